@@ -1,0 +1,234 @@
+//! Sending blocks, waiting until they are flushed, and committing a root.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::time::{Instant, timeout_at};
+
+use super::layout::{Cell, Row};
+use super::link::{Absence, BLOCKS_PER_PUT};
+use super::root::{Contents, Root};
+use super::state::State;
+use super::stripe::Block;
+use super::{Array, ArrayError, ServerId};
+use crate::block::Stamp;
+use crate::protocol::{Blocks, Put, Span};
+use crate::safety::Rule;
+
+/// How long a server may make no progress once all the others have finished.
+const STRAGGLE: Duration = Duration::from_millis(1500);
+const STRAGGLER_REST: Duration = Duration::from_secs(10);
+/// Mends are dropped while a server has this many puts waiting. The damage is found again.
+const MAX_BACKLOG: usize = 4096;
+
+/// Blocks on their way to the servers, gathered into few puts.
+#[derive(Default)]
+pub struct Shipment {
+    parcels: BTreeMap<ServerId, Vec<Parcel>>,
+    /// The servers and `k` of each zone in it.
+    zones: Vec<(Vec<ServerId>, usize)>,
+}
+
+#[derive(Default)]
+struct Parcel {
+    spans: Vec<Span>,
+    blocks: Vec<Block>,
+    oldest: Option<Stamp>,
+}
+
+impl Shipment {
+    pub fn add(&mut self, cell: Cell, block: Block) {
+        let parcels = self.parcels.entry(cell.server).or_default();
+        if parcels.last().is_none_or(|parcel| parcel.blocks.len() == BLOCKS_PER_PUT) {
+            parcels.push(Parcel::default());
+        }
+        let parcel = parcels.last_mut().expect("just made sure of");
+        Span::push(&mut parcel.spans, cell.slab, cell.row);
+        parcel.oldest =
+            Some(parcel.oldest.map_or(block.tag.stamp, |oldest| oldest.min(block.tag.stamp)));
+        parcel.blocks.push(block);
+    }
+
+    /// Adds a whole stripe of `row`'s zone, to be put at `cells`.
+    pub fn add_stripe(&mut self, row: &Row, cells: impl Iterator<Item = Cell>, image: Vec<Block>) {
+        if self
+            .zones
+            .last()
+            .is_none_or(|(servers, k)| *servers != row.layout.servers || *k != row.k())
+        {
+            self.zones.push((row.layout.servers.clone(), row.k()));
+        }
+        cells.zip(image).for_each(|(cell, block)| self.add(cell, block));
+    }
+
+    fn puts(self) -> Vec<(ServerId, Put, Option<Stamp>)> {
+        let pack = |server, Parcel { spans, blocks, oldest }| {
+            let tags: Vec<u8> = blocks.iter().flat_map(|block| block.tag.to_bytes()).collect();
+            let mut data =
+                BytesMut::with_capacity(blocks.iter().map(|block| block.data.len()).sum());
+            blocks.iter().for_each(|block| data.extend_from_slice(&block.data));
+            (
+                server,
+                Put { spans, blocks: Blocks { tags: tags.into(), data: data.freeze() } },
+                oldest,
+            )
+        };
+        let parcels = self.parcels.into_iter();
+        parcels
+            .flat_map(|(server, all)| all.into_iter().map(move |parcel| pack(server, parcel)))
+            .collect()
+    }
+}
+
+impl Array {
+    /// Queues a transaction's stripes. The next flush answers for them.
+    pub(super) fn send(&self, mut shipment: Shipment) {
+        let zones = std::mem::take(&mut shipment.zones);
+        let puts = shipment.puts();
+        self.update(|state| {
+            state.touched.extend(zones);
+            puts.into_iter().for_each(|(id, put, stamp)| state.link_mut(id).enqueue(put, stamp));
+        });
+    }
+
+    /// Queues rebuilt blocks and asks for their flush. Returns false if any had to be left out.
+    pub(super) fn send_mends(&self, shipment: Shipment) -> bool {
+        let puts = shipment.puts();
+        let mut all = true;
+        if !puts.is_empty() {
+            self.update(|state| {
+                for (id, put, _) in puts {
+                    let link = state.link_mut(id);
+                    if link.session.is_ok() && link.backlog() < MAX_BACKLOG {
+                        link.enqueue(put, None);
+                        link.want_flush();
+                    } else {
+                        all = false;
+                    }
+                }
+            });
+        }
+        all
+    }
+
+    /// Makes all that was sent durable on at least `k` servers of each stripe, and marks the
+    /// others as behind. Returns a stamp newer than every write that it covered.
+    pub(super) async fn flush(&self) -> Result<Stamp, ArrayError> {
+        let (goals, stamp) = self.update(|state| {
+            (
+                state.links.iter_mut().map(|link| link.want_flush()).collect::<Vec<_>>(),
+                state.next_stamp(),
+            )
+        });
+        let done = |state: &State, id: ServerId| state.link(id).flushed >= goals[id.index()];
+        let enough = |state: &State| {
+            let holders =
+                |servers: &[ServerId]| servers.iter().filter(|id| done(state, **id)).count();
+            state.touched.iter().all(|(servers, k)| holders(servers) >= *k)
+        };
+        let finish = |state: &mut State| {
+            state.touched.clear();
+            for id in state.root.ids() {
+                if !done(state, id)
+                    && let Some(since) = state.link_mut(id).abandon()
+                    && Rule::MarkBehind.holds()
+                {
+                    state.member_mut(id).mark_behind(since);
+                }
+            }
+        };
+        self.await_round(done, enough, finish).await?;
+        Ok(stamp)
+    }
+
+    /// Commits the members as they are now, with the contents unchanged.
+    pub(super) async fn publish_members(&self) -> Result<(), ArrayError> {
+        self.publish(None, |_| {}).await
+    }
+
+    /// Commits a root. `install` runs as the contents become current, under the same lock.
+    ///
+    /// With new contents this must not be cancelled, unless the array stops: the root might
+    /// count without anyone knowing.
+    pub(super) async fn publish(
+        &self,
+        contents: Option<Contents>,
+        install: impl FnOnce(&mut State),
+    ) -> Result<(), ArrayError> {
+        let _only_root = self.publisher.lock().await;
+        loop {
+            self.wait_until(|state| state.confirmed.then_some(())).await?;
+            let stamp = self.update(|state| {
+                let mut root = Root { stamp: state.next_stamp(), ..state.root.clone() };
+                root.contents = contents.clone().unwrap_or(root.contents);
+                state.offered = Some(root.seal());
+                root.stamp
+            });
+            let done = |state: &State, id| state.member(id).holds >= stamp;
+            let enough = |state: &State| {
+                let holders =
+                    state.root.ids().filter(|id| done(state, *id) && state.member(*id).voter);
+                holders.count() >= state.root.root_quorum()
+            };
+            if Rule::AwaitRootQuorum.holds() {
+                self.await_round(done, enough, |_| {}).await?;
+            }
+            let mut state = self.state.lock();
+            // A root of an earlier epoch could be outranked by one of the mount in between.
+            if state.promise.epoch == stamp.epoch {
+                state.root.stamp = stamp;
+                if let Some(contents) = contents {
+                    state.root.contents = contents;
+                }
+                install(&mut state);
+                drop(state);
+                self.changed.notify_waiters();
+                return Ok(());
+            }
+        }
+    }
+
+    /// Waits until `enough` servers are `done` and no connected one is still working, dropping
+    /// stragglers where parity covers them. `finish` runs in the same instant.
+    async fn await_round(
+        &self,
+        done: impl Fn(&State, ServerId) -> bool,
+        enough: impl Fn(&State) -> bool,
+        finish: impl Fn(&mut State),
+    ) -> Result<(), ArrayError> {
+        let mut last_alone = None;
+        loop {
+            let changed = self.changed.notified();
+            let (working, due) = {
+                let mut state = self.state.lock();
+                if state.deposed {
+                    return Err(ArrayError::Deposed);
+                }
+                let working =
+                    state.root.ids().filter(|id| state.is_connected(*id) && !done(&state, *id));
+                let (working, enough): (Vec<_>, _) = (working.collect(), enough(&state));
+                if enough && working.is_empty() {
+                    finish(&mut state);
+                    return Ok(());
+                }
+                let covered =
+                    enough && (state.can_spare(&working) || !Rule::SpareOnlyParity.holds());
+                last_alone = covered.then(|| last_alone.unwrap_or_else(Instant::now));
+                let progress = working.iter().map(|id| state.link(*id).progress);
+                let due = last_alone.map(|since| progress.fold(since, Instant::max) + STRAGGLE);
+                (working, due)
+            };
+            match due {
+                None => changed.await,
+                Some(due) if due > Instant::now() => drop(timeout_at(due, changed).await),
+                Some(_) => self.update(|state| {
+                    for id in working {
+                        state.link_mut(id).rest(STRAGGLER_REST);
+                        state.disconnect(id, Absence::Unreachable("it is too slow".to_owned()));
+                    }
+                }),
+            }
+        }
+    }
+}

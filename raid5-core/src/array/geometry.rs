@@ -1,0 +1,119 @@
+//! The shape of a volume's stripes, and the quorums that follow from it.
+
+use serde::{Deserialize, Serialize};
+
+pub const MAX_SERVERS: usize = 16;
+const DEFAULT_MAX_WIDTH: usize = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+pub enum Level {
+    #[value(name = "1")]
+    One,
+    #[value(name = "4")]
+    Four,
+    #[value(name = "5")]
+    Five,
+    #[value(name = "6")]
+    Six,
+}
+
+/// The shape given to new zones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    pub level: Level,
+    /// The most servers that a stripe spans.
+    pub width: u8,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum GeometryError {
+    #[error(
+        "level {level} takes {least} to {MAX_SERVERS} servers, not {servers}; change --servers or --level"
+    )]
+    Servers { level: u8, least: usize, servers: usize },
+    #[error(
+        "at level {level} on these servers a stripe spans {least} to {most}, not {width}; change --width"
+    )]
+    Width { level: u8, least: usize, most: usize, width: usize },
+}
+
+impl Level {
+    /// The level for someone who names none.
+    pub fn usual_for(servers: usize) -> Level {
+        if servers <= 2 { Level::One } else { Level::Five }
+    }
+
+    pub fn number(self) -> u8 {
+        match self {
+            Level::One => 1,
+            Level::Four => 4,
+            Level::Five => 5,
+            Level::Six => 6,
+        }
+    }
+
+    /// Parity blocks in a stripe: `m`.
+    pub fn parity(self) -> usize {
+        if self == Level::Six { 2 } else { 1 }
+    }
+}
+
+impl Geometry {
+    pub fn new(level: Level, servers: usize, width: Option<usize>) -> Result<Self, GeometryError> {
+        let (least, most) =
+            if level == Level::One { (2, 2) } else { (level.parity() + 2, servers) };
+        if !(least..=MAX_SERVERS).contains(&servers) {
+            return Err(GeometryError::Servers { level: level.number(), least, servers });
+        }
+        let width = width.unwrap_or(most.min(DEFAULT_MAX_WIDTH));
+        if !(least..=most).contains(&width) {
+            return Err(GeometryError::Width { level: level.number(), least, most, width });
+        }
+        Ok(Geometry { level, width: width as u8 })
+    }
+
+    /// Data blocks in a stripe: `k`.
+    pub fn data(self) -> usize {
+        usize::from(self.width) - self.level.parity()
+    }
+}
+
+/// How many voters must hold a root for it to count.
+pub fn root_quorum(servers: usize, parity: usize) -> usize {
+    (parity + 1).min(servers - parity)
+}
+
+/// How many voters must promise a new epoch. `lost` servers are those the operator gave up.
+pub fn takeover_quorum(servers: usize, parity: usize, lost: usize) -> usize {
+    (servers - parity).max((servers - lost) / 2 + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_takeover_meets_every_commit_and_every_other_takeover() {
+        for parity in 1..=2 {
+            for servers in parity * 2..=MAX_SERVERS {
+                let takeover = takeover_quorum(servers, parity, 0);
+                assert!(takeover + root_quorum(servers, parity) > servers);
+                assert!(takeover * 2 > servers);
+            }
+        }
+    }
+
+    #[test]
+    fn width_defaults_to_all_servers_up_to_ten() {
+        let width = |level, servers| Geometry::new(level, servers, None).map(|shape| shape.width);
+        assert_eq!(width(Level::Five, 3), Ok(3));
+        assert_eq!(width(Level::Six, 16), Ok(10));
+        assert_eq!(width(Level::One, 5), Ok(2));
+        for (level, servers) in
+            [(Level::One, 1), (Level::Four, 2), (Level::Six, 3), (Level::Five, 17)]
+        {
+            assert!(width(level, servers).is_err());
+        }
+        assert!(Geometry::new(Level::Five, 4, Some(5)).is_err());
+    }
+}

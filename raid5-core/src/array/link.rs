@@ -1,0 +1,314 @@
+//! Keeps one server supplied: with puts, flushes, roots and pings, over one session after another.
+//!
+//! A put stays in the outbox until a flush on the same session has covered it. Each new session
+//! starts from the top of the outbox, so a server that restarted loses nothing unnoticed.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use super::health::Progress;
+use super::session::{Counters, Session};
+use super::state::State;
+use super::sweep::LostStripes;
+use super::{Array, ArrayError, ServerId};
+use crate::block::{Epoch, Stamp};
+use crate::protocol::{CallError, Put, Refusal, Reply, Request, Room, Span};
+use crate::safety::Rule;
+
+pub const BLOCKS_PER_PUT: usize = 256;
+const PUTS_IN_FLIGHT: usize = 4;
+const REDIAL: Duration = Duration::from_millis(200);
+/// Silence is counted in ticks and not by the clock, so a pause of this process blames no server.
+const TICK: Duration = Duration::from_millis(250);
+const SILENT_TICKS: u32 = 6;
+const DEAD_TICKS: u32 = 40;
+const MAX_REST: Duration = Duration::from_secs(300);
+
+/// Why a server is not connected.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Absence {
+    Dialing,
+    /// It was not found when the volume was taken, and has not been tried since.
+    Missing,
+    Unreachable(String),
+    Offline,
+    Blank,
+    Foreign,
+    /// It serves another mount.
+    Taken,
+    /// It has promised a newer epoch to a mount that is gone.
+    Promised(Epoch),
+}
+
+pub struct Link {
+    pub session: Result<Arc<Session>, Absence>,
+    outbox: VecDeque<Queued>,
+    /// Puts are numbered. Those below this have left the outbox.
+    pub flushed: u64,
+    flush_wanted: u64,
+    /// When it last finished a put, a flush or a root.
+    pub progress: Instant,
+    silent_ticks: u32,
+    /// It is left alone until then, unless the volume cannot go on without it.
+    pub resting_until: Instant,
+    last_rest: Duration,
+    pub has_joined: bool,
+    pub room: Option<Room>,
+    pub counters: Arc<Counters>,
+    pub rebuild: Progress,
+    /// What its last rebuild could not restore.
+    pub lost: LostStripes,
+}
+
+struct Queued {
+    put: Put,
+    /// `None` for a mend, whose loss leaves the server no worse than it was.
+    stamp: Option<Stamp>,
+}
+
+impl Absence {
+    pub fn explain(&self, id: ServerId) -> String {
+        match self {
+            Absence::Dialing | Absence::Promised(_) => "is being connected".to_owned(),
+            Absence::Missing => Absence::Unreachable("no answer".to_owned()).explain(id),
+            Absence::Unreachable(cause) => format!(
+                "is unreachable: {cause}; start it, or replace it with: raid5-admin repair {id} --to ADDRESS"
+            ),
+            Absence::Offline => {
+                format!("is offline; to bring it back, run: raid5-admin online {id}")
+            }
+            Absence::Blank => {
+                format!("is blank; if its disk was replaced, run: raid5-admin repair {id}")
+            }
+            Absence::Foreign => format!(
+                "holds data that is not this server's; start it on the right directory, or on an \
+                 empty one and run: raid5-admin repair {id}"
+            ),
+            Absence::Taken => "serves another mount".to_owned(),
+        }
+    }
+}
+
+impl Link {
+    pub fn new(absence: Absence) -> Link {
+        Link {
+            session: Err(absence),
+            outbox: VecDeque::new(),
+            flushed: 0,
+            flush_wanted: 0,
+            progress: Instant::now(),
+            silent_ticks: 0,
+            resting_until: Instant::now(),
+            last_rest: Duration::ZERO,
+            has_joined: false,
+            room: None,
+            counters: Arc::default(),
+            rebuild: Progress::default(),
+            lost: LostStripes::default(),
+        }
+    }
+
+    fn end(&self) -> u64 {
+        self.flushed + self.outbox.len() as u64
+    }
+
+    pub fn enqueue(&mut self, put: Put, stamp: Option<Stamp>) {
+        self.outbox.push_back(Queued { put, stamp });
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.outbox.len()
+    }
+
+    /// Asks for all that is queued to be flushed. It has been once `flushed` reaches the result.
+    pub fn want_flush(&mut self) -> u64 {
+        self.flush_wanted = self.end();
+        self.flush_wanted
+    }
+
+    /// Asks for a flush even if no put is queued.
+    pub fn force_flush(&mut self) -> u64 {
+        self.enqueue(Put { spans: Vec::new(), blocks: Default::default() }, None);
+        self.want_flush()
+    }
+
+    /// Gives up on the queued puts, and returns the oldest write among them.
+    pub fn abandon(&mut self) -> Option<Stamp> {
+        self.flushed = self.end();
+        self.outbox.drain(..).filter_map(|queued| queued.stamp).min()
+    }
+
+    /// Leaves the server alone for `first`, and for longer each time it soon fails again.
+    pub fn rest(&mut self, first: Duration) {
+        let relapsed = self.resting_until.elapsed() < MAX_REST;
+        self.last_rest = if relapsed { (self.last_rest * 3).clamp(first, MAX_REST) } else { first };
+        self.resting_until = Instant::now() + self.last_rest;
+    }
+
+    /// The puts from number `sent` on, as few requests.
+    fn requests(&self, sent: u64) -> Vec<Vec<Put>> {
+        let (mut requests, mut blocks) = (Vec::<Vec<Put>>::new(), 0);
+        for Queued { put, .. } in
+            self.outbox.iter().skip(sent.saturating_sub(self.flushed) as usize)
+        {
+            let count = Span::blocks(&put.spans);
+            match requests.last_mut() {
+                _ if count == 0 => {}
+                Some(request) if blocks + count <= BLOCKS_PER_PUT => request.push(put.clone()),
+                _ => {
+                    requests.push(vec![put.clone()]);
+                    blocks = 0;
+                }
+            }
+            blocks += count;
+        }
+        requests
+    }
+}
+
+impl Array {
+    pub(super) async fn run_link(self: Arc<Self>, id: ServerId) -> Result<Infallible, ArrayError> {
+        loop {
+            self.wait_until(|state| (!state.member(id).offline).then_some(())).await?;
+            let due = {
+                let state = self.state.lock();
+                state.link(id).resting_until <= Instant::now() || !state.can_spare(&[])
+            };
+            if due && let Some(session) = self.join(id).await? {
+                self.serve(id, &session).await;
+            }
+            sleep(REDIAL).await;
+        }
+    }
+
+    async fn serve(&self, id: ServerId, session: &Arc<Session>) {
+        let confirmed = async {
+            self.wait_until(|state| state.confirmed.then_some(())).await.ok()?;
+            tokio::select! {
+                biased;
+                _ = self.send_roots(id, session) => None::<()>,
+                _ = self.send_puts(id, session) => None,
+                _ = self.keep_current(id, session) => None,
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = session.failure() => {}
+            _ = confirmed => {}
+            _ = self.send_pings(id, session) => {}
+            _ = self.watch_silence(id, session) => {}
+        }
+        let error = session.fail(CallError::wrong_reply());
+        self.update(|state| {
+            if state.is_connected(id) {
+                if matches!(error, CallError::Refused(Refusal::Disk(_))) {
+                    state.link_mut(id).rest(Duration::from_secs(1));
+                }
+                state.disconnect(id, Absence::Unreachable(error.to_string()));
+            }
+        });
+    }
+
+    /// Records a reply, unless its session was given up meanwhile.
+    fn record(
+        &self,
+        id: ServerId,
+        session: &Session,
+        change: impl FnOnce(&mut State),
+    ) -> Option<()> {
+        self.update(|state| {
+            (!session.has_ended()).then(|| {
+                state.link_mut(id).progress = Instant::now();
+                change(state);
+            })
+        })
+    }
+
+    async fn send_roots(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+        loop {
+            let lacking = |state: &mut State| {
+                state.offered.as_ref().filter(|root| root.stamp > state.member(id).holds).cloned()
+            };
+            let root = self.wait_until(lacking).await.ok()?;
+            let stamp = root.stamp;
+            session.call(Request::PutRoot(root)).await.ok()?;
+            self.record(id, session, |state| state.member_mut(id).holds = stamp)?;
+        }
+    }
+
+    async fn send_puts(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+        let mut sent =
+            if Rule::ResendUnflushed.holds() { 0 } else { self.state.lock().link(id).end() };
+        loop {
+            let work = |state: &mut State| {
+                let link = state.link(id);
+                let flush = link.flush_wanted > link.flushed;
+                (flush || link.end() > sent.max(link.flushed))
+                    .then(|| (link.requests(sent), link.end(), flush))
+            };
+            let (requests, end, flush) = self.wait_until(work).await.ok()?;
+            let put = |puts| async {
+                session.call(Request::Put(puts)).await.map_err(drop)?;
+                self.state.lock().link_mut(id).progress = Instant::now();
+                Ok::<(), ()>(())
+            };
+            stream::iter(requests)
+                .map(put)
+                .buffer_unordered(PUTS_IN_FLIGHT)
+                .try_collect::<()>()
+                .await
+                .ok()?;
+            sent = end;
+            if flush {
+                let Reply::Room(room) = session.call(Request::Flush).await.ok()? else {
+                    return None;
+                };
+                self.record(id, session, |state| {
+                    let link = state.link_mut(id);
+                    link.outbox.drain(..(sent - link.flushed) as usize);
+                    link.flushed = sent;
+                    state.set_room(id, room);
+                })?;
+            }
+        }
+    }
+
+    async fn send_pings(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+        loop {
+            sleep(TICK).await;
+            let flushed = self.state.lock().link(id).flushed;
+            let Reply::Room(room) = session.call(Request::Ping).await.ok()? else { return None };
+            let mut state = self.state.lock();
+            // A flush that overtook the ping knows better what is left.
+            if state.link(id).flushed == flushed {
+                state.set_room(id, room);
+            }
+        }
+    }
+
+    /// Ends the session of a server that says nothing: soon if the others can stand in for it.
+    async fn watch_silence(&self, id: ServerId, session: &Session) {
+        let (mut replies, mut ticks) = (0, 0);
+        loop {
+            sleep(TICK).await;
+            let heard = session.replies.load(Relaxed);
+            ticks = if std::mem::replace(&mut replies, heard) == heard { ticks + 1 } else { 0 };
+            let mut state = self.state.lock();
+            state.link_mut(id).silent_ticks = ticks;
+            let silent = |other: &ServerId| state.link(*other).silent_ticks >= SILENT_TICKS / 2;
+            let silent: Vec<_> = state.root.ids().filter(silent).collect();
+            let covered = state.can_spare(&silent) || !Rule::SpareOnlyParity.holds();
+            if ticks >= DEAD_TICKS || (ticks + 1 >= SILENT_TICKS && covered) {
+                state.link_mut(id).silent_ticks = 0;
+                session.fail(CallError::broken("it stopped answering"));
+                return;
+            }
+        }
+    }
+}

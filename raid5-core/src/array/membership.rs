@@ -1,0 +1,175 @@
+//! What an operator can do to a member: take it out, bring it back, have it rebuilt.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::health::Progress;
+use super::link::Absence;
+use super::root::Member;
+use super::state::State;
+use super::sweep::LostStripes;
+use super::{Array, ArrayError, ServerId, VirtualBlock, ZoneId, derive, session};
+use crate::block::Stamp;
+use crate::protocol::{CallError, Identity, Request, ServerUid};
+
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AdminError {
+    #[error("there is no server {0}; the servers are 0 to {1}")]
+    NoSuchServer(ServerId, usize),
+    #[error("block {0} is not in use; find one with: raid5-admin locate PATH")]
+    NoSuchBlock(VirtualBlock),
+    #[error(
+        "the volume cannot go on without server {0} now; wait for health in: raid5-admin status"
+    )]
+    Needed(ServerId),
+    #[error("too few other servers are up to rebuild server {0}; see: raid5-admin status")]
+    TooFewUp(ServerId),
+    #[error(
+        "cannot use {0:?}: {1}; start a server there on an empty directory, or name another with --to"
+    )]
+    Unusable(String, CallError),
+    #[error(
+        "{0:?} holds other data, which is never overwritten; start that server on an empty directory"
+    )]
+    NotBlank(String),
+    #[error(
+        "this damage could not be mended, as parity is already in use here; add --force to do it anyway"
+    )]
+    BeyondMending,
+    /// Names the server, its trouble and the remedy.
+    #[error("{0}")]
+    Absent(String),
+    #[error(transparent)]
+    Array(#[from] ArrayError),
+}
+
+impl State {
+    fn require_member(&self, id: ServerId) -> Result<(), AdminError> {
+        let count = self.root.members.len();
+        if id.index() < count { Ok(()) } else { Err(AdminError::NoSuchServer(id, count - 1)) }
+    }
+
+    /// Has the link try the server again at once.
+    fn recall(&mut self, id: ServerId) {
+        self.member_mut(id).offline = false;
+        self.link_mut(id).resting_until = Instant::now();
+        if !self.is_connected(id) {
+            self.disconnect(id, Absence::Dialing);
+        }
+    }
+
+    /// Whether the member can be given up for a blank server at `address`.
+    fn require_others(&self, id: ServerId, address: &str) -> Result<(), AdminError> {
+        let others = self.root.ids().filter(|other| *other != id);
+        let away = others.filter(|other| !self.is_connected(*other)).count();
+        // Elsewhere, the old server may still hold what a marked one lacks.
+        let wasteful = self.member(id).address != address && !self.can_spare(&[id]);
+        if away >= self.root.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
+    }
+}
+
+impl Array {
+    pub async fn take_offline(&self, id: ServerId) -> Result<(), AdminError> {
+        self.update(|state| {
+            state.require_member(id)?;
+            if !state.can_spare(&[id]) {
+                return Err(AdminError::Needed(id));
+            }
+            state.member_mut(id).offline = true;
+            state.disconnect(id, Absence::Offline);
+            Ok(())
+        })?;
+        Ok(self.patiently(self.publish_members()).await??)
+    }
+
+    /// Returns once the server is connected. It catches up by itself.
+    pub async fn bring_online(&self, id: ServerId) -> Result<(), AdminError> {
+        self.update(|state| state.require_member(id).map(|()| state.recall(id)))?;
+        let tried = |state: &mut State| match &state.link(id).session {
+            Ok(_) => Some(Ok(())),
+            Err(Absence::Dialing) => None,
+            Err(_) => state.server_health(id).advice.map(|advice| Err(AdminError::Absent(advice))),
+        };
+        let outcome = self.patiently(self.wait_until(tried)).await??;
+        self.patiently(self.publish_members()).await??;
+        outcome
+    }
+
+    /// Starts rebuilding a member, at its own address or at `to`. A blank server there takes its
+    /// place. If the member itself is there, all its blocks are checked.
+    pub async fn start_repair(&self, id: ServerId, to: Option<String>) -> Result<(), AdminError> {
+        let address = {
+            let state = self.state.lock();
+            state.require_member(id)?;
+            to.unwrap_or_else(|| state.member(id).address.clone())
+        };
+        let unusable = |error| AdminError::Unusable(address.clone(), error);
+        let (connection, greeting) =
+            session::hello(&*self.settings.dialer, &address).await.map_err(unusable)?;
+        let ours = greeting.identity.filter(|identity| identity.sealer == self.sealer);
+        let is = |member: &Member| ours.is_some_and(|identity| Some(identity.server) == member.uid);
+        let already = self.state.lock().root.members.iter().position(is);
+        if already == Some(id.index()) {
+            self.update(|state| {
+                if state.member(id).rebuild_from.is_none() {
+                    state.member_mut(id).mark_behind(Stamp::ZERO);
+                }
+                state.member_mut(id).address = address;
+                state.recall(id);
+            });
+            return Ok(());
+        }
+        if !greeting.blank || already.is_some() {
+            return Err(AdminError::NotBlank(address));
+        }
+        self.state.lock().require_others(id, &address)?;
+        let stamp = self.state.lock().next_stamp();
+        let uid = ServerUid(derive(self.settings.seed, u128::from(stamp.counter) << 32));
+        let format = Request::Format(Identity { sealer: self.sealer, server: uid });
+        session::call(&*connection, format).await.map_err(unusable)?;
+        self.update(|state| {
+            state.require_others(id, &address)?;
+            *state.member_mut(id) = Member {
+                voter: false,
+                rebuild_from: Some(ZoneId(0)),
+                ..Member::new(uid, address, greeting.room.size)
+            };
+            state.measure();
+            state.disconnect(id, Absence::Dialing);
+            state.recall(id);
+            Ok(())
+        })
+    }
+
+    /// Waits until the member is up to date, and returns what could not be restored. Fails, with
+    /// the rebuild still due, if it or the volume is away for the I/O timeout.
+    pub async fn await_repair(
+        &self,
+        id: ServerId,
+        show: impl Fn(Progress),
+    ) -> Result<LostStripes, AdminError> {
+        let mut last_working = Instant::now();
+        loop {
+            let look = |state: &mut State| Some((state.server_health(id), state.is_available()));
+            let (server, available) = self.wait_until(look).await?;
+            if server.state == super::ServerState::Online {
+                self.patiently(self.publish_members()).await??;
+                return Ok(self.state.lock().link(id).lost.clone());
+            }
+            match server.progress.filter(|_| available) {
+                Some(progress) => {
+                    last_working = Instant::now();
+                    show(progress);
+                }
+                None if last_working.elapsed() < self.settings.io_timeout => {}
+                None => {
+                    return Err(server.advice.map_or(AdminError::TooFewUp(id), AdminError::Absent));
+                }
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The array: a flat space of virtual blocks, striped with parity over the servers.
+//!
+//! Invariants:
+//! - A transaction writes only where the committed root needs nothing, except through staging.
+//! - A root is offered only after its blocks are flushed, and marks every server that lacks one.
+//! - Nothing is written under an epoch until enough servers have promised it.
+//!
+//! Calls wait for as long as too few servers answer. [`Array::patiently`] bounds that wait.
+
+mod address;
+mod allocate;
+mod capacity;
+mod create;
+mod durability;
+mod fetch;
+pub mod geometry;
+mod health;
+mod hold;
+mod inspect;
+mod join;
+mod layout;
+mod link;
+mod membership;
+mod read;
+mod rebuild;
+mod refill;
+mod root;
+mod scrub;
+mod session;
+mod space_map;
+mod state;
+mod stripe;
+mod survey;
+mod sweep;
+mod table;
+mod takeover;
+mod txn;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quick_cache::UnitWeighter;
+use quick_cache::sync::Cache;
+use rustc_hash::FxBuildHasher;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
+pub use capacity::Space;
+pub use create::{CreateError, Plan, create};
+pub use geometry::{Geometry, Level};
+pub use health::{Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState};
+pub use hold::{Census, Hold};
+pub use inspect::{Condition, Harm, Place, StripeMember, StripeReport};
+pub use membership::AdminError;
+pub use root::{FORMAT_VERSION, Root, RootError};
+pub use scrub::{Scrub, ScrubReport};
+pub use space_map::SpaceMap;
+pub use survey::OpenError;
+pub use sweep::LostStripes;
+pub use table::Zone;
+pub use txn::Txn;
+
+use crate::block::{Birth, Sealer};
+use crate::protocol::Dialer;
+use state::State;
+
+/// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
+const MAX_TIMEOUTS: u32 = 10;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub dialer: Arc<dyn Dialer>,
+    /// Where to look for the servers, in any order.
+    pub addresses: Vec<String>,
+    pub io_timeout: Duration,
+    /// Servers that the operator says are gone for good.
+    pub assume_lost: Vec<ServerId>,
+    /// Random, and different for every mount.
+    pub seed: u128,
+}
+
+pub struct Array {
+    sealer: Sealer,
+    settings: Settings,
+    state: Mutex<State>,
+    changed: Notify,
+    /// Held by the one transaction.
+    writer: tokio::sync::Mutex<()>,
+    /// Held while a root is on offer, so that one is settled before the next starts.
+    publisher: tokio::sync::Mutex<()>,
+    maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
+    stop: CancellationToken,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ArrayError {
+    #[error("block {0} is lost: {1}")]
+    Lost(VirtualBlock, String),
+    #[error("block {0} holds a malformed record")]
+    Malformed(VirtualBlock),
+    #[error(
+        "this mount no longer holds the volume: another has taken it; unmount, and mount again"
+    )]
+    Deposed,
+    #[error("the volume has no free space left")]
+    Full,
+    #[error("too few servers answered in time; see: raid5-admin status")]
+    TimedOut,
+}
+
+/// The `index`th of the unrelated numbers that follow from `seed`.
+fn derive(seed: u128, index: u128) -> u128 {
+    crate::block::ChecksumKind::Xxh3.digest(&[seed.to_le_bytes(), index.to_le_bytes()].concat())
+}
+
+impl Array {
+    /// What the layer above gave to the last commit.
+    pub fn trees(&self) -> Bytes {
+        self.state.lock().root.contents.trees.clone()
+    }
+
+    pub fn space(&self) -> Space {
+        self.state.lock().space()
+    }
+
+    /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.
+    pub async fn patiently<T>(&self, work: impl Future<Output = T>) -> Result<T, ArrayError> {
+        let mut work = std::pin::pin!(work);
+        for _ in 0..MAX_TIMEOUTS {
+            let before = self.state.lock().blocks_moved();
+            if let Ok(done) = tokio::time::timeout(self.settings.io_timeout, &mut work).await {
+                return Ok(done);
+            }
+            let state = self.state.lock();
+            if !state.is_available() || state.blocks_moved() == before {
+                break;
+            }
+        }
+        Err(ArrayError::TimedOut)
+    }
+
+    /// Runs `task` until it ends or the array is stopped.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> tokio::task::JoinHandle<Option<T>> {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task))
+    }
+
+    /// Ends every task and connection at once, as a crash would.
+    pub fn stop(&self) {
+        self.stop.cancel();
+        self.update(State::depose);
+    }
+
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
+        self.changed.notify_waiters();
+        result
+    }
+
+    /// Waits until `ready` gives a value. It runs under the lock, after each change of state.
+    async fn wait_until<T>(
+        &self,
+        mut ready: impl FnMut(&mut State) -> Option<T>,
+    ) -> Result<T, ArrayError> {
+        loop {
+            let changed = self.changed.notified();
+            {
+                let mut state = self.state.lock();
+                if state.deposed {
+                    return Err(ArrayError::Deposed);
+                }
+                if let Some(value) = ready(&mut state) {
+                    return Ok(value);
+                }
+            }
+            changed.await;
+        }
+    }
+}

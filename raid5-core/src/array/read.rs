@@ -1,0 +1,247 @@
+//! Reading blocks by pointer, rebuilding and writing back those that are bad.
+//!
+//! A block is returned only with a valid checksum and the pointer's birth. So a reader needs no
+//! lock: if its block has been freed and reused, it gets an error and never other bytes.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::durability::Shipment;
+use super::fetch::Patience;
+use super::layout::Row;
+use super::state::State;
+use super::stripe::{self, Block, Found, Image};
+use super::{Array, ArrayError, Extent, ServerId, VirtualBlock};
+use crate::block::{Birth, Stamp};
+use crate::safety::Rule;
+
+/// How often a read that lacks servers tries again.
+const RETRY: Duration = Duration::from_millis(100);
+
+/// A block that has not been read yet.
+struct Wanted {
+    index: usize,
+    row: Row,
+    column: usize,
+    birth: Birth,
+}
+
+impl Wanted {
+    fn server(&self) -> ServerId {
+        self.row.cell(self.column).server
+    }
+
+    fn accepts(&self, block: &Block) -> bool {
+        block.tag.birth == self.birth || !Rule::CheckBirth.holds()
+    }
+}
+
+/// One call of `read`.
+struct Reading<'a> {
+    array: &'a Array,
+    wanted: Vec<Wanted>,
+    /// Empty where still wanted.
+    blocks: Vec<Bytes>,
+}
+
+impl Array {
+    /// The blocks of `extents`, in order.
+    pub async fn read(&self, extents: &[Extent]) -> Result<Vec<Bytes>, ArrayError> {
+        let mut reading = Reading::new(self, extents)?;
+        let slow = reading.take_direct().await;
+        reading.take_rebuilt(Patience::Hedged(&slow)).await;
+        while !reading.wanted.is_empty() {
+            let (refills, could_wait) = {
+                let state = self.state.lock();
+                (state.refills, !state.is_available())
+            };
+            reading.take_staged();
+            let Some(failure) = reading.take_rebuilt(Patience::Full).await else { break };
+            let (overtaken, available) = self
+                .wait_until(|state| Some((state.refills != refills, state.is_available())))
+                .await?;
+            // A session may have failed so lately that the state does not show it yet.
+            let unsettled = failure.silent.iter().any(|id| self.state.lock().is_connected(*id));
+            if !failure.silent.is_empty() && (could_wait || !available || unsettled) {
+                tokio::time::sleep(RETRY).await;
+            } else if !overtaken {
+                return Err(ArrayError::Lost(failure.block, failure.cause));
+            }
+        }
+        Ok(reading.blocks)
+    }
+
+    /// The stripe as last written, if what was found proves it and is enough to rebuild it.
+    pub(super) fn restore(&self, row: &Row, found: &[Found]) -> Option<Image> {
+        let stamp = self.state.lock().last_write(row, found)?;
+        stripe::assemble(&self.sealer, row, found, stamp)
+    }
+
+    /// Counts and logs a bad block, unless its server is known to lack writes there.
+    pub(super) fn note_damage(&self, row: &Row, column: usize, found: &Found) {
+        let (state, server) = (self.state.lock(), row.cell(column).server);
+        if state.is_current(server, row.zone) {
+            state.link(server).counters.checksum_errors.fetch_add(1, Relaxed);
+            let what = if column < row.k() {
+                format!("block {}", row.block(column))
+            } else {
+                format!("the parity of block {}", row.first_block())
+            };
+            let fault = if found.valid().is_some() { "missed a write" } else { "is damaged" };
+            log::warn!("{what} on {} {fault}", state.name(server));
+        }
+    }
+}
+
+impl State {
+    pub fn last_write(&self, row: &Row, found: &[Found]) -> Option<Stamp> {
+        let answer = |found: &Found| {
+            (!found.is_silent()).then(|| found.valid().map(|block| block.tag.stamp))
+        };
+        stripe::last_write(&self.witnesses(row, found.iter().map(answer)), row.k())
+    }
+}
+
+struct Failure {
+    block: VirtualBlock,
+    silent: Vec<ServerId>,
+    cause: String,
+}
+
+impl<'a> Reading<'a> {
+    fn new(array: &'a Array, extents: &[Extent]) -> Result<Reading<'a>, ArrayError> {
+        let mut wanted = Vec::new();
+        let state = array.state.lock();
+        for (index, block) in extents.iter().flat_map(|extent| extent.blocks()).enumerate() {
+            let (row, column) =
+                state.locate(block.start).ok_or(ArrayError::Malformed(block.start))?;
+            wanted.push(Wanted { index, row, column, birth: block.birth });
+        }
+        Ok(Reading { array, blocks: vec![Bytes::new(); wanted.len()], wanted })
+    }
+
+    fn drop_satisfied(&mut self) {
+        self.wanted.retain(|wanted| self.blocks[wanted.index].is_empty());
+    }
+
+    fn take_staged(&mut self) {
+        let state = self.array.state.lock();
+        for wanted in &self.wanted {
+            let block =
+                state.staged.get(&wanted.row.first_block()).map(|image| &image[wanted.column]);
+            if let Some(block) = block.filter(|block| wanted.accepts(block)) {
+                self.blocks[wanted.index] = block.data.clone();
+            }
+        }
+        self.drop_satisfied();
+    }
+
+    /// Asks each block's own server, except in stripes that must be read whole in any case.
+    /// Returns the servers that did not answer.
+    async fn take_direct(&mut self) -> Vec<ServerId> {
+        let direct: Vec<&Wanted> = {
+            let state = self.array.state.lock();
+            let usable = |wanted: &Wanted| {
+                state.is_connected(wanted.server())
+                    && state.is_current(wanted.server(), wanted.row.zone)
+            };
+            let stripes = self.wanted.chunk_by(|a, b| a.row.first_block() == b.row.first_block());
+            stripes.filter(|stripe| stripe.iter().all(usable)).flatten().collect()
+        };
+        let cells: Vec<_> = direct.iter().map(|wanted| wanted.row.cell(wanted.column)).collect();
+        let mut slow = Vec::new();
+        for (wanted, found) in
+            direct.iter().zip(self.array.fetch(&cells, Patience::Hedged(&[])).await)
+        {
+            match found {
+                Found::Valid(block) if wanted.accepts(&block) => {
+                    self.blocks[wanted.index] = block.data
+                }
+                Found::Silent if !slow.contains(&wanted.server()) => slow.push(wanted.server()),
+                _ => {}
+            }
+        }
+        self.take_staged();
+        slow
+    }
+
+    /// Reads the whole stripe of each wanted block. Returns why the first that is left failed.
+    async fn take_rebuilt(&mut self, patience: Patience<'_>) -> Option<Failure> {
+        let mut stripes = BTreeMap::<VirtualBlock, Vec<&Wanted>>::new();
+        self.wanted
+            .iter()
+            .for_each(|wanted| stripes.entry(wanted.row.first_block()).or_default().push(wanted));
+        let rows: Vec<_> = stripes.values().map(|wanted| wanted[0].row.clone()).collect();
+        if rows.is_empty() {
+            return None;
+        }
+        let array = self.array;
+        let refills = array.state.lock().refills;
+        let found = array.fetch_stripes(&rows, patience).await;
+        let (mut mends, mut failure) = (Shipment::default(), None);
+        for ((row, found), wanted) in rows.iter().zip(found).zip(stripes.values()) {
+            let stamps = stripe::stamps(&found).into_iter();
+            let images: Vec<_> = stamps
+                .filter_map(|stamp| stripe::assemble(&array.sealer, row, &found, stamp))
+                .collect();
+            for wanted in wanted {
+                let rebuilt = images.iter().map(|image| &image[wanted.column]);
+                match found[wanted.column]
+                    .valid()
+                    .into_iter()
+                    .chain(rebuilt)
+                    .find(|block| wanted.accepts(block))
+                {
+                    Some(block) => self.blocks[wanted.index] = block.data.clone(),
+                    None if failure.is_none() => failure = Some(Failure::new(wanted, &found)),
+                    None => {}
+                }
+            }
+            // A stripe that is being rewritten only looks damaged.
+            let last_write = {
+                let state = array.state.lock();
+                let steady =
+                    state.refills == refills && !state.staged.contains_key(&row.first_block());
+                state.last_write(row, &found).filter(|_| steady)
+            };
+            if let Some(image) = images.first()
+                && last_write == Some(image[0].tag.stamp)
+                && wanted.iter().all(|wanted| wanted.accepts(&image[wanted.column]))
+            {
+                for (column, found) in found.iter().enumerate() {
+                    if found.falls_short_of(image[column].tag.stamp) {
+                        array.note_damage(row, column, found);
+                        mends.add(row.cell(column), image[column].clone());
+                    }
+                }
+            }
+        }
+        array.send_mends(mends);
+        self.drop_satisfied();
+        failure
+    }
+}
+
+impl Failure {
+    fn new(wanted: &Wanted, found: &[Found]) -> Failure {
+        let newest = stripe::stamps(found).first().copied().unwrap_or(Stamp::MAX);
+        let (mut silent, mut faults) = (Vec::new(), Vec::new());
+        for (cell, found) in wanted.row.cells().zip(found) {
+            let fault = match found {
+                Found::Silent => "did not answer",
+                Found::Damaged(_) => "holds a damaged block",
+                Found::Valid(block) if block.tag.stamp < newest => "missed a write",
+                Found::Valid(_) => continue,
+            };
+            silent.extend(found.is_silent().then_some(cell.server));
+            faults.push(format!("server {} {fault}", cell.server));
+        }
+        if faults.is_empty() {
+            faults.push("its stripe holds another write".to_owned());
+        }
+        Failure { block: wanted.row.block(wanted.column), silent, cause: faults.join(", ") }
+    }
+}

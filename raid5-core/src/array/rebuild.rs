@@ -1,0 +1,152 @@
+//! Brings a marked server up to date: in full if it was blank, else the stripes that differ.
+//!
+//! A connected server gets every new write, so one pass over what was committed when its session
+//! began is enough, however busy the volume. The pass ends with the session.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
+
+use super::durability::Shipment;
+use super::health::Progress;
+use super::layout::Row;
+use super::root::Member;
+use super::session::Session;
+use super::state::State;
+use super::sweep::{LostStripes, STRIPES_PER_BATCH, Verdict};
+use super::{Array, ArrayError, ServerId, ZoneId, stripe};
+use crate::block::Stamp;
+
+const BATCHES_IN_FLIGHT: usize = 3;
+const RETRY: Duration = Duration::from_millis(500);
+/// How often the place reached is committed, so that a crash does not start over.
+pub const SAVE_EVERY: Duration = Duration::from_secs(2);
+
+/// Why a pass ended early.
+enum Halt {
+    /// Another server is needed, and is away.
+    Later,
+    Over,
+}
+
+impl From<ArrayError> for Halt {
+    fn from(_: ArrayError) -> Halt {
+        Halt::Over
+    }
+}
+
+impl Array {
+    pub(super) async fn keep_current(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+        loop {
+            self.wait_until(|state| state.member(id).is_marked().then_some(())).await.ok()?;
+            match self.catch_up(id, session).await {
+                Ok(()) => {}
+                Err(Halt::Later) => {
+                    tokio::time::sleep(RETRY).await;
+                    self.wait_until(|state| state.is_available().then_some(())).await.ok()?;
+                }
+                Err(Halt::Over) => return None,
+            }
+        }
+    }
+
+    async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), Halt> {
+        // The transaction that the server missed may not have reached the table yet.
+        drop(self.writer.lock().await);
+        let (marks, zones) = {
+            let state = self.state.lock();
+            (state.member(id).clone(), state.zones.len() as u32)
+        };
+        let affected = |state: &State, zone: ZoneId| {
+            state.zones[zone.index()].layout.servers.contains(&id)
+                && marks.may_lack(zone, state.latest(zone))
+        };
+        let total = self.stripes_to_sweep(affected);
+        self.update(|state| {
+            let link = state.link_mut(id);
+            (link.rebuild, link.lost) = (Progress { done: 0, total }, LostStripes::default());
+        });
+        let mut saved = Instant::now();
+        for zone in (0..zones).map(ZoneId).filter(|zone| affected(&self.state.lock(), *zone)) {
+            let rows = self.stripes_in_use(zone).await?;
+            let batches: Vec<_> =
+                rows.chunks(STRIPES_PER_BATCH).map(|rows| self.rebuild(id, &marks, rows)).collect();
+            stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
+            self.if_current(session, |state| {
+                let cursor = state.member_mut(id).rebuild_from.as_mut();
+                cursor.into_iter().for_each(|cursor| *cursor = ZoneId(cursor.0.max(zone.0 + 1)));
+            })?;
+            if marks.rebuild_from.is_some() && saved.elapsed() >= SAVE_EVERY {
+                self.publish_members().await?;
+                saved = Instant::now();
+            }
+        }
+        // Blocks that were checked and found right may be in the server's cache only.
+        let goal = self.update(|state| state.link_mut(id).force_flush());
+        self.wait_until(|state| (state.link(id).flushed >= goal).then_some(())).await?;
+        self.if_current(session, |state| {
+            let member = state.member_mut(id);
+            // `repair` may have widened the mark meanwhile.
+            member.behind_since.take_if(|since| Some(*since) == marks.behind_since);
+            member.rebuild_from = None;
+            log::info!("{} is up to date", state.name(id));
+        })?;
+        Ok(self.publish_members().await?)
+    }
+
+    /// Changes the marks, unless the server may have missed something new.
+    fn if_current(&self, session: &Session, change: impl FnOnce(&mut State)) -> Result<(), Halt> {
+        self.update(|state| (!session.has_ended()).then(|| change(state))).ok_or(Halt::Over)
+    }
+
+    /// Makes the server's columns of some stripes of one zone right, and durable.
+    async fn rebuild(&self, id: ServerId, marks: &Member, batch: &[Row]) -> Result<(), Halt> {
+        let rows = match marks.behind_since {
+            Some(since) if marks.rebuild_from.is_none_or(|from| batch[0].zone < from) => {
+                self.differing(id, since, batch).await
+            }
+            _ => batch.to_vec(),
+        };
+        let (mut mends, mut doubtful) = (Shipment::default(), Vec::new());
+        let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
+            bad.into_iter().for_each(|column| mends.add(row.cell(column), image[column].clone()));
+        };
+        let answered = |row: &Row, found: &[stripe::Found]| {
+            row.cells().zip(found).all(|(cell, found)| cell.server != id || !found.is_silent())
+        };
+        for (row, (verdict, found)) in rows.iter().zip(self.examine(&rows, false).await) {
+            match verdict {
+                Verdict::Known(image, bad) if answered(row, &found) => take(row, image, bad),
+                _ => doubtful.push(row.clone()),
+            }
+        }
+        for (row, verdict, found) in self.examine_steadily(doubtful, false).await? {
+            match verdict {
+                Verdict::Known(image, bad) if answered(&row, &found) => take(&row, image, bad),
+                Verdict::Lost(_) => self.state.lock().link_mut(id).lost.add(&row),
+                _ => return Err(Halt::Later),
+            }
+        }
+        if !rows.is_empty() && !self.mend(mends, &[id]).await? {
+            return Err(Halt::Later);
+        }
+        self.state.lock().link_mut(id).rebuild.advance(batch.len());
+        Ok(())
+    }
+
+    /// The stripes in which the server cannot be shown, by tags alone, to hold the last write.
+    async fn differing(&self, id: ServerId, since: Stamp, rows: &[Row]) -> Vec<Row> {
+        let answers =
+            self.check_stripes(rows, |server| if server == id { since } else { Stamp::MAX }).await;
+        let state = self.state.lock();
+        let differs = |(row, answers): &(&Row, Vec<Option<Option<Stamp>>>)| {
+            let last = stripe::last_write(&state.witnesses(row, answers.iter().copied()), row.k());
+            let mut columns = row.cells().zip(answers);
+            last.is_none()
+                || columns.any(|(cell, answer)| cell.server == id && *answer != Some(last))
+        };
+        rows.iter().zip(answers).filter(differs).map(|(row, _)| row.clone()).collect()
+    }
+}

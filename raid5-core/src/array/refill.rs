@@ -1,0 +1,214 @@
+//! Refill: writing into the dead columns of stripes that still hold live blocks.
+//!
+//! The new image of each stripe goes to the staging slab first, on the same servers and with its
+//! final tags. A root lists it, and only then is it written in place. Recovery repeats that step.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::allocate::Placement;
+use super::capacity::staging_rows;
+use super::durability::Shipment;
+use super::fetch::Patience;
+use super::layout::{Cell, Row};
+use super::root::{Contents, Staged};
+use super::state::State;
+use super::stripe::{self, Found, Image};
+use super::table::Zone;
+use super::txn::Txn;
+use super::{Array, ArrayError, ZoneId};
+use crate::protocol::SlabId;
+use crate::safety::Rule;
+
+const STAGING: SlabId = SlabId(0);
+/// The first slab that a zone gets.
+pub const FIRST_SLAB: u64 = 1;
+const RETRY: Duration = Duration::from_millis(100);
+
+fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
+    row.cells().map(move |cell| Cell { slab: STAGING, row: index as u32, ..cell })
+}
+
+impl Txn<'_> {
+    pub(super) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
+        let has_gaps =
+            |zone: &Zone| (zone.layout.rows() - zone.free_stripes) * zone.layout.k() > zone.live;
+        let limit = staging_rows(&self.array.state.lock().root.members);
+        let (mut from, mut batch, mut room) = (0, Vec::new(), 0);
+        while !placement.left.is_empty()
+            && let Some(id) = self.next_zone(from, has_gaps)
+        {
+            from = id.0 + 1;
+            if !self.try_draft(id).await? {
+                continue;
+            }
+            for (dead, row) in self.part_live_stripes(id) {
+                batch.push(row);
+                room += dead as usize;
+                if batch.len() == limit || room >= placement.left.len() {
+                    self.refill_batch(std::mem::take(&mut batch), placement).await?;
+                    room = 0;
+                }
+                if placement.left.is_empty() {
+                    break;
+                }
+            }
+        }
+        self.refill_batch(batch, placement).await
+    }
+
+    /// The committed stripes of a drafted zone that have dead columns, those with most first.
+    fn part_live_stripes(&self, id: ZoneId) -> Vec<(u32, Row)> {
+        let draft = &self.drafts[&id];
+        let (layout, k) = (&draft.zone.layout, draft.zone.layout.k());
+        let mut stripes: Vec<_> = (0..draft.zone.written_rows)
+            .filter(|&row| draft.committed.live.row(row, k) != 0)
+            .map(|row| (k - draft.taken(row).count_ones(), row))
+            .filter(|(dead, _)| *dead > 0)
+            .map(|(dead, row)| (dead, Row { zone: id, layout: layout.clone(), row }))
+            .collect();
+        stripes.sort_by_key(|(dead, _)| Reverse(*dead));
+        stripes
+    }
+
+    async fn refill_batch(
+        &mut self,
+        mut rows: Vec<Row>,
+        placement: &mut Placement<'_>,
+    ) -> Result<(), ArrayError> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let array = self.array;
+        rows.sort_by_key(Row::first_block);
+        let images = array.read_whole(&rows).await?;
+        let stamp = array.state.lock().next_stamp();
+        let mut stripes = Vec::new();
+        // A stripe that cannot be rebuilt is left alone, with what can still be read of it.
+        for (row, image) in
+            rows.into_iter().zip(images).filter_map(|(row, image)| Some((row, image?)))
+        {
+            let draft = self.drafts.get_mut(&row.zone).expect("the zone is drafted");
+            let (taken, mut columns) = (draft.taken(row.row), stripe::contents(&row, &image));
+            for column in (0..row.k()).filter(|column| taken >> column & 1 == 0) {
+                if let Some(placed) = placement.place(draft, &row, column) {
+                    columns[column] = placed;
+                }
+            }
+            let image = stripe::seal(&array.sealer, &row, stamp, columns);
+            stripes.push((row, image));
+        }
+        if Rule::StageRefill.holds() {
+            array.stage(&stripes).await?;
+        }
+        array.write_in_place(stripes).await
+    }
+}
+
+impl Array {
+    /// Each stripe as last written, or `None` if more of it is damaged than parity covers.
+    async fn read_whole(&self, rows: &[Row]) -> Result<Vec<Option<Image>>, ArrayError> {
+        let mut patience = Patience::Hedged(&[]);
+        loop {
+            let found = self.fetch_stripes(rows, patience).await;
+            let images: Vec<_> =
+                rows.iter().zip(&found).map(|(row, found)| self.restore(row, found)).collect();
+            let lacks_answers = |(image, found): (&Option<Image>, &Vec<Found>)| {
+                image.is_none() && found.iter().any(Found::is_silent)
+            };
+            if !images.iter().zip(&found).any(lacks_answers) {
+                return Ok(images);
+            }
+            tokio::time::sleep(RETRY).await;
+            let available = self.wait_until(|state| Some(state.is_available())).await?;
+            if available && matches!(patience, Patience::Full) {
+                return Ok(images);
+            }
+            self.wait_until(|state| state.is_available().then_some(())).await?;
+            patience = Patience::Full;
+        }
+    }
+
+    async fn stage(&self, stripes: &[(Row, Image)]) -> Result<(), ArrayError> {
+        let (mut shipment, mut staged) = (Shipment::default(), Vec::new());
+        for (index, (row, image)) in stripes.iter().enumerate() {
+            shipment.add_stripe(row, staging_cells(row, index), image.clone());
+            staged.push(Staged { zone: row.zone, row: row.row, stamp: image[0].tag.stamp });
+        }
+        self.send(shipment);
+        let settled = self.flush().await?;
+        let contents = Contents { staged, settled, ..self.state.lock().root.contents.clone() };
+        self.publish(Some(contents), |_| {}).await
+    }
+
+    async fn write_in_place(&self, stripes: Vec<(Row, Image)>) -> Result<(), ArrayError> {
+        let mut shipment = Shipment::default();
+        let mut contents = self.update(|state| {
+            state.refills += 1;
+            state.staged =
+                stripes.iter().map(|(row, image)| (row.first_block(), image.clone())).collect();
+            state.root.contents.clone()
+        });
+        for (row, image) in stripes {
+            if Rule::RecordRefill.holds() {
+                contents.refilled.insert(row.zone, image[0].tag.stamp);
+            }
+            shipment.add_stripe(&row, row.cells(), image);
+        }
+        self.send(shipment);
+        (contents.settled, contents.staged) = (self.flush().await?, Vec::new());
+        let release = |state: &mut State| {
+            state.refills += 1;
+            state.staged.clear();
+        };
+        self.publish(Some(contents), release).await
+    }
+
+    /// Finishes the refill that the root lists, if a crash cut one short.
+    pub(super) async fn recover_staging(&self) -> Result<(), ArrayError> {
+        let rows = {
+            let state = self.state.lock();
+            let locate = |staged: &Staged| {
+                let zone = state
+                    .zones
+                    .get(staged.zone.index())
+                    .filter(|zone| staged.row < zone.layout.rows());
+                let layout =
+                    zone.ok_or(ArrayError::Malformed(staged.zone.block(0)))?.layout.clone();
+                Ok((Row { zone: staged.zone, layout, row: staged.row }, staged.stamp))
+            };
+            state.root.contents.staged.iter().map(locate).collect::<Result<Vec<_>, ArrayError>>()?
+        };
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let cells = rows.iter().enumerate().flat_map(|(index, (row, _))| {
+            staging_cells(row, index).zip(row.cells()).flat_map(<[Cell; 2]>::from)
+        });
+        let cells: Vec<_> = cells.collect();
+        'again: loop {
+            let mut found = self.fetch(&cells, Patience::Full).await.into_iter();
+            let mut stripes = Vec::new();
+            for (row, stamp) in &rows {
+                // A column of the new image serves from either place.
+                let mut either = || match (found.next(), found.next()) {
+                    (Some(Found::Valid(block)), _) if block.tag.stamp == *stamp => {
+                        Found::Valid(block)
+                    }
+                    (_, in_place) => in_place.unwrap_or(Found::Silent),
+                };
+                let columns: Vec<_> = row.cells().map(|_| either()).collect();
+                match stripe::assemble(&self.sealer, row, &columns, *stamp) {
+                    Some(image) => stripes.push((row.clone(), image)),
+                    None if columns.iter().any(Found::is_silent) => {
+                        tokio::time::sleep(RETRY).await;
+                        self.wait_until(|_| Some(())).await?;
+                        continue 'again;
+                    }
+                    None => log::error!("the staged copy of block {} is lost", row.first_block()),
+                }
+            }
+            return self.write_in_place(stripes).await;
+        }
+    }
+}

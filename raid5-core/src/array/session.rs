@@ -1,0 +1,110 @@
+//! One attached connection to a server. Its first failure ends it for every caller.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::protocol::{CallError, Connection, Dialer, Greeting, Reply, Request, Span};
+
+/// A server that answers pings but not this one call is taken to have a hung disk.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A server's load since the mount began.
+#[derive(Default)]
+pub struct Counters {
+    pub requests: AtomicU64,
+    pub blocks_read: AtomicU64,
+    pub blocks_written: AtomicU64,
+    pub checksum_errors: AtomicU64,
+}
+
+pub struct Session {
+    connection: Arc<dyn Connection>,
+    counters: Arc<Counters>,
+    /// Replies of any kind.
+    pub replies: AtomicU64,
+    failure: OnceLock<CallError>,
+    ended: CancellationToken,
+}
+
+impl Counters {
+    pub fn blocks_moved(&self) -> u64 {
+        self.blocks_read.load(Relaxed) + self.blocks_written.load(Relaxed)
+    }
+}
+
+/// Calls a server that may not be attached, and waits for a bounded time.
+pub async fn call(connection: &dyn Connection, request: Request) -> Result<Reply, CallError> {
+    let reply = tokio::time::timeout(CALL_TIMEOUT, connection.call(request)).await;
+    reply.map_err(|_| CallError::broken("it left a request unanswered for a minute"))?
+}
+
+pub fn greeting(reply: Reply) -> Result<Greeting, CallError> {
+    match reply {
+        Reply::Greeting(greeting) => Ok(*greeting),
+        _ => Err(CallError::wrong_reply()),
+    }
+}
+
+/// Connects, and asks the server what it holds. Changes nothing there.
+pub async fn hello(
+    dialer: &dyn Dialer,
+    address: &str,
+) -> Result<(Arc<dyn Connection>, Greeting), CallError> {
+    let ask = async {
+        let connection = dialer.dial(address).await?;
+        let greeting = greeting(connection.call(Request::Hello).await?)?;
+        Ok((connection, greeting))
+    };
+    tokio::time::timeout(HELLO_TIMEOUT, ask).await.map_err(|_| CallError::broken("no answer"))?
+}
+
+impl Session {
+    pub fn new(connection: Arc<dyn Connection>, counters: Arc<Counters>) -> Arc<Session> {
+        let (replies, failure, ended) = Default::default();
+        Arc::new(Session { connection, counters, replies, failure, ended })
+    }
+
+    pub async fn call(&self, request: Request) -> Result<Reply, CallError> {
+        let (read, written) = match &request {
+            Request::Get(spans) => (Span::blocks(spans), 0),
+            Request::Put(puts) => (0, puts.iter().map(|put| Span::blocks(&put.spans)).sum()),
+            _ => (0, 0),
+        };
+        self.counters.requests.fetch_add(u64::from(!matches!(request, Request::Ping)), Relaxed);
+        let reply = tokio::select! {
+            biased;
+            error = self.failure() => Err(error),
+            reply = call(&*self.connection, request) => reply,
+        };
+        let reply = reply.map_err(|error| self.fail(error))?;
+        self.replies.fetch_add(1, Relaxed);
+        self.counters.blocks_read.fetch_add(read as u64, Relaxed);
+        self.counters.blocks_written.fetch_add(written as u64, Relaxed);
+        Ok(reply)
+    }
+
+    /// Ends the session, and returns the first reason given.
+    pub fn fail(&self, error: CallError) -> CallError {
+        let first = self.failure.get_or_init(|| error).clone();
+        self.ended.cancel();
+        first
+    }
+
+    pub fn end(&self) {
+        self.ended.cancel();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended.is_cancelled()
+    }
+
+    /// Waits for the session to end.
+    pub async fn failure(&self) -> CallError {
+        self.ended.cancelled().await;
+        self.fail(CallError::broken("the connection was closed"))
+    }
+}

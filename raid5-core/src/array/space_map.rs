@@ -1,0 +1,124 @@
+//! Which blocks of a zone are live, and how many owners each has.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Bitmap(Vec<u64>);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SpaceMap {
+    pub live: Bitmap,
+    /// Owners beyond the first.
+    shares: BTreeMap<u32, u32>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    /// One bit a block, lowest first, without the zeros at the end.
+    live: Bytes,
+    /// Runs of shared blocks: the gap since the last run, the length, the further owners.
+    shares: Vec<(u32, u32, u32)>,
+}
+
+impl Bitmap {
+    pub fn get(&self, bit: u32) -> bool {
+        self.0.get(bit as usize / 64).is_some_and(|word| word >> (bit % 64) & 1 == 1)
+    }
+
+    pub fn set(&mut self, bit: u32, value: bool) {
+        let index = bit as usize / 64;
+        if self.0.len() <= index {
+            self.0.resize(index + 1, 0);
+        }
+        self.0[index] = self.0[index] & !(1 << (bit % 64)) | u64::from(value) << (bit % 64);
+    }
+
+    pub fn count(&self) -> u32 {
+        self.0.iter().map(|word| word.count_ones()).sum()
+    }
+
+    pub fn add_all(&mut self, other: &Bitmap) {
+        self.0.resize(self.0.len().max(other.0.len()), 0);
+        self.0.iter_mut().zip(&other.0).for_each(|(word, other)| *word |= other);
+    }
+
+    /// The bits of one stripe of `k` data blocks, lowest column first.
+    pub fn row(&self, row: u32, k: u32) -> u32 {
+        let word = |index: usize| u128::from(self.0.get(index).copied().unwrap_or(0));
+        let (index, shift) = ((row * k) as usize / 64, row * k % 64);
+        ((word(index + 1) << 64 | word(index)) >> shift) as u32 & ((1 << k) - 1)
+    }
+}
+
+impl SpaceMap {
+    pub fn owners(&self, offset: u32) -> u32 {
+        u32::from(self.live.get(offset)) + self.shares.get(&offset).unwrap_or(&0)
+    }
+
+    pub fn set_owners(&mut self, offset: u32, owners: u32) {
+        self.live.set(offset, owners > 0);
+        if owners > 1 {
+            self.shares.insert(offset, owners - 1);
+        } else {
+            self.shares.remove(&offset);
+        }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut live: Vec<u8> = self.live.0.iter().flat_map(|word| word.to_le_bytes()).collect();
+        live.truncate(live.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
+        let (mut shares, mut end) = (Vec::new(), 0);
+        for (&offset, &count) in &self.shares {
+            match shares.last_mut() {
+                Some((_, length, last)) if offset == end && *last == count => *length += 1,
+                _ => shares.push((offset - end, 1, count)),
+            }
+            end = offset + 1;
+        }
+        postcard::to_stdvec(&Stored { live: live.into(), shares }).expect("a map is plain data")
+    }
+
+    /// Decodes the map of a zone of `blocks` blocks.
+    pub fn decode(bytes: &[u8], blocks: u32) -> Option<SpaceMap> {
+        let stored: Stored = postcard::from_bytes(bytes).ok()?;
+        if stored.live.len() > blocks.div_ceil(8) as usize {
+            return None;
+        }
+        let word =
+            |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let live = Bitmap(stored.live.chunks(8).map(word).collect());
+        let (mut shares, mut end) = (BTreeMap::new(), 0u32);
+        for (gap, length, count) in stored.shares {
+            let start = end.checked_add(gap)?;
+            end = start.checked_add(length)?;
+            if count == 0 || count == u32::MAX || !(start..end).all(|offset| live.get(offset)) {
+                return None;
+            }
+            shares.extend((start..end).map(|offset| (offset, count)));
+        }
+        Some(SpaceMap { live, shares })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn map_keeps_every_count_through_its_encoding() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let owners: Vec<u32> = (0..1000).map(|_| [0, 1, 1, 2, 2, 900][random.usize(..6)]).collect();
+        let mut map = SpaceMap::default();
+        (0..).zip(&owners).for_each(|(offset, &count)| map.set_owners(offset, count));
+        let map = SpaceMap::decode(&map.encode(), 1000).unwrap();
+        assert_eq!((0..1000).map(|offset| map.owners(offset)).collect::<Vec<_>>(), owners);
+        for (row, owners) in (0..).zip(owners.chunks(7)) {
+            let bits = owners.iter().rev().fold(0, |bits, &count| bits << 1 | u32::from(count > 0));
+            assert_eq!(map.live.row(row, 7), bits);
+        }
+        assert!(SpaceMap::decode(&map.encode(), 900).is_none());
+    }
+}

@@ -1,0 +1,238 @@
+//! All that the array knows, under one lock that is never held across I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::capacity::{self, Planner, Space};
+use super::hold::Pinned;
+use super::layout::Row;
+use super::link::{Absence, Link};
+use super::root::{Member, Root};
+use super::session::Session;
+use super::stripe::{Image, Witness};
+use super::table::{ZONES_PER_PAGE, Zone};
+use super::{ServerId, VirtualBlock, ZoneId};
+use crate::block::Stamp;
+use crate::protocol::{Promise, Room, SealedRoot};
+
+pub struct State {
+    /// The committed contents, and the members as the next root will show them.
+    pub root: Root,
+    /// The committed table.
+    pub zones: Vec<Zone>,
+    pub links: Vec<Link>,
+    pub promise: Promise,
+    /// Enough voters have given the promise, so writing may go on.
+    pub confirmed: bool,
+    pub deposed: bool,
+    /// The stamp of the root that this mount started from.
+    pub found: Stamp,
+    /// The newest root of this mount, committed or not.
+    pub offered: Option<SealedRoot>,
+    /// The servers and `k` of each zone written since the last flush.
+    pub touched: BTreeSet<(Vec<ServerId>, usize)>,
+    /// Stripes that are being rewritten in place, by first block. Readers take them from here.
+    pub staged: BTreeMap<VirtualBlock, Image>,
+    /// Counts refills, so that a reader can tell that one overtook it.
+    pub refills: u64,
+    pub pinned: Option<Pinned>,
+    counter: u64,
+    totals: Totals,
+}
+
+/// Sums over the table, in blocks.
+#[derive(Default)]
+struct Totals {
+    live: u64,
+    written: u64,
+    capacity: u64,
+}
+
+impl State {
+    pub fn new(root: Root, promise: Promise, links: Vec<Link>) -> State {
+        State {
+            found: root.stamp,
+            root,
+            zones: Vec::new(),
+            links,
+            promise,
+            confirmed: false,
+            deposed: false,
+            offered: None,
+            touched: BTreeSet::new(),
+            staged: BTreeMap::new(),
+            refills: 0,
+            pinned: None,
+            counter: 0,
+            totals: Totals::default(),
+        }
+    }
+
+    pub fn next_stamp(&mut self) -> Stamp {
+        self.counter += 1;
+        Stamp { epoch: self.promise.epoch, counter: self.counter }
+    }
+
+    pub fn member(&self, id: ServerId) -> &Member {
+        &self.root.members[id.index()]
+    }
+
+    pub fn member_mut(&mut self, id: ServerId) -> &mut Member {
+        &mut self.root.members[id.index()]
+    }
+
+    pub fn link(&self, id: ServerId) -> &Link {
+        &self.links[id.index()]
+    }
+
+    pub fn link_mut(&mut self, id: ServerId) -> &mut Link {
+        &mut self.links[id.index()]
+    }
+
+    pub fn session(&self, id: ServerId) -> Option<&Arc<Session>> {
+        self.link(id).session.as_ref().ok()
+    }
+
+    pub fn is_connected(&self, id: ServerId) -> bool {
+        self.session(id).is_some()
+    }
+
+    /// Names a server in a message.
+    pub fn name(&self, id: ServerId) -> String {
+        format!("server {id} ({})", self.member(id).address.escape_debug())
+    }
+
+    /// Whether the server uses up one of the `m` failures.
+    pub fn has_failed(&self, id: ServerId) -> bool {
+        !self.is_connected(id) || self.member(id).is_marked()
+    }
+
+    /// Whether parity would still cover every failure if `also` failed too.
+    pub fn can_spare(&self, also: &[ServerId]) -> bool {
+        let failed = self.root.ids().filter(|id| self.has_failed(*id) || also.contains(id));
+        failed.count() <= self.root.parity()
+    }
+
+    /// False when work may have to wait for a server to return.
+    pub fn is_available(&self) -> bool {
+        let all_connected = self.root.ids().all(|id| self.is_connected(id));
+        self.confirmed && !self.deposed && (all_connected || self.can_spare(&[]))
+    }
+
+    pub fn blocks_moved(&self) -> u64 {
+        self.links.iter().map(|link| link.counters.blocks_moved()).sum()
+    }
+
+    pub fn disconnect(&mut self, id: ServerId, why: Absence) {
+        let earlier = std::mem::replace(&mut self.link_mut(id).session, Err(why.clone()));
+        match earlier {
+            Ok(session) => session.end(),
+            Err(earlier) if std::mem::discriminant(&earlier) == std::mem::discriminant(&why) => {
+                return;
+            }
+            Err(_) => {}
+        }
+        if !self.deposed && why != Absence::Dialing {
+            log::warn!("{} {}", self.name(id), why.explain(id));
+        }
+    }
+
+    pub fn depose(&mut self) {
+        self.deposed = true;
+        self.root.ids().for_each(|id| self.disconnect(id, Absence::Taken));
+    }
+
+    /// The stripe that holds `block`, and its column there.
+    pub fn locate(&self, block: VirtualBlock) -> Option<(Row, usize)> {
+        let (zone, offset) = (block.zone(), block.offset());
+        // Until the table is loaded, only the zones that hold its pages are known.
+        let layout = match self.zones.get(zone.index()) {
+            Some(zone) => &zone.layout,
+            None if zone.index() % ZONES_PER_PAGE != 0 => return None,
+            None => &self.root.contents.pages.get(zone.index() / ZONES_PER_PAGE)?.host,
+        };
+        let row = Row { zone, layout: layout.clone(), row: offset / layout.k() };
+        layout.covers(offset).then_some((row, (offset % layout.k()) as usize))
+    }
+
+    /// The stamp of the last committed write in a zone.
+    pub fn latest(&self, zone: ZoneId) -> Stamp {
+        let table = self.zones.get(zone.index()).map_or(Stamp::MAX, |zone| zone.latest);
+        self.root.contents.refilled.get(&zone).map_or(table, |&refill| refill.max(table))
+    }
+
+    /// Whether the server is known to have every committed write in `zone`.
+    pub fn is_current(&self, id: ServerId, zone: ZoneId) -> bool {
+        let member = self.member(id);
+        !member.is_marked() || !member.may_lack(zone, self.latest(zone))
+    }
+
+    /// Pairs each column's answer, if it gave one, with what is known of its server.
+    pub fn witnesses(
+        &self,
+        row: &Row,
+        answers: impl Iterator<Item = Option<Option<Stamp>>>,
+    ) -> Vec<Witness> {
+        let witness = |(cell, answer): (super::layout::Cell, Option<Option<Stamp>>)| Witness {
+            answered: answer.is_some(),
+            stamp: answer.flatten(),
+            current: self.is_current(cell.server, row.zone),
+        };
+        row.cells().zip(answers).map(witness).collect()
+    }
+
+    pub fn planner(&self) -> Planner {
+        Planner::new(
+            self.root.geometry,
+            &self.root.members,
+            self.zones.iter().map(|zone| &*zone.layout),
+        )
+    }
+
+    /// Sums the table up, after it or a server's size changed wholesale.
+    pub fn measure(&mut self) {
+        let blocks: u64 = self.zones.iter().map(|zone| u64::from(zone.layout.blocks)).sum();
+        self.totals = Totals { capacity: blocks + self.planner().growth(), ..Totals::default() };
+        self.zones.iter().for_each(|zone| self.totals.add(zone));
+    }
+
+    /// Replaces or appends an entry of the table. A new zone was already part of the capacity.
+    pub fn set_zone(&mut self, id: ZoneId, zone: Zone) {
+        self.totals.add(&zone);
+        match self.zones.get_mut(id.index()) {
+            Some(entry) => self.totals.remove(&std::mem::replace(entry, zone)),
+            None => self.zones.push(zone),
+        }
+    }
+
+    pub fn set_room(&mut self, id: ServerId, room: Room) {
+        self.link_mut(id).room = Some(room);
+        if std::mem::replace(&mut self.member_mut(id).size, room.size) != room.size {
+            self.measure();
+        }
+    }
+
+    /// Stripes that can be written for the first time before a server's disk fills.
+    pub fn fresh_stripes(&self) -> u64 {
+        let rooms: Vec<_> = self.links.iter().map(|link| link.room).collect();
+        capacity::fresh_stripes(&rooms, self.root.geometry.width.into())
+    }
+
+    pub fn space(&self) -> Space {
+        let Totals { live, written, capacity } = self.totals;
+        let backed = written + self.fresh_stripes() * self.root.geometry.data() as u64;
+        Space { live, free: capacity.min(backed).saturating_sub(live) }
+    }
+}
+
+impl Totals {
+    fn add(&mut self, zone: &Zone) {
+        self.live += u64::from(zone.live);
+        self.written += u64::from(zone.written_rows * zone.layout.k());
+    }
+
+    fn remove(&mut self, zone: &Zone) {
+        self.live -= u64::from(zone.live);
+        self.written -= u64::from(zone.written_rows * zone.layout.k());
+    }
+}

@@ -1,0 +1,192 @@
+//! Takes a volume: finds its newest root, gathers promises of a new epoch, and recovers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{self, BoxStream, SelectAll, StreamExt};
+use parking_lot::Mutex;
+use quick_cache::UnitWeighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use rustc_hash::FxBuildHasher;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::link::{Absence, Link};
+use super::state::State;
+use super::survey::{Answers, OpenError, Survey};
+use super::{Array, ArrayError, Settings, derive, session};
+use crate::block::Epoch;
+use crate::protocol::{CallError, Claimant, Greeting, Promise};
+use crate::safety::Rule;
+
+const PROBE_EVERY: Duration = Duration::from_millis(200);
+/// How long the rest may take once enough servers answer.
+const GRACE: Duration = Duration::from_secs(3);
+/// The same, for servers that are known to be out.
+const SHORT_GRACE: Duration = Duration::from_millis(200);
+/// Longer than a lease, and than the last commit of a mount that is ending.
+const LEASE_WAIT: Duration = Duration::from_secs(8);
+const PROMISE_WAIT: Duration = Duration::from_secs(5);
+const CACHED_MAPS: usize = 512;
+
+type Probe<'a> = BoxStream<'a, (String, Result<Greeting, CallError>)>;
+
+/// Asks one address what it holds, again and again.
+fn probe(settings: &Settings, address: String) -> Probe<'_> {
+    let ask = move |(address, pause): (String, Duration)| async move {
+        sleep(pause).await;
+        let answer =
+            session::hello(&*settings.dialer, &address).await.map(|(_, greeting)| greeting);
+        Some(((address.clone(), answer), (address, PROBE_EVERY)))
+    };
+    stream::unfold((address, Duration::ZERO), ask).boxed()
+}
+
+/// Waits until enough servers can promise, and a little longer for the rest.
+async fn survey(settings: &Settings, deadline: Instant) -> Result<Survey, OpenError> {
+    let mut answers: Answers =
+        settings.addresses.iter().map(|address| (address.clone(), None)).collect();
+    let mut probes: SelectAll<_> =
+        answers.keys().map(|address| probe(settings, address.clone())).collect();
+    let (start, mut first_found, mut first_enough) = (Instant::now(), None, None);
+    loop {
+        if let Ok(Some((address, answer))) = timeout(PROBE_EVERY / 4, probes.next()).await {
+            answers.insert(address, Some(answer));
+        }
+        let all_asked = answers.values().all(Option::is_some);
+        let found = Survey::new(&answers);
+        if let Ok(Survey { root, present, .. }) = &found {
+            // A member may have been repaired to an address that the caller has not heard of.
+            let waited = first_found.get_or_insert_with(Instant::now).elapsed() >= SHORT_GRACE;
+            for id in root.ids().filter(|id| !present.contains(id) && waited) {
+                let address = &root.members[id.index()].address;
+                if settings.dialer.understands(address) && !answers.contains_key(address) {
+                    answers.insert(address.clone(), None);
+                    probes.push(probe(settings, address.clone()));
+                }
+            }
+        }
+        let now = Instant::now();
+        // The operator's word is taken only after the missing have had time to answer.
+        let assume_lost =
+            if now >= deadline.min(start + GRACE) { &settings.assume_lost[..] } else { &[] };
+        match found.and_then(|found| found.with_quorum(&answers, assume_lost)) {
+            Ok(found) => {
+                let grace = if found.is_complete() { SHORT_GRACE } else { GRACE };
+                let waited = now - *first_enough.get_or_insert(now);
+                if found.present.len() == found.root.members.len() || waited >= grace {
+                    return Ok(found);
+                }
+            }
+            Err(error) => {
+                let hopeless = match error {
+                    OpenError::NoVolume | OpenError::NoSuchServer(_) => true,
+                    OpenError::Format(_) => all_asked,
+                    OpenError::InUse => now - start >= LEASE_WAIT,
+                    _ => now >= deadline,
+                };
+                if hopeless {
+                    return Err(error);
+                }
+            }
+        }
+    }
+}
+
+/// Stops an array that was never handed over.
+struct Unopened(Option<Arc<Array>>);
+
+impl Drop for Unopened {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|array| array.stop());
+    }
+}
+
+impl Array {
+    /// Takes the volume that the servers hold. It is the caller's until [`Array::stop`].
+    pub async fn open(settings: Settings) -> Result<Arc<Array>, OpenError> {
+        let deadline = Instant::now() + settings.io_timeout;
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
+            let array = Array::new(&settings, survey(&settings, deadline).await?, attempt);
+            let mut unopened = Unopened(Some(array.clone()));
+            match array.take_over().await {
+                Ok(()) => return Ok(unopened.0.take().expect("just put there")),
+                // A newer root turned up, or servers went away again.
+                Err(ArrayError::Deposed | ArrayError::TimedOut) if Instant::now() < deadline => {}
+                Err(ArrayError::Deposed) => return Err(OpenError::InUse),
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    fn new(
+        settings: &Settings,
+        Survey { root, present, epoch }: Survey,
+        attempt: u128,
+    ) -> Arc<Array> {
+        let claimant = Claimant(derive(settings.seed, attempt) as u64);
+        let promise = Promise { epoch: Epoch(epoch.0.saturating_add(1)), claimant };
+        let link = |(id, member): (_, &super::root::Member)| {
+            Link::new(match present.contains(&id) {
+                _ if member.offline => Absence::Offline,
+                true => Absence::Dialing,
+                false => Absence::Missing,
+            })
+        };
+        let links = root.ids().zip(&root.members).map(link).collect();
+        let lifecycle = DefaultLifecycle::default();
+        Arc::new(Array {
+            sealer: root.sealer,
+            settings: settings.clone(),
+            state: Mutex::new(State::new(root, promise, links)),
+            changed: Default::default(),
+            writer: Default::default(),
+            publisher: Default::default(),
+            maps: Cache::with(
+                CACHED_MAPS,
+                CACHED_MAPS as u64,
+                UnitWeighter,
+                FxBuildHasher,
+                lifecycle,
+            ),
+            stop: Default::default(),
+        })
+    }
+
+    async fn take_over(self: &Arc<Self>) -> Result<(), ArrayError> {
+        // Holds rebuilds off until the table is loaded and staging is recovered.
+        let _only_writer = self.writer.lock().await;
+        let ids = self.state.lock().root.ids();
+        ids.for_each(|id| drop(self.spawn(self.clone().run_link(id))));
+        let confirmed = self.wait_until(|state| state.confirmed.then_some(()));
+        timeout(PROMISE_WAIT, confirmed).await.map_err(|_| ArrayError::TimedOut)??;
+        let dialing = |state: &State| {
+            let mut ids = state.root.ids();
+            ids.any(|id| {
+                state.member(id).voter && matches!(state.link(id).session, Err(Absence::Dialing))
+            })
+        };
+        let _ = timeout_at(
+            Instant::now() + SHORT_GRACE * 5,
+            self.wait_until(|state| (!dialing(state)).then_some(())),
+        )
+        .await;
+
+        let recover = async {
+            // Otherwise a newer root on an absent server could return, over reused blocks.
+            if Rule::CommitFoundRoot.holds() {
+                self.publish_members().await?;
+            }
+            self.load_table().await?;
+            self.recover_staging().await
+        };
+        self.patiently(recover).await?
+    }
+
+    /// Records which servers hold the last commit, so that a rollback of one shows, and stops.
+    pub async fn close(&self) {
+        let _ = timeout(GRACE, self.publish_members()).await;
+        self.stop();
+    }
+}

@@ -1,0 +1,226 @@
+//! A transaction: write blocks, count their owners, commit. Dropping it undoes it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::durability::Shipment;
+use super::layout::{Layout, Record, Row, SlotRef};
+use super::root::{Contents, PageRef};
+use super::space_map::{Bitmap, SpaceMap};
+use super::table::{ZONES_PER_PAGE, Zone, page_host};
+use super::{Array, ArrayError, Extent, VirtualBlock, ZoneId, stripe};
+use crate::block::{BLOCK_SIZE, Birth, Stamp};
+use crate::safety::Rule;
+
+pub struct Txn<'a> {
+    pub(super) array: &'a Array,
+    pub(super) drafts: BTreeMap<ZoneId, Draft>,
+    /// Zones in the table, with those that this transaction adds.
+    pub(super) zone_count: u32,
+    pub(super) next_slab: u64,
+    /// Stripes that may still be written for the first time.
+    pub(super) fresh_stripes: u64,
+    _only_writer: tokio::sync::MutexGuard<'a, ()>,
+}
+
+/// A zone as the transaction will leave it.
+pub(super) struct Draft {
+    pub zone: Zone,
+    pub committed: Arc<SpaceMap>,
+    map: SpaceMap,
+    /// Blocks that must not be written: live at the last commit, or written since.
+    pub busy: Bitmap,
+    /// Blocks that a check in progress is reading.
+    pub pinned: Option<Arc<SpaceMap>>,
+    /// No stripe below this is free.
+    pub next_row: u32,
+    pub changed: bool,
+}
+
+impl Draft {
+    pub fn new(zone: Zone, committed: Arc<SpaceMap>) -> Draft {
+        let (map, busy) = ((*committed).clone(), committed.live.clone());
+        Draft { zone, committed, map, busy, pinned: None, next_row: 0, changed: false }
+    }
+
+    /// The columns of a stripe that must be kept, as bits.
+    pub fn taken(&self, row: u32) -> u32 {
+        let k = self.zone.layout.k();
+        self.busy.row(row, k) | self.pinned.as_ref().map_or(0, |map| map.live.row(row, k))
+    }
+}
+
+impl Array {
+    /// Waits for the transaction in progress, if there is one.
+    pub async fn begin(&self) -> Txn<'_> {
+        let _only_writer = self.writer.lock().await;
+        let state = self.state.lock();
+        Txn {
+            array: self,
+            drafts: BTreeMap::new(),
+            zone_count: state.zones.len() as u32,
+            next_slab: state.root.contents.next_slab,
+            fresh_stripes: state.fresh_stripes(),
+            _only_writer,
+        }
+    }
+}
+
+impl Txn<'_> {
+    pub(super) async fn draft(&mut self, id: ZoneId) -> Result<&mut Draft, ArrayError> {
+        if !self.drafts.contains_key(&id) {
+            let zone = self.array.state.lock().zones.get(id.index()).cloned();
+            let zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
+            let map = self.array.load_map(id, &zone).await?;
+            let pinned = self.array.state.lock().pin(id, &map);
+            self.drafts.insert(id, Draft { pinned, ..Draft::new(zone, map) });
+        }
+        Ok(self.drafts.get_mut(&id).expect("just made sure of"))
+    }
+
+    /// How many pointers to `block` there are, with the changes made so far.
+    pub async fn owners(&mut self, block: VirtualBlock) -> Result<u32, ArrayError> {
+        Ok(self.draft(block.zone()).await?.map.owners(block.offset()))
+    }
+
+    /// Adds to or takes from the owners of each block of `extent`. A written block is live only
+    /// once it has an owner, and one that loses its last is free after the commit.
+    pub async fn change_owners(&mut self, extent: Extent, change: i32) -> Result<(), ArrayError> {
+        let draft = self.draft(extent.start.zone()).await?;
+        let start = extent.start.offset();
+        for offset in start..start.saturating_add(extent.len) {
+            let known = draft.busy.get(offset) || !Rule::KeepFreedUntilCommit.holds();
+            let owners = draft.map.owners(offset).checked_add_signed(change).filter(|_| known);
+            let owners = owners.ok_or(ArrayError::Malformed(extent.start))?;
+            draft.map.set_owners(offset, owners);
+            if owners == 0 && !Rule::KeepFreedUntilCommit.holds() {
+                draft.busy.set(offset, false);
+                draft.next_row = 0;
+            }
+        }
+        draft.changed = true;
+        Ok(())
+    }
+
+    /// Makes the transaction durable, with `trees` as what the layer above will find.
+    /// Must not be cancelled, unless the array stops.
+    pub async fn commit(mut self, trees: Bytes) -> Result<(), ArrayError> {
+        let array = self.array;
+        let (stamp, earlier) = {
+            let mut state = array.state.lock();
+            (state.next_stamp(), state.root.contents.clone())
+        };
+        let mut slots = Slots { array, stamp, shipment: Shipment::default() };
+        let mut changed = BTreeMap::new();
+        for (id, draft) in
+            std::mem::take(&mut self.drafts).into_iter().filter(|(_, draft)| draft.changed)
+        {
+            changed.insert(id, slots.write_map(id, draft)?);
+        }
+        let pages = slots.write_pages(&mut changed, &earlier, self.zone_count)?;
+        array.send(slots.shipment);
+
+        let settled = if Rule::FlushBeforeRoot.holds() { array.flush().await? } else { stamp };
+        let contents =
+            Contents { pages, trees, next_slab: self.next_slab, settled, ..Contents::default() };
+        let install = |state: &mut super::State| {
+            changed.into_iter().for_each(|(id, zone)| state.set_zone(id, zone));
+        };
+        array.publish(Some(contents), install).await?;
+        if !Rule::FlushBeforeRoot.holds() {
+            array.flush().await?;
+        }
+        Ok(())
+    }
+}
+
+/// Writes the records of one commit to their slots.
+struct Slots<'a> {
+    array: &'a Array,
+    stamp: Stamp,
+    shipment: Shipment,
+}
+
+impl Slots<'_> {
+    /// Uses the slot that the committed root does not name.
+    fn write(
+        &mut self,
+        (zone, layout): (ZoneId, &Arc<Layout>),
+        (record, current): (Record, Option<SlotRef>),
+        mut bytes: Vec<u8>,
+    ) -> Result<SlotRef, ArrayError> {
+        let second = current.is_some_and(|slot| !slot.second) && Rule::AlternateSlots.holds();
+        let slot = SlotRef { second, bytes: bytes.len() as u32, birth: Birth(self.stamp) };
+        if !layout.holds(slot) {
+            return Err(ArrayError::Full);
+        }
+        bytes.resize(bytes.len().next_multiple_of(BLOCK_SIZE), 0);
+        let blocks: Vec<_> = bytes
+            .chunks(BLOCK_SIZE)
+            .map(|block| (slot.birth, Bytes::copy_from_slice(block)))
+            .collect();
+        for (row, columns) in
+            (layout.slot_row(record, second)..).zip(blocks.chunks(layout.k() as usize))
+        {
+            let row = Row { zone, layout: layout.clone(), row };
+            let image = stripe::seal(&self.array.sealer, &row, self.stamp, columns.to_vec());
+            self.shipment.add_stripe(&row, row.cells(), image);
+        }
+        Ok(slot)
+    }
+
+    fn write_map(
+        &mut self,
+        id: ZoneId,
+        Draft { mut zone, map, .. }: Draft,
+    ) -> Result<Zone, ArrayError> {
+        let layout = &zone.layout;
+        let slot = self.write((id, layout), (Record::SpaceMap, zone.map), map.encode())?;
+        let used = (0..zone.written_rows).filter(|&row| map.live.row(row, layout.k()) != 0).count();
+        zone.free_stripes = layout.rows() - used as u32;
+        (zone.live, zone.latest, zone.map) = (map.live.count(), self.stamp, Some(slot));
+        self.array.maps.insert((id, slot.birth), Arc::new(map));
+        Ok(zone)
+    }
+
+    /// Rewrites each page that has a zone in `changed`, adding the zones that this writes to.
+    fn write_pages(
+        &mut self,
+        changed: &mut BTreeMap<ZoneId, Zone>,
+        earlier: &Contents,
+        zone_count: u32,
+    ) -> Result<Vec<PageRef>, ArrayError> {
+        let mut dirty: Vec<_> = changed
+            .keys()
+            .chain(earlier.refilled.keys())
+            .map(|id| id.index() / ZONES_PER_PAGE)
+            .collect();
+        dirty.sort_unstable();
+        dirty.dedup();
+        let mut pages = earlier.pages.clone();
+        for page in dirty {
+            let host = page_host(page);
+            let mut zones = Vec::new();
+            let state = self.array.state.lock();
+            for id in (host.0..zone_count).take(ZONES_PER_PAGE).map(ZoneId) {
+                let entry = || state.zones[id.index()].clone();
+                if id == host || earlier.refilled.contains_key(&id) {
+                    changed.entry(id).or_insert_with(entry).latest = self.stamp;
+                }
+                zones.push(changed.get(&id).cloned().unwrap_or_else(entry));
+            }
+            drop(state);
+            let bytes = postcard::to_stdvec(&zones).expect("a zone is plain data");
+            let current = pages.get(page).map(|page| page.slot);
+            let slot = self.write((host, &zones[0].layout), (Record::TablePage, current), bytes)?;
+            let written = PageRef { host: zones[0].layout.clone(), slot };
+            match pages.get_mut(page) {
+                Some(page) => *page = written,
+                None => pages.push(written),
+            }
+        }
+        Ok(pages)
+    }
+}

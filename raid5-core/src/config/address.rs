@@ -1,0 +1,76 @@
+//! Network addresses, with the port left out or not.
+
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use crate::protocol::DEFAULT_PORT;
+
+/// `HOST:PORT`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ServerAddress(pub String);
+
+impl FromStr for ServerAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<ServerAddress, String> {
+        let text = text.trim();
+        if let Ok(address) = text.parse::<SocketAddr>() {
+            return Ok(ServerAddress(address.to_string()));
+        }
+        if let Ok(ip) = text.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
+            return Ok(ServerAddress(SocketAddr::new(ip, DEFAULT_PORT).to_string()));
+        }
+        let (host, port) = text
+            .split_once(':')
+            .map_or((text, Ok(DEFAULT_PORT)), |(host, port)| (host, port.parse()));
+        let is_name = (1..=253).contains(&host.len())
+            && host.chars().all(|letter| letter.is_ascii_alphanumeric() || "-._".contains(letter));
+        match port {
+            Ok(port) if is_name => Ok(ServerAddress(format!("{host}:{port}"))),
+            _ => {
+                Err("expected an address such as nas1, 10.0.0.7:8000 or [fd00::7]:8000".to_owned())
+            }
+        }
+    }
+}
+
+impl TryFrom<String> for ServerAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<ServerAddress, String> {
+        text.parse()
+    }
+}
+
+/// Like a server's address, but `PORT` or `:PORT` alone means every interface.
+pub fn listen_address(text: &str) -> Result<ServerAddress, String> {
+    match text.strip_prefix(':').unwrap_or(text).parse::<u16>() {
+        Ok(port) => Ok(ServerAddress(format!("0.0.0.0:{port}"))),
+        Err(_) => text.parse(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn missing_port_is_the_default() {
+        for (text, full) in [
+            ("nas1", "nas1:8000"),
+            (" a.lan:9", "a.lan:9"),
+            ("::1", "[::1]:8000"),
+            ("[::1]", "[::1]:8000"),
+            ("[::1]:9", "[::1]:9"),
+        ] {
+            assert_eq!(text.parse(), Ok(ServerAddress(full.to_owned())));
+        }
+        for text in ["", "a:b", "a:70000", "/srv/a", "a b", ":9"] {
+            assert!(text.parse::<ServerAddress>().is_err(), "{text}");
+        }
+        assert_eq!(listen_address(":9"), Ok(ServerAddress("0.0.0.0:9".to_owned())));
+    }
+}

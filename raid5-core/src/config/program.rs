@@ -1,0 +1,91 @@
+//! How a program starts and ends: one line for an error, and 0, 1 or 2 for a status.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+
+use super::Config;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct CommonArgs {
+    /// The configuration file; flags win over it [default: /etc/raid5/raid5.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Use the network with no encryption and no authentication
+    #[arg(long, global = true)]
+    pub insecure: bool,
+}
+
+/// A mistake on the command line. The program ends with status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct UsageError(pub String);
+
+impl CommonArgs {
+    pub fn permit_network(&self, config: &Config) -> Result<(), UsageError> {
+        if self.insecure || config.insecure {
+            return Ok(());
+        }
+        let why = "anyone who can reach a server can read and change its blocks; on a network you trust, add --insecure";
+        Err(UsageError(why.to_owned()))
+    }
+}
+
+/// Keeps a message on one line, and a terminal from acting on what users or peers put in it.
+fn one_line(message: &str) -> String {
+    let escape = |letter: char| {
+        if letter.is_control() { letter.escape_default().to_string() } else { letter.into() }
+    };
+    message.chars().map(escape).collect()
+}
+
+pub fn parse_args<Args: clap::Parser>() -> Args {
+    Args::try_parse().unwrap_or_else(|error| {
+        if !error.use_stderr()
+            || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+        {
+            error.exit();
+        }
+        let text = error.to_string();
+        let is_cause = |part: &&str| !part.starts_with("Usage:") && !part.starts_with("For more");
+        let parts = text.trim_start_matches("error: ").split("\n\n").filter(is_cause);
+        let parts: Vec<_> =
+            parts.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+        let name = Args::command().get_name().to_owned();
+        eprintln!("{name}: {}; see: {name} --help", one_line(&parts.join("; ")));
+        std::process::exit(2)
+    })
+}
+
+/// Reports a program's failure, and gives its exit status.
+pub fn finish(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {
+    result.unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "{program}: {}", one_line(&error.to_string()));
+        ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
+    })
+}
+
+/// Logs raid5's own events, unless `RUST_LOG` says otherwise.
+pub fn logger() -> env_logger::Builder {
+    let filter = env_logger::Env::default().default_filter_or("error,tarpc=off,raid5=info");
+    let mut builder = env_logger::Builder::from_env(filter);
+    builder.format(|out, record| {
+        writeln!(
+            out,
+            "{} {} {}",
+            out.timestamp(),
+            record.level(),
+            one_line(&record.args().to_string())
+        )
+    });
+    builder
+}
+
+pub fn random_seed() -> io::Result<u128> {
+    let mut bytes = [0; 16];
+    File::open("/dev/urandom")?.read_exact(&mut bytes)?;
+    Ok(u128::from_le_bytes(bytes))
+}

@@ -1,0 +1,105 @@
+//! Sizes and times as people write them.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+
+const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+
+/// Bytes. `10G` and `10 GiB` are powers of 1,024, and `10GB` of 1,000.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Size(pub u64);
+
+/// `30s` or `2m`. A bare number is seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Timeout(pub Duration);
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a number, or text such as \"10G\" or \"30s\"")]
+enum Written {
+    Number(u64),
+    Text(String),
+}
+
+impl Written {
+    fn parse<T: FromStr>(self) -> Result<T, T::Err> {
+        match self {
+            Written::Number(number) => number.to_string().parse(),
+            Written::Text(text) => text.parse(),
+        }
+    }
+}
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Size, String> {
+        let text = text.trim();
+        let binary = text.ends_with(|unit: char| "KMGTP".contains(unit.to_ascii_uppercase()));
+        let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<ByteSize>();
+        let size = size.ok().map(|size| size.as_u64()).filter(|bytes| *bytes < 1 << 60);
+        size.map(Size).ok_or_else(|| "expected a size such as 256M or 500G".to_owned())
+    }
+}
+
+impl FromStr for Timeout {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Timeout, String> {
+        let seconds = text.parse().ok().map(Duration::from_secs);
+        let time = seconds.or_else(|| humantime::parse_duration(text).ok());
+        let time = time.filter(|time| !time.is_zero() && *time <= MAX_TIMEOUT);
+        time.map(Timeout).ok_or_else(|| "expected a time such as 30s or 2m, up to a day".to_owned())
+    }
+}
+
+impl TryFrom<Written> for Size {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<Size, String> {
+        written.parse()
+    }
+}
+
+impl TryFrom<Written> for Timeout {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<Timeout, String> {
+        written.parse()
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        ByteSize(self.0).display().iec().fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_times_read_as_people_mean_them() {
+        for (text, bytes) in [
+            ("64M", 64 << 20),
+            ("10 GiB", 10 << 30),
+            ("1.5t", 3 << 39),
+            ("2GB", 2_000_000_000),
+            ("512", 512),
+        ] {
+            assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
+        }
+        for text in ["", "G", "-1G", "ten", "99999999P"] {
+            assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+        assert_eq!("2m".parse(), Ok(Timeout(Duration::from_secs(120))));
+        assert_eq!("7".parse(), Ok(Timeout(Duration::from_secs(7))));
+        assert!("0s".parse::<Timeout>().is_err());
+    }
+}

@@ -1,0 +1,9 @@
+//! The layers of raid5 between the block servers and FUSE. This Rust API is internal to raid5.
+
+pub mod array;
+pub mod block;
+pub mod config;
+pub mod parity;
+pub mod protocol;
+pub mod safety;
+pub mod tree;

@@ -1,0 +1,181 @@
+//! Requests and replies. Variants are only ever appended: their order is the wire format.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::block::{Epoch, Position, Sealer, Stamp};
+
+/// The most blocks that one request may read, write or check.
+pub const MAX_BLOCKS_PER_REQUEST: usize = 1024;
+/// The largest root that a server keeps.
+pub const MAX_ROOT_SIZE: usize = (1 << 20) - 4096;
+/// Rows of a slab are numbered below this.
+pub const MAX_SLAB_ROWS: u32 = 1 << 20;
+
+/// Names a slab among those of one server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SlabId(pub u64);
+
+/// Drawn at random when a server joins a volume. It belongs to the data directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ServerUid(pub u128);
+
+/// Drawn at random by each mount, to tell apart two that ask for the same epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Claimant(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub sealer: Sealer,
+    pub server: ServerUid,
+}
+
+/// A server's word that it serves this mount, and none of an older epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Promise {
+    pub epoch: Epoch,
+    pub claimant: Claimant,
+}
+
+impl Promise {
+    /// Whether a server that gave this promise may give `asked` too.
+    pub fn allows(self, asked: Promise) -> bool {
+        asked.epoch > self.epoch || asked == self
+    }
+}
+
+/// Consecutive rows of one slab.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub slab: SlabId,
+    pub row: u32,
+    pub count: u32,
+}
+
+impl Span {
+    /// Adds one row to the end of `spans`.
+    pub fn push(spans: &mut Vec<Span>, slab: SlabId, row: u32) {
+        match spans.last_mut() {
+            Some(last) if last.slab == slab && last.row + last.count == row => last.count += 1,
+            _ => spans.push(Span { slab, row, count: 1 }),
+        }
+    }
+
+    pub fn blocks(spans: &[Span]) -> usize {
+        spans.iter().map(|span| span.count as usize).sum()
+    }
+}
+
+/// Encoded tags and their blocks, each end to end. A row that was never written, or that the
+/// disk cannot read, is all zeros, which no checksum accepts.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Blocks {
+    pub tags: Bytes,
+    pub data: Bytes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Put {
+    pub spans: Vec<Span>,
+    pub blocks: Blocks,
+}
+
+/// A root as a server sees it: bytes that it keeps, and their place in the order of roots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SealedRoot {
+    pub stamp: Stamp,
+    pub body: Bytes,
+}
+
+/// How much a server may hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Room {
+    /// The most bytes it may ever use.
+    pub size: u64,
+    /// Bytes that its disk can still give it.
+    pub disk_free: u64,
+    /// Equal for servers that draw on the same free bytes.
+    pub disk: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub identity: Option<Identity>,
+    /// It holds no root and no block, so formatting it destroys nothing.
+    pub blank: bool,
+    pub promise: Promise,
+    /// The mount that has its promise is connected, and was heard lately.
+    pub leased: bool,
+    /// The newest root it holds.
+    pub root: Option<SealedRoot>,
+    pub room: Room,
+}
+
+/// What a check found in a row that is not empty or damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub position: Position,
+    pub stamp: Stamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BlockPart {
+    Data,
+    Checksum,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Changes nothing. Answered with a greeting.
+    Hello,
+    /// Gives a blank server its identity.
+    Format(Identity),
+    /// Waits out the requests in progress, records the promise durably, and from then on serves
+    /// this connection alone. Answered with a greeting. Every request below needs it first.
+    Attach(Identity, Promise),
+    /// Renews the lease. Answered with the room left.
+    Ping,
+    Get(Vec<Span>),
+    /// Reads tags, and verifies the checksums of blocks stamped `verify_from` or later.
+    Check {
+        spans: Vec<Span>,
+        verify_from: Stamp,
+    },
+    /// Writes blocks, except over a valid block for the same position with a newer stamp.
+    Put(Vec<Put>),
+    /// Makes durable what earlier replies have acknowledged or checked. Answered with the room left.
+    Flush,
+    /// Stores a root durably, unless a newer one is held.
+    PutRoot(SealedRoot),
+    /// Spoils one stored block on purpose.
+    Damage {
+        slab: SlabId,
+        row: u32,
+        part: BlockPart,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Greeting(Box<Greeting>),
+    Room(Room),
+    Blocks(Blocks),
+    Checked(Vec<Option<Sighting>>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("it has promised epoch {0} to another mount")]
+    Fenced(Epoch),
+    #[error("it no longer serves this connection")]
+    NotAttached,
+    #[error("it is not the server that was expected")]
+    WrongIdentity,
+    #[error("it already holds a volume")]
+    NotBlank,
+    #[error("it refused a malformed request: {0}")]
+    Malformed(String),
+    #[error("its disk failed: {0}")]
+    Disk(String),
+}

@@ -1,0 +1,57 @@
+//! How a mount talks to a block server.
+
+mod messages;
+mod tcp;
+pub mod wire;
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+
+pub use messages::*;
+pub use tcp::{DEFAULT_PORT, TcpDialer};
+
+/// Opens a connection to a block server and names the protocol's version.
+pub const BLOCK_PROTOCOL: wire::Protocol = wire::Protocol { magic: *b"raid5blk", version: 1 };
+
+/// The tarpc service of a block server. It grows by new variants at the end of [`Request`].
+#[tarpc::service]
+pub trait BlockService {
+    async fn call(request: Request) -> Result<Reply, Refusal>;
+}
+
+/// One connection to one server process. It never reconnects, so a flush on it covers every
+/// put that it has answered: a restart in between would have broken it.
+pub trait Connection: Send + Sync {
+    fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>>;
+}
+
+/// Makes connections: over TCP, to servers inside the daemon, or in the simulator.
+pub trait Dialer: Send + Sync {
+    fn dial<'a>(
+        &'a self,
+        address: &'a str,
+    ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>>;
+
+    /// Whether `address` is of the kind that this dialer serves.
+    fn understands(&self, address: &str) -> bool;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    /// No answer came. The request may or may not have been carried out.
+    #[error("{0}")]
+    Broken(String),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+impl CallError {
+    pub fn broken(cause: impl ToString) -> CallError {
+        CallError::Broken(cause.to_string())
+    }
+
+    pub fn wrong_reply() -> CallError {
+        CallError::broken("its reply does not fit the request")
+    }
+}

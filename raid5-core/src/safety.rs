@@ -1,0 +1,59 @@
+//! The safety rules that a test can switch off, to show that it fails without them.
+//!
+//! Without the `sabotage` feature, which only the tests enable, every rule is always on.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Rule {
+    /// Blocks are flushed before the root that points to them is written.
+    FlushBeforeRoot,
+    /// A commit is acknowledged only once enough servers hold its root.
+    AwaitRootQuorum,
+    /// A block freed by a commit is not reused within that commit.
+    KeepFreedUntilCommit,
+    /// A space map is written to the slot that the committed root does not name.
+    AlternateSlots,
+    /// A new epoch commits the root it found before it writes anything else.
+    CommitFoundRoot,
+    /// A server refuses mounts of older epochs.
+    Fence,
+    /// A read accepts only the birth that the pointer holds.
+    CheckBirth,
+    /// Blocks of different stamps are never combined.
+    MatchStamps,
+    /// A server that misses a write is marked as behind.
+    MarkBehind,
+    /// Puts that were not flushed are sent again on a new connection.
+    ResendUnflushed,
+    /// A stripe with live blocks is staged before it is rewritten.
+    StageRefill,
+    /// A refill, or its recovery, counts as a write that an absent server missed.
+    RecordRefill,
+    /// A server keeps a block rather than take one with an older stamp.
+    RefuseOlderStamp,
+    /// A blank server is admitted by a root committed without it.
+    AdmitWithoutNewcomer,
+    /// Slow servers are dropped only as far as parity covers them.
+    SpareOnlyParity,
+    /// Part of the space is held back for overwriting and deleting.
+    HoldReserve,
+}
+
+#[cfg(feature = "sabotage")]
+thread_local!(static BROKEN: std::cell::Cell<Option<Rule>> = const { std::cell::Cell::new(None) });
+
+/// Switches `rule` off on this thread, and every other rule on.
+#[cfg(feature = "sabotage")]
+pub fn sabotage(rule: Option<Rule>) {
+    BROKEN.set(rule);
+}
+
+impl Rule {
+    #[inline]
+    pub fn holds(self) -> bool {
+        #[cfg(feature = "sabotage")]
+        if BROKEN.get() == Some(self) {
+            return false;
+        }
+        true
+    }
+}

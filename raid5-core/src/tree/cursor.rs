@@ -1,0 +1,83 @@
+//! Lookups and scans that never wait. Where a node is not in memory, they say which.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::node::Node;
+use super::store::{Fetched, Miss, Nodes};
+use super::{Entry, Tree, Value};
+use crate::array::ArrayError;
+
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub nodes: &'a Nodes,
+    pub tree: &'a Tree,
+    pub fetched: &'a Fetched,
+}
+
+/// The entries of a range of keys, in order. It ends after a miss.
+pub struct Cursor<'a> {
+    reader: Reader<'a>,
+    range: Range<&'a [u8]>,
+    descend: Option<Miss>,
+    /// The path from the root, each node with its next entry.
+    path: Vec<(Arc<Node>, usize)>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn get(&self, key: &[u8]) -> Result<Option<Value>, Miss> {
+        let Some(mut wanted) = Miss::root(self.tree) else { return Ok(None) };
+        loop {
+            let node = self.nodes.cached(wanted, self.fetched)?;
+            match (node.level(), node.search(key)) {
+                (0, Ok(index)) => return Ok(Some(node.value(index))),
+                (0, Err(_)) | (_, Err(0)) => return Ok(None),
+                (_, found) => wanted = Miss::child(&node, found.unwrap_or_else(|after| after - 1)),
+            }
+        }
+    }
+
+    pub fn scan(self, range: Range<&'a [u8]>) -> Cursor<'a> {
+        Cursor { reader: self, range, descend: Miss::root(self.tree), path: Vec::new() }
+    }
+}
+
+impl Iterator for Cursor<'_> {
+    type Item = Result<Entry, Miss>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(wanted) = self.descend.take() {
+                match self.reader.nodes.cached(wanted, self.reader.fetched) {
+                    Ok(node) => self.path.push((node.clone(), node.start_of(self.range.start))),
+                    Err(miss) => {
+                        self.path.clear();
+                        return Some(Err(miss));
+                    }
+                }
+            }
+            let (node, next) = self.path.last_mut()?;
+            let index = std::mem::replace(next, *next + 1);
+            if index >= node.count() || node.key(index) >= self.range.end {
+                self.path.pop();
+            } else if node.level() == 0 {
+                return Some(Ok(node.entry(index)));
+            } else {
+                self.descend = Some(Miss::child(node, index));
+            }
+        }
+    }
+}
+
+impl Nodes {
+    /// A lookup that waits for the nodes it needs.
+    pub async fn get(&self, tree: &Tree, key: &[u8]) -> Result<Option<Value>, ArrayError> {
+        let mut fetched = Fetched::default();
+        loop {
+            match (Reader { nodes: self, tree, fetched: &fetched }).get(key) {
+                Ok(value) => return Ok(value),
+                Err(miss) => self.fetch(&miss, &mut fetched).await?,
+            }
+        }
+    }
+}

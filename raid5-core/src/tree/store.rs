@@ -1,0 +1,116 @@
+//! Nodes from the array, through a bounded cache.
+
+use std::sync::Arc;
+
+use quick_cache::Weighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::node::{self, Node};
+use crate::array::{Array, ArrayError, Extent, VirtualBlock};
+use crate::block::BLOCK_SIZE;
+
+/// A node is known by its first extent, whose birth is never reused. So the cache is never stale.
+pub struct Nodes {
+    array: Arc<Array>,
+    cache: Cache<Extent, Arc<Node>, BySize, FxBuildHasher>,
+}
+
+/// A node that a lookup needs and memory lacks.
+#[derive(Clone, Debug)]
+pub struct Miss {
+    pub(super) extents: Vec<Extent>,
+    /// What its parent says that it is. Levels only fall, so no descent can loop.
+    pub(super) level: Option<u8>,
+}
+
+/// The nodes fetched for one caller, safe from eviction until it has finished.
+#[derive(Default)]
+pub struct Fetched(FxHashMap<Extent, Arc<Node>>);
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Extent, Arc<Node>> for BySize {
+    fn weight(&self, _: &Extent, node: &Arc<Node>) -> u64 {
+        node.size() as u64
+    }
+}
+
+impl Miss {
+    pub(super) fn root(tree: &super::Tree) -> Option<Miss> {
+        (!tree.0.is_empty()).then(|| Miss { extents: tree.0.clone(), level: None })
+    }
+
+    pub(super) fn child(parent: &Node, index: usize) -> Miss {
+        Miss { extents: parent.extents(index), level: Some(parent.level() - 1) }
+    }
+
+    pub(super) fn first_block(&self) -> VirtualBlock {
+        self.extents[0].start
+    }
+
+    fn fits(&self, node: &Node) -> bool {
+        self.level.is_none_or(|level| level == node.level())
+    }
+}
+
+impl Nodes {
+    pub fn new(array: Arc<Array>, cache_bytes: u64) -> Nodes {
+        let nodes = cache_bytes as usize / (2 * BLOCK_SIZE);
+        let lifecycle = DefaultLifecycle::default();
+        Nodes {
+            array,
+            cache: Cache::with(
+                nodes.clamp(1, 1 << 16),
+                cache_bytes,
+                BySize,
+                FxBuildHasher,
+                lifecycle,
+            ),
+        }
+    }
+
+    pub(super) fn cached(&self, wanted: Miss, fetched: &Fetched) -> Result<Arc<Node>, Miss> {
+        let node = self
+            .cache
+            .get(&wanted.extents[0])
+            .or_else(|| fetched.0.get(&wanted.extents[0]).cloned());
+        node.filter(|node| wanted.fits(node)).ok_or(wanted)
+    }
+
+    pub(super) fn remember(&self, first: Extent, node: Arc<Node>) {
+        self.cache.insert(first, node);
+    }
+
+    /// Makes later reads go to the servers.
+    pub fn forget_all(&self) {
+        self.cache.clear();
+    }
+
+    pub(super) async fn load(&self, wanted: &Miss) -> Result<Arc<Node>, ArrayError> {
+        match self.cache.get(&wanted.extents[0]).filter(|node| wanted.fits(node)) {
+            Some(node) => Ok(node),
+            None => self
+                .read(wanted)
+                .await
+                .inspect(|node| self.remember(wanted.extents[0], node.clone())),
+        }
+    }
+
+    /// Reads a node from the servers, past the cache.
+    pub(super) async fn read(&self, wanted: &Miss) -> Result<Arc<Node>, ArrayError> {
+        let malformed = ArrayError::Malformed(wanted.first_block());
+        if !node::is_node_pointer(&wanted.extents) {
+            return Err(malformed);
+        }
+        let node = Node::decode(self.array.read(&wanted.extents).await?.concat().into());
+        node.filter(|node| wanted.fits(node)).map(Arc::new).ok_or(malformed)
+    }
+
+    /// Gets what a lookup missed, so that it can be tried again.
+    pub async fn fetch(&self, miss: &Miss, fetched: &mut Fetched) -> Result<(), ArrayError> {
+        fetched.0.insert(miss.extents[0], self.load(miss).await?);
+        Ok(())
+    }
+}

@@ -1,0 +1,14 @@
+//! The block store: get, put, flush, checksums and the epoch. It knows nothing of parity, files
+//! or other servers. This Rust API is internal to raid5.
+
+mod directory;
+mod disk;
+mod local;
+mod net;
+mod store;
+
+pub use directory::{Directory, MIN_SIZE};
+pub use disk::{Disk, DiskFile};
+pub use local::LocalDialer;
+pub use net::serve;
+pub use store::{Client, Store, StoreError};

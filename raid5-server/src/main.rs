@@ -1,0 +1,85 @@
+//! `raid5-server`: keeps blocks in a directory and serves them.
+
+use std::io::ErrorKind;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use raid5_core::config::{self, CommonArgs, Config, ServerAddress, Size, UsageError};
+use raid5_core::protocol::DEFAULT_PORT;
+use raid5_server::{Directory, MIN_SIZE, Store};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Keeps blocks in a directory, and serves them to raid5-mount
+#[derive(clap::Parser)]
+#[command(name = "raid5-server", version)]
+struct Args {
+    /// Where to listen [default: 0.0.0.0:8000]
+    #[arg(long, value_name = "HOST:PORT", value_parser = config::listen_address)]
+    listen: Option<ServerAddress>,
+    /// The data directory: new, empty, or this server's own
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// The most space to use, such as 500G [default: what the disk has, less a margin]
+    #[arg(long)]
+    size: Option<Size>,
+    /// For tests: stall every Nth read, write or flush for 10 s
+    #[arg(long, value_name = "N")]
+    delay_every: Option<NonZeroU64>,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+fn main() -> ExitCode {
+    let args = config::parse_args();
+    config::logger().init();
+    config::finish("raid5-server", run(args))
+}
+
+fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let config = Config::load(args.common.config.as_deref())?;
+    args.common.permit_network(&config)?;
+    let no_data = || UsageError("no data directory is named; add --data DIR".to_owned());
+    let data = args.data.or(config.server.data).ok_or_else(no_data)?;
+    let size = args.size.or(config.server.size).map(|size| size.0);
+    if size.is_some_and(|size| size < MIN_SIZE) {
+        return Err(UsageError(format!(
+            "a server holds at least {}; raise --size",
+            Size(MIN_SIZE)
+        ))
+        .into());
+    }
+    let configured = config.server.listen.unwrap_or_else(|| DEFAULT_PORT.to_string());
+    let ServerAddress(address) = match args.listen {
+        Some(address) => address,
+        None => config::listen_address(&configured)
+            .map_err(|why| anyhow!("`listen` in the configuration: {why}"))?,
+    };
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.block_on(async {
+        // Bound first, so that a port in use leaves no directory behind.
+        let listener = TcpListener::bind(&address).await.map_err(|error| match error.kind() {
+            ErrorKind::AddrInUse => {
+                anyhow!("{address} is in use; stop what listens there, or change --listen")
+            }
+            _ => anyhow!("cannot listen on {address}: {error}; change --listen"),
+        })?;
+        let store = Store::open(Arc::new(Directory::new(&data, size)));
+        let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
+        let mut terminate = signal(SignalKind::terminate())?;
+        log::info!("serving {data:?} on {}", listener.local_addr()?);
+        tokio::select! {
+            () = raid5_server::serve(listener, store, args.delay_every) => {}
+            _ = terminate.recv() => {}
+            _ = tokio::signal::ctrl_c() => {}
+        }
+        anyhow::Ok(())
+    })?;
+    // All that was acknowledged as flushed is on the disk, so there is nothing to wait for.
+    runtime.shutdown_background();
+    Ok(ExitCode::SUCCESS)
+}

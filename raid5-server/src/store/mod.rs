@@ -1,0 +1,210 @@
+//! Serves requests from one data directory.
+//!
+//! Invariants:
+//! - One client at a time is attached, under the newest promise. Only it reads or writes blocks.
+//! - Attaching waits out every request in progress, so none of an older client lands later.
+//! - Any disk error detaches the client. It must attach again and resend what it had not
+//!   flushed, so a flush never succeeds over a write that failed.
+
+mod contents;
+mod ring;
+mod slab;
+mod slabs;
+mod validate;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use raid5_core::block::Sealer;
+use raid5_core::protocol::{Greeting, Identity, Promise, Refusal, Reply, Request, SealedRoot};
+use raid5_core::safety::Rule;
+use tokio::time::Instant;
+
+use crate::disk::Disk;
+use contents::Contents;
+pub use contents::StoreError;
+
+/// How long after its last request a mount is still taken to be alive.
+const LEASE: Duration = Duration::from_secs(5);
+
+pub struct Store {
+    disk: Arc<dyn Disk>,
+    contents: RwLock<Contents>,
+    attached: Mutex<Option<Lease>>,
+    clients: AtomicU64,
+}
+
+struct Lease {
+    client: u64,
+    heard: Instant,
+}
+
+/// The store's end of one connection. Dropping it ends its lease.
+pub struct Client {
+    store: Arc<Store>,
+    id: u64,
+}
+
+impl Store {
+    /// Reads a few records, however much the directory holds.
+    pub fn open(disk: Arc<dyn Disk>) -> Result<Arc<Store>, StoreError> {
+        let contents = RwLock::new(Contents::load(&disk)?);
+        Ok(Arc::new(Store {
+            disk,
+            contents,
+            attached: Mutex::new(None),
+            clients: AtomicU64::new(0),
+        }))
+    }
+
+    pub fn client(self: &Arc<Self>) -> Client {
+        Client { store: self.clone(), id: self.clients.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    fn hello(&self) -> Result<Reply, Refusal> {
+        let stale = |contents: &Contents| contents.identity().is_none() || contents.was_deleted();
+        if stale(&self.contents.read()) {
+            let mut contents = self.contents.write();
+            if stale(&contents) {
+                *self.attached.lock() = None;
+                *contents = Contents::load(&self.disk).map_err(disk_failed)?;
+            }
+        }
+        self.greeting(&self.contents.read()).map_err(disk_failed)
+    }
+
+    fn greeting(&self, contents: &Contents) -> io::Result<Reply> {
+        let root = contents.roots.lock().newest().cloned();
+        let leased =
+            self.attached.lock().as_ref().is_some_and(|lease| lease.heard.elapsed() < LEASE);
+        Ok(Reply::Greeting(Box::new(Greeting {
+            identity: contents.identity(),
+            blank: contents.is_blank(&*self.disk)?,
+            promise: contents.promise.newest().copied().unwrap_or_default(),
+            leased,
+            root,
+            room: self.disk.room()?,
+        })))
+    }
+
+    fn format(&self, identity: Identity) -> Result<Reply, Refusal> {
+        let mut contents = self.contents.write();
+        if !contents.is_blank(&*self.disk).map_err(disk_failed)? {
+            return Err(Refusal::NotBlank);
+        }
+        *self.attached.lock() = None;
+        contents.format(&*self.disk, identity).map_err(disk_failed)?;
+        Ok(Reply::Done)
+    }
+
+    fn attach(&self, client: u64, identity: Identity, asked: Promise) -> Result<Reply, Refusal> {
+        let mut contents = self.contents.write();
+        if contents.identity() != Some(identity) || contents.was_deleted() {
+            return Err(Refusal::WrongIdentity);
+        }
+        let given = contents.promise.newest().copied().unwrap_or_default();
+        if !given.allows(asked) && Rule::Fence.holds() {
+            return Err(Refusal::Fenced(given.epoch));
+        }
+        if given != asked {
+            contents.give_promise(&*self.disk, asked).map_err(disk_failed)?;
+        }
+        contents.slabs.forget_failure();
+        *self.attached.lock() = Some(Lease { client, heard: Instant::now() });
+        self.greeting(&contents).map_err(disk_failed)
+    }
+
+    fn serve_attached(&self, client: u64, request: Request) -> Result<Reply, Refusal> {
+        let contents = self.contents.read();
+        self.renew_lease(client)?;
+        let sealer = contents.identity().ok_or(Refusal::NotAttached)?.sealer;
+        validate::validate(&request, &sealer)?;
+        self.carry_out(&contents, &sealer, request).map_err(|error| {
+            log::error!("the disk failed: {error}");
+            *self.attached.lock() = None;
+            disk_failed(error)
+        })
+    }
+
+    fn renew_lease(&self, client: u64) -> Result<(), Refusal> {
+        let mut attached = self.attached.lock();
+        let lease = attached.as_mut().filter(|lease| lease.client == client);
+        lease.ok_or(Refusal::NotAttached)?.heard = Instant::now();
+        Ok(())
+    }
+
+    fn carry_out(
+        &self,
+        contents: &Contents,
+        sealer: &Sealer,
+        request: Request,
+    ) -> io::Result<Reply> {
+        let slabs = &contents.slabs;
+        let done = |()| Reply::Done;
+        match request {
+            Request::Get(spans) => slabs.get(&spans).map(Reply::Blocks),
+            Request::Check { spans, verify_from } => {
+                slabs.check(sealer, &spans, verify_from).map(Reply::Checked)
+            }
+            Request::Put(puts) => puts.iter().try_for_each(|put| slabs.put(sealer, put)).map(done),
+            Request::Flush => slabs.flush().and_then(|()| self.room(contents)),
+            Request::Ping => self.room(contents),
+            Request::PutRoot(root) => self.put_root(contents, root).map(done),
+            Request::Damage { slab, row, part } => slabs.damage(slab, row, part).map(done),
+            Request::Hello | Request::Format(_) | Request::Attach(..) => {
+                unreachable!("served without a lease")
+            }
+        }
+    }
+
+    fn room(&self, contents: &Contents) -> io::Result<Reply> {
+        require_present(contents)?;
+        self.disk.room().map(Reply::Room)
+    }
+
+    fn put_root(&self, contents: &Contents, root: SealedRoot) -> io::Result<()> {
+        let mut roots = contents.roots.lock();
+        if roots.newest().is_none_or(|held| held.stamp < root.stamp) {
+            roots.store(&*self.disk, root)?;
+        }
+        if roots.was_deleted() { Err(emptied()) } else { Ok(()) }
+    }
+}
+
+fn require_present(contents: &Contents) -> io::Result<()> {
+    if contents.identity_was_deleted() { Err(emptied()) } else { Ok(()) }
+}
+
+fn emptied() -> io::Error {
+    io::Error::other("the data directory was emptied")
+}
+
+fn disk_failed(error: impl ToString) -> Refusal {
+    Refusal::Disk(error.to_string())
+}
+
+impl Client {
+    /// Blocks on the disk.
+    pub fn handle(&self, request: Request) -> Result<Reply, Refusal> {
+        match request {
+            Request::Hello => self.store.hello(),
+            Request::Format(identity) => self.store.format(identity),
+            Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
+            request => self.store.serve_attached(self.id, request),
+        }
+    }
+
+    /// Runs the request on a thread of its own, to its end even if the caller goes away.
+    pub async fn call(self: Arc<Self>, request: Request) -> Result<Reply, Refusal> {
+        tokio::task::spawn_blocking(move || self.handle(request)).await.map_err(disk_failed)?
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.store.attached.lock().take_if(|lease| lease.client == self.id);
+    }
+}

@@ -1,0 +1,136 @@
+//! One slab: a sparse file of rows, in groups of 1,024 tags followed by their 1,024 blocks.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
+use raid5_core::protocol::BlockPart;
+use raid5_core::safety::Rule;
+
+use crate::disk::DiskFile;
+
+const GROUP_ROWS: u32 = 1024;
+const GROUP_TAGS: u64 = GROUP_ROWS as u64 * TAG_SIZE as u64;
+const GROUP_SIZE: u64 = GROUP_TAGS + GROUP_ROWS as u64 * BLOCK_SIZE as u64;
+
+pub struct Slab {
+    pub file: Arc<dyn DiskFile>,
+    /// Keeps a reader from seeing a block with another write's tag.
+    access: RwLock<()>,
+}
+
+/// Tags and blocks lie in the file by the same rule, with different numbers.
+#[derive(Clone, Copy)]
+struct Area {
+    start: u64,
+    unit: usize,
+}
+
+const TAGS: Area = Area { start: 0, unit: TAG_SIZE };
+const DATA: Area = Area { start: GROUP_TAGS, unit: BLOCK_SIZE };
+
+impl Area {
+    fn offset(self, row: u32) -> u64 {
+        let (group, index) = (u64::from(row / GROUP_ROWS), u64::from(row % GROUP_ROWS));
+        group * GROUP_SIZE + self.start + index * self.unit as u64
+    }
+
+    /// Cuts `length` bytes that start at `row` into the pieces that are contiguous in the file.
+    fn pieces(
+        self,
+        row: u32,
+        length: usize,
+    ) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> {
+        let mut done = 0;
+        std::iter::from_fn(move || {
+            let row = row + (done / self.unit) as u32;
+            let end = length.min(done + (GROUP_ROWS - row % GROUP_ROWS) as usize * self.unit);
+            let piece = std::mem::replace(&mut done, end)..end;
+            (!piece.is_empty()).then(|| (self.offset(row), piece))
+        })
+    }
+}
+
+impl Slab {
+    pub fn new(file: Arc<dyn DiskFile>) -> Slab {
+        Slab { file, access: RwLock::new(()) }
+    }
+
+    /// Reads rows from `row` on: as many tags and blocks as the buffers hold.
+    pub fn read(&self, row: u32, tags: &mut [u8], data: &mut [u8]) {
+        let _reading = self.access.read();
+        self.read_area(TAGS, row, tags);
+        self.read_area(DATA, row, data);
+    }
+
+    /// A bad sector costs only the rows on it, which read as zeros.
+    fn read_area(&self, area: Area, row: u32, buffer: &mut [u8]) {
+        for (offset, piece) in area.pieces(row, buffer.len()) {
+            let piece = &mut buffer[piece];
+            let Err(error) = self.file.read_at(piece, offset) else { continue };
+            log::warn!("cannot read a slab at byte {offset}: {error}");
+            for (index, unit) in piece.chunks_mut(area.unit).enumerate() {
+                if self.file.read_at(unit, offset + (index * area.unit) as u64).is_err() {
+                    unit.fill(0);
+                }
+            }
+        }
+    }
+
+    /// Writes rows from `row` on, skipping those that already hold something newer: a slow
+    /// repair must not undo a later write.
+    pub fn write(&self, sealer: &Sealer, row: u32, tags: &[u8], data: &[u8]) -> io::Result<()> {
+        let _writing = self.access.write();
+        let mut held = vec![0; tags.len()];
+        self.read_area(TAGS, row, &mut held);
+        let mut start = 0;
+        for (index, (held, new)) in Tag::each_in(&held).zip(Tag::each_in(tags)).enumerate() {
+            if held.stamp > new.stamp
+                && held.position == new.position
+                && self.holds_valid(sealer, row + index as u32, &held)
+                && Rule::RefuseOlderStamp.holds()
+            {
+                self.write_rows(row, start..index, tags, data)?;
+                start = index + 1;
+            }
+        }
+        self.write_rows(row, start..tags.len() / TAG_SIZE, tags, data)
+    }
+
+    fn holds_valid(&self, sealer: &Sealer, row: u32, tag: &Tag) -> bool {
+        let mut data = [0; BLOCK_SIZE];
+        self.read_area(DATA, row, &mut data);
+        sealer.is_valid(tag, &data)
+    }
+
+    fn write_rows(
+        &self,
+        row: u32,
+        part: std::ops::Range<usize>,
+        tags: &[u8],
+        data: &[u8],
+    ) -> io::Result<()> {
+        for (area, bytes) in [(DATA, data), (TAGS, tags)] {
+            let bytes = &bytes[part.start * area.unit..part.end * area.unit];
+            for (offset, piece) in area.pieces(row + part.start as u32, bytes.len()) {
+                self.file.write_at(&bytes[piece], offset)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn damage(&self, row: u32, part: BlockPart) -> io::Result<()> {
+        let _writing = self.access.write();
+        let offset = match part {
+            BlockPart::Data => DATA.offset(row),
+            BlockPart::Checksum => TAGS.offset(row) + TAG_SIZE as u64 - 4,
+        };
+        let mut bytes = [0; 4];
+        self.file.read_at(&mut bytes, offset)?;
+        // Adding, unlike flipping, is not undone by doing it again.
+        self.file
+            .write_at(&u32::from_le_bytes(bytes).wrapping_add(0x5555_5555).to_le_bytes(), offset)?;
+        self.file.sync()
+    }
+}

@@ -1,0 +1,201 @@
+//! A server's slabs: which are open, which are not yet durable, and requests for their rows.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use raid5_core::block::{BLOCK_SIZE, Sealer, Stamp, TAG_SIZE, Tag};
+use raid5_core::protocol::{BlockPart, Blocks, Put, Sighting, SlabId, Span};
+
+use super::slab::Slab;
+use crate::disk::Disk;
+
+pub const SLAB_PREFIX: &str = "raid5.slab.";
+/// Open files are kept near this number, well under the usual limit of 1,024 a process, which
+/// up to 16 stores may share.
+const MAX_OPEN: usize = 32;
+/// Writing back starts after this much work, so that no flush takes long on a slow disk.
+const WRITE_BACK_AFTER: usize = 4 << 20;
+/// What a seek costs a spinning disk, in bytes of streaming.
+const SEEK_COST: usize = 64 << 10;
+
+pub struct Slabs {
+    disk: Arc<dyn Disk>,
+    table: Mutex<Table>,
+    /// Held through a flush or a write-back. Linux reports a failed write once, to whichever call
+    /// asks first, so the failure is kept here for every flush until a client attaches afresh.
+    failed: Mutex<bool>,
+}
+
+#[derive(Default)]
+struct Table {
+    open: BTreeMap<SlabId, Arc<Slab>>,
+    /// These stay open: a failed write is reported only to descriptors that were open then.
+    unsynced: BTreeMap<SlabId, Arc<Slab>>,
+    /// Open slabs whose names are known to be durable.
+    named: BTreeSet<SlabId>,
+    work: usize,
+}
+
+impl Slabs {
+    pub fn new(disk: Arc<dyn Disk>) -> Slabs {
+        Slabs { disk, table: Mutex::default(), failed: Mutex::default() }
+    }
+
+    fn open(&self, id: SlabId, create: bool) -> io::Result<Arc<Slab>> {
+        let mut table = self.table.lock();
+        if let Some(slab) = table.open.get(&id).filter(|slab| slab.file.is_linked()) {
+            return Ok(slab.clone());
+        }
+        if table.open.len() >= MAX_OPEN {
+            table.open.retain(|_, slab| Arc::strong_count(slab) > 1);
+            table.named.clear();
+        }
+        let slab = Arc::new(Slab::new(self.disk.open(&format!("{SLAB_PREFIX}{}", id.0), create)?));
+        table.named.remove(&id);
+        table.open.insert(id, slab.clone());
+        Ok(slab)
+    }
+
+    fn existing(&self, id: SlabId) -> io::Result<Option<Arc<Slab>>> {
+        match self.open(id, false) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            slab => slab.map(Some),
+        }
+    }
+
+    fn mark_unsynced(&self, id: SlabId, slab: Arc<Slab>, work: usize) -> io::Result<()> {
+        let mut table = self.table.lock();
+        if table.unsynced.insert(id, slab).is_some_and(|earlier| !earlier.file.is_linked()) {
+            return Err(deleted());
+        }
+        table.work += work;
+        if table.unsynced.len() >= MAX_OPEN {
+            drop(table);
+            return self.flush();
+        }
+        if table.work < WRITE_BACK_AFTER {
+            return Ok(());
+        }
+        table.work = 0;
+        let slabs: Vec<_> = table.unsynced.values().cloned().collect();
+        drop(table);
+        self.unless_failed(|| slabs.iter().try_for_each(|slab| slab.file.write_back()))
+    }
+
+    fn unless_failed(&self, work: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let mut failed = self.failed.lock();
+        if *failed {
+            return Err(io::Error::other("an earlier write failed"));
+        }
+        work().inspect_err(|_| *failed = true)
+    }
+
+    /// For a client that attaches: it will send again whatever it has not seen flushed.
+    pub fn forget_failure(&mut self) {
+        *self.failed.get_mut() = false;
+    }
+
+    pub fn get(&self, spans: &[Span]) -> io::Result<Blocks> {
+        let count = Span::blocks(spans);
+        let (mut tags, mut data) = (vec![0; count * TAG_SIZE], vec![0; count * BLOCK_SIZE]);
+        for (span, rows) in placed(spans) {
+            if let Some(slab) = self.existing(span.slab)? {
+                let tags = &mut tags[rows.start * TAG_SIZE..rows.end * TAG_SIZE];
+                slab.read(
+                    span.row,
+                    tags,
+                    &mut data[rows.start * BLOCK_SIZE..rows.end * BLOCK_SIZE],
+                );
+            }
+        }
+        Ok(Blocks { tags: tags.into(), data: data.into() })
+    }
+
+    pub fn check(
+        &self,
+        sealer: &Sealer,
+        spans: &[Span],
+        verify_from: Stamp,
+    ) -> io::Result<Vec<Option<Sighting>>> {
+        let mut found = Vec::new();
+        for span in spans {
+            let count = span.count as usize;
+            let Some(slab) = self.existing(span.slab)? else {
+                found.resize(found.len() + count, None);
+                continue;
+            };
+            let (mut tags, mut data) = (vec![0; count * TAG_SIZE], Vec::new());
+            slab.read(span.row, &mut tags, &mut data);
+            if Tag::each_in(&tags).any(|tag| tag.stamp >= verify_from) {
+                data.resize(count * BLOCK_SIZE, 0);
+                slab.read(span.row, &mut tags, &mut data);
+            }
+            let mut blocks = data.chunks(BLOCK_SIZE);
+            found.extend(Tag::each_in(&tags).map(|tag| {
+                let valid = blocks.next().is_none_or(|block| sealer.is_valid(&tag, block));
+                (valid && tag.stamp != Stamp::ZERO)
+                    .then_some(Sighting { position: tag.position, stamp: tag.stamp })
+            }));
+            // What was seen may be an earlier process's write that is only in the cache. The
+            // mount will count on it after the next flush.
+            self.mark_unsynced(span.slab, slab, 0)?;
+        }
+        Ok(found)
+    }
+
+    pub fn put(&self, sealer: &Sealer, put: &Put) -> io::Result<()> {
+        for (span, rows) in placed(&put.spans) {
+            let slab = self.open(span.slab, true)?;
+            let tags = &put.blocks.tags[rows.start * TAG_SIZE..rows.end * TAG_SIZE];
+            let data = &put.blocks.data[rows.start * BLOCK_SIZE..rows.end * BLOCK_SIZE];
+            slab.write(sealer, span.row, tags, data)?;
+            self.mark_unsynced(span.slab, slab, data.len() + SEEK_COST)?;
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> io::Result<()> {
+        self.unless_failed(|| self.sync_unsynced())
+    }
+
+    fn sync_unsynced(&self) -> io::Result<()> {
+        let (slabs, all_named) = {
+            let mut table = self.table.lock();
+            table.work = 0;
+            let slabs = std::mem::take(&mut table.unsynced);
+            let all_named = slabs.keys().all(|id| table.named.contains(id));
+            (slabs, all_named)
+        };
+        // Every slab is synced even after one fails, so that none keeps an unreported error.
+        let mut result = Ok(());
+        for slab in slabs.values() {
+            let synced = if slab.file.is_linked() { slab.file.sync() } else { Err(deleted()) };
+            result = result.and(synced);
+        }
+        result?;
+        if !all_named {
+            self.disk.sync_names()?;
+            self.table.lock().named.extend(slabs.keys());
+        }
+        Ok(())
+    }
+
+    pub fn damage(&self, slab: SlabId, row: u32, part: BlockPart) -> io::Result<()> {
+        self.open(slab, false)?.damage(row, part)
+    }
+}
+
+fn deleted() -> io::Error {
+    io::Error::other("a slab file was deleted")
+}
+
+/// Pairs each span with the indices of its rows among those of all the spans.
+fn placed(spans: &[Span]) -> impl Iterator<Item = (&Span, std::ops::Range<usize>)> {
+    spans.iter().scan(0, |done, span| {
+        let start = *done;
+        *done += span.count as usize;
+        Some((span, start..*done))
+    })
+}

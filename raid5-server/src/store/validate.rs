@@ -1,0 +1,44 @@
+//! The bounds on a request, checked before anything acts on it.
+
+use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
+use raid5_core::protocol::{
+    MAX_BLOCKS_PER_REQUEST, MAX_ROOT_SIZE, MAX_SLAB_ROWS, Put, Refusal, Request, Span,
+};
+
+pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
+    match request {
+        Request::Get(spans) | Request::Check { spans, .. } => validate_spans(spans),
+        Request::Put(puts) => {
+            validate_spans(puts.iter().flat_map(|put| &put.spans))?;
+            puts.iter().try_for_each(|put| validate_put(put, sealer))
+        }
+        Request::PutRoot(root) => {
+            require(root.body.len() <= MAX_ROOT_SIZE, "the root is too large")
+        }
+        Request::Damage { row, .. } => require(*row < MAX_SLAB_ROWS, "no such row"),
+        _ => Ok(()),
+    }
+}
+
+fn validate_spans<'a>(spans: impl IntoIterator<Item = &'a Span>) -> Result<(), Refusal> {
+    let mut blocks = 0;
+    for span in spans {
+        let end = span.row.checked_add(span.count);
+        require(span.count > 0 && end.is_some_and(|end| end <= MAX_SLAB_ROWS), "no such rows")?;
+        blocks += span.count as usize;
+        require(blocks <= MAX_BLOCKS_PER_REQUEST, "too many blocks")?;
+    }
+    Ok(())
+}
+
+fn validate_put(put: &Put, sealer: &Sealer) -> Result<(), Refusal> {
+    let (count, blocks) = (Span::blocks(&put.spans), &put.blocks);
+    let whole = blocks.tags.len() == count * TAG_SIZE && blocks.data.len() == count * BLOCK_SIZE;
+    require(whole, "the blocks do not fill the rows")?;
+    let mut pairs = Tag::each_in(&blocks.tags).zip(blocks.data.chunks(BLOCK_SIZE));
+    require(pairs.all(|(tag, data)| sealer.is_valid(&tag, data)), "a block was damaged on its way")
+}
+
+fn require(condition: bool, otherwise: &str) -> Result<(), Refusal> {
+    if condition { Ok(()) } else { Err(Refusal::Malformed(otherwise.to_owned())) }
+}
