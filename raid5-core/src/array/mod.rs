@@ -150,6 +150,11 @@ impl Array {
         tokio::spawn(self.stop.clone().run_until_cancelled_owned(task))
     }
 
+    /// Waits until another mount has taken the volume, or the array is stopped.
+    pub async fn deposed(&self) {
+        let _ = self.wait_until(|_| None::<()>).await;
+    }
+
     /// Ends every task and connection at once, as a crash would.
     pub fn stop(&self) {
         self.stop.cancel();

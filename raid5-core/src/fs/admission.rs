@@ -1,0 +1,125 @@
+//! Decides whether the volume has room for a change, so that a commit never runs out of it.
+//!
+//! A few percent are held back. Overwrites may borrow most of that until their commit, and
+//! deletions all of it, so both go on when the volume is full.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::chunk::BLOCK;
+use super::layer::Cost;
+use super::op::{Effects, Step, Stop};
+use super::{Fs, Result, State};
+use crate::array::Space;
+use crate::safety::Rule;
+
+/// A layer this large is committed at once.
+const RIPE_BYTES: u64 = 32 << 20;
+/// Changes wait when the active layer is this large.
+const BACKLOG_BYTES: u64 = 48 << 20;
+/// What a commit may lose to padding stripes, and to the nodes near the root.
+const COMMIT_OVERHEAD: u64 = 96 * BLOCK;
+/// How long `df` waits for deletions to show.
+const SETTLE_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Keep,
+    /// The change frees space, or leads to that.
+    Shrink,
+}
+
+/// What `df` shows, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub total: u64,
+    pub used: u64,
+    pub free: u64,
+    pub inodes: u64,
+}
+
+/// The bytes that growth leaves alone.
+fn reserve(space: Space) -> u64 {
+    let capacity = space.live + space.free;
+    if Rule::HoldReserve.holds() {
+        (capacity / 32).max((capacity / 4).min(2048)) * BLOCK
+    } else {
+        0
+    }
+}
+
+impl State {
+    pub(super) fn is_ripe(&self) -> bool {
+        self.active.cost.memory >= RIPE_BYTES
+    }
+
+    pub(super) fn is_clean(&self) -> bool {
+        self.frozen.is_none() && self.active.changes.is_empty()
+    }
+
+    fn pending(&self) -> Cost {
+        self.active.cost + self.frozen.as_ref().map(|frozen| frozen.cost).unwrap_or_default()
+    }
+
+    pub(super) fn admit(&self, cost: Cost, effects: &Effects, space: Space) -> Step<()> {
+        if self.active.cost.memory >= BACKLOG_BYTES {
+            return Err(Stop::Backlog);
+        }
+        let (free, reserve, all) = (space.free * BLOCK, reserve(space), self.pending() + cost);
+        let grows = effects.purpose == Purpose::Keep
+            && (effects.counters.reserved * BLOCK + cost.growth > self.counters.reserved * BLOCK);
+        if grows && all.growth + effects.counters.reserved * BLOCK + reserve > free {
+            return Err(Stop::Full);
+        }
+        let floor =
+            COMMIT_OVERHEAD + if effects.purpose == Purpose::Shrink { 0 } else { reserve / 4 };
+        match (
+            all.gross + floor <= free || !Rule::HoldReserve.holds(),
+            self.is_clean(),
+            effects.purpose,
+        ) {
+            // Alone in its commit, a deletion is always tried: the servers keep a margin for it.
+            (true, ..) | (false, true, Purpose::Shrink) => Ok(()),
+            (false, true, Purpose::Keep) => Err(Stop::Full),
+            (false, false, _) => Err(Stop::Cramped),
+        }
+    }
+}
+
+impl Fs {
+    /// Waits until what has been deleted is free.
+    pub(super) async fn settle(&self) -> Result<()> {
+        self.wait_until(|state| (state.doomed.is_empty() && !state.inheriting).then_some(())).await;
+        self.commit_all().await
+    }
+
+    /// Answers at once, with deletions that are under way still counted as used.
+    pub fn usage(&self) -> Usage {
+        let state = self.state.lock();
+        let space = self.array.space();
+        let capacity = (space.live + space.free) * BLOCK;
+        // The last part pays for the file maps of whatever is written into the rest.
+        let total = capacity.saturating_sub(reserve(space) + capacity / 64) / BLOCK * BLOCK;
+        let used = (space.live + state.counters.reserved) * BLOCK
+            + state.pending().growth.next_multiple_of(BLOCK);
+        Usage {
+            total,
+            used: used.min(total),
+            free: total.saturating_sub(used),
+            inodes: state.counters.inodes,
+        }
+    }
+
+    /// Like `usage`, after giving deletions a moment to finish.
+    pub async fn settled_usage(&self) -> Usage {
+        let freeing = {
+            let state = self.state.lock();
+            state.commits.freeing_until > state.commits.done || !state.doomed.is_empty()
+        };
+        if freeing {
+            let _ = tokio::time::timeout(SETTLE_TIME, self.settle()).await;
+        }
+        self.usage()
+    }
+}

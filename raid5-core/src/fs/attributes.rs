@@ -1,0 +1,85 @@
+//! Reading and setting what `stat` shows.
+
+use bytes::Bytes;
+
+use super::acl::{self, Acl};
+use super::op::{Op, require};
+use super::run::Supplies;
+use super::{Attr, Fs, FsError, InodeId, Kind, Result, Time};
+
+const DAY: i64 = 24 * 3600;
+
+/// `None` leaves a field as it is.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SetAttr {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Time>,
+    pub modified: Option<Time>,
+}
+
+impl Fs {
+    pub async fn attributes(&self, id: InodeId) -> Result<Attr> {
+        self.run(|op| Ok(op.inode(id)?.attr(id))).await
+    }
+
+    pub async fn set_attributes(&self, id: InodeId, set: SetAttr) -> Result<Attr> {
+        let (attr, trimming) = self
+            .change(|op| {
+                let mut inode = op.inode(id)?;
+                if let Some(size) = set.size {
+                    op.truncate(id, &mut inode, size)?;
+                }
+                if let Some(mode) = set.mode {
+                    inode.mode = mode & 0o7777;
+                    if let Some(stored) = op.xattr(id, &inode, acl::ACCESS)? {
+                        let mut access = Acl::decode(&stored).ok_or(FsError::Malformed)?;
+                        access.set_mode(mode);
+                        op.store_xattr(id, &mut inode, acl::ACCESS, Some(&access.encode()))?;
+                    }
+                }
+                inode.uid = set.uid.unwrap_or(inode.uid);
+                inode.gid = set.gid.unwrap_or(inode.gid);
+                inode.accessed = set.accessed.unwrap_or(inode.accessed);
+                inode.modified = set.modified.unwrap_or(inode.modified);
+                inode.changed = op.now;
+                Ok((op.save(id, &inode), inode.trimming))
+            })
+            .await?;
+        if !trimming {
+            return Ok(attr);
+        }
+        self.reclaim(id).await?;
+        self.attributes(id).await
+    }
+
+    pub async fn read_link(&self, id: InodeId) -> Result<Bytes> {
+        self.run(|op| {
+            let inode = op.inode(id)?;
+            require(inode.kind == Kind::Symlink, FsError::Invalid)?;
+            op.body(id, &inode)
+        })
+        .await
+    }
+
+    /// Sets the access time if it is no later than the last change, or a day old. A reader never
+    /// waits or fails for that.
+    pub(super) fn note_access(&self, id: InodeId) {
+        let note = |op: &mut Op| {
+            let mut inode = op.inode(id)?;
+            let accessed = inode.accessed;
+            if accessed <= inode.modified.max(inode.changed)
+                || op.now.secs.saturating_sub(accessed.secs) >= DAY
+            {
+                inode.accessed = op.now;
+                op.save(id, &inode);
+            }
+            Ok(())
+        };
+        if self.options.access_times && !self.options.read_only {
+            let _ = self.attempt(note, &Supplies::default());
+        }
+    }
+}

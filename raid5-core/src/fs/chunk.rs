@@ -1,0 +1,183 @@
+//! A file's map, in chunks of 128 blocks. A chunk that is all hole has no entry.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::{FsError, Result};
+use crate::array::Extent;
+use crate::block::BLOCK_SIZE;
+use crate::tree::Value;
+
+pub const BLOCK: u64 = BLOCK_SIZE as u64;
+pub const CHUNK_BLOCKS: u64 = 128;
+
+/// One bit for each block of a chunk.
+pub type Mask = u128;
+
+/// A chunk as it is stored.
+#[derive(Clone, Debug, Default)]
+pub struct Chunk {
+    written: Mask,
+    /// Promised by `fallocate`. They read as zeros.
+    reserved: Mask,
+    /// The written blocks, in order.
+    extents: Vec<Extent>,
+}
+
+/// Changes to a chunk that are not committed yet. No block is in two of the three.
+#[derive(Clone, Debug, Default)]
+pub struct Delta {
+    holes: Mask,
+    reserved: Mask,
+    pages: BTreeMap<u8, Bytes>,
+}
+
+/// A stored chunk under the changes of each layer, oldest first.
+pub struct ChunkView<'a> {
+    pub stored: Chunk,
+    pub deltas: Vec<&'a Delta>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Slot {
+    Zeros,
+    Page(Bytes),
+    Stored(Extent),
+}
+
+/// The blocks of chunk `index` that lie in `blocks` of its file.
+pub fn mask(index: u64, blocks: &Range<u64>) -> Mask {
+    let below = |block: u64| {
+        let count = block.saturating_sub(index * CHUNK_BLOCKS).min(CHUNK_BLOCKS) as u32;
+        Mask::MAX.checked_shl(count).map_or(Mask::MAX, |above| !above)
+    };
+    below(blocks.end) & !below(blocks.start)
+}
+
+/// The chunks that hold `blocks`.
+pub fn indices(blocks: &Range<u64>) -> Range<u64> {
+    if blocks.is_empty() {
+        0..0
+    } else {
+        blocks.start / CHUNK_BLOCKS..blocks.end.div_ceil(CHUNK_BLOCKS)
+    }
+}
+
+pub fn bits(mut mask: Mask) -> impl Iterator<Item = u8> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as u8)?;
+        mask &= mask - 1;
+        Some(bit)
+    })
+}
+
+impl Chunk {
+    pub fn decode(value: Option<Value>) -> Result<Chunk> {
+        let Some(Value { bytes, extents }) = value else { return Ok(Chunk::default()) };
+        let (written, reserved): (Mask, Mask) = postcard::from_bytes(&bytes)?;
+        let blocks: u64 = extents.iter().map(|extent| u64::from(extent.len)).sum();
+        let sound = blocks == u64::from(written.count_ones()) && written & reserved == 0;
+        sound.then_some(Chunk { written, reserved, extents }).ok_or(FsError::Malformed)
+    }
+
+    /// The written blocks, each with its number in the chunk.
+    pub(super) fn blocks(&self) -> impl Iterator<Item = (u8, Extent)> {
+        bits(self.written).zip(self.extents.iter().flat_map(|extent| extent.blocks()))
+    }
+
+    fn block(&self, bit: u8) -> Option<Extent> {
+        let mut skip = (self.written >> bit & 1 == 1)
+            .then(|| (self.written & ((1 << bit) - 1)).count_ones())?;
+        self.extents.iter().find_map(|extent| {
+            let found = (skip < extent.len).then(|| extent.slice(skip, 1));
+            skip = skip.saturating_sub(extent.len);
+            found
+        })
+    }
+
+    /// The entry after `delta`, whose pages were written to the next of `places`.
+    pub(super) fn with(
+        &self,
+        delta: &Delta,
+        places: &mut impl Iterator<Item = Extent>,
+    ) -> Option<Value> {
+        let kept = self.blocks().filter(|(bit, _)| delta.touched() >> bit & 1 == 0);
+        let mut blocks: Vec<_> = kept.chain(delta.pages.keys().copied().zip(places)).collect();
+        blocks.sort_unstable_by_key(|(bit, _)| *bit);
+        let mut extents = Vec::new();
+        blocks.into_iter().for_each(|(_, block)| block.append_to(&mut extents));
+        let masks = delta.over((self.written, self.reserved));
+        let bytes = postcard::to_stdvec(&masks).expect("masks are plain data").into();
+        (masks != (0, 0)).then_some(Value { bytes, extents })
+    }
+}
+
+impl Delta {
+    pub fn holes(holes: Mask) -> Delta {
+        Delta { holes, ..Delta::default() }
+    }
+
+    pub fn reserving(reserved: Mask) -> Delta {
+        Delta { reserved, ..Delta::default() }
+    }
+
+    pub fn writing(pages: BTreeMap<u8, Bytes>) -> Delta {
+        Delta { pages, ..Delta::default() }
+    }
+
+    pub fn pages(&self) -> impl ExactSizeIterator<Item = &Bytes> {
+        self.pages.values()
+    }
+
+    pub fn written(&self) -> Mask {
+        self.pages.keys().fold(0, |mask, bit| mask | 1 << bit)
+    }
+
+    fn touched(&self) -> Mask {
+        self.holes | self.reserved | self.written()
+    }
+
+    /// Whether nothing of the stored chunk is left under it.
+    pub fn replaces_all(&self) -> bool {
+        self.touched() == Mask::MAX
+    }
+
+    /// The written and the reserved blocks after this change.
+    fn over(&self, (written, reserved): (Mask, Mask)) -> (Mask, Mask) {
+        let touched = self.touched();
+        (written & !touched | self.written(), reserved & !touched | self.reserved)
+    }
+
+    pub fn absorb(&mut self, later: Delta) {
+        let (touched, cleared) = (later.touched(), later.holes | later.reserved);
+        self.holes = self.holes & !touched | later.holes;
+        self.reserved = self.reserved & !touched | later.reserved;
+        if cleared != 0 {
+            self.pages.retain(|bit, _| cleared >> bit & 1 == 0);
+        }
+        self.pages.extend(later.pages);
+    }
+}
+
+impl ChunkView<'_> {
+    /// The written blocks, and the reserved ones.
+    pub fn masks(&self) -> (Mask, Mask) {
+        self.deltas
+            .iter()
+            .fold((self.stored.written, self.stored.reserved), |masks, delta| delta.over(masks))
+    }
+
+    pub fn slot(&self, bit: u8) -> Slot {
+        for delta in self.deltas.iter().rev() {
+            if let Some(page) = delta.pages.get(&bit) {
+                return Slot::Page(page.clone());
+            }
+            if (delta.holes | delta.reserved) >> bit & 1 == 1 {
+                return Slot::Zeros;
+            }
+        }
+        self.stored.block(bit).map_or(Slot::Zeros, Slot::Stored)
+    }
+}

@@ -1,0 +1,139 @@
+//! The task that commits layers, one at a time, while the next one fills.
+//!
+//! A layer is kept until its commit succeeds. So a failed `sync` loses nothing, and a later one
+//! succeeds only once the same changes are durable.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::chunk::Chunk;
+use super::layer::{Change, Layer};
+use super::{Fs, FsError, Result, State, Superblock};
+use crate::array::{ArrayError, Extent};
+use crate::tree::{Tree, Value};
+
+/// With the time that a commit takes, this keeps what a crash loses to about five seconds.
+const MAX_AGE: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_secs(1);
+
+/// Layers are numbered from 1, in the order they are committed.
+#[derive(Default)]
+pub struct Commits {
+    pub done: u64,
+    /// Someone is waiting for the layers up to this one.
+    wanted: u64,
+    /// The last layer with a deletion in it.
+    pub freeing_until: u64,
+    /// When the active layer got its first change.
+    pub dirty_since: Option<Instant>,
+    failures: u64,
+    last_failure: Option<FsError>,
+    pub deposed: bool,
+}
+
+impl State {
+    pub(super) fn active_number(&self) -> u64 {
+        self.commits.done + u64::from(self.frozen.is_some()) + 1
+    }
+}
+
+impl Fs {
+    /// Makes every change so far durable.
+    pub async fn sync(&self) -> Result<()> {
+        self.array.patiently(self.commit_all()).await?
+    }
+
+    pub(super) async fn commit_all(&self) -> Result<()> {
+        let last = {
+            let state = self.state.lock();
+            state.active_number() - u64::from(state.active.changes.is_empty())
+        };
+        self.await_commits(last).await
+    }
+
+    /// Waits until layer `number` is committed, or the next attempt to commit fails.
+    pub(super) async fn await_commits(&self, number: u64) -> Result<()> {
+        let failures = self.update(|state| {
+            state.commits.wanted = state.commits.wanted.max(number);
+            state.commits.failures
+        });
+        let outcome = |State { commits, .. }: &mut State| match &commits.last_failure {
+            _ if commits.done >= number => Some(Ok(())),
+            _ if commits.deposed => Some(Err(ArrayError::Deposed.into())),
+            Some(error) if commits.failures > failures => Some(Err(error.clone())),
+            _ => None,
+        };
+        self.wait_until(outcome).await
+    }
+
+    pub(super) async fn commit_for_ever(self: Arc<Self>) {
+        tokio::select! {
+            biased;
+            () = self.array.deposed() => {}
+            () = async { loop { self.commit_next().await } } => {}
+        }
+        self.update(|state| state.commits.deposed = true);
+    }
+
+    async fn commit_next(&self) {
+        let since = self.wait_until(|state| state.commits.dirty_since).await;
+        let pressing = |state: &mut State| {
+            (state.commits.wanted > state.commits.done || state.is_ripe()).then_some(())
+        };
+        let _ = timeout_at(since + MAX_AGE, self.wait_until(pressing)).await;
+        let (layer, base) = {
+            let mut state = self.state.lock();
+            let layer = Arc::new(std::mem::take(&mut state.active));
+            (state.frozen, state.commits.dirty_since) = (Some(layer.clone()), None);
+            (layer, Superblock { tree: state.tree.clone(), counters: state.counters })
+        };
+        let tree = loop {
+            match self.commit(&layer, &base).await {
+                Ok(tree) => break tree,
+                Err(error) => self.update(|State { commits, .. }| {
+                    if commits.last_failure.replace(error.clone()).is_none() {
+                        log::error!("cannot commit, and will keep trying: {error}");
+                    }
+                    commits.failures += 1;
+                }),
+            }
+            sleep(RETRY).await;
+        };
+        self.update(|state| {
+            (state.tree, state.frozen, state.commits.last_failure) = (tree, None, None);
+            state.commits.done += 1;
+        });
+    }
+
+    async fn commit(&self, layer: &Layer, base: &Superblock) -> Result<Tree> {
+        let mut txn = self.array.begin().await;
+        let mut pages = Vec::new();
+        for change in layer.changes.values() {
+            if let Change::Chunk(delta) = change {
+                pages.extend(delta.pages().cloned());
+            }
+        }
+        let mut places = txn.write(&pages).await?.into_iter().flat_map(Extent::blocks);
+        let mut changes = Vec::with_capacity(layer.changes.len());
+        for (key, change) in &layer.changes {
+            let value = match change {
+                Change::Put(bytes) => Some(Value { bytes: bytes.clone(), extents: Vec::new() }),
+                Change::Delete => None,
+                Change::Chunk(delta) if delta.replaces_all() => {
+                    Chunk::default().with(delta, &mut places)
+                }
+                Change::Chunk(delta) => {
+                    Chunk::decode(self.nodes.get(&base.tree, key).await?)?.with(delta, &mut places)
+                }
+            };
+            changes.push((Bytes::copy_from_slice(key), value));
+        }
+        let tree = self.nodes.merge(&mut txn, &base.tree, &changes).await?;
+        let superblock = Superblock { tree, counters: base.counters };
+        txn.commit(postcard::to_stdvec(&superblock)?.into()).await?;
+        Ok(superblock.tree)
+    }
+}

@@ -1,0 +1,55 @@
+//! Why an operation fails.
+
+use crate::array::ArrayError;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FsError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the inode no longer exists")]
+    Stale,
+    #[error("it exists already")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("it is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("an argument is invalid")]
+    Invalid,
+    #[error("the file would be too large")]
+    FileTooLarge,
+    #[error("the volume is full")]
+    NoSpace,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("not permitted for this kind of file")]
+    NotPermitted,
+    #[error("only a directory has a default ACL")]
+    Denied,
+    #[error("the volume is mounted read-only")]
+    ReadOnly,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the attribute's name is empty or too long")]
+    AttributeName,
+    #[error("the attribute's value is too large")]
+    AttributeTooLarge,
+    #[error("not supported")]
+    Unsupported,
+    #[error("the offset is past the end of the data")]
+    PastEnd,
+    #[error("the volume holds a malformed record")]
+    Malformed,
+    #[error(transparent)]
+    Array(#[from] ArrayError),
+}
+
+impl From<postcard::Error> for FsError {
+    fn from(_: postcard::Error) -> FsError {
+        FsError::Malformed
+    }
+}

@@ -1,0 +1,185 @@
+//! What is kept about each file, of whatever kind.
+
+use std::fmt;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use super::{FsError, Result};
+use crate::block::BLOCK_SIZE;
+
+pub const SET_GROUP: u16 = 0o2000;
+const NANOS: u32 = 1_000_000_000;
+
+/// Never reused within a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct InodeId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+/// Since 1970. `nanos` counts forwards, also before then.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    pub secs: i64,
+    pub nanos: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub kind: Kind,
+    /// The permission bits, with setuid, setgid and sticky.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    /// For a directory, the number of its entries.
+    pub size: u64,
+    /// Blocks that are written or reserved.
+    pub blocks: u64,
+    pub device: u32,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    /// The content is in the tree itself, and there are no chunks.
+    pub inline: bool,
+    /// Chunks past the end are still to be removed, which must happen before the file grows.
+    pub trimming: bool,
+    /// Of all its extended attributes: the bytes that list their names, and those of their values.
+    pub xattr_names: u32,
+    pub xattr_values: u32,
+    /// These three serve directories only.
+    pub parent: InodeId,
+    pub next_cookie: u64,
+    pub next_child: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attr {
+    pub inode: InodeId,
+    pub kind: Kind,
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size: u64,
+    /// Bytes of the volume that its content takes.
+    pub allocated: u64,
+    pub device: u32,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+}
+
+impl InodeId {
+    pub const ROOT: InodeId = InodeId(1);
+}
+
+impl fmt::Display for InodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Time {
+    pub fn now() -> Time {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Time {
+            secs: nanos.div_euclid(NANOS.into()) as i64,
+            nanos: nanos.rem_euclid(NANOS.into()) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(Time { secs, nanos }: Time) -> SystemTime {
+        let whole = Duration::from_secs(secs.unsigned_abs());
+        let whole =
+            if secs < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        whole
+            .and_then(|whole| whole.checked_add(Duration::from_nanos(nanos.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+impl Inode {
+    pub fn new(kind: Kind, mode: u16, (uid, gid): (u32, u32), now: Time) -> Inode {
+        Inode {
+            kind,
+            mode: mode & 0o7777,
+            uid,
+            gid,
+            links: if kind == Kind::Directory { 2 } else { 1 },
+            size: 0,
+            blocks: 0,
+            device: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            inline: matches!(kind, Kind::File | Kind::Symlink),
+            trimming: false,
+            xattr_names: 0,
+            xattr_values: 0,
+            parent: InodeId(0),
+            next_cookie: super::FIRST_COOKIE,
+            next_child: 0,
+        }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind == Kind::Directory
+    }
+
+    pub fn require_file(&self) -> Result<()> {
+        match self.kind {
+            Kind::File => Ok(()),
+            Kind::Directory => Err(FsError::IsDirectory),
+            _ => Err(FsError::Invalid),
+        }
+    }
+
+    /// Records a change of content.
+    pub fn touch(&mut self, now: Time) {
+        (self.modified, self.changed) = (now, now);
+    }
+
+    pub fn attr(&self, inode: InodeId) -> Attr {
+        let Inode {
+            kind, mode, uid, gid, links, size, device, accessed, modified, changed, ..
+        } = *self;
+        let allocated =
+            if self.inline { size } else { self.blocks.saturating_mul(BLOCK_SIZE as u64) };
+        Attr {
+            inode,
+            kind,
+            mode,
+            uid,
+            gid,
+            links,
+            size,
+            allocated,
+            device,
+            accessed,
+            modified,
+            changed,
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The filesystem: inodes, directories and file data, in one tree.
+//!
+//! Invariants:
+//! - An operation takes effect whole, under one lock, in the active layer of changes.
+//! - A commit takes a whole layer, so a crash leaves the state of one moment.
+//! - A change is accepted only if the commit that will carry it has room.
+//!
+//! Permissions are the caller's to check. The kernel does so for a mount.
+
+mod acl;
+mod admission;
+mod attributes;
+mod check;
+mod chunk;
+mod commit;
+mod create;
+mod directory;
+mod error;
+mod inode;
+mod keys;
+mod layer;
+mod op;
+mod read;
+mod reclaim;
+mod rename;
+mod run;
+mod sparse;
+mod write;
+mod xattr;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+pub use acl::Acl;
+pub use admission::Usage;
+pub use attributes::SetAttr;
+pub use check::{Audit, Casualties};
+pub use chunk::Chunk;
+pub use create::{Creator, NewInode};
+pub use directory::{DirEntry, FIRST_COOKIE};
+pub use error::FsError;
+pub use inode::{Attr, InodeId, Kind, Time};
+pub use read::{FileExtent, Whence};
+pub use rename::RenameMode;
+pub use xattr::XattrMode;
+
+use crate::array::Array;
+use crate::tree::{Nodes, Tree};
+use commit::Commits;
+use layer::Layer;
+
+pub const MAX_NAME: usize = 255;
+pub const MAX_FILE_SIZE: u64 = 1 << 60;
+
+pub type Result<T> = std::result::Result<T, FsError>;
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub cache_bytes: u64,
+    pub read_only: bool,
+    /// Whether reading sets the access time, by the rule of `relatime`.
+    pub access_times: bool,
+    /// The user and group of a new volume's root directory.
+    pub owner: (u32, u32),
+    pub clock: fn() -> Time,
+}
+
+pub struct Fs {
+    array: Arc<Array>,
+    nodes: Nodes,
+    options: Options,
+    state: Mutex<State>,
+    /// Wakes the commit task, the reclaiming task, and those who wait for either.
+    changed: Notify,
+}
+
+struct State {
+    /// As last committed.
+    tree: Tree,
+    /// Being committed.
+    frozen: Option<Arc<Layer>>,
+    active: Layer,
+    counters: Counters,
+    commits: Commits,
+    /// Inodes that the caller has looked up and not forgotten.
+    held: FxHashMap<InodeId, Held>,
+    /// Inodes that may have something to reclaim.
+    doomed: BTreeSet<InodeId>,
+    /// The inodes that the last mount left to reclaim have not all been gone through.
+    inheriting: bool,
+}
+
+#[derive(Default)]
+struct Held {
+    lookups: u64,
+    unlinked: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Counters {
+    /// The first number of the next group of inodes.
+    next_inode: u64,
+    inodes: u64,
+    /// Blocks promised by `fallocate` and not yet written.
+    reserved: u64,
+}
+
+/// What the filesystem keeps in the array's root.
+#[derive(Default, Serialize, Deserialize)]
+struct Superblock {
+    tree: Tree,
+    counters: Counters,
+}
+
+impl Superblock {
+    fn decode(bytes: &[u8]) -> Result<Superblock> {
+        if bytes.is_empty() { Ok(Superblock::default()) } else { Ok(postcard::from_bytes(bytes)?) }
+    }
+}
+
+impl Fs {
+    /// Opens the filesystem in `array`, or makes an empty one there. Its tasks end with the array.
+    pub async fn open(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
+        let Superblock { tree, counters } = Superblock::decode(&array.trees())?;
+        let state = State {
+            tree,
+            frozen: None,
+            active: Layer::default(),
+            counters,
+            commits: Commits::default(),
+            held: FxHashMap::default(),
+            doomed: BTreeSet::new(),
+            inheriting: true,
+        };
+        let nodes = Nodes::new(array.clone(), options.cache_bytes);
+        let fs = Arc::new(Fs {
+            array,
+            nodes,
+            options,
+            state: Mutex::new(state),
+            changed: Notify::new(),
+        });
+        fs.array.spawn(fs.clone().commit_for_ever());
+        if counters.inodes == 0 {
+            fs.run(|op| op.make_root(options.owner)).await?;
+            fs.sync().await?;
+        }
+        fs.attributes(InodeId::ROOT).await?;
+        fs.array.spawn(fs.clone().reclaim_for_ever());
+        Ok(fs)
+    }
+
+    pub fn array(&self) -> &Arc<Array> {
+        &self.array
+    }
+
+    /// Commits everything and lets the volume go, also if the commit fails.
+    pub async fn close(&self) -> Result<()> {
+        let synced = self.sync().await;
+        if synced.is_ok() {
+            self.array.close().await;
+        }
+        self.array.stop();
+        synced
+    }
+
+    /// Makes later calls read metadata from the servers again.
+    pub fn drop_cache(&self) {
+        self.nodes.forget_all();
+    }
+
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
+        self.changed.notify_waiters();
+        result
+    }
+
+    async fn wait_until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(value) = ready(&mut self.state.lock()) {
+                return value;
+            }
+            changed.await;
+        }
+    }
+}

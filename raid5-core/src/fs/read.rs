@@ -1,0 +1,186 @@
+//! Reading files, and finding their data and holes.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Slot};
+use super::keys::{self, Table};
+use super::op::{Op, Step, require};
+use super::{Fs, FsError, InodeId, Result};
+use crate::array::Extent;
+use crate::block::ZERO_BLOCK;
+
+/// Chunks looked at in one hold of the lock.
+const CHUNKS_PER_STEP: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Whence {
+    Data,
+    Hole,
+}
+
+/// Where the bytes of a file from `offset` on are stored.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct FileExtent {
+    pub offset: u64,
+    pub extent: Extent,
+}
+
+/// The blocks that hold some bytes of a file.
+struct Plan {
+    slots: Vec<Slot>,
+    /// The bytes wanted, counted from the start of the first block.
+    bytes: std::ops::Range<usize>,
+    /// How many commits had finished.
+    seen: u64,
+}
+
+impl Op<'_> {
+    fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Step<Plan> {
+        let (inode, seen) = (self.inode(id)?, self.state.commits.done);
+        inode.require_file()?;
+        let end = offset.saturating_add(length as u64).min(inode.size);
+        if offset >= end {
+            return Ok(Plan { slots: Vec::new(), bytes: 0..0, seen });
+        }
+        if inode.inline {
+            return Ok(Plan {
+                slots: vec![Slot::Page(self.body(id, &inode)?)],
+                bytes: offset as usize..end as usize,
+                seen,
+            });
+        }
+        let (blocks, mut slots) = (offset / BLOCK..end.div_ceil(BLOCK), Vec::new());
+        for index in chunk::indices(&blocks) {
+            let view = self.chunk(id, index)?;
+            slots.extend(chunk::bits(chunk::mask(index, &blocks)).map(|bit| view.slot(bit)));
+        }
+        let skip = (offset % BLOCK) as usize;
+        Ok(Plan { slots, bytes: skip..skip + (end - offset) as usize, seen })
+    }
+
+    /// The numbers of the next few chunks of a file that are not all hole.
+    pub fn chunks_in(&self, id: InodeId, indices: std::ops::Range<u64>) -> Step<Vec<u64>> {
+        let range =
+            Table::Chunk.numbered(id, indices.start)..Table::Chunk.numbered(id, indices.end);
+        Ok(self.scan(&range, CHUNKS_PER_STEP)?.iter().map(|(key, _)| keys::number(key)).collect())
+    }
+
+    /// The first block from `from` on that is what is sought, or else where to go on looking.
+    fn seek_step(
+        &self,
+        id: InodeId,
+        from: u64,
+        whence: Whence,
+    ) -> Step<std::result::Result<u64, u64>> {
+        let (chunks, mut next) = (self.chunks_in(id, from / CHUNK_BLOCKS..u64::MAX)?, from);
+        for &index in &chunks {
+            if whence == Whence::Hole && index > next / CHUNK_BLOCKS {
+                return Ok(Ok(next));
+            }
+            let (written, _) = self.chunk(id, index)?.masks();
+            let sought = if whence == Whence::Data { written } else { !written };
+            if let Some(bit) = chunk::bits(sought & chunk::mask(index, &(from..u64::MAX))).next() {
+                return Ok(Ok(index * CHUNK_BLOCKS + u64::from(bit)));
+            }
+            next = (index + 1) * CHUNK_BLOCKS;
+        }
+        Ok(match whence {
+            _ if chunks.len() == CHUNKS_PER_STEP => Err(next),
+            Whence::Data => Ok(u64::MAX),
+            Whence::Hole => Ok(next),
+        })
+    }
+}
+
+impl Fs {
+    /// Up to `length` bytes. Fewer only at the end of the file.
+    pub async fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let (plan, stored) = loop {
+            let plan = self.run(|op| op.plan_read(id, offset, length)).await?;
+            let mut extents = Vec::new();
+            for slot in &plan.slots {
+                if let Slot::Stored(block) = slot {
+                    block.append_to(&mut extents);
+                }
+            }
+            if extents.is_empty() {
+                break (plan, Vec::new());
+            }
+            let read = self.array.patiently(self.array.read(&extents)).await?;
+            if let Some(stored) = self.unless_superseded(read, plan.seen)? {
+                break (plan, stored);
+            }
+        };
+        let (mut stored, mut data, mut skip) =
+            (stored.into_iter(), Vec::with_capacity(plan.bytes.len()), plan.bytes.start);
+        for slot in plan.slots {
+            let block = match slot {
+                Slot::Zeros => Bytes::from_static(&ZERO_BLOCK),
+                Slot::Page(page) => page,
+                Slot::Stored(_) => stored.next().expect("one for each stored slot"),
+            };
+            let part = &block[std::mem::take(&mut skip)..];
+            data.extend_from_slice(&part[..part.len().min(plan.bytes.len() - data.len())]);
+        }
+        self.note_access(id);
+        Ok(data)
+    }
+
+    /// The next offset that is data, or a hole. Reserved blocks and the end count as holes.
+    pub async fn seek(&self, id: InodeId, offset: u64, whence: Whence) -> Result<u64> {
+        let mut from = offset / BLOCK;
+        loop {
+            let step = self.run(|op| {
+                let inode = op.inode(id)?;
+                inode.require_file()?;
+                require(offset < inode.size, FsError::PastEnd)?;
+                let in_body = Ok(if whence == Whence::Data { 0 } else { u64::MAX });
+                Ok((
+                    inode.size,
+                    if inode.inline { in_body } else { op.seek_step(id, from, whence)? },
+                ))
+            });
+            match step.await? {
+                (_, Err(next)) => from = next,
+                (size, Ok(block)) => {
+                    let found = block.saturating_mul(BLOCK).clamp(offset, size);
+                    return require(found < size || whence == Whence::Hole, FsError::PastEnd)
+                        .map(|()| found);
+                }
+            }
+        }
+    }
+
+    /// Where a file's committed blocks lie, from `offset` on, for a bounded stretch. Also returns
+    /// the offset to go on from, if there may be more.
+    pub async fn extents(
+        &self,
+        id: InodeId,
+        offset: u64,
+    ) -> Result<(Vec<FileExtent>, Option<u64>)> {
+        self.run(|op| {
+            op.inode(id)?;
+            let chunks = op.chunks_in(id, offset / BLOCK / CHUNK_BLOCKS..u64::MAX)?;
+            let mut extents: Vec<FileExtent> = Vec::new();
+            for &index in &chunks {
+                for (bit, block) in op.chunk(id, index)?.stored.blocks() {
+                    let at = (index * CHUNK_BLOCKS + u64::from(bit)) * BLOCK;
+                    match extents.last_mut() {
+                        _ if at + BLOCK <= offset => {}
+                        Some(FileExtent { offset, extent })
+                            if *offset + u64::from(extent.len) * BLOCK == at
+                                && extent.slice(extent.len, 1) == block =>
+                        {
+                            extent.len += 1;
+                        }
+                        _ => extents.push(FileExtent { offset: at, extent: block }),
+                    }
+                }
+            }
+            let more = chunks.last().filter(|_| chunks.len() == CHUNKS_PER_STEP);
+            Ok((extents, more.map(|last| (last + 1) * CHUNK_BLOCKS * BLOCK)))
+        })
+        .await
+    }
+}

@@ -1,0 +1,128 @@
+//! Frees inodes that have no name and that the caller has forgotten, and finishes truncations.
+//!
+//! Both kinds are listed in the tree until they are done, so a crash leaks nothing.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+
+use super::admission::Purpose;
+use super::keys::{self, Table};
+use super::op::{Op, Step};
+use super::{Fs, FsError, InodeId, Result};
+use crate::array::ArrayError;
+
+const KEYS_PER_STEP: usize = 256;
+
+impl Op<'_> {
+    pub fn orphan(&mut self, id: InodeId) {
+        self.put(Table::Orphan.key(id, &[]), &());
+        self.effects.unlinked = Some(id);
+    }
+
+    /// Does a bounded part of what is due for an inode. Returns true once nothing is left.
+    fn reclaim_step(&mut self, id: InodeId) -> Step<bool> {
+        let Some(mut inode) = self.find_inode(id)? else { return Ok(true) };
+        let dead = inode.links == 0 && !self.state.held.contains_key(&id);
+        if !dead && !inode.trimming {
+            return Ok(true);
+        }
+        self.effects.purpose = Purpose::Shrink;
+        if inode.blocks > 0 || inode.trimming {
+            inode.size = if dead { 0 } else { inode.size };
+            self.trim(id, &mut inode)?;
+            if !dead || inode.trimming {
+                self.save(id, &inode);
+                return Ok(false);
+            }
+        }
+        let attributes = if inode.xattr_names > 0 {
+            self.scan(&Table::Xattr.of(id), KEYS_PER_STEP)?
+        } else {
+            Vec::new()
+        };
+        let finished = attributes.len() < KEYS_PER_STEP;
+        attributes.into_iter().for_each(|(key, _)| self.delete(key));
+        if !finished {
+            self.save(id, &inode);
+            return Ok(false);
+        }
+        if inode.inline && inode.size > 0 {
+            self.body(id, &inode)?;
+            self.delete(Table::Body.key(id, &[]));
+        }
+        self.delete(Table::Inode.key(id, &[]));
+        self.delete(Table::Orphan.key(id, &[]));
+        self.effects.counters.inodes = self.effects.counters.inodes.saturating_sub(1);
+        Ok(true)
+    }
+}
+
+impl Fs {
+    /// Takes back `lookups` of the times that an inode was handed out.
+    pub fn forget(&self, id: InodeId, lookups: u64) {
+        let mut state = self.state.lock();
+        let Some(held) = state.held.get_mut(&id) else { return };
+        held.lookups = held.lookups.saturating_sub(lookups);
+        if held.lookups == 0 && state.held.remove(&id).is_some_and(|held| held.unlinked) {
+            state.doomed.insert(id);
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// The inodes that have been handed out and not forgotten.
+    pub fn held(&self) -> Vec<InodeId> {
+        self.state.lock().held.keys().copied().collect()
+    }
+
+    pub(super) fn reclaim(&self, id: InodeId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            while !self.run(|op| op.reclaim_step(id)).await? {
+                tokio::task::coop::consume_budget().await;
+            }
+            Ok(())
+        })
+    }
+
+    pub(super) async fn reclaim_for_ever(self: Arc<Self>) {
+        let mut range = Table::Orphan.whole();
+        loop {
+            let orphans = self
+                .persist(|| self.run(|op| op.scan(&range, KEYS_PER_STEP)))
+                .await
+                .unwrap_or_default();
+            let Some((last, _)) = orphans.last() else { break };
+            range.start = [&last[..], &[0]].concat();
+            for (key, _) in &orphans {
+                self.persist(|| self.reclaim(keys::inode(key))).await;
+            }
+        }
+        self.update(|state| state.inheriting = false);
+        loop {
+            let id = self.wait_until(|state| state.doomed.first().copied()).await;
+            self.persist(|| self.reclaim(id)).await;
+            let mut state = self.state.lock();
+            if state.doomed.remove(&id) && state.doomed.is_empty() {
+                self.changed.notify_waiters();
+            }
+        }
+    }
+
+    /// Outlasts absent servers. What fails for another reason waits for the next mount.
+    async fn persist<T, Work: Future<Output = Result<T>>>(
+        &self,
+        work: impl Fn() -> Work,
+    ) -> Option<T> {
+        loop {
+            tokio::task::coop::consume_budget().await;
+            match work().await {
+                Err(FsError::Array(ArrayError::TimedOut)) => {}
+                result => {
+                    return result
+                        .inspect_err(|error| log::error!("cannot free a deleted file: {error}"))
+                        .ok();
+                }
+            }
+        }
+    }
+}

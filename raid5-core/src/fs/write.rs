@@ -1,0 +1,138 @@
+//! Writing files. The bytes of a block that lie past the end of its file are always zeros.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Delta};
+use super::inode::Inode;
+use super::keys::Table;
+use super::layer::Change;
+use super::op::{Op, Step, Stop, require};
+use super::{Fs, FsError, InodeId, MAX_FILE_SIZE, Result};
+use crate::block::BLOCK_SIZE;
+
+/// A file no larger lives in the tree.
+pub const MAX_INLINE: u64 = 2048;
+
+impl Op<'_> {
+    /// A file that is about to get new content or a larger size.
+    pub fn file_to_change(&self, id: InodeId) -> Step<Inode> {
+        let inode = self.inode(id)?;
+        inode.require_file()?;
+        if inode.trimming { Err(Stop::Trim(id)) } else { Ok(inode) }
+    }
+
+    /// Changes the content of a file that lives in the tree, and with it the size.
+    pub fn edit_body(
+        &mut self,
+        id: InodeId,
+        inode: &mut Inode,
+        edit: impl FnOnce(&mut Vec<u8>),
+    ) -> Step<()> {
+        let mut body = self.body(id, inode)?.to_vec();
+        edit(&mut body);
+        let before = std::mem::replace(&mut inode.size, body.len() as u64);
+        self.grow(inode.size.saturating_sub(before));
+        if before > 0 || inode.size > 0 {
+            self.record(
+                Table::Body.key(id, &[]),
+                if body.is_empty() { Change::Delete } else { Change::Put(body.into()) },
+            );
+        }
+        Ok(())
+    }
+
+    /// Moves a file's content out of the tree, if it is there.
+    pub fn give_blocks(&mut self, id: InodeId, inode: &mut Inode) -> Step<()> {
+        if inode.inline && inode.size > 0 {
+            let body = self.body(id, inode)?;
+            self.delete(Table::Body.key(id, &[]));
+            self.write_blocks(id, inode, 0, &body)?;
+        }
+        inode.inline = false;
+        Ok(())
+    }
+
+    /// Writes into a file's blocks, and leaves its size alone.
+    pub fn write_blocks(
+        &mut self,
+        id: InodeId,
+        inode: &mut Inode,
+        offset: u64,
+        data: &[u8],
+    ) -> Step<()> {
+        let end = offset + data.len() as u64;
+        let blocks = offset / BLOCK..end.div_ceil(BLOCK);
+        for index in chunk::indices(&blocks) {
+            let (view, mask) = (self.chunk(id, index)?, chunk::mask(index, &blocks));
+            let mut pages = BTreeMap::new();
+            for bit in chunk::bits(mask) {
+                let start = (index * CHUNK_BLOCKS + u64::from(bit)) * BLOCK;
+                let (from, to) = (offset.max(start), end.min(start + BLOCK));
+                let part = &data[(from - offset) as usize..(to - offset) as usize];
+                let page = if part.len() == BLOCK_SIZE {
+                    Bytes::copy_from_slice(part)
+                } else {
+                    let mut page = self.content(view.slot(bit))?.to_vec();
+                    page[(from - start) as usize..][..part.len()].copy_from_slice(part);
+                    page.into()
+                };
+                pages.insert(bit, page);
+            }
+            let (written, reserved) = view.masks();
+            inode.blocks += u64::from((mask & !written & !reserved).count_ones());
+            self.release_reserved(mask & reserved);
+            self.grow(u64::from((mask & !written).count_ones()) * BLOCK);
+            self.record(Table::Chunk.numbered(id, index), Change::Chunk(Delta::writing(pages)));
+        }
+        Ok(())
+    }
+
+    pub fn release_reserved(&mut self, blocks: chunk::Mask) {
+        let reserved = &mut self.effects.counters.reserved;
+        *reserved = reserved.saturating_sub(blocks.count_ones().into());
+    }
+
+    fn write(&mut self, id: InodeId, offset: u64, data: &[u8]) -> Step<()> {
+        let (mut inode, end) = (self.file_to_change(id)?, offset + data.len() as u64);
+        if inode.inline && end <= MAX_INLINE {
+            self.edit_body(id, &mut inode, |body| {
+                body.resize(body.len().max(end as usize), 0);
+                body[offset as usize..end as usize].copy_from_slice(data);
+            })?;
+        } else {
+            self.give_blocks(id, &mut inode)?;
+            self.write_blocks(id, &mut inode, offset, data)?;
+            inode.size = inode.size.max(end);
+        }
+        inode.touch(self.now);
+        self.save(id, &inode);
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// Returns how much was written: all, unless the volume or the largest size is reached.
+    pub async fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<usize> {
+        if data.is_empty() {
+            return Ok(0);
+        }
+        require(offset < MAX_FILE_SIZE, FsError::FileTooLarge)?;
+        let data = &data[..(MAX_FILE_SIZE - offset).min(data.len() as u64) as usize];
+        let (mut done, mut step) = (0, data.len());
+        while done < data.len() {
+            let (at, part) = (offset + done as u64, &data[done..data.len().min(done + step)]);
+            match self.change(|op| op.write(id, at, part)).await {
+                Ok(()) => done += part.len(),
+                // A smaller piece may fit, and an overwrite frees as much again when it commits.
+                Err(FsError::NoSpace) if step > BLOCK_SIZE => {
+                    step = (step / 2).next_multiple_of(BLOCK_SIZE)
+                }
+                Err(error) if done == 0 => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(done)
+    }
+}
