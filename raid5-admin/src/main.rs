@@ -1,1 +1,63 @@
-fn main() {}
+//! `raid5-admin`: creates a volume, and looks after a mounted one through its control socket.
+
+mod args;
+mod blocks;
+mod client;
+mod health;
+mod init;
+mod jobs;
+mod output;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use raid5_core::array::{Harm, ServerId, VirtualBlock};
+use raid5_core::config;
+use raid5_core::control::Job;
+use raid5_core::protocol::BlockPart;
+
+use args::{Args, Command, MountCommand, Show};
+use client::Mount;
+use output::Report;
+
+fn main() -> ExitCode {
+    let args: Args = config::parse_args();
+    config::logger().init();
+    let json = args.json;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let report = runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(args)));
+    let report = report.inspect_err(|error| output::print_error(error, json));
+    config::finish("raid5-admin", report.map(|report| report.print(json)))
+}
+
+async fn run(args: Args) -> Result<Report> {
+    let command = match args.command {
+        Command::Init(init) => return init::init(init, &args.common).await,
+        Command::Mount(command) => command,
+    };
+    let mount = Mount::connect(args.mount.as_deref(), command.path()).await?;
+    match command {
+        MountCommand::Status => health::status(&mount).await,
+        MountCommand::Stats { reset } => health::stats(&mount, reset).await,
+        MountCommand::Offline { id } => health::offline(&mount, ServerId(id)).await,
+        MountCommand::Online { id } => health::online(&mount, ServerId(id)).await,
+        MountCommand::Unmount => mount.unmount().await,
+        MountCommand::Repair { id, to } => {
+            jobs::run(&mount, Job::Repair { id: ServerId(id), to }).await
+        }
+        MountCommand::Verifyall { dry_run, deep } => {
+            jobs::run(&mount, Job::Verify { deep, dry_run }).await
+        }
+        MountCommand::Verify { block } => blocks::verify(&mount, VirtualBlock(block)).await,
+        MountCommand::CorruptBlock { block, checksum, parity, force } => {
+            let part = if checksum { BlockPart::Checksum } else { BlockPart::Data };
+            blocks::corrupt(&mount, VirtualBlock(block), Harm { part, parity, force }).await
+        }
+        MountCommand::Locate { path, offset } => blocks::locate(&mount, &path, offset.0).await,
+        MountCommand::Show(Show::Block { block }) => {
+            blocks::show_block(&mount, VirtualBlock(block)).await
+        }
+        MountCommand::Show(Show::Inode { path }) => blocks::show_inode(&mount, &path).await,
+        MountCommand::Show(Show::Config) => health::settings(&mount).await,
+    }
+}

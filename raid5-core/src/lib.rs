@@ -3,6 +3,7 @@
 pub mod array;
 pub mod block;
 pub mod config;
+pub mod control;
 pub mod fs;
 pub mod parity;
 pub mod protocol;

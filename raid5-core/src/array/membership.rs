@@ -144,20 +144,21 @@ impl Array {
         })
     }
 
-    /// Waits until the member is up to date, and returns what could not be restored. Fails, with
-    /// the rebuild still due, if it or the volume is away for the I/O timeout.
+    /// Waits until the member is up to date, and returns the stripes gone through and those lost.
+    /// Fails, with the rebuild still due, if it or the volume is away for the I/O timeout.
     pub async fn await_repair(
         &self,
         id: ServerId,
         show: impl Fn(Progress),
-    ) -> Result<LostStripes, AdminError> {
+    ) -> Result<(u64, LostStripes), AdminError> {
         let mut last_working = Instant::now();
         loop {
             let look = |state: &mut State| Some((state.server_health(id), state.is_available()));
             let (server, available) = self.wait_until(look).await?;
             if server.state == super::ServerState::Online {
                 self.patiently(self.publish_members()).await??;
-                return Ok(self.state.lock().link(id).lost.clone());
+                let state = self.state.lock();
+                return Ok((state.link(id).rebuild.done, state.link(id).lost.clone()));
             }
             match server.progress.filter(|_| available) {
                 Some(progress) => {

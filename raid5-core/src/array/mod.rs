@@ -155,6 +155,20 @@ impl Array {
         let _ = self.wait_until(|_| None::<()>).await;
     }
 
+    /// Waits until the volume has been unavailable for the I/O timeout.
+    pub async fn outage(&self) -> ArrayError {
+        let watch = async {
+            loop {
+                self.wait_until(|state| (!state.is_available()).then_some(())).await?;
+                let back = self.wait_until(|state| state.is_available().then_some(()));
+                let back = tokio::time::timeout(self.settings.io_timeout, back).await;
+                back.map_err(|_| ArrayError::TimedOut)??;
+            }
+        };
+        let Err::<std::convert::Infallible, _>(error) = watch.await;
+        error
+    }
+
     /// Ends every task and connection at once, as a crash would.
     pub fn stop(&self) {
         self.stop.cancel();

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::chunk::BLOCK;
 use super::layer::Cost;
-use super::op::{Effects, Step, Stop};
-use super::{Fs, Result, State};
+use super::op::{Effects, Step, Stop, require};
+use super::{Fs, FsError, Result, State};
 use crate::array::Space;
 use crate::safety::Rule;
 
@@ -63,6 +63,7 @@ impl State {
     }
 
     pub(super) fn admit(&self, cost: Cost, effects: &Effects, space: Space) -> Step<()> {
+        require(!self.closing, FsError::ReadOnly)?;
         if self.active.cost.memory >= BACKLOG_BYTES {
             return Err(Stop::Backlog);
         }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures::future::BoxFuture;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
@@ -39,9 +40,9 @@ pub struct Casualties {
 
 impl Fs {
     /// Runs `check` on one commit: beside later ones, or if they need its space, instead of them.
-    async fn on_one_commit<T>(
-        &self,
-        check: impl AsyncFn(&Hold<'_>, &Tree) -> Result<T>,
+    async fn on_one_commit<'a, T>(
+        &'a self,
+        check: impl for<'h> Fn(&'h Hold<'a>, &'h Tree) -> BoxFuture<'h, Result<T>>,
     ) -> Result<T> {
         let mut exclusive = false;
         loop {
@@ -56,7 +57,7 @@ impl Fs {
 
     /// Counts the pointers to every block, and compares that with the space map.
     pub async fn audit(&self) -> Result<Audit> {
-        self.on_one_commit(async |hold, tree| self.audit_commit(hold, tree).await).await
+        self.on_one_commit(|hold, tree| Box::pin(self.audit_commit(hold, tree))).await
     }
 
     async fn audit_commit(&self, hold: &Hold<'_>, tree: &Tree) -> Result<Audit> {
@@ -88,7 +89,7 @@ impl Fs {
         if lost.count == 0 {
             return Ok(Casualties::default());
         }
-        self.on_one_commit(async |_, tree| self.casualties_in(tree, lost).await).await
+        self.on_one_commit(|_, tree| Box::pin(self.casualties_in(tree, lost))).await
     }
 
     async fn casualties_in(&self, tree: &Tree, lost: &LostStripes) -> Result<Casualties> {

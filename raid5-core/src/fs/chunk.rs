@@ -87,7 +87,7 @@ impl Chunk {
         bits(self.written).zip(self.extents.iter().flat_map(|extent| extent.blocks()))
     }
 
-    fn block(&self, bit: u8) -> Option<Extent> {
+    pub(super) fn block(&self, bit: u8) -> Option<Extent> {
         let mut skip = (self.written >> bit & 1 == 1)
             .then(|| (self.written & ((1 << bit) - 1)).count_ones())?;
         self.extents.iter().find_map(|extent| {

@@ -46,6 +46,11 @@ impl Fs {
         self.array.patiently(self.commit_all()).await?
     }
 
+    /// Why the last attempt to commit failed, if it did.
+    pub fn commit_failure(&self) -> Option<FsError> {
+        self.state.lock().commits.last_failure.clone()
+    }
+
     pub(super) async fn commit_all(&self) -> Result<()> {
         let last = {
             let state = self.state.lock();

@@ -93,6 +93,8 @@ struct State {
     doomed: BTreeSet<InodeId>,
     /// The inodes that the last mount left to reclaim have not all been gone through.
     inheriting: bool,
+    /// The last commit has begun, so no change is accepted.
+    closing: bool,
 }
 
 #[derive(Default)]
@@ -136,6 +138,7 @@ impl Fs {
             held: FxHashMap::default(),
             doomed: BTreeSet::new(),
             inheriting: true,
+            closing: false,
         };
         let nodes = Nodes::new(array.clone(), options.cache_bytes);
         let fs = Arc::new(Fs {
@@ -161,6 +164,7 @@ impl Fs {
 
     /// Commits everything and lets the volume go, also if the commit fails.
     pub async fn close(&self) -> Result<()> {
+        self.state.lock().closing = true;
         let synced = self.sync().await;
         if synced.is_ok() {
             self.array.close().await;

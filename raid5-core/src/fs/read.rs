@@ -7,7 +7,7 @@ use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Slot};
 use super::keys::{self, Table};
 use super::op::{Op, Step, require};
 use super::{Fs, FsError, InodeId, Result};
-use crate::array::Extent;
+use crate::array::{Extent, VirtualBlock};
 use crate::block::ZERO_BLOCK;
 
 /// Chunks looked at in one hold of the lock.
@@ -150,6 +150,22 @@ impl Fs {
                 }
             }
         }
+    }
+
+    /// The committed block that holds a byte, and whether it is a block of the tree.
+    pub async fn locate(&self, id: InodeId, offset: u64) -> Result<Option<(VirtualBlock, bool)>> {
+        self.run(|op| {
+            let (inode, block) = (op.inode(id)?, offset / BLOCK);
+            inode.require_file()?;
+            require(offset < inode.size, FsError::PastEnd)?;
+            if inode.inline {
+                let found = op.tree.locate(&Table::Body.key(id, &[]), offset as usize)?;
+                return Ok(found.map(|block| (block, true)));
+            }
+            let stored = op.chunk(id, block / CHUNK_BLOCKS)?.stored;
+            Ok(stored.block((block % CHUNK_BLOCKS) as u8).map(|block| (block.start, false)))
+        })
+        .await
     }
 
     /// Where a file's committed blocks lie, from `offset` on, for a bounded stretch. Also returns

@@ -117,6 +117,7 @@ impl Fs {
             tokio::task::coop::consume_budget().await;
             match work().await {
                 Err(FsError::Array(ArrayError::TimedOut)) => {}
+                Err(FsError::ReadOnly | FsError::Array(ArrayError::Deposed)) => return None,
                 result => {
                     return result
                         .inspect_err(|error| log::error!("cannot free a deleted file: {error}"))

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::node::Node;
 use super::store::{Fetched, Miss, Nodes};
 use super::{Entry, Tree, Value};
-use crate::array::ArrayError;
+use crate::array::{ArrayError, VirtualBlock};
+use crate::block::BLOCK_SIZE;
 
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
@@ -26,11 +27,28 @@ pub struct Cursor<'a> {
 
 impl<'a> Reader<'a> {
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>, Miss> {
+        self.find(key, |_, leaf, index| leaf.value(index))
+    }
+
+    /// The block that holds byte `offset` of the value under `key`.
+    pub fn locate(&self, key: &[u8], offset: usize) -> Result<Option<VirtualBlock>, Miss> {
+        let block = |pointer: &Miss, leaf: &Node, index| {
+            let mut blocks = pointer.extents.iter().flat_map(|extent| extent.blocks());
+            Some(blocks.nth((leaf.value_offset(index) + offset) / BLOCK_SIZE)?.start)
+        };
+        Ok(self.find(key, block)?.flatten())
+    }
+
+    fn find<T>(
+        &self,
+        key: &[u8],
+        take: impl FnOnce(&Miss, &Node, usize) -> T,
+    ) -> Result<Option<T>, Miss> {
         let Some(mut wanted) = Miss::root(self.tree) else { return Ok(None) };
         loop {
-            let node = self.nodes.cached(wanted, self.fetched)?;
+            let Some(node) = self.nodes.cached(&wanted, self.fetched) else { return Err(wanted) };
             match (node.level(), node.search(key)) {
-                (0, Ok(index)) => return Ok(Some(node.value(index))),
+                (0, Ok(index)) => return Ok(Some(take(&wanted, &node, index))),
                 (0, Err(_)) | (_, Err(0)) => return Ok(None),
                 (_, found) => wanted = Miss::child(&node, found.unwrap_or_else(|after| after - 1)),
             }
@@ -48,11 +66,11 @@ impl Iterator for Cursor<'_> {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(wanted) = self.descend.take() {
-                match self.reader.nodes.cached(wanted, self.reader.fetched) {
-                    Ok(node) => self.path.push((node.clone(), node.start_of(self.range.start))),
-                    Err(miss) => {
+                match self.reader.nodes.cached(&wanted, self.reader.fetched) {
+                    Some(node) => self.path.push((node.clone(), node.start_of(self.range.start))),
+                    None => {
                         self.path.clear();
-                        return Some(Err(miss));
+                        return Some(Err(wanted));
                     }
                 }
             }

@@ -122,6 +122,12 @@ impl Node {
         }
     }
 
+    /// Where in the node an entry's bytes begin.
+    pub fn value_offset(&self, index: usize) -> usize {
+        let [key, extents, _] = self.parts_at(self.offsets[index]);
+        usize::from(self.offsets[index]) + ENTRY_HEADER + key.len() + extents.len()
+    }
+
     pub fn entry(&self, index: usize) -> Entry {
         Entry { key: self.bytes.slice_ref(self.key(index)), value: self.value(index) }
     }

@@ -71,12 +71,12 @@ impl Nodes {
         }
     }
 
-    pub(super) fn cached(&self, wanted: Miss, fetched: &Fetched) -> Result<Arc<Node>, Miss> {
+    pub(super) fn cached(&self, wanted: &Miss, fetched: &Fetched) -> Option<Arc<Node>> {
         let node = self
             .cache
             .get(&wanted.extents[0])
             .or_else(|| fetched.0.get(&wanted.extents[0]).cloned());
-        node.filter(|node| wanted.fits(node)).ok_or(wanted)
+        node.filter(|node| wanted.fits(node))
     }
 
     pub(super) fn remember(&self, first: Extent, node: Arc<Node>) {

@@ -1,0 +1,147 @@
+//! The command line.
+
+use std::path::{Path, PathBuf};
+
+use raid5_core::array::Level;
+use raid5_core::block::ChecksumKind;
+use raid5_core::config::{CommonArgs, ServerAddress, Size};
+
+/// Creates a raid5 volume, and looks after a mounted one
+///
+/// The exit status is 0 for done or healthy, 1 for failed or not healthy, 2 for wrong usage.
+#[derive(clap::Parser)]
+#[command(name = "raid5-admin", version)]
+pub struct Args {
+    /// Which mount, if there are several
+    #[arg(long, global = true, value_name = "DIR")]
+    pub mount: Option<PathBuf>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(flatten)]
+    pub common: CommonArgs,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create a volume on blank servers, and write the configuration
+    Init(Init),
+    #[command(flatten)]
+    Mount(MountCommand),
+}
+
+#[derive(clap::Args)]
+pub struct Init {
+    /// The servers, which are numbered from 0 in this order
+    #[arg(long, required = true, value_name = "A,B,...", value_delimiter = ',')]
+    pub servers: Vec<ServerAddress>,
+    /// 1 keeps two copies, 4 and 5 survive one failure, 6 two [default: 5, or 1 on two servers]
+    #[arg(long)]
+    pub level: Option<Level>,
+    /// How many servers a stripe spans [default: all, up to 10]
+    #[arg(long)]
+    pub width: Option<usize>,
+    /// The checksum of each block
+    #[arg(long, default_value = "xxh3")]
+    pub checksum: ChecksumKind,
+}
+
+#[derive(clap::Subcommand)]
+pub enum MountCommand {
+    /// Show health and capacity, and what to do next
+    Status,
+    /// Show each server's load
+    Stats {
+        /// Then count from zero again
+        #[arg(long)]
+        reset: bool,
+    },
+    /// Rebuild a server while the volume is in use
+    Repair {
+        /// The server's number
+        id: u16,
+        /// Rebuild onto the blank server at this address, or directory of a local volume
+        #[arg(long, value_name = "ADDR")]
+        to: Option<String>,
+    },
+    /// Check one block's stripe, and change nothing
+    Verify {
+        /// A virtual block, as `locate` prints it
+        block: u64,
+    },
+    /// Check every stripe in use, and mend what can be mended
+    Verifyall {
+        /// Mend nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Also recompute parity, and check the tree against the space map
+        #[arg(long)]
+        deep: bool,
+    },
+    /// Damage a stored block on purpose, to see it mended
+    CorruptBlock {
+        /// A virtual block, as `locate` prints it
+        block: u64,
+        /// Damage the checksum, and not the data
+        #[arg(long)]
+        checksum: bool,
+        /// Damage the parity of the block's stripe
+        #[arg(long)]
+        parity: bool,
+        /// Go on even if the damage cannot be mended
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show where a byte of a file is stored
+    Locate {
+        /// A file in the mount
+        path: PathBuf,
+        /// Which byte
+        #[arg(long, value_name = "N", default_value = "0")]
+        offset: Size,
+    },
+    /// Show a block, an inode or the settings
+    #[command(subcommand)]
+    Show(Show),
+    /// Take a server out for maintenance
+    Offline {
+        /// The server's number
+        id: u16,
+    },
+    /// Bring a server back, to catch up by itself
+    Online {
+        /// The server's number
+        id: u16,
+    },
+    /// Commit, unmount, and wait for the daemon to end
+    Unmount,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Show {
+    /// A block's tag and bytes, as stored
+    Block {
+        /// A virtual block, as `locate` prints it
+        block: u64,
+    },
+    /// A file's attributes and extents
+    Inode {
+        /// A path in the mount
+        path: PathBuf,
+    },
+    /// The volume's geometry and the mount's settings
+    Config,
+}
+
+impl MountCommand {
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            MountCommand::Locate { path, .. } | MountCommand::Show(Show::Inode { path }) => {
+                Some(path)
+            }
+            _ => None,
+        }
+    }
+}

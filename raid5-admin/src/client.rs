@@ -1,0 +1,151 @@
+//! Finds the mount that a command is about, and connects to it.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use nix::sys::stat::{major, minor};
+use raid5_core::config::UsageError;
+use raid5_core::control::{
+    Answer, ControlFiles, ControlServiceClient, MountEntry, resolve_mount_point,
+};
+use raid5_core::fs::InodeId;
+use serde_json::json;
+use tarpc::client::RpcError;
+use tokio::net::UnixStream;
+use tokio::time::{sleep, timeout};
+
+use crate::output::{Report, printable};
+
+const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Mount {
+    entry: MountEntry,
+    lock: PathBuf,
+    pub service: ControlServiceClient,
+}
+
+pub async fn call<T>(request: impl Future<Output = Result<T, RpcError>>) -> Result<T> {
+    request.await.map_err(|_| {
+        anyhow!("the daemon ended before it answered; mount again, and unfinished work resumes")
+    })
+}
+
+/// A call that the daemon may refuse.
+pub async fn ask<T>(request: impl Future<Output = Result<Answer<T>, RpcError>>) -> Result<T> {
+    call(request).await?.map_err(|refusal| anyhow!(refusal))
+}
+
+fn holds(entry: &MountEntry, meta: &fs::Metadata) -> bool {
+    entry.device == (major(meta.dev()), minor(meta.dev()))
+}
+
+fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
+    let mut mounts = MountEntry::all()?;
+    if let Some(named) = named {
+        let path = resolve_mount_point(named)?;
+        let found = mounts
+            .into_iter()
+            .filter(|entry| path.starts_with(&entry.path))
+            .max_by_key(|entry| entry.path.clone());
+        return found.ok_or_else(|| {
+            anyhow!("no raid5 volume is mounted on {named:?}; correct --mount, or run raid5-mount")
+        });
+    }
+    let meta = file.and_then(|file| fs::symlink_metadata(file).ok());
+    if let Some(index) =
+        mounts.iter().position(|entry| meta.as_ref().is_some_and(|meta| holds(entry, meta)))
+    {
+        return Ok(mounts.swap_remove(index));
+    }
+    match &mounts[..] {
+        [] => bail!("no raid5 volume is mounted; run: raid5-mount DIR"),
+        [only] => Ok(only.clone()),
+        several => {
+            let paths: Vec<_> = several.iter().map(|entry| &entry.path).collect();
+            Err(UsageError(format!(
+                "several volumes are mounted, {paths:?}; choose one with --mount DIR"
+            ))
+            .into())
+        }
+    }
+}
+
+impl Mount {
+    /// Connects to the mount that is `named`, or else has `file`, or else is the only one.
+    pub async fn connect(named: Option<&Path>, file: Option<&Path>) -> Result<Mount> {
+        let entry = choose(named, file)?;
+        let (path, me) = (&entry.path, nix::unistd::geteuid());
+        if !me.is_root() && me.as_raw() != entry.owner {
+            bail!(
+                "permission denied: only root and the owner of the mount on {path:?} can use it; try sudo"
+            );
+        }
+        for files in ControlFiles::candidates(path, entry.owner) {
+            let stream = match UnixStream::connect(&files.socket).await {
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                    ) =>
+                {
+                    continue;
+                }
+                stream => stream
+                    .map_err(|error| anyhow!("cannot connect to {:?}: {error}", files.socket))?,
+            };
+            // Anyone can make a directory in /tmp.
+            if stream.peer_cred()?.uid() == entry.owner {
+                let service = ControlServiceClient::over(stream).await;
+                let service = service
+                    .map_err(|error| anyhow!("cannot talk to the daemon of {path:?}: {error}"))?;
+                return Ok(Mount { entry, lock: files.lock, service });
+            }
+        }
+        bail!(
+            "the daemon of the mount on {path:?} is not running; run the same raid5-mount command again"
+        )
+    }
+
+    pub fn path(&self) -> String {
+        printable(self.entry.path.as_os_str().as_bytes())
+    }
+
+    /// The inode at `path`, which may also be given from the root of the mount.
+    pub fn inode(&self, path: &Path, follow_link: bool) -> Result<InodeId> {
+        let stat =
+            |path: &Path| if follow_link { fs::metadata(path) } else { fs::symlink_metadata(path) };
+        let from_root = self.entry.path.join(path.strip_prefix("/").unwrap_or(path));
+        let mut found = [path, &from_root].into_iter().filter_map(|path| stat(path).ok());
+        match (found.find(|meta| holds(&self.entry, meta)), stat(path)) {
+            (Some(meta), _) => Ok(InodeId(meta.ino())),
+            (None, Ok(_)) => {
+                bail!("{path:?} is not in the volume; give a path under {:?}", self.entry.path)
+            }
+            (None, Err(error)) => {
+                bail!("cannot find {path:?}: {error}; give a path under {:?}", self.entry.path)
+            }
+        }
+    }
+
+    pub async fn unmount(self) -> Result<Report> {
+        let (path, lock) = (self.path(), File::open(&self.lock)?);
+        let unmounted = ask(self.service.unmount(raid5_core::protocol::wire::context())).await;
+        drop(self.service);
+        if unmounted.is_ok() || MountEntry::at(&self.entry.path)?.is_none() {
+            let ended = async {
+                while lock.try_lock_shared().is_err() {
+                    sleep(Duration::from_millis(5)).await;
+                }
+            };
+            timeout(EXIT_TIMEOUT, ended)
+                .await
+                .map_err(|_| anyhow!("{path} is unmounted, but its daemon has not ended"))?;
+        }
+        unmounted.map(|()| Report::new(format!("Unmounted {path}."), json!({ "unmounted": path })))
+    }
+}

@@ -1,0 +1,41 @@
+//! `init`: creates a volume, and the configuration that names it.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use raid5_core::array::{self, Geometry, Level, Plan};
+use raid5_core::config::{CommonArgs, Config, UsageError, random_seed};
+use raid5_core::protocol::TcpDialer;
+use serde_json::json;
+
+use crate::args::Init;
+use crate::output::{Report, printable};
+
+pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
+    let path = common.config.as_deref().unwrap_or(Path::new(Config::DEFAULT_PATH));
+    let servers: Vec<_> = args.servers.into_iter().map(|address| address.0).collect();
+    let level = args.level.unwrap_or(Level::usual_for(servers.len()));
+    let geometry = Geometry::new(level, servers.len(), args.width)
+        .map_err(|error| UsageError(error.to_string()))?;
+    common.permit_network(&Config::load_for_writing(path)?)?;
+
+    // Drafted first, so that a file that cannot be written leaves the servers blank.
+    let config = Config::draft(path, &servers)?;
+    let plan = Plan { level, width: args.width, checksum: args.checksum, seed: random_seed()? };
+    let volume = array::create(&TcpDialer, &servers, plan).await?.sealer.volume.to_string();
+    config.install().map_err(|error| {
+        anyhow!("the volume exists, and can be mounted with --servers, but: {error}")
+    })?;
+
+    let (level, path) = (level.number(), printable(path.as_os_str().as_bytes()));
+    let flag = if common.config.is_some() { format!(" --config {path}") } else { String::new() };
+    let text = format!(
+        "Created a RAID-{level} volume on {} servers, and wrote {path}.\nMount it with: raid5-mount{flag} /mnt/raid",
+        servers.len()
+    );
+    let json = json!({
+        "volume": volume, "level": level, "width": geometry.width, "checksum": args.checksum, "servers": servers, "config": path,
+    });
+    Ok(Report::new(text, json))
+}

@@ -1,0 +1,97 @@
+//! `repair` and `verifyall`: starts the job in the daemon, shows its progress, and reports.
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use raid5_core::control::{Findings, Job, JobState};
+use raid5_core::protocol::wire::context;
+use serde_json::json;
+
+use crate::client::{Mount, ask};
+use crate::output::{Report, counted, printable};
+
+pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
+    let id = ask(mount.service.start(context(), job.clone())).await?;
+    // Drawn on standard error, and only if that is a terminal.
+    let style =
+        ProgressStyle::with_template("[{wide_bar}] {percent}% of {len} stripes, {eta} left")?;
+    let bar = ProgressBar::new(1)
+        .with_style(style.progress_chars("=> "))
+        .with_finish(ProgressFinish::AndClear);
+    bar.tick();
+    let findings = loop {
+        match ask(mount.service.follow(context(), id)).await? {
+            JobState::Running(progress) => {
+                bar.set_length(progress.total.max(1));
+                bar.set_position(progress.done);
+            }
+            JobState::Done(findings) => break findings,
+        }
+    };
+    drop(bar);
+    Ok(report(&mount.path(), &job, findings))
+}
+
+fn report(root: &str, job: &Job, found: Findings) -> Report {
+    let damaged: u64 = found.damaged.iter().map(|(_, blocks)| blocks).sum();
+    let stripes = counted(found.stripes, "stripe");
+    let mut lines = vec![match job {
+        Job::Repair { id, .. } => format!("Server {id} is rebuilt: {stripes}."),
+        Job::Verify { .. } => format!(
+            "Checked {stripes}: {} damaged, {} repaired.",
+            counted(damaged, "block"),
+            found.repaired
+        ),
+    }];
+    lines.extend(
+        found
+            .damaged
+            .iter()
+            .map(|(id, blocks)| format!("server {id}: {}", counted(*blocks, "damaged block"))),
+    );
+    lines.extend(
+        found
+            .skipped
+            .iter()
+            .map(|id| format!("server {id} could not be checked in full; see: raid5-admin status")),
+    );
+
+    let files: Vec<_> =
+        found.casualties.files.iter().map(|path| format!("{root}/{}", printable(path))).collect();
+    let audit = found.audit.unwrap_or_default();
+    let lost_nodes = found.casualties.lost_nodes.max(audit.lost_nodes);
+    if found.lost_stripes > 0 {
+        lines.push(format!(
+            "More damage than parity covers: {}.",
+            counted(found.lost_stripes, "stripe")
+        ));
+    }
+    if !files.is_empty() {
+        lines.push("Parts of these files are beyond saving; restore or delete them:".to_owned());
+        lines.extend(files.iter().map(|path| format!("  {path}")));
+        lines.extend(found.casualties.more_files.then(|| "  and more".to_owned()));
+    }
+    if lost_nodes > 0 {
+        lines.push(format!(
+            "Metadata is lost ({}); copy what can be read to a new volume.",
+            counted(lost_nodes, "node")
+        ));
+    } else if audit.miscounted > 0 {
+        lines.push(format!(
+            "The space map is wrong about {}; copy the files to a new volume.",
+            counted(audit.miscounted, "block")
+        ));
+    }
+
+    let servers: Vec<_> =
+        found.damaged.iter().map(|(id, blocks)| json!({ "id": id, "damaged": blocks })).collect();
+    let mut json = json!({
+        "stripes": found.stripes, "damaged": damaged, "repaired": found.repaired, "servers": servers,
+        "skipped_servers": found.skipped, "lost_stripes": found.lost_stripes, "lost_files": files,
+        "more_lost_files": found.casualties.more_files, "lost_nodes": lost_nodes, "miscounted": audit.miscounted,
+    });
+    if let Job::Repair { id, .. } = job {
+        json["id"] = json!(id);
+    }
+    let remaining = damaged - found.repaired + found.lost_stripes + lost_nodes + audit.miscounted;
+    Report::new(lines.join("\n"), json).succeeds_if(remaining == 0 && found.skipped.is_empty())
+}

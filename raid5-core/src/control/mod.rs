@@ -1,0 +1,46 @@
+//! How `raid5-admin` finds a running mount, and what it can ask of it.
+
+mod mounts;
+mod reports;
+
+use tokio::net::UnixStream;
+
+pub use mounts::{ControlFiles, MountEntry, SUBTYPE, resolve_mount_point};
+pub use reports::*;
+
+use crate::array::{Harm, ServerId, ServerLoad, StripeReport, VirtualBlock};
+use crate::fs::InodeId;
+use crate::protocol::wire::{self, Protocol};
+
+pub const CONTROL_PROTOCOL: Protocol = Protocol { magic: *b"raid5ctl", version: 1 };
+
+/// An error is one line for the operator, with the cause and the remedy.
+pub type Answer<T> = Result<T, String>;
+
+/// Methods are only ever appended: their order is the wire format.
+#[tarpc::service]
+pub trait ControlService {
+    async fn status() -> Status;
+    async fn stats(reset: bool) -> Vec<ServerLoad>;
+    async fn settings() -> Settings;
+    async fn inspect(block: VirtualBlock) -> Answer<StripeReport>;
+    async fn corrupt(block: VirtualBlock, harm: Harm) -> Answer<ServerId>;
+    async fn locate(inode: InodeId, offset: u64) -> Answer<Location>;
+    async fn inode(inode: InodeId) -> Answer<InodeReport>;
+    async fn offline(id: ServerId) -> Answer<()>;
+    async fn online(id: ServerId) -> Answer<()>;
+    /// The job goes on whether or not anyone follows it.
+    async fn start(job: Job) -> Answer<JobId>;
+    /// Answers when the job ends, or after a moment.
+    async fn follow(job: JobId) -> Answer<JobState>;
+    /// Answers once everything is committed and the mount is gone.
+    async fn unmount() -> Answer<()>;
+}
+
+impl ControlServiceClient {
+    pub async fn over(stream: UnixStream) -> std::io::Result<ControlServiceClient> {
+        let transport: tokio_util::codec::Framed<_, wire::ClientCodec<_, _>> =
+            CONTROL_PROTOCOL.open(stream).await?;
+        Ok(ControlServiceClient::new(tarpc::client::Config::default(), transport).spawn())
+    }
+}

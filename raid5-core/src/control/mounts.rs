@@ -1,0 +1,123 @@
+//! The raid5 mounts of this machine, and where each keeps its control socket.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use crate::block::ChecksumKind;
+
+/// The kernel shows a mount's type as `fuse.raid5`.
+pub const SUBTYPE: &str = "raid5";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountEntry {
+    pub path: PathBuf,
+    pub owner: u32,
+    /// Major and minor.
+    pub device: (u64, u64),
+}
+
+pub struct ControlFiles {
+    pub directory: PathBuf,
+    pub socket: PathBuf,
+    /// Locked for as long as the daemon runs.
+    pub lock: PathBuf,
+}
+
+/// The kernel writes a space, tab, newline or backslash in a path as `\` and three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|byte| *byte == b'\\');
+    let mut path = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at(part.len().min(3));
+        path.push(digits.iter().fold(0u8, |byte, digit| byte << 3 | digit & 7));
+        path.extend(rest);
+    }
+    OsString::from_vec(path).into()
+}
+
+impl MountEntry {
+    /// Each volume once, where it was first mounted: a bind mount has no socket of its own.
+    pub fn all() -> io::Result<Vec<MountEntry>> {
+        let mut mounts: Vec<MountEntry> = Vec::new();
+        for entry in fs::read("/proc/self/mountinfo")?
+            .split(|byte| *byte == b'\n')
+            .filter_map(MountEntry::parse)
+        {
+            if mounts.iter().all(|earlier| earlier.device != entry.device) {
+                mounts.push(entry);
+            }
+        }
+        Ok(mounts)
+    }
+
+    pub fn at(path: &Path) -> io::Result<Option<MountEntry>> {
+        Ok(MountEntry::all()?.into_iter().rfind(|entry| entry.path == path))
+    }
+
+    fn parse(line: &[u8]) -> Option<MountEntry> {
+        let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
+        let [kind, _source, options] = fields.last_chunk()?;
+        if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {
+            return None;
+        }
+        let owner = str::from_utf8(options)
+            .ok()?
+            .split(',')
+            .find_map(|option| option.strip_prefix("user_id="))?;
+        let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
+        let device = (major.parse().ok()?, minor.parse().ok()?);
+        Some(MountEntry { path: unescape(fields.get(4)?), owner: owner.parse().ok()?, device })
+    }
+}
+
+/// A mount point's real path, even if it does not exist yet or its daemon is dead.
+pub fn resolve_mount_point(path: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    fs::canonicalize(&path).or_else(|error| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => Ok(resolve_mount_point(parent)?.join(name)),
+        _ => Err(error),
+    })
+}
+
+impl ControlFiles {
+    /// Where a mount of `owner` may have its files. It uses the first.
+    pub fn candidates(mount_point: &Path, owner: u32) -> Vec<ControlFiles> {
+        let session = PathBuf::from(format!("/run/user/{owner}"));
+        let has_session = fs::metadata(&session).is_ok_and(|meta| meta.uid() == owner);
+        let directories = match owner {
+            0 => vec!["/run/raid5".into()],
+            _ => has_session
+                .then(|| session.join("raid5"))
+                .into_iter()
+                .chain([format!("/tmp/raid5-{owner}").into()])
+                .collect(),
+        };
+        // Hashed, as a socket's path may not be as long as a mount point's.
+        let name = format!(
+            "{:016x}",
+            ChecksumKind::Xxh3.digest(mount_point.as_os_str().as_bytes()) as u64
+        );
+        let files = |directory: PathBuf| ControlFiles {
+            socket: directory.join(&name).with_extension("sock"),
+            lock: directory.join(&name).with_extension("lock"),
+            directory,
+        };
+        directories.into_iter().map(files).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mount_table_line_gives_path_owner_and_device() {
+        let line = br"40 25 0:51 / /mnt/a\040b\134c rw shared:1 - fuse.raid5 raid5 rw,user_id=7,group_id=8";
+        let expected = MountEntry { path: r"/mnt/a b\c".into(), owner: 7, device: (0, 51) };
+        assert_eq!(MountEntry::parse(line), Some(expected));
+        assert_eq!(MountEntry::parse(b"40 25 0:51 / /mnt rw - fuse.sshfs a rw,user_id=0"), None);
+    }
+}

@@ -1,0 +1,95 @@
+//! What a mount tells `raid5-admin`. The field names are the keys of its JSON: never rename one.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::array::{Progress, ServerHealth, ServerId, VirtualBlock, VolumeState};
+use crate::block::ChecksumKind;
+use crate::fs::{Attr, Audit, Casualties, FileExtent, Usage};
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Leader,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub state: VolumeState,
+    pub role: Role,
+    pub level: u8,
+    /// How many more servers can fail.
+    pub spare_failures: usize,
+    pub space: Usage,
+    pub servers: Vec<ServerHealth>,
+    /// Of a `verifyall` that is running.
+    pub verifying: Option<Progress>,
+    /// What is wrong, and what to type.
+    pub advice: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Settings {
+    pub volume: String,
+    pub format_version: u32,
+    pub level: u8,
+    pub width: u8,
+    pub data_blocks: usize,
+    pub parity_blocks: usize,
+    pub block_size: usize,
+    pub checksum: ChecksumKind,
+    pub epoch: u32,
+    pub zones: usize,
+    pub servers: Vec<String>,
+    pub cache: u64,
+    pub io_timeout_seconds: f64,
+    pub read_only: bool,
+    pub pid: u32,
+    pub log: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Location {
+    pub block: VirtualBlock,
+    pub server: ServerId,
+    pub parity_servers: Vec<ServerId>,
+    /// The file is tiny, and shares this block of the tree with other files' metadata.
+    pub inline: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InodeReport {
+    pub attr: Attr,
+    pub extents: Vec<FileExtent>,
+    /// The file has more extents than are listed.
+    pub more_extents: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Job {
+    Repair { id: ServerId, to: Option<String> },
+    Verify { deep: bool, dry_run: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct JobId(pub u64);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum JobState {
+    Running(Progress),
+    Done(Findings),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Findings {
+    pub stripes: u64,
+    /// Bad blocks found, for each server that has any.
+    pub damaged: Vec<(ServerId, u64)>,
+    pub repaired: u64,
+    pub lost_stripes: u64,
+    pub casualties: Casualties,
+    /// Servers with blocks that could not be checked.
+    pub skipped: Vec<ServerId>,
+    pub audit: Option<Audit>,
+}

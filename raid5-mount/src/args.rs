@@ -1,0 +1,216 @@
+//! What the user asked for: the flags, over the configuration, over the defaults.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use fuser::{MountOption, SessionACL};
+use nix::unistd::geteuid;
+use raid5_core::array::ServerId;
+use raid5_core::config::{CommonArgs, Config, ServerAddress, Size, Timeout, UsageError};
+use raid5_core::control::{SUBTYPE, resolve_mount_point};
+
+const DEFAULT_CACHE: Size = Size(256 << 20);
+const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(30));
+const DEFAULT_SERVERS: usize = 4;
+
+/// Mounts a raid5 volume
+///
+/// With no servers named here or in the configuration, it keeps a volume of four servers in
+/// /var/lib/raid5, or for an ordinary user in ~/.local/share/raid5.
+#[derive(clap::Parser)]
+#[command(name = "raid5-mount", version)]
+pub struct Args {
+    /// The mount point, which is created if it is missing
+    #[arg(value_name = "DIR")]
+    mount_point: PathBuf,
+    /// The volume's servers, in any order
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', conflicts_with = "local")]
+    servers: Vec<ServerAddress>,
+    /// Run the servers inside this daemon, one on each directory
+    #[arg(long, value_name = "DIR,DIR,...", value_delimiter = ',')]
+    local: Vec<PathBuf>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// ro, allow_other, allow_root, noatime, nosuid, nodev, noexec, sync, dirsync
+    #[arg(short = 'o', value_name = "OPTION,...", value_delimiter = ',')]
+    options: Vec<String>,
+    /// Memory for caching metadata [default: 256M]
+    #[arg(long, value_name = "SIZE")]
+    cache: Option<Size>,
+    /// How long a call waits while too few servers answer [default: 30s]
+    #[arg(long, value_name = "TIME")]
+    io_timeout: Option<Timeout>,
+    /// Give these servers up for good, if the rest are no majority
+    #[arg(long, value_name = "ID,...", value_delimiter = ',')]
+    assume_lost: Vec<u16>,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+pub struct Request {
+    pub mount_point: PathBuf,
+    pub servers: Servers,
+    pub foreground: bool,
+    pub options: MountOptions,
+    pub cache: u64,
+    pub io_timeout: Duration,
+    pub assume_lost: Vec<ServerId>,
+}
+
+pub enum Servers {
+    Network(Vec<String>),
+    /// Absolute paths.
+    Local(Vec<String>),
+}
+
+pub struct MountOptions {
+    pub kernel: Vec<MountOption>,
+    pub access: SessionACL,
+}
+
+/// A directory of root's, or the XDG directory of an ordinary user.
+pub fn own_directory(of_root: &str, variable: &str, under_home: &str) -> Result<PathBuf> {
+    if geteuid().is_root() {
+        return Ok(of_root.into());
+    }
+    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = named.or_else(|| Some(std::env::home_dir()?.join(under_home)));
+    Ok(base
+        .ok_or_else(|| anyhow!("there is no home directory; set HOME or {variable}"))?
+        .join("raid5"))
+}
+
+impl Args {
+    pub fn resolve(self) -> Result<Request> {
+        let config = Config::load(self.common.config.as_deref())?;
+        let mount_point = resolve_mount_point(&self.mount_point).map_err(|error| {
+            anyhow!("cannot use {:?}: {error}; name another mount point", self.mount_point)
+        })?;
+        let (servers, local) = match (&self.servers, &self.local) {
+            (servers, local) if servers.is_empty() && local.is_empty() => {
+                (&config.servers, &config.local)
+            }
+            flags => flags,
+        };
+        let servers = match (&servers[..], &local[..]) {
+            ([], []) => {
+                let home = own_directory("/var/lib/raid5", "XDG_DATA_HOME", ".local/share")?;
+                let directories: Vec<_> =
+                    (0..DEFAULT_SERVERS).map(|id| home.join(format!("server{id}"))).collect();
+                local_servers(&directories, &mount_point)?
+            }
+            ([], local) => local_servers(local, &mount_point)?,
+            (servers, []) => {
+                self.common.permit_network(&config)?;
+                Servers::Network(servers.iter().map(|address| address.0.clone()).collect())
+            }
+            _ => {
+                return Err(anyhow!(
+                    "the configuration has both `servers` and `local`; remove one"
+                ));
+            }
+        };
+        Ok(Request {
+            mount_point,
+            servers,
+            foreground: self.foreground,
+            options: MountOptions::parse(config.options.iter().chain(&self.options))?,
+            cache: self.cache.or(config.cache).unwrap_or(DEFAULT_CACHE).0,
+            io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
+            assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
+        })
+    }
+}
+
+fn local_servers(directories: &[PathBuf], mount_point: &Path) -> Result<Servers> {
+    let mut addresses = Vec::new();
+    for directory in directories {
+        let refuse = |why: &str| {
+            UsageError(format!("cannot keep data in {directory:?}: {why}; change --local"))
+        };
+        let path = resolve_mount_point(directory).map_err(|error| refuse(&error.to_string()))?;
+        let overlaps = |other: &Path| path.starts_with(other) || other.starts_with(&path);
+        if overlaps(mount_point) {
+            return Err(refuse("it overlaps the mount point").into());
+        }
+        if addresses.iter().any(|other| overlaps(Path::new(other))) {
+            return Err(refuse("it overlaps another server's directory").into());
+        }
+        addresses.push(
+            path.into_os_string().into_string().map_err(|_| refuse("its path is not UTF-8"))?,
+        );
+    }
+    Ok(Servers::Local(addresses))
+}
+
+impl MountOptions {
+    /// Of two options that contradict each other, the later wins.
+    fn parse<'a>(words: impl Iterator<Item = &'a String>) -> Result<MountOptions, UsageError> {
+        use MountOption::*;
+        let pairs = [
+            (["rw", "ro"], [RW, RO]),
+            (["atime", "noatime"], [Atime, NoAtime]),
+            (["exec", "noexec"], [Exec, NoExec]),
+            (["async", "sync"], [Async, Sync]),
+            (["suid", "nosuid"], [Suid, NoSuid]),
+            (["dev", "nodev"], [Dev, NoDev]),
+        ];
+        // fuser's own `Subtype` reaches fusermount3 only, and not a mount that root makes.
+        let subtype = CUSTOM(format!("subtype={SUBTYPE}"));
+        let mut options = MountOptions {
+            kernel: vec![FSName(SUBTYPE.into()), subtype, DefaultPermissions],
+            access: SessionACL::Owner,
+        };
+        if geteuid().is_root() {
+            options.kernel.extend([Suid, Dev]);
+            options.access = SessionACL::All;
+        }
+        for word in words {
+            let word = if word == "relatime" { "atime" } else { word };
+            match (word, pairs.iter().find(|(words, _)| words.contains(&word))) {
+                (_, Some((words, pair))) => {
+                    options.kernel.retain(|option| !pair.contains(option));
+                    options.kernel.push(pair[usize::from(word == words[1])].clone());
+                }
+                ("dirsync", _) => options.kernel.push(DirSync),
+                ("allow_other", _) => options.access = SessionACL::All,
+                ("allow_root", _) => options.access = SessionACL::RootAndOwner,
+                ("" | "defaults" | "default_permissions", _) => {}
+                _ => {
+                    return Err(UsageError(format!(
+                        "there is no mount option {word:?}; see: raid5-mount --help"
+                    )));
+                }
+            }
+        }
+        Ok(options)
+    }
+
+    pub fn has(&self, option: MountOption) -> bool {
+        self.kernel.contains(&option)
+    }
+}
+
+impl Request {
+    /// The address of a further server of this mount's kind.
+    pub fn address_of(&self, text: &str) -> Result<String, String> {
+        match self.servers {
+            Servers::Network(_) => text
+                .parse()
+                .map(|ServerAddress(address)| address)
+                .map_err(|why| format!("--to {text:?}: {why}")),
+            Servers::Local(_) if !text.starts_with('/') => Err(format!(
+                "--to {text:?}: this volume's servers are directories; give an absolute path"
+            )),
+            Servers::Local(_) => {
+                let path = resolve_mount_point(Path::new(text))
+                    .ok()
+                    .filter(|path| !path.starts_with(&self.mount_point));
+                let path = path.and_then(|path| path.into_os_string().into_string().ok());
+                path.ok_or_else(|| format!("--to {text:?}: give a directory outside the mount"))
+            }
+        }
+    }
+}

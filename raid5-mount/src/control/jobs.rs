@@ -1,0 +1,146 @@
+//! Long work that outlives the command that started it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use raid5_core::array::{Progress, Scrub, ServerId};
+use raid5_core::control::{Answer, Findings, Job, JobId, JobState};
+use raid5_core::fs::Fs;
+use tokio::sync::watch;
+
+use super::service::text;
+
+/// Running or finished. The oldest finished one makes way.
+const MAX_JOBS: usize = 64;
+const FOLLOW_FOR: Duration = Duration::from_millis(200);
+
+type Reporter = watch::Sender<Answer<JobState>>;
+
+pub struct Jobs {
+    fs: Arc<Fs>,
+    jobs: Mutex<BTreeMap<JobId, watch::Receiver<Answer<JobState>>>>,
+    /// Scrubs take turns.
+    scrubbing: tokio::sync::Mutex<()>,
+    verifying: Mutex<Option<Progress>>,
+}
+
+fn is_running(state: &Answer<JobState>) -> bool {
+    matches!(state, Ok(JobState::Running(_)))
+}
+
+impl Jobs {
+    /// Goes on with a scrub that the last mount did not finish.
+    pub fn new(fs: Arc<Fs>) -> Arc<Jobs> {
+        let jobs = Arc::new(Jobs {
+            fs,
+            jobs: Mutex::default(),
+            scrubbing: Default::default(),
+            verifying: Mutex::default(),
+        });
+        if let Some(scrub) = jobs.fs.array().unfinished_scrub() {
+            log::info!("resuming verifyall at zone {}", scrub.from);
+            *jobs.verifying.lock() = Some(Progress::default());
+            let jobs = jobs.clone();
+            tokio::spawn(async move { jobs.verify(scrub, |_| {}).await });
+        }
+        jobs
+    }
+
+    pub fn verifying(&self) -> Option<Progress> {
+        *self.verifying.lock()
+    }
+
+    pub fn start(self: &Arc<Self>, job: Job) -> Answer<JobId> {
+        let mut jobs = self.jobs.lock();
+        let id = JobId(jobs.last_key_value().map_or(0, |(last, _)| last.0 + 1));
+        if jobs.len() >= MAX_JOBS {
+            let finished =
+                jobs.iter().find(|(_, state)| !is_running(&state.borrow())).map(|(id, _)| *id);
+            jobs.remove(
+                &finished.ok_or("too many repairs and checks are running; wait for them to end")?,
+            );
+        }
+        let (reporter, state) = watch::channel(Ok(JobState::Running(Progress::default())));
+        jobs.insert(id, state);
+        tokio::spawn(self.clone().run(job, reporter));
+        Ok(id)
+    }
+
+    pub async fn follow(&self, id: JobId) -> Answer<JobState> {
+        let mut state =
+            self.jobs.lock().get(&id).ok_or("the job is no longer known; see the log")?.clone();
+        drop(tokio::time::timeout(FOLLOW_FOR, state.wait_for(|state| !is_running(state))).await);
+        state.borrow().clone()
+    }
+
+    async fn run(self: Arc<Self>, job: Job, reporter: Reporter) {
+        let show = |progress| drop(reporter.send_replace(Ok(JobState::Running(progress))));
+        let findings = match job {
+            Job::Repair { id, to } => self.repair(id, to, show).await,
+            Job::Verify { deep, dry_run } => {
+                self.verify(Scrub { deep, dry_run, ..Scrub::default() }, show).await
+            }
+        };
+        drop(reporter.send_replace(findings.map(JobState::Done)));
+    }
+
+    async fn repair(
+        &self,
+        id: ServerId,
+        to: Option<String>,
+        show: impl Fn(Progress),
+    ) -> Answer<Findings> {
+        let array = self.fs.array();
+        array.start_repair(id, to).await.map_err(text)?;
+        let (stripes, lost) = array.await_repair(id, show).await.map_err(text)?;
+        let casualties = self.fs.casualties(&lost).await.map_err(text)?;
+        Ok(Findings { stripes, lost_stripes: lost.count, casualties, ..Findings::default() })
+    }
+
+    async fn verify(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
+        let _turn = self.scrubbing.lock().await;
+        let show = |progress| {
+            *self.verifying.lock() = Some(progress);
+            show(progress);
+        };
+        let findings = tokio::select! {
+            findings = self.check(scrub, show) => findings,
+            error = self.fs.array().outage() => Err(text(error)),
+        };
+        *self.verifying.lock() = None;
+        match &findings {
+            Ok(found) => {
+                let damaged: u64 = found.damaged.iter().map(|(_, count)| count).sum();
+                log::info!(
+                    "verifyall checked {} stripes: {damaged} blocks damaged, {} repaired",
+                    found.stripes,
+                    found.repaired
+                );
+                found
+                    .casualties
+                    .files
+                    .iter()
+                    .for_each(|path| log::error!("beyond saving: {}", path.escape_ascii()));
+            }
+            Err(error) => log::error!("verifyall stopped: {error}"),
+        }
+        findings
+    }
+
+    async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
+        // If damage is what keeps a commit from succeeding, the check matters all the more.
+        let _ = self.fs.sync().await;
+        let report = self.fs.array().scrub(scrub, show).await.map_err(text)?;
+        Ok(Findings {
+            stripes: report.stripes,
+            damaged: report.damaged.into_iter().collect(),
+            repaired: report.repaired,
+            lost_stripes: report.lost.count,
+            casualties: self.fs.casualties(&report.lost).await.map_err(text)?,
+            skipped: report.skipped.into_iter().collect(),
+            audit: if scrub.deep { Some(self.fs.audit().await.map_err(text)?) } else { None },
+        })
+    }
+}

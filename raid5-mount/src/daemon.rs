@@ -1,0 +1,191 @@
+//! The life of a mount: open, mount, serve, commit, end.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use fuser::{Config, INodeNo, Notifier, Session};
+use raid5_core::array::ArrayError;
+use raid5_core::control::Answer;
+use raid5_core::fs::{Fs, FsError};
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{Notify, OnceCell};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use crate::args::Request;
+use crate::control::ControlSocket;
+use crate::fuse::Adapter;
+use crate::mount_point::{self, MountPoint};
+use crate::{background, log_file, volume};
+
+/// How long the kernel gets to hand over mapped pages, when the daemon is told to stop.
+const WRITE_OUT_TIME: Duration = Duration::from_secs(10);
+const MAX_FUSE_THREADS: usize = 8;
+
+pub struct Daemon {
+    pub request: Request,
+    pub fs: Arc<Fs>,
+    mount_point: MountPoint,
+    kernel: Notifier,
+    unmounted: Notify,
+    closed: OnceCell<Answer<()>>,
+}
+
+pub fn run(request: Request) -> Result<()> {
+    log_file::init();
+    mount_point::require_fuse()?;
+    // The daemon must not keep the directory that it was started in busy.
+    std::env::set_current_dir("/")?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(serve(request));
+    // Threads that are stuck on a dead disk, or still serve open files, are not waited for.
+    runtime.shutdown_background();
+    result
+}
+
+async fn mount(
+    request: &Request,
+    mount_point: &MountPoint,
+) -> Result<(Arc<Fs>, Session<Adapter>, String)> {
+    let (fs, notice) = volume::open(request).await?;
+    let mut config = Config::default();
+    (config.mount_options, config.acl) = (request.options.kernel.clone(), request.options.access);
+    config.n_threads = Some(std::thread::available_parallelism()?.get().min(MAX_FUSE_THREADS));
+    match Session::new(Adapter::new(fs.clone(), Handle::current()), &mount_point.path, &config) {
+        Ok(session) => Ok((fs, session, notice)),
+        Err(error) => {
+            let _ = fs.close().await;
+            let remedy = "an ordinary user needs the fuse3 package, and a mount point of their own";
+            Err(anyhow!(
+                "cannot mount on {:?}: {}; {remedy}",
+                mount_point.path,
+                error.to_string().trim()
+            ))
+        }
+    }
+}
+
+async fn serve(request: Request) -> Result<()> {
+    let mount_point = MountPoint::claim(&request.mount_point, request.io_timeout)?;
+    let socket = ControlSocket::bind(&mount_point.control.socket)?;
+    let created = mount_point.create()?;
+    let mounted = mount(&request, &mount_point).await;
+    let (fs, session, notice) =
+        mounted.inspect_err(|_| created.iter().for_each(|path| _ = std::fs::remove_dir(path)))?;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let kernel = session.notifier();
+    let session = spawn_blocking(|| session.run());
+    let daemon = Arc::new(Daemon {
+        request,
+        fs,
+        mount_point,
+        kernel,
+        unmounted: Notify::new(),
+        closed: OnceCell::new(),
+    });
+    daemon.mount_point.raise_read_ahead();
+    let control = socket.serve(daemon.clone());
+    daemon.announce(&notice)?;
+
+    let told_to_stop = tokio::select! {
+        _ = session => false,
+        () = daemon.unmounted.notified() => false,
+        _ = terminate.recv() => true,
+        _ = interrupt.recv() => true,
+        _ = hang_up.recv() => true,
+    };
+    if told_to_stop {
+        let _ = timeout(
+            WRITE_OUT_TIME,
+            daemon.blocking(|daemon| daemon.mount_point.write_out_mapped_pages()),
+        )
+        .await;
+        if let Err(error) = daemon.blocking(|daemon| daemon.mount_point.unmount(true)).await {
+            log::error!("cannot unmount: {error}");
+        }
+    }
+    let closed = daemon.close().await;
+    control.finish().await;
+    // The lock on the mount point tells others that this process is gone, so it goes last.
+    std::mem::forget(daemon);
+    closed.map_err(|error| anyhow!(error))
+}
+
+impl Daemon {
+    fn announce(&self, notice: &str) -> io::Result<()> {
+        let (health, path) = (self.fs.array().health(), &self.mount_point.path);
+        let (level, servers) = (health.geometry.level.number(), health.servers.len());
+        let summary = format!("Mounted {path:?}: RAID-{level} on {servers} servers");
+        let mut said = format!("{summary}.\n{notice}");
+        said.extend(
+            health
+                .servers
+                .iter()
+                .filter_map(|server| Some(format!("{}\n", server.advice.as_ref()?))),
+        );
+        let _ = io::stdout().write_all(said.as_bytes());
+        if self.request.foreground {
+            return Ok(());
+        }
+        log_file::leave_terminal(path)?;
+        said.lines().for_each(|line| log::info!("{line}"));
+        background::detach()
+    }
+
+    async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Daemon) -> T + Send + 'static,
+    ) -> T {
+        let daemon = self.clone();
+        spawn_blocking(move || work(&daemon)).await.expect("a panic aborts")
+    }
+
+    /// Makes the last commit, once.
+    async fn close(&self) -> Answer<()> {
+        let close = || async {
+            let closed = self
+                .fs
+                .close()
+                .await
+                .inspect(|()| log::info!("unmounted, with everything committed"));
+            closed.map_err(|error| format!("unmounted, and the last changes are lost: {error}"))
+        };
+        self.closed.get_or_init(close).await.clone()
+    }
+
+    /// Stays mounted if the changes cannot be committed now, or if a file is in use.
+    pub async fn unmount(self: &Arc<Self>) -> Answer<()> {
+        match self.fs.sync().await {
+            Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}
+            Err(error) => {
+                return Err(format!(
+                    "still mounted, with changes that cannot be committed yet: {error}"
+                ));
+            }
+        }
+        let path = &self.mount_point.path;
+        self.blocking(|daemon| daemon.mount_point.unmount(false)).await.map_err(|error| {
+            format!("cannot unmount {path:?}: {error}; close what is open there, which `fuser -vm` lists")
+        })?;
+        self.unmounted.notify_one();
+        self.close().await
+    }
+
+    /// Makes the next read of anything go to the servers.
+    pub async fn drop_caches(self: &Arc<Self>) {
+        self.blocking(|daemon| {
+            daemon
+                .fs
+                .held()
+                .into_iter()
+                .for_each(|id| _ = daemon.kernel.inval_inode(INodeNo(id.0), 0, 0))
+        })
+        .await;
+        self.fs.drop_cache();
+    }
+}

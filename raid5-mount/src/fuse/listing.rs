@@ -1,0 +1,74 @@
+//! Directory listings. One ends at the names that existed when it began, so that a program that
+//! renames or creates as it lists is not kept going for ever.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use fuser::{FileHandle, ReplyDirectoryPlus};
+use parking_lot::Mutex;
+use raid5_core::fs::{FIRST_COOKIE, Fs, InodeId, Result};
+
+use super::replies::{GENERATION, TTL, bare_attr, file_attr};
+
+/// Entries are taken from the filesystem this many at a time, until the reply is full.
+const BATCH: usize = 28;
+
+#[derive(Default)]
+pub struct Listings {
+    opened: AtomicU64,
+    /// For each open directory that has been read, the cookie at which its listing ends.
+    ends: Mutex<HashMap<FileHandle, u64>>,
+}
+
+impl Listings {
+    pub fn open(&self) -> FileHandle {
+        FileHandle(self.opened.fetch_add(1, Ordering::Relaxed))
+    }
+
+    pub fn close(&self, handle: FileHandle) {
+        self.ends.lock().remove(&handle);
+    }
+
+    /// Adds the entries after `offset`.
+    pub async fn fill(
+        &self,
+        fs: &Fs,
+        (id, handle): (InodeId, FileHandle),
+        offset: u64,
+        reply: &mut ReplyDirectoryPlus,
+    ) -> Result<()> {
+        let (parent, next_cookie) = fs.directory_bounds(id).await?;
+        let end = {
+            let mut ends = self.ends.lock();
+            let end = ends.entry(handle).or_insert(next_cookie);
+            *end = if offset == 0 { next_cookie } else { *end };
+            *end
+        };
+        for (cookie, name, inode) in
+            [(1, ".", id), (2, "..", parent)].into_iter().skip(offset.min(2) as usize)
+        {
+            let attr = bare_attr(inode.0);
+            let _ = reply.add(attr.ino, cookie, name, &TTL, &attr, GENERATION);
+        }
+        let first = offset.saturating_add(1).max(FIRST_COOKIE);
+        let (mut next, mut full) = (first, false);
+        while !full && next < end {
+            let entries = match fs.list(id, next..end, BATCH).await {
+                // The kernel will hold the entries that are in the reply, so it must be sent.
+                Err(_) if next > first => break,
+                entries => entries?,
+            };
+            next = entries.get(BATCH - 1).map_or(end, |last| last.cookie + 1);
+            for entry in entries {
+                let (attr, name) = (file_attr(entry.attr), OsStr::from_bytes(&entry.name));
+                full = full || reply.add(attr.ino, entry.cookie, name, &TTL, &attr, GENERATION);
+                if full {
+                    fs.forget(entry.attr.inode, 1);
+                }
+            }
+        }
+        Ok(())
+    }
+}

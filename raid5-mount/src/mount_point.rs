@@ -1,0 +1,132 @@
+//! The directory to mount on: claiming it, clearing a dead mount from it, and unmounting.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use nix::unistd::geteuid;
+use raid5_core::control::{ControlFiles, MountEntry};
+
+const FUSE_DEVICE: &str = "/dev/fuse";
+/// How long a daemon that was killed may take to let go of its lock.
+const DYING: Duration = Duration::from_secs(1);
+const READ_AHEAD_KIB: &str = "2048";
+
+/// No other daemon uses the mount point while this exists.
+pub struct MountPoint {
+    pub path: PathBuf,
+    pub control: ControlFiles,
+    _lock: File,
+}
+
+pub fn require_fuse() -> Result<()> {
+    match File::options().read(true).write(true).open(FUSE_DEVICE) {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!(
+                "{FUSE_DEVICE} is missing; run `modprobe fuse`, or give the container that device"
+            )
+        }
+        Err(error) => bail!(
+            "cannot open {FUSE_DEVICE}: {error}; run as root, or let this user open that device"
+        ),
+    }
+}
+
+/// Makes the directory of the control socket, which only its owner and root can enter.
+fn make_private(directory: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+    let meta = fs::symlink_metadata(directory)?;
+    if meta.is_dir() && meta.uid() == geteuid().as_raw() && meta.mode() & 0o022 == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::other("other users can write to it"))
+    }
+}
+
+impl MountPoint {
+    /// Waits up to `patience` for an earlier daemon that has unmounted and is still committing.
+    pub fn claim(path: &Path, patience: Duration) -> Result<MountPoint> {
+        if fs::metadata(path).is_ok_and(|meta| !meta.is_dir()) {
+            bail!("{path:?} is not a directory; name another mount point");
+        }
+        let control = ControlFiles::candidates(path, geteuid().as_raw()).swap_remove(0);
+        let lock = make_private(&control.directory).and_then(|()| File::create(&control.lock));
+        let lock = lock.map_err(|error| {
+            anyhow!("cannot use {:?}: {error}; remove or mend it", control.directory)
+        })?;
+        let start = Instant::now();
+        while let Err(error) = lock.try_lock() {
+            match (error, MountEntry::at(path)?) {
+                (TryLockError::Error(error), _) => return Err(error.into()),
+                (_, Some(_)) if start.elapsed() > DYING => return Err(already_mounted(path)),
+                _ if start.elapsed() > patience.max(DYING) => {
+                    bail!(
+                        "another raid5-mount is still starting or ending on {path:?}; wait for it"
+                    )
+                }
+                _ => std::thread::sleep(Duration::from_millis(20)),
+            }
+        }
+        let mount_point = MountPoint { path: path.to_owned(), control, _lock: lock };
+        while MountEntry::at(path)?.is_some() {
+            if !matches!(nix::sys::statfs::statfs(path), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+            {
+                return Err(already_mounted(path));
+            }
+            mount_point
+                .unmount(true)
+                .map_err(|error| anyhow!("cannot clear the dead mount on {path:?}: {error}"))?;
+        }
+        Ok(mount_point)
+    }
+
+    /// Creates the directory if it is missing, and returns those that it made, deepest first.
+    pub fn create(&self) -> Result<Vec<&Path>> {
+        let missing = self.path.ancestors().take_while(|path| !path.exists()).collect();
+        fs::create_dir_all(&self.path).map_err(|error| {
+            anyhow!("cannot create {:?}: {error}; name another mount point", self.path)
+        })?;
+        Ok(missing)
+    }
+
+    /// The mount handshake can only lower the kernel's read-ahead. Root can raise it.
+    pub fn raise_read_ahead(&self) {
+        if let Ok(Some(MountEntry { device: (major, minor), .. })) = MountEntry::at(&self.path) {
+            let _ =
+                fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB);
+        }
+    }
+
+    /// If `lazily`, open files do not stop it.
+    pub fn unmount(&self, lazily: bool) -> io::Result<()> {
+        if MountEntry::at(&self.path)?.is_none() {
+            return Ok(());
+        }
+        match umount2(&self.path, if lazily { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+            Err(Errno::EPERM) => {}
+            result => return Ok(result?),
+        }
+        let flags = if lazily { "-uz" } else { "-u" };
+        let output = Command::new("fusermount3").args([flags, "--"]).arg(&self.path).output()?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim())) }
+    }
+
+    /// Has the kernel hand over the pages that were changed through a memory map.
+    pub fn write_out_mapped_pages(&self) {
+        if let Ok(root) = File::open(&self.path) {
+            let _ = nix::unistd::syncfs(root);
+        }
+    }
+}
+
+fn already_mounted(path: &Path) -> anyhow::Error {
+    anyhow!("a volume is already mounted on {path:?}; use it, or first run: raid5-admin unmount")
+}

@@ -1,0 +1,111 @@
+//! Opens the volume that was asked for, and creates a local one that does not exist yet.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use fuser::MountOption;
+use nix::unistd::{getegid, geteuid};
+use raid5_core::array::{self, Array, Geometry, Level, Plan, Settings};
+use raid5_core::block::ChecksumKind;
+use raid5_core::config::{UsageError, random_seed};
+use raid5_core::fs::{Fs, Options, Time};
+use raid5_core::protocol::{Dialer, Reply, TcpDialer};
+use raid5_server::{LocalDialer, StoreError};
+use tokio::time::{Instant, sleep};
+
+use crate::args::{Request, Servers};
+
+/// How long a daemon that has unmounted may keep its directories, for its last commit.
+const LOCK_WAIT: Duration = Duration::from_secs(8);
+
+/// The filesystem, and a line for the user on where its data is.
+pub async fn open(request: &Request) -> Result<(Arc<Fs>, String)> {
+    let (dialer, addresses, notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
+        Servers::Network(addresses) => (Arc::new(TcpDialer), addresses, String::new()),
+        Servers::Local(directories) => {
+            let dialer = LocalDialer::default();
+            let is_new = prepare(&dialer, directories).await?;
+            (Arc::new(dialer), directories, describe(directories, is_new))
+        }
+    };
+    let settings = Settings {
+        dialer,
+        addresses: addresses.clone(),
+        io_timeout: request.io_timeout,
+        assume_lost: request.assume_lost.clone(),
+        seed: random_seed()?,
+    };
+    let options = Options {
+        cache_bytes: request.cache,
+        read_only: request.options.has(MountOption::RO),
+        access_times: !request.options.has(MountOption::NoAtime),
+        owner: (geteuid().as_raw(), getegid().as_raw()),
+        clock: Time::now,
+    };
+    let fs = Fs::open(Array::open(settings).await?, options).await;
+    Ok((fs.map_err(|error| anyhow!("cannot open the filesystem: {error}"))?, notice))
+}
+
+/// Locks the directories, and creates a volume if all are blank. Says whether it did.
+async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
+    let level = Level::usual_for(directories.len());
+    let too_few_or_many =
+        |_| UsageError("--local takes 2 to 16 directories, separated by commas".to_owned());
+    if !directories.iter().any(|directory| std::path::Path::new(directory).exists()) {
+        Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
+    }
+    let (deadline, mut has_volume, mut unusable) = (Instant::now() + LOCK_WAIT, false, None);
+    // Those that exist go first, so that a refusal leaves no new directory behind.
+    let (existing, missing): (Vec<_>, Vec<_>) =
+        directories.iter().partition(|path| std::path::Path::new(path).exists());
+    for group in [existing, missing] {
+        for directory in group {
+            let refusal = |error| anyhow!("cannot use {directory:?}: {error}");
+            let store = loop {
+                match dialer.open(directory) {
+                    Err(StoreError::Locked) if Instant::now() < deadline => {
+                        sleep(Duration::from_millis(20)).await
+                    }
+                    Err(error @ (StoreError::Locked | StoreError::UnknownVersion(_))) => {
+                        return Err(refusal(error));
+                    }
+                    store => break store,
+                }
+            };
+            match store.map(|store| store.client().handle(raid5_core::protocol::Request::Hello)) {
+                Ok(hello) => {
+                    has_volume |= matches!(hello, Ok(Reply::Greeting(greeting)) if !greeting.blank)
+                }
+                Err(error) => _ = unusable.get_or_insert(refusal(error)),
+            }
+        }
+        // A volume that exists is mounted without the disks that have failed.
+        if let Some(error) = unusable.take().filter(|_| !has_volume) {
+            return Err(error);
+        }
+    }
+    if !has_volume {
+        Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
+        let plan = Plan { level, width: None, checksum: ChecksumKind::Xxh3, seed: random_seed()? };
+        array::create(dialer, directories, plan).await?;
+    }
+    Ok(!has_volume)
+}
+
+fn describe(directories: &[String], is_new: bool) -> String {
+    let disks: Vec<_> =
+        directories.iter().filter_map(|path| Some(std::fs::metadata(path).ok()?.dev())).collect();
+    let warning = match BTreeSet::from_iter(&disks).len() {
+        count if count == disks.len() => "",
+        1 => {
+            "\nThey share one disk, so the loss of that disk loses the volume. --local spreads them."
+        }
+        _ => "\nSome share one disk, so the loss of that disk can lose the volume.",
+    };
+    let places: Vec<_> = directories.iter().map(|path| path.escape_debug().to_string()).collect();
+    let which = if is_new { "The new volume's" } else { "The" };
+    format!("{which} data is in {}.{warning}\n", places.join(", "))
+}
