@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use super::{FsError, Result};
+use super::{FsError, MAX_FILE_BLOCKS, MAX_FILE_SIZE, Result};
 use crate::block::BLOCK_SIZE;
 
 pub const SET_GROUP: u16 = 0o2000;
@@ -142,6 +142,15 @@ impl Inode {
             next_cookie: super::FIRST_COOKIE,
             next_child: 0,
         }
+    }
+
+    /// Refuses a record whose numbers are not safe to compute with.
+    pub fn decode(bytes: &[u8]) -> Result<Inode> {
+        let inode: Inode = postcard::from_bytes(bytes)?;
+        let sound = inode.size <= MAX_FILE_SIZE
+            && inode.blocks <= MAX_FILE_BLOCKS
+            && inode.xattr_names.checked_add(inode.xattr_values).is_some();
+        sound.then_some(inode).ok_or(FsError::Malformed)
     }
 
     pub fn is_directory(&self) -> bool {

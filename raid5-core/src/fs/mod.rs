@@ -56,6 +56,8 @@ use layer::Layer;
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
+/// Also more than any volume holds.
+const MAX_FILE_BLOCKS: u64 = MAX_FILE_SIZE / chunk::BLOCK;
 
 pub type Result<T> = std::result::Result<T, FsError>;
 
@@ -121,7 +123,12 @@ struct Superblock {
 
 impl Superblock {
     fn decode(bytes: &[u8]) -> Result<Superblock> {
-        if bytes.is_empty() { Ok(Superblock::default()) } else { Ok(postcard::from_bytes(bytes)?) }
+        if bytes.is_empty() {
+            return Ok(Superblock::default());
+        }
+        let superblock: Superblock = postcard::from_bytes(bytes)?;
+        op::require(superblock.counters.reserved <= MAX_FILE_BLOCKS, FsError::Malformed)?;
+        Ok(superblock)
     }
 }
 

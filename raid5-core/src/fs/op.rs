@@ -152,7 +152,7 @@ impl Op<'_> {
     }
 
     pub fn find_inode(&self, id: InodeId) -> Step<Option<Inode>> {
-        Ok(self.get(&Table::Inode.key(id, &[]))?.map(|bytes| decode(&bytes)).transpose()?)
+        Ok(self.get(&Table::Inode.key(id, &[]))?.map(|bytes| Inode::decode(&bytes)).transpose()?)
     }
 
     pub fn inode(&self, id: InodeId) -> Step<Inode> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Slot};
 use super::keys::{self, Table};
 use super::op::{Op, Step, require};
-use super::{Fs, FsError, InodeId, Result};
+use super::{Fs, FsError, InodeId, MAX_FILE_BLOCKS, Result};
 use crate::array::{Extent, VirtualBlock};
 use crate::block::ZERO_BLOCK;
 
@@ -61,8 +61,9 @@ impl Op<'_> {
 
     /// The numbers of the next few chunks of a file that are not all hole.
     pub fn chunks_in(&self, id: InodeId, indices: std::ops::Range<u64>) -> Step<Vec<u64>> {
-        let range =
-            Table::Chunk.numbered(id, indices.start)..Table::Chunk.numbered(id, indices.end);
+        // A chunk past the largest size is malformed, and its offset would overflow.
+        let end = indices.end.min(MAX_FILE_BLOCKS / CHUNK_BLOCKS);
+        let range = Table::Chunk.numbered(id, indices.start)..Table::Chunk.numbered(id, end);
         Ok(self.scan(&range, CHUNKS_PER_STEP)?.iter().map(|(key, _)| keys::number(key)).collect())
     }
 
