@@ -17,7 +17,7 @@ use crate::protocol::{Blocks, Put, Span};
 use crate::safety::Rule;
 
 /// How long a server may make no progress once all the others have finished.
-const STRAGGLE: Duration = Duration::from_millis(1500);
+const STRAGGLE: Duration = Duration::from_millis(1200);
 const STRAGGLER_REST: Duration = Duration::from_secs(10);
 /// Mends are dropped while a server has this many puts waiting. The damage is found again.
 const MAX_BACKLOG: usize = 4096;
@@ -224,7 +224,10 @@ impl Array {
                 Some(due) if due > Instant::now() => drop(timeout_at(due, changed).await),
                 Some(_) => self.update(|state| {
                     for id in working {
-                        state.link_mut(id).rest(STRAGGLER_REST);
+                        // One that is silent altogether shows by answering again that it is back.
+                        if state.link(id).answers_pings() {
+                            state.link_mut(id).rest(STRAGGLER_REST);
+                        }
                         state.disconnect(id, Absence::Unreachable("it is too slow".to_owned()));
                     }
                 }),

@@ -16,7 +16,8 @@ use crate::block::{BLOCK_SIZE, Stamp, TAG_SIZE, Tag};
 use crate::protocol::{CallError, MAX_BLOCKS_PER_REQUEST, Reply, Request, Span};
 
 /// A read that takes longer is answered from parity.
-const HEDGE: Duration = Duration::from_millis(500);
+const HEDGE: Duration = Duration::from_millis(300);
+const SHUN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub enum Patience<'a> {
@@ -79,7 +80,13 @@ impl Array {
         let hedge_at = Instant::now() + HEDGE;
         loop {
             let next = if hedged && self.state.lock().can_spare(&lagging) {
-                timeout_at(hedge_at, replies.next()).await.unwrap_or(None)
+                timeout_at(hedge_at, replies.next()).await.unwrap_or_else(|_| {
+                    let mut state = self.state.lock();
+                    for id in lagging.iter().filter(|id| !skip.contains(id)) {
+                        state.link_mut(*id).shunned_until = hedge_at + SHUN;
+                    }
+                    None
+                })
             } else {
                 replies.next().await
             };

@@ -26,7 +26,7 @@ const PUTS_IN_FLIGHT: usize = 4;
 const REDIAL: Duration = Duration::from_millis(200);
 /// Silence is counted in ticks and not by the clock, so a pause of this process blames no server.
 const TICK: Duration = Duration::from_millis(250);
-const SILENT_TICKS: u32 = 6;
+const SILENT_TICKS: u32 = 4;
 const DEAD_TICKS: u32 = 40;
 const MAX_REST: Duration = Duration::from_secs(300);
 
@@ -58,6 +58,8 @@ pub struct Link {
     /// It is left alone until then, unless the volume cannot go on without it.
     pub resting_until: Instant,
     last_rest: Duration,
+    /// It was slow to read, so until then reads use parity instead, if they can.
+    pub shunned_until: Instant,
     pub has_joined: bool,
     pub room: Option<Room>,
     pub counters: Arc<Counters>,
@@ -106,6 +108,7 @@ impl Link {
             silent_ticks: 0,
             resting_until: Instant::now(),
             last_rest: Duration::ZERO,
+            shunned_until: Instant::now(),
             has_joined: false,
             room: None,
             counters: Arc::default(),
@@ -120,6 +123,10 @@ impl Link {
 
     pub fn enqueue(&mut self, put: Put, stamp: Option<Stamp>) {
         self.outbox.push_back(Queued { put, stamp });
+    }
+
+    pub fn answers_pings(&self) -> bool {
+        self.silent_ticks < SILENT_TICKS / 2
     }
 
     pub fn backlog(&self) -> usize {
@@ -301,10 +308,10 @@ impl Array {
             ticks = if std::mem::replace(&mut replies, heard) == heard { ticks + 1 } else { 0 };
             let mut state = self.state.lock();
             state.link_mut(id).silent_ticks = ticks;
-            let silent = |other: &ServerId| state.link(*other).silent_ticks >= SILENT_TICKS / 2;
+            let silent = |other: &ServerId| !state.link(*other).answers_pings();
             let silent: Vec<_> = state.root.ids().filter(silent).collect();
             let covered = state.can_spare(&silent) || !Rule::SpareOnlyParity.holds();
-            if ticks >= DEAD_TICKS || (ticks + 1 >= SILENT_TICKS && covered) {
+            if ticks >= DEAD_TICKS || (ticks >= SILENT_TICKS && covered) {
                 state.link_mut(id).silent_ticks = 0;
                 session.fail(CallError::broken("it stopped answering"));
                 return;

@@ -140,19 +140,20 @@ impl<'a> Reading<'a> {
     }
 
     /// Asks each block's own server, except in stripes that must be read whole in any case.
-    /// Returns the servers that did not answer.
+    /// Returns the servers that are slow, or did not answer.
     async fn take_direct(&mut self) -> Vec<ServerId> {
+        let mut slow = self.array.state.lock().shunned();
         let direct: Vec<&Wanted> = {
             let state = self.array.state.lock();
             let usable = |wanted: &Wanted| {
-                state.is_connected(wanted.server())
+                !slow.contains(&wanted.server())
+                    && state.is_connected(wanted.server())
                     && state.is_current(wanted.server(), wanted.row.zone)
             };
             let stripes = self.wanted.chunk_by(|a, b| a.row.first_block() == b.row.first_block());
             stripes.filter(|stripe| stripe.iter().all(usable)).flatten().collect()
         };
         let cells: Vec<_> = direct.iter().map(|wanted| wanted.row.cell(wanted.column)).collect();
-        let mut slow = Vec::new();
         for (wanted, found) in
             direct.iter().zip(self.array.fetch(&cells, Patience::Hedged(&[])).await)
         {

@@ -113,6 +113,14 @@ impl State {
         failed.count() <= self.root.parity()
     }
 
+    /// The servers that reads should do without: those lately slow, if parity covers them.
+    pub fn shunned(&self) -> Vec<ServerId> {
+        let now = tokio::time::Instant::now();
+        let slow: Vec<_> =
+            self.root.ids().filter(|id| self.link(*id).shunned_until > now).collect();
+        if self.can_spare(&slow) { slow } else { Vec::new() }
+    }
+
     /// False when work may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
         let all_connected = self.root.ids().all(|id| self.is_connected(id));
