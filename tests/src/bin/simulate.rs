@@ -1,0 +1,47 @@
+//! Runs the simulator for as long as asked.
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use clap::Parser;
+use raid5_core::config::{Timeout, random_seed};
+use raid5_core::safety::Rule;
+use raid5_tests::sim;
+
+/// Runs raid5 over simulated servers, under faults and crashes, and checks it against a model
+#[derive(Parser)]
+struct Args {
+    /// How long to run
+    #[arg(long, default_value = "2m")]
+    time: Timeout,
+    /// Run until there have been this many crashes, however long it takes
+    #[arg(long, conflicts_with = "time")]
+    crashes: Option<u64>,
+    /// Repeat this one run. RUST_LOG=debug shows its events
+    #[arg(long, conflicts_with_all = ["time", "crashes"])]
+    seed: Option<u64>,
+    /// Switch a safety rule off, to see that it is missed
+    #[arg(long)]
+    without: Option<Rule>,
+}
+
+fn main() -> std::io::Result<ExitCode> {
+    let (args, start) = (Args::parse(), Instant::now());
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off")).init();
+    let first = args.seed.unwrap_or(random_seed()? as u64 >> 16);
+    let more = |runs, tally: sim::Tally| match (args.seed, args.crashes) {
+        (Some(_), _) => runs == 0,
+        (_, Some(crashes)) => tally.crashes < crashes,
+        _ => start.elapsed() < args.time.0,
+    };
+    Ok(match sim::campaign(first, args.without, more) {
+        Ok((runs, tally)) => {
+            println!("{runs} runs from seed {first} passed in {:.0?}: {tally:?}", start.elapsed());
+            ExitCode::SUCCESS
+        }
+        Err(failure) => {
+            println!("{failure}");
+            ExitCode::FAILURE
+        }
+    })
+}

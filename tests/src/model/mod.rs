@@ -1,0 +1,225 @@
+//! A filesystem simple enough to be obviously right, to compare the real one with.
+
+mod driver;
+mod operation;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use raid5_core::fs::{FsError, Kind, RenameMode};
+
+pub use driver::{perform, resolve, survey};
+pub use operation::{Mix, Operation};
+
+/// Each byte is the name of one component. The root is empty.
+pub type Path = Vec<u8>;
+
+/// All that is compared, by path.
+pub type Contents = BTreeMap<Path, File>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct File {
+    pub kind: Kind,
+    pub mode: u16,
+    pub links: u32,
+    pub data: Arc<Vec<u8>>,
+    pub xattrs: BTreeMap<Vec<u8>, Arc<Vec<u8>>>,
+}
+
+#[derive(Clone)]
+pub struct Model {
+    names: BTreeMap<Path, u64>,
+    files: BTreeMap<u64, File>,
+}
+
+type Outcome<T = ()> = Result<T, FsError>;
+
+fn require(condition: bool, otherwise: FsError) -> Outcome {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+impl File {
+    fn new(kind: Kind, data: Vec<u8>) -> File {
+        File { kind, mode: 0o755, links: 0, data: data.into(), xattrs: BTreeMap::new() }
+    }
+}
+
+impl Default for Model {
+    fn default() -> Model {
+        Model {
+            names: [(Path::new(), 0)].into(),
+            files: [(0, File::new(Kind::Directory, Vec::new()))].into(),
+        }
+    }
+}
+
+impl Model {
+    pub fn contents(&self) -> Contents {
+        let file = |path: &Path, number: u64| {
+            let file = &self.files[&number];
+            let links = if file.kind == Kind::Directory {
+                2 + self
+                    .children(path)
+                    .filter(|child| self.kind(child) == Some(Kind::Directory))
+                    .count()
+            } else {
+                self.names.values().filter(|other| **other == number).count()
+            };
+            File { links: links as u32, ..file.clone() }
+        };
+        self.names.iter().map(|(path, number)| (path.clone(), file(path, *number))).collect()
+    }
+
+    pub fn paths(&self) -> impl DoubleEndedIterator<Item = &Path> {
+        self.names.keys()
+    }
+
+    pub fn file(&self, path: &[u8]) -> Option<&File> {
+        Some(&self.files[self.names.get(path)?])
+    }
+
+    pub fn kind(&self, path: &[u8]) -> Option<Kind> {
+        self.file(path).map(|file| file.kind)
+    }
+
+    pub fn inodes(&self) -> u64 {
+        self.files.len() as u64
+    }
+
+    fn children(&self, path: &[u8]) -> impl Iterator<Item = &Path> {
+        self.paths().filter(move |child| child.len() == path.len() + 1 && child.starts_with(path))
+    }
+
+    fn find(&self, path: &[u8]) -> Outcome<u64> {
+        self.entry(path)?.ok_or(FsError::NotFound)
+    }
+
+    /// What a path names, if the way to it is sound.
+    fn entry(&self, path: &[u8]) -> Outcome<Option<u64>> {
+        if let Some((_, parent)) = path.split_last() {
+            require(
+                self.files[&self.find(parent)?].kind == Kind::Directory,
+                FsError::NotDirectory,
+            )?;
+        }
+        Ok(self.names.get(path).copied())
+    }
+
+    fn file_mut(&mut self, path: &[u8]) -> Outcome<&mut File> {
+        let number = self.find(path)?;
+        Ok(self.files.get_mut(&number).expect("a name has a file"))
+    }
+
+    fn data_mut(&mut self, path: &[u8]) -> Outcome<&mut Vec<u8>> {
+        let file = self.file_mut(path)?;
+        require(file.kind != Kind::Directory, FsError::IsDirectory)?;
+        require(file.kind == Kind::File, FsError::Invalid)?;
+        Ok(Arc::make_mut(&mut file.data))
+    }
+
+    fn remove(&mut self, path: &[u8], as_directory: bool) -> Outcome {
+        let number = self.find(path)?;
+        let is_directory = self.files[&number].kind == Kind::Directory;
+        require(as_directory || !is_directory, FsError::IsDirectory)?;
+        require(!as_directory || is_directory, FsError::NotDirectory)?;
+        require(self.children(path).next().is_none(), FsError::NotEmpty)?;
+        self.names.remove(path);
+        if !self.names.values().any(|other| *other == number) {
+            self.files.remove(&number);
+        }
+        Ok(())
+    }
+
+    fn rename(&mut self, from: &[u8], to: &[u8], mode: RenameMode) -> Outcome {
+        self.find(&from[..from.len() - 1])?;
+        self.find(&to[..to.len() - 1])?;
+        let (source, target) = (self.find(from)?, self.entry(to)?);
+        require(mode != RenameMode::NoReplace || target.is_none(), FsError::Exists)?;
+        require(mode != RenameMode::Exchange || target.is_some(), FsError::NotFound)?;
+        if target == Some(source) {
+            return Ok(());
+        }
+        require(!to.starts_with(from), FsError::Invalid)?;
+        if mode == RenameMode::Exchange {
+            require(!from.starts_with(to), FsError::Invalid)?;
+        } else if target.is_some() {
+            self.remove(to, self.files[&source].kind == Kind::Directory)?;
+        }
+        let moved =
+            |(path, number): (Path, u64)| match (path.strip_prefix(from), path.strip_prefix(to)) {
+                (Some(rest), _) => ([to, rest].concat(), number),
+                (_, Some(rest)) => ([from, rest].concat(), number),
+                _ => (path, number),
+            };
+        self.names = std::mem::take(&mut self.names).into_iter().map(moved).collect();
+        Ok(())
+    }
+
+    /// Changes nothing if it fails.
+    pub fn apply(&mut self, operation: &Operation) -> Outcome {
+        let cover = |data: &mut Vec<u8>, end: usize| data.resize(data.len().max(end), 0);
+        match operation {
+            Operation::Create { path, kind } => {
+                require(self.entry(path)?.is_none(), FsError::Exists)?;
+                let number = self.files.keys().last().expect("the root") + 1;
+                let data = if *kind == Kind::Symlink { path.repeat(300) } else { Vec::new() };
+                self.files.insert(number, File::new(*kind, data));
+                self.names.insert(path.clone(), number);
+            }
+            Operation::Link { from, to } => {
+                let number = self.find(from)?;
+                self.find(&to[..to.len() - 1])?;
+                require(self.files[&number].kind != Kind::Directory, FsError::NotPermitted)?;
+                require(self.entry(to)?.is_none(), FsError::Exists)?;
+                self.names.insert(to.clone(), number);
+            }
+            Operation::Remove { path, as_directory } => self.remove(path, *as_directory)?,
+            Operation::Rename { from, to, mode } => self.rename(from, to, *mode)?,
+            Operation::Write { path, offset, length, seed } => {
+                let data = self.data_mut(path)?;
+                cover(data, offset + length);
+                data[*offset..][..*length].copy_from_slice(&operation::pattern(*seed, *length));
+            }
+            Operation::Truncate { path, size } => self.data_mut(path)?.resize(*size, 0),
+            Operation::Punch { path, offset, length } => {
+                self.data_mut(path)?
+                    .iter_mut()
+                    .skip(*offset)
+                    .take(*length)
+                    .for_each(|byte| *byte = 0);
+            }
+            Operation::Allocate { path, offset, length, keep_size } => {
+                cover(self.data_mut(path)?, if *keep_size { 0 } else { offset + length });
+            }
+            Operation::Chmod { path, mode } => self.file_mut(path)?.mode = *mode,
+            Operation::SetXattr { path, name, length: Some(length) } => {
+                self.file_mut(path)?
+                    .xattrs
+                    .insert(name.clone(), operation::pattern(*length as u64, *length).into());
+            }
+            Operation::SetXattr { path, name, length: None } => {
+                self.file_mut(path)?.xattrs.remove(name).ok_or(FsError::NoAttribute)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The first path at which two filesystems differ, in words.
+pub fn difference(expected: &Contents, found: &Contents) -> Option<String> {
+    let path =
+        expected.keys().chain(found.keys()).find(|path| expected.get(*path) != found.get(*path))?;
+    let describe = |file: Option<&File>| {
+        file.map(|file| (file.kind, file.mode, file.links, file.data.len(), file.xattrs.len()))
+    };
+    let (expected, found) = (expected.get(path), found.get(path));
+    let byte = expected
+        .zip(found)
+        .and_then(|(a, b)| a.data.iter().zip(&*b.data).position(|(a, b)| a != b));
+    Some(format!(
+        "at {:?}: expected {:?}, found {:?}, first wrong byte {byte:?}",
+        path.escape_ascii().to_string(),
+        describe(expected),
+        describe(found)
+    ))
+}

@@ -1,0 +1,82 @@
+//! What must hold of a volume that is at rest.
+
+use std::time::Duration;
+
+use raid5_core::array::{Array, Scrub, ServerState, VolumeState};
+use raid5_core::fs::{Audit, Fs, FsError};
+use tokio::time::{Instant, sleep};
+
+use super::world::World;
+use crate::model::{self, Model};
+
+/// Longer than a server rests for at most.
+const MEND_TIME: Duration = Duration::from_secs(700);
+
+pub type Verdict<T = ()> = Result<T, String>;
+
+pub fn failed<E: std::fmt::Display>(what: &str) -> impl FnOnce(E) -> String {
+    move |error| format!("{what} failed: {error}")
+}
+
+/// Does what an operator would, until the volume is healthy. An `eager` one does not wait for
+/// servers to be tried again.
+pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdict {
+    let start = Instant::now();
+    loop {
+        let health = array.health();
+        if health.state == VolumeState::Healthy {
+            return Ok(());
+        }
+        if start.elapsed() > MEND_TIME || health.deposed {
+            return Err(format!("the volume does not become healthy: {:?}", health.servers));
+        }
+        for server in health.servers {
+            match server.state {
+                // One that the operator gave up.
+                ServerState::Foreign if start.elapsed().as_secs() >= 6 => {
+                    world.wipe(server.id.index())
+                }
+                ServerState::Blank => _ = array.start_repair(server.id, None).await,
+                ServerState::Unreachable if eager => _ = array.bring_online(server.id).await,
+                _ => {}
+            }
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// Every stripe is whole, every block has the owners it should, and no inode has leaked.
+pub async fn require_whole(fs: &Fs, model: &Model) -> Verdict {
+    let deep = Scrub { deep: true, dry_run: true, ..Scrub::default() };
+    let report = fs.array().scrub(deep, |_| {}).await.map_err(failed("a scrub"))?;
+    if !report.damaged.is_empty() || report.lost.count > 0 || !report.skipped.is_empty() {
+        return Err(format!("a volume that is shown as healthy is not whole: {report:?}"));
+    }
+    let audit = fs.audit().await.map_err(failed("the audit"))?;
+    if audit != Audit::default() {
+        return Err(format!("the tree and the space map disagree: {audit:?}"));
+    }
+    let start = Instant::now();
+    while fs.usage().inodes != model.inodes() {
+        if start.elapsed() > MEND_TIME {
+            return Err(format!(
+                "there are {} inodes, and should be {}",
+                fs.usage().inodes,
+                model.inodes()
+            ));
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
+}
+
+/// A file reads as it should, or fails with the error that is returned.
+pub async fn read_back(fs: &Fs, model: &Model, path: &[u8]) -> Verdict<Option<FsError>> {
+    let read = async { fs.read(model::resolve(fs, path).await?, 0, usize::MAX).await };
+    match read.await {
+        Ok(data) if model.file(path).is_some_and(|file| *file.data == data) => Ok(None),
+        Ok(_) => Err(format!("{} reads as bytes that were not written", path.escape_ascii())),
+        Err(error @ FsError::Array(_)) => Ok(Some(error)),
+        Err(error) => Err(format!("reading {} failed: {error}", path.escape_ascii())),
+    }
+}

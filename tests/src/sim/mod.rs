@@ -1,0 +1,62 @@
+//! A seeded, deterministic simulator. It runs the real filesystem, tree, array and block store
+//! over simulated disks and a simulated network, and compares the result with a model.
+
+pub mod checks;
+mod disk;
+mod faults;
+mod oracle;
+mod run;
+mod world;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use raid5_core::safety::{Rule, sabotage};
+
+pub use disk::Lie;
+pub use run::Tally;
+pub use world::{IO_TIMEOUT, Mount, Shape, World, block_on};
+
+/// Runs `test` on simulated time, with one safety rule switched off, or none. A panic is a verdict.
+pub fn without<T>(
+    rule: Option<Rule>,
+    test: impl Future<Output = checks::Verdict<T>>,
+) -> checks::Verdict<T> {
+    sabotage(rule);
+    let verdict = catch_unwind(AssertUnwindSafe(|| block_on(test)));
+    sabotage(None);
+    verdict.unwrap_or_else(|_| Err("it panicked".to_owned()))
+}
+
+/// One run. A failure names the seed that repeats it.
+pub fn simulate(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
+    without(broken, run::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
+/// Runs one seed after another on every core, for as long as `more` says, and sums up.
+pub fn campaign(
+    first_seed: u64,
+    broken: Option<Rule>,
+    more: impl Fn(u64, Tally) -> bool + Sync,
+) -> checks::Verdict<(u64, Tally)> {
+    let shared = parking_lot::Mutex::new((0, Ok(Tally::default())));
+    let next = || {
+        let (started, total) = &mut *shared.lock();
+        total
+            .as_ref()
+            .is_ok_and(|total| more(*started, *total))
+            .then(|| std::mem::replace(started, *started + 1))
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(|| {
+                while let Some(index) = next() {
+                    let verdict = simulate(first_seed.wrapping_add(index), broken);
+                    let total: &mut checks::Verdict<Tally> = &mut shared.lock().1;
+                    *total = total.clone().and_then(|total| Ok(total + verdict?));
+                }
+            });
+        }
+    });
+    let (runs, total) = shared.into_inner();
+    total.map(|total| (runs, total))
+}

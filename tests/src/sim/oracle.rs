@@ -1,0 +1,70 @@
+//! Knows every state that the filesystem may be in after a crash.
+
+use raid5_core::block::BLOCK_SIZE;
+
+use crate::model::{Contents, Model, Operation, difference};
+
+/// The states from the last that is known to be durable up to the present.
+pub struct Oracle {
+    durable: Model,
+    /// In order. The last may have been cut short by the crash.
+    since: Vec<Operation>,
+    present: Model,
+}
+
+impl Oracle {
+    pub fn new(model: Model) -> Oracle {
+        Oracle { durable: model.clone(), since: Vec::new(), present: model }
+    }
+
+    pub fn present(&self) -> &Model {
+        &self.present
+    }
+
+    pub fn begin(&mut self, operation: &Operation) {
+        self.since.push(operation.clone());
+    }
+
+    /// Says what the operation that was begun did in the end, if anything.
+    pub fn end(&mut self, done: Option<Operation>) -> Result<(), String> {
+        self.since.pop();
+        let Some(done) = done else { return Ok(()) };
+        self.present
+            .apply(&done)
+            .map_err(|error| format!("{done:?} succeeded, and should fail: {error}"))?;
+        self.since.push(done);
+        Ok(())
+    }
+
+    pub fn all_durable(&mut self) {
+        *self = Oracle::new(self.present.clone());
+    }
+
+    /// Accepts what a new mount shows if it is one of the states, and goes on from that.
+    pub fn recovered(&mut self, found: &Contents) -> Result<(), String> {
+        let states = self.since.iter().scan(self.durable.clone(), |model, operation| {
+            let before = model.clone();
+            let _ = model.apply(operation);
+            Some((before, operation, model.clone()))
+        });
+        let states: Vec<_> = states.collect();
+        let whole =
+            states.iter().rev().map(|(_, _, after)| after.clone()).chain([self.durable.clone()]);
+        // A write to a nearly full volume goes in pieces.
+        let partial = states.iter().flat_map(|(before, operation, _)| {
+            (BLOCK_SIZE..operation.length()).step_by(BLOCK_SIZE).map(|length| {
+                let mut model = before.clone();
+                let _ = model.apply(&operation.shortened(length));
+                model
+            })
+        });
+        let Some(model) = whole.chain(partial).find(|model| model.contents() == *found) else {
+            let difference = difference(&self.durable.contents(), found).unwrap_or_default();
+            return Err(format!(
+                "the volume is in no state that it has been in since the last sync; against that, {difference}"
+            ));
+        };
+        *self = Oracle::new(model);
+        Ok(())
+    }
+}

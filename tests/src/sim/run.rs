@@ -1,0 +1,422 @@
+//! One run: a workload under spells of faults and crashes, checked after each. A seed fixes it all.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use raid5_core::array::{ArrayError, Geometry, Level, Scrub};
+use raid5_core::block::BLOCK_SIZE;
+use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::checks::{self, Verdict, failed};
+use super::faults::{self, Faults, Weather};
+use super::oracle::Oracle;
+use super::world::{Mount, Shape, World};
+use crate::model::{self, Mix, Model, Operation};
+
+const SPELLS: usize = 8;
+/// Promise 2 says about five seconds.
+const COMMIT_TIME: Duration = Duration::from_secs(5);
+/// Metadata, and the rounding of a write to blocks.
+const SPACE_SLACK: usize = 4 * BLOCK_SIZE;
+const SHAPES: [(Level, usize, Option<usize>); 10] = [
+    (Level::Five, 3, None),
+    (Level::Five, 3, None),
+    (Level::Five, 4, None),
+    (Level::Five, 5, Some(3)),
+    (Level::Four, 4, None),
+    (Level::Six, 4, None),
+    (Level::Six, 5, None),
+    (Level::Six, 7, Some(6)),
+    (Level::One, 2, None),
+    (Level::One, 3, None),
+];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub crashes: u64,
+    /// Of those, the ones that came while a mount was recovering, or a volume being mended.
+    pub in_recovery: u64,
+    pub in_repair: u64,
+    /// Takeovers from a mount that went on running.
+    pub takeovers: u64,
+    pub operations: u64,
+}
+
+impl std::ops::Add for Tally {
+    type Output = Tally;
+
+    fn add(self, other: Tally) -> Tally {
+        Tally {
+            crashes: self.crashes + other.crashes,
+            in_recovery: self.in_recovery + other.in_recovery,
+            in_repair: self.in_repair + other.in_repair,
+            takeovers: self.takeovers + other.takeovers,
+            operations: self.operations + other.operations,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Recovering,
+    Working,
+    Mending,
+}
+
+struct Mounted {
+    fs: Arc<Fs>,
+    mount: Mount,
+}
+
+struct Run {
+    world: Arc<World>,
+    random: Rng,
+    shape: Shape,
+    /// The volume is kept nearly full, so that it must refill stripes.
+    crowded: bool,
+    oracle: Oracle,
+    faults: Faults,
+    mounted: Option<Mounted>,
+    /// A mount that has been replaced, and does not know.
+    deposed: Option<Mounted>,
+    phase: Phase,
+    tally: Tally,
+}
+
+pub async fn run(seed: u64) -> Verdict<Tally> {
+    let mut random = Rng::with_seed(seed);
+    let (level, servers, width) = SHAPES[random.usize(..SHAPES.len())];
+    let geometry = Geometry::new(level, servers, width).expect("the shapes are valid");
+    let data_share = (servers * geometry.data()) as u64 * 100 / u64::from(geometry.width);
+    let shape =
+        Shape { level, servers, width, server_size: (400 << 10) + (700 << 20) / data_share };
+    let mut run = Run {
+        world: World::new(shape, seed).await,
+        shape,
+        crowded: random.u8(..4) == 0,
+        random,
+        oracle: Oracle::new(Model::default()),
+        faults: Faults::new(Weather::Victims(Vec::new())),
+        mounted: None,
+        deposed: None,
+        phase: Phase::Working,
+        tally: Tally::default(),
+    };
+    let verdict = timeout(Duration::from_secs(24 * 3600), run.all())
+        .await
+        .unwrap_or(Err("it hangs".to_owned()));
+    verdict.map(|()| run.tally).map_err(|why| format!("{why} ({shape:?})"))
+}
+
+impl Run {
+    async fn all(&mut self) -> Verdict {
+        self.mount().await?;
+        if self.crowded {
+            self.fill().await?;
+        }
+        for _ in 0..SPELLS {
+            self.faults =
+                Faults::random(&mut self.random, self.shape.servers, self.shape.level.parity());
+            log::debug!("a new spell, with victims {:?}", self.faults.victims());
+            for _ in 0..self.random.usize(1..8) {
+                self.live(false).await?;
+            }
+            while !self.live(true).await? {}
+        }
+        self.beyond_parity().await
+    }
+
+    /// Works, or mends the volume, until that is done or the power fails. Says if it was done.
+    async fn live(&mut self, mend: bool) -> Verdict<bool> {
+        let power = self.world.power.clone();
+        if self.random.u8(..4) < if mend { 2 } else { 3 } {
+            let scale = [12, 60, 300, 1000][self.random.usize(..4)];
+            power.fail_after(self.random.u32(1..scale));
+        }
+        let life = async { if mend { self.mend().await } else { self.work().await } };
+        let done = tokio::select! {
+            biased;
+            () = power.failure() => false,
+            verdict = life => power.is_off() || verdict.map(|()| true)?,
+        };
+        let cut = power.is_off();
+        power.restore();
+        if cut || !mend {
+            self.crash(cut);
+        }
+        Ok(done && !cut)
+    }
+
+    fn crash(&mut self, power_cut: bool) {
+        log::debug!("crash, with a power cut: {power_cut}");
+        self.tally.crashes += 1;
+        self.tally.in_recovery += u64::from(self.phase == Phase::Recovering);
+        self.tally.in_repair += u64::from(self.phase == Phase::Mending);
+        (self.mounted, self.deposed) = (None, None);
+        if power_cut || self.random.bool() {
+            self.world.servers().for_each(|server| self.world.cut_power(server));
+            self.world.servers().for_each(|server| self.world.start(server));
+        }
+        for _ in 0..self.random.usize(..3) {
+            self.faults.strike(&self.world, &mut self.random);
+        }
+    }
+
+    fn relieve_all(&self) {
+        self.world.servers().for_each(|server| faults::relieve(&self.world, server));
+    }
+
+    /// Mounts unless it is mounted, and checks all that the new mount shows.
+    async fn mount(&mut self) -> Verdict<Arc<Fs>> {
+        if let Some(mounted) =
+            self.mounted.as_ref().filter(|mounted| !mounted.mount.array.health().deposed)
+        {
+            return Ok(mounted.fs.clone());
+        }
+        (self.mounted, self.phase) = (None, Phase::Recovering);
+        let cache = [0, 64 << 10, 16 << 20][self.random.usize(..3)];
+        let (world, victims) = (&self.world, self.faults.victims());
+        let attempt = || async {
+            let mount = world.mount(victims).await.map_err(failed("mounting"))?;
+            let fs = mount.filesystem(cache).await.map_err(failed("opening the filesystem"))?;
+            let contents = model::survey(&fs).await.map_err(failed("reading after a crash"))?;
+            Verdict::Ok((Mounted { fs, mount }, contents))
+        };
+        let (mounted, contents) = match attempt().await {
+            Err(_) if matches!(self.faults.weather, Weather::Storm) => {
+                self.relieve_all();
+                attempt().await?
+            }
+            attempt => attempt?,
+        };
+        self.oracle.recovered(&contents)?;
+        Ok(self.mounted.insert(mounted).fs.clone())
+    }
+
+    /// Fills the volume with a few large files.
+    async fn fill(&mut self) -> Verdict {
+        let fs = self.mount().await?;
+        for name in b'A'..=b'Z' {
+            let (path, length) = (vec![name], (fs.usage().free as usize).min(300 << 10));
+            if length < 100 << 10 {
+                break;
+            }
+            self.perform(&fs, Operation::Create { path: path.clone(), kind: Kind::File }).await?;
+            self.perform(&fs, Operation::Write { path, offset: 0, length, seed: name.into() })
+                .await?;
+        }
+        self.sync(&fs).await
+    }
+
+    /// Errors that the weather excuses. They also end a storm.
+    fn excuses(&self, error: &FsError) -> bool {
+        let excused = matches!(
+            (&self.faults.weather, error),
+            (Weather::Storm, FsError::Array(ArrayError::TimedOut))
+                | (Weather::Rivals, FsError::Array(ArrayError::Deposed))
+        );
+        if excused {
+            self.relieve_all();
+        }
+        excused
+    }
+
+    async fn perform(&mut self, fs: &Fs, operation: Operation) -> Verdict {
+        self.tally.operations += 1;
+        let expected = self.oracle.present().clone().apply(&operation);
+        self.oracle.begin(&operation);
+        let outcome = model::perform(fs, &operation).await;
+        self.oracle.end(outcome.clone().ok())?;
+        let frees = matches!(operation, Operation::Remove { .. });
+        match outcome {
+            Err(FsError::NoSpace)
+                if !frees && (fs.usage().free as usize) < operation.length() + SPACE_SLACK =>
+            {
+                Ok(())
+            }
+            Err(error) if expected != Err(error.clone()) && !self.excuses(&error) => {
+                Err(format!("{operation:?} failed: {error}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn sync(&mut self, fs: &Fs) -> Verdict {
+        match fs.sync().await {
+            Ok(()) => self.oracle.all_durable(),
+            Err(error) if self.excuses(&error) => {}
+            Err(error) => return Err(failed("a sync")(error)),
+        }
+        Ok(())
+    }
+
+    fn pick_file(&mut self) -> Option<(Vec<u8>, usize)> {
+        let model = self.oracle.present();
+        let files: Vec<_> =
+            model.paths().filter(|path| model.kind(path) == Some(Kind::File)).collect();
+        let path = self.random.choice(files)?;
+        Some((path.clone(), model.file(path)?.data.len()))
+    }
+
+    async fn work(&mut self) -> Verdict {
+        let mut scrub = None;
+        for _ in 0..self.random.usize(1..40) {
+            let fs = self.mount().await?;
+            self.phase = Phase::Working;
+            match self.random.u8(..40) {
+                0..=5 => self.sync(&fs).await?,
+                6..=9 => self.faults.strike(&self.world, &mut self.random),
+                10..=12 => {
+                    if let Some((path, _)) = self.pick_file()
+                        && let Some(error) =
+                            checks::read_back(&fs, self.oracle.present(), &path).await?
+                        && !self.excuses(&error)
+                    {
+                        return Err(failed("a read")(error));
+                    }
+                }
+                13 => sleep(Duration::from_millis(self.random.u64(..600))).await,
+                14 if self.random.u8(..4) == 0 => self.idle().await,
+                15 => {
+                    let (array, deep) = (fs.array().clone(), self.random.bool());
+                    let work = async move {
+                        array.scrub(Scrub { deep, ..Scrub::default() }, |_| {}).await
+                    };
+                    scrub = Some(AbortOnDropHandle::new(tokio::spawn(work)));
+                }
+                // The commit goes on beside the steps that follow.
+                16 | 17 => {
+                    _ = timeout(Duration::from_millis(self.random.u64(..20)), fs.sync()).await
+                }
+                18 if matches!(self.faults.weather, Weather::Rivals) => self.rival(fs).await?,
+                19 => {
+                    for server in fs
+                        .array()
+                        .health()
+                        .servers
+                        .iter()
+                        .filter(|server| server.state == raid5_core::array::ServerState::Blank)
+                    {
+                        let _ = fs.array().start_repair(server.id, None).await;
+                    }
+                }
+                20..=36 if self.crowded => self.scatter(&fs).await?,
+                _ => {
+                    let operation = Operation::random(
+                        &mut self.random,
+                        self.oracle.present(),
+                        Mix { names: 24, file_size: 60_000 },
+                    );
+                    self.perform(&fs, operation).await?;
+                }
+            }
+        }
+        drop(scrub);
+        Ok(())
+    }
+
+    /// Overwrites single blocks here and there, which leaves dead columns in many stripes.
+    async fn scatter(&mut self, fs: &Fs) -> Verdict {
+        for _ in 0..12 {
+            let Some((path, size)) = self.pick_file() else { break };
+            let offset = self.random.usize(..=size / BLOCK_SIZE) * BLOCK_SIZE;
+            let seed = self.random.u64(..);
+            self.perform(fs, Operation::Write { path, offset, length: BLOCK_SIZE, seed }).await?;
+        }
+        Ok(())
+    }
+
+    /// What was changed becomes durable without a sync.
+    async fn idle(&mut self) {
+        sleep(COMMIT_TIME).await;
+        if self.faults.is_calm() {
+            self.oracle.all_durable();
+        }
+    }
+
+    /// Cuts the mount off from most servers, and lets another try for the volume.
+    async fn rival(&mut self, fs: Arc<Fs>) -> Verdict {
+        let (world, id) =
+            (self.world.clone(), self.mounted.as_ref().map(|mounted| mounted.mount.id));
+        let kept = (self.shape.servers > 2).then(|| self.random.usize(world.servers()));
+        self.deposed = None;
+        world
+            .servers()
+            .filter(|server| Some(*server) != kept)
+            .for_each(|server| world.cut(id, server));
+        kept.into_iter()
+            .filter(|_| self.random.bool())
+            .for_each(|kept| world.cut(Some(world.next_mount()), kept));
+        if self.random.bool() {
+            // The rival dies at about the moment when it collects promises.
+            sleep(Duration::from_secs(6)).await;
+            drop(timeout(Duration::from_millis(self.random.u64(..12)), world.mount(&[])).await);
+            world.servers().for_each(|server| world.join(id, server));
+            return Ok(());
+        }
+        let _ = timeout(Duration::from_millis(1), fs.sync()).await;
+        self.deposed = self.mounted.take();
+        self.mount().await?;
+        self.tally.takeovers += 1;
+        world.servers().for_each(|server| {
+            world.join(id, server);
+            world.join(id.map(|_| world.next_mount() - 1), server);
+        });
+        let change =
+            fs.set_attributes(InodeId::ROOT, SetAttr { mode: Some(0o7777), ..SetAttr::default() });
+        match async { change.await.and(fs.sync().await) }.await {
+            Ok(()) => Err("a mount that was replaced acknowledged a change".to_owned()),
+            Err(_) => Ok(()),
+        }
+    }
+
+    async fn mend(&mut self) -> Verdict {
+        self.relieve_all();
+        if matches!(self.faults.weather, Weather::Rivals) {
+            // Long enough for a mount to learn that it was replaced.
+            sleep(Duration::from_secs(2)).await;
+        }
+        let fs = self.mount().await?;
+        self.phase = Phase::Mending;
+        checks::restore_health(&self.world, fs.array(), self.random.u8(..8) > 0).await?;
+        self.sync(&fs).await?;
+        if self.faults.has_lied {
+            self.world.disks.iter().for_each(|disk| disk.apply_late_writes());
+            fs.array().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;
+        }
+        checks::require_whole(&fs, self.oracle.present()).await
+    }
+
+    /// With every disk lying, a read still gives the right bytes or an error.
+    async fn beyond_parity(&mut self) -> Verdict {
+        self.faults = Faults::new(Weather::Victims(Vec::new()));
+        let fs = self.mount().await?;
+        self.world
+            .disks
+            .iter()
+            .for_each(|disk| disk.lie(Some((super::disk::Lie::Repeat, u32::MAX))));
+        for round in 0..4 {
+            self.scatter(&fs).await?;
+            self.sync(&fs).await?;
+            if round == 1 {
+                self.world.disks.iter().for_each(|disk| disk.lie(None));
+            }
+        }
+        for disk in &self.world.disks {
+            match self.random.u8(..3) {
+                0 => disk.apply_late_writes(),
+                1 => disk.rot(10),
+                _ => {}
+            }
+        }
+        fs.drop_cache();
+        let model = self.oracle.present();
+        for path in model.paths().filter(|path| model.kind(path) == Some(Kind::File)) {
+            checks::read_back(&fs, model, path).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,296 @@
+//! Real block stores on simulated disks, behind a simulated network, on a simulated clock.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use raid5_core::array::{self, Array, Level, OpenError, Plan, ServerId, Settings};
+use raid5_core::block::ChecksumKind;
+use raid5_core::fs::{Fs, FsError, Options, Time};
+use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
+use raid5_server::{Client, Store};
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use super::disk::{Power, SimDisk};
+
+pub const IO_TIMEOUT: Duration = Duration::from_secs(12);
+
+/// Numbers the mounts, in the order they start.
+pub type MountId = u32;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub level: Level,
+    pub servers: usize,
+    pub width: Option<usize>,
+    pub server_size: u64,
+}
+
+pub struct World {
+    pub power: Arc<Power>,
+    pub disks: Vec<SimDisk>,
+    network: Mutex<Network>,
+    changed: Notify,
+}
+
+struct Network {
+    random: Rng,
+    stores: Vec<Option<Arc<Store>>>,
+    /// The servers' ends of the connections, each with its mount and its server.
+    clients: BTreeMap<u64, (MountId, usize, Client)>,
+    connections: u64,
+    mounts: MountId,
+    /// Nothing passes between these until they are joined again. Then it all arrives.
+    cuts: BTreeSet<(Option<MountId>, usize)>,
+    /// How much longer each server takes over reads, writes and flushes.
+    delays: Vec<Duration>,
+    dead: BTreeSet<MountId>,
+}
+
+/// A mount's way into the network.
+struct Port(Arc<World>, MountId);
+
+struct Wire {
+    world: Arc<World>,
+    ends: (MountId, usize),
+    id: u64,
+}
+
+/// A mount, which crashes when it is dropped.
+pub struct Mount {
+    pub id: MountId,
+    pub array: Arc<Array>,
+    world: Arc<World>,
+}
+
+/// Runs `work` on one thread, with a clock that jumps ahead whenever all tasks wait.
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.expect("it needs no resources").block_on(work)
+}
+
+impl World {
+    /// Starts the servers and creates a volume on them.
+    pub async fn new(shape: Shape, seed: u64) -> Arc<World> {
+        let (mut random, power) = (Rng::with_seed(seed), Arc::<Power>::default());
+        let disks = (0..shape.servers)
+            .map(|_| SimDisk::new(shape.server_size, power.clone(), random.fork()))
+            .collect();
+        let network = Network {
+            random,
+            stores: vec![None; shape.servers],
+            clients: BTreeMap::new(),
+            connections: 0,
+            mounts: 0,
+            cuts: BTreeSet::new(),
+            delays: vec![Duration::ZERO; shape.servers],
+            dead: BTreeSet::new(),
+        };
+        let world =
+            Arc::new(World { power, disks, network: Mutex::new(network), changed: Notify::new() });
+        world.servers().for_each(|server| world.start(server));
+        let checksum = if seed.is_multiple_of(16) { ChecksumKind::Md5 } else { ChecksumKind::Xxh3 };
+        let plan = Plan { level: shape.level, width: shape.width, checksum, seed: seed.into() };
+        array::create(&Port(world.clone(), 0), &world.addresses(), plan)
+            .await
+            .expect("the servers are blank");
+        world
+    }
+
+    pub fn servers(&self) -> std::ops::Range<usize> {
+        0..self.disks.len()
+    }
+
+    fn addresses(&self) -> Vec<String> {
+        self.servers().map(|server| server.to_string()).collect()
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Network)) {
+        change(&mut self.network.lock());
+        self.changed.notify_waiters();
+    }
+
+    /// Starts a server unless it runs. On a failing disk that may not succeed.
+    pub fn start(&self, server: usize) {
+        self.change(|network| {
+            let store = &mut network.stores[server];
+            *store =
+                store.take().or_else(|| Store::open(Arc::new(self.disks[server].clone())).ok());
+        });
+    }
+
+    /// Ends a server's process. Its machine's cache survives.
+    pub fn kill(&self, server: usize) {
+        self.change(|network| {
+            network.stores[server] = None;
+            network.clients.retain(|_, (_, at, _)| *at != server);
+        });
+    }
+
+    pub fn cut_power(&self, server: usize) {
+        self.kill(server);
+        self.disks[server].lose_power();
+    }
+
+    /// Replaces a server's disk with an empty one.
+    pub fn wipe(&self, server: usize) {
+        self.kill(server);
+        self.disks[server].restore(None);
+        self.start(server);
+    }
+
+    /// Cuts a server off from one mount, or from all.
+    pub fn cut(&self, mount: Option<MountId>, server: usize) {
+        self.change(|network| _ = network.cuts.insert((mount, server)));
+    }
+
+    pub fn join(&self, mount: Option<MountId>, server: usize) {
+        self.change(|network| _ = network.cuts.remove(&(mount, server)));
+    }
+
+    pub fn delay(&self, server: usize, delay: Duration) {
+        self.network.lock().delays[server] = delay;
+    }
+
+    /// The number that the next mount will get.
+    pub fn next_mount(&self) -> MountId {
+        self.network.lock().mounts + 1
+    }
+
+    pub async fn mount(self: &Arc<Self>, assume_lost: &[usize]) -> Result<Mount, OpenError> {
+        let id = self.next_mount();
+        self.network.lock().mounts = id;
+        let settings = Settings {
+            dialer: Arc::new(Port(self.clone(), id)),
+            addresses: self.addresses(),
+            io_timeout: IO_TIMEOUT,
+            assume_lost: assume_lost.iter().map(|server| ServerId(*server as u16)).collect(),
+            seed: self.network.lock().random.u128(..),
+        };
+        Ok(Mount { id, array: Array::open(settings).await?, world: self.clone() })
+    }
+
+    /// Takes a message across, which may take for ever.
+    async fn travel(
+        &self,
+        (mount, server): (MountId, usize),
+        connection: Option<u64>,
+    ) -> Result<(), CallError> {
+        let millis = {
+            let random = &mut self.network.lock().random;
+            if random.u8(..50) == 0 { random.u64(..40) } else { random.u64(..3) }
+        };
+        sleep(Duration::from_millis(millis)).await;
+        loop {
+            let changed = self.changed.notified();
+            {
+                let network = self.network.lock();
+                let is_cut =
+                    [None, Some(mount)].iter().any(|from| network.cuts.contains(&(*from, server)));
+                let closed = connection.is_some_and(|id| !network.clients.contains_key(&id));
+                if closed && !is_cut {
+                    return Err(CallError::broken("connection reset"));
+                }
+                if !is_cut && !self.power.is_off() {
+                    return Ok(());
+                }
+            }
+            changed.await;
+        }
+    }
+}
+
+impl Mount {
+    pub async fn filesystem(&self, cache_bytes: u64) -> Result<Arc<Fs>, FsError> {
+        let options = Options {
+            cache_bytes,
+            read_only: false,
+            access_times: false,
+            owner: (0, 0),
+            clock: Time::default,
+        };
+        Fs::open(self.array.clone(), options).await
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        self.world.network.lock().dead.insert(self.id);
+        self.array.stop();
+    }
+}
+
+impl Dialer for Port {
+    fn dial<'a>(
+        &'a self,
+        address: &'a str,
+    ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
+        Box::pin(async move {
+            let (world, ends) =
+                (self.0.clone(), (self.1, address.parse().expect("a server's number")));
+            world.travel(ends, None).await?;
+            let mut network = self.0.network.lock();
+            let store = network.stores[ends.1]
+                .clone()
+                .ok_or_else(|| CallError::broken("connection refused"))?;
+            network.connections += 1;
+            let id = network.connections;
+            network.clients.insert(id, (ends.0, ends.1, store.client()));
+            Ok(Arc::new(Wire { world, ends, id }) as _)
+        })
+    }
+
+    fn understands(&self, _: &str) -> bool {
+        true
+    }
+}
+
+impl Connection for Wire {
+    fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>> {
+        let (world, ends, id) = (self.world.clone(), self.ends, self.id);
+        let is_io = !matches!(request, Request::Hello | Request::Ping | Request::Attach(..));
+        let (delay, dead) = {
+            let network = world.network.lock();
+            (
+                if is_io { network.delays[ends.1] } else { Duration::ZERO },
+                network.dead.contains(&ends.0),
+            )
+        };
+        // A task of its own: a request that was sent arrives even if its caller has given up.
+        let exchange = async move {
+            if !delay.is_zero() {
+                sleep(delay).await;
+            }
+            world.travel(ends, Some(id)).await?;
+            let reply = world.network.lock().clients[&id].2.handle(request);
+            world.travel(ends, Some(id)).await?;
+            Ok(reply?)
+        };
+        Box::pin(async move {
+            if dead {
+                return Err(CallError::broken("the mount has crashed"));
+            }
+            tokio::spawn(exchange)
+                .await
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic()))
+        })
+    }
+}
+
+impl Drop for Wire {
+    /// The server learns that the connection is closed only when the news can reach it.
+    fn drop(&mut self) {
+        let (world, ends, id) = (self.world.clone(), self.ends, self.id);
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move {
+                let _ = world.travel(ends, Some(id)).await;
+                world.network.lock().clients.remove(&id);
+            });
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The filesystem against a model, and the cases that a model of small files does not reach.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use raid5_core::array::Level;
+use raid5_core::fs::{FsError, InodeId, Kind, MAX_FILE_SIZE, SetAttr, Whence};
+use raid5_tests::model::{self, Mix, Model, Operation};
+use raid5_tests::sim::{block_on, checks};
+use tokio::time::{sleep, timeout};
+
+use crate::{create, mount, world};
+
+#[test]
+fn filesystem_matches_its_model() {
+    for seed in 0..16 {
+        block_on(async {
+            let (mut random, world) = (Rng::with_seed(seed), world(Level::Five, 4, 64 << 20).await);
+            let (mut mounted, mut fs) = mount(&world).await;
+            let (mut model, empty) = (Model::default(), fs.usage());
+            let mix =
+                [Mix { names: 12, file_size: 1_200_000 }, Mix { names: 150, file_size: 10_000 }]
+                    [seed as usize % 2];
+            for step in 0..1500 {
+                let operation = Operation::random(&mut random, &model, mix);
+                let outcome = model::perform(&fs, &operation).await.map(drop);
+                assert_eq!(
+                    outcome,
+                    model.apply(&operation),
+                    "seed {seed}, step {step}: {operation:?}"
+                );
+                match random.u8(..100) {
+                    // Leaves a commit under way, so that there are two layers of changes.
+                    0..=9 => _ = timeout(Duration::from_millis(1), fs.sync()).await,
+                    10..=14 => sleep(Duration::from_millis(5)).await,
+                    15 => {
+                        fs.close().await.unwrap();
+                        (mounted, fs) = mount(&world).await;
+                    }
+                    16..=18 => {
+                        let found = model::survey(&fs).await.unwrap();
+                        assert_eq!(
+                            model::difference(&model.contents(), &found),
+                            None,
+                            "seed {seed}, step {step}"
+                        );
+                    }
+                    _ => {}
+                }
+            }
+            checks::require_whole(&fs, &model).await.unwrap();
+            for (path, file) in model.contents().into_iter().skip(1).rev() {
+                model::perform(
+                    &fs,
+                    &Operation::Remove { path, as_directory: file.kind == Kind::Directory },
+                )
+                .await
+                .unwrap();
+            }
+            for name in fs.xattr_names(InodeId::ROOT).await.unwrap() {
+                fs.remove_xattr(InodeId::ROOT, &name).await.unwrap();
+            }
+            assert_eq!(fs.settled_usage().await, empty, "seed {seed}");
+            drop(mounted);
+        });
+    }
+}
+
+/// Far enough apart for each block to be in a chunk of its own.
+const STRIDE: u64 = 1 << 30;
+
+#[test]
+fn sparse_file_of_many_chunks_is_searched_punched_and_truncated() {
+    block_on(async {
+        let world = world(Level::Five, 4, 64 << 20).await;
+        let (_mount, fs) = mount(&world).await;
+        let file = create(&fs, "sparse").await;
+        for index in 0..1000 {
+            fs.write(file, index * STRIDE, &[1; 4096]).await.unwrap();
+        }
+        fs.punch_hole(file, 4000, 700 * STRIDE - 3990).await.unwrap();
+        assert_eq!(fs.attributes(file).await.unwrap().allocated, 301 * 4096);
+        assert_eq!(fs.read(file, 3999, 2).await.unwrap(), [1, 0]);
+        assert_eq!(fs.read(file, 700 * STRIDE + 9, 2).await.unwrap(), [0, 1]);
+        assert_eq!(fs.seek(file, 4096, Whence::Data).await, Ok(700 * STRIDE));
+        assert_eq!(fs.seek(file, 700 * STRIDE, Whence::Hole).await, Ok(700 * STRIDE + 4096));
+        let resize =
+            |size| fs.set_attributes(file, SetAttr { size: Some(size), ..SetAttr::default() });
+        assert_eq!(resize(10).await.unwrap().allocated, 4096);
+        resize(MAX_FILE_SIZE).await.unwrap();
+        assert_eq!(fs.read(file, 9, 2).await.unwrap(), [1, 0]);
+        assert_eq!(fs.seek(file, 4096, Whence::Data).await, Err(FsError::PastEnd));
+        assert_eq!(fs.write(file, MAX_FILE_SIZE - 1, b"ab").await, Ok(1));
+        assert_eq!(resize(MAX_FILE_SIZE + 1).await, Err(FsError::FileTooLarge));
+    });
+}
+
+#[test]
+fn file_unlinked_while_open_lives_until_the_crash_and_no_longer() {
+    block_on(async {
+        let world = world(Level::Five, 3, 64 << 20).await;
+        let (first, fs) = mount(&world).await;
+        let (empty, file) = (fs.usage(), create(&fs, "open").await);
+        for index in 0..600 {
+            fs.write(file, index * STRIDE, b"data").await.unwrap();
+        }
+        fs.unlink(InodeId::ROOT, b"open").await.unwrap();
+        assert!(fs.settled_usage().await.used > 600 * 4096);
+        assert_eq!(fs.read(file, 599 * STRIDE, 9).await.unwrap(), b"data");
+        drop(first);
+        let (_second, fs) = mount(&world).await;
+        sleep(Duration::from_secs(5)).await;
+        assert_eq!(fs.usage(), empty);
+    });
+}
+
+#[test]
+fn reserved_range_can_be_written_on_a_full_volume() {
+    block_on(async {
+        let world = world(Level::Five, 3, 16 << 20).await;
+        let (_mount, fs) = mount(&world).await;
+        let (reserved, filler) = (create(&fs, "reserved").await, create(&fs, "filler").await);
+        fs.allocate(reserved, (0, 12 << 20), false, false).await.unwrap();
+        let (promised, mut size) = (fs.usage().free, 0);
+        while let Ok(written) = fs.write(filler, size, &[1; 1 << 20]).await {
+            size += written as u64;
+        }
+        assert!(size >= promised);
+        for offset in (0..12 << 20).step_by(1 << 20) {
+            assert_eq!(fs.write(reserved, offset, &[2; 1 << 20]).await, Ok(1 << 20));
+        }
+        fs.sync().await.unwrap();
+    });
+}

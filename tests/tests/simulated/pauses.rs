@@ -1,0 +1,63 @@
+//! How long applications wait for servers that hang, on the simulated clock.
+
+use std::time::Duration;
+
+use raid5_core::array::{ArrayError, Level};
+use raid5_core::fs::{Fs, InodeId};
+use raid5_tests::sim::{IO_TIMEOUT, World, block_on};
+use tokio::time::Instant;
+
+use crate::{create, mount, world};
+
+/// The time that 20 rounds of writing, syncing and reading take.
+async fn rounds(fs: &Fs, file: InodeId) -> Duration {
+    let start = Instant::now();
+    for round in 0..20 {
+        fs.write(file, 0, &[round; 100_000]).await.unwrap();
+        fs.sync().await.unwrap();
+        assert_eq!(fs.read(file, 0, 100_000).await.unwrap(), [round; 100_000]);
+    }
+    start.elapsed()
+}
+
+#[test]
+fn hung_or_slow_servers_cost_one_pause_of_two_seconds() {
+    let faults: [fn(&World, usize); 2] = [
+        |world, server| world.cut(None, server),
+        |world, server| world.delay(server, Duration::from_secs(10)),
+    ];
+    for (level, servers) in [(Level::One, 2), (Level::Five, 4), (Level::Six, 5)] {
+        for fault in faults {
+            block_on(async {
+                let world = world(level, servers, 64 << 20).await;
+                let (_mount, fs) = mount(&world).await;
+                let file = create(&fs, "file").await;
+                let healthy = rounds(&fs, file).await;
+                (0..level.parity()).for_each(|server| fault(&world, server));
+                let pause = rounds(&fs, file).await.saturating_sub(healthy);
+                assert!(pause <= Duration::from_secs(2), "{level:?}: {pause:?}");
+            });
+        }
+    }
+}
+
+#[test]
+fn calls_fail_after_the_timeout_and_resume_with_the_buffered_data() {
+    block_on(async {
+        let world = world(Level::Five, 4, 64 << 20).await;
+        let (first, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        (0..2).for_each(|server| world.cut_power(server));
+        fs.write(file, 0, &[7; 50_000]).await.unwrap();
+        for _ in 0..2 {
+            let start = Instant::now();
+            assert_eq!(fs.sync().await, Err(ArrayError::TimedOut.into()));
+            assert_eq!(start.elapsed(), IO_TIMEOUT);
+        }
+        (0..2).for_each(|server| world.start(server));
+        fs.sync().await.unwrap();
+        drop(first);
+        let (_second, fs) = mount(&world).await;
+        assert_eq!(fs.read(file, 0, 60_000).await.unwrap(), [7; 50_000]);
+    });
+}
