@@ -1,0 +1,28 @@
+//! A root: as it comes, and under a right header and checksum.
+#![no_main]
+
+use std::hint::black_box;
+
+use raid5_core::array::{FORMAT_VERSION, Root, ZoneId};
+use raid5_core::block::ChecksumKind;
+use raid5_core::protocol::SealedRoot;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let stamp = postcard::from_bytes(input).unwrap_or_default();
+    let _ = Root::unseal(&SealedRoot { stamp, body: input.to_vec().into() });
+
+    let checksum = ChecksumKind::Xxh3.digest(input).to_le_bytes();
+    let body = [&FORMAT_VERSION.to_le_bytes()[..], &[0; 8], &checksum, input].concat().into();
+    let Ok(root) = Root::unseal(&SealedRoot { stamp, body }) else { return };
+    assert_eq!(Root::unseal(&root.seal()).as_ref(), Ok(&root));
+    let kept = root.members.iter().filter(|member| member.uid.is_some()).count();
+    assert!(root.root_quorum() + root.takeover_quorum() > kept);
+    assert!(root.geometry.data() > 0);
+    for (id, member) in root.ids().zip(&root.members) {
+        black_box(member.may_lack(ZoneId(1), root.complete_before(id)));
+    }
+    for page in &root.contents.pages {
+        assert!(page.host.covers(page.host.rows() * page.host.k()));
+        assert!(page.host.servers.iter().all(|id| id.index() < root.members.len()));
+    }
+});
