@@ -1,0 +1,54 @@
+"""Prepares the machine, runs each section in a sandbox of its own, and prints the tables."""
+
+import json
+import os
+import signal
+import sys
+from functools import partial
+
+import options
+import prepare
+import report
+import sandbox
+from commands import Failure
+from sections import peers
+
+SECTIONS = {
+    "peers": peers.measure,
+}
+INTERRUPTED = 130
+
+
+def benchmark(chosen: options.Options) -> None:
+    if os.geteuid() != 0:
+        raise Failure("mounting and dropping the kernel's caches need root; run it with sudo")
+    if not chosen.data_parent.is_dir():
+        raise Failure(f"{chosen.data_parent} is not a directory; create it, or change --dir")
+    prepare.install(chosen.peers if "peers" in chosen.sections else [])
+    binaries = prepare.binaries(chosen.binaries)
+    machine = report.describe_run(chosen)
+    results: dict[str, object] = {"run": machine}
+    if not chosen.json:
+        print(machine, flush=True)
+    for name in chosen.sections:
+        section = partial(SECTIONS[name], chosen, binaries)
+        tables = sandbox.call(section, chosen.data_parent)
+        results[name] = [table.as_json() for table in tables]
+        if not chosen.json:
+            print("".join(f"\n{table.as_markdown()}\n" for table in tables), end="", flush=True)
+    if chosen.json:
+        print(json.dumps(results, indent=2))
+
+
+def main() -> int:
+    chosen = options.parse(list(SECTIONS))
+    for number in sandbox.STOP_SIGNALS:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        benchmark(chosen)
+    except Failure as failure:
+        print(f"bench: {failure}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0

@@ -1,0 +1,76 @@
+"""The command line."""
+
+import argparse
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from sizes import FULL, QUICK, Sizes
+from targets.peers import PEERS
+from workloads import WORKLOADS
+
+DESCRIPTION = """\
+Measures raid5 and prints Markdown tables. Needs root, and about 10 GiB under --dir.
+Installs the Debian packages that it lacks. Drops the whole machine's caches as it goes.
+
+sections:
+  peers     eleven workloads on raid5 and on other filesystems
+  variants  the same with a server down and at level 6; streaming over a slow link
+  repair    the speed of a repair, and of applications during one
+  load      how evenly servers are loaded; bytes on the wire and on disk
+  scale     operations, mounting and memory at up to a million files
+"""
+
+
+@dataclass(frozen=True)
+class Options:
+    sections: list[str]
+    workloads: list[str]
+    peers: list[str]
+    rounds: int
+    sizes: Sizes
+    binaries: Path | None
+    data_parent: Path
+    json: bool
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=DESCRIPTION, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("sections", nargs="*", metavar="SECTION", help="default: all")
+    add("--rounds", type=int, default=3, metavar="N", help="print medians of N rounds (default: 3)")
+    add("--only", metavar="A,B", help=f"in peers, variants and repair: {', '.join(WORKLOADS)}")
+    add("--peers", default="gluster", metavar="A,B",
+        help=f"{', '.join(PEERS)}, or none (default: gluster)")
+    add("--bin", type=Path, metavar="DIR", help="use the programs in DIR instead of building them")
+    add("--dir", type=Path, default=Path("/var/tmp"), help="where data goes (default: /var/tmp)")
+    add("--json", action="store_true", help="print JSON")
+    add("--quick", action="store_true", help="tiny sizes and warm caches, to test the benchmark")
+    return parser
+
+
+def parse(sections: list[str]) -> Options:
+    parser = _parser()
+    args = parser.parse_intermixed_args()
+
+    def pick(kind: str, names: list[str], known: Collection[str]) -> list[str]:
+        for name in names:
+            if name not in known:
+                parser.error(f"there is no {kind} {name!r}; choose from {', '.join(known)}")
+        return [name for name in known if name in names]
+
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    workloads = args.only.split(",") if args.only else list(WORKLOADS)
+    return Options(
+        sections=pick("section", args.sections or sections, sections),
+        workloads=pick("workload", workloads, WORKLOADS),
+        peers=[] if args.peers == "none" else pick("peer", args.peers.split(","), PEERS),
+        rounds=args.rounds,
+        sizes=QUICK if args.quick else FULL,
+        binaries=args.bin,
+        data_parent=args.dir.resolve(),
+        json=args.json,
+    )

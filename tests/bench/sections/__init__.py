@@ -1,0 +1,1 @@
+"""One module a section, each with a `measure` that returns its tables."""

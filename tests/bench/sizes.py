@@ -1,0 +1,50 @@
+"""How much work each measurement does."""
+
+from dataclasses import dataclass
+
+KIB = 1 << 10
+MIB = 1 << 20
+
+
+@dataclass(frozen=True)
+class Sizes:
+    big_file_mib: int
+    # For repair and for peak memory: several times any cache, and long enough to overlap with.
+    huge_file_mib: int
+    random_write_mib: int
+    # The length of the workloads that run for a time rather than to an end.
+    seconds: int
+    tree_files: int
+    synced_files: int
+    few_files: int
+    many_files: int
+    sampled_files: int
+    # Whether to flush and drop the caches of the whole machine, which slows all else on it.
+    cold: bool
+
+
+FULL = Sizes(
+    big_file_mib=1024,
+    huge_file_mib=4096,
+    random_write_mib=32,
+    seconds=5,
+    tree_files=5000,
+    synced_files=5000,
+    few_files=100_000,
+    many_files=1_000_000,
+    sampled_files=5000,
+    cold=True,
+)
+
+QUICK = Sizes(
+    big_file_mib=4,
+    huge_file_mib=8,
+    random_write_mib=1,
+    seconds=1,
+    tree_files=40,
+    synced_files=20,
+    few_files=100,
+    many_files=300,
+    sampled_files=20,
+    cold=False,
+)

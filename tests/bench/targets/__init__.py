@@ -1,0 +1,1 @@
+"""The filesystems that are measured."""

@@ -1,0 +1,111 @@
+"""A raid5 volume on five server processes, over plain TCP, with default settings."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from commands import Failure, run, wait_until
+from targets.target import SERVERS, Target
+
+HOST = "127.0.0.1"
+PORTS = range(8000, 8000 + SERVERS)
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
+
+
+class Volume(Target):
+    """The ports are fixed, so a sandbox holds one volume at a time."""
+
+    def __init__(self, home: Path, binaries: Path, level: int, dialled_ports: range) -> None:
+        super().__init__(home)
+        self._binaries = binaries
+        self._level = level
+        self._dialled_ports = dialled_ports
+        self._config = home / "raid5.toml"
+        self._servers: dict[int, subprocess.Popen[bytes]] = {}
+
+    def start(self) -> None:
+        for server in range(SERVERS):
+            self.start_server(server)
+        addresses = ",".join(f"{HOST}:{port}" for port in self._dialled_ports)
+        run(self._binaries / "raid5-admin", "init", "--insecure", "--config", self._config,
+            "--servers", addresses, "--level", self._level)
+        self.mount()
+
+    def mount(self) -> None:
+        program = self._binaries / "raid5-mount"
+        run(program, "--insecure", "--config", self._config, self.mount_point)
+
+    def unmount(self) -> None:
+        self.admin("unmount")
+
+    def admin_command(self, *words: object) -> list[str]:
+        program = self._binaries / "raid5-admin"
+        return [str(word) for word in (program, "--json", "--mount", self.mount_point, *words)]
+
+    def admin(self, *words: object, check: bool = True) -> Any:
+        return json.loads(run(*self.admin_command(*words), check=check))
+
+    def data_directory(self, server: int) -> Path:
+        return self.home / f"server{server}"
+
+    def start_server(self, server: int) -> None:
+        # An empty configuration, so that the machine's own has no say.
+        process = subprocess.Popen(
+            [self._binaries / "raid5-server", "--insecure", "--config", os.devnull,
+             "--listen", f"{HOST}:{PORTS[server]}", "--data", self.data_directory(server)],
+            env={"RUST_LOG": "error", **os.environ},
+        )
+        self._servers[server] = process
+        wait_until(lambda: process.poll() is not None or is_listening(PORTS[server]), "a server")
+        if process.returncode is not None:
+            raise Failure(f"server {server} ended with status {process.returncode}")
+
+    def kill_server(self, server: int) -> None:
+        process = self._servers.pop(server)
+        process.kill()
+        process.wait()
+
+    def wait_for_state(self, server: int, state: str) -> None:
+        def reached() -> bool:
+            return bool(self.admin("status", check=False)["servers"][server]["state"] == state)
+
+        wait_until(reached, f"server {server} to be {state}")
+
+    def server_pids(self) -> list[int]:
+        return [process.pid for process in self._servers.values()]
+
+    def daemon_pid(self) -> int:
+        return int(self.admin("show", "config")["pid"])
+
+    def kill_daemon(self) -> None:
+        pid = self.daemon_pid()
+        os.kill(pid, signal.SIGKILL)
+        wait_until(lambda: not os.path.exists(f"/proc/{pid}"), "the daemon to die")
+
+    def destroy(self) -> None:
+        self.unmount()
+        for server in list(self._servers):
+            self.kill_server(server)
+        shutil.rmtree(self.home)
+
+
+@contextmanager
+def new_volume(
+    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS
+) -> Iterator[Volume]:
+    volume = Volume(scratch / "raid5", binaries, level, dialled_ports)
+    volume.start()
+    yield volume
+    # After a failure the sandbox cleans up, and an attempt here could only hide the cause.
+    volume.destroy()
