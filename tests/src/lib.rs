@@ -1,4 +1,5 @@
 //! What the tests of raid5 share.
 
+pub mod harness;
 pub mod model;
 pub mod sim;

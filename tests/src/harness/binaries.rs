@@ -1,0 +1,25 @@
+//! Finds the programs under test.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+/// Names a directory of programs that are built already, such as an installed release.
+pub const PREBUILT: &str = "RAID5_BINARIES";
+
+pub static DIRECTORY: LazyLock<PathBuf> =
+    LazyLock::new(|| env::var_os(PREBUILT).map_or_else(build, PathBuf::from));
+
+/// Builds the default members alone, so that this crate's features stay out of the programs.
+fn build() -> PathBuf {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--quiet", "--message-format=json-render-diagnostics"]);
+    cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."));
+    let output = cargo.output().expect("cargo runs");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let program = serde_json::Deserializer::from_slice(&output.stdout)
+        .into_iter::<serde_json::Value>()
+        .find_map(|message| message.ok()?["executable"].as_str().map(PathBuf::from));
+    program.expect("cargo built a program").with_file_name("")
+}

@@ -1,0 +1,63 @@
+//! A volume on server processes, mounted at `raid` in the scratch directory.
+
+use super::{Mount, Server, run};
+
+pub struct Cluster {
+    pub servers: Vec<Server>,
+    pub mount: Mount,
+}
+
+impl Cluster {
+    /// Four servers at level 5.
+    pub fn start() -> Cluster {
+        Cluster::with(4, "")
+    }
+
+    pub fn with(count: usize, init_flags: &str) -> Cluster {
+        Cluster::on((0..count).map(|number| Server::new(number, "")).collect(), init_flags)
+    }
+
+    /// Four servers of the least size, for tests that fill the volume.
+    pub fn small() -> Cluster {
+        Cluster::on((0..4).map(|number| Server::new(number, "--size 64M")).collect(), "")
+    }
+
+    /// Starts `servers`, creates a volume on them, and mounts it.
+    pub fn on(servers: Vec<Server>, init_flags: &str) -> Cluster {
+        let cluster = Cluster::unmounted(servers, init_flags);
+        cluster.mount.start();
+        cluster
+    }
+
+    pub fn unmounted(mut servers: Vec<Server>, init_flags: &str) -> Cluster {
+        servers.iter_mut().for_each(Server::start);
+        let cluster = Cluster { servers, mount: Mount::new("raid", "") };
+        let addresses = cluster.addresses();
+        run(&format!("raid5-admin init --insecure --servers {addresses} {init_flags}")).succeeded();
+        cluster
+    }
+
+    /// As `--servers` takes them.
+    pub fn addresses(&self) -> String {
+        Vec::from_iter(self.servers.iter().map(|server| server.address.as_str())).join(",")
+    }
+
+    /// Kills a server, and waits until the mount knows.
+    pub fn lose(&mut self, id: usize) {
+        self.servers[id].kill();
+        self.mount.await_server(id, "unreachable");
+    }
+
+    /// Starts a killed server again, and waits until it has caught up.
+    pub fn regain(&mut self, id: usize) {
+        self.servers[id].start();
+        self.mount.await_server(id, "online");
+    }
+
+    /// Gives a server an empty disk, and rebuilds it.
+    pub fn replace(&mut self, id: usize) {
+        self.servers[id].restart_blank();
+        self.mount.await_server(id, "blank");
+        self.mount.admin(&format!("repair {id}")).succeeded();
+    }
+}

@@ -1,0 +1,31 @@
+//! Drives the real binaries through real mounts, as a user would.
+//!
+//! A test wraps its body in [`isolated`]. Inside, the current directory is an empty scratch
+//! directory, the three programs are on `PATH`, and any failure is a panic.
+
+mod binaries;
+mod cluster;
+mod command;
+mod contents;
+mod mount;
+mod network;
+mod sandbox;
+mod server;
+mod wait;
+mod writer;
+
+pub use cluster::Cluster;
+pub use command::{Outcome, command, run, sh, strings};
+pub use contents::{Pattern, errno, fingerprint, free_space, read_uncached};
+pub use mount::Mount;
+pub use network::{Host, loopback_bytes};
+pub use sandbox::{bind, isolated, isolated_alone, measured, scratch};
+pub use server::Server;
+pub use wait::{timed, wait_until, wait_within};
+pub use writer::{Ledger, SyncingWriter};
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+pub const TIB: u64 = 1 << 40;
+pub const BLOCK: u64 = 4 * KIB;

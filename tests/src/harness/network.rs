@@ -1,0 +1,53 @@
+//! More hosts inside the sandbox, with cables that can be pulled.
+
+use std::fs;
+
+use super::sh;
+
+/// A network namespace, joined by a veth pair to the one that the servers run in.
+pub struct Host {
+    name: String,
+}
+
+impl Host {
+    /// An address of the servers' namespace that every host can reach.
+    pub const SERVERS: &str = "10.5.0.1";
+
+    /// `number` is from 1 to 255.
+    pub fn new(number: u8) -> Host {
+        let (name, servers) = (format!("host{number}"), Host::SERVERS);
+        sh(&format!(
+            "ip address replace {servers}/32 dev lo
+             ip netns add {name}
+             ip link add {name} type veth peer name eth0 netns {name}
+             ip address add 10.5.{number}.1/24 dev {name}
+             ip link set {name} up
+             ip -n {name} address add 10.5.{number}.2/24 dev eth0
+             ip -n {name} link set lo up
+             ip -n {name} link set eth0 up
+             ip -n {name} route add default via 10.5.{number}.1"
+        ));
+        Host { name }
+    }
+
+    /// Goes before a command, to run it on this host's network.
+    pub fn wrapper(&self) -> String {
+        format!("nsenter --net=/run/netns/{}", self.name)
+    }
+
+    /// Packets vanish from now on; no connection is reset.
+    pub fn unplug(&self) {
+        sh(&format!("ip link set {} down", self.name));
+    }
+
+    pub fn plug_in(&self) {
+        sh(&format!("ip link set {} up", self.name));
+    }
+}
+
+/// All the bytes that have crossed the sandbox's loopback interface, headers included.
+pub fn loopback_bytes() -> u64 {
+    let table = fs::read_to_string("/proc/self/net/dev").unwrap();
+    let row = table.lines().find_map(|line| line.trim().strip_prefix("lo:")).unwrap();
+    row.split_whitespace().next().unwrap().parse().unwrap()
+}

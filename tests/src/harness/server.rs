@@ -1,0 +1,76 @@
+//! One `raid5-server` process.
+
+use std::fs::{self, File};
+use std::net::TcpStream;
+use std::process::Child;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::command::note;
+use super::{command, wait_until};
+
+/// Its fields may be changed, and take effect at the next start.
+pub struct Server {
+    pub address: String,
+    pub data: String,
+    pub flags: String,
+    process: Option<Child>,
+}
+
+impl Server {
+    /// A server that is not yet running. `number` picks its port and its directory.
+    pub fn new(number: usize, flags: &str) -> Server {
+        Server {
+            address: format!("127.0.0.1:{}", 8000 + number),
+            data: format!("server{number}"),
+            flags: flags.to_owned(),
+            process: None,
+        }
+    }
+
+    /// Returns once it listens.
+    pub fn start(&mut self) {
+        assert!(self.process.is_none(), "{} is running already", self.address);
+        let Server { address, data, flags, .. } = &*self;
+        let line = format!("raid5-server --insecure --listen {address} --data {data} {flags}");
+        note(&line);
+        let log = File::options().create(true).append(true).open(format!("logs/server-{address}"));
+        let process = self.process.insert(command(&line).stderr(log.unwrap()).spawn().unwrap());
+        wait_until("the server listens", || {
+            assert_eq!(process.try_wait().unwrap(), None, "the server ended");
+            TcpStream::connect(&self.address).is_ok()
+        });
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        note(&format!("{signal} to {}", self.address));
+        let process = self.process.as_ref().expect("the server is running");
+        kill(Pid::from_raw(process.id() as i32), signal).unwrap();
+    }
+
+    pub fn kill(&mut self) {
+        self.signal(Signal::SIGKILL);
+        self.process.take().unwrap().wait().unwrap();
+    }
+
+    /// Ends it as a service manager would, and demands a clean exit.
+    pub fn stop(&mut self) {
+        self.signal(Signal::SIGTERM);
+        assert!(self.process.take().unwrap().wait().unwrap().success());
+    }
+
+    /// Kills it if it runs, and deletes all it held.
+    pub fn destroy(&mut self) {
+        if self.process.is_some() {
+            self.kill();
+        }
+        fs::remove_dir_all(&self.data).unwrap();
+    }
+
+    /// As after a change of disk.
+    pub fn restart_blank(&mut self) {
+        self.destroy();
+        self.start();
+    }
+}

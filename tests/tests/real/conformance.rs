@@ -1,0 +1,60 @@
+//! Two suites from outside the project: pjdfstest for POSIX calls, and fsx for file contents.
+
+use std::fs;
+
+use raid5_tests::harness::*;
+
+/// Runs a suite on a whole volume, and on one that has lost a server.
+macro_rules! healthy_and_degraded {
+    ($($scenario:ident),* $(,)?) => {$(
+        mod $scenario {
+            use raid5_tests::harness::{Cluster, isolated};
+
+            #[test]
+            fn healthy() {
+                isolated(|| {
+                    let cluster = Cluster::start();
+                    super::$scenario(&cluster.mount);
+                    cluster.mount.assert_clean();
+                });
+            }
+
+            #[test]
+            fn degraded() {
+                isolated(|| {
+                    let mut cluster = Cluster::start();
+                    cluster.lose(1);
+                    super::$scenario(&cluster.mount);
+                    cluster.regain(1);
+                    cluster.mount.assert_clean();
+                });
+            }
+        }
+    )*};
+}
+pub(crate) use healthy_and_degraded;
+
+healthy_and_degraded!(pjdfstest_has_no_failures, fsx_passes_100_000_operations);
+
+fn pjdfstest_has_no_failures(mount: &Mount) {
+    fs::write("pjdfstest.toml", include_str!("../../conformance/pjdfstest.toml")).unwrap();
+    let report = run(&format!("pjdfstest -c pjdfstest.toml -p {}", mount.point)).succeeded();
+    let summary = report.lines().last().unwrap();
+    let count = |what: &str| -> u32 {
+        let part = summary.split([':', ',']).find_map(|part| part.trim().strip_suffix(what));
+        part.unwrap_or_else(|| panic!("no{what} in: {summary}")).parse().unwrap()
+    };
+    assert_eq!((count(" failed"), count(" total")), (0, 398), "{report}");
+    assert!(count(" passed") >= 382, "{report}");
+    measured(summary.to_owned());
+}
+
+/// The longest test. fsx 0.3.2 never unmaps what it maps to read, so it slows down as it goes.
+fn fsx_passes_100_000_operations(mount: &Mount) {
+    fs::write("fsx.toml", include_str!("../../conformance/fsx.toml")).unwrap();
+    let report = run("fsx -f fsx.toml -N 100000 -S 1 -P . raid/file").succeeded();
+    assert!(report.contains("A-OK"), "{report}");
+    let contents = fs::read("raid/file").unwrap();
+    mount.remount();
+    assert!(fs::read("raid/file").unwrap() == contents);
+}

@@ -1,0 +1,92 @@
+//! Who may do what, on a mount that root started.
+
+use raid5_tests::harness::*;
+
+pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
+
+#[track_caller]
+fn nobody_may(line: &str) {
+    run(&format!("{AS_NOBODY} {line}")).succeeded();
+}
+
+#[track_caller]
+fn nobody_may_not(line: &str, why: &str) {
+    run(&format!("{AS_NOBODY} {line}")).refused(1, &[why]);
+}
+
+#[test]
+fn other_users_are_served_under_ordinary_permissions() {
+    isolated(|| {
+        let cluster = Cluster::start();
+        sh("cd raid && touch public private && chmod 600 private && mkdir -m 777 open");
+        cluster.mount.remount();
+        nobody_may("cat raid/public");
+        nobody_may_not("cat raid/private", "Permission denied");
+        nobody_may_not("touch raid/new", "Permission denied");
+        nobody_may_not("chmod 777 raid/public", "not permitted");
+        nobody_may("touch raid/open/own");
+        assert_eq!(sh("stat -c %U:%G raid/open/own"), "nobody:nogroup");
+    });
+}
+
+#[test]
+fn setgid_sticky_and_setuid_bits_take_effect() {
+    isolated(|| {
+        let cluster = Cluster::start();
+        sh("cd raid && mkdir team && chgrp daemon team && chmod 3777 team && touch team/roots
+            echo program > setuid && chmod 4777 setuid");
+        nobody_may("mkdir raid/team/directory");
+        nobody_may("touch raid/team/file");
+        nobody_may_not("rm -f raid/team/roots", "not permitted");
+        nobody_may("dd if=/dev/zero of=raid/setuid count=1 conv=notrunc");
+        cluster.mount.remount();
+        assert_eq!(
+            sh("cd raid && stat -c '%G %a' team/directory team/file setuid"),
+            "daemon 2755\ndaemon 644\nroot 777"
+        );
+        nobody_may("rm raid/team/file");
+    });
+}
+
+#[test]
+fn acls_grant_access_and_follow_chmod() {
+    isolated(|| {
+        let cluster = Cluster::start();
+        sh("touch raid/file && chmod 600 raid/file && setfacl -m u:nobody:r raid/file");
+        cluster.mount.remount();
+        assert_eq!(sh("stat -c %a raid/file"), "640");
+        nobody_may("cat raid/file");
+
+        sh("chmod 600 raid/file");
+        nobody_may_not("cat raid/file", "Permission denied");
+        assert!(sh("getfacl raid/file").contains("mask::---"));
+    });
+}
+
+#[test]
+fn a_default_acl_is_inherited_and_overrides_the_umask() {
+    isolated(|| {
+        let cluster = Cluster::start();
+        sh("cd raid && mkdir shared && setfacl -dm u:nobody:rwx,o::- shared
+            umask 077 && mkdir shared/inner && touch shared/inner/file plain");
+        cluster.mount.remount();
+        assert_eq!(
+            sh("cd raid && stat -c %a shared/inner shared/inner/file plain"),
+            "770\n660\n600"
+        );
+        assert!(sh("getfacl raid/shared/inner").contains("default:user:nobody:rwx"));
+        nobody_may("truncate -s 1 raid/shared/inner/file");
+    });
+}
+
+#[test]
+fn the_control_socket_refuses_other_users() {
+    isolated(|| {
+        let cluster = Cluster::start();
+        let stranger = Mount { wrapper: AS_NOBODY.to_owned(), ..cluster.mount.clone() };
+        for command in ["status", "offline 1", "unmount"] {
+            stranger.admin(command).refused(1, &["root"]);
+        }
+        assert_eq!(cluster.mount.status()["state"], "healthy");
+    });
+}
