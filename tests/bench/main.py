@@ -11,10 +11,14 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import peers
+from sections import load, peers, repair, scale, variants
 
 SECTIONS = {
     "peers": peers.measure,
+    "variants": variants.measure,
+    "repair": repair.measure,
+    "load": load.measure,
+    "scale": scale.measure,
 }
 INTERRUPTED = 130
 

@@ -33,6 +33,20 @@ def verdict(met: bool) -> str:
     return "yes" if met else "NO"
 
 
+def against_limit(what: str, figure: Figure, limit: float) -> dict[str, Cell]:
+    """A row for a figure that is meant to stay at or below a limit."""
+    return {
+        "figure": what,
+        "measured": figure,
+        "limit": Figure(limit, figure.template),
+        "met": verdict(figure.value <= limit),
+    }
+
+
+def without_limit(what: str, figure: Figure) -> dict[str, Cell]:
+    return {"figure": what, "measured": figure, "limit": "", "met": ""}
+
+
 @dataclass
 class Table:
     title: str

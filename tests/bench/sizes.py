@@ -14,8 +14,11 @@ class Sizes:
     random_write_mib: int
     # The length of the workloads that run for a time rather than to an end.
     seconds: int
+    # Longer than the daemon puts off a commit.
+    settle_seconds: int
     tree_files: int
     synced_files: int
+    files_before_crash: int
     few_files: int
     many_files: int
     sampled_files: int
@@ -28,8 +31,10 @@ FULL = Sizes(
     huge_file_mib=4096,
     random_write_mib=32,
     seconds=5,
+    settle_seconds=8,
     tree_files=5000,
     synced_files=5000,
+    files_before_crash=1000,
     few_files=100_000,
     many_files=1_000_000,
     sampled_files=5000,
@@ -41,8 +46,10 @@ QUICK = Sizes(
     huge_file_mib=8,
     random_write_mib=1,
     seconds=1,
+    settle_seconds=0,
     tree_files=40,
     synced_files=20,
+    files_before_crash=5,
     few_files=100,
     many_files=300,
     sampled_files=20,

@@ -52,6 +52,15 @@ def read_stream(directory: Path, mib: int) -> float:
     return _fio(directory, mib, "read", MIB)
 
 
+def write_synced_files(directory: Path, count: int) -> None:
+    """Creates `directory`, and in it files of 8 KiB, each synced before the next."""
+    directory.mkdir()
+    for number in range(count):
+        with open(directory / str(number), "xb", buffering=0) as file:
+            file.write(os.urandom(8 * KIB))
+            os.fsync(file)
+
+
 def _random_reads(readers: int) -> Callable[[Path, Sizes], float]:
     return lambda directory, sizes: _fio(
         directory, sizes.big_file_mib, "randread", 4 * KIB,
