@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::layout::Row;
-use crate::block::{BLOCK_SIZE, Birth, Sealer, Stamp, Tag, ZERO_BLOCK};
+use crate::block::{Birth, Sealer, Stamp, Tag, ZERO_BLOCK};
 use crate::parity;
 use crate::safety::Rule;
 
@@ -50,14 +50,10 @@ pub fn seal(sealer: &Sealer, row: &Row, stamp: Stamp, mut columns: Vec<(Birth, B
     let births: Vec<_> = columns.iter().map(|(birth, _)| birth.0.to_bytes()).collect();
     let births: Vec<&[u8]> = births.iter().map(|birth| &birth[..]).collect();
     let data: Vec<&[u8]> = columns.iter().map(|(_, data)| &data[..]).collect();
-    let parity: Vec<_> = (0..row.layout.parity.into())
-        .map(|index| {
-            let (mut birth, mut block) = ([0; Stamp::SIZE], vec![0; BLOCK_SIZE]);
-            parity::compute(index, &births, &mut birth);
-            parity::compute(index, &data, &mut block);
-            (Birth(Stamp::take(&mut &birth[..])), Bytes::from(block))
-        })
-        .collect();
+    let count = row.layout.parity.into();
+    let parity = parity::compute(&births, count).into_iter().zip(parity::compute(&data, count));
+    let parity =
+        parity.map(|(birth, block)| (Birth(Stamp::take(&mut &birth[..])), Bytes::from(block)));
     let sealed = columns.into_iter().chain(parity).zip(row.cells());
     sealed
         .map(|((birth, data), cell)| Block {

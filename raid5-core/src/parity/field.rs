@@ -1,9 +1,11 @@
 //! Arithmetic in GF(2^8) with the polynomial 0x11d, whose generator is 2.
 
+#[inline(always)]
 pub fn double(a: u8) -> u8 {
     (a << 1) ^ (((a as i8) >> 7) as u8 & 0x1d)
 }
 
+#[inline(always)]
 pub fn multiply(mut a: u8, b: u8) -> u8 {
     let mut product = 0;
     for bit in 0..8 {

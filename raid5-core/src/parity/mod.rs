@@ -3,18 +3,19 @@
 //! P is the XOR of the data. Q is the sum of `2^i * data[i]` in GF(2^8).
 
 mod field;
+mod kernels;
 
-/// Overwrites `parity` with P (`index` 0) or Q (`index` 1) of `data`.
-pub fn compute(index: usize, data: &[&[u8]], parity: &mut [u8]) {
-    parity.fill(0);
-    for block in data.iter().rev() {
-        assert_eq!(block.len(), parity.len());
-        let pairs = parity.iter_mut().zip(*block);
-        match index {
-            0 => pairs.for_each(|(p, d)| *p ^= d),
-            _ => pairs.for_each(|(q, d)| *q = field::double(*q) ^ d),
-        }
+pub use kernels::Kernels;
+
+/// P of `data`, and Q too if `count` is two.
+pub fn compute(data: &[&[u8]], count: usize) -> Vec<Vec<u8>> {
+    let length = data.first().map_or(0, |block| block.len());
+    let mut parity = vec![vec![0; length], vec![0; length * (count - 1)]];
+    if let [p, q] = &mut parity[..] {
+        Kernels::Fastest.sum(data, p, q);
     }
+    parity.truncate(count);
+    parity
 }
 
 /// Rebuilds the missing columns of a stripe of `k` data blocks followed by one or two parity
@@ -23,52 +24,48 @@ pub fn rebuild(columns: &[Option<&[u8]>], k: usize) -> Option<Vec<Vec<u8>>> {
     if columns.iter().flatten().count() < k {
         return None;
     }
-    let zeros = vec![0; columns.iter().flatten().next()?.len()];
-    let mut rebuilt = rebuild_data(columns, k, &zeros)?;
-    let mut fresh = rebuilt.iter();
-    let data: Option<Vec<&[u8]>> =
-        columns[..k].iter().map(|column| column.or_else(|| Some(fresh.next()?))).collect();
-    let data = data?;
-    let lost_parity = columns[k..].iter().enumerate().filter(|(_, column)| column.is_none());
-    let parity: Vec<_> =
-        lost_parity.map(|(index, _)| computed(index, &data, zeros.len())).collect();
-    rebuilt.extend(parity);
+    let mut rebuilt = rebuild_data(columns, k)?;
+    if columns[k..].contains(&None) {
+        let mut fresh = rebuilt.iter();
+        let data: Option<Vec<&[u8]>> =
+            columns[..k].iter().map(|column| column.or_else(|| Some(fresh.next()?))).collect();
+        let parity = compute(&data?, columns.len() - k).into_iter().zip(&columns[k..]);
+        rebuilt.extend(parity.filter_map(|(block, stored)| stored.is_none().then_some(block)));
+    }
     Some(rebuilt)
 }
 
-fn computed(index: usize, data: &[&[u8]], length: usize) -> Vec<u8> {
-    let mut parity = vec![0; length];
-    compute(index, data, &mut parity);
-    parity
-}
-
-fn rebuild_data(columns: &[Option<&[u8]>], k: usize, zeros: &[u8]) -> Option<Vec<Vec<u8>>> {
+fn rebuild_data(columns: &[Option<&[u8]>], k: usize) -> Option<Vec<Vec<u8>>> {
     let lost: Vec<usize> = (0..k).filter(|&column| columns[column].is_none()).collect();
-    let known: Vec<&[u8]> = columns[..k].iter().map(|column| column.unwrap_or(zeros)).collect();
-    // What the lost blocks contribute to one parity block.
-    let remainder = |index: usize| {
-        let stored = (*columns.get(k + index)?)?;
-        let mut sum = computed(index, &known, zeros.len());
-        sum.iter_mut().zip(stored).for_each(|(sum, stored)| *sum ^= stored);
-        Some(sum)
+    match (&lost[..], columns[k]) {
+        ([], _) => return Some(Vec::new()),
+        ([_], Some(_)) => {
+            return Some(compute(&Vec::from_iter(columns[..=k].iter().flatten().copied()), 1));
+        }
+        _ => {}
+    }
+    // What the lost blocks contribute to P and to Q.
+    let stored_q = (*columns.get(k + 1)?)?;
+    let zeros = vec![0; stored_q.len()];
+    let known: Vec<&[u8]> = columns[..k].iter().map(|column| column.unwrap_or(&zeros)).collect();
+    let [mut p, mut q] = compute(&known, 2).try_into().ok()?;
+    let add = |target: &mut [u8], source: &[u8], factor| {
+        Kernels::Fastest.add_scaled(target, source, factor)
     };
+    add(&mut q, stored_q, 1);
+    let mut first = zeros;
     match lost[..] {
-        [] => Some(Vec::new()),
-        [_] if columns[k].is_some() => Some(vec![remainder(0)?]),
         [x] => {
-            let factor = field::inverse(field::power_of_two(x));
-            Some(vec![remainder(1)?.iter().map(|&q| field::multiply(q, factor)).collect()])
+            add(&mut first, &q, field::inverse(field::power_of_two(x)));
+            Some(vec![first])
         }
         [x, y] => {
             // From p = dx + dy and q = 2^x dx + 2^y dy: dx = (q + 2^y p) / (2^x + 2^y).
-            let (mut p, mut q) = (remainder(0)?, remainder(1)?);
-            let weight = field::power_of_two(y);
-            let factor = field::inverse(field::power_of_two(x) ^ weight);
-            for (p, q) in p.iter_mut().zip(&mut q) {
-                *q = field::multiply(*q ^ field::multiply(*p, weight), factor);
-                *p ^= *q;
-            }
-            Some(vec![q, p])
+            add(&mut p, columns[k]?, 1);
+            add(&mut q, &p, field::power_of_two(y));
+            add(&mut first, &q, field::inverse(field::power_of_two(x) ^ field::power_of_two(y)));
+            add(&mut p, &first, 1);
+            Some(vec![first, p])
         }
         _ => None,
     }
@@ -81,8 +78,7 @@ mod tests {
     #[test]
     fn parity_of_a_known_stripe() {
         let data: [&[u8]; 3] = [&[0x01], &[0x80], &[0x03]];
-        assert_eq!(computed(0, &data, 1), [0x82]);
-        assert_eq!(computed(1, &data, 1), [0x01 ^ 0x1d ^ 0x0c]);
+        assert_eq!(compute(&data, 2), [[0x82], [0x01 ^ 0x1d ^ 0x0c]]);
     }
 
     #[test]
@@ -97,7 +93,7 @@ mod tests {
             let mut stripe = vec![vec![0; length]; k];
             stripe.iter_mut().for_each(|block| rng.fill(block));
             let data: Vec<&[u8]> = stripe.iter().map(Vec::as_slice).collect();
-            let parity: Vec<_> = (0..m).map(|index| computed(index, &data, length)).collect();
+            let parity = compute(&data, m);
             stripe.extend(parity);
             for erased in 0u32..1 << width {
                 let gone = |column: &usize| erased >> column & 1 == 1;
