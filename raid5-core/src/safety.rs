@@ -8,8 +8,7 @@ pub enum Rule {
     FlushBeforeRoot,
     /// A commit is acknowledged only once enough servers hold its root.
     AwaitRootQuorum,
-    /// A block freed by a commit is not reused within that commit.
-    KeepFreedUntilCommit,
+
     /// A space map is written to the slot that the committed root does not name.
     AlternateSlots,
     /// A new epoch commits the root it found before it writes anything else.
@@ -36,6 +35,14 @@ pub enum Rule {
     SpareOnlyParity,
     /// Part of the space is held back for overwriting and deleting.
     HoldReserve,
+    /// A record of the journal goes to `m + 1` servers.
+    MirrorRecords,
+    /// A segment of the journal follows only one that is complete or committed.
+    ChainRecords,
+    /// The journal is replayed and closed before a mount serves.
+    ReplayJournal,
+    /// A blank server is admitted only once the records that it lost have been committed.
+    OutliveJournal,
 }
 
 #[cfg(feature = "sabotage")]

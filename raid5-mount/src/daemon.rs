@@ -160,7 +160,7 @@ impl Daemon {
 
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
     pub async fn unmount(self: &Arc<Self>) -> Answer<()> {
-        match self.fs.sync().await {
+        match self.fs.commit().await {
             Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}
             Err(error) => {
                 return Err(format!(

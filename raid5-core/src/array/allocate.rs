@@ -47,8 +47,10 @@ impl Txn<'_> {
             self.use_all_space(&mut placement).await?;
         }
         if !placement.left.is_empty() {
-            // Only the margin that each server leaves on its disk remains.
+            // What remains is the margin that each server leaves on its disk, and the room that a
+            // server has taken back since these blocks were accepted.
             self.fresh_stripes = placement.left.len() as u64;
+            self.overdraft = self.array.state.lock().overdraft;
             self.use_all_space(&mut placement).await?;
         }
         if placement.left.is_empty() { Ok(placement.extents) } else { Err(ArrayError::Full) }
@@ -78,7 +80,11 @@ impl Txn<'_> {
             let added =
                 self.drafts.range(ZoneId(state.zones.len() as u32)..).map(|(_, draft)| &draft.zone);
             let layouts = state.zones.iter().chain(added).map(|zone| &*zone.layout);
-            Planner::new(state.root.geometry, &state.root.members, layouts)
+            let mut members = state.root.members.clone();
+            members
+                .iter_mut()
+                .for_each(|member| member.size = member.size.saturating_add(self.overdraft));
+            Planner::new(state.root.geometry, &members, layouts)
         };
         let layout = planner
             .grow(SlabId(self.next_slab))

@@ -7,9 +7,9 @@ use super::geometry::{Geometry, Level};
 use super::layout::{Layout, MAX_ZONE_BLOCKS};
 use super::root::Member;
 use crate::block::{BLOCK_SIZE, TAG_SIZE};
-use crate::protocol::{Room, SlabId};
+use crate::protocol::{MAX_JOURNAL_BLOCKS, Room, SlabId};
 
-const ROW_BYTES: u64 = (BLOCK_SIZE + TAG_SIZE) as u64;
+pub const ROW_BYTES: u64 = (BLOCK_SIZE + TAG_SIZE) as u64;
 /// Kept on each server for its roots and its other small files.
 const SERVER_OVERHEAD: u64 = 256 << 10;
 const MIN_ZONE_ROWS: u64 = 8;
@@ -43,6 +43,11 @@ pub fn staging_rows(members: &[Member]) -> usize {
     (smallest(members) / 64).clamp(16, 2048) as usize
 }
 
+/// The size of each of the journal's two regions.
+pub fn journal_blocks(members: &[Member]) -> u32 {
+    (smallest(members) / 256).clamp(16, MAX_JOURNAL_BLOCKS.into()) as u32
+}
+
 /// Rows that a zone's slots take while few of its blocks are shared.
 fn slot_overhead(blocks: u64, k: u64) -> u64 {
     2 * (blocks / 8 + 16).div_ceil(BLOCK_SIZE as u64 * k) + 2
@@ -54,8 +59,9 @@ impl Planner {
         members: &[Member],
         zones: impl Iterator<Item = &'a Layout>,
     ) -> Planner {
-        let (staging, smallest) = (staging_rows(members) as u64, smallest(members));
-        let left = members.iter().map(|member| rows_in(member.size).saturating_sub(staging));
+        let smallest = smallest(members);
+        let set_aside = staging_rows(members) as u64 + 2 * u64::from(journal_blocks(members));
+        let left = members.iter().map(|member| rows_in(member.size).saturating_sub(set_aside));
         let zone_rows = (smallest / 64)
             .max((smallest / 8).clamp(MIN_ZONE_ROWS, 1024))
             .min(u64::from(MAX_ZONE_BLOCKS) / geometry.data() as u64);

@@ -17,7 +17,7 @@ use crate::protocol::{Blocks, Put, Span};
 use crate::safety::Rule;
 
 /// How long a server may make no progress once all the others have finished.
-const STRAGGLE: Duration = Duration::from_millis(1200);
+const STRAGGLE: Duration = Duration::from_millis(1100);
 const STRAGGLER_REST: Duration = Duration::from_secs(10);
 /// Mends are dropped while a server has this many puts waiting. The damage is found again.
 const MAX_BACKLOG: usize = 4096;
@@ -158,13 +158,17 @@ impl Array {
     ) -> Result<(), ArrayError> {
         let _only_root = self.publisher.lock().await;
         loop {
-            self.wait_until(|state| state.confirmed.then_some(())).await?;
-            let stamp = self.update(|state| {
-                let mut root = Root { stamp: state.next_stamp(), ..state.root.clone() };
-                root.contents = contents.clone().unwrap_or(root.contents);
-                state.offered = Some(root.seal());
-                root.stamp
-            });
+            // In one step: a stamp of an epoch that is not confirmed would hide a rival's root.
+            let offer = |state: &mut State| {
+                state.confirmed.then(|| {
+                    let mut root = Root { stamp: state.next_stamp(), ..state.root.clone() };
+                    root.contents = contents.clone().unwrap_or(root.contents);
+                    state.offered = Some(root.seal());
+                    root.stamp
+                })
+            };
+            let stamp = self.wait_until(offer).await?;
+            self.changed.notify_waiters();
             let done = |state: &State, id| state.member(id).holds >= stamp;
             let enough = |state: &State| {
                 let holders =

@@ -16,7 +16,7 @@ use crate::block::{BLOCK_SIZE, Stamp, TAG_SIZE, Tag};
 use crate::protocol::{CallError, MAX_BLOCKS_PER_REQUEST, Reply, Request, Span};
 
 /// A read that takes longer is answered from parity.
-const HEDGE: Duration = Duration::from_millis(300);
+const HEDGE: Duration = Duration::from_millis(250);
 const SHUN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]

@@ -27,7 +27,6 @@ pub struct Hold<'a> {
     id: Stamp,
     pub trees: Bytes,
     zones: Vec<Zone>,
-    _no_commits: Option<tokio::sync::MutexGuard<'a, ()>>,
 }
 
 /// The owners found so far of the blocks in some zones.
@@ -44,14 +43,14 @@ impl State {
 }
 
 impl Array {
-    /// Holds the last commit. An `exclusive` hold stops further ones, and so cannot be broken.
-    pub async fn hold(&self, exclusive: bool) -> Hold<'_> {
-        let guard = self.writer.lock().await;
+    /// Holds the last commit.
+    pub async fn hold(&self) -> Hold<'_> {
+        let _between_commits = self.writer.lock().await;
         let mut state = self.state.lock();
         let id = state.next_stamp();
         state.pinned = Some(Pinned { holder: id, maps: BTreeMap::new() });
         let (trees, zones) = (state.root.contents.trees.clone(), state.zones.clone());
-        Hold { array: self, id, trees, zones, _no_commits: exclusive.then_some(guard) }
+        Hold { array: self, id, trees, zones }
     }
 }
 

@@ -49,6 +49,9 @@ impl Array {
         };
         let trusted =
             self.update(|state| still_wanted(state).then(|| state.assess(id, &candidate.greeting)));
+        if trusted == Some(false) && Rule::OutliveJournal.holds() {
+            self.outlive_journal().await?;
+        }
         // It may have forgotten a promise to a newer mount. A root that the others accept without
         // it shows that there is none.
         if trusted == Some(false) && Rule::AdmitWithoutNewcomer.holds() {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::capacity::ROW_BYTES;
 use super::health::Progress;
 use super::link::Absence;
 use super::root::Member;
@@ -36,6 +37,10 @@ pub enum AdminError {
     )]
     NotBlank(String),
     #[error(
+        "the new server is too small: server {0} holds {1} MiB; give it a larger --size or disk"
+    )]
+    TooSmall(ServerId, u64),
+    #[error(
         "this damage could not be mended, as parity is already in use here; add --force to do it anyway"
     )]
     BeyondMending,
@@ -58,6 +63,16 @@ impl State {
         self.link_mut(id).resting_until = Instant::now();
         if !self.is_connected(id) {
             self.disconnect(id, Absence::Dialing);
+        }
+    }
+
+    fn require_room(&self, id: ServerId, size: u64) -> Result<(), AdminError> {
+        let zones = self.zones.iter().filter(|zone| zone.layout.servers.contains(&id));
+        let needed = zones.map(|zone| u64::from(zone.layout.rows()) * ROW_BYTES).sum();
+        if size >= needed {
+            Ok(())
+        } else {
+            Err(AdminError::TooSmall(id, needed.div_ceil(1 << 20)))
         }
     }
 
@@ -126,6 +141,7 @@ impl Array {
             return Err(AdminError::NotBlank(address));
         }
         self.state.lock().require_others(id, &address)?;
+        self.state.lock().require_room(id, greeting.room.size)?;
         let stamp = self.state.lock().next_stamp();
         let uid = ServerUid(derive(self.settings.seed, u128::from(stamp.counter) << 32));
         let format = Request::Format(Identity { sealer: self.sealer, server: uid });
@@ -135,9 +151,9 @@ impl Array {
             *state.member_mut(id) = Member {
                 voter: false,
                 rebuild_from: Some(ZoneId(0)),
-                ..Member::new(uid, address, greeting.room.size)
+                ..Member::new(uid, address, state.member(id).size)
             };
-            state.measure();
+            state.set_room(id, greeting.room);
             state.disconnect(id, Absence::Dialing);
             state.recall(id);
             Ok(())

@@ -18,6 +18,7 @@ mod health;
 mod hold;
 mod inspect;
 mod join;
+mod journal;
 mod layout;
 mod link;
 mod membership;
@@ -120,6 +121,11 @@ impl Array {
     /// What the layer above gave to the last commit.
     pub fn trees(&self) -> Bytes {
         self.state.lock().root.contents.trees.clone()
+    }
+
+    /// False while calls may have to wait for a server to return.
+    pub fn is_available(&self) -> bool {
+        self.state.lock().is_available()
     }
 
     pub fn space(&self) -> Space {

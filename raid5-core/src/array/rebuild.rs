@@ -103,12 +103,11 @@ impl Array {
 
     /// Makes the server's columns of some stripes of one zone right, and durable.
     async fn rebuild(&self, id: ServerId, marks: &Member, batch: &[Row]) -> Result<(), Halt> {
-        let rows = match marks.behind_since {
-            Some(since) if marks.rebuild_from.is_none_or(|from| batch[0].zone < from) => {
-                self.differing(id, since, batch).await
-            }
-            _ => batch.to_vec(),
-        };
+        // Even a blank server is asked. What an earlier pass left in its cache is flushed only if checked.
+        let since = marks
+            .behind_since
+            .filter(|_| marks.rebuild_from.is_none_or(|from| batch[0].zone < from));
+        let rows = self.differing(id, since.unwrap_or(Stamp::ZERO), batch).await;
         let (mut mends, mut doubtful) = (Shipment::default(), Vec::new());
         let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
             bad.into_iter().for_each(|column| mends.add(row.cell(column), image[column].clone()));

@@ -13,7 +13,7 @@ use super::geometry::{self, Geometry};
 use super::layout::{Layout, SlotRef};
 use super::{ServerId, ZoneId};
 use crate::block::{ChecksumKind, Sealer, Stamp};
-use crate::protocol::{SealedRoot, ServerUid};
+use crate::protocol::{MAX_JOURNAL_BLOCKS, SealedRoot, ServerUid};
 
 pub const FORMAT_VERSION: u32 = 1;
 const KNOWN_FEATURES: u64 = 0;
@@ -43,6 +43,8 @@ pub struct Contents {
     pub refilled: BTreeMap<ZoneId, Stamp>,
     /// Every older write was flushed by each server that the root does not mark as behind.
     pub settled: Stamp,
+    /// `None` if no record can be newer than this root.
+    pub journal: Option<JournalRef>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +62,15 @@ pub struct Member {
     pub rebuild_from: Option<ZoneId>,
     /// The newest root it acknowledged. One that shows an older root has been rolled back.
     pub holds: Stamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JournalRef {
+    pub chain: Stamp,
+    /// The first segment that is not committed.
+    pub first: u64,
+    /// The size of a segment's region on each server.
+    pub blocks: u32,
 }
 
 /// A page of the zone table lies in the first zone that it describes.
@@ -159,6 +170,7 @@ impl Root {
         let sound_page = |page: &PageRef| page.host.is_sound(members) && page.host.holds(page.slot);
         Geometry::new(level, members, Some(width.into())).is_ok()
             && self.contents.pages.iter().all(sound_page)
+            && self.contents.journal.is_none_or(|journal| journal.blocks <= MAX_JOURNAL_BLOCKS)
     }
 
     pub fn ids(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {

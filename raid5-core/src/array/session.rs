@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::protocol::{CallError, Connection, Dialer, Greeting, Reply, Request, Span};
+use crate::protocol::{
+    CallError, Connection, Dialer, Greeting, Reply, Request, Span, record_blocks,
+};
 
 /// A server that answers pings but not this one call is taken to have a hung disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
@@ -72,6 +74,7 @@ impl Session {
         let (read, written) = match &request {
             Request::Get(spans) => (Span::blocks(spans), 0),
             Request::Put(puts) => (0, puts.iter().map(|put| Span::blocks(&put.spans)).sum()),
+            Request::Log(_, record) => (0, record_blocks(record.len()) as usize),
             _ => (0, 0),
         };
         self.counters.requests.fetch_add(u64::from(!matches!(request, Request::Ping)), Relaxed);

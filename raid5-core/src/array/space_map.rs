@@ -54,6 +54,13 @@ impl Bitmap {
 }
 
 impl SpaceMap {
+    /// A map in which `blocks` blocks have more owners than can ever give them up.
+    pub fn all_taken(blocks: u32) -> SpaceMap {
+        let mut map = SpaceMap::default();
+        (0..blocks).for_each(|offset| map.set_owners(offset, 1 << 24));
+        map
+    }
+
     pub fn owners(&self, offset: u32) -> u32 {
         u32::from(self.live.get(offset)) + self.shares.get(&offset).unwrap_or(&0)
     }

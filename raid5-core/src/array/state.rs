@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::capacity::{self, Planner, Space};
 use super::hold::Pinned;
+use super::journal::Journal;
 use super::layout::Row;
 use super::link::{Absence, Link};
 use super::root::{Member, Root};
@@ -36,6 +37,9 @@ pub struct State {
     /// Counts refills, so that a reader can tell that one overtook it.
     pub refills: u64,
     pub pinned: Option<Pinned>,
+    pub journal: Journal,
+    /// How far a server has shrunk. Writes accepted before that may still take so many bytes of it.
+    pub overdraft: u64,
     counter: u64,
     totals: Totals,
 }
@@ -63,6 +67,8 @@ impl State {
             staged: BTreeMap::new(),
             refills: 0,
             pinned: None,
+            journal: Journal::default(),
+            overdraft: 0,
             counter: 0,
             totals: Totals::default(),
         }
@@ -215,6 +221,7 @@ impl State {
 
     pub fn set_room(&mut self, id: ServerId, room: Room) {
         self.link_mut(id).room = Some(room);
+        self.overdraft = self.overdraft.max(self.member(id).size.saturating_sub(room.size));
         if std::mem::replace(&mut self.member_mut(id).size, room.size) != room.size {
             self.measure();
         }
@@ -236,11 +243,11 @@ impl State {
 impl Totals {
     fn add(&mut self, zone: &Zone) {
         self.live += u64::from(zone.live);
-        self.written += u64::from(zone.written_rows * zone.layout.k());
+        self.written += u64::from(zone.blocks_written());
     }
 
     fn remove(&mut self, zone: &Zone) {
         self.live -= u64::from(zone.live);
-        self.written -= u64::from(zone.written_rows * zone.layout.k());
+        self.written -= u64::from(zone.blocks_written());
     }
 }

@@ -5,6 +5,9 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::time::Duration;
+
+use tokio::time::timeout;
 
 use super::durability::Shipment;
 use super::fetch::Patience;
@@ -15,6 +18,8 @@ use super::{Array, ArrayError, Extent, ServerId, VirtualBlock, ZoneId};
 use crate::block::Stamp;
 
 pub const STRIPES_PER_BATCH: usize = 256;
+/// How long commits are held off, at the first try.
+const STEADY_TIME: Duration = Duration::from_millis(500);
 const MAX_LISTED: usize = 100_000;
 
 /// Stripes with more damage than parity covers.
@@ -115,11 +120,20 @@ impl Array {
         deep: bool,
     ) -> Result<Vec<(Row, Verdict, Vec<Found>)>, ArrayError> {
         let Some(zone) = rows.first().map(|row| row.zone) else { return Ok(Vec::new()) };
-        let _no_commits = self.writer.lock().await;
-        let in_use: BTreeSet<u32> =
-            self.stripes_in_use(zone).await?.iter().map(|row| row.row).collect();
-        rows.retain(|row| in_use.contains(&row.row));
-        let verdicts = self.examine(&rows, deep).await;
+        let mut limit = STEADY_TIME;
+        let verdicts = loop {
+            let no_commits = self.writer.lock().await;
+            let in_use: BTreeSet<u32> =
+                self.stripes_in_use(zone).await?.iter().map(|row| row.row).collect();
+            rows.retain(|row| in_use.contains(&row.row));
+            if let Ok(verdicts) = timeout(limit, self.examine(&rows, deep)).await {
+                break verdicts;
+            }
+            // A slow or hung disk is waited for with commits going on.
+            drop(no_commits);
+            self.examine(&rows, deep).await;
+            limit += STEADY_TIME;
+        };
         Ok(rows
             .into_iter()
             .zip(verdicts)

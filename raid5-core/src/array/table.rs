@@ -31,13 +31,17 @@ impl Zone {
         Zone { layout, written_rows: 0, live: 0, free_stripes, latest: Stamp::ZERO, map: None }
     }
 
+    pub fn blocks_written(&self) -> u32 {
+        self.written_rows * self.layout.k()
+    }
+
     /// Decodes one page of the table of a volume with `members` servers.
     pub fn decode_page(bytes: &[u8], members: usize) -> Option<Vec<Zone>> {
         let sound = |zone: &Zone| {
             let layout = &zone.layout;
             layout.is_sound(members)
                 && zone.written_rows.max(zone.free_stripes) <= layout.rows()
-                && zone.live <= zone.written_rows * layout.k()
+                && zone.live <= zone.blocks_written()
                 && zone.map.is_none_or(|slot| layout.holds(slot))
         };
         let zones: Vec<Zone> = postcard::from_bytes(bytes).ok()?;

@@ -184,9 +184,10 @@ impl Array {
         self.patiently(recover).await?
     }
 
-    /// Records which servers hold the last commit, so that a rollback of one shows, and stops.
+    /// Stops, after a last root that ends the journal, all of which must have been committed.
+    /// That root also records who holds the last commit, so that a rollback of a server shows.
     pub async fn close(&self) {
-        let _ = timeout(GRACE, self.publish_members()).await;
+        let _ = timeout(GRACE, self.end_journal()).await;
         self.stop();
     }
 }

@@ -22,6 +22,8 @@ pub struct Txn<'a> {
     pub(super) next_slab: u64,
     /// Stripes that may still be written for the first time.
     pub(super) fresh_stripes: u64,
+    /// Bytes by which zones may exceed the size of a server.
+    pub(super) overdraft: u64,
     _only_writer: tokio::sync::MutexGuard<'a, ()>,
 }
 
@@ -63,6 +65,7 @@ impl Array {
             zone_count: state.zones.len() as u32,
             next_slab: state.root.contents.next_slab,
             fresh_stripes: state.fresh_stripes(),
+            overdraft: 0,
             _only_writer,
         }
     }
@@ -73,7 +76,19 @@ impl Txn<'_> {
         if !self.drafts.contains_key(&id) {
             let zone = self.array.state.lock().zones.get(id.index()).cloned();
             let zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
-            let map = self.array.load_map(id, &zone).await?;
+            let all_answer =
+                || zone.layout.servers.iter().all(|id| !self.array.state.lock().has_failed(*id));
+            let (certain, loaded) = (all_answer(), self.array.load_map(id, &zone).await);
+            let map = match loaded {
+                // Giving the zone's space up for good lets commits go on, and can free nothing in use.
+                Err(error @ ArrayError::Lost(..)) if certain && all_answer() => {
+                    log::error!(
+                        "the space map of zone {id} is lost, so its space will not be reused: {error}"
+                    );
+                    Arc::new(SpaceMap::all_taken(zone.blocks_written()))
+                }
+                map => map?,
+            };
             let pinned = self.array.state.lock().pin(id, &map);
             self.drafts.insert(id, Draft { pinned, ..Draft::new(zone, map) });
         }
@@ -91,14 +106,10 @@ impl Txn<'_> {
         let draft = self.draft(extent.start.zone()).await?;
         let start = extent.start.offset();
         for offset in start..start.saturating_add(extent.len) {
-            let known = draft.busy.get(offset) || !Rule::KeepFreedUntilCommit.holds();
+            let known = draft.busy.get(offset);
             let owners = draft.map.owners(offset).checked_add_signed(change).filter(|_| known);
             let owners = owners.ok_or(ArrayError::Malformed(extent.start))?;
             draft.map.set_owners(offset, owners);
-            if owners == 0 && !Rule::KeepFreedUntilCommit.holds() {
-                draft.busy.set(offset, false);
-                draft.next_row = 0;
-            }
         }
         draft.changed = true;
         Ok(())
@@ -123,8 +134,15 @@ impl Txn<'_> {
         array.send(slots.shipment);
 
         let settled = if Rule::FlushBeforeRoot.holds() { array.flush().await? } else { stamp };
-        let contents =
-            Contents { pages, trees, next_slab: self.next_slab, settled, ..Contents::default() };
+        let journal = array.state.lock().journal_after_commit();
+        let contents = Contents {
+            journal,
+            pages,
+            trees,
+            next_slab: self.next_slab,
+            settled,
+            ..Contents::default()
+        };
         let install = |state: &mut super::State| {
             changed.into_iter().for_each(|(id, zone)| state.set_zone(id, zone));
         };

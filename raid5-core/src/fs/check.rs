@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::Link;
 use super::keys::{self, Table};
 use super::op::decode;
-use super::{Fs, InodeId, Result, Superblock};
+use super::{Fs, FsError, InodeId, Result, Superblock};
 use crate::array::{ArrayError, Extent, Hold, LostStripes};
 use crate::tree::{Entry, Tree, Visit};
 
@@ -17,6 +17,7 @@ use crate::tree::{Entry, Tree, Visit};
 const MAX_FILES: usize = 10_000;
 /// Deeper paths are given from as far up as this reaches.
 const MAX_DEPTH: usize = 256;
+const ATTEMPTS: usize = 5;
 const EVERYTHING: std::ops::Range<&[u8]> = &[]..&[u8::MAX];
 
 /// How the tree compares with the space map.
@@ -39,20 +40,19 @@ pub struct Casualties {
 }
 
 impl Fs {
-    /// Runs `check` on one commit: beside later ones, or if they need its space, instead of them.
+    /// Runs `check` on one commit: beside later ones, and again if they needed its space.
     async fn on_one_commit<'a, T>(
         &'a self,
         check: impl for<'h> Fn(&'h Hold<'a>, &'h Tree) -> BoxFuture<'h, Result<T>>,
     ) -> Result<T> {
-        let mut exclusive = false;
-        loop {
-            let hold = self.array.hold(exclusive).await;
+        for _ in 0..ATTEMPTS {
+            let hold = self.array.hold().await;
             let result = check(&hold, &Superblock::decode(&hold.trees)?.tree).await;
             if hold.is_intact() {
                 return result;
             }
-            exclusive = true;
         }
+        Err(FsError::Busy)
     }
 
     /// Counts the pointers to every block, and compares that with the space map.

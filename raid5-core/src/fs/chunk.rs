@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::{FsError, Result};
 use crate::array::Extent;
@@ -27,7 +28,7 @@ pub struct Chunk {
 }
 
 /// Changes to a chunk that are not committed yet. No block is in two of the three.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Delta {
     holes: Mask,
     reserved: Mask,
@@ -129,6 +130,14 @@ impl Delta {
 
     pub fn pages(&self) -> impl ExactSizeIterator<Item = &Bytes> {
         self.pages.values()
+    }
+
+    pub fn is_sound(&self) -> bool {
+        let whole =
+            |(bit, page): (&u8, &Bytes)| u64::from(*bit) < CHUNK_BLOCKS && page.len() == BLOCK_SIZE;
+        self.pages.iter().all(whole)
+            && self.holes & self.reserved == 0
+            && (self.holes | self.reserved) & self.written() == 0
     }
 
     pub fn written(&self) -> Mask {

@@ -41,8 +41,8 @@ impl State {
 }
 
 impl Fs {
-    /// Makes every change so far durable.
-    pub async fn sync(&self) -> Result<()> {
+    /// Puts every change so far into the tree, where `sync` may leave some in the journal.
+    pub async fn commit(&self) -> Result<()> {
         self.array.patiently(self.commit_all()).await?
     }
 
@@ -88,15 +88,23 @@ impl Fs {
         let pressing = |state: &mut State| {
             (state.commits.wanted > state.commits.done || state.is_ripe()).then_some(())
         };
-        let _ = timeout_at(since + MAX_AGE, self.wait_until(pressing)).await;
-        let (layer, base) = {
+        tokio::select! { biased;
+        _ = timeout_at(since + MAX_AGE, self.wait_until(pressing)) => {}
+        () = self.array.commit_needed() => {}
+        }
+        let (layer, operations, base) = {
             let mut state = self.state.lock();
             let layer = Arc::new(std::mem::take(&mut state.active));
             (state.frozen, state.commits.dirty_since) = (Some(layer.clone()), None);
-            (layer, Superblock { tree: state.tree.clone(), counters: state.counters })
+            let counters = state.counters;
+            (
+                layer,
+                state.journaling.freeze(counters),
+                Superblock { tree: state.tree.clone(), counters },
+            )
         };
         let tree = loop {
-            match self.commit(&layer, &base).await {
+            match self.write_layer(&layer, &base).await {
                 Ok(tree) => break tree,
                 Err(error) => self.update(|State { commits, .. }| {
                     if commits.last_failure.replace(error.clone()).is_none() {
@@ -110,10 +118,11 @@ impl Fs {
         self.update(|state| {
             (state.tree, state.frozen, state.commits.last_failure) = (tree, None, None);
             state.commits.done += 1;
+            state.journaling.committed(operations);
         });
     }
 
-    async fn commit(&self, layer: &Layer, base: &Superblock) -> Result<Tree> {
+    async fn write_layer(&self, layer: &Layer, base: &Superblock) -> Result<Tree> {
         let mut txn = self.array.begin().await;
         let mut pages = Vec::new();
         for change in layer.changes.values() {

@@ -42,6 +42,10 @@ pub enum FsError {
     Unsupported,
     #[error("the offset is past the end of the data")]
     PastEnd,
+    #[error(
+        "the volume is too full to check its tree while it is written to; free space, or try when it is idle"
+    )]
+    Busy,
     #[error("the volume holds a malformed record")]
     Malformed,
     #[error(transparent)]

@@ -5,17 +5,22 @@ use std::collections::btree_map::Entry;
 use std::ops::Add;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::chunk::{BLOCK, Delta, Mask};
-use super::keys::{Key, PREFIX};
+use super::keys::{Key, PREFIX, Table};
 use crate::tree::NODE_BLOCKS;
+
+/// No key and no value that an operation makes is longer.
+const MAX_KEY: usize = 512;
+const MAX_VALUE: usize = 4096;
 
 /// The most that one changed key makes a commit write: a leaf, its neighbour and a branch.
 const PATH_COST: u64 = 3 * NODE_BLOCKS as u64 * BLOCK;
 /// Memory for a key's place in the map.
 const KEY_OVERHEAD: u64 = 128;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Change {
     Put(Bytes),
     Delete,
@@ -47,6 +52,19 @@ impl Add for Cost {
             growth: self.growth + other.growth,
             memory: self.memory + other.memory,
         }
+    }
+}
+
+impl Change {
+    /// Whether a change that was read from a disk is one that can be made under `key`.
+    pub fn suits(&self, key: &[u8]) -> bool {
+        let in_chunks = key.first() == Some(&(Table::Chunk as u8));
+        key.len() <= MAX_KEY
+            && match self {
+                Change::Put(bytes) => !in_chunks && bytes.len() <= MAX_VALUE,
+                Change::Delete => true,
+                Change::Chunk(delta) => in_chunks && delta.is_sound(),
+            }
     }
 }
 

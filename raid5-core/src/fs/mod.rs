@@ -17,10 +17,12 @@ mod create;
 mod directory;
 mod error;
 mod inode;
+mod journal;
 mod keys;
 mod layer;
 mod op;
 mod read;
+mod read_ahead;
 mod reclaim;
 mod rename;
 mod run;
@@ -50,9 +52,12 @@ pub use rename::RenameMode;
 pub use xattr::XattrMode;
 
 use crate::array::Array;
+use crate::safety::Rule;
 use crate::tree::{Nodes, Tree};
 use commit::Commits;
+use journal::Journaling;
 use layer::Layer;
+use read_ahead::ReadAhead;
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
@@ -75,10 +80,13 @@ pub struct Options {
 pub struct Fs {
     array: Arc<Array>,
     nodes: Nodes,
+    read_ahead: ReadAhead,
     options: Options,
     state: Mutex<State>,
     /// Wakes the commit task, the reclaiming task, and those who wait for either.
     changed: Notify,
+    /// Held by whoever is writing to the journal.
+    logging: tokio::sync::Mutex<()>,
 }
 
 struct State {
@@ -89,6 +97,7 @@ struct State {
     active: Layer,
     counters: Counters,
     commits: Commits,
+    journaling: Journaling,
     /// Inodes that the caller has looked up and not forgotten.
     held: FxHashMap<InodeId, Held>,
     /// Inodes that may have something to reclaim.
@@ -142,24 +151,31 @@ impl Fs {
             active: Layer::default(),
             counters,
             commits: Commits::default(),
+            journaling: Journaling::default(),
             held: FxHashMap::default(),
             doomed: BTreeSet::new(),
             inheriting: true,
             closing: false,
         };
-        let nodes = Nodes::new(array.clone(), options.cache_bytes);
+        let read_ahead = ReadAhead::new(options.cache_bytes / 8);
+        let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
         let fs = Arc::new(Fs {
             array,
             nodes,
+            read_ahead,
             options,
             state: Mutex::new(state),
             changed: Notify::new(),
+            logging: Default::default(),
         });
+        if Rule::ReplayJournal.holds() {
+            fs.replay().await?;
+        }
         fs.array.spawn(fs.clone().commit_for_ever());
         if counters.inodes == 0 {
             fs.run(|op| op.make_root(options.owner)).await?;
-            fs.sync().await?;
         }
+        fs.close_old_journal().await?;
         fs.attributes(InodeId::ROOT).await?;
         fs.array.spawn(fs.clone().reclaim_for_ever());
         Ok(fs)
@@ -172,7 +188,7 @@ impl Fs {
     /// Commits everything and lets the volume go, also if the commit fails.
     pub async fn close(&self) -> Result<()> {
         self.state.lock().closing = true;
-        let synced = self.sync().await;
+        let synced = self.commit().await;
         if synced.is_ok() {
             self.array.close().await;
         }
@@ -180,9 +196,10 @@ impl Fs {
         synced
     }
 
-    /// Makes later calls read metadata from the servers again.
+    /// Makes later calls read from the servers again.
     pub fn drop_cache(&self) {
         self.nodes.forget_all();
+        self.read_ahead.clear();
     }
 
     fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {

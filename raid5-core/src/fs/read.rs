@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Slot};
 use super::keys::{self, Table};
 use super::op::{Op, Step, require};
+use super::read_ahead::{ReadAhead, SMALL_FILE};
 use super::{Fs, FsError, InodeId, MAX_FILE_BLOCKS, Result};
 use crate::array::{Extent, VirtualBlock};
 use crate::block::ZERO_BLOCK;
@@ -33,21 +34,30 @@ struct Plan {
     bytes: std::ops::Range<usize>,
     /// How many commits had finished.
     seen: u64,
+    /// Blocks of other files that are likely to be read next.
+    ahead: Vec<Extent>,
 }
 
 impl Op<'_> {
-    fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Step<Plan> {
+    fn plan_read(
+        &self,
+        id: InodeId,
+        offset: u64,
+        length: usize,
+        read_ahead: &ReadAhead,
+    ) -> Step<Plan> {
         let (inode, seen) = (self.inode(id)?, self.state.commits.done);
         inode.require_file()?;
         let end = offset.saturating_add(length as u64).min(inode.size);
         if offset >= end {
-            return Ok(Plan { slots: Vec::new(), bytes: 0..0, seen });
+            return Ok(Plan { slots: Vec::new(), bytes: 0..0, seen, ahead: Vec::new() });
         }
         if inode.inline {
             return Ok(Plan {
                 slots: vec![Slot::Page(self.body(id, &inode)?)],
                 bytes: offset as usize..end as usize,
                 seen,
+                ahead: Vec::new(),
             });
         }
         let (blocks, mut slots) = (offset / BLOCK..end.div_ceil(BLOCK), Vec::new());
@@ -55,8 +65,11 @@ impl Op<'_> {
             let view = self.chunk(id, index)?;
             slots.extend(chunk::bits(chunk::mask(index, &blocks)).map(|bit| view.slot(bit)));
         }
+        let is_walking = offset == 0 && inode.size <= SMALL_FILE && read_ahead.is_walking(id);
+        let is_cold = matches!(&slots[0], Slot::Stored(block) if !read_ahead.has(block));
+        let ahead = if is_walking && is_cold { self.following_files(id) } else { Vec::new() };
         let skip = (offset % BLOCK) as usize;
-        Ok(Plan { slots, bytes: skip..skip + (end - offset) as usize, seen })
+        Ok(Plan { slots, bytes: skip..skip + (end - offset) as usize, seen, ahead })
     }
 
     /// The numbers of the next few chunks of a file that are not all hole.
@@ -98,17 +111,17 @@ impl Fs {
     /// Up to `length` bytes. Fewer only at the end of the file.
     pub async fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
         let (plan, stored) = loop {
-            let plan = self.run(|op| op.plan_read(id, offset, length)).await?;
+            let plan = self.run(|op| op.plan_read(id, offset, length, &self.read_ahead)).await?;
             let mut extents = Vec::new();
             for slot in &plan.slots {
                 if let Slot::Stored(block) = slot {
                     block.append_to(&mut extents);
                 }
             }
-            if extents.is_empty() {
-                break (plan, Vec::new());
+            if let Some(stored) = self.read_ahead.take(&extents) {
+                break (plan, stored);
             }
-            let read = self.array.patiently(self.array.read(&extents)).await?;
+            let read = self.array.patiently(self.read_with(&extents, &plan.ahead)).await?;
             if let Some(stored) = self.unless_superseded(read, plan.seen)? {
                 break (plan, stored);
             }

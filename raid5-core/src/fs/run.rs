@@ -82,6 +82,7 @@ impl Fs {
             if wake {
                 state.commits.dirty_since = Some(Instant::now());
             }
+            state.journaling.note(&effects.own);
             if effects.purpose == Purpose::Shrink {
                 state.commits.freeing_until = state.active_number();
             }

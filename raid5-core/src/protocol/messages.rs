@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::block::{Epoch, Position, Sealer, Stamp};
+use crate::block::{BLOCK_SIZE, Epoch, Position, Sealer, Stamp};
 
 /// The most blocks that one request may read, write or check.
 pub const MAX_BLOCKS_PER_REQUEST: usize = 1024;
@@ -11,6 +11,16 @@ pub const MAX_BLOCKS_PER_REQUEST: usize = 1024;
 pub const MAX_ROOT_SIZE: usize = (1 << 20) - 4096;
 /// Rows of a slab are numbered below this.
 pub const MAX_SLAB_ROWS: u32 = 1 << 20;
+/// The most blocks in each of a journal's two regions, and in one record.
+pub const MAX_JOURNAL_BLOCKS: u32 = 4096;
+pub const MAX_RECORD_BLOCKS: u32 = 256;
+/// What a server puts before a record.
+pub const JOURNAL_HEADER: usize = 40;
+
+/// The blocks of the journal that a record takes.
+pub fn record_blocks(length: usize) -> u32 {
+    u32::try_from(length.saturating_add(JOURNAL_HEADER).div_ceil(BLOCK_SIZE)).unwrap_or(u32::MAX)
+}
 
 /// Names a slab among those of one server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -124,6 +134,23 @@ pub enum BlockPart {
     Checksum,
 }
 
+/// A block in the region of the journal that a segment uses.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct JournalPlace {
+    pub chain: Stamp,
+    pub segment: u64,
+    pub block: u32,
+    /// The size of the region.
+    pub blocks: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Records {
+    pub records: Vec<Bytes>,
+    /// The block to go on reading from.
+    pub next: u32,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Changes nothing. Answered with a greeting.
@@ -153,6 +180,10 @@ pub enum Request {
         row: u32,
         part: BlockPart,
     },
+    /// Stores a record of the journal durably, and flushes nothing else.
+    Log(JournalPlace, Bytes),
+    /// Reads the records of a segment from a place on.
+    ReadLog(JournalPlace),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -162,6 +193,7 @@ pub enum Reply {
     Room(Room),
     Blocks(Blocks),
     Checked(Vec<Option<Sighting>>),
+    Records(Records),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -131,7 +131,7 @@ impl Jobs {
 
     async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
         // If damage is what keeps a commit from succeeding, the check matters all the more.
-        let _ = self.fs.sync().await;
+        let _ = self.fs.commit().await;
         let report = self.fs.array().scrub(scrub, show).await.map_err(text)?;
         Ok(Findings {
             stripes: report.stripes,

@@ -94,7 +94,7 @@ impl ControlService for Service {
 
     async fn locate(self, _: Context, inode: InodeId, offset: u64) -> Answer<Location> {
         let fs = &self.daemon.fs;
-        fs.sync().await.map_err(text)?;
+        fs.commit().await.map_err(text)?;
         let found = fs.locate(inode, offset).await.map_err(|error| match error {
             FsError::PastEnd => format!(
                 "the file ends before byte {offset}; give a lower --offset, or another file"
@@ -114,7 +114,7 @@ impl ControlService for Service {
 
     async fn inode(self, _: Context, inode: InodeId) -> Answer<InodeReport> {
         let fs = &self.daemon.fs;
-        fs.sync().await.map_err(text)?;
+        fs.commit().await.map_err(text)?;
         let (mut extents, mut next) = (Vec::new(), Some(0));
         while let Some(offset) = next.filter(|_| extents.len() < MAX_EXTENTS) {
             let found;

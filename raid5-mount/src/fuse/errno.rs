@@ -26,6 +26,7 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::AttributeTooLarge => libc::E2BIG,
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::PastEnd => libc::ENXIO,
+        FsError::Busy => libc::EBUSY,
         FsError::Malformed | FsError::Array(_) => {
             log::error!("EIO for inode {inode}: {error}");
             libc::EIO

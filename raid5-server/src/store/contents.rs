@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use raid5_core::protocol::{Identity, Promise, SealedRoot};
 
+use super::journal::{JOURNAL, Journal};
 use super::ring::{Ring, RingShape};
 use super::slabs::{SLAB_PREFIX, Slabs};
 use crate::disk::Disk;
@@ -35,6 +36,7 @@ pub struct Contents {
     pub promise: Ring<Promise>,
     pub roots: Mutex<Ring<SealedRoot>>,
     pub slabs: Slabs,
+    pub journal: Mutex<Journal>,
 }
 
 impl Contents {
@@ -54,6 +56,7 @@ impl Contents {
             promise: Ring::load(&**disk, PROMISE)?,
             roots: Mutex::new(Ring::load(&**disk, ROOTS)?),
             slabs: Slabs::new(disk.clone()),
+            journal: Mutex::default(),
         })
     }
 
@@ -97,7 +100,7 @@ impl Contents {
 fn require_empty(disk: &dyn Disk) -> Result<(), StoreError> {
     for name in disk.names()? {
         let name = name?;
-        if name.starts_with(SLAB_PREFIX) || name == ROOTS.name {
+        if name.starts_with(SLAB_PREFIX) || name == ROOTS.name || name == JOURNAL {
             return Err(StoreError::NoIdentity);
         }
         if ![IDENTITY.name, PROMISE.name, "lost+found"].contains(&name.as_str()) {

@@ -7,6 +7,7 @@
 //!   flushed, so a flush never succeeds over a write that failed.
 
 mod contents;
+mod journal;
 mod ring;
 mod slab;
 mod slabs;
@@ -18,7 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use raid5_core::block::Sealer;
+
 use raid5_core::protocol::{Greeting, Identity, Promise, Refusal, Reply, Request, SealedRoot};
 use raid5_core::safety::Rule;
 use tokio::time::Instant;
@@ -120,9 +121,9 @@ impl Store {
     fn serve_attached(&self, client: u64, request: Request) -> Result<Reply, Refusal> {
         let contents = self.contents.read();
         self.renew_lease(client)?;
-        let sealer = contents.identity().ok_or(Refusal::NotAttached)?.sealer;
-        validate::validate(&request, &sealer)?;
-        self.carry_out(&contents, &sealer, request).map_err(|error| {
+        let identity = contents.identity().ok_or(Refusal::NotAttached)?;
+        validate::validate(&request, &identity.sealer)?;
+        self.carry_out(&contents, &identity, request).map_err(|error| {
             log::error!("the disk failed: {error}");
             *self.attached.lock() = None;
             disk_failed(error)
@@ -139,10 +140,10 @@ impl Store {
     fn carry_out(
         &self,
         contents: &Contents,
-        sealer: &Sealer,
+        identity: &Identity,
         request: Request,
     ) -> io::Result<Reply> {
-        let slabs = &contents.slabs;
+        let (slabs, sealer) = (&contents.slabs, &identity.sealer);
         let done = |()| Reply::Done;
         match request {
             Request::Get(spans) => slabs.get(&spans).map(Reply::Blocks),
@@ -154,6 +155,14 @@ impl Store {
             Request::Ping => self.room(contents),
             Request::PutRoot(root) => self.put_root(contents, root).map(done),
             Request::Damage { slab, row, part } => slabs.damage(slab, row, part).map(done),
+            Request::Log(place, record) => contents
+                .journal
+                .lock()
+                .append(&*self.disk, identity.server, place, &record)
+                .map(done),
+            Request::ReadLog(place) => {
+                journal::read(&*self.disk, identity.server, place).map(Reply::Records)
+            }
             Request::Hello | Request::Format(_) | Request::Attach(..) => {
                 unreachable!("served without a lease")
             }

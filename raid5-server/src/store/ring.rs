@@ -40,8 +40,10 @@ impl<T: Serialize + DeserializeOwned> Ring<T> {
         // here will be relied on, so it must be on the disk.
         file.sync()?;
         disk.sync_names()?;
+        let mut unreadable = None;
         for slot in 0..shape.slots {
-            if let Some((sequence, record)) = read_slot(&*file, shape, slot)?
+            let read = read_slot(&*file, shape, slot).map_err(|error| unreadable = Some(error));
+            if let Ok(Some((sequence, record))) = read
                 && sequence > ring.sequence
             {
                 let record = postcard::from_bytes(&record).map_err(|_| {
@@ -51,7 +53,8 @@ impl<T: Serialize + DeserializeOwned> Ring<T> {
             }
         }
         ring.file = Some(file);
-        Ok(ring)
+        // A bad sector costs one slot. It must not make a server look blank.
+        unreadable.filter(|_| ring.newest.is_none()).map_or(Ok(ring), Err)
     }
 
     pub fn newest(&self) -> Option<&T> {

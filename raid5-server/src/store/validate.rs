@@ -2,7 +2,8 @@
 
 use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
 use raid5_core::protocol::{
-    MAX_BLOCKS_PER_REQUEST, MAX_ROOT_SIZE, MAX_SLAB_ROWS, Put, Refusal, Request, Span,
+    JournalPlace, MAX_BLOCKS_PER_REQUEST, MAX_JOURNAL_BLOCKS, MAX_RECORD_BLOCKS, MAX_ROOT_SIZE,
+    MAX_SLAB_ROWS, Put, Refusal, Request, Span, record_blocks,
 };
 
 pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
@@ -15,9 +16,21 @@ pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
         Request::PutRoot(root) => {
             require(root.body.len() <= MAX_ROOT_SIZE, "the root is too large")
         }
+        Request::Log(place, record) => {
+            let blocks = record_blocks(record.len());
+            require(blocks <= MAX_RECORD_BLOCKS, "the record is too large")?;
+            validate_place(place, blocks)
+        }
+        Request::ReadLog(place) => validate_place(place, 1),
         Request::Damage { row, .. } => require(*row < MAX_SLAB_ROWS, "no such row"),
         _ => Ok(()),
     }
+}
+
+fn validate_place(place: &JournalPlace, blocks: u32) -> Result<(), Refusal> {
+    let fits =
+        place.blocks <= MAX_JOURNAL_BLOCKS && place.block.saturating_add(blocks) <= place.blocks;
+    require(fits, "no such place in the journal")
 }
 
 fn validate_spans<'a>(spans: impl IntoIterator<Item = &'a Span>) -> Result<(), Refusal> {

@@ -45,13 +45,18 @@ pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdic
     }
 }
 
-/// Every stripe is whole, every block has the owners it should, and no inode has leaked.
-pub async fn require_whole(fs: &Fs, model: &Model) -> Verdict {
+pub async fn require_sound_stripes(array: &Array) -> Verdict {
     let deep = Scrub { deep: true, dry_run: true, ..Scrub::default() };
-    let report = fs.array().scrub(deep, |_| {}).await.map_err(failed("a scrub"))?;
+    let report = array.scrub(deep, |_| {}).await.map_err(failed("a scrub"))?;
     if !report.damaged.is_empty() || report.lost.count > 0 || !report.skipped.is_empty() {
         return Err(format!("a volume that is shown as healthy is not whole: {report:?}"));
     }
+    Ok(())
+}
+
+/// Every stripe is whole, every block has the owners it should, and no inode has leaked.
+pub async fn require_whole(fs: &Fs, model: &Model) -> Verdict {
+    require_sound_stripes(fs.array()).await?;
     let audit = fs.audit().await.map_err(failed("the audit"))?;
     if audit != Audit::default() {
         return Err(format!("the tree and the space map disagree: {audit:?}"));

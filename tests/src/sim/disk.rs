@@ -21,7 +21,7 @@ pub struct Power {
     failed: Notify,
 }
 
-/// What a disk does wrong without saying so. Only slabs are struck.
+/// What a disk does wrong without saying so. Only slabs and the journal are struck.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lie {
     Lose,
@@ -165,6 +165,10 @@ impl SimDisk {
         }
     }
 
+    pub fn resize(&self, size: u64) {
+        self.0.lock().room.size = size;
+    }
+
     pub fn backup(&self) -> Backup {
         Backup(
             self.0
@@ -202,11 +206,11 @@ impl SimDisk {
         }
     }
 
-    /// Flips a bit in one of every `one_in` pages of the slabs.
+    /// Flips a bit in one of every `one_in` pages of the slabs and the journal.
     pub fn rot(&self, one_in: u32) {
         let Platter { files, random, .. } = &mut *self.0.lock();
-        let slabs = files.iter_mut().filter(|(name, _)| is_slab(name));
-        for page in slabs.flat_map(|(_, file)| file.pages.0.values_mut()) {
+        let struck = files.iter_mut().filter(|(name, _)| holds_data(name));
+        for page in struck.flat_map(|(_, file)| file.pages.0.values_mut()) {
             if random.u32(..one_in) == 0 {
                 Arc::make_mut(page)[random.usize(..PAGE)] ^= 1 << random.u8(..8);
             }
@@ -214,8 +218,8 @@ impl SimDisk {
     }
 }
 
-fn is_slab(name: &str) -> bool {
-    name.contains("slab")
+fn holds_data(name: &str) -> bool {
+    name.contains("slab") || name.contains("journal")
 }
 
 impl Disk for SimDisk {
@@ -260,7 +264,7 @@ impl DiskFile for Handle {
         if *failing && random.u8(..4) == 0 {
             return Err(ErrorKind::StorageFull.into());
         }
-        if let Some((lie, left @ 1..)) = lie.as_mut().filter(|_| is_slab(&self.1)) {
+        if let Some((lie, left @ 1..)) = lie.as_mut().filter(|_| holds_data(&self.1)) {
             *left -= 1;
             match lie {
                 Lie::Lose => return Ok(()),

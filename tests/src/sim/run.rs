@@ -132,8 +132,8 @@ impl Run {
     /// Works, or mends the volume, until that is done or the power fails. Says if it was done.
     async fn live(&mut self, mend: bool) -> Verdict<bool> {
         let power = self.world.power.clone();
-        if self.random.u8(..4) < if mend { 2 } else { 3 } {
-            let scale = [12, 60, 300, 1000][self.random.usize(..4)];
+        if !mend && self.random.u8(..4) > 0 {
+            let scale = [30, 100, 300, 1000][self.random.usize(..4)];
             power.fail_after(self.random.u32(1..scale));
         }
         let life = async { if mend { self.mend().await } else { self.work().await } };
@@ -245,8 +245,14 @@ impl Run {
     }
 
     async fn sync(&mut self, fs: &Fs) -> Verdict {
-        match fs.sync().await {
+        let synced = if self.random.u8(..3) == 0 { fs.commit().await } else { fs.sync().await };
+        match synced {
             Ok(()) => self.oracle.all_durable(),
+            // The storm is over, so work must resume.
+            Err(error @ FsError::Array(ArrayError::TimedOut)) if self.excuses(&error) => {
+                fs.sync().await.map_err(failed("a sync after the servers returned"))?;
+                self.oracle.all_durable();
+            }
             Err(error) if self.excuses(&error) => {}
             Err(error) => return Err(failed("a sync")(error)),
         }
@@ -289,7 +295,7 @@ impl Run {
                 }
                 // The commit goes on beside the steps that follow.
                 16 | 17 => {
-                    _ = timeout(Duration::from_millis(self.random.u64(..20)), fs.sync()).await
+                    _ = timeout(Duration::from_millis(self.random.u64(..20)), fs.commit()).await
                 }
                 18 if matches!(self.faults.weather, Weather::Rivals) => self.rival(fs).await?,
                 19 => {
@@ -357,7 +363,7 @@ impl Run {
             world.servers().for_each(|server| world.join(id, server));
             return Ok(());
         }
-        let _ = timeout(Duration::from_millis(1), fs.sync()).await;
+        let _ = timeout(Duration::from_millis(1), fs.commit()).await;
         self.deposed = self.mounted.take();
         self.mount().await?;
         self.tally.takeovers += 1;
@@ -381,8 +387,12 @@ impl Run {
         }
         let fs = self.mount().await?;
         self.phase = Phase::Mending;
+        if self.random.bool() {
+            self.world.power.fail_after(self.random.u32(1..80));
+        }
         checks::restore_health(&self.world, fs.array(), self.random.u8(..8) > 0).await?;
-        self.sync(&fs).await?;
+        fs.commit().await.map_err(failed("a commit"))?;
+        self.oracle.all_durable();
         if self.faults.has_lied {
             self.world.disks.iter().for_each(|disk| disk.apply_late_writes());
             fs.array().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;
@@ -400,7 +410,7 @@ impl Run {
             .for_each(|disk| disk.lie(Some((super::disk::Lie::Repeat, u32::MAX))));
         for round in 0..4 {
             self.scatter(&fs).await?;
-            self.sync(&fs).await?;
+            fs.commit().await.map_err(failed("a commit"))?;
             if round == 1 {
                 self.world.disks.iter().for_each(|disk| disk.lie(None));
             }

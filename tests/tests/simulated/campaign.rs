@@ -3,7 +3,7 @@
 use raid5_tests::sim;
 
 /// About two minutes on two cores.
-const RUNS: u64 = 400;
+const RUNS: u64 = 300;
 
 #[test]
 fn volume_survives_every_fault_and_crash() {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use raid5_core::array::Level;
+use raid5_core::array::{Harm, Level};
 use raid5_core::fs::{FsError, InodeId, Kind, MAX_FILE_SIZE, SetAttr, Whence};
+use raid5_core::protocol::BlockPart;
 use raid5_tests::model::{self, Mix, Model, Operation};
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};
@@ -31,7 +32,7 @@ fn filesystem_matches_its_model() {
                 );
                 match random.u8(..100) {
                     // Leaves a commit under way, so that there are two layers of changes.
-                    0..=9 => _ = timeout(Duration::from_millis(1), fs.sync()).await,
+                    0..=9 => _ = timeout(Duration::from_millis(1), fs.commit()).await,
                     10..=14 => sleep(Duration::from_millis(5)).await,
                     15 => {
                         fs.close().await.unwrap();
@@ -130,5 +131,54 @@ fn reserved_range_can_be_written_on_a_full_volume() {
             assert_eq!(fs.write(reserved, offset, &[2; 1 << 20]).await, Ok(1 << 20));
         }
         fs.sync().await.unwrap();
+    });
+}
+
+#[test]
+fn accepted_writes_are_committed_when_a_server_shrinks() {
+    block_on(async {
+        let world = world(Level::Five, 3, 16 << 20).await;
+        let (_mount, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        assert_eq!(fs.write(file, 0, &vec![1; 20 << 20]).await, Ok(20 << 20));
+        world.disks[0].resize(6 << 20);
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(fs.usage().free, 0);
+        fs.commit().await.unwrap();
+    });
+}
+
+#[test]
+fn lost_space_map_costs_its_zone_and_no_more() {
+    block_on(async {
+        let world = world(Level::Five, 3, 16 << 20).await;
+        let (_first, fs) = mount(&world).await;
+        let (gone, kept) = (create(&fs, "gone").await, create(&fs, "kept").await);
+        fs.write(gone, 0, &vec![1; 10 << 20]).await.unwrap();
+        fs.write(kept, 0, &[2; 9000]).await.unwrap();
+        fs.close().await.unwrap();
+
+        let (second, fs) = mount(&world).await;
+        let extents = fs.extents(gone, 0).await.unwrap().0;
+        let zone = extents
+            .iter()
+            .map(|found| found.extent)
+            .find(|extent| extent.start.zone().0 == 1)
+            .unwrap();
+        // Both slots of the map lie after the zone's data, which the file fills.
+        for offset in zone.len..zone.len + 64 {
+            for parity in [false, true] {
+                let harm = Harm { part: BlockPart::Data, parity, force: true };
+                let _ = fs.array().corrupt(zone.start.zone().block(offset), harm).await;
+            }
+        }
+        drop(second);
+
+        let (_third, fs) = mount(&world).await;
+        fs.unlink(InodeId::ROOT, b"gone").await.unwrap();
+        let used = fs.settled_usage().await.used;
+        fs.commit().await.unwrap();
+        assert_eq!(used / 4096 / u64::from(zone.len), 1);
+        assert_eq!(fs.read(kept, 0, 9000).await.unwrap(), [2; 9000]);
     });
 }

@@ -3,6 +3,7 @@
 mod campaign;
 mod filesystem;
 mod pauses;
+mod rules;
 mod tree;
 
 use std::sync::Arc;

@@ -62,7 +62,7 @@ async fn change(array: &Array, nodes: &Nodes, random: &mut Rng, (tree, map): &mu
 }
 
 async fn miscounted(array: &Array, nodes: &Nodes, trees: &[(Tree, Map)]) -> u64 {
-    let hold = array.hold(true).await;
+    let hold = array.hold().await;
     let (mut census, mut entered) =
         (hold.censuses().next().unwrap(), std::collections::BTreeSet::new());
     for (tree, _) in trees {

@@ -1,0 +1,187 @@
+//! Each safety rule is switched off in turn, and something must notice.
+//!
+//! The random simulator catches most. The rest close sequences too rare to wait for, which are
+//! played out here, with the rule and without it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use clap::ValueEnum;
+use fastrand::Rng;
+use futures::future::LocalBoxFuture;
+use raid5_core::array::{Level, ServerId, ServerState};
+use raid5_core::block::{Birth, ChecksumKind, Epoch, Position, Sealer, Stamp, VolumeId};
+use raid5_core::fs::{Fs, InodeId};
+use raid5_core::protocol::{
+    Blocks, Identity, Promise, Put, Reply, Request, ServerUid, SlabId, Span,
+};
+use raid5_core::safety::Rule;
+use raid5_server::{Directory, Store};
+use raid5_tests::sim::checks::{Verdict, failed, restore_health};
+use raid5_tests::sim::{self, World};
+use tokio::time::sleep;
+
+use crate::{create, mount, world};
+
+const SEEDS: u64 = 200;
+
+fn require(condition: bool, otherwise: &str) -> Verdict {
+    if condition { Ok(()) } else { Err(otherwise.to_owned()) }
+}
+
+fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
+    Some(match rule {
+        Rule::RecordRefill => Box::pin(crash_in_a_refill_that_a_server_misses()),
+        Rule::RefuseOlderStamp => Box::pin(slow_repair_after_a_newer_write()),
+        Rule::AdmitWithoutNewcomer => Box::pin(deposed_mount_repairs_a_blank_server()),
+        Rule::SpareOnlyParity => Box::pin(two_slow_servers()),
+        Rule::ChainRecords => Box::pin(record_after_an_unfinished_segment()),
+        Rule::OutliveJournal => Box::pin(both_holders_of_a_record_lost_in_turn()),
+        _ => return None,
+    })
+}
+
+#[test]
+fn every_rule_is_missed_when_it_is_off() {
+    for &rule in Rule::value_variants() {
+        let caught = match scenario(rule).zip(scenario(rule)) {
+            Some((with, without)) => {
+                sim::without(None, with).unwrap_or_else(|why| panic!("with {rule:?}: {why}"));
+                sim::without(Some(rule), without).err()
+            }
+            // These seeds pass with every rule on, in the campaign.
+            None => sim::campaign(0, Some(rule), |runs, _| runs < SEEDS).err(),
+        };
+        println!(
+            "without {rule:?}: {}",
+            caught.unwrap_or_else(|| panic!("nothing misses {rule:?}"))
+        );
+    }
+}
+
+async fn scatter(fs: &Fs, file: InodeId, blocks: u64, random: &mut Rng) -> Verdict {
+    for _ in 0..40 {
+        fs.write(file, random.u64(blocks / 2..blocks) * 4096, &[2; 4096])
+            .await
+            .map_err(failed("a write"))?;
+    }
+    fs.commit().await.map_err(failed("a commit"))
+}
+
+async fn crash_in_a_refill_that_a_server_misses() -> Verdict {
+    for operations in (1..600).step_by(15) {
+        let (world, mut random) = (world(Level::Five, 4, 2 << 20).await, Rng::with_seed(1));
+        let (first, fs) = mount(&world).await;
+        let (file, blocks) = (create(&fs, "file").await, fs.usage().free / 4096 - 1);
+        fs.write(file, 0, &vec![1; blocks as usize * 4096]).await.unwrap();
+        for _ in 0..20 {
+            scatter(&fs, file, blocks, &mut random).await?;
+        }
+        world.kill(3);
+        world.power.fail_after(operations);
+        tokio::select! {
+            biased;
+            () = world.power.failure() => {}
+            _ = scatter(&fs, file, blocks, &mut random) => {}
+        }
+        drop(first);
+        world.power.restore();
+        world.servers().for_each(|server| world.cut_power(server));
+        world.servers().for_each(|server| world.start(server));
+        let (_second, fs) = mount(&world).await;
+        restore_health(&world, fs.array(), true).await?;
+        sim::checks::require_sound_stripes(fs.array()).await?;
+    }
+    Ok(())
+}
+
+async fn slow_repair_after_a_newer_write() -> Verdict {
+    let directory = tempfile::tempdir().unwrap();
+    let client = Store::open(Arc::new(Directory::new(directory.path(), None))).unwrap().client();
+    let sealer = Sealer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 };
+    let identity = Identity { sealer, server: ServerUid(1) };
+    client.handle(Request::Format(identity)).unwrap();
+    client
+        .handle(Request::Attach(identity, Promise { epoch: Epoch(1), ..Promise::default() }))
+        .unwrap();
+    let spans = vec![Span { slab: SlabId(1), row: 0, count: 1 }];
+    for counter in [2, 1] {
+        let (stamp, data) = (Stamp { epoch: Epoch(1), counter }, vec![counter as u8; 4096]);
+        let tags = sealer.seal(&data, Birth(stamp), stamp, Position(0)).to_bytes().to_vec().into();
+        client
+            .handle(Request::Put(vec![Put {
+                spans: spans.clone(),
+                blocks: Blocks { tags, data: data.into() },
+            }]))
+            .unwrap();
+    }
+    let kept = matches!(client.handle(Request::Get(spans)), Ok(Reply::Blocks(blocks)) if blocks.data[0] == 2);
+    require(kept, "an older block replaced a newer one")
+}
+
+async fn replace_disk(world: &World, fs: &Fs, server: usize) -> Verdict {
+    world.wipe(server);
+    sleep(Duration::from_millis(100)).await;
+    fs.array()
+        .start_repair(ServerId(server as u16), None)
+        .await
+        .map_err(failed("starting the repair"))
+}
+
+async fn deposed_mount_repairs_a_blank_server() -> Verdict {
+    let world = world(Level::Five, 3, 64 << 20).await;
+    let (old, fs) = mount(&world).await;
+    (1..3).for_each(|server| world.cut(Some(old.id), server));
+    world.cut(Some(world.next_mount()), 0);
+    let (new, _) = mount(&world).await;
+    world.cut(Some(new.id), 2);
+    world.wipe(2);
+    world.join(Some(old.id), 2);
+    replace_disk(&world, &fs, 2).await?;
+    sleep(Duration::from_millis(500)).await;
+    create(&fs, "file").await;
+    require(fs.sync().await.is_err(), "a mount that was replaced acknowledged a change")
+}
+
+async fn two_slow_servers() -> Verdict {
+    let world = world(Level::Five, 5, 64 << 20).await;
+    let (_mount, fs) = mount(&world).await;
+    (0..2).for_each(|server| world.delay(server, Duration::from_secs(3)));
+    create(&fs, "file").await;
+    fs.commit().await.map_err(failed("a commit"))?;
+    let dropped = fs
+        .array()
+        .health()
+        .servers
+        .into_iter()
+        .filter(|server| server.state != ServerState::Online);
+    require(dropped.count() <= 1, "more servers were dropped than parity covers")
+}
+
+async fn record_after_an_unfinished_segment() -> Verdict {
+    let world = world(Level::Five, 3, 64 << 20).await;
+    let first = world.mount(&[]).await.unwrap();
+    first.array.start_journal(1).await.unwrap();
+    assert!(first.array.log(1, Bytes::from("start of 1"), false).await);
+    first.array.log(2, Bytes::from("start of 2"), false).await;
+    drop(first);
+    let replayed = world.mount(&[]).await.unwrap().array.unreplayed().await.unwrap();
+    require(replayed == ["start of 1"], "a replay skipped changes")
+}
+
+async fn both_holders_of_a_record_lost_in_turn() -> Verdict {
+    for (repaired, lost) in [(0, 1), (1, 2), (2, 0)] {
+        let world = world(Level::Five, 3, 64 << 20).await;
+        let (first, fs) = mount(&world).await;
+        create(&fs, "file").await;
+        fs.sync().await.unwrap();
+        replace_disk(&world, &fs, repaired).await?;
+        restore_health(&world, fs.array(), false).await?;
+        drop(first);
+        world.wipe(lost);
+        let (_second, fs) = mount(&world).await;
+        fs.lookup(InodeId::ROOT, b"file").await.map_err(failed("finding a synced file"))?;
+    }
+    Ok(())
+}
