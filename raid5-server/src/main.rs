@@ -59,7 +59,8 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
             .map_err(|why| anyhow!("`listen` in the configuration: {why}"))?,
     };
 
-    let runtime = tokio::runtime::Runtime::new()?;
+    // One thread moves the frames, and the disk work has threads of its own.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         // Bound first, so that a port in use leaves no directory behind.
         let listener = TcpListener::bind(&address).await.map_err(|error| match error.kind() {

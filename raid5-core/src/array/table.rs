@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::layout::{Layout, Record, SlotRef};
+use super::root::PageRef;
 use super::space_map::SpaceMap;
 use super::{Array, ArrayError, Extent, ZoneId};
 use crate::block::Stamp;
 
 pub const ZONES_PER_PAGE: usize = 256;
+const PAGES_IN_FLIGHT: usize = 32;
 /// Keeps the list of pages within a root. That is 2 PiB of zones.
 pub const MAX_ZONES: usize = 8192 * ZONES_PER_PAGE;
 
@@ -62,10 +65,15 @@ impl Array {
 
     pub(super) async fn load_table(&self) -> Result<(), ArrayError> {
         let root = self.state.lock().root.clone();
-        let mut zones = Vec::new();
-        for (index, page) in root.contents.pages.iter().enumerate() {
+        let read = |(index, page): (usize, PageRef)| async move {
             let extent = page.host.slot_extent(page_host(index), Record::TablePage, page.slot);
-            let bytes = self.read_slot(extent, page.slot).await?;
+            self.read_slot(extent, page.slot).await.map(|bytes| (index, extent, bytes))
+        };
+        let mut pages = stream::iter(root.contents.pages.into_iter().enumerate())
+            .map(read)
+            .buffered(PAGES_IN_FLIGHT);
+        let mut zones = Vec::new();
+        while let Some((index, extent, bytes)) = pages.try_next().await? {
             let page = Zone::decode_page(&bytes, root.members.len())
                 .filter(|_| zones.len() == index * ZONES_PER_PAGE);
             zones.extend(page.ok_or(ArrayError::Malformed(extent.start))?);

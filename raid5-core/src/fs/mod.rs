@@ -47,6 +47,7 @@ pub use create::{Creator, NewInode};
 pub use directory::{DirEntry, FIRST_COOKIE};
 pub use error::FsError;
 pub use inode::{Attr, InodeId, Kind, Time};
+pub use journal::Record;
 pub use read::{FileExtent, Whence};
 pub use rename::RenameMode;
 pub use xattr::XattrMode;

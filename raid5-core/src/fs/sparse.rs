@@ -59,7 +59,12 @@ impl Op<'_> {
         {
             return Ok(());
         }
-        self.write_blocks(id, inode, bytes.start, &ZERO_BLOCK[..(bytes.end - bytes.start) as usize])
+        self.write_blocks(
+            id,
+            inode,
+            bytes.start,
+            &ZERO_BLOCK[..(bytes.end - bytes.start) as usize].into(),
+        )
     }
 
     /// Removes some of the blocks past the end, and notes whether more are left.

@@ -60,7 +60,7 @@ impl Op<'_> {
         id: InodeId,
         inode: &mut Inode,
         offset: u64,
-        data: &[u8],
+        data: &Bytes,
     ) -> Step<()> {
         let end = offset + data.len() as u64;
         let blocks = offset / BLOCK..end.div_ceil(BLOCK);
@@ -72,7 +72,7 @@ impl Op<'_> {
                 let (from, to) = (offset.max(start), end.min(start + BLOCK));
                 let part = &data[(from - offset) as usize..(to - offset) as usize];
                 let page = if part.len() == BLOCK_SIZE {
-                    Bytes::copy_from_slice(part)
+                    data.slice_ref(part)
                 } else {
                     let mut page = self.content(view.slot(bit))?.to_vec();
                     page[(from - start) as usize..][..part.len()].copy_from_slice(part);
@@ -81,6 +81,12 @@ impl Op<'_> {
                 pages.insert(bit, page);
             }
             let (written, reserved) = view.masks();
+            // Pages are views of their write's buffer, so one that is replaced may still take memory.
+            let replaced =
+                view.deltas.last().map_or(0, |delta| delta.written() & mask).count_ones();
+            if data.len() > BLOCK_SIZE {
+                self.effects.own.cost.memory += u64::from(replaced) * BLOCK;
+            }
             inode.blocks += u64::from((mask & !written & !reserved).count_ones());
             self.release_reserved(mask & reserved);
             self.grow(u64::from((mask & !written).count_ones()) * BLOCK);
@@ -94,7 +100,7 @@ impl Op<'_> {
         *reserved = reserved.saturating_sub(blocks.count_ones().into());
     }
 
-    fn write(&mut self, id: InodeId, offset: u64, data: &[u8]) -> Step<()> {
+    fn write(&mut self, id: InodeId, offset: u64, data: &Bytes) -> Step<()> {
         let (mut inode, end) = (self.file_to_change(id)?, offset + data.len() as u64);
         if inode.inline && end <= MAX_INLINE {
             self.edit_body(id, &mut inode, |body| {
@@ -114,16 +120,26 @@ impl Op<'_> {
 
 impl Fs {
     /// Returns how much was written: all, unless the volume or the largest size is reached.
-    pub async fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<usize> {
+    pub fn write(
+        &self,
+        id: InodeId,
+        offset: u64,
+        data: &[u8],
+    ) -> impl Future<Output = Result<usize>> {
+        self.write_owned(id, offset, Bytes::copy_from_slice(data))
+    }
+
+    /// Like `write`, and keeps `data` rather than a copy.
+    pub async fn write_owned(&self, id: InodeId, offset: u64, data: Bytes) -> Result<usize> {
         if data.is_empty() {
             return Ok(0);
         }
         require(offset < MAX_FILE_SIZE, FsError::FileTooLarge)?;
-        let data = &data[..(MAX_FILE_SIZE - offset).min(data.len() as u64) as usize];
+        let data = data.slice(..(MAX_FILE_SIZE - offset).min(data.len() as u64) as usize);
         let (mut done, mut step) = (0, data.len());
         while done < data.len() {
-            let (at, part) = (offset + done as u64, &data[done..data.len().min(done + step)]);
-            match self.change(|op| op.write(id, at, part)).await {
+            let (at, part) = (offset + done as u64, data.slice(done..data.len().min(done + step)));
+            match self.change(|op| op.write(id, at, &part)).await {
                 Ok(()) => done += part.len(),
                 // A smaller piece may fit, and an overwrite frees as much again when it commits.
                 Err(FsError::NoSpace) if step > BLOCK_SIZE => {

@@ -81,6 +81,7 @@ impl Span {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Blocks {
     pub tags: Bytes,
+    #[serde(deserialize_with = "super::wire::shared_bytes")]
     pub data: Bytes,
 }
 

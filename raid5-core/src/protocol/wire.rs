@@ -1,12 +1,13 @@
 //! tarpc over a byte stream: an exchange of versions, then length-prefixed postcard frames.
 
+use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, BufMut, BytesMut};
-use serde::Serialize;
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
 use tarpc::{ClientMessage, Response};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_util::codec::{Decoder, Encoder, Framed};
@@ -15,6 +16,26 @@ const MAX_FRAME: usize = 8 << 20;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The furthest deadline that a request may carry.
 const MAX_DEADLINE: Duration = Duration::from_secs(24 * 3600);
+
+/// The blocks in a frame this large are not copied out of it.
+const SHARE_FROM: usize = 32 << 10;
+
+thread_local! {
+    /// The large frame that is being decoded. serde has no other way to hand it to a field.
+    static FRAME: RefCell<Bytes> = const { RefCell::new(Bytes::new()) };
+}
+
+/// Deserializes bytes as a view of the frame that they arrived in, if that is a large one.
+pub fn shared_bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+    let bytes = <&[u8]>::deserialize(deserializer)?;
+    Ok(FRAME.with_borrow(|frame| {
+        if frame.as_ptr_range().contains(&bytes.as_ptr()) {
+            frame.slice_ref(bytes)
+        } else {
+            Bytes::copy_from_slice(bytes)
+        }
+    }))
+}
 
 #[derive(Clone, Copy)]
 pub struct Protocol {
@@ -110,9 +131,16 @@ impl<In: Incoming, Out> Decoder for Codec<In, Out> {
             return Ok(None);
         };
         In::screen(frame)?;
-        let message = postcard::from_bytes(frame).map_err(invalid)?;
-        buffer.advance(4 + length);
-        Ok(Some(message))
+        if length < SHARE_FROM {
+            let message = postcard::from_bytes(frame).map_err(invalid)?;
+            buffer.advance(4 + length);
+            return Ok(Some(message));
+        }
+        let frame = buffer.split_to(4 + length).freeze().slice(4..);
+        FRAME.set(frame.clone());
+        let message = postcard::from_bytes(&frame);
+        FRAME.take();
+        message.map(Some).map_err(invalid)
     }
 }
 

@@ -300,8 +300,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let data = data.to_vec();
-        self.answer(inode, reply, async move |fs, id| fs.write(id, offset, &data).await);
+        let data = Bytes::copy_from_slice(data);
+        self.answer(inode, reply, async move |fs, id| fs.write_owned(id, offset, data).await);
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -118,6 +118,11 @@ impl Pages {
 
     fn write(&mut self, bytes: &[u8], offset: u64) {
         for (at, part) in pieces(offset, bytes.len(), PAGE as u64) {
+            // Pages of zeros are not kept, so that a huge volume of them fits in memory.
+            if bytes[part.clone()] == [0; PAGE] {
+                self.0.remove(&(at / PAGE as u64));
+                continue;
+            }
             let page = self.0.entry(at / PAGE as u64).or_insert_with(|| Arc::new([0; PAGE]));
             Arc::make_mut(page)[at as usize % PAGE..][..part.len()].copy_from_slice(&bytes[part]);
         }
