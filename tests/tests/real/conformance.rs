@@ -49,12 +49,15 @@ fn pjdfstest_has_no_failures(mount: &Mount) {
     measured(summary.to_owned());
 }
 
-/// The longest test. fsx 0.3.2 never unmaps what it maps to read, so it slows down as it goes.
+/// In ten runs: fsx 0.3.2 never unmaps what it maps to read, so one run's cost grows as its square.
 fn fsx_passes_100_000_operations(mount: &Mount) {
     fs::write("fsx.toml", include_str!("../../conformance/fsx.toml")).unwrap();
-    let report = run("fsx -f fsx.toml -N 100000 -S 1 -P . raid/file").succeeded();
-    assert!(report.contains("A-OK"), "{report}");
-    let contents = fs::read("raid/file").unwrap();
+    for seed in 1..=10 {
+        let report =
+            run(&format!("fsx -f fsx.toml -N 10000 -S {seed} -P . raid/{seed}")).succeeded();
+        assert!(report.contains("A-OK"), "{report}");
+    }
+    let contents = fingerprint("raid");
     mount.remount();
-    assert!(fs::read("raid/file").unwrap() == contents);
+    assert_eq!(fingerprint("raid"), contents);
 }
