@@ -85,16 +85,18 @@ fn two_frozen_servers_at_level_6_cost_one_pause() {
 }
 
 #[test]
-fn a_server_that_stalls_some_requests_costs_one_pause() {
+fn a_server_that_stalls_some_requests_costs_large_writes_one_pause() {
     isolated_alone(|| {
         let flags = |id| if id == 3 { "--delay-every 200" } else { "" };
         let cluster = Cluster::on((0..4).map(|id| Server::new(id, flags(id))).collect(), "");
-        let writer = SyncingWriter::start("raid/log");
-        watch_status_until(&cluster.mount, "degraded");
-        writer.await_progress();
-        let ledger = writer.finish();
-        assert_short("the longest pause", ledger.longest_pause);
-        ledger.check();
+        let (mut seed, mut longest) = (0, Duration::ZERO);
+        wait_within(Duration::from_secs(30), "the server is dropped", || {
+            seed += 1;
+            longest = longest.max(timed(|| Pattern(seed).write("raid/file", 8 * MIB)).1);
+            cluster.mount.status()["state"] == "degraded"
+        });
+        assert_short("the longest pause", longest);
+        Pattern(seed).check("raid/file", 8 * MIB);
     });
 }
 
