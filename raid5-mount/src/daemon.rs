@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use fuser::{Config, INodeNo, Notifier, Session};
 use raid5_core::array::ArrayError;
+use raid5_core::array::geometry::MAX_SERVERS;
 use raid5_core::control::Answer;
 use raid5_core::fs::{Fs, FsError};
 use tokio::runtime::Handle;
@@ -39,7 +40,12 @@ pub fn run(request: Request) -> Result<()> {
     mount_point::require_fuse()?;
     // The daemon must not keep the directory that it was started in busy.
     std::env::set_current_dir("/")?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    // Enough for every local server's disk to hang, and for the daemon's own work.
+    let threads = (MAX_SERVERS + 1) * (raid5_server::MAX_THREADS + 1);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(threads)
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(serve(request));
     // Threads that are stuck on a dead disk, or still serve open files, are not waited for.
     runtime.shutdown_background();

@@ -1,6 +1,7 @@
 //! Opens the volume that was asked for, and creates a local one that does not exist yet.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,12 +15,15 @@ use raid5_core::config::{UsageError, random_seed};
 use raid5_core::fs::{Fs, Options, Time};
 use raid5_core::protocol::{Dialer, Reply, TcpDialer};
 use raid5_server::{LocalDialer, StoreError};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::args::{Request, Servers};
 
 /// How long a daemon that has unmounted may keep its directories, for its last commit.
 const LOCK_WAIT: Duration = Duration::from_secs(8);
+
+/// Long enough for a disk to spin up.
+const OPEN_TIME: Duration = Duration::from_secs(15);
 
 /// The filesystem, and a line for the user on where its data is.
 pub async fn open(request: &Request) -> Result<(Arc<Fs>, String)> {
@@ -65,7 +69,8 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
         for directory in group {
             let refusal = |error| anyhow!("cannot use {directory:?}: {error}");
             let store = loop {
-                match dialer.open(directory) {
+                let hung = |_| Err(io::Error::from(io::ErrorKind::TimedOut).into());
+                match timeout(OPEN_TIME, dialer.open(directory)).await.unwrap_or_else(hung) {
                     Err(StoreError::Locked) if Instant::now() < deadline => {
                         sleep(Duration::from_millis(20)).await
                     }

@@ -11,4 +11,4 @@ pub use directory::{Directory, MIN_SIZE};
 pub use disk::{Disk, DiskFile};
 pub use local::LocalDialer;
 pub use net::serve;
-pub use store::{Client, Store, StoreError};
+pub use store::{Client, MAX_THREADS, Store, StoreError};

@@ -1,7 +1,7 @@
 //! Block servers inside the mount's own process, addressed by their directories.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
@@ -11,7 +11,7 @@ use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
 use crate::{Client, Directory, Store, StoreError};
 
 /// A directory's store once it has opened, behind a lock of its own: a hung disk stalls no other.
-type Slot = Arc<Mutex<Option<Arc<Store>>>>;
+type Slot = Arc<tokio::sync::Mutex<Option<Arc<Store>>>>;
 
 #[derive(Clone, Default)]
 pub struct LocalDialer {
@@ -22,15 +22,16 @@ struct LocalConnection(Arc<Client>);
 
 impl LocalDialer {
     /// Opens and locks `directory`, unless that is done already.
-    pub fn open(&self, directory: &str) -> Result<Arc<Store>, StoreError> {
+    pub async fn open(&self, directory: &str) -> Result<Arc<Store>, StoreError> {
         let slot = self.stores.lock().entry(directory.to_owned()).or_default().clone();
-        let mut slot = slot.lock();
-        match &*slot {
-            Some(store) => Ok(store.clone()),
-            None => Ok(slot
-                .insert(Store::open(Arc::new(Directory::new(Path::new(directory), None)))?)
-                .clone()),
+        let mut slot = slot.lock_owned().await;
+        if let Some(store) = &*slot {
+            return Ok(store.clone());
         }
+        let path = PathBuf::from(directory);
+        let open =
+            move || Ok(slot.insert(Store::open(Arc::new(Directory::new(&path, None)))?).clone());
+        tokio::task::spawn_blocking(open).await.map_err(std::io::Error::other)?
     }
 }
 
@@ -39,13 +40,11 @@ impl Dialer for LocalDialer {
         &'a self,
         address: &'a str,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
-        let (dialer, directory) = (self.clone(), address.to_owned());
         Box::pin(async move {
             if !self.understands(address) {
                 return Err(CallError::broken("a local server's address is an absolute path"));
             }
-            let opened = tokio::task::spawn_blocking(move || dialer.open(&directory)).await;
-            let store = opened.map_err(CallError::broken)?.map_err(CallError::broken)?;
+            let store = self.open(address).await.map_err(CallError::broken)?;
             Ok(Arc::new(LocalConnection(Arc::new(store.client()))) as _)
         })
     }

@@ -50,7 +50,7 @@ impl Txn<'_> {
             // What remains is the margin that each server leaves on its disk, and the room that a
             // server has taken back since these blocks were accepted.
             self.fresh_stripes = placement.left.len() as u64;
-            self.overdraft = self.array.state.lock().overdraft;
+            self.overdraft = self.array.state.lock().root.overdraft;
             self.use_all_space(&mut placement).await?;
         }
         if placement.left.is_empty() { Ok(placement.extents) } else { Err(ArrayError::Full) }

@@ -81,6 +81,7 @@ pub async fn create(
         geometry,
         members: (0..addresses.len()).map(member).collect(),
         scrub: None,
+        overdraft: 0,
         contents: Contents { next_slab: FIRST_SLAB, settled: stamp, ..Contents::default() },
     };
     let promise = Promise { epoch: stamp.epoch, claimant: Claimant::default() };

@@ -22,7 +22,7 @@ use super::capacity::journal_blocks;
 use super::root::{Contents, JournalRef};
 use super::session::Session;
 use super::state::State;
-use super::{Array, ArrayError};
+use super::{Array, ArrayError, ServerId};
 use crate::block::{ChecksumKind, Stamp};
 use crate::protocol::{CallError, JournalPlace, MAX_RECORD_BLOCKS, Reply, Request, record_blocks};
 use crate::safety::Rule;
@@ -165,7 +165,8 @@ impl Array {
     pub(super) async fn end_journal(&self) -> Result<(), ArrayError> {
         let _only_writer = self.writer.lock().await;
         let contents = {
-            let state = self.state.lock();
+            let mut state = self.state.lock();
+            state.root.overdraft = 0;
             let journal = state.root.contents.journal.filter(|_| state.own_journal().is_none());
             Contents { journal, ..state.root.contents.clone() }
         };
@@ -240,7 +241,7 @@ impl Array {
         segment: u64,
     ) -> Result<BTreeMap<u32, Record>, ArrayError> {
         let read = |session: Arc<Session>| async move {
-            let (mut records, mut block) = (Vec::new(), 0);
+            let (mut records, mut block, mut whole) = (Vec::new(), 0, true);
             while block < journal.blocks {
                 let place =
                     JournalPlace { chain: journal.chain, segment, block, blocks: journal.blocks };
@@ -250,25 +251,36 @@ impl Array {
                             found.records.iter().filter_map(|record| Record::decode(record)),
                         );
                         block = found.next;
+                        whole &= !found.unreadable;
                     }
                     _ => return Err(session.fail(CallError::wrong_reply())),
                 }
             }
-            Ok(records)
+            Ok((records, whole))
         };
         loop {
             let connected = |state: &mut State| {
                 let sessions: Vec<_> =
                     state.root.ids().filter_map(|id| state.session(id).cloned()).collect();
-                Some((sessions, state.links.len() - state.root.parity()))
+                let hoped_for = |id: &ServerId| {
+                    state.is_connected(*id)
+                        || (state.member(*id).voter && !self.settings.assume_lost.contains(id))
+                };
+                Some((
+                    sessions,
+                    state.links.len() - state.root.parity(),
+                    state.root.ids().filter(hoped_for).count(),
+                ))
             };
-            let (sessions, needed) = self.wait_until(connected).await?;
+            let (sessions, needed, all) = self.wait_until(connected).await?;
             let answers: Vec<_> =
                 join_all(sessions.into_iter().map(read)).await.into_iter().flatten().collect();
-            if answers.len() >= needed {
+            // What one server cannot read, one that is still starting may hold.
+            let whole = answers.iter().filter(|(_, whole)| *whole).count();
+            if whole >= needed || answers.len() >= all.max(needed) {
                 return Ok(answers
                     .into_iter()
-                    .flatten()
+                    .flat_map(|(records, _)| records)
                     .map(|record| (record.index, record))
                     .collect());
             }

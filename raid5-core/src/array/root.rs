@@ -27,6 +27,8 @@ pub struct Root {
     pub members: Vec<Member>,
     /// Where an unfinished scrub goes on.
     pub scrub: Option<ScrubCursor>,
+    /// How far a server has shrunk. Writes accepted before that may still take so many bytes of it.
+    pub overdraft: u64,
     pub contents: Contents,
 }
 

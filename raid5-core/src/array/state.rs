@@ -38,8 +38,7 @@ pub struct State {
     pub refills: u64,
     pub pinned: Option<Pinned>,
     pub journal: Journal,
-    /// How far a server has shrunk. Writes accepted before that may still take so many bytes of it.
-    pub overdraft: u64,
+
     counter: u64,
     totals: Totals,
 }
@@ -68,7 +67,7 @@ impl State {
             refills: 0,
             pinned: None,
             journal: Journal::default(),
-            overdraft: 0,
+
             counter: 0,
             totals: Totals::default(),
         }
@@ -221,7 +220,8 @@ impl State {
 
     pub fn set_room(&mut self, id: ServerId, room: Room) {
         self.link_mut(id).room = Some(room);
-        self.overdraft = self.overdraft.max(self.member(id).size.saturating_sub(room.size));
+        self.root.overdraft =
+            self.root.overdraft.max(self.member(id).size.saturating_sub(room.size));
         if std::mem::replace(&mut self.member_mut(id).size, room.size) != room.size {
             self.measure();
         }

@@ -150,6 +150,8 @@ pub struct Records {
     pub records: Vec<Bytes>,
     /// The block to go on reading from.
     pub next: u32,
+    /// The disk failed to read part of it, so records may be missing.
+    pub unreadable: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -296,12 +296,20 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         _: WriteFlags,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let data = Bytes::copy_from_slice(data);
-        self.answer(inode, reply, async move |fs, id| fs.write_owned(id, offset, data).await);
+        // The kernel follows a synchronous write with an fsync, unless it is direct and queued.
+        let durable = flags.0 & libc::O_DIRECT != 0 && flags.0 & libc::O_DSYNC != 0;
+        self.answer(inode, reply, async move |fs, id| {
+            let written = fs.write_owned(id, offset, data).await?;
+            if durable {
+                fs.sync().await?;
+            }
+            Ok(written)
+        });
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -91,28 +91,37 @@ impl Journal {
 pub fn read(disk: &dyn Disk, key: ServerUid, place: JournalPlace) -> io::Result<Records> {
     let file = match disk.open(JOURNAL, false) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            return Ok(Records { records: Vec::new(), next: place.blocks });
+            return Ok(Records { records: Vec::new(), next: place.blocks, unreadable: false });
         }
         file => file?,
     };
     let (label, mut records, mut next, mut taken) = (label(place), Vec::new(), place.block, 0);
+    let mut unreadable = false;
     while next < place.blocks && taken < 2 * MAX_RECORD_BLOCKS {
         let record = read_entry(&*file, key, &label, offset(place, next));
+        unreadable |= record.is_err();
+        let record = record.unwrap_or(None);
         let blocks = record.as_ref().map(|record| record_blocks(record.len()));
         (next, taken) = (next + blocks.unwrap_or(1), taken + blocks.unwrap_or(0));
         records.extend(record);
     }
-    Ok(Records { records, next })
+    Ok(Records { records, next, unreadable })
 }
 
-/// An entry that cannot be read is as good as a torn one: other servers hold copies.
-fn read_entry(file: &dyn DiskFile, key: ServerUid, label: &[u8], offset: u64) -> Option<Bytes> {
+fn read_entry(
+    file: &dyn DiskFile,
+    key: ServerUid,
+    label: &[u8],
+    offset: u64,
+) -> io::Result<Option<Bytes>> {
     let mut header = [0; JOURNAL_HEADER];
-    file.read_at(&mut header, offset).ok()?;
-    let length = header[CHECKSUM..].strip_prefix(label)?.get_u32_le() as usize;
-    let mut entry =
-        (record_blocks(length) <= MAX_RECORD_BLOCKS).then(|| vec![0; JOURNAL_HEADER + length])?;
-    file.read_at(&mut entry, offset).ok()?;
+    file.read_at(&mut header, offset)?;
+    let length = header[CHECKSUM..].strip_prefix(label).map(|mut rest| rest.get_u32_le() as usize);
+    let Some(length) = length.filter(|length| record_blocks(*length) <= MAX_RECORD_BLOCKS) else {
+        return Ok(None);
+    };
+    let mut entry = vec![0; JOURNAL_HEADER + length];
+    file.read_at(&mut entry, offset)?;
     let sound = (&entry[..]).get_u128_le() == checksum(key, &entry[CHECKSUM..]);
-    sound.then(|| Bytes::from(entry).slice(JOURNAL_HEADER..))
+    Ok(sound.then(|| Bytes::from(entry).slice(JOURNAL_HEADER..)))
 }

@@ -22,6 +22,7 @@ use parking_lot::{Mutex, RwLock};
 
 use raid5_core::protocol::{Greeting, Identity, Promise, Refusal, Reply, Request, SealedRoot};
 use raid5_core::safety::Rule;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::disk::Disk;
@@ -31,11 +32,15 @@ pub use contents::StoreError;
 /// How long after its last request a mount is still taken to be alive.
 const LEASE: Duration = Duration::from_secs(5);
 
+/// A hung disk keeps each thread that touches it, and must leave some for the other disks.
+pub const MAX_THREADS: usize = 96;
+
 pub struct Store {
     disk: Arc<dyn Disk>,
     contents: RwLock<Contents>,
     attached: Mutex<Option<Lease>>,
     clients: AtomicU64,
+    threads: Arc<Semaphore>,
 }
 
 struct Lease {
@@ -58,6 +63,7 @@ impl Store {
             contents,
             attached: Mutex::new(None),
             clients: AtomicU64::new(0),
+            threads: Arc::new(Semaphore::new(MAX_THREADS)),
         }))
     }
 
@@ -208,7 +214,9 @@ impl Client {
 
     /// Runs the request on a thread of its own, to its end even if the caller goes away.
     pub async fn call(self: Arc<Self>, request: Request) -> Result<Reply, Refusal> {
-        tokio::task::spawn_blocking(move || self.handle(request)).await.map_err(disk_failed)?
+        let permit = self.store.threads.clone().acquire_owned().await.map_err(disk_failed)?;
+        let handle = move || (self.handle(request), permit).0;
+        tokio::task::spawn_blocking(handle).await.map_err(disk_failed)?
     }
 }
 
