@@ -18,7 +18,7 @@ use tokio::time::timeout;
 
 use crate::args::Request;
 use crate::control::ControlSocket;
-use crate::fuse::Adapter;
+use crate::fuse::{Adapter, Linger};
 use crate::mount_point::{self, MountPoint};
 use crate::{background, log_file, volume};
 
@@ -37,13 +37,17 @@ pub struct Daemon {
 
 pub fn run(request: Request) -> Result<()> {
     log_file::init();
+    raid5_core::config::keep_freed_memory(128 << 20);
     mount_point::require_fuse()?;
     // The daemon must not keep the directory that it was started in busy.
     std::env::set_current_dir("/")?;
+    // Idle workers wake one another, which on a small machine costs more than they carry.
+    let workers = std::thread::available_parallelism()?.get().div_ceil(2);
     // Enough for every local server's disk to hang, and for the daemon's own work.
     let threads = (MAX_SERVERS + 1) * (raid5_server::MAX_THREADS + 1);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(threads)
+        .worker_threads(workers)
         .enable_all()
         .build()?;
     let result = runtime.block_on(serve(request));
@@ -60,8 +64,16 @@ async fn mount(
     let mut config = Config::default();
     (config.mount_options, config.acl) = (request.options.kernel.clone(), request.options.access);
     config.n_threads = Some(std::thread::available_parallelism()?.get().min(MAX_FUSE_THREADS));
-    match Session::new(Adapter::new(fs.clone(), Handle::current()), &mount_point.path, &config) {
-        Ok(session) => Ok((fs, session, notice)),
+    let linger = Arc::new(Linger::new());
+    match Session::new(
+        Adapter::new(fs.clone(), Handle::current(), linger.clone()),
+        &mount_point.path,
+        &config,
+    ) {
+        Ok(session) => {
+            linger.watch(&session)?;
+            Ok((fs, session, notice))
+        }
         Err(error) => {
             let _ = fs.close().await;
             let remedy = "an ordinary user needs the fuse3 package, and a mount point of their own";

@@ -36,6 +36,7 @@ struct Args {
 fn main() -> ExitCode {
     let args = config::parse_args();
     config::logger().init();
+    config::keep_freed_memory(16 << 20);
     config::finish("raid5-server", run(args))
 }
 

@@ -2,11 +2,12 @@
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use raid5_core::protocol::{BLOCK_PROTOCOL, BlockService, Refusal, Reply, Request};
+use raid5_core::block::BLOCK_SIZE;
+use raid5_core::protocol::{BLOCK_PROTOCOL, BlockService, Refusal, Reply, Request, Span};
 use tarpc::server::{BaseChannel, Channel};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -19,12 +20,16 @@ const MAX_REQUESTS: usize = 64;
 /// A mount pings several times a second, so a connection this quiet has lost its peer.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const DELAY: Duration = Duration::from_secs(10);
+const SMALL_BLOCKS: usize = 8;
+const QUICK: Duration = Duration::from_millis(2);
 
 #[derive(Clone)]
 struct Service {
     client: Arc<Client>,
     delay_every: Option<NonZeroU64>,
     requests: Arc<AtomicU64>,
+    /// Of the last small request.
+    was_quick: Arc<AtomicBool>,
 }
 
 impl BlockService for Service {
@@ -38,7 +43,24 @@ impl BlockService for Service {
         {
             tokio::time::sleep(DELAY).await;
         }
-        self.client.call(request).await
+        let is_small = match &request {
+            Request::Get(spans) => Span::blocks(spans) <= SMALL_BLOCKS,
+            Request::Log(_, record) => record.len() <= SMALL_BLOCKS * BLOCK_SIZE,
+            _ => false,
+        };
+        if !is_small {
+            return self.client.call(request).await;
+        }
+        // Handing over to a thread and back takes as long as a fast disk does. On a slow or busy one
+        // it is worth it, as pings are answered meanwhile.
+        let start = Instant::now();
+        let reply = if self.was_quick.load(Ordering::Relaxed) && self.client.store_is_idle() {
+            self.client.handle(request)
+        } else {
+            self.client.call(request).await
+        };
+        self.was_quick.store(start.elapsed() < QUICK, Ordering::Relaxed);
+        reply
     }
 }
 
@@ -50,7 +72,12 @@ pub async fn serve(listener: TcpListener, store: Arc<Store>, delay_every: Option
         match listener.accept().await {
             Ok((stream, peer)) => {
                 let client = Arc::new(store.client());
-                let service = Service { client, delay_every, requests: requests.clone() };
+                let service = Service {
+                    client,
+                    delay_every,
+                    requests: requests.clone(),
+                    was_quick: Arc::default(),
+                };
                 tokio::spawn(async move {
                     if let Err(error) = serve_connection(stream, service).await {
                         log::warn!("refused {peer}: {error}");

@@ -17,7 +17,7 @@ use crate::protocol::{Blocks, Put, Span};
 use crate::safety::Rule;
 
 /// How long a server may make no progress once all the others have finished.
-const STRAGGLE: Duration = Duration::from_millis(1100);
+pub const STRAGGLE: Duration = Duration::from_millis(1100);
 const STRAGGLER_REST: Duration = Duration::from_secs(10);
 /// Mends are dropped while a server has this many puts waiting. The damage is found again.
 const MAX_BACKLOG: usize = 4096;
@@ -226,15 +226,22 @@ impl Array {
             match due {
                 None => changed.await,
                 Some(due) if due > Instant::now() => drop(timeout_at(due, changed).await),
-                Some(_) => self.update(|state| {
-                    for id in working {
-                        // One that is silent altogether shows by answering again that it is back.
-                        if state.link(id).answers_pings() {
-                            state.link_mut(id).rest(STRAGGLER_REST);
-                        }
-                        state.disconnect(id, Absence::Unreachable("it is too slow".to_owned()));
-                    }
-                }),
+                Some(_) => self.update(|state| state.drop_stragglers(&working)),
+            }
+        }
+    }
+}
+
+impl State {
+    /// Goes on without these servers for a while, if parity covers them all.
+    pub fn drop_stragglers(&mut self, stragglers: &[ServerId]) {
+        if self.can_spare(stragglers) || !Rule::SpareOnlyParity.holds() {
+            for &id in stragglers {
+                // One that is silent altogether shows by answering again that it is back.
+                if self.link(id).answers_pings() {
+                    self.link_mut(id).rest(STRAGGLER_REST);
+                }
+                self.disconnect(id, Absence::Unreachable("it is too slow".to_owned()));
             }
         }
     }

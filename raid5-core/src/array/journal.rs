@@ -14,11 +14,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::{join_all, try_join_all};
+use futures::StreamExt;
+use futures::future::join_all;
+use futures::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::capacity::journal_blocks;
+use super::durability::STRAGGLE;
 use super::root::{Contents, JournalRef};
 use super::session::Session;
 use super::state::State;
@@ -27,7 +30,7 @@ use crate::block::{ChecksumKind, Stamp};
 use crate::protocol::{CallError, JournalPlace, MAX_RECORD_BLOCKS, Reply, Request, record_blocks};
 use crate::safety::Rule;
 
-/// After this long a commit takes over, which knows how to drop a slow server.
+/// After this long a commit takes over, which can do without a slow server.
 const PATIENCE: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -117,7 +120,7 @@ impl State {
         &mut self,
         root: JournalRef,
         blocks: u32,
-    ) -> Option<Vec<(Arc<Session>, JournalPlace)>> {
+    ) -> Option<Vec<(ServerId, Arc<Session>, JournalPlace)>> {
         // On a disk that is nearly full, what is left belongs to commits.
         let usable = self.confirmed && self.fresh_stripes() >= 2 * u64::from(root.blocks);
         let (copies, servers) = (
@@ -138,7 +141,7 @@ impl State {
                     block: *used,
                     blocks: root.blocks,
                 };
-                places.push((session.clone(), place));
+                places.push((ServerId(server as u16), session.clone(), place));
                 (*used, *turn) = (*used + blocks, server + 1);
             }
         }
@@ -175,16 +178,38 @@ impl Array {
 
     /// Appends a record to `segment`, as its last if it `closes` it. One call at a time.
     /// If this returns false or is cancelled, only the segment's commit can make it durable.
-    pub async fn log(&self, segment: u64, payload: Bytes, closes: bool) -> bool {
+    pub async fn log(self: &Arc<Self>, segment: u64, payload: Bytes, closes: bool) -> bool {
         let Some((root, index)) = self.state.lock().next_record(segment) else { return false };
         let record = Record { index, closes, payload }.encode();
         let Some(places) = self.state.lock().place_record(root, record_blocks(record.len())) else {
             return false;
         };
-        let calls = places
-            .iter()
-            .map(|(session, place)| session.call(Request::Log(*place, record.clone())));
-        let durable = matches!(timeout(PATIENCE, try_join_all(calls)).await, Ok(Ok(_)));
+        let mut working: Vec<_> =
+            places.iter().map(|(id, session, _)| (*id, session.clone())).collect();
+        let call = |(id, session, place): (ServerId, Arc<Session>, JournalPlace)| {
+            let request = Request::Log(place, record.clone());
+            async move { (id, session.call(request).await.is_ok()) }
+        };
+        let mut calls: FuturesUnordered<_> = places.into_iter().map(call).collect();
+        let (start, mut durable) = (Instant::now(), true);
+        while let Ok(Some((id, stored))) = timeout_at(start + PATIENCE, calls.next()).await {
+            working.retain(|(other, _)| *other != id);
+            durable &= stored;
+        }
+        if !working.is_empty() {
+            // The commit may not notice a server that stalls only some requests.
+            let array = self.clone();
+            self.spawn(async move {
+                while let Ok(Some((id, _))) = timeout_at(start + STRAGGLE, calls.next()).await {
+                    working.retain(|(other, _)| *other != id);
+                }
+                let stalled = working.iter().filter(|(_, session)| !session.has_ended());
+                array.update(|state| {
+                    state.drop_stragglers(&Vec::from_iter(stalled.map(|(id, _)| *id)))
+                });
+            });
+            return false;
+        }
         if durable {
             self.state.lock().journal.tail = if closes { Tail::Closed } else { Tail::Open };
         }

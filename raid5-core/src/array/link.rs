@@ -217,7 +217,11 @@ impl Array {
                 if matches!(error, CallError::Refused(Refusal::Disk(_))) {
                     state.link_mut(id).rest(Duration::from_secs(1));
                 }
-                state.disconnect(id, Absence::Unreachable(error.to_string()));
+                let taken = error == CallError::Refused(Refusal::NotAttached);
+                state.disconnect(
+                    id,
+                    if taken { Absence::Taken } else { Absence::Unreachable(error.to_string()) },
+                );
             }
         });
     }

@@ -7,5 +7,7 @@ mod units;
 
 pub use address::{ServerAddress, listen_address};
 pub use file::{Config, ConfigError, ServerConfig};
-pub use program::{CommonArgs, UsageError, finish, logger, parse_args, random_seed};
+pub use program::{
+    CommonArgs, UsageError, finish, keep_freed_memory, logger, parse_args, random_seed,
+};
 pub use units::{Size, Timeout};

@@ -89,3 +89,18 @@ pub fn random_seed() -> io::Result<u128> {
     File::open("/dev/urandom")?.read_exact(&mut bytes)?;
     Ok(u128::from_le_bytes(bytes))
 }
+
+/// Has the allocator keep up to `bytes` for reuse. Left alone, it returns each large buffer to the
+/// kernel, which must then clear and map the next one.
+#[allow(unsafe_code)]
+pub fn keep_freed_memory(bytes: i32) {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [
+        (nix::libc::M_MMAP_THRESHOLD, 8 << 20),
+        (nix::libc::M_TRIM_THRESHOLD, bytes),
+        (nix::libc::M_ARENA_MAX, 2),
+    ] {
+        // SAFETY: the call takes integers only, and programs make it before they start a thread.
+        unsafe { nix::libc::mallopt(setting, value) };
+    }
+}

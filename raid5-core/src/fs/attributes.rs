@@ -10,7 +10,7 @@ use super::{Attr, Fs, FsError, InodeId, Kind, Result, Time};
 const DAY: i64 = 24 * 3600;
 
 /// `None` leaves a field as it is.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SetAttr {
     pub mode: Option<u16>,
     pub uid: Option<u32>,
@@ -18,6 +18,8 @@ pub struct SetAttr {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// Clears setuid, and setgid if the group may execute, as a write or a change of owner must.
+    pub drop_privileges: bool,
 }
 
 impl Fs {
@@ -39,6 +41,9 @@ impl Fs {
                         access.set_mode(mode);
                         op.store_xattr(id, &mut inode, acl::ACCESS, Some(&access.encode()))?;
                     }
+                }
+                if set.drop_privileges {
+                    inode.mode &= !inode.attr(id).privileges();
                 }
                 inode.uid = set.uid.unwrap_or(inode.uid);
                 inode.gid = set.gid.unwrap_or(inode.gid);

@@ -80,6 +80,14 @@ pub struct Attr {
     pub changed: Time,
 }
 
+impl Attr {
+    /// The bits of the mode that let a program run with its owner's or its group's rights.
+    pub fn privileges(&self) -> u16 {
+        let setgid = if self.mode & 0o010 != 0 { SET_GROUP } else { 0 };
+        if self.kind == Kind::Directory { 0 } else { self.mode & (0o4000 | setgid) }
+    }
+}
+
 impl InodeId {
     pub const ROOT: InodeId = InodeId(1);
 }

@@ -6,6 +6,7 @@
 
 mod caller;
 mod errno;
+mod linger;
 mod listing;
 mod replies;
 
@@ -26,6 +27,7 @@ use tokio::runtime::Handle;
 
 use caller::Caller;
 use errno::errno;
+pub use linger::Linger;
 use listing::Listings;
 use replies::Respond;
 
@@ -37,12 +39,14 @@ const REQUIRED: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_NO_OPEN_SUPPORT);
 const WELCOME: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_ASYNC_DIO);
+    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
 pub struct Adapter {
     fs: Arc<Fs>,
     runtime: Handle,
     listings: Arc<Listings>,
+    linger: Arc<Linger>,
 }
 
 fn owned(name: &OsStr) -> Vec<u8> {
@@ -54,8 +58,8 @@ fn creator(owner: Owner, umask: u32) -> Creator {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, runtime: Handle) -> Adapter {
-        Adapter { fs, runtime, listings: Arc::default() }
+    pub fn new(fs: Arc<Fs>, runtime: Handle, linger: Arc<Linger>) -> Adapter {
+        Adapter { fs, runtime, linger, listings: Arc::default() }
     }
 
     fn drive(&self, call: impl Future<Output = ()> + Send + 'static) {
@@ -63,6 +67,8 @@ impl Adapter {
         let mut call = Box::pin(call);
         if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.runtime.spawn(call);
+        } else {
+            self.linger.after_reply();
         }
     }
 
@@ -120,7 +126,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -134,7 +140,7 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _: bool,
+        drop_privileges: bool,
         reply: ReplyAttr,
     ) {
         let now = Time::now();
@@ -142,8 +148,17 @@ impl Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => Some(time.into()),
             TimeOrNow::Now => Some(now),
         });
-        let set =
-            SetAttr { mode: mode.map(|mode| mode as u16), uid, gid, size, accessed, modified };
+        let mut set = SetAttr {
+            mode: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            size,
+            accessed,
+            modified,
+            drop_privileges,
+        };
+        // The kernel sets nothing at all before it changes a privileged file, and caches the answer.
+        set.drop_privileges |= set == SetAttr::default() && !Caller::of(request).is_root();
         self.answer(inode, reply, async move |fs, id| fs.set_attributes(id, set).await);
     }
 
@@ -295,7 +310,7 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         data: &[u8],
-        _: WriteFlags,
+        how: WriteFlags,
         flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
@@ -304,6 +319,12 @@ impl Filesystem for Adapter {
         // The kernel follows a synchronous write with an fsync, unless it is direct and queued.
         let durable = flags.0 & libc::O_DIRECT != 0 && flags.0 & libc::O_DSYNC != 0;
         self.answer(inode, reply, async move |fs, id| {
+            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+                && fs.attributes(id).await?.privileges() != 0
+            {
+                fs.set_attributes(id, SetAttr { drop_privileges: true, ..SetAttr::default() })
+                    .await?;
+            }
             let written = fs.write_owned(id, offset, data).await?;
             if durable {
                 fs.sync().await?;
@@ -365,6 +386,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(self.listings.open(), FopenFlags::empty());
+        self.linger.after_reply();
     }
 
     fn readdirplus(
@@ -424,7 +446,11 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = owned(name);
-        self.answer(inode, (reply, room), async move |fs, id| fs.xattr(id, &name).await);
+        self.answer(inode, (reply, room), async move |fs, id| match fs.xattr(id, &name).await {
+            // SELinux does not label FUSE files this way. Told so, `ls -l` stops asking for each.
+            Err(FsError::NoAttribute) if name == b"security.selinux" => Err(FsError::Unsupported),
+            value => value,
+        });
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {

@@ -212,6 +212,11 @@ impl Client {
         }
     }
 
+    /// Whether no request is running on a thread of its own.
+    pub fn store_is_idle(&self) -> bool {
+        self.store.threads.available_permits() == MAX_THREADS
+    }
+
     /// Runs the request on a thread of its own, to its end even if the caller goes away.
     pub async fn call(self: Arc<Self>, request: Request) -> Result<Reply, Refusal> {
         let permit = self.store.threads.clone().acquire_owned().await.map_err(disk_failed)?;

@@ -49,6 +49,28 @@ fn setgid_sticky_and_setuid_bits_take_effect() {
 }
 
 #[test]
+fn every_change_by_another_user_takes_setuid_and_setgid_away() {
+    isolated(|| {
+        let _cluster = Cluster::start();
+        let privileged = || sh("echo a > raid/f && echo b >> raid/f && chmod 6777 raid/f");
+        for change in [
+            "sh -c 'echo x >> raid/f'",
+            "sh -c ': > raid/f'",
+            "truncate -s 1 raid/f",
+            "fallocate -l 9999 raid/f",
+            "dd if=/dev/zero of=raid/f oflag=direct conv=notrunc bs=4k count=1",
+        ] {
+            privileged();
+            nobody_may(change);
+            assert_eq!(sh("stat -c %a raid/f"), "777", "{change}");
+        }
+        privileged();
+        assert_eq!(sh("echo x >> raid/f && stat -c %a raid/f"), "6777");
+        assert_eq!(sh("chown daemon raid/f && stat -c %a raid/f"), "777");
+    });
+}
+
+#[test]
 fn acls_grant_access_and_follow_chmod() {
     isolated(|| {
         let cluster = Cluster::start();

@@ -85,6 +85,20 @@ fn two_frozen_servers_at_level_6_cost_one_pause() {
 }
 
 #[test]
+fn a_server_that_stalls_some_requests_costs_small_syncs_one_pause() {
+    isolated_alone(|| {
+        let flags = |id| if id == 3 { "--delay-every 200" } else { "" };
+        let cluster = Cluster::on((0..4).map(|id| Server::new(id, flags(id))).collect(), "");
+        let writer = SyncingWriter::start("raid/log");
+        watch_status_until(&cluster.mount, "degraded");
+        writer.await_progress();
+        let ledger = writer.finish();
+        assert_short("the longest pause", ledger.longest_pause);
+        ledger.check();
+    });
+}
+
+#[test]
 fn a_server_that_stalls_some_requests_costs_large_writes_one_pause() {
     isolated_alone(|| {
         let flags = |id| if id == 3 { "--delay-every 200" } else { "" };
