@@ -54,8 +54,8 @@ fn every_change_by_another_user_takes_setuid_and_setgid_away() {
         let _cluster = Cluster::start();
         let privileged = || sh("echo a > raid/f && echo b >> raid/f && chmod 6777 raid/f");
         for change in [
-            "sh -c 'echo x >> raid/f'",
-            "sh -c ': > raid/f'",
+            "dd if=/dev/zero of=raid/f oflag=append conv=notrunc count=1",
+            "cp /dev/null raid/f",
             "truncate -s 1 raid/f",
             "fallocate -l 9999 raid/f",
             "dd if=/dev/zero of=raid/f oflag=direct conv=notrunc bs=4k count=1",

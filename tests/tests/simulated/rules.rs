@@ -10,7 +10,7 @@ use bytes::Bytes;
 use clap::ValueEnum;
 use fastrand::Rng;
 use futures::future::LocalBoxFuture;
-use raid5_core::array::{Level, ServerId, ServerState};
+use raid5_core::array::{Array, ArrayError, Extent, Level, ServerId, ServerState};
 use raid5_core::block::{Birth, ChecksumKind, Epoch, Position, Sealer, Stamp, VolumeId};
 use raid5_core::fs::{Fs, InodeId};
 use raid5_core::protocol::{
@@ -19,7 +19,7 @@ use raid5_core::protocol::{
 use raid5_core::safety::Rule;
 use raid5_server::{Directory, Store};
 use raid5_tests::sim::checks::{Verdict, failed, restore_health};
-use raid5_tests::sim::{self, World};
+use raid5_tests::sim::{self, Mount, World};
 use tokio::time::sleep;
 
 use crate::{create, mount, world};
@@ -32,6 +32,7 @@ fn require(condition: bool, otherwise: &str) -> Verdict {
 
 fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
     Some(match rule {
+        Rule::CommitFoundRoot => Box::pin(root_returns_from_an_absent_server()),
         Rule::RecordRefill => Box::pin(crash_in_a_refill_that_a_server_misses()),
         Rule::RefuseOlderStamp => Box::pin(slow_repair_after_a_newer_write()),
         Rule::AdmitWithoutNewcomer => Box::pin(deposed_mount_repairs_a_blank_server()),
@@ -60,6 +61,53 @@ fn every_rule_is_missed_when_it_is_off() {
     }
 }
 
+/// Commits some blocks, with their pointers as the trees.
+async fn commit_blocks(array: &Array, byte: u8) -> Result<(), ArrayError> {
+    let mut txn = array.begin().await;
+    let extents = txn.write(&vec![Bytes::from(vec![byte; 4096]); 4]).await?;
+    for extent in &extents {
+        txn.change_owners(*extent, 1).await?;
+    }
+    txn.commit(postcard::to_stdvec(&extents).unwrap().into()).await
+}
+
+async fn root_returns_from_an_absent_server() -> Verdict {
+    for (operations, absent) in
+        (1..40).flat_map(|operations| (0..3).map(move |absent| (operations, absent)))
+    {
+        let world = world(Level::Five, 3, 64 << 20).await;
+        let first = world.mount(&[]).await.unwrap();
+        commit_blocks(&first.array, 1).await.unwrap();
+        cut_power_during(&world, operations, commit_blocks(&first.array, 2), &first).await;
+
+        world.kill(absent);
+        let second = world.mount(&[]).await.unwrap();
+        second.array.begin().await.write(&vec![Bytes::from(vec![3; 4096]); 4]).await.unwrap();
+        sleep(Duration::from_millis(200)).await;
+        drop(second);
+
+        world.start(absent);
+        let third = world.mount(&[]).await.map_err(failed("mounting"))?;
+        let extents: Vec<Extent> = postcard::from_bytes(&third.array.trees()).unwrap();
+        third.array.read(&extents).await.map_err(failed("reading what the root points to"))?;
+    }
+    Ok(())
+}
+
+/// Cuts the power after so many of the disks' operations, and starts the servers again.
+async fn cut_power_during(world: &World, operations: u32, work: impl Future, mount: &Mount) {
+    world.power.fail_after(operations);
+    tokio::select! {
+        biased;
+        () = world.power.failure() => {}
+        _ = work => {}
+    }
+    mount.array.stop();
+    world.power.restore();
+    world.servers().for_each(|server| world.cut_power(server));
+    world.servers().for_each(|server| world.start(server));
+}
+
 async fn scatter(fs: &Fs, file: InodeId, blocks: u64, random: &mut Rng) -> Verdict {
     for _ in 0..40 {
         fs.write(file, random.u64(blocks / 2..blocks) * 4096, &[2; 4096])
@@ -79,16 +127,7 @@ async fn crash_in_a_refill_that_a_server_misses() -> Verdict {
             scatter(&fs, file, blocks, &mut random).await?;
         }
         world.kill(3);
-        world.power.fail_after(operations);
-        tokio::select! {
-            biased;
-            () = world.power.failure() => {}
-            _ = scatter(&fs, file, blocks, &mut random) => {}
-        }
-        drop(first);
-        world.power.restore();
-        world.servers().for_each(|server| world.cut_power(server));
-        world.servers().for_each(|server| world.start(server));
+        cut_power_during(&world, operations, scatter(&fs, file, blocks, &mut random), &first).await;
         let (_second, fs) = mount(&world).await;
         restore_health(&world, fs.array(), true).await?;
         sim::checks::require_sound_stripes(fs.array()).await?;
