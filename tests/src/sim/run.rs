@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use raid5_core::array::{ArrayError, Geometry, Level, Scrub};
+use raid5_core::array::{ArrayError, Geometry, Level, Scrub, ServerState, VolumeState};
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
 use tokio::time::{sleep, timeout};
@@ -304,7 +304,7 @@ impl Run {
                         .health()
                         .servers
                         .iter()
-                        .filter(|server| server.state == raid5_core::array::ServerState::Blank)
+                        .filter(|server| server.state == ServerState::Blank)
                     {
                         let _ = fs.array().start_repair(server.id, None).await;
                     }
@@ -345,9 +345,14 @@ impl Run {
 
     /// Cuts the mount off from most servers, and lets another try for the volume.
     async fn rival(&mut self, fs: Arc<Fs>) -> Verdict {
+        // The rival may lack one server. With another behind, that would be one failure too many.
+        if fs.array().health().state != VolumeState::Healthy {
+            return Ok(());
+        }
         let (world, id) =
             (self.world.clone(), self.mounted.as_ref().map(|mounted| mounted.mount.id));
         let kept = (self.shape.servers > 2).then(|| self.random.usize(world.servers()));
+        log::debug!("a rival comes, and the mount keeps server {kept:?}");
         self.deposed = None;
         world
             .servers()
