@@ -12,7 +12,7 @@ use raid5_core::control::Answer;
 use raid5_core::fs::{Fs, FsError};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Notify, OnceCell};
+use tokio::sync::{Mutex, Notify, OnceCell};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -24,6 +24,7 @@ use crate::{background, log_file, volume};
 
 /// How long the kernel gets to hand over mapped pages, when the daemon is told to stop.
 const WRITE_OUT_TIME: Duration = Duration::from_secs(10);
+const UNMOUNT_TIME: Duration = Duration::from_secs(45);
 const MAX_FUSE_THREADS: usize = 8;
 
 pub struct Daemon {
@@ -32,6 +33,8 @@ pub struct Daemon {
     mount_point: MountPoint,
     kernel: Notifier,
     unmounted: Notify,
+    /// Held through an `unmount` command.
+    unmounting: Mutex<()>,
     closed: OnceCell<Answer<()>>,
 }
 
@@ -104,6 +107,7 @@ async fn serve(request: Request) -> Result<()> {
         mount_point,
         kernel,
         unmounted: Notify::new(),
+        unmounting: Mutex::new(()),
         closed: OnceCell::new(),
     });
     daemon.mount_point.raise_read_ahead();
@@ -128,6 +132,8 @@ async fn serve(request: Request) -> Result<()> {
         }
     }
     let closed = daemon.close().await;
+    // The session ends before `umount` returns, by seconds if the kernel holds many inodes.
+    let _ = timeout(UNMOUNT_TIME, daemon.unmounting.lock()).await;
     control.finish().await;
     // The lock on the mount point tells others that this process is gone, so it goes last.
     std::mem::forget(daemon);
@@ -178,6 +184,7 @@ impl Daemon {
 
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
     pub async fn unmount(self: &Arc<Self>) -> Answer<()> {
+        let _unmounting = self.unmounting.lock().await;
         match self.fs.commit().await {
             Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}
             Err(error) => {
