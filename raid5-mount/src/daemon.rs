@@ -154,6 +154,7 @@ impl Daemon {
         );
         let _ = io::stdout().write_all(said.as_bytes());
         if self.request.foreground {
+            raid5_core::config::notify_ready();
             return Ok(());
         }
         log_file::leave_terminal(path)?;

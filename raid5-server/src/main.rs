@@ -74,6 +74,7 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
         let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
         let mut terminate = signal(SignalKind::terminate())?;
         log::info!("serving {data:?} on {}", listener.local_addr()?);
+        config::notify_ready();
         tokio::select! {
             () = raid5_server::serve(listener, store, args.delay_every) => {}
             _ = terminate.recv() => {}

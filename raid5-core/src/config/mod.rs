@@ -2,7 +2,9 @@
 
 mod address;
 mod file;
+mod manual;
 mod program;
+mod service;
 mod units;
 
 pub use address::{ServerAddress, listen_address};
@@ -10,4 +12,5 @@ pub use file::{Config, ConfigError, ServerConfig};
 pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, parse_args, random_seed,
 };
+pub use service::notify_ready;
 pub use units::{Size, Timeout};

@@ -43,6 +43,7 @@ fn one_line(message: &str) -> String {
 }
 
 pub fn parse_args<Args: clap::Parser>() -> Args {
+    super::manual::write_if_asked::<Args>();
     Args::try_parse().unwrap_or_else(|error| {
         if !error.use_stderr()
             || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
