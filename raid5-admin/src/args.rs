@@ -26,6 +26,11 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Write a new key file, for all the machines of a volume to share
+    Keygen {
+        /// A file that does not exist yet
+        file: PathBuf,
+    },
     /// Create a volume on blank servers, and write the configuration
     Init(Init),
     #[command(flatten)]

@@ -4,9 +4,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use raid5_core::array::{self, Geometry, Level, Plan};
+use raid5_core::array::{self, CreateError, Geometry, Level, Plan};
 use raid5_core::config::{CommonArgs, Config, UsageError, random_seed};
-use raid5_core::protocol::TcpDialer;
+use raid5_core::protocol::{CallError, TcpDialer};
 use serde_json::json;
 
 use crate::args::Init;
@@ -18,12 +18,20 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let level = args.level.unwrap_or(Level::usual_for(servers.len()));
     let geometry = Geometry::new(level, servers.len(), args.width)
         .map_err(|error| UsageError(error.to_string()))?;
-    common.permit_network(&Config::load_for_writing(path)?)?;
+    let trust = common.trust(&Config::load_for_writing(path)?)?;
+    let dialer = TcpDialer(trust.load()?);
 
     // Drafted first, so that a file that cannot be written leaves the servers blank.
-    let config = Config::draft(path, &servers)?;
+    let config = Config::draft(path, &servers, &trust)?;
     let plan = Plan { level, width: args.width, checksum: args.checksum, seed: random_seed()? };
-    let volume = array::create(&TcpDialer, &servers, plan).await?.sealer.volume.to_string();
+    let root = array::create(&dialer, &servers, plan).await.map_err(|error| match error {
+        // It is running, so the usual advice would mislead.
+        CreateError::Unusable(server, CallError::Distrusted(why)) => {
+            anyhow!("cannot use server {server:?}: {why}")
+        }
+        error => error.into(),
+    })?;
+    let volume = root.sealer.volume.to_string();
     config.install().map_err(|error| {
         anyhow!("the volume exists, and can be mounted with --servers, but: {error}")
     })?;

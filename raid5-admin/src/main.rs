@@ -6,6 +6,7 @@ mod client;
 mod health;
 mod init;
 mod jobs;
+mod keygen;
 mod output;
 
 use std::process::ExitCode;
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
 
 async fn run(args: Args) -> Result<Report> {
     let command = match args.command {
+        Command::Keygen { file } => return keygen::keygen(&file),
         Command::Init(init) => return init::init(init, &args.common).await,
         Command::Mount(command) => command,
     };

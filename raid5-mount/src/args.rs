@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
 use raid5_core::array::ServerId;
-use raid5_core::config::{CommonArgs, Config, ServerAddress, Size, Timeout, UsageError};
+use raid5_core::config::{CommonArgs, Config, ServerAddress, Size, Timeout, Trust, UsageError};
 use raid5_core::control::{SUBTYPE, resolve_mount_point};
 
 const DEFAULT_CACHE: Size = Size(256 << 20);
@@ -60,7 +60,7 @@ pub struct Request {
 }
 
 pub enum Servers {
-    Network(Vec<String>),
+    Network(Vec<String>, Trust),
     /// Absolute paths.
     Local(Vec<String>),
 }
@@ -103,8 +103,8 @@ impl Args {
             }
             ([], local) => local_servers(local, &mount_point)?,
             (servers, []) => {
-                self.common.permit_network(&config)?;
-                Servers::Network(servers.iter().map(|address| address.0.clone()).collect())
+                let addresses = servers.iter().map(|address| address.0.clone()).collect();
+                Servers::Network(addresses, self.common.trust(&config)?)
             }
             _ => {
                 return Err(anyhow!(
@@ -197,7 +197,7 @@ impl Request {
     /// The address of a further server of this mount's kind.
     pub fn address_of(&self, text: &str) -> Result<String, String> {
         match self.servers {
-            Servers::Network(_) => text
+            Servers::Network(..) => text
                 .parse()
                 .map(|ServerAddress(address)| address)
                 .map_err(|why| format!("--to {text:?}: {why}")),

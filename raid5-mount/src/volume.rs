@@ -28,7 +28,9 @@ const OPEN_TIME: Duration = Duration::from_secs(15);
 /// The filesystem, and a line for the user on where its data is.
 pub async fn open(request: &Request) -> Result<(Arc<Fs>, String)> {
     let (dialer, addresses, notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
-        Servers::Network(addresses) => (Arc::new(TcpDialer), addresses, String::new()),
+        Servers::Network(addresses, trust) => {
+            (Arc::new(TcpDialer(trust.load()?)), addresses, String::new())
+        }
         Servers::Local(directories) => {
             let dialer = LocalDialer::default();
             let is_new = prepare(&dialer, directories).await?;

@@ -42,7 +42,7 @@ fn main() -> ExitCode {
 
 fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = Config::load(args.common.config.as_deref())?;
-    args.common.permit_network(&config)?;
+    let security = args.common.trust(&config)?.load()?;
     let no_data = || UsageError("no data directory is named; add --data DIR".to_owned());
     let data = args.data.or(config.server.data).ok_or_else(no_data)?;
     let size = args.size.or(config.server.size).map(|size| size.0);
@@ -53,12 +53,8 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
         ))
         .into());
     }
-    let configured = config.server.listen.unwrap_or_else(|| DEFAULT_PORT.to_string());
-    let ServerAddress(address) = match args.listen {
-        Some(address) => address,
-        None => config::listen_address(&configured)
-            .map_err(|why| anyhow!("`listen` in the configuration: {why}"))?,
-    };
+    let address = args.listen.or(config.server.listen.map(|configured| configured.0));
+    let address = address.map_or_else(|| format!("0.0.0.0:{DEFAULT_PORT}"), |address| address.0);
 
     // One thread moves the frames, and the disk work has threads of its own.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -73,10 +69,10 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
         let store = Store::open(Arc::new(Directory::new(&data, size)));
         let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
         let mut terminate = signal(SignalKind::terminate())?;
-        log::info!("serving {data:?} on {}", listener.local_addr()?);
+        log::info!("serving {data:?} on {} {security}", listener.local_addr()?);
         config::notify_ready();
         tokio::select! {
-            () = raid5_server::serve(listener, store, args.delay_every) => {}
+            () = raid5_server::serve(listener, security, store, args.delay_every) => {}
             _ = terminate.recv() => {}
             _ = tokio::signal::ctrl_c() => {}
         }

@@ -5,20 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use futures::StreamExt;
-use raid5_core::block::BLOCK_SIZE;
-use raid5_core::protocol::{BLOCK_PROTOCOL, BlockService, Refusal, Reply, Request, Span};
-use tarpc::server::{BaseChannel, Channel};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use raid5_core::block::{BLOCK_SIZE, TAG_SIZE};
+use raid5_core::protocol::{
+    BLOCK_PROTOCOL, BlockService, BlockServiceRequest, MAX_RECORD_BLOCKS, MAX_ROOT_SIZE, Put,
+    Refusal, Reply, Request, Security, Span, listen,
+};
+use tokio::net::TcpListener;
 
 use crate::{Client, Store};
 
-const MAX_CONNECTIONS: usize = 256;
-/// Further requests of a connection wait in its socket.
-const MAX_REQUESTS: usize = 64;
-/// A mount pings several times a second, so a connection this quiet has lost its peer.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const DELAY: Duration = Duration::from_secs(10);
 const SMALL_BLOCKS: usize = 8;
 const QUICK: Duration = Duration::from_millis(2);
@@ -64,40 +59,42 @@ impl BlockService for Service {
     }
 }
 
-/// Serves `store` for ever. With `delay_every`, every so-manyth read, write or flush stalls.
-pub async fn serve(listener: TcpListener, store: Arc<Store>, delay_every: Option<NonZeroU64>) {
-    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let requests = Arc::new(AtomicU64::new(0));
-    while let Ok(permit) = connections.clone().acquire_owned().await {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                let client = Arc::new(store.client());
-                let service = Service {
-                    client,
-                    delay_every,
-                    requests: requests.clone(),
-                    was_quick: Arc::default(),
-                };
-                tokio::spawn(async move {
-                    if let Err(error) = serve_connection(stream, service).await {
-                        log::warn!("refused {peer}: {error}");
-                    }
-                    drop(permit);
-                });
-            }
-            Err(error) => {
-                log::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
+/// The most bytes that a request and its reply take.
+fn weigh(BlockServiceRequest::Call { request }: &BlockServiceRequest) -> usize {
+    let of_put = |put: &Put| {
+        size_of::<Put>() + size_of_val(&*put.spans) + put.blocks.tags.len() + put.blocks.data.len()
+    };
+    match request {
+        Request::Ping | Request::Flush => 0,
+        Request::Get(spans) | Request::Check { spans, .. } => {
+            let each = if matches!(request, Request::Get(_)) { BLOCK_SIZE } else { 0 } + TAG_SIZE;
+            Span::blocks(spans).saturating_mul(each).saturating_add(size_of_val(&**spans))
         }
+        Request::Put(puts) => puts.iter().map(of_put).sum(),
+        Request::PutRoot(root) => root.body.len(),
+        Request::Log(_, record) => record.len(),
+        Request::ReadLog(_) => 3 * MAX_RECORD_BLOCKS as usize * BLOCK_SIZE,
+        // A greeting holds a root.
+        _ => MAX_ROOT_SIZE,
     }
 }
 
-async fn serve_connection(stream: TcpStream, service: Service) -> std::io::Result<()> {
-    stream.set_nodelay(true)?;
-    let transport = BLOCK_PROTOCOL.open(stream).await?;
-    let calls = BaseChannel::with_defaults(transport).execute(service.serve());
-    let mut calls = std::pin::pin!(calls.buffer_unordered(MAX_REQUESTS));
-    while let Ok(Some(())) = tokio::time::timeout(IDLE_TIMEOUT, calls.next()).await {}
-    Ok(())
+/// Serves `store` for ever. With `delay_every`, every so-manyth read, write or flush stalls.
+pub async fn serve(
+    listener: TcpListener,
+    security: Security,
+    store: Arc<Store>,
+    delay_every: Option<NonZeroU64>,
+) {
+    let requests = Arc::new(AtomicU64::new(0));
+    listen(listener, security, BLOCK_PROTOCOL, |caller| {
+        let service = Service {
+            client: Arc::new(store.client()),
+            delay_every,
+            requests: requests.clone(),
+            was_quick: Arc::default(),
+        };
+        caller.answer(service.serve(), weigh)
+    })
+    .await
 }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
+use super::units::Written;
 use crate::protocol::DEFAULT_PORT;
 
 /// `HOST:PORT`.
@@ -27,12 +28,17 @@ impl FromStr for ServerAddress {
             .split_once(':')
             .map_or((text, Ok(DEFAULT_PORT)), |(host, port)| (host, port.parse()));
         let is_name = (1..=253).contains(&host.len())
-            && host.chars().all(|letter| letter.is_ascii_alphanumeric() || "-._".contains(letter));
+            && host.chars().all(|letter| letter.is_ascii_alphanumeric() || "-._".contains(letter))
+            // The resolver would take 10.0.7 for 10.0.0.7, and 010.0.0.7 for 8.0.0.7.
+            && !host.chars().all(|letter| letter.is_ascii_digit() || letter == '.');
         match port {
             Ok(port) if is_name => Ok(ServerAddress(format!("{host}:{port}"))),
-            _ => {
-                Err("expected an address such as nas1, 10.0.0.7:8000 or [fd00::7]:8000".to_owned())
+            _ if text.contains(',') => {
+                Err(format!("{text:?} is several addresses; list each apart"))
             }
+            _ => Err(format!(
+                "{text:?} is not an address such as nas1, 10.0.0.7:8000 or [fd00::7]:8000"
+            )),
         }
     }
 }
@@ -47,9 +53,31 @@ impl TryFrom<String> for ServerAddress {
 
 /// Like a server's address, but `PORT` or `:PORT` alone means every interface.
 pub fn listen_address(text: &str) -> Result<ServerAddress, String> {
+    let text = text.trim();
     match text.strip_prefix(':').unwrap_or(text).parse::<u16>() {
         Ok(port) => Ok(ServerAddress(format!("0.0.0.0:{port}"))),
         Err(_) => text.parse(),
+    }
+}
+
+/// A [`listen_address`] in the configuration, where a port may be a number.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct ListenAddress(pub ServerAddress);
+
+impl FromStr for ListenAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<ListenAddress, String> {
+        listen_address(text).map(ListenAddress)
+    }
+}
+
+impl TryFrom<Written> for ListenAddress {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<ListenAddress, String> {
+        written.parse()
     }
 }
 
@@ -68,7 +96,7 @@ mod tests {
         ] {
             assert_eq!(text.parse(), Ok(ServerAddress(full.to_owned())));
         }
-        for text in ["", "a:b", "a:70000", "/srv/a", "a b", ":9"] {
+        for text in ["", "a:b", "a:70000", "/srv/a", "a b", ":9", "10.0.7", "010.0.0.7", "8000"] {
             assert!(text.parse::<ServerAddress>().is_err(), "{text}");
         }
         assert_eq!(listen_address(":9"), Ok(ServerAddress("0.0.0.0:9".to_owned())));

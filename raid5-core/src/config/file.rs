@@ -1,21 +1,22 @@
 //! The configuration file.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use toml_edit::{Array, DocumentMut, value};
 
-use super::{ServerAddress, Size, Timeout};
-
-const MAX_FILE_SIZE: u64 = 1 << 20;
+use super::parse::{Mistake, parse};
+use super::text::{self, TextError};
+use super::{ListenAddress, ServerAddress, Size, Timeout, Trust};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub servers: Vec<ServerAddress>,
     pub local: Vec<PathBuf>,
+    pub key_file: Option<PathBuf>,
     pub insecure: bool,
     pub cache: Option<Size>,
     pub io_timeout: Option<Timeout>,
@@ -26,7 +27,7 @@ pub struct Config {
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ServerConfig {
-    pub listen: Option<String>,
+    pub listen: Option<ListenAddress>,
     pub data: Option<PathBuf>,
     pub size: Option<Size>,
 }
@@ -41,6 +42,8 @@ pub enum ConfigError {
     Write(PathBuf, io::Error),
     #[error("{0:?}, line {1}: {2}")]
     Invalid(PathBuf, usize, String),
+    #[error("the path {0:?} is not UTF-8, so a configuration cannot hold it; move the key file")]
+    KeyPath(PathBuf),
 }
 
 /// A new configuration, written beside the old one and not yet in its place.
@@ -50,13 +53,25 @@ pub struct PendingConfig {
 }
 
 fn read(path: &Path, may_be_missing: bool) -> Result<String, ConfigError> {
-    let mut text = String::new();
-    match File::open(path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_string(&mut text)) {
-        Ok(size) if size as u64 > MAX_FILE_SIZE => Err(io::Error::other("it is over 1 MiB")),
-        Err(error) if error.kind() != ErrorKind::NotFound || !may_be_missing => Err(error),
-        _ => Ok(text),
+    match text::read(path) {
+        Ok(text) => Ok(text),
+        Err(TextError::Io(error)) if error.kind() == ErrorKind::NotFound && may_be_missing => {
+            Ok(String::new())
+        }
+        Err(TextError::Io(error)) => Err(ConfigError::Read(path.to_owned(), error)),
+        Err(error @ TextError::Encoding(line)) => {
+            Err(ConfigError::Invalid(path.to_owned(), line, error.to_string()))
+        }
     }
-    .map_err(|error| ConfigError::Read(path.to_owned(), error))
+}
+
+/// What a path that is written in the configuration `file` means, wherever the program started.
+fn anchored(path: &Path, file: &Path) -> PathBuf {
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ if path.as_os_str().is_empty() => PathBuf::new(),
+        _ => file.with_file_name("").join(path),
+    }
 }
 
 impl Config {
@@ -74,22 +89,41 @@ impl Config {
     }
 
     fn parse(path: &Path, text: &str) -> Result<Config, ConfigError> {
-        toml_edit::de::from_str(text).map_err(|error| {
-            let before =
-                &text.as_bytes()[..error.span().map_or(0, |span| span.start).min(text.len())];
-            let line = 1 + before.iter().filter(|byte| **byte == b'\n').count();
-            ConfigError::Invalid(path.to_owned(), line, error.message().replace('\n', "; "))
-        })
+        let invalid = |Mistake { line, cause }| ConfigError::Invalid(path.to_owned(), line, cause);
+        let mut config: Config = parse(text).map_err(invalid)?;
+        if config.insecure && config.key_file.is_some() {
+            let cause = "`insecure` and `key-file` contradict each other; remove one";
+            return Err(invalid(Mistake::at_key(text, "insecure", cause)));
+        }
+        let paths = config.local.iter_mut().chain(&mut config.key_file);
+        paths.chain(&mut config.server.data).for_each(|named| *named = anchored(named, path));
+        Ok(config)
     }
 
-    /// Prepares a file that names `servers`, with every other setting and comment kept.
-    pub fn draft(path: &Path, servers: &[String]) -> Result<PendingConfig, ConfigError> {
+    /// Prepares a file that names `servers` and `trust`, with every other setting and comment kept.
+    pub fn draft(
+        path: &Path,
+        servers: &[String],
+        trust: &Trust,
+    ) -> Result<PendingConfig, ConfigError> {
         let document = read(path, true)?.parse::<DocumentMut>();
         let mut document = document.map_err(|error| {
             ConfigError::Invalid(path.to_owned(), 1, error.message().to_owned())
         })?;
         document["servers"] = value(servers.iter().collect::<Array>());
-        document["insecure"] = value(true);
+        let key_file = if document.contains_key("key_file") { "key_file" } else { "key-file" };
+        let unwanted = match trust {
+            Trust::KeyFile(key) => {
+                let not_text = || ConfigError::KeyPath(key.clone());
+                document[key_file] = value(key.to_str().ok_or_else(not_text)?);
+                "insecure"
+            }
+            Trust::Insecure => {
+                document["insecure"] = value(true);
+                key_file
+            }
+        };
+        document.remove(unwanted);
         document.remove("local");
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let pending = PendingConfig { draft: path.with_added_extension("new"), path };
@@ -134,7 +168,7 @@ mod tests {
         let error = |text| Config::parse(Path::new("a.toml"), text).unwrap_err().to_string();
         assert!(
             error("insecure = true\ncahce = 1")
-                .starts_with("\"a.toml\", line 2: unknown field `cahce`")
+                .starts_with("\"a.toml\", line 2: unknown key `cahce`; did you mean `cache`?")
         );
         assert!(
             error("\n[server]\nsize = \"big\"").starts_with("\"a.toml\", line 3: expected a size")

@@ -3,14 +3,18 @@
 mod address;
 mod file;
 mod manual;
+mod parse;
 mod program;
 mod service;
+mod text;
+mod trust;
 mod units;
 
-pub use address::{ServerAddress, listen_address};
+pub use address::{ListenAddress, ServerAddress, listen_address};
 pub use file::{Config, ConfigError, ServerConfig};
 pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, parse_args, random_seed,
 };
 pub use service::notify_ready;
+pub use trust::Trust;
 pub use units::{Size, Timeout};

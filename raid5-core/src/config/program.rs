@@ -7,13 +7,14 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 
-use super::Config;
-
 #[derive(Clone, Debug, clap::Args)]
 pub struct CommonArgs {
     /// The configuration file; flags win over it [default: /etc/raid5/raid5.toml]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// The key that the volume's machines share; `raid5-admin keygen` makes one
+    #[arg(long, global = true, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     /// Use the network with no encryption and no authentication
     #[arg(long, global = true)]
     pub insecure: bool,
@@ -23,16 +24,6 @@ pub struct CommonArgs {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct UsageError(pub String);
-
-impl CommonArgs {
-    pub fn permit_network(&self, config: &Config) -> Result<(), UsageError> {
-        if self.insecure || config.insecure {
-            return Ok(());
-        }
-        let why = "anyone who can reach a server can read and change its blocks; on a network you trust, add --insecure";
-        Err(UsageError(why.to_owned()))
-    }
-}
 
 /// Keeps a message on one line, and a terminal from acting on what users or peers put in it.
 fn one_line(message: &str) -> String {

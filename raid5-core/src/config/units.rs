@@ -21,13 +21,13 @@ pub struct Timeout(pub Duration);
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a number, or text such as \"10G\" or \"30s\"")]
-enum Written {
+pub(super) enum Written {
     Number(u64),
     Text(String),
 }
 
 impl Written {
-    fn parse<T: FromStr>(self) -> Result<T, T::Err> {
+    pub fn parse<T: FromStr>(self) -> Result<T, T::Err> {
         match self {
             Written::Number(number) => number.to_string().parse(),
             Written::Text(text) => text.parse(),
@@ -51,6 +51,7 @@ impl FromStr for Timeout {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Timeout, String> {
+        let text = text.trim();
         let seconds = text.parse().ok().map(Duration::from_secs);
         let time = seconds.or_else(|| humantime::parse_duration(text).ok());
         let time = time.filter(|time| !time.is_zero() && *time <= MAX_TIMEOUT);

@@ -172,7 +172,7 @@ pub enum Request {
         verify_from: Stamp,
     },
     /// Writes blocks, except over a valid block for the same position with a newer stamp.
-    Put(Vec<Put>),
+    Put(#[serde(deserialize_with = "super::wire::short_list")] Vec<Put>),
     /// Makes durable what earlier replies have acknowledged or checked. Answered with the room left.
     Flush,
     /// Stores a root durably, unless a newer one is held.

@@ -1,14 +1,24 @@
 //! How a mount talks to a block server.
 
+mod answer;
+mod key;
+mod listen;
 mod messages;
+mod peer_log;
+mod security;
 mod tcp;
+mod tls;
 pub mod wire;
 
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
 
+pub use answer::Caller;
+pub use key::{Key, KeyError};
+pub use listen::listen;
 pub use messages::*;
+pub use security::Security;
 pub use tcp::{DEFAULT_PORT, TcpDialer};
 
 /// Opens a connection to a block server and names the protocol's version.
@@ -44,6 +54,9 @@ pub enum CallError {
     Broken(String),
     #[error(transparent)]
     Refused(#[from] Refusal),
+    /// No connection was made, and trying again will not help.
+    #[error(transparent)]
+    Distrusted(wire::Distrust),
 }
 
 impl CallError {

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    BLOCK_PROTOCOL, BlockServiceClient, CallError, Connection, Dialer, Reply, Request, wire,
+    BLOCK_PROTOCOL, BlockServiceClient, CallError, Connection, Dialer, Reply, Request, Security,
+    wire,
 };
 
 pub const DEFAULT_PORT: u16 = 8000;
 
 /// Dials `HOST:PORT` addresses.
-pub struct TcpDialer;
+pub struct TcpDialer(pub Security);
 
 struct TcpConnection {
     client: BlockServiceClient,
@@ -28,9 +28,9 @@ impl Dialer for TcpDialer {
         address: &'a str,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
         Box::pin(async move {
-            let stream = TcpStream::connect(address).await.map_err(CallError::broken)?;
-            stream.set_nodelay(true).map_err(CallError::broken)?;
-            let transport = BLOCK_PROTOCOL.open(stream).await.map_err(CallError::broken)?;
+            let transport = self.0.dial(address, BLOCK_PROTOCOL).await.map_err(|error| {
+                error.downcast().map_or_else(CallError::broken, CallError::Distrusted)
+            })?;
             let new = BlockServiceClient::new(tarpc::client::Config::default(), transport);
             let dispatch = AbortOnDropHandle::new(tokio::spawn(new.dispatch.map(drop)));
             Ok(Arc::new(TcpConnection { client: new.client, _dispatch: dispatch }) as _)

@@ -1,19 +1,22 @@
 //! tarpc over a byte stream: an exchange of versions, then length-prefixed postcard frames.
 
 use std::cell::RefCell;
+use std::fmt;
 use std::io::{self, ErrorKind};
 use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use serde::de::DeserializeOwned;
+use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use tarpc::{ClientMessage, Response};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_util::codec::{Decoder, Encoder, Framed};
 
 const MAX_FRAME: usize = 8 << 20;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most items in a [`short_list`].
+const MAX_ITEMS: usize = super::MAX_BLOCKS_PER_REQUEST;
 /// The furthest deadline that a request may carry.
 const MAX_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
@@ -36,6 +39,63 @@ pub fn shared_bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes,
         }
     }))
 }
+
+/// Deserializes a list of bounded length: for items that are far larger in memory than in a frame.
+pub fn short_list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    struct List<T>(Vec<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {MAX_ITEMS} items")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Vec<T>, A::Error> {
+            while let Some(item) = items.next_element()? {
+                if self.0.len() == MAX_ITEMS {
+                    return Err(de::Error::invalid_length(MAX_ITEMS + 1, &self));
+                }
+                self.0.push(item);
+            }
+            Ok(self.0)
+        }
+    }
+
+    deserializer.deserialize_seq(List(Vec::new()))
+}
+
+/// Why two ends that reach each other will not talk. "It" is the peer.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Distrust {
+    #[error("its key is not key {0}, which is used here; give both ends the same --key-file")]
+    OtherKey(String),
+    #[error(
+        "it does not speak TLS, so it runs with --insecure or is not raid5; give both ends the \
+         same --key-file"
+    )]
+    NoTls,
+    #[error("it uses a key, and this end runs with --insecure; give both ends the same --key-file")]
+    WantsKey,
+    #[error("it did not prove that it holds the key ({0})")]
+    NoProof(String),
+}
+
+impl From<Distrust> for io::Error {
+    fn from(distrust: Distrust) -> io::Error {
+        io::Error::new(ErrorKind::PermissionDenied, distrust)
+    }
+}
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}
+
+/// A socket, with TLS or without.
+pub type Stream = Box<dyn Duplex>;
+pub type Transport<In, Out> = Framed<Stream, Codec<In, Out>>;
 
 #[derive(Clone, Copy)]
 pub struct Protocol {
@@ -61,8 +121,14 @@ impl Protocol {
     {
         let exchange = async {
             stream.write_all(&[&self.magic[..], &self.version.to_le_bytes()].concat()).await?;
+            stream.flush().await?;
             let mut magic = [0; 8];
-            stream.read_exact(&mut magic).await?;
+            stream.read_exact(&mut magic[..2]).await?;
+            // A TLS alert or handshake. The alert is shorter than a greeting.
+            if let [0x15 | 0x16, 3, ..] = magic {
+                return Err(Distrust::WantsKey.into());
+            }
+            stream.read_exact(&mut magic[2..]).await?;
             if magic != self.magic {
                 return Err(invalid("the peer does not speak the raid5 protocol"));
             }
@@ -108,6 +174,15 @@ impl<T: DeserializeOwned> Incoming for ClientMessage<T> {
     }
 }
 
+/// Refuses bytes after the message, which its blocks would keep in memory uncounted.
+fn whole<T: DeserializeOwned>(frame: &[u8]) -> io::Result<T> {
+    match postcard::take_from_bytes(frame) {
+        Ok((message, [])) => Ok(message),
+        Ok(_) => Err(invalid("a frame is longer than its message")),
+        Err(error) => Err(invalid(format!("a frame is malformed: {error}"))),
+    }
+}
+
 pub struct Codec<In, Out>(PhantomData<fn(Out) -> In>);
 
 impl<In, Out> Default for Codec<In, Out> {
@@ -132,15 +207,15 @@ impl<In: Incoming, Out> Decoder for Codec<In, Out> {
         };
         In::screen(frame)?;
         if length < SHARE_FROM {
-            let message = postcard::from_bytes(frame).map_err(invalid)?;
+            let message = whole(frame)?;
             buffer.advance(4 + length);
             return Ok(Some(message));
         }
         let frame = buffer.split_to(4 + length).freeze().slice(4..);
         FRAME.set(frame.clone());
-        let message = postcard::from_bytes(&frame);
+        let message = whole(&frame);
         FRAME.take();
-        message.map(Some).map_err(invalid)
+        message.map(Some)
     }
 }
 
@@ -182,6 +257,16 @@ mod tests {
         let mut buffer = BytesMut::from(&[0xff; 4][..]);
         assert!(ServerCodec::<u8, u8>::default().decode(&mut buffer).is_err());
         assert!(buffer.capacity() < 100);
+    }
+
+    #[test]
+    fn frame_cannot_take_more_memory_than_its_message_shows() {
+        use crate::protocol::{Put, Request};
+        let put = Put { spans: Vec::new(), blocks: Default::default() };
+        let frame = |count| postcard::to_stdvec(&Request::Put(vec![put.clone(); count])).unwrap();
+        assert!(whole::<Request>(&frame(MAX_ITEMS)).is_ok());
+        assert!(whole::<Request>(&frame(MAX_ITEMS + 1)).is_err());
+        assert!(whole::<Request>(&[frame(1), vec![0]].concat()).is_err());
     }
 
     #[tokio::test]

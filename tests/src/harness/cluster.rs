@@ -1,6 +1,6 @@
 //! A volume on server processes, mounted at `raid` in the scratch directory.
 
-use super::{Mount, Server, run};
+use super::{Mount, Server, keyed, run};
 
 pub struct Cluster {
     pub servers: Vec<Server>,
@@ -33,7 +33,7 @@ impl Cluster {
         servers.iter_mut().for_each(Server::start);
         let cluster = Cluster { servers, mount: Mount::new("raid", "") };
         let addresses = cluster.addresses();
-        run(&format!("raid5-admin init --insecure --servers {addresses} {init_flags}")).succeeded();
+        run(&format!("raid5-admin init --servers {addresses} {}", keyed(init_flags))).succeeded();
         cluster
     }
 

@@ -14,7 +14,7 @@ use std::{env, thread};
 use nix::mount::{MsFlags, mount};
 use parking_lot::RwLock;
 
-use super::{binaries, sh, timed};
+use super::{binaries, key, sh, timed};
 
 /// Set inside the namespaces only, to the scratch directory.
 const SCRATCH: &str = "RAID5_TEST_SCRATCH";
@@ -81,6 +81,7 @@ fn furnish() {
     // An ordinary user's control socket is in /tmp.
     sh("mkdir -m 1777 tmp");
     bind("tmp", "/tmp");
+    key::create();
 }
 
 fn supervise(name: &str) {

@@ -8,7 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::command::note;
-use super::{command, wait_until};
+use super::{command, keyed, wait_until};
 
 /// Its fields may be changed, and take effect at the next start.
 pub struct Server {
@@ -33,7 +33,7 @@ impl Server {
     pub fn start(&mut self) {
         assert!(self.process.is_none(), "{} is running already", self.address);
         let Server { address, data, flags, .. } = &*self;
-        let line = format!("raid5-server --insecure --listen {address} --data {data} {flags}");
+        let line = format!("raid5-server --listen {address} --data {data} {}", keyed(flags));
         note(&line);
         let log = File::options().create(true).append(true).open(format!("logs/server-{address}"));
         let process = self.process.insert(command(&line).stderr(log.unwrap()).spawn().unwrap());
@@ -43,10 +43,18 @@ impl Server {
         });
     }
 
+    /// What it has logged, over all its starts.
+    pub fn log(&self) -> String {
+        fs::read_to_string(format!("logs/server-{}", self.address)).unwrap()
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.process.as_ref().expect("the server is running").id() as i32)
+    }
+
     pub fn signal(&self, signal: Signal) {
         note(&format!("{signal} to {}", self.address));
-        let process = self.process.as_ref().expect("the server is running");
-        kill(Pid::from_raw(process.id() as i32), signal).unwrap();
+        kill(self.pid(), signal).unwrap();
     }
 
     pub fn kill(&mut self) {

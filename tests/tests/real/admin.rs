@@ -10,8 +10,9 @@ fn init_writes_the_configuration_that_a_mount_reads() {
         let mut servers = [0, 1, 2].map(|number| Server::new(number, ""));
         servers.iter_mut().for_each(Server::start);
         let addresses = servers.each_ref().map(|server| &*server.address).join(",");
-        let init =
-            format!("raid5-admin init --json --insecure --config my.toml --servers {addresses}");
+        let init = format!(
+            "raid5-admin init --json --key-file {KEY_FILE} --config my.toml --servers {addresses}"
+        );
         assert!(run(&init).json().is_object());
         assert!(!fs::exists("/etc/raid5/raid5.toml").unwrap());
 

@@ -96,7 +96,9 @@ fn init_refuses_what_it_cannot_use_and_leaves_the_servers_blank() {
         let [a, b, c] = blank.each_ref().map(|server| &*server.address);
         let used = &cluster.servers[0].address;
         let init = |flags: String| {
-            run(&format!("raid5-admin init --insecure --config new.toml --servers {flags}"))
+            run(&format!(
+                "raid5-admin init --key-file {KEY_FILE} --config new.toml --servers {flags}"
+            ))
         };
 
         init(format!("{a},{b},{used}")).refused(1, &[used]);
@@ -119,8 +121,10 @@ fn a_mount_on_blank_servers_points_to_init() {
         let mut servers = [0, 1].map(|number| Server::new(number, ""));
         servers.iter_mut().for_each(Server::start);
         let addresses = servers.each_ref().map(|server| &*server.address).join(",");
-        let mount =
-            Mount::new("raid", &format!("--insecure --io-timeout 1s --servers {addresses}"));
+        let mount = Mount::new(
+            "raid",
+            &format!("--key-file {KEY_FILE} --io-timeout 1s --servers {addresses}"),
+        );
         mount.try_start().refused(1, &["raid5-admin init"]);
         assert!(!mount.is_mounted());
     });

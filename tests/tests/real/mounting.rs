@@ -57,7 +57,7 @@ fn local_directories_can_later_be_served_over_the_network() {
         let mut servers = [0, 1, 2].map(|number| Server::new(number, ""));
         servers.iter_mut().for_each(Server::start);
         let addresses = servers.each_ref().map(|server| &*server.address).join(",");
-        mount.flags = format!("--insecure --servers {addresses}");
+        mount.flags = format!("--key-file {KEY_FILE} --servers {addresses}");
         mount.start();
         Pattern(1).check("raid/file", 8 * MIB);
         mount.assert_clean();

@@ -1,0 +1,67 @@
+//! The choice between a key file and `--insecure`, and the reading of the key.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::anyhow;
+
+use super::text::{self, TextError};
+use super::{CommonArgs, Config, UsageError};
+use crate::protocol::{Key, KeyError, Security};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Trust {
+    /// An absolute path.
+    KeyFile(PathBuf),
+    Insecure,
+}
+
+impl CommonArgs {
+    /// Either flag wins over either setting.
+    pub fn trust(&self, config: &Config) -> Result<Trust, UsageError> {
+        let (key_file, insecure) = match (&self.key_file, self.insecure) {
+            (None, false) => (&config.key_file, config.insecure),
+            flags => flags,
+        };
+        let refuse = |why: &str| Err(UsageError(why.to_owned()));
+        match (key_file, insecure) {
+            (Some(path), false) => std::path::absolute(path)
+                .map(Trust::KeyFile)
+                .map_err(|error| UsageError(format!("cannot use the key file {path:?}: {error}"))),
+            (None, true) => Ok(Trust::Insecure),
+            (Some(_), true) => refuse("--key-file and --insecure contradict each other; give one"),
+            (None, false) => refuse(
+                "using the network takes a key; make one with `raid5-admin keygen raid5.key`, copy \
+                 it to each machine and add --key-file raid5.key; or, where all who can reach a \
+                 server may read and change its data, add --insecure",
+            ),
+        }
+    }
+}
+
+impl Trust {
+    pub fn load(&self) -> anyhow::Result<Security> {
+        let Trust::KeyFile(path) = self else { return Ok(Security::INSECURE) };
+        let key = read_key(path)?;
+        if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0) {
+            log::warn!("the key file is readable by all users; run: chmod o= {path:?}");
+        }
+        Ok(Security::with_key(&key))
+    }
+}
+
+fn read_key(path: &Path) -> anyhow::Result<Key> {
+    let remedy =
+        "copy the volume's key there, or for a new volume make one with: raid5-admin keygen FILE";
+    let (line, key) = match text::read(path) {
+        Ok(text) => (text::line_at(&text, text.len() - text.trim_start().len()), text.parse()),
+        Err(TextError::Encoding(line)) => (line, Err(KeyError::NotAKey)),
+        Err(TextError::Io(error)) => {
+            let denied = error.kind() == ErrorKind::PermissionDenied;
+            let remedy = if denied { "let this user read it, or run as its owner" } else { remedy };
+            return Err(anyhow!("cannot read the key file {path:?}: {error}; {remedy}"));
+        }
+    };
+    key.map_err(|error| anyhow!("{path:?}, line {line}: {error}; {remedy}"))
+}

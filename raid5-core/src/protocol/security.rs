@@ -1,0 +1,65 @@
+//! Opens a connection from either end, with TLS or without, in a bounded time.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::Key;
+use super::tls::Tls;
+use super::wire::{HANDSHAKE_TIMEOUT, Protocol, Stream, Transport};
+
+/// Whom a program trusts on the network.
+#[derive(Clone)]
+pub struct Security(Option<Tls>);
+
+impl Security {
+    /// Anyone, over plain TCP.
+    pub const INSECURE: Security = Security(None);
+
+    /// Those who hold `key`, over TLS.
+    pub fn with_key(key: &Key) -> Security {
+        Security(Some(Tls::new(key)))
+    }
+
+    /// Connects to `HOST:PORT`. A failure that trying again will not mend holds a `Distrust`.
+    pub async fn dial<In, Out>(
+        &self,
+        address: &str,
+        protocol: Protocol,
+    ) -> io::Result<Transport<In, Out>> {
+        self.open(TcpStream::connect(address).await?, protocol, Tls::connect).await
+    }
+
+    pub(super) async fn accept<In, Out>(
+        &self,
+        socket: TcpStream,
+        protocol: Protocol,
+    ) -> io::Result<Transport<In, Out>> {
+        self.open(socket, protocol, Tls::accept).await
+    }
+
+    async fn open<'a, In, Out, Handshake: Future<Output = io::Result<Stream>>>(
+        &'a self,
+        socket: TcpStream,
+        protocol: Protocol,
+        handshake: impl FnOnce(&'a Tls, TcpStream) -> Handshake,
+    ) -> io::Result<Transport<In, Out>> {
+        socket.set_nodelay(true)?;
+        let Some(tls) = &self.0 else { return protocol.open(Box::new(socket) as Stream).await };
+        let open = async { protocol.open(handshake(tls, socket).await?).await };
+        let late =
+            |_| io::Error::new(ErrorKind::TimedOut, "it did not finish the handshake in time");
+        timeout(HANDSHAKE_TIMEOUT, open).await.map_err(late)?.map_err(|error| tls.explain(error))
+    }
+}
+
+impl fmt::Display for Security {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Some(tls) => write!(f, "to holders of key {}", tls.key_id()),
+            None => write!(f, "to anyone, unencrypted"),
+        }
+    }
+}
