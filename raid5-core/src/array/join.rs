@@ -21,7 +21,10 @@ pub fn held(greeting: &Greeting) -> Stamp {
 }
 
 fn unreachable(error: CallError) -> Absence {
-    Absence::Unreachable(error.to_string())
+    match error {
+        CallError::Distrusted(why) => Absence::Distrusted(why),
+        error => Absence::Unreachable(error.to_string()),
+    }
 }
 
 struct Candidate {

@@ -18,6 +18,7 @@ use super::state::State;
 use super::sweep::LostStripes;
 use super::{Array, ArrayError, ServerId};
 use crate::block::{Epoch, Stamp};
+use crate::protocol::wire::Distrust;
 use crate::protocol::{CallError, Put, Refusal, Reply, Request, Room, Span};
 use crate::safety::Rule;
 
@@ -37,6 +38,8 @@ pub enum Absence {
     /// It was not found when the volume was taken, and has not been tried since.
     Missing,
     Unreachable(String),
+    /// It answers, but the two ends do not share a key.
+    Distrusted(Distrust),
     Offline,
     Blank,
     Foreign,
@@ -82,6 +85,7 @@ impl Absence {
             Absence::Unreachable(cause) => format!(
                 "is unreachable: {cause}; start it, or replace it with: raid5-admin repair {id} --to ADDRESS"
             ),
+            Absence::Distrusted(why) => format!("cannot be used: {why}"),
             Absence::Offline => {
                 format!("is offline; to bring it back, run: raid5-admin online {id}")
             }

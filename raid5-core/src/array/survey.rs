@@ -7,6 +7,7 @@ use super::join::held;
 use super::root::{Root, RootError};
 use super::{ArrayError, ServerId};
 use crate::block::{Epoch, VolumeId};
+use crate::protocol::wire::Distrust;
 use crate::protocol::{CallError, Greeting};
 
 /// The latest answer from each address. `None` before the first.
@@ -24,6 +25,8 @@ pub enum OpenError {
         "no server with the volume answers: {0}; start the servers, or correct their addresses"
     )]
     NoAnswer(String),
+    #[error("cannot use server {0:?}, or any other: {1}")]
+    Distrusted(String, Distrust),
     #[error("{usable} usable servers are too few, as it takes {needed}: {causes}; {remedy}")]
     TooFew { usable: usize, needed: usize, causes: String, remedy: String },
     #[error("--assume-lost names server {0}, and the volume has no such server")]
@@ -51,6 +54,7 @@ fn trouble(answer: Option<&Option<Result<Greeting, CallError>>>) -> String {
     match answer {
         Some(Some(Ok(greeting))) if greeting.blank => "is blank".to_owned(),
         Some(Some(Ok(_))) => "holds other data".to_owned(),
+        Some(Some(Err(CallError::Distrusted(why)))) => format!("cannot be used ({why})"),
         Some(Some(Err(error))) => format!("is unreachable ({error})"),
         _ => "does not answer".to_owned(),
     }
@@ -101,6 +105,13 @@ impl Survey {
     fn nothing_found(answers: &Answers) -> OpenError {
         if greetings(answers).count() == answers.len() {
             return OpenError::NoVolume;
+        }
+        let distrust = answers.iter().map(|(address, answer)| match answer {
+            Some(Err(CallError::Distrusted(why))) => Some((address, why)),
+            _ => None,
+        });
+        if let Some([(address, why), ..]) = distrust.collect::<Option<Vec<_>>>().as_deref() {
+            return OpenError::Distrusted((*address).clone(), (*why).clone());
         }
         let causes = answers.iter().map(|(address, answer)| {
             format!("{} {}", address.escape_debug(), trouble(Some(answer)))

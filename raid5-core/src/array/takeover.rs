@@ -79,7 +79,9 @@ async fn survey(settings: &Settings, deadline: Instant) -> Result<Survey, OpenEr
             }
             Err(error) => {
                 let hopeless = match error {
-                    OpenError::NoVolume | OpenError::NoSuchServer(_) => true,
+                    OpenError::NoVolume
+                    | OpenError::NoSuchServer(_)
+                    | OpenError::Distrusted(..) => true,
                     OpenError::Format(_) => all_asked,
                     OpenError::InUse => now - start >= LEASE_WAIT,
                     _ => now >= deadline,
