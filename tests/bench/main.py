@@ -11,11 +11,12 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import load, peers, repair, scale, variants
+from sections import load, peers, repair, scale, tls, variants
 
 SECTIONS = {
     "peers": peers.measure,
     "variants": variants.measure,
+    "tls": tls.measure,
     "repair": repair.measure,
     "load": load.measure,
     "scale": scale.measure,

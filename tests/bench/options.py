@@ -16,6 +16,7 @@ Installs the Debian packages that it lacks. Drops the whole machine's caches as 
 sections:
   peers     eleven workloads on raid5 and on other filesystems
   variants  the same with a server down and at level 6; streaming over a slow link
+  tls       the same with a key, beside plain TCP
   repair    the speed of a repair, and of applications during one
   load      how evenly servers are loaded; bytes on the wire and on disk
   scale     operations, mounting and memory at up to a million files
@@ -41,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help="default: all")
     add("--rounds", type=int, default=3, metavar="N", help="print medians of N rounds (default: 3)")
-    add("--only", metavar="A,B", help=f"in peers, variants and repair: {', '.join(WORKLOADS)}")
+    add("--only", metavar="A,B", help=f"in all but load and scale: {', '.join(WORKLOADS)}")
     add("--peers", default="gluster", metavar="A,B",
         help=f"{', '.join(PEERS)}, or none (default: gluster)")
     add("--bin", type=Path, metavar="DIR", help="use the programs in DIR instead of building them")

@@ -1,4 +1,4 @@
-"""A raid5 volume on five server processes, over plain TCP, with default settings."""
+"""A raid5 volume on five server processes, with default settings: over plain TCP, or with a key."""
 
 import json
 import os
@@ -26,25 +26,31 @@ def is_listening(port: int) -> bool:
 class Volume(Target):
     """The ports are fixed, so a sandbox holds one volume at a time."""
 
-    def __init__(self, home: Path, binaries: Path, level: int, dialled_ports: range) -> None:
+    def __init__(
+        self, home: Path, binaries: Path, level: int, dialled_ports: range, tls: bool
+    ) -> None:
         super().__init__(home)
         self._binaries = binaries
         self._level = level
         self._dialled_ports = dialled_ports
         self._config = home / "raid5.toml"
+        self._key = home / "raid5.key" if tls else None
+        self._trust = f"--key-file={self._key}" if tls else "--insecure"
         self._servers: dict[int, subprocess.Popen[bytes]] = {}
 
     def start(self) -> None:
+        if self._key:
+            run(self._binaries / "raid5-admin", "keygen", self._key)
         for server in range(SERVERS):
             self.start_server(server)
         addresses = ",".join(f"{HOST}:{port}" for port in self._dialled_ports)
-        run(self._binaries / "raid5-admin", "init", "--insecure", "--config", self._config,
+        run(self._binaries / "raid5-admin", "init", self._trust, "--config", self._config,
             "--servers", addresses, "--level", self._level)
         self.mount()
 
     def mount(self) -> None:
         program = self._binaries / "raid5-mount"
-        run(program, "--insecure", "--config", self._config, self.mount_point)
+        run(program, self._trust, "--config", self._config, self.mount_point)
 
     def unmount(self) -> None:
         self.admin("unmount")
@@ -62,7 +68,7 @@ class Volume(Target):
     def start_server(self, server: int) -> None:
         # An empty configuration, so that the machine's own has no say.
         process = subprocess.Popen(
-            [self._binaries / "raid5-server", "--insecure", "--config", os.devnull,
+            [self._binaries / "raid5-server", self._trust, "--config", os.devnull,
              "--listen", f"{HOST}:{PORTS[server]}", "--data", self.data_directory(server)],
             env={"RUST_LOG": "error", **os.environ},
         )
@@ -102,9 +108,9 @@ class Volume(Target):
 
 @contextmanager
 def new_volume(
-    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS
+    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS, tls: bool = False
 ) -> Iterator[Volume]:
-    volume = Volume(scratch / "raid5", binaries, level, dialled_ports)
+    volume = Volume(scratch / "raid5", binaries, level, dialled_ports, tls)
     volume.start()
     yield volume
     # After a failure the sandbox cleans up, and an attempt here could only hide the cause.
