@@ -6,6 +6,8 @@ use raid5_core::array::Level;
 use raid5_core::block::ChecksumKind;
 use raid5_core::config::{CommonArgs, ServerAddress, Size};
 
+use crate::file::FileCommand;
+
 /// Creates a raid5 volume, and looks after a mounted one
 ///
 /// The exit status is 0 for done or healthy, 1 for failed or not healthy, 2 for wrong usage.
@@ -33,6 +35,9 @@ pub enum Command {
     },
     /// Create a volume on blank servers, and write the configuration
     Init(Init),
+    /// Edit a file, all or nothing, with your own permissions
+    #[command(subcommand)]
+    File(FileCommand),
     #[command(flatten)]
     Mount(MountCommand),
 }

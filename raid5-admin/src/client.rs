@@ -40,11 +40,12 @@ pub async fn ask<T>(request: impl Future<Output = Result<Answer<T>, RpcError>>) 
     call(request).await?.map_err(|refusal| anyhow!(refusal))
 }
 
-fn holds(entry: &MountEntry, meta: &fs::Metadata) -> bool {
+pub fn holds(entry: &MountEntry, meta: &fs::Metadata) -> bool {
     entry.device == (major(meta.dev()), minor(meta.dev()))
 }
 
-fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
+/// The mount that is `named`, or else has `file`, or else is the only one.
+pub fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
     let mut mounts = MountEntry::all()?;
     if let Some(named) = named {
         let path = resolve_mount_point(named)?;
@@ -76,7 +77,7 @@ fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
 }
 
 impl Mount {
-    /// Connects to the mount that is `named`, or else has `file`, or else is the only one.
+    /// Connects to the mount that [`choose`] gives.
     pub async fn connect(named: Option<&Path>, file: Option<&Path>) -> Result<Mount> {
         let entry = choose(named, file)?;
         let (path, me) = (&entry.path, nix::unistd::geteuid());

@@ -1,52 +1,50 @@
 //! Commands about the volume and its servers as a whole.
 
 use anyhow::Result;
-use raid5_core::array::{Progress, ServerHealth, ServerId, ServerLoad, VolumeState};
+use raid5_core::array::{ServerId, ServerLoad};
 use raid5_core::config::Size;
+use raid5_core::control::{Event, RunningJob, ServerStatus};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
 use crate::client::{Mount, ask, call};
-use crate::output::{Report, counted, fields, printable, table};
+use crate::output::{Report, fields, printable, table};
 
-fn percent(progress: Progress) -> String {
-    format!("{}%", progress.done * 100 / progress.total.max(1))
-}
+/// The JSON and the page have more.
+const EVENTS_SHOWN: usize = 5;
 
 pub async fn status(mount: &Mount) -> Result<Report> {
     let status = call(mount.service.status(context())).await?;
-    let row = |server: &ServerHealth| {
-        let progress = server.progress.map(|progress| format!(", {} done", percent(progress)));
-        let state = format!("{}{}", server.state, progress.unwrap_or_default());
+    let row = |server: &ServerStatus| {
         [
             server.id.to_string(),
             printable(server.address.as_bytes()),
-            state,
+            server.state.to_string(),
+            Size(server.used).to_string(),
             Size(server.size).to_string(),
+            format!("{}/s", Size(server.load_per_second.bytes_read)),
+            format!("{}/s", Size(server.load_per_second.bytes_written)),
         ]
     };
-    let space = status.space;
-    let mut text = format!(
-        "{} is {}. RAID-{}, which can take {}.\n{} used, {} free, {} in all.\n\n{}",
-        mount.path(),
-        status.state,
-        status.level,
-        counted(status.spare_failures as u64, "more failure"),
-        Size(space.used),
-        Size(space.free),
-        Size(space.total),
-        table(["server", "address", "state", "size"], status.servers.iter().map(row)),
-    );
-    text.extend(
-        status
-            .verifying
-            .map(|progress| format!("\nverifyall is running, {} done", percent(progress))),
-    );
-    text.extend(
-        status.advice.iter().map(|advice| format!("\n{}", advice.replace(char::is_control, " "))),
-    );
-    Ok(Report::new(text, &status)
-        .succeeds_if(status.state == VolumeState::Healthy && status.advice.is_empty()))
+    let header = ["server", "address", "state", "used", "size", "reading", "writing"];
+    let job = |job: &RunningJob| format!("{}: {}\n", job.title, job.outlook());
+    let event = |event: &Event| format!("{}  {}\n", event.time, event.message);
+    let paragraphs: [String; _] = [
+        format!(
+            "{} is {}. RAID-{}, which can take {}.\n{}.\n",
+            status.mount,
+            status.state,
+            status.level,
+            status.tolerance(),
+            status.capacity(),
+        ),
+        table(header, status.servers.iter().map(row)),
+        status.events.iter().take(EVENTS_SHOWN).rev().map(event).collect(),
+        status.jobs.iter().map(job).collect(),
+        status.advice.iter().map(|advice| format!("{advice}\n")).collect(),
+    ];
+    let text = Vec::from_iter(paragraphs.into_iter().filter(|text| !text.is_empty())).join("\n");
+    Ok(Report::new(text, &status).succeeds_if(status.is_well()))
 }
 
 pub async fn stats(mount: &Mount, reset: bool) -> Result<Report> {

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow};
 use raid5_core::array::{self, CreateError, Geometry, Level, Plan};
 use raid5_core::config::{CommonArgs, Config, UsageError, random_seed};
 use raid5_core::protocol::{CallError, TcpDialer};
+use raid5_core::text::shell_word;
 use serde_json::json;
 
 use crate::args::Init;
@@ -36,8 +37,9 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
         anyhow!("the volume exists, and can be mounted with --servers, but: {error}")
     })?;
 
-    let (level, path) = (level.number(), printable(path.as_os_str().as_bytes()));
-    let flag = if common.config.is_some() { format!(" --config {path}") } else { String::new() };
+    let path = path.as_os_str().as_bytes();
+    let flag = common.config.as_ref().map(|_| format!(" --config {}", shell_word(path)));
+    let (level, path, flag) = (level.number(), printable(path), flag.unwrap_or_default());
     let text = format!(
         "Created a RAID-{level} volume on {} servers, and wrote {path}.\nMount it with: raid5-mount{flag} /mnt/raid",
         servers.len()

@@ -9,15 +9,19 @@ use serde_json::json;
 use crate::client::{Mount, ask};
 use crate::output::{Report, counted, printable};
 
-pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
-    let id = ask(mount.service.start(context(), job.clone())).await?;
-    // Drawn on standard error, and only if that is a terminal.
-    let style =
-        ProgressStyle::with_template("[{wide_bar}] {percent}% of {len} stripes, {eta} left")?;
+/// Drawn on standard error, and only if that is a terminal. `whole` is a template for its length.
+pub fn progress_bar(whole: &str) -> Result<ProgressBar> {
+    let template = format!("[{{wide_bar}}] {{percent}}% of {whole}, {{eta}} left");
     let bar = ProgressBar::new(1)
-        .with_style(style.progress_chars("=> "))
+        .with_style(ProgressStyle::with_template(&template)?.progress_chars("=> "))
         .with_finish(ProgressFinish::AndClear);
     bar.tick();
+    Ok(bar)
+}
+
+pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
+    let id = ask(mount.service.start(context(), job.clone())).await?;
+    let bar = progress_bar("{len} stripes")?;
     let findings = loop {
         match ask(mount.service.follow(context(), id)).await? {
             JobState::Running(progress) => {

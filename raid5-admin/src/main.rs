@@ -3,6 +3,7 @@
 mod args;
 mod blocks;
 mod client;
+mod file;
 mod health;
 mod init;
 mod jobs;
@@ -35,6 +36,7 @@ async fn run(args: Args) -> Result<Report> {
     let command = match args.command {
         Command::Keygen { file } => return keygen::keygen(&file),
         Command::Init(init) => return init::init(init, &args.common).await,
+        Command::File(command) => return file::run(&command, args.mount.as_deref()),
         Command::Mount(command) => command,
     };
     let mount = Mount::connect(args.mount.as_deref(), command.path()).await?;

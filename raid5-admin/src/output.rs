@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use comfy_table::{Table, presets};
+pub use raid5_core::text::{counted, printable};
+use raid5_core::text::{is_active, one_line};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -24,7 +26,7 @@ impl Report {
     }
 
     pub fn print(self, json: bool) -> ExitCode {
-        let text = if json { format!("{:#}", self.json) } else { self.text };
+        let text = if json { plain_json(&self.json) } else { plain_text(&self.text) };
         // A reader that has seen enough, such as `head`, is no failure.
         let printed = writeln!(io::stdout(), "{}", text.trim_end());
         let printed = printed.err().is_none_or(|error| error.kind() == io::ErrorKind::BrokenPipe);
@@ -32,10 +34,24 @@ impl Report {
     }
 }
 
+/// Names are escaped where they enter a report. This stops one that was overlooked.
+fn plain_text(text: &str) -> String {
+    text.split('\n').map(one_line).collect::<Vec<_>>().join("\n")
+}
+
+/// JSON itself escapes the first 32 characters only, and a terminal acts on more.
+fn plain_json(value: &Value) -> String {
+    let escape = |letter: char| match letter {
+        '\x7f'.. if is_active(letter) => format!("\\u{:04x}", u32::from(letter)),
+        _ => letter.into(),
+    };
+    format!("{value:#}").chars().map(escape).collect()
+}
+
 /// Gives a script its JSON even when the command fails.
 pub fn print_error(error: &anyhow::Error, json: bool) {
     if json {
-        let _ = writeln!(io::stdout(), "{:#}", json!({ "error": error.to_string() }));
+        let _ = writeln!(io::stdout(), "{}", plain_json(&json!({ "error": error.to_string() })));
     }
 }
 
@@ -53,34 +69,10 @@ pub fn table<const N: usize>(
 pub fn fields(object: &Value) -> String {
     let mut text = String::new();
     for (key, value) in object.as_object().into_iter().flatten() {
-        let value =
-            value.as_str().map_or_else(|| value.to_string(), |value| printable(value.as_bytes()));
+        let value = value.as_str().map_or_else(|| value.to_string(), one_line);
         let _ = writeln!(text, "{:20}{value}", key.replace('_', " "));
     }
     text
-}
-
-/// A name as text that a terminal will not act on. Other bytes, and `\`, appear as `\xNN`.
-pub fn printable(name: &[u8]) -> String {
-    let mut text = String::new();
-    let escape = |text: &mut String, bytes: &[u8]| {
-        bytes.iter().for_each(|byte| _ = write!(text, "\\x{byte:02x}"))
-    };
-    for chunk in name.utf8_chunks() {
-        for letter in chunk.valid().chars() {
-            if letter.is_control() || letter == '\\' {
-                escape(&mut text, letter.to_string().as_bytes());
-            } else {
-                text.push(letter);
-            }
-        }
-        escape(&mut text, chunk.invalid());
-    }
-    text
-}
-
-pub fn counted(count: u64, thing: &str) -> String {
-    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]
@@ -88,8 +80,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn names_stay_text_and_stay_distinct() {
-        assert_eq!(printable("größe.txt".as_bytes()), "größe.txt");
-        assert_eq!(printable(b"f\xb9\x1b[2J\n\\xb9"), r"f\xb9\x1b[2J\x0a\x5cxb9");
+    fn json_keeps_its_value_and_does_nothing_to_a_terminal() {
+        let value = json!({ "name": "é\x1b\x7f\u{9b}\u{202e}" });
+        let text = plain_json(&value);
+        assert!(text.contains(r"é\u001b\u007f\u009b\u202e"), "{text}");
+        assert_eq!(serde_json::from_str::<Value>(&text).unwrap(), value);
     }
 }

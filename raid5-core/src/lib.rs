@@ -8,4 +8,5 @@ pub mod fs;
 pub mod parity;
 pub mod protocol;
 pub mod safety;
+pub mod text;
 pub mod tree;

@@ -10,6 +10,8 @@ use raid5_core::array::ServerId;
 use raid5_core::config::{CommonArgs, Config, ServerAddress, Size, Timeout, Trust, UsageError};
 use raid5_core::control::{SUBTYPE, resolve_mount_point};
 
+use crate::monitor::{MonitorArgs, Monitoring};
+
 const DEFAULT_CACHE: Size = Size(256 << 20);
 const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(30));
 const DEFAULT_SERVERS: usize = 4;
@@ -46,6 +48,8 @@ pub struct Args {
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
     #[command(flatten)]
+    monitoring: MonitorArgs,
+    #[command(flatten)]
     common: CommonArgs,
 }
 
@@ -57,6 +61,7 @@ pub struct Request {
     pub cache: u64,
     pub io_timeout: Duration,
     pub assume_lost: Vec<ServerId>,
+    pub monitoring: Monitoring,
 }
 
 pub enum Servers {
@@ -120,6 +125,7 @@ impl Args {
             cache: self.cache.or(config.cache).unwrap_or(DEFAULT_CACHE).0,
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
+            monitoring: self.monitoring.resolve(&config),
         })
     }
 }

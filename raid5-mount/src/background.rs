@@ -11,7 +11,7 @@ use std::process::{Command, ExitCode, Stdio};
 use anyhow::{Result, anyhow};
 use nix::unistd::{dup2_stdout, setsid};
 
-const MARKER: &str = "RAID5_DAEMON";
+pub const MARKER: &str = "RAID5_DAEMON";
 const READY: u8 = 0;
 
 pub fn is_daemon() -> bool {

@@ -19,6 +19,8 @@ use tokio::time::timeout;
 use crate::args::Request;
 use crate::control::ControlSocket;
 use crate::fuse::{Adapter, Linger};
+use crate::http::HttpPort;
+use crate::monitor::Monitor;
 use crate::mount_point::{self, MountPoint};
 use crate::{background, log_file, volume};
 
@@ -30,6 +32,7 @@ const MAX_FUSE_THREADS: usize = 8;
 pub struct Daemon {
     pub request: Request,
     pub fs: Arc<Fs>,
+    pub monitor: Arc<Monitor>,
     mount_point: MountPoint,
     kernel: Notifier,
     unmounted: Notify,
@@ -92,9 +95,10 @@ async fn mount(
 async fn serve(request: Request) -> Result<()> {
     let mount_point = MountPoint::claim(&request.mount_point, request.io_timeout)?;
     let socket = ControlSocket::bind(&mount_point.control.socket)?;
+    let http = request.monitoring.http.as_ref().map(HttpPort::bind).transpose()?;
     let created = mount_point.create()?;
     let mounted = mount(&request, &mount_point).await;
-    let (fs, session, notice) =
+    let (fs, session, mut notice) =
         mounted.inspect_err(|_| created.iter().for_each(|path| _ = std::fs::remove_dir(path)))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -102,6 +106,7 @@ async fn serve(request: Request) -> Result<()> {
     let kernel = session.notifier();
     let session = spawn_blocking(|| session.run());
     let daemon = Arc::new(Daemon {
+        monitor: Monitor::start(fs.clone(), &request)?,
         request,
         fs,
         mount_point,
@@ -112,6 +117,7 @@ async fn serve(request: Request) -> Result<()> {
     });
     daemon.mount_point.raise_read_ahead();
     let control = socket.serve(daemon.clone());
+    notice.extend(http.map(|http| http.serve(daemon.monitor.clone())).transpose()?);
     daemon.announce(&notice)?;
 
     let told_to_stop = tokio::select! {
@@ -135,6 +141,7 @@ async fn serve(request: Request) -> Result<()> {
     // The session ends before `umount` returns, by seconds if the kernel holds many inodes.
     let _ = timeout(UNMOUNT_TIME, daemon.unmounting.lock()).await;
     control.finish().await;
+    daemon.blocking(|daemon| daemon.monitor.finish()).await;
     // The lock on the mount point tells others that this process is gone, so it goes last.
     std::mem::forget(daemon);
     closed.map_err(|error| anyhow!(error))
@@ -146,12 +153,7 @@ impl Daemon {
         let (level, servers) = (health.geometry.level.number(), health.servers.len());
         let summary = format!("Mounted {path:?}: RAID-{level} on {servers} servers");
         let mut said = format!("{summary}.\n{notice}");
-        said.extend(
-            health
-                .servers
-                .iter()
-                .filter_map(|server| Some(format!("{}\n", server.advice.as_ref()?))),
-        );
+        said.extend(self.monitor.status().advice.iter().map(|advice| format!("{advice}\n")));
         let _ = io::stdout().write_all(said.as_bytes());
         if self.request.foreground {
             raid5_core::config::notify_ready();
@@ -173,6 +175,7 @@ impl Daemon {
     /// Makes the last commit, once.
     async fn close(&self) -> Answer<()> {
         let close = || async {
+            self.monitor.stop();
             let closed = self
                 .fs
                 .close()

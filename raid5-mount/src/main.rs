@@ -5,7 +5,9 @@ mod background;
 mod control;
 mod daemon;
 mod fuse;
+mod http;
 mod log_file;
+mod monitor;
 mod mount_point;
 mod volume;
 

@@ -22,6 +22,7 @@ mod journal;
 mod layout;
 mod link;
 mod membership;
+mod occupancy;
 mod read;
 mod rebuild;
 mod refill;

@@ -9,7 +9,7 @@ use toml_edit::{Array, DocumentMut, value};
 
 use super::parse::{Mistake, parse};
 use super::text::{self, TextError};
-use super::{ListenAddress, ServerAddress, Size, Timeout, Trust};
+use super::{HttpAddress, ListenAddress, ServerAddress, Size, Timeout, Trust};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -21,6 +21,9 @@ pub struct Config {
     pub cache: Option<Size>,
     pub io_timeout: Option<Timeout>,
     pub options: Vec<String>,
+    pub http: Option<HttpAddress>,
+    pub on_health: Option<String>,
+    pub on_health_timeout: Option<Timeout>,
     pub server: ServerConfig,
 }
 

@@ -2,6 +2,7 @@
 
 mod address;
 mod file;
+mod http_address;
 mod manual;
 mod parse;
 mod program;
@@ -12,6 +13,7 @@ mod units;
 
 pub use address::{ListenAddress, ServerAddress, listen_address};
 pub use file::{Config, ConfigError, ServerConfig};
+pub use http_address::HttpAddress;
 pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, parse_args, random_seed,
 };

@@ -7,6 +7,8 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 
+use crate::text::one_line;
+
 #[derive(Clone, Debug, clap::Args)]
 pub struct CommonArgs {
     /// The configuration file; flags win over it [default: /etc/raid5/raid5.toml]
@@ -24,14 +26,6 @@ pub struct CommonArgs {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct UsageError(pub String);
-
-/// Keeps a message on one line, and a terminal from acting on what users or peers put in it.
-fn one_line(message: &str) -> String {
-    let escape = |letter: char| {
-        if letter.is_control() { letter.escape_default().to_string() } else { letter.into() }
-    };
-    message.chars().map(escape).collect()
-}
 
 pub fn parse_args<Args: clap::Parser>() -> Args {
     super::manual::write_if_asked::<Args>();

@@ -2,6 +2,7 @@
 
 mod mounts;
 mod reports;
+mod wording;
 
 use tokio::net::UnixStream;
 

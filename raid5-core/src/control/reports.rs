@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::array::{Progress, ServerHealth, ServerId, VirtualBlock, VolumeState};
+use crate::array::{Progress, ServerId, ServerState, VirtualBlock, VolumeState};
 use crate::block::ChecksumKind;
 use crate::fs::{Attr, Audit, Casualties, FileExtent, Usage};
 
@@ -14,19 +14,76 @@ pub enum Role {
     Leader,
 }
 
+/// What `status`, the page and the metrics all show. Only an `address` can hold a character that
+/// is not plain text.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
+    pub mount: String,
     pub state: VolumeState,
     pub role: Role,
     pub level: u8,
     /// How many more servers can fail.
     pub spare_failures: usize,
     pub space: Usage,
-    pub servers: Vec<ServerHealth>,
-    /// Of a `verifyall` that is running.
-    pub verifying: Option<Progress>,
+    pub servers: Vec<ServerStatus>,
+    pub jobs: Vec<RunningJob>,
     /// What is wrong, and what to type.
     pub advice: Vec<String>,
+    /// The newest first.
+    pub events: Vec<Event>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub id: ServerId,
+    pub address: String,
+    pub state: ServerState,
+    /// Bytes it may use.
+    pub size: u64,
+    /// Bytes that its share of the stripes in use takes.
+    pub used: u64,
+    pub load: Load,
+    /// Over the last few seconds.
+    pub load_per_second: Load,
+    pub checksum_errors: u64,
+    pub progress: Option<Progress>,
+    pub advice: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Load {
+    pub requests: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+/// Long work of any kind. What shows it needs to know no kind.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RunningJob {
+    /// One word, for scripts. With `server`, it tells a job from the others that run.
+    pub kind: String,
+    pub server: Option<ServerId>,
+    /// For people, as in "Rebuilding server 2".
+    pub title: String,
+    pub progress: Progress,
+    /// Unknown while it has no pace.
+    pub seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// In RFC 3339, and UTC.
+    pub time: String,
+    pub severity: Severity,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Info,
+    Warning,
+    Error,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use raid5_core::array::{Progress, Scrub, ServerId};
-use raid5_core::control::{Answer, Findings, Job, JobId, JobState};
+use raid5_core::control::{Answer, Findings, Job, JobId, JobState, Severity};
 use raid5_core::fs::Fs;
+use raid5_core::text::counted;
 use tokio::sync::watch;
 
 use super::service::text;
+use crate::monitor::{Change, Monitor};
 
 /// Running or finished. The oldest finished one makes way.
 const MAX_JOBS: usize = 64;
@@ -23,7 +25,7 @@ pub struct Jobs {
     jobs: Mutex<BTreeMap<JobId, watch::Receiver<Answer<JobState>>>>,
     /// Scrubs take turns.
     scrubbing: tokio::sync::Mutex<()>,
-    verifying: Mutex<Option<Progress>>,
+    monitor: Arc<Monitor>,
 }
 
 fn is_running(state: &Answer<JobState>) -> bool {
@@ -32,24 +34,15 @@ fn is_running(state: &Answer<JobState>) -> bool {
 
 impl Jobs {
     /// Goes on with a scrub that the last mount did not finish.
-    pub fn new(fs: Arc<Fs>) -> Arc<Jobs> {
-        let jobs = Arc::new(Jobs {
-            fs,
-            jobs: Mutex::default(),
-            scrubbing: Default::default(),
-            verifying: Mutex::default(),
-        });
+    pub fn new(fs: Arc<Fs>, monitor: Arc<Monitor>) -> Arc<Jobs> {
+        let jobs =
+            Arc::new(Jobs { fs, jobs: Mutex::default(), scrubbing: Default::default(), monitor });
         if let Some(scrub) = jobs.fs.array().unfinished_scrub() {
             log::info!("resuming verifyall at zone {}", scrub.from);
-            *jobs.verifying.lock() = Some(Progress::default());
             let jobs = jobs.clone();
             tokio::spawn(async move { jobs.verify(scrub, |_| {}).await });
         }
         jobs
-    }
-
-    pub fn verifying(&self) -> Option<Progress> {
-        *self.verifying.lock()
     }
 
     pub fn start(self: &Arc<Self>, job: Job) -> Answer<JobId> {
@@ -78,7 +71,9 @@ impl Jobs {
     async fn run(self: Arc<Self>, job: Job, reporter: Reporter) {
         let show = |progress| drop(reporter.send_replace(Ok(JobState::Running(progress))));
         let findings = match job {
-            Job::Repair { id, to } => self.repair(id, to, show).await,
+            Job::Repair { id, to } => {
+                self.repair(id, to, show).await.inspect(|found| self.tell_of_loss(found))
+            }
             Job::Verify { deep, dry_run } => {
                 self.verify(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
@@ -101,32 +96,48 @@ impl Jobs {
 
     async fn verify(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
         let _turn = self.scrubbing.lock().await;
+        let shown = self.monitor.show_job("verifyall", None, "Checking every stripe (verifyall)");
         let show = |progress| {
-            *self.verifying.lock() = Some(progress);
+            shown.advance(progress);
             show(progress);
         };
         let findings = tokio::select! {
             findings = self.check(scrub, show) => findings,
             error = self.fs.array().outage() => Err(text(error)),
         };
-        *self.verifying.lock() = None;
+        drop(shown);
         match &findings {
             Ok(found) => {
                 let damaged: u64 = found.damaged.iter().map(|(_, count)| count).sum();
-                log::info!(
+                let summary = format!(
                     "verifyall checked {} stripes: {damaged} blocks damaged, {} repaired",
-                    found.stripes,
-                    found.repaired
+                    found.stripes, found.repaired
                 );
+                log::info!("{summary}");
+                self.monitor.note(Severity::Info, &summary);
                 found
                     .casualties
                     .files
                     .iter()
                     .for_each(|path| log::error!("beyond saving: {}", path.escape_ascii()));
             }
-            Err(error) => log::error!("verifyall stopped: {error}"),
+            Err(error) => {
+                log::error!("verifyall stopped: {error}");
+                self.monitor.note(Severity::Warning, &format!("verifyall stopped: {error}"));
+            }
         }
-        findings
+        findings.inspect(|found| self.tell_of_loss(found))
+    }
+
+    fn tell_of_loss(&self, found: &Findings) {
+        if found.lost_stripes > 0 {
+            let message = format!(
+                "found {} with more damage than parity covers; list the files with: raid5-admin verifyall",
+                counted(found.lost_stripes, "stripe")
+            );
+            let severity = Severity::Error;
+            self.monitor.raise(Change { kind: "loss", severity, server: None, message });
+        }
     }
 
     async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {

@@ -56,7 +56,8 @@ impl ControlSocket {
     }
 
     pub fn serve(self, daemon: Arc<Daemon>) -> Serving {
-        let service = Service { jobs: Jobs::new(daemon.fs.clone()), daemon };
+        let service =
+            Service { jobs: Jobs::new(daemon.fs.clone(), daemon.monitor.clone()), daemon };
         let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
         let permits = connections.clone();
         let accepting = tokio::spawn(async move {

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use raid5_core::array::{
-    ArrayError, FORMAT_VERSION, Harm, ServerId, ServerLoad, StripeReport, VirtualBlock, VolumeState,
+    ArrayError, FORMAT_VERSION, Harm, ServerId, ServerLoad, StripeReport, VirtualBlock,
 };
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::control::{
-    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Role, Settings, Status,
+    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Settings, Status,
 };
 use raid5_core::fs::{FsError, InodeId};
 use tarpc::context::Context;
@@ -31,28 +31,7 @@ pub fn text(error: impl ToString) -> String {
 
 impl ControlService for Service {
     async fn status(self, _: Context) -> Status {
-        let fs = &self.daemon.fs;
-        let health = fs.array().health();
-        let advice = if health.deposed {
-            vec![text(ArrayError::Deposed)]
-        } else {
-            let waiting = (health.state == VolumeState::Unavailable)
-                .then(|| text("too few servers are up; work resumes when they return"));
-            let stuck =
-                fs.commit_failure().map(|error| format!("changes cannot be committed: {error}"));
-            let servers = health.servers.iter().filter_map(|server| server.advice.clone());
-            waiting.into_iter().chain(stuck).chain(servers).collect()
-        };
-        Status {
-            state: health.state,
-            role: Role::Leader,
-            level: health.geometry.level.number(),
-            spare_failures: health.spare_failures,
-            space: fs.usage(),
-            servers: health.servers,
-            verifying: self.jobs.verifying(),
-            advice,
-        }
+        self.daemon.monitor.status()
     }
 
     async fn stats(self, _: Context, reset: bool) -> Vec<ServerLoad> {

@@ -13,6 +13,7 @@ mod network;
 mod sandbox;
 mod server;
 mod wait;
+pub mod web;
 mod writer;
 
 pub use cluster::Cluster;

@@ -1,0 +1,103 @@
+//! The report in the text format of Prometheus.
+
+use std::fmt::Write;
+
+use raid5_core::array::{ServerState, VolumeState};
+use raid5_core::control::{RunningJob, ServerStatus, Status};
+use raid5_core::text::printable;
+
+const VOLUME_STATES: [VolumeState; 4] = {
+    use VolumeState::*;
+    [Healthy, Degraded, Rebuilding, Unavailable]
+};
+
+type Labels = Vec<(&'static str, String)>;
+
+struct Exposition(String);
+
+impl Exposition {
+    /// A name that ends in `_total` is a counter's.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.0, "# HELP raid5_{name} {help}\n# TYPE raid5_{name} {kind}");
+        for (labels, value) in samples {
+            let label = |(key, text): &(&str, String)| {
+                let text = text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+                format!("{key}=\"{text}\"")
+            };
+            let labels = labels.iter().map(label).collect::<Vec<_>>().join(",");
+            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+            let _ = writeln!(self.0, "raid5_{name}{labels} {value}");
+        }
+    }
+
+    fn volume(&mut self, status: &Status) {
+        let info = vec![
+            ("mount", status.mount.clone()),
+            ("level", status.level.to_string()),
+            ("role", format!("{:?}", status.role).to_lowercase()),
+            ("version", env!("CARGO_PKG_VERSION").to_owned()),
+        ];
+        self.family("info", "The mount, in labels.", [(info, 1)]);
+        let is = |state: VolumeState| {
+            (vec![("state", state.to_string())], u64::from(state == status.state))
+        };
+        self.family("state", "1 for the state that the volume is in.", VOLUME_STATES.map(is));
+        for (name, help, value) in [
+            ("healthy", "1 if nothing needs the operator.", status.is_well().into()),
+            ("spare_failures", "How many more servers can fail.", status.spare_failures as u64),
+            ("size_bytes", "The size of the volume, as df shows it.", status.space.total),
+            ("used_bytes", "Space that data and metadata take.", status.space.used),
+            ("free_bytes", "Space that can be written.", status.space.free),
+            ("inodes", "Files, directories and other inodes.", status.space.inodes),
+        ] {
+            self.family(name, help, [(Labels::new(), value)]);
+        }
+    }
+
+    fn servers(&mut self, servers: &[ServerStatus]) {
+        let id = |server: &ServerStatus| ("server", server.id.to_string());
+        let info = |server: &ServerStatus| {
+            let address = ("address", printable(server.address.as_bytes()));
+            (vec![id(server), address, ("state", server.state.to_string())], 1)
+        };
+        self.family("server_info", "A server, in labels.", servers.iter().map(info));
+        let mut each = |name, help, value: fn(&ServerStatus) -> u64| {
+            let samples = servers.iter().map(|server| (vec![id(server)], value(server)));
+            self.family(&format!("server_{name}"), help, samples);
+        };
+        each("online", "1 if it is a member, connected and up to date.", |server| {
+            (server.state == ServerState::Online).into()
+        });
+        each("size_bytes", "Space that it may use.", |server| server.size);
+        each("used_bytes", "Space that its data and parity take.", |server| server.used);
+        each("requests_total", "Requests sent to it.", |server| server.load.requests);
+        each("read_bytes_total", "Bytes read from it.", |server| server.load.bytes_read);
+        each("written_bytes_total", "Bytes written to it.", |server| server.load.bytes_written);
+        each("checksum_errors_total", "Bad blocks found on it.", |server| server.checksum_errors);
+    }
+
+    fn jobs(&mut self, jobs: &[RunningJob]) {
+        let mut each = |name, help, value: fn(&RunningJob) -> Option<u64>| {
+            let sample = |job: &RunningJob| {
+                let server = job.server.map(|id| ("server", id.to_string()));
+                Some((
+                    [("kind", job.kind.clone())].into_iter().chain(server).collect(),
+                    value(job)?,
+                ))
+            };
+            self.family(&format!("job_{name}"), help, jobs.iter().filter_map(sample));
+        };
+        each("stripes", "Stripes that a running job has in all.", |job| Some(job.progress.total));
+        each("done_stripes", "Stripes that it has done.", |job| Some(job.progress.done));
+        each("remaining_seconds", "Its time left, at its recent pace.", |job| job.seconds_left);
+    }
+}
+
+pub fn render(status: &Status) -> String {
+    let mut exposition = Exposition(String::new());
+    exposition.volume(status);
+    exposition.servers(&status.servers);
+    exposition.jobs(&status.jobs);
+    exposition.0
+}

@@ -1,0 +1,184 @@
+//! Tells what has changed in the volume's health, from one report to the next. No I/O.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use raid5_core::array::{ServerId, ServerState, VolumeState};
+use raid5_core::control::{ServerStatus, Severity, Status};
+use raid5_core::text::{counted, printable};
+
+/// A dying disk is reported at once, and then this often, so that it sends no mail for each block.
+const DAMAGE_EVERY: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    /// One word, for scripts.
+    pub kind: &'static str,
+    pub severity: Severity,
+    pub server: Option<ServerId>,
+    pub message: String,
+}
+
+/// What has been told so far. At first, that all is well: trouble found at mounting is news.
+pub struct Told {
+    state: VolumeState,
+    stuck: bool,
+    servers: BTreeMap<ServerId, ToldOfServer>,
+}
+
+struct ToldOfServer {
+    state: ServerState,
+    errors_seen: u64,
+    errors_untold: u64,
+    errors_told_at: Option<Instant>,
+}
+
+fn name(server: &ServerStatus) -> String {
+    format!("server {} ({})", server.id, printable(server.address.as_bytes()))
+}
+
+fn severity(state: VolumeState) -> Severity {
+    match state {
+        VolumeState::Healthy => Severity::Info,
+        VolumeState::Unavailable => Severity::Error,
+        _ => Severity::Warning,
+    }
+}
+
+impl ToldOfServer {
+    /// The bad blocks to tell of now.
+    fn damage(&mut self, errors: u64, now: Instant) -> Option<u64> {
+        // `stats --reset` starts the count again.
+        self.errors_untold += errors.checked_sub(self.errors_seen).unwrap_or(errors);
+        self.errors_seen = errors;
+        let due = self.errors_told_at.is_none_or(|then| now - then >= DAMAGE_EVERY);
+        (due && self.errors_untold > 0).then(|| {
+            self.errors_told_at = Some(now);
+            std::mem::take(&mut self.errors_untold)
+        })
+    }
+}
+
+impl Told {
+    pub fn new() -> Told {
+        Told { state: VolumeState::Healthy, stuck: false, servers: BTreeMap::new() }
+    }
+
+    pub fn state(&self) -> VolumeState {
+        self.state
+    }
+
+    /// `stuck` says why changes cannot be committed. A change of the volume's state is told with
+    /// that of the server which caused it, so that one failure is one event.
+    pub fn update(&mut self, status: &Status, stuck: Option<&str>, now: Instant) -> Vec<Change> {
+        let mut changes = Vec::new();
+        let (volume, severity) =
+            (format!("the volume is {}", status.state), severity(status.state));
+        let mut state_is_told = std::mem::replace(&mut self.state, status.state) == status.state;
+        self.servers.retain(|id, _| status.servers.iter().any(|server| server.id == *id));
+        for server in &status.servers {
+            let told = self.servers.entry(server.id).or_insert(ToldOfServer {
+                state: if server.advice.is_some() { ServerState::Online } else { server.state },
+                errors_seen: 0,
+                errors_untold: 0,
+                errors_told_at: None,
+            });
+            let mut tell = |kind, severity, message| {
+                changes.push(Change { kind, severity, server: Some(server.id), message })
+            };
+            if std::mem::replace(&mut told.state, server.state) != server.state {
+                tell("server", severity, format!("{} is {}; {volume}", name(server), server.state));
+                state_is_told = true;
+            }
+            if let Some(blocks) = told.damage(server.checksum_errors, now) {
+                let blocks = counted(blocks, "bad block");
+                tell("damage", Severity::Warning, format!("found {blocks} on {}", name(server)));
+            }
+        }
+        if !state_is_told {
+            changes.push(Change { kind: "volume", severity, server: None, message: volume });
+        }
+        if std::mem::replace(&mut self.stuck, stuck.is_some()) != stuck.is_some() {
+            changes.push(Change {
+                kind: "commit",
+                severity: if stuck.is_some() { Severity::Error } else { Severity::Info },
+                server: None,
+                message: stuck.unwrap_or("changes are committed again").to_owned(),
+            });
+        }
+        changes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use raid5_core::control::{Load, Role};
+    use raid5_core::fs::Usage;
+
+    use super::*;
+
+    fn report(state: VolumeState, server: ServerState, checksum_errors: u64) -> Status {
+        let server = ServerStatus {
+            id: ServerId(3),
+            address: "nas:1".to_owned(),
+            state: server,
+            size: 0,
+            used: 0,
+            load: Load::default(),
+            load_per_second: Load::default(),
+            checksum_errors,
+            progress: None,
+            advice: (server == ServerState::Blank).then(String::new),
+        };
+        Status {
+            mount: String::new(),
+            state,
+            role: Role::Leader,
+            level: 5,
+            spare_failures: 0,
+            space: Usage { total: 0, used: 0, free: 0, inodes: 0 },
+            servers: vec![server],
+            jobs: Vec::new(),
+            advice: Vec::new(),
+            events: Vec::new(),
+        }
+    }
+
+    fn messages(changes: Vec<Change>) -> String {
+        Vec::from_iter(changes.into_iter().map(|change| change.message)).join(" | ")
+    }
+
+    #[test]
+    fn each_change_is_told_once() {
+        use {ServerState::*, VolumeState::*};
+        let mut told = Told::new();
+        for (state, server, stuck, expected) in [
+            (Degraded, Blank, None, "server 3 (nas:1) is blank; the volume is degraded"),
+            (Degraded, Blank, None, ""),
+            (Unavailable, Blank, None, "the volume is unavailable"),
+            (Healthy, Online, None, "server 3 (nas:1) is online; the volume is healthy"),
+            (Healthy, Online, Some("stuck"), "stuck"),
+            (Healthy, Online, Some("still stuck"), ""),
+            (Healthy, Online, None, "changes are committed again"),
+        ] {
+            let changes = told.update(&report(state, server, 0), stuck, Instant::now());
+            assert_eq!(messages(changes), expected);
+        }
+    }
+
+    #[test]
+    fn bad_blocks_are_told_at_once_and_then_summed_up() {
+        let (start, mut told) = (Instant::now(), Told::new());
+        for (second, errors, expected) in [
+            (0, 1, "found 1 bad block on server 3 (nas:1)"),
+            (1, 5, ""),
+            (2, 2, ""),
+            (600, 2, "found 6 bad blocks on server 3 (nas:1)"),
+            (1200, 2, ""),
+        ] {
+            let status = report(VolumeState::Healthy, ServerState::Online, errors);
+            let changes = told.update(&status, None, start + Duration::from_secs(second));
+            assert_eq!(messages(changes), expected);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Watches the volume: reports on it, remembers what happened, and tells the operator's command.
+//!
+//! An event's message is served without a password, so it never names a file.
+
+mod args;
+mod changes;
+mod command;
+mod pace;
+mod report;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+use raid5_core::array::{Progress, ServerId, VolumeState};
+use raid5_core::control::{Event, RunningJob, Severity, Status};
+use raid5_core::fs::Fs;
+use raid5_core::text::{one_line, printable};
+
+use crate::args::Request;
+pub use args::{MonitorArgs, Monitoring};
+pub use changes::Change;
+use changes::Told;
+use command::HealthCommand;
+use report::Reporter;
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+const MAX_EVENTS: usize = 50;
+
+pub struct Monitor {
+    fs: Arc<Fs>,
+    mount: String,
+    command: OnceLock<Arc<HealthCommand>>,
+    /// Taken before the locks of the filesystem and the array, and never held across I/O.
+    memory: Mutex<Memory>,
+}
+
+struct Memory {
+    reporter: Reporter,
+    told: Told,
+    /// The newest first.
+    events: VecDeque<Event>,
+    jobs: BTreeMap<u64, RunningJob>,
+    stopped: bool,
+}
+
+/// Shows a job in every report, until it is dropped.
+pub struct ShownJob {
+    monitor: Arc<Monitor>,
+    key: u64,
+}
+
+impl Memory {
+    /// Returns the event's time.
+    fn record(&mut self, severity: Severity, message: &str) -> String {
+        let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        self.events.truncate(MAX_EVENTS - 1);
+        self.events.push_front(Event { time: time.clone(), severity, message: one_line(message) });
+        time
+    }
+}
+
+impl Monitor {
+    pub fn start(fs: Arc<Fs>, request: &Request) -> io::Result<Arc<Monitor>> {
+        let memory = Memory {
+            reporter: Reporter::default(),
+            told: Told::new(),
+            events: VecDeque::new(),
+            jobs: BTreeMap::new(),
+            stopped: false,
+        };
+        let monitor = Arc::new(Monitor {
+            fs,
+            mount: printable(request.mount_point.as_os_str().as_bytes()),
+            command: OnceLock::new(),
+            memory: Mutex::new(memory),
+        });
+        monitor.note(Severity::Info, "mounted");
+        if let Some(script) = request.monitoring.on_health.clone() {
+            let (limit, told) = (request.monitoring.on_health_timeout, monitor.clone());
+            let failed = move |why: String| told.note(Severity::Warning, &why);
+            _ = monitor.command.set(HealthCommand::start(script, limit, failed)?);
+        }
+        let watcher = monitor.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(LOOK_EVERY).await;
+                watcher.look(&mut watcher.memory.lock());
+            }
+        });
+        Ok(monitor)
+    }
+
+    pub fn status(&self) -> Status {
+        let mut memory = self.memory.lock();
+        memory.reporter.count_space(&self.fs);
+        let status = self.look(&mut memory);
+        Status { events: memory.events.iter().cloned().collect(), ..status }
+    }
+
+    /// Adds to the recent events something that is no change of health.
+    pub fn note(&self, severity: Severity, message: &str) {
+        self.memory.lock().record(severity, message);
+    }
+
+    /// Tells of a change of health that no report shows.
+    pub fn raise(&self, change: Change) {
+        let mut memory = self.memory.lock();
+        let status = self.look(&mut memory);
+        self.tell(&mut memory, &change, status.state, &status);
+    }
+
+    /// No two jobs of one `kind` and `server` may be shown at once.
+    pub fn show_job(
+        self: &Arc<Self>,
+        kind: &str,
+        server: Option<ServerId>,
+        title: &str,
+    ) -> ShownJob {
+        let jobs = &mut self.memory.lock().jobs;
+        let key = jobs.last_key_value().map_or(0, |(last, _)| last + 1);
+        jobs.insert(key, report::running(kind, server, one_line(title)));
+        ShownJob { monitor: self.clone(), key }
+    }
+
+    /// Comes before the volume is closed: letting go of the servers is no failure of theirs.
+    pub fn stop(&self) {
+        let mut memory = self.memory.lock();
+        self.look(&mut memory);
+        memory.stopped = true;
+    }
+
+    /// Blocks for a few seconds at most, while the operator's command has work left.
+    pub fn finish(&self) {
+        self.command.get().inspect(|command| command.finish());
+    }
+
+    fn look(&self, memory: &mut Memory) -> Status {
+        let stuck = self.fs.commit_failure();
+        let stuck = stuck.map(|error| one_line(&format!("changes cannot be committed: {error}")));
+        let jobs = memory.jobs.values().cloned().collect();
+        let status = memory.reporter.report(&self.fs, &self.mount, jobs, stuck.as_deref());
+        let before = memory.told.state();
+        for change in memory.told.update(&status, stuck.as_deref(), Instant::now()) {
+            self.tell(memory, &change, before, &status);
+        }
+        status
+    }
+
+    fn tell(&self, memory: &mut Memory, change: &Change, before: VolumeState, status: &Status) {
+        if memory.stopped {
+            return;
+        }
+        let time = memory.record(change.severity, &change.message);
+        if let Some(command) = self.command.get()
+            && command.enqueue(command::variables(change, &time, before, status))
+        {
+            memory
+                .record(Severity::Warning, "the on-health command is behind, and missed an event");
+        }
+    }
+}
+
+impl ShownJob {
+    pub fn advance(&self, progress: Progress) {
+        if let Some(job) = self.monitor.memory.lock().jobs.get_mut(&self.key) {
+            job.progress = progress;
+        }
+    }
+}
+
+impl Drop for ShownJob {
+    fn drop(&mut self) {
+        self.monitor.memory.lock().jobs.remove(&self.key);
+    }
+}

@@ -1,0 +1,134 @@
+//! Builds the one report that `status`, the page and the metrics show. It never waits for a server.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use raid5_core::array::{
+    ArrayError, Health, Progress, ServerHealth, ServerId, ServerLoad, ServerState, VolumeState,
+};
+use raid5_core::block::BLOCK_SIZE;
+use raid5_core::control::{Load, Role, RunningJob, ServerStatus, Status};
+use raid5_core::fs::Fs;
+use raid5_core::text::one_line;
+
+use super::pace::Pace;
+
+const LOAD_WINDOW: Duration = Duration::from_secs(3);
+const JOB_WINDOW: Duration = Duration::from_secs(30);
+/// How old the servers' `used` may be. It is dear to count on a large volume.
+const OCCUPANCY_AGE: Duration = Duration::from_secs(2);
+
+/// What a report needs from earlier ones.
+#[derive(Default)]
+pub struct Reporter {
+    loads: BTreeMap<ServerId, [Pace; 3]>,
+    jobs: BTreeMap<(String, Option<ServerId>), Pace>,
+    occupancy: BTreeMap<ServerId, u64>,
+    counted_at: Option<Instant>,
+}
+
+pub fn running(kind: &str, server: Option<ServerId>, title: String) -> RunningJob {
+    let progress = Progress::default();
+    RunningJob { kind: kind.to_owned(), server, title, progress, seconds_left: None }
+}
+
+/// The array brings a server up to date by itself, with no command to follow it.
+fn rebuild(server: &ServerHealth) -> Option<RunningJob> {
+    let (progress, id) = (server.progress?, server.id);
+    let job = match server.state {
+        ServerState::Rebuilding => running("rebuild", Some(id), format!("Rebuilding server {id}")),
+        _ => running("catchup", Some(id), format!("Bringing server {id} up to date")),
+    };
+    Some(RunningJob { progress, ..job })
+}
+
+fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
+    if health.deposed {
+        return vec![ArrayError::Deposed.to_string()];
+    }
+    let waiting = (health.state == VolumeState::Unavailable)
+        .then_some("too few servers are up; work resumes when they return");
+    let servers = health.servers.iter().filter_map(|server| server.advice.as_deref());
+    waiting.into_iter().chain(stuck).chain(servers).map(one_line).collect()
+}
+
+impl Reporter {
+    /// Brings the servers' `used` up to date, which a report for nobody's eyes can do without.
+    pub fn count_space(&mut self, fs: &Fs) {
+        if self.counted_at.is_none_or(|then| then.elapsed() >= OCCUPANCY_AGE) {
+            (self.occupancy, self.counted_at) = (fs.array().occupancy(), Some(Instant::now()));
+        }
+    }
+
+    /// Leaves the events out. `stuck` says why changes cannot be committed.
+    pub fn report(
+        &mut self,
+        fs: &Fs,
+        mount: &str,
+        jobs: Vec<RunningJob>,
+        stuck: Option<&str>,
+    ) -> Status {
+        let (health, loads, now) = (fs.array().health(), fs.array().load(false), Instant::now());
+        let mut jobs: Vec<_> = health.servers.iter().filter_map(rebuild).chain(jobs).collect();
+        self.estimate(&mut jobs, now);
+        self.loads.retain(|id, _| loads.iter().any(|load| load.id == *id));
+        let server = |server: &ServerHealth| {
+            self.server(server, loads.iter().find(|load| load.id == server.id), now)
+        };
+        Status {
+            mount: mount.to_owned(),
+            state: health.state,
+            role: Role::Leader,
+            level: health.geometry.level.number(),
+            spare_failures: health.spare_failures,
+            space: fs.usage(),
+            servers: health.servers.iter().map(server).collect(),
+            jobs,
+            advice: advice(&health, stuck),
+            events: Vec::new(),
+        }
+    }
+
+    fn estimate(&mut self, jobs: &mut [RunningJob], now: Instant) {
+        let mut earlier = std::mem::take(&mut self.jobs);
+        for job in jobs {
+            let (key, Progress { done, total }) = ((job.kind.clone(), job.server), job.progress);
+            let mut pace = earlier.remove(&key).unwrap_or_else(|| Pace::over(JOB_WINDOW));
+            let speed = pace.observe(now, done);
+            job.seconds_left =
+                (speed > 0.0).then(|| (total.saturating_sub(done) as f64 / speed).ceil() as u64);
+            self.jobs.insert(key, pace);
+        }
+    }
+
+    fn server(
+        &mut self,
+        server: &ServerHealth,
+        load: Option<&ServerLoad>,
+        now: Instant,
+    ) -> ServerStatus {
+        let block = BLOCK_SIZE as u64;
+        let counts = load.map_or([0; 3], |load| {
+            [load.requests, load.blocks_read * block, load.blocks_written * block]
+        });
+        let paces = self.loads.entry(server.id).or_insert([LOAD_WINDOW; 3].map(Pace::over));
+        let rates = std::array::from_fn(|at| paces[at].observe(now, counts[at]).round() as u64);
+        let [totals, rates] = [counts, rates].map(|[requests, bytes_read, bytes_written]| Load {
+            requests,
+            bytes_read,
+            bytes_written,
+        });
+        ServerStatus {
+            id: server.id,
+            address: server.address.clone(),
+            state: server.state,
+            size: server.size,
+            used: self.occupancy.get(&server.id).copied().unwrap_or(0),
+            load: totals,
+            load_per_second: rates,
+            checksum_errors: load.map_or(0, |load| load.checksum_errors),
+            progress: server.progress,
+            advice: server.advice.as_deref().map(one_line),
+        }
+    }
+}
