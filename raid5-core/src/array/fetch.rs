@@ -19,11 +19,12 @@ use crate::protocol::{CallError, MAX_BLOCKS_PER_REQUEST, Reply, Request, Span};
 const HEDGE: Duration = Duration::from_millis(250);
 const SHUN: Duration = Duration::from_secs(10);
 
+/// Each kind names servers that are not to be asked.
 #[derive(Clone, Copy)]
 pub enum Patience<'a> {
     /// Waits for every connected server.
-    Full,
-    /// Does not ask these servers, and gives up on slow ones as far as parity covers them.
+    Full(&'a [ServerId]),
+    /// Gives up on slow servers, as far as parity covers them.
     Hedged(&'a [ServerId]),
 }
 
@@ -66,7 +67,7 @@ impl Array {
     /// Reads and checks the block in each cell.
     pub(super) async fn fetch(&self, cells: &[Cell], patience: Patience<'_>) -> Vec<Found> {
         let (skip, hedged) = match patience {
-            Patience::Full => (&[][..], false),
+            Patience::Full(skip) => (skip, false),
             Patience::Hedged(skip) => (skip, true),
         };
         let errands = self.errands(cells, skip);

@@ -25,14 +25,13 @@ use super::durability::STRAGGLE;
 use super::root::{Contents, JournalRef};
 use super::session::Session;
 use super::state::State;
-use super::{Array, ArrayError, ServerId};
+use super::{Array, ArrayError, RETRY, ServerId};
 use crate::block::{ChecksumKind, Stamp};
 use crate::protocol::{CallError, JournalPlace, MAX_RECORD_BLOCKS, Reply, Request, record_blocks};
 use crate::safety::Rule;
 
 /// After this long a commit takes over, which can do without a slow server.
 const PATIENCE: Duration = Duration::from_millis(250);
-const RETRY: Duration = Duration::from_millis(100);
 
 /// This mount's chain.
 #[derive(Default)]

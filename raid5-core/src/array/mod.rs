@@ -23,6 +23,7 @@ mod layout;
 mod link;
 mod membership;
 mod occupancy;
+mod pace;
 mod read;
 mod rebuild;
 mod refill;
@@ -71,6 +72,8 @@ use state::State;
 
 /// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
 const MAX_TIMEOUTS: u32 = 10;
+/// How often work that lacks servers tries again.
+const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Settings {
@@ -89,6 +92,7 @@ pub struct Array {
     settings: Settings,
     state: Mutex<State>,
     changed: Notify,
+    demand: Mutex<pace::Demand>,
     /// Held by the one transaction.
     writer: tokio::sync::Mutex<()>,
     /// Held while a root is on offer, so that one is settled before the next starts.

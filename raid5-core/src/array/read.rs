@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -14,12 +13,9 @@ use super::fetch::Patience;
 use super::layout::Row;
 use super::state::State;
 use super::stripe::{self, Block, Found, Image};
-use super::{Array, ArrayError, Extent, ServerId, VirtualBlock};
+use super::{Array, ArrayError, Extent, RETRY, ServerId, VirtualBlock};
 use crate::block::{Birth, Stamp};
 use crate::safety::Rule;
-
-/// How often a read that lacks servers tries again.
-const RETRY: Duration = Duration::from_millis(100);
 
 /// A block that has not been read yet.
 struct Wanted {
@@ -59,7 +55,7 @@ impl Array {
                 (state.refills, !state.is_available())
             };
             reading.take_staged();
-            let Some(failure) = reading.take_rebuilt(Patience::Full).await else { break };
+            let Some(failure) = reading.take_rebuilt(Patience::Full(&[])).await else { break };
             let (overtaken, available) = self
                 .wait_until(|state| Some((state.refills != refills, state.is_available())))
                 .await?;
@@ -151,7 +147,13 @@ impl<'a> Reading<'a> {
                     && state.is_current(wanted.server(), wanted.row.zone)
             };
             let stripes = self.wanted.chunk_by(|a, b| a.row.first_block() == b.row.first_block());
-            stripes.filter(|stripe| stripe.iter().all(usable)).flatten().collect()
+            // Beside stripes that are read whole, one that is mostly wanted costs less in the same
+            // requests than in a round of its own.
+            let all_usable = self.wanted.iter().all(usable);
+            let is_direct = |stripe: &&[Wanted]| {
+                all_usable || (stripe.len() * 2 <= stripe[0].row.k() && stripe.iter().all(usable))
+            };
+            stripes.filter(is_direct).flatten().collect()
         };
         let cells: Vec<_> = direct.iter().map(|wanted| wanted.row.cell(wanted.column)).collect();
         for (wanted, found) in

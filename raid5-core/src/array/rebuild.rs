@@ -68,11 +68,15 @@ impl Array {
             let link = state.link_mut(id);
             (link.rebuild, link.lost) = (Progress { done: 0, total }, LostStripes::default());
         });
-        let mut saved = Instant::now();
+        let (mut saved, pace) = (Instant::now(), self.pace());
         for zone in (0..zones).map(ZoneId).filter(|zone| affected(&self.state.lock(), *zone)) {
             let rows = self.stripes_in_use(zone).await?;
-            let batches: Vec<_> =
-                rows.chunks(STRIPES_PER_BATCH).map(|rows| self.rebuild(id, &marks, rows)).collect();
+            let (pace, marks) = (&pace, &marks);
+            let rebuild = |rows| async move {
+                pace.give_way().await;
+                self.rebuild(id, marks, rows).await
+            };
+            let batches: Vec<_> = rows.chunks(STRIPES_PER_BATCH).map(rebuild).collect();
             stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
             self.if_current(session, |state| {
                 let cursor = state.member_mut(id).rebuild_from.as_mut();
@@ -107,7 +111,7 @@ impl Array {
         let since = marks
             .behind_since
             .filter(|_| marks.rebuild_from.is_none_or(|from| batch[0].zone < from));
-        let rows = self.differing(id, since.unwrap_or(Stamp::ZERO), batch).await;
+        let (rows, has_none) = self.differing(id, since.unwrap_or(Stamp::ZERO), batch).await;
         let (mut mends, mut doubtful) = (Shipment::default(), Vec::new());
         let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
             bad.into_iter().for_each(|column| mends.add(row.cell(column), image[column].clone()));
@@ -115,9 +119,13 @@ impl Array {
         let answered = |row: &Row, found: &[stripe::Found]| {
             row.cells().zip(found).all(|(cell, found)| cell.server != id || !found.is_silent())
         };
-        for (row, (verdict, found)) in rows.iter().zip(self.examine(&rows, false).await) {
+        let skip = if has_none { &[id][..] } else { &[] };
+        for (row, (verdict, found)) in rows.iter().zip(self.examine(&rows, skip, false).await) {
             match verdict {
-                Verdict::Known(image, bad) if answered(row, &found) => take(row, image, bad),
+                Verdict::Known(image, mut bad) if has_none || answered(row, &found) => {
+                    bad.extend(row.cells().position(|cell| skip.contains(&cell.server)));
+                    take(row, image, bad);
+                }
                 _ => doubtful.push(row.clone()),
             }
         }
@@ -136,16 +144,20 @@ impl Array {
     }
 
     /// The stripes in which the server cannot be shown, by tags alone, to hold the last write.
-    async fn differing(&self, id: ServerId, since: Stamp, rows: &[Row]) -> Vec<Row> {
+    /// Also says whether it has no sound block in any of them, so that it need not be read.
+    async fn differing(&self, id: ServerId, since: Stamp, rows: &[Row]) -> (Vec<Row>, bool) {
         let answers =
             self.check_stripes(rows, |server| if server == id { since } else { Stamp::MAX }).await;
         let state = self.state.lock();
-        let differs = |(row, answers): &(&Row, Vec<Option<Option<Stamp>>>)| {
+        let (mut differing, mut has_none) = (Vec::new(), true);
+        for (row, answers) in rows.iter().zip(answers) {
             let last = stripe::last_write(&state.witnesses(row, answers.iter().copied()), row.k());
-            let mut columns = row.cells().zip(answers);
-            last.is_none()
-                || columns.any(|(cell, answer)| cell.server == id && *answer != Some(last))
-        };
-        rows.iter().zip(answers).filter(differs).map(|(row, _)| row.clone()).collect()
+            let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
+            if last.is_none() || answers[column] != Some(last) {
+                differing.push(row.clone());
+                has_none &= answers[column] == Some(None);
+            }
+        }
+        (differing, has_none)
     }
 }

@@ -4,7 +4,6 @@
 //! final tags. A root lists it, and only then is it written in place. Recovery repeats that step.
 
 use std::cmp::Reverse;
-use std::time::Duration;
 
 use super::allocate::Placement;
 use super::capacity::staging_rows;
@@ -16,14 +15,13 @@ use super::state::State;
 use super::stripe::{self, Found, Image};
 use super::table::Zone;
 use super::txn::Txn;
-use super::{Array, ArrayError, ZoneId};
+use super::{Array, ArrayError, RETRY, ZoneId};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
 
 const STAGING: SlabId = SlabId(0);
 /// The first slab that a zone gets.
 pub const FIRST_SLAB: u64 = 1;
-const RETRY: Duration = Duration::from_millis(100);
 
 fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
     row.cells().map(move |cell| Cell { slab: STAGING, row: index as u32, ..cell })
@@ -121,11 +119,11 @@ impl Array {
             }
             tokio::time::sleep(RETRY).await;
             let available = self.wait_until(|state| Some(state.is_available())).await?;
-            if available && matches!(patience, Patience::Full) {
+            if available && matches!(patience, Patience::Full(_)) {
                 return Ok(images);
             }
             self.wait_until(|state| state.is_available().then_some(())).await?;
-            patience = Patience::Full;
+            patience = Patience::Full(&[]);
         }
     }
 
@@ -187,7 +185,7 @@ impl Array {
         });
         let cells: Vec<_> = cells.collect();
         'again: loop {
-            let mut found = self.fetch(&cells, Patience::Full).await.into_iter();
+            let mut found = self.fetch(&cells, Patience::Full(&[])).await.into_iter();
             let mut stripes = Vec::new();
             for (row, stamp) in &rows {
                 // A column of the new image serves from either place.

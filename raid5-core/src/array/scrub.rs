@@ -48,12 +48,14 @@ impl Array {
         let mut progress =
             Progress { done: 0, total: self.stripes_to_sweep(|_, zone| zone >= scrub.from) };
         let (zones, mut saved) = (self.state.lock().zones.len() as u32, None::<Instant>);
+        let pace = self.pace();
         for zone in (scrub.from.0..zones).map(ZoneId) {
             if !scrub.dry_run && saved.is_none_or(|saved| saved.elapsed() >= SAVE_EVERY) {
                 self.save_cursor(Some(ScrubCursor { zone, deep: scrub.deep })).await?;
                 saved = Some(Instant::now());
             }
             for rows in self.stripes_in_use(zone).await?.chunks(STRIPES_PER_BATCH) {
+                pace.give_way().await;
                 let suspects = self.suspects(rows, scrub.deep, &mut report.skipped).await;
                 self.settle(suspects, scrub, &mut report).await?;
                 report.stripes += rows.len() as u64;
@@ -82,7 +84,7 @@ impl Array {
         // For each stripe: whether it is sound, and which columns answered.
         let mut looks: Vec<(bool, Vec<bool>)> = Vec::new();
         if deep {
-            for (verdict, found) in self.examine(rows, true).await {
+            for (verdict, found) in self.examine(rows, &[], true).await {
                 let sound = matches!(verdict, Verdict::Known(_, bad) if bad.is_empty());
                 looks.push((sound, found.iter().map(|found| !found.is_silent()).collect()));
             }

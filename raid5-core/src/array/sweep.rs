@@ -86,9 +86,15 @@ impl Array {
         Ok(rows.map(|row| Row { zone: id, layout: layout.clone(), row }).collect())
     }
 
-    /// Reads and judges each stripe. With `deep`, parity is recomputed and compared too.
-    pub(super) async fn examine(&self, rows: &[Row], deep: bool) -> Vec<(Verdict, Vec<Found>)> {
-        let found = self.fetch_stripes(rows, Patience::Full).await;
+    /// Reads each stripe, except from `skip`, and judges it. With `deep`, parity is recomputed and
+    /// compared too.
+    pub(super) async fn examine(
+        &self,
+        rows: &[Row],
+        skip: &[ServerId],
+        deep: bool,
+    ) -> Vec<(Verdict, Vec<Found>)> {
+        let found = self.fetch_stripes(rows, Patience::Full(skip)).await;
         rows.iter().zip(found).map(|(row, found)| (self.judge(row, &found, deep), found)).collect()
     }
 
@@ -126,12 +132,12 @@ impl Array {
             let in_use: BTreeSet<u32> =
                 self.stripes_in_use(zone).await?.iter().map(|row| row.row).collect();
             rows.retain(|row| in_use.contains(&row.row));
-            if let Ok(verdicts) = timeout(limit, self.examine(&rows, deep)).await {
+            if let Ok(verdicts) = timeout(limit, self.examine(&rows, &[], deep)).await {
                 break verdicts;
             }
             // A slow or hung disk is waited for with commits going on.
             drop(no_commits);
-            self.examine(&rows, deep).await;
+            self.examine(&rows, &[], deep).await;
             limit += STEADY_TIME;
         };
         Ok(rows

@@ -143,6 +143,7 @@ impl Array {
             settings: settings.clone(),
             state: Mutex::new(State::new(root, promise, links)),
             changed: Default::default(),
+            demand: Default::default(),
             writer: Default::default(),
             publisher: Default::default(),
             maps: Cache::with(

@@ -21,6 +21,7 @@ pub struct Supplies {
 
 impl Fs {
     pub(super) async fn run<T>(&self, operation: impl Fn(&mut Op) -> Step<T>) -> Result<T> {
+        self.array.note_demand();
         let mut supplies = Supplies::default();
         let (mut stop, mut seen) = match self.attempt(&operation, &supplies) {
             (Ok(value), _) => return Ok(value),
