@@ -125,6 +125,29 @@ pub enum MountCommand {
         /// The server's number
         id: u16,
     },
+    /// Add a blank server, and spread the data over it
+    Add {
+        /// Its address, or its directory in a local volume
+        #[arg(value_name = "ADDR")]
+        address: String,
+        /// Keep it empty, to take the place of a server that stays away
+        #[arg(long)]
+        spare: bool,
+    },
+    /// Move all data off a server, live or dead, and drop it from the volume
+    Remove {
+        /// The server's number
+        id: u16,
+    },
+    /// Convert the volume to another RAID level
+    Reshape {
+        /// 1 keeps two copies, 4 and 5 survive one failure, 6 two
+        #[arg(long)]
+        level: Level,
+        /// The most servers that a stripe spans [default: as it is]
+        #[arg(long)]
+        width: Option<u8>,
+    },
     /// Commit, unmount, and wait for the daemon to end
     Unmount,
 }

@@ -19,7 +19,7 @@ pub async fn status(mount: &Mount) -> Result<Report> {
         [
             server.id.to_string(),
             printable(server.address.as_bytes()),
-            server.state.to_string(),
+            server.standing(),
             Size(server.used).to_string(),
             Size(server.size).to_string(),
             format!("{}/s", Size(server.load_per_second.bytes_read)),
@@ -41,6 +41,7 @@ pub async fn status(mount: &Mount) -> Result<Report> {
         table(header, status.servers.iter().map(row)),
         status.events.iter().take(EVENTS_SHOWN).rev().map(event).collect(),
         status.jobs.iter().map(job).collect(),
+        status.waste().map(|waste| format!("{waste}\n")).unwrap_or_default(),
         status.advice.iter().map(|advice| format!("{advice}\n")).collect(),
     ];
     let text = Vec::from_iter(paragraphs.into_iter().filter(|text| !text.is_empty())).join("\n");

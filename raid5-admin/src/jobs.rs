@@ -19,19 +19,23 @@ pub fn progress_bar(whole: &str) -> Result<ProgressBar> {
     Ok(bar)
 }
 
-pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
-    let id = ask(mount.service.start(context(), job.clone())).await?;
+/// Starts a job, and shows its progress until it ends.
+pub async fn follow(mount: &Mount, job: Job) -> Result<Findings> {
+    let id = ask(mount.service.start(context(), job)).await?;
     let bar = progress_bar("{len} stripes")?;
-    let findings = loop {
+    loop {
         match ask(mount.service.follow(context(), id)).await? {
             JobState::Running(progress) => {
                 bar.set_length(progress.total.max(1));
                 bar.set_position(progress.done);
             }
-            JobState::Done(findings) => break findings,
+            JobState::Done(findings) => return Ok(findings),
         }
-    };
-    drop(bar);
+    }
+}
+
+pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
+    let findings = follow(mount, job.clone()).await?;
     Ok(report(&mount.path(), &job, findings))
 }
 
@@ -40,7 +44,7 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
     let stripes = counted(found.stripes, "stripe");
     let mut lines = vec![match job {
         Job::Repair { id, .. } => format!("Server {id} is rebuilt: {stripes}."),
-        Job::Verify { .. } => format!(
+        _ => format!(
             "Checked {stripes}: {} damaged, {} repaired.",
             counted(damaged, "block"),
             found.repaired

@@ -9,6 +9,7 @@ mod init;
 mod jobs;
 mod keygen;
 mod output;
+mod resize;
 
 use std::process::ExitCode;
 
@@ -52,6 +53,9 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Verifyall { dry_run, deep } => {
             jobs::run(&mount, Job::Verify { deep, dry_run }).await
         }
+        MountCommand::Add { address, spare } => resize::add(&mount, address, spare).await,
+        MountCommand::Remove { id } => resize::remove(&mount, ServerId(id)).await,
+        MountCommand::Reshape { level, width } => resize::reshape(&mount, level, width).await,
         MountCommand::Verify { block } => blocks::verify(&mount, VirtualBlock(block)).await,
         MountCommand::CorruptBlock { block, checksum, parity, force } => {
             let part = if checksum { BlockPart::Checksum } else { BlockPart::Data };

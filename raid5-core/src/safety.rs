@@ -43,6 +43,14 @@ pub enum Rule {
     ReplayJournal,
     /// A blank server is admitted only once the records that it lost have been committed.
     OutliveJournal,
+    /// While the members change, each quorum must hold among the old ones and among the new.
+    JointQuorum,
+    /// A new server gets no record of the journal until its admission is committed.
+    AdmitBeforeRecords,
+    /// Nothing is written to a zone while it is being copied.
+    FreezeMovingZone,
+    /// A zone moves only onto servers that have stayed connected through the whole copy.
+    MoveOntoSteadyServers,
 }
 
 #[cfg(feature = "sabotage")]

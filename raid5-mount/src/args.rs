@@ -14,6 +14,7 @@ use crate::monitor::{MonitorArgs, Monitoring};
 
 const DEFAULT_CACHE: Size = Size(256 << 20);
 const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(30));
+const DEFAULT_SPARE_AFTER: Timeout = Timeout(Duration::from_secs(600));
 const DEFAULT_SERVERS: usize = 4;
 
 /// Mounts a raid5 volume
@@ -44,6 +45,9 @@ pub struct Args {
     /// How long a call waits while too few servers answer [default: 30s]
     #[arg(long, value_name = "TIME")]
     io_timeout: Option<Timeout>,
+    /// Rebuild onto a spare once a server has been away for this long [default: 10m]
+    #[arg(long, value_name = "TIME")]
+    spare_after: Option<Timeout>,
     /// Give these servers up for good, if the rest are no majority
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
@@ -60,6 +64,7 @@ pub struct Request {
     pub options: MountOptions,
     pub cache: u64,
     pub io_timeout: Duration,
+    pub spare_after: Duration,
     pub assume_lost: Vec<ServerId>,
     pub monitoring: Monitoring,
 }
@@ -124,6 +129,7 @@ impl Args {
             options: MountOptions::parse(config.options.iter().chain(&self.options))?,
             cache: self.cache.or(config.cache).unwrap_or(DEFAULT_CACHE).0,
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
+            spare_after: self.spare_after.or(config.spare_after).unwrap_or(DEFAULT_SPARE_AFTER).0,
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
             monitoring: self.monitoring.resolve(&config),
         })
@@ -206,16 +212,16 @@ impl Request {
             Servers::Network(..) => text
                 .parse()
                 .map(|ServerAddress(address)| address)
-                .map_err(|why| format!("--to {text:?}: {why}")),
+                .map_err(|why| format!("address {text:?}: {why}")),
             Servers::Local(_) if !text.starts_with('/') => Err(format!(
-                "--to {text:?}: this volume's servers are directories; give an absolute path"
+                "address {text:?}: this volume's servers are directories; give an absolute path"
             )),
             Servers::Local(_) => {
                 let path = resolve_mount_point(Path::new(text))
                     .ok()
                     .filter(|path| !path.starts_with(&self.mount_point));
                 let path = path.and_then(|path| path.into_os_string().into_string().ok());
-                path.ok_or_else(|| format!("--to {text:?}: give a directory outside the mount"))
+                path.ok_or_else(|| format!("address {text:?}: give a directory outside the mount"))
             }
         }
     }

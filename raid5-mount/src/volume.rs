@@ -41,6 +41,7 @@ pub async fn open(request: &Request) -> Result<(Arc<Fs>, String)> {
         dialer,
         addresses: addresses.clone(),
         io_timeout: request.io_timeout,
+        spare_after: request.spare_after,
         assume_lost: request.assume_lost.clone(),
         seed: random_seed()?,
     };

@@ -76,6 +76,10 @@ impl Disk for Directory {
         Ok(Arc::new(options.open(self.path.join(name))?))
     }
 
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
     fn sync_names(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }

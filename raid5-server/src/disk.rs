@@ -12,6 +12,8 @@ pub trait Disk: Send + Sync {
     fn names(&self) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>>;
     /// Fails with `NotFound` if the file is missing and `create` is false.
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>>;
+    /// Fails with `NotFound` if the file is missing.
+    fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes the names of the files durable.
     fn sync_names(&self) -> io::Result<()>;
     fn room(&self) -> io::Result<Room>;

@@ -8,7 +8,7 @@ use crate::block::Birth;
 
 const OFFSET_BITS: u32 = 20;
 
-/// A server's number: its place in the list given when the volume was created.
+/// A server's number, in the order of joining. It is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ServerId(pub u16);
 

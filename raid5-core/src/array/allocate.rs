@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::capacity::Planner;
+use super::capacity::ROW_BYTES;
 use super::durability::Shipment;
 use super::layout::Row;
 use super::link::BLOCKS_PER_PUT;
 use super::table::{MAX_ZONES, Zone};
 use super::txn::{Draft, Txn};
-use super::{ArrayError, Extent, ZoneId, stripe};
+use super::{ArrayError, Extent, ServerId, ZoneId, stripe};
 use crate::block::{BLOCK_SIZE, Birth};
 use crate::protocol::SlabId;
+use crate::safety::Rule;
 
 /// One write's blocks, and where those at the front have gone.
 pub(super) struct Placement<'a> {
@@ -41,24 +42,32 @@ impl Txn<'_> {
         let birth = Birth(self.array.state.lock().next_stamp());
         let mut placement = Placement { birth, left: blocks, extents: Vec::new() };
         // A zone with few free stripes costs a map write and a seek for little room.
-        self.fill_zones(&mut placement, |zone| zone.free_stripes >= zone.layout.rows() / 8).await?;
+        let planner = self.planner.clone();
+        let is_roomy = |zone: &Zone| {
+            zone.free_stripes >= zone.layout.solid_rows() / 8 && !planner.must_move(&zone.layout)
+        };
+        self.fill_zones(&mut placement, is_roomy).await?;
         self.use_all_space(&mut placement).await?;
-        if !placement.left.is_empty() && self.break_hold() {
+        if !placement.left.is_empty() && self.break_hold() | self.break_move() {
             self.use_all_space(&mut placement).await?;
         }
         if !placement.left.is_empty() {
-            // What remains is the margin that each server leaves on its disk, and the room that a
-            // server has taken back since these blocks were accepted.
-            self.fresh_stripes = placement.left.len() as u64;
-            self.overdraft = self.array.state.lock().root.overdraft;
+            // What remains is the margin that each server leaves on its disk, and the room that
+            // the volume has lost since these blocks were accepted.
+            self.fresh_rows.fill(placement.left.len() as u64);
             self.use_all_space(&mut placement).await?;
+            let overdraft = self.array.state.lock().root.overdraft;
+            if !placement.left.is_empty() && overdraft > 0 {
+                self.replan();
+                self.planner.overdraw(overdraft / ROW_BYTES);
+                self.use_all_space(&mut placement).await?;
+            }
         }
         if placement.left.is_empty() { Ok(placement.extents) } else { Err(ArrayError::Full) }
     }
 
     async fn use_all_space(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
         while !placement.left.is_empty()
-            && self.fresh_stripes > 0
             && let Some(id) = self.grow()
         {
             self.fill_zone(id, placement).await;
@@ -74,20 +83,30 @@ impl Txn<'_> {
         self.array.state.lock().pinned.take().is_some()
     }
 
+    /// Takes back the zone that is being copied. Its move starts over.
+    fn break_move(&mut self) -> bool {
+        let broken = self.moving.take().is_some();
+        if broken {
+            self.array.state.lock().moving = None;
+            self.replan();
+        }
+        broken
+    }
+
+    fn replan(&mut self) {
+        let state = self.array.state.lock();
+        self.planner = state.ledger.planner.clone();
+        let added = self.drafts.range(ZoneId(state.zones.len() as u32)..);
+        added.for_each(|(_, draft)| self.planner.charge(&draft.zone.layout));
+    }
+
     fn grow(&mut self) -> Option<ZoneId> {
-        let mut planner = {
-            let state = self.array.state.lock();
-            let added =
-                self.drafts.range(ZoneId(state.zones.len() as u32)..).map(|(_, draft)| &draft.zone);
-            let layouts = state.zones.iter().chain(added).map(|zone| &*zone.layout);
-            let mut members = state.root.members.clone();
-            members
-                .iter_mut()
-                .for_each(|member| member.size = member.size.saturating_add(self.overdraft));
-            Planner::new(state.root.geometry, &members, layouts)
-        };
-        let layout = planner
-            .grow(SlabId(self.next_slab))
+        // A server that joined since the transaction began has no entry.
+        let has_disk =
+            |server: ServerId| self.fresh_rows.get(server.index()).is_some_and(|rows| *rows > 0);
+        let layout = self
+            .planner
+            .grow(SlabId(self.next_slab), has_disk)
             .filter(|_| (self.zone_count as usize) < MAX_ZONES)?;
         let id = ZoneId(self.zone_count);
         self.zone_count += 1;
@@ -103,6 +122,7 @@ impl Txn<'_> {
         let state = self.array.state.lock();
         (from..self.zone_count)
             .map(ZoneId)
+            .filter(|id| Some(*id) != self.moving || !Rule::FreezeMovingZone.holds())
             .find(|id| suits(state.zones.get(id.index()).unwrap_or_else(|| &self.drafts[id].zone)))
     }
 
@@ -118,7 +138,7 @@ impl Txn<'_> {
     async fn fill_zones(
         &mut self,
         placement: &mut Placement<'_>,
-        suits: fn(&Zone) -> bool,
+        suits: impl Fn(&Zone) -> bool,
     ) -> Result<(), ArrayError> {
         let mut from = 0;
         while !placement.left.is_empty()
@@ -141,8 +161,12 @@ impl Txn<'_> {
         while !placement.left.is_empty() && draft.next_row < draft.zone.layout.rows() {
             let number = draft.next_row;
             if number >= draft.zone.written_rows {
-                let Some(fresh) = self.fresh_stripes.checked_sub(1) else { break };
-                (self.fresh_stripes, draft.zone.written_rows) = (fresh, number + 1);
+                let servers = &draft.zone.layout.servers;
+                if servers.iter().any(|server| self.fresh_rows[server.index()] == 0) {
+                    break;
+                }
+                servers.iter().for_each(|server| self.fresh_rows[server.index()] -= 1);
+                draft.zone.written_rows = number + 1;
             }
             draft.next_row += 1;
             if draft.taken(number) != 0 {

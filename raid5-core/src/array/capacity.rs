@@ -1,18 +1,17 @@
-//! How much a volume can hold, and where its next zone goes. No I/O.
+//! How much a volume can hold, by its servers' sizes and by what their disks have left. No I/O.
 
-use std::cmp::Reverse;
-
-use super::ServerId;
-use super::geometry::{Geometry, Level};
-use super::layout::{Layout, MAX_ZONE_BLOCKS};
-use super::root::Member;
+use super::geometry::Geometry;
+use super::planner::Planner;
+use super::root::{Role, Root};
+use super::table::Zone;
 use crate::block::{BLOCK_SIZE, TAG_SIZE};
-use crate::protocol::{MAX_JOURNAL_BLOCKS, Room, SlabId};
+use crate::protocol::{MAX_JOURNAL_BLOCKS, Room};
 
 pub const ROW_BYTES: u64 = (BLOCK_SIZE + TAG_SIZE) as u64;
 /// Kept on each server for its roots and its other small files.
 const SERVER_OVERHEAD: u64 = 256 << 10;
-const MIN_ZONE_ROWS: u64 = 8;
+/// Stands for the free rows of a disk that has not been heard of. Sums of it do not overflow.
+const UNKNOWN_ROWS: u64 = 1 << 52;
 
 /// The volume's space, in blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,128 +21,151 @@ pub struct Space {
     pub free: u64,
 }
 
-/// The rows that each server has left for zones.
-#[derive(Clone)]
-pub struct Planner {
-    geometry: Geometry,
-    left: Vec<u64>,
-    zone_rows: u64,
+/// Sums over the table and the servers, kept up so that no call has to go through them.
+pub struct Ledger {
+    /// With every zone of the table charged.
+    pub planner: Planner,
+    /// The rows that each server's disk can still give it.
+    pub disks: Vec<u64>,
+    /// The rows of each server that are free, and that too few others can match.
+    pub unusable: Vec<u64>,
+    /// The least parity that any zone has, or will get.
+    pub parity: usize,
+    capacity: u64,
+    live: u64,
+    /// Blocks, and each server's rows, that already take disk space.
+    written: u64,
+    written_rows: Vec<u64>,
+    /// Further blocks that the disks have room for.
+    fresh: u64,
 }
 
-fn rows_in(size: u64) -> u64 {
+pub fn rows_in(size: u64) -> u64 {
     size.saturating_sub(SERVER_OVERHEAD) / ROW_BYTES
 }
 
-fn smallest(members: &[Member]) -> u64 {
-    members.iter().map(|member| rows_in(member.size)).min().unwrap_or(0)
+/// The rows of the smallest server.
+pub fn smallest(root: &Root) -> u64 {
+    root.ids().map(|id| rows_in(root.member(id).size)).min().unwrap_or(0)
 }
 
 /// The most stripes that a refill stages at once.
-pub fn staging_rows(members: &[Member]) -> usize {
-    (smallest(members) / 64).clamp(16, 2048) as usize
+pub fn staging_rows(root: &Root) -> usize {
+    (smallest(root) / 128).clamp(16, 2048) as usize
 }
 
 /// The size of each of the journal's two regions.
-pub fn journal_blocks(members: &[Member]) -> u32 {
-    (smallest(members) / 256).clamp(16, MAX_JOURNAL_BLOCKS.into()) as u32
+pub fn journal_blocks(root: &Root) -> u32 {
+    (smallest(root) / 256).clamp(16, MAX_JOURNAL_BLOCKS.into()) as u32
 }
 
-/// Rows that a zone's slots take while few of its blocks are shared.
-fn slot_overhead(blocks: u64, k: u64) -> u64 {
-    2 * (blocks / 8 + 16).div_ceil(BLOCK_SIZE as u64 * k) + 2
-}
-
-impl Planner {
-    pub fn new<'a>(
-        geometry: Geometry,
-        members: &[Member],
-        zones: impl Iterator<Item = &'a Layout>,
-    ) -> Planner {
-        let smallest = smallest(members);
-        let set_aside = staging_rows(members) as u64 + 2 * u64::from(journal_blocks(members));
-        let left = members.iter().map(|member| rows_in(member.size).saturating_sub(set_aside));
-        let zone_rows = (smallest / 64)
-            .max((smallest / 8).clamp(MIN_ZONE_ROWS, 1024))
-            .min(u64::from(MAX_ZONE_BLOCKS) / geometry.data() as u64);
-        let mut planner = Planner { geometry, left: left.collect(), zone_rows };
-        zones.for_each(|layout| planner.charge(layout));
-        planner
-    }
-
-    fn charge(&mut self, layout: &Layout) {
-        let rows =
-            u64::from(layout.rows()) + slot_overhead(layout.blocks.into(), layout.k().into());
-        for server in &layout.servers {
-            self.left[server.index()] = self.left[server.index()].saturating_sub(rows);
-        }
-    }
-
-    /// Lays the next zone over the servers with the most room.
-    pub fn grow(&mut self, slab: SlabId) -> Option<Layout> {
-        let mut servers: Vec<_> = (0..self.left.len() as u16).map(ServerId).collect();
-        servers.sort_by_key(|server| Reverse(self.left[server.index()]));
-        servers.truncate(self.geometry.width.into());
-        let k = self.geometry.data() as u64;
-        let room = self.left[servers.last()?.index()];
-        let rows = self.zone_rows.min(room.saturating_sub(slot_overhead(self.zone_rows * k, k)));
-        if rows < MIN_ZONE_ROWS {
-            return None;
-        }
-        servers.sort();
-        let level = self.geometry.level;
-        let (parity, rotates) = (level.parity() as u8, level != Level::Four);
-        let layout = Layout { slab, parity, rotates, servers, blocks: (rows * k) as u32 };
-        self.charge(&layout);
-        Some(layout)
-    }
-
-    /// The blocks of all the zones that are still to come.
-    pub fn growth(mut self) -> u64 {
-        let zones = std::iter::from_fn(|| self.grow(SlabId(0)));
-        zones.take(super::table::MAX_ZONES).map(|layout| u64::from(layout.blocks)).sum()
-    }
-}
-
-/// How many stripes of `width` that were never written the servers' disks have room for.
-/// `None` is a server that has not said.
-pub fn fresh_stripes(rooms: &[Option<Room>], width: usize) -> u64 {
-    let share = |room: &Room| {
-        let sharing = rooms.iter().flatten().filter(|other| other.disk == room.disk).count();
-        room.disk_free / sharing as u64 / ROW_BYTES
+/// Servers on one disk get equal shares of it. `None` is a server that has not said.
+fn disk_rows(rooms: &[Option<Room>]) -> Vec<u64> {
+    let share = |room: Room| {
+        let sharing = rooms.iter().flatten().filter(|other| other.disk == room.disk);
+        let free = sharing.clone().map(|other| other.disk_free).min().unwrap_or(0);
+        free / sharing.count() as u64 / ROW_BYTES
     };
-    // Zones spread evenly over all the servers, so the fullest disk sets the limit.
-    let least = rooms.iter().flatten().map(share).min().unwrap_or(0);
-    least * rooms.len() as u64 / width as u64
+    rooms.iter().map(|room| room.map_or(UNKNOWN_ROWS, share)).collect()
+}
+
+/// The data blocks of the widest stripes that these rows can make. What is left stays in `rows`.
+fn spread(rows: &mut [u64], geometry: Geometry) -> u64 {
+    let mut blocks = 0;
+    for width in (geometry.level.parity() + 1..=geometry.width.into()).rev() {
+        let mut sorted = rows.to_vec();
+        sorted.sort_unstable();
+        // The largest few can be in every stripe, and the others share the remaining columns.
+        let with = |large: usize| {
+            sorted[..sorted.len() - large].iter().sum::<u64>() / (width - large) as u64
+        };
+        let stripes = (0..width).map(with).min().unwrap_or(0);
+        blocks += stripes * (width - geometry.level.parity()) as u64;
+        rows.iter_mut().for_each(|rows| *rows = rows.saturating_sub(stripes));
+    }
+    blocks
+}
+
+impl Ledger {
+    /// It shows no free space until it has the rooms.
+    pub fn new(root: &Root, zones: &[Zone]) -> Ledger {
+        let planner = Planner::new(root, zones.iter().map(|zone| &*zone.layout));
+        let blocks: u64 = zones.iter().map(|zone| u64::from(zone.layout.solid_blocks())).sum();
+        let mut capacity = blocks + planner.clone().growth();
+        if zones.iter().any(|zone| planner.must_move(&zone.layout)) {
+            // Only so much will fit once they have moved.
+            capacity = capacity.min(Planner::new(root, std::iter::empty()).growth());
+        }
+        let none = vec![0; root.members.len()];
+        let (disks, unusable, written_rows) = (none.clone(), none.clone(), none);
+        let parities = zones.iter().map(|zone| zone.layout.parity.into());
+        let mut ledger = Ledger {
+            planner,
+            disks,
+            unusable,
+            parity: parities.fold(root.level.parity(), usize::min),
+            capacity,
+            live: 0,
+            written: 0,
+            written_rows,
+            fresh: 0,
+        };
+        zones.iter().for_each(|zone| ledger.count(zone, u64::saturating_add));
+        ledger
+    }
+
+    /// Adds a zone to the sums, or takes it from them.
+    pub fn count(&mut self, zone: &Zone, apply: fn(u64, u64) -> u64) {
+        let (layout, rows) = (&zone.layout, u64::from(zone.written_rows - zone.layout.hollow));
+        self.live = apply(self.live, zone.live.into());
+        self.written = apply(self.written, rows * u64::from(layout.k()));
+        for server in &layout.servers {
+            self.written_rows[server.index()] = apply(self.written_rows[server.index()], rows);
+        }
+    }
+
+    /// Takes in what each server, by number, last said of its disk.
+    pub fn set_rooms(&mut self, root: &Root, rooms: &[Option<Room>]) {
+        self.disks = disk_rows(rooms);
+        let free = |(index, member): (usize, &super::root::Member)| match member.role {
+            Role::Active => {
+                rows_in(member.size).saturating_sub(self.written_rows[index]).min(self.disks[index])
+            }
+            _ => 0,
+        };
+        self.unusable = root.members.iter().enumerate().map(free).collect();
+        self.fresh = spread(&mut self.unusable, root.geometry());
+    }
+
+    pub fn space(&self) -> Space {
+        let free = self.capacity.min(self.written + self.fresh).saturating_sub(self.live);
+        Space { live: self.live, free }
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::ServerUid;
-
-    fn capacity(level: Level, sizes: &[u64]) -> u64 {
-        let member = |&size: &u64| Member::new(ServerUid(0), String::new(), size);
-        let members: Vec<_> = sizes.iter().map(member).collect();
-        let geometry = Geometry::new(level, sizes.len(), None).unwrap();
-        Planner::new(geometry, &members, std::iter::empty()).growth() * BLOCK_SIZE as u64
-    }
-
-    #[test]
-    fn nearly_all_space_beyond_parity_is_usable() {
-        for size in [64 << 20, 10 << 30, 30 << 40] {
-            for (level, servers, data) in
-                [(Level::Five, 4, 3), (Level::Six, 5, 3), (Level::One, 4, 2)]
-            {
-                let share = capacity(level, &vec![size; servers]) as f64 / (size * data) as f64;
-                assert!((0.95..1.0).contains(&share), "{level:?} {size}: {share}");
-            }
-        }
-    }
+    use crate::array::Level;
 
     #[test]
     fn servers_on_one_disk_share_its_free_space() {
-        let room = |disk| Some(Room { size: 0, disk_free: 600 * ROW_BYTES, disk });
-        assert_eq!(fresh_stripes(&[room(1), room(2), room(3)], 3), 600);
-        assert_eq!(fresh_stripes(&[room(1), room(1), None], 3), 300);
+        let room = |disk, rows| Some(Room { size: 0, disk_free: rows * ROW_BYTES, disk });
+        assert_eq!(disk_rows(&[room(1, 600), room(2, 500)]), [600, 500]);
+        assert_eq!(disk_rows(&[room(1, 600), room(1, 620), None]), [300, 300, UNKNOWN_ROWS]);
+    }
+
+    #[test]
+    fn stripes_narrow_as_servers_fill() {
+        for (level, width, rows, blocks, left) in [
+            (Level::Five, 4, &[10, 10, 10, 10][..], 30, &[0, 0, 0, 0][..]),
+            (Level::Five, 4, &[10, 10, 20, 50], 40, &[0, 0, 0, 30]),
+            (Level::Six, 4, &[10, 20, 30, 30], 30, &[0, 0, 10, 10]),
+            (Level::Five, 3, &[30, 30, 30, 30], 80, &[0, 0, 0, 0]),
+            (Level::One, 2, &[10, 10, 50], 20, &[0, 0, 30]),
+        ] {
+            let mut rows = rows.to_vec();
+            assert_eq!((spread(&mut rows, Geometry { level, width }), &rows[..]), (blocks, left));
+        }
     }
 }

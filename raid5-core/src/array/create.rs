@@ -3,10 +3,9 @@
 use futures::future::try_join_all;
 
 use super::geometry::{Geometry, GeometryError, Level};
-use super::refill::FIRST_SLAB;
-use super::root::{Contents, Member, Root};
+use super::root::{Member, Root};
 use super::{derive, session};
-use crate::block::{ChecksumKind, Epoch, Sealer, Stamp, VolumeId};
+use crate::block::{ChecksumKind, Sealer, VolumeId};
 use crate::protocol::{CallError, Claimant, Dialer, Identity, Promise, Request, ServerUid};
 
 #[derive(Clone, Copy, Debug)]
@@ -38,7 +37,7 @@ pub async fn create(
     addresses: &[String],
     plan: Plan,
 ) -> Result<Root, CreateError> {
-    let geometry = Geometry::new(plan.level, addresses.len(), plan.width)?;
+    Geometry::new(plan.level, addresses.len(), plan.width)?;
     let unusable =
         |index: usize| move |error| CreateError::Unusable(addresses[index].clone(), error);
     let greet = |index: usize| async move {
@@ -71,20 +70,12 @@ pub async fn create(
         }
     }
 
-    let stamp = Stamp { epoch: Epoch(1), counter: 0 };
     let member = |index: usize| {
         Member::new(identity(index).server, addresses[index].clone(), servers[index].1.room.size)
     };
-    let root = Root {
-        stamp,
-        sealer,
-        geometry,
-        members: (0..addresses.len()).map(member).collect(),
-        scrub: None,
-        overdraft: 0,
-        contents: Contents { next_slab: FIRST_SLAB, settled: stamp, ..Contents::default() },
-    };
-    let promise = Promise { epoch: stamp.epoch, claimant: Claimant::default() };
+    let root =
+        Root::new(sealer, plan.level, plan.width, (0..addresses.len()).map(member).collect());
+    let promise = Promise { epoch: root.stamp.epoch, claimant: Claimant::default() };
     try_join_all(
         (0..addresses.len()).map(|index| call(index, Request::Attach(identity(index), promise))),
     )

@@ -171,9 +171,7 @@ impl Array {
             self.changed.notify_waiters();
             let done = |state: &State, id| state.member(id).holds >= stamp;
             let enough = |state: &State| {
-                let holders =
-                    state.root.ids().filter(|id| done(state, *id) && state.member(*id).voter);
-                holders.count() >= state.root.root_quorum()
+                state.root.is_committed_by(|id| done(state, id) && state.member(id).voter)
             };
             if Rule::AwaitRootQuorum.holds() {
                 self.await_round(done, enough, |_| {}).await?;

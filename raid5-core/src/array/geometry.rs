@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 pub const MAX_SERVERS: usize = 16;
-const DEFAULT_MAX_WIDTH: usize = 10;
+pub const DEFAULT_MAX_WIDTH: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 pub enum Level {
@@ -52,6 +52,10 @@ impl Level {
         }
     }
 
+    pub fn least_servers(self) -> usize {
+        if self == Level::One { 2 } else { self.parity() + 2 }
+    }
+
     /// Parity blocks in a stripe: `m`.
     pub fn parity(self) -> usize {
         if self == Level::Six { 2 } else { 1 }
@@ -60,8 +64,7 @@ impl Level {
 
 impl Geometry {
     pub fn new(level: Level, servers: usize, width: Option<usize>) -> Result<Self, GeometryError> {
-        let (least, most) =
-            if level == Level::One { (2, 2) } else { (level.parity() + 2, servers) };
+        let (least, most) = (level.least_servers(), if level == Level::One { 2 } else { servers });
         if !(least..=MAX_SERVERS).contains(&servers) {
             return Err(GeometryError::Servers { level: level.number(), least, servers });
         }

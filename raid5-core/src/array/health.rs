@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use super::capacity::ROW_BYTES;
 use super::link::Absence;
+use super::root::Role;
 use super::state::State;
 use super::{Array, Geometry, ServerId};
 use crate::block::{Epoch, Sealer};
@@ -29,6 +31,7 @@ pub enum ServerState {
     Blank,
     Foreign,
     Rebuilding,
+    Spare,
 }
 
 /// In stripes.
@@ -45,9 +48,21 @@ pub struct ServerHealth {
     pub state: ServerState,
     /// Bytes it may use.
     pub size: u64,
+    /// Bytes of those that too few other servers have room to match.
+    pub unusable: u64,
+    /// Its data is being moved to the others.
+    pub leaving: bool,
     pub progress: Option<Progress>,
     /// What is wrong with it, and what to type.
     pub advice: Option<String>,
+}
+
+/// A change of the servers or the level that is under way.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reshape {
+    pub progress: Progress,
+    /// What holds it up, and what to type.
+    pub obstacle: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -56,7 +71,9 @@ pub struct Health {
     pub deposed: bool,
     /// How many more servers can fail.
     pub spare_failures: usize,
+    /// With the spares, and without those that were removed.
     pub servers: Vec<ServerHealth>,
+    pub reshape: Option<Reshape>,
     pub sealer: Sealer,
     pub geometry: Geometry,
     pub epoch: Epoch,
@@ -96,6 +113,7 @@ impl State {
     pub fn server_health(&self, id: ServerId) -> ServerHealth {
         let (member, link) = (self.member(id), self.link(id));
         let state = match &link.session {
+            Ok(_) if member.role == Role::Spare => ServerState::Spare,
             Ok(_) if member.rebuild_from.is_some() => ServerState::Rebuilding,
             Ok(_) if member.is_marked() || member.holds < self.root.stamp => ServerState::Behind,
             Ok(_) => ServerState::Online,
@@ -110,8 +128,18 @@ impl State {
             address: member.address.clone(),
             state,
             size: member.size,
-            progress: (absence.is_none() && member.is_marked()).then_some(link.rebuild),
-            advice: absence.map(|absence| format!("{} {}", self.name(id), absence.explain(id))),
+            // Less than this comes and goes with the order in which zones fill.
+            unusable: Some(self.ledger.unusable[id.index()] * ROW_BYTES)
+                .filter(|bytes| *bytes > member.size / 32)
+                .unwrap_or(0),
+            leaving: member.role == Role::Leaving,
+            progress: (matches!(state, ServerState::Rebuilding | ServerState::Behind)
+                && member.is_marked())
+            .then_some(link.rebuild),
+            advice: absence
+                .map(|absence| absence.explain(id))
+                .or_else(|| self.spare_shortfall(id))
+                .map(|trouble| format!("{} {trouble}", self.name(id))),
         }
     }
 }
@@ -119,8 +147,13 @@ impl State {
 impl Array {
     pub fn health(&self) -> Health {
         let state = self.state.lock();
-        let servers: Vec<_> = state.root.ids().map(|id| state.server_health(id)).collect();
-        let failed = servers.iter().filter(|server| server.state != ServerState::Online).count();
+        let servers: Vec<_> = state.root.listed().map(|id| state.server_health(id)).collect();
+        let holds_data = |server: &&ServerHealth| state.root.ids().any(|id| id == server.id);
+        let failed = servers
+            .iter()
+            .filter(holds_data)
+            .filter(|server| server.state != ServerState::Online)
+            .count();
         let volume = match failed {
             _ if !state.is_available() => VolumeState::Unavailable,
             0 => VolumeState::Healthy,
@@ -130,10 +163,11 @@ impl Array {
         Health {
             state: volume,
             deposed: state.deposed,
-            spare_failures: state.root.parity().saturating_sub(failed),
+            spare_failures: state.parity().saturating_sub(failed),
             servers,
+            reshape: state.root.reshaping.then(|| state.reshaping.shown.clone()),
             sealer: self.sealer,
-            geometry: state.root.geometry,
+            geometry: state.root.geometry(),
             epoch: state.promise.epoch,
             zones: state.zones.len(),
         }
@@ -155,6 +189,6 @@ impl Array {
                 checksum_errors: take(&counters.checksum_errors),
             }
         };
-        state.root.ids().map(load).collect()
+        state.root.listed().map(load).collect()
     }
 }

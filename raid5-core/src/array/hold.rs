@@ -36,6 +36,11 @@ pub struct Census {
 }
 
 impl State {
+    /// The held commit's map of a zone, if that has changed since.
+    pub fn pinned_map(&self, zone: ZoneId) -> Option<Arc<SpaceMap>> {
+        self.pinned.as_ref()?.maps.get(&zone).cloned()
+    }
+
     /// Called as a transaction first touches a zone. Returns the blocks it must leave alone.
     pub fn pin(&mut self, zone: ZoneId, committed: &Arc<SpaceMap>) -> Option<Arc<SpaceMap>> {
         Some(self.pinned.as_mut()?.maps.entry(zone).or_insert_with(|| committed.clone()).clone())
@@ -76,13 +81,7 @@ impl Hold<'_> {
             let zone = &self.zones[id.index()];
             // Loaded first: if its slot was reused meanwhile, the map has been pinned by then.
             let loaded = self.array.load_map(id, zone).await;
-            let pinned = self
-                .array
-                .state
-                .lock()
-                .pinned
-                .as_ref()
-                .and_then(|pinned| pinned.maps.get(&id).cloned());
+            let pinned = self.array.state.lock().pinned_map(id);
             let (stored, counted) =
                 (pinned.map_or(loaded, Ok)?, census.maps.remove(&id).unwrap_or_default());
             let differs = |offset: &u32| stored.owners(*offset) != counted.owners(*offset);

@@ -1,13 +1,14 @@
 //! Finds a server by its identity, decides whether to trust it, and gets its promise.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::Instant;
 
 use super::link::Absence;
-use super::root::Root;
+use super::root::{Role, Root};
 use super::session::{self, Session};
 use super::state::State;
 use super::{Array, ArrayError, ServerId};
@@ -73,10 +74,10 @@ impl Array {
             let taken = |address: &String| {
                 state
                     .root
-                    .ids()
+                    .listed()
                     .any(|id| state.is_connected(id) && state.member(id).address == *address)
             };
-            let recorded = state.root.members.iter().map(|member| &member.address);
+            let recorded = state.root.listed().map(|id| &state.member(id).address);
             let mut addresses = vec![member.address.clone()];
             // At the start each member has just been found at its own address.
             if state.link(id).session.as_ref().err() != Some(&Absence::Dialing) {
@@ -126,7 +127,7 @@ impl Array {
 
 impl State {
     fn note_absence(&mut self, id: ServerId, absence: Absence) {
-        if !self.member(id).offline && !self.deposed {
+        if !self.member(id).offline && self.member(id).role != Role::Removed && !self.deposed {
             self.disconnect(id, absence);
         }
     }
@@ -171,12 +172,11 @@ impl State {
         let link = self.link_mut(id);
         let session = Session::new(candidate.connection.clone(), link.counters.clone());
         let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
-        (link.has_joined, link.progress) = (true, Instant::now());
+        (link.has_joined, link.progress, link.away_for) = (true, Instant::now(), Duration::ZERO);
         if earlier.err() != Some(Absence::Dialing) {
             log::info!("{} is connected", self.name(id));
         }
-        let promised = self.root.ids().filter(|id| self.is_connected(*id)).count();
-        self.confirmed |= promised >= self.root.takeover_quorum();
+        self.confirmed |= self.root.is_taken_by(|id| self.is_connected(id));
         session
     }
 
@@ -188,9 +188,8 @@ impl State {
             _ => None,
         };
         let Some(newest) = self.links.iter().filter_map(promised).max() else { return };
-        let within_reach =
-            self.links.iter().filter(|link| link.session.is_ok() || promised(link).is_some());
-        if newest < self.promise.epoch || within_reach.count() < self.root.takeover_quorum() {
+        let within_reach = |id| self.is_connected(id) || promised(self.link(id)).is_some();
+        if newest < self.promise.epoch || !self.root.is_taken_by(within_reach) {
             return;
         }
         self.promise.epoch = Epoch(newest.0.saturating_add(1));
@@ -199,7 +198,7 @@ impl State {
             "moving on to epoch {}: another mount tried to take the volume",
             self.promise.epoch
         );
-        for id in self.root.ids() {
+        for id in self.root.listed() {
             if self.is_connected(id) || promised(self.link(id)).is_some() {
                 self.disconnect(id, Absence::Dialing);
             }

@@ -120,18 +120,19 @@ impl State {
         root: JournalRef,
         blocks: u32,
     ) -> Option<Vec<(ServerId, Arc<Session>, JournalPlace)>> {
-        // On a disk that is nearly full, what is left belongs to commits.
-        let usable = self.confirmed && self.fresh_stripes() >= 2 * u64::from(root.blocks);
         let (copies, servers) = (
-            if Rule::MirrorRecords.holds() { self.root.parity() + 1 } else { 1 },
+            if Rule::MirrorRecords.holds() { self.root.journal_copies() } else { 1 },
             self.links.len(),
         );
         let Journal { segment, used, turn, .. } = &mut self.journal;
         let mut places = Vec::new();
         for server in (*turn..*turn + servers).map(|server| server % servers) {
-            let used = used.entry(server).or_default();
+            let (id, used) = (ServerId(server as u16), used.entry(server).or_default());
             if let Ok(session) = &self.links[server].session
                 && places.len() < copies
+                && self.root.takes_records(id)
+                // On a disk that is nearly full, what is left belongs to commits.
+                && self.ledger.disks[server] >= 2 * u64::from(root.blocks)
                 && *used + blocks <= root.blocks
             {
                 let place = JournalPlace {
@@ -140,11 +141,11 @@ impl State {
                     block: *used,
                     blocks: root.blocks,
                 };
-                places.push((ServerId(server as u16), session.clone(), place));
+                places.push((id, session.clone(), place));
                 (*used, *turn) = (*used + blocks, server + 1);
             }
         }
-        (usable && places.len() == copies && blocks <= MAX_RECORD_BLOCKS).then_some(places)
+        (self.confirmed && places.len() == copies && blocks <= MAX_RECORD_BLOCKS).then_some(places)
     }
 }
 
@@ -153,7 +154,7 @@ impl Array {
     pub async fn start_journal(&self, first: u64) -> Result<(), ArrayError> {
         let _only_writer = self.writer.lock().await;
         let contents = self.update(|state| {
-            let (chain, blocks) = (state.next_stamp(), journal_blocks(&state.root.members));
+            let (chain, blocks) = (state.next_stamp(), journal_blocks(&state.root));
             state.journal = Journal { chain: Some(chain), ..Journal::default() };
             Contents {
                 journal: Some(JournalRef { chain, first, blocks }),
@@ -264,7 +265,7 @@ impl Array {
         journal: JournalRef,
         segment: u64,
     ) -> Result<BTreeMap<u32, Record>, ArrayError> {
-        let read = |session: Arc<Session>| async move {
+        let read = |(id, session): (ServerId, Arc<Session>)| async move {
             let (mut records, mut block, mut whole) = (Vec::new(), 0, true);
             while block < journal.blocks {
                 let place =
@@ -280,33 +281,28 @@ impl Array {
                     _ => return Err(session.fail(CallError::wrong_reply())),
                 }
             }
-            Ok((records, whole))
+            Ok((id, records, whole))
         };
         loop {
             let connected = |state: &mut State| {
-                let sessions: Vec<_> =
-                    state.root.ids().filter_map(|id| state.session(id).cloned()).collect();
-                let hoped_for = |id: &ServerId| {
-                    state.is_connected(*id)
-                        || (state.member(*id).voter && !self.settings.assume_lost.contains(id))
-                };
-                Some((
-                    sessions,
-                    state.links.len() - state.root.parity(),
-                    state.root.ids().filter(hoped_for).count(),
-                ))
+                let session = |id| Some((id, state.session(id)?.clone()));
+                Some((state.root.ids().filter_map(session).collect::<Vec<_>>(), state.root.clone()))
             };
-            let (sessions, needed, all) = self.wait_until(connected).await?;
+            let (sessions, root) = self.wait_until(connected).await?;
+            let asked: Vec<_> = sessions.iter().map(|(id, _)| *id).collect();
             let answers: Vec<_> =
                 join_all(sessions.into_iter().map(read)).await.into_iter().flatten().collect();
+            let answer =
+                |id| answers.iter().find(|(from, ..)| *from == id).map(|(.., whole)| *whole);
             // What one server cannot read, one that is still starting may hold.
-            let whole = answers.iter().filter(|(_, whole)| *whole).count();
-            if whole >= needed || answers.len() >= all.max(needed) {
-                return Ok(answers
-                    .into_iter()
-                    .flat_map(|(records, _)| records)
-                    .map(|record| (record.index, record))
-                    .collect());
+            let hoped_for = |id: &ServerId| {
+                asked.contains(id)
+                    || (root.member(*id).voter && !self.settings.assume_lost.contains(id))
+            };
+            let all_answered = root.ids().filter(hoped_for).all(|id| answer(id).is_some());
+            if root.is_covered_by(|id| answer(id).is_some_and(|whole| whole || all_answered)) {
+                let records = answers.into_iter().flat_map(|(_, records, _)| records);
+                return Ok(records.map(|record| (record.index, record)).collect());
             }
             sleep(RETRY).await;
         }

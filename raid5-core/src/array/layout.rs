@@ -8,14 +8,17 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::geometry::MAX_SERVERS;
 use super::{Extent, ServerId, VirtualBlock, ZoneId};
 use crate::block::{BLOCK_SIZE, Birth, Position};
 use crate::protocol::SlabId;
 
+/// The first slab that a zone gets. The one before it is for staging.
+pub const FIRST_SLAB: u64 = 1;
 pub const MAX_ZONE_BLOCKS: u32 = 1 << 18;
 /// Columns move on by one server after this many rows.
 const ROTATION_ROWS: u32 = 16;
-/// Room in a slot for each data block (its bit, and a count of owners), and for a table page.
+/// Room in a slot for each data block (its bits, and a count of owners), and for a table page.
 const SLOT_BYTES_PER_BLOCK: usize = 9;
 const SLOT_BYTES_FIXED: usize = 64 << 10;
 
@@ -25,8 +28,10 @@ pub struct Layout {
     pub parity: u8,
     pub rotates: bool,
     pub servers: Vec<ServerId>,
-    /// Data blocks.
+    /// Data blocks: a whole number of stripes.
     pub blocks: u32,
+    /// Stripes that were free when the zone moved here. They take no space, and are never written.
+    pub hollow: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +75,15 @@ impl Layout {
         self.blocks.div_ceil(self.k())
     }
 
+    /// The rows that take space once they are written.
+    pub fn solid_rows(&self) -> u32 {
+        self.rows() - self.hollow
+    }
+
+    pub fn solid_blocks(&self) -> u32 {
+        self.solid_rows() * self.k()
+    }
+
     pub fn slot_bytes(&self) -> usize {
         self.blocks as usize * SLOT_BYTES_PER_BLOCK + SLOT_BYTES_FIXED
     }
@@ -105,7 +119,10 @@ impl Layout {
             && servers.iter().enumerate().all(|(index, server)| {
                 server.index() < members && !servers[..index].contains(server)
             })
-            && (1..=MAX_ZONE_BLOCKS).contains(&self.blocks)
+            && servers.len() <= MAX_SERVERS
+            // Each move rounds a zone up to whole stripes.
+            && (1..=2 * MAX_ZONE_BLOCKS).contains(&self.blocks)
+            && self.hollow <= self.rows()
     }
 
     pub fn holds(&self, slot: SlotRef) -> bool {

@@ -13,6 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::health::Progress;
+use super::root::Role;
 use super::session::{Counters, Session};
 use super::state::State;
 use super::sweep::LostStripes;
@@ -64,6 +65,10 @@ pub struct Link {
     /// It was slow to read, so until then reads use parity instead, if they can.
     pub shunned_until: Instant,
     pub has_joined: bool,
+    /// For how long it has been away while the volume went on.
+    pub away_for: Duration,
+    /// It has dropped the slabs of this many moves.
+    pub tidied: u64,
     pub room: Option<Room>,
     pub counters: Arc<Counters>,
     pub rebuild: Progress,
@@ -114,6 +119,8 @@ impl Link {
             last_rest: Duration::ZERO,
             shunned_until: Instant::now(),
             has_joined: false,
+            away_for: Duration::ZERO,
+            tidied: 0,
             room: None,
             counters: Arc::default(),
             rebuild: Progress::default(),
@@ -184,9 +191,14 @@ impl Link {
 }
 
 impl Array {
-    pub(super) async fn run_link(self: Arc<Self>, id: ServerId) -> Result<Infallible, ArrayError> {
+    /// Ends when the server is removed.
+    pub(super) async fn run_link(self: Arc<Self>, id: ServerId) -> Result<(), ArrayError> {
         loop {
-            self.wait_until(|state| (!state.member(id).offline).then_some(())).await?;
+            let role =
+                |state: &mut State| (!state.member(id).offline).then(|| state.member(id).role);
+            if self.wait_until(role).await? == Role::Removed {
+                return Ok(());
+            }
             let due = {
                 let state = self.state.lock();
                 state.link(id).resting_until <= Instant::now() || !state.can_spare(&[])
@@ -206,6 +218,7 @@ impl Array {
                 _ = self.send_roots(id, session) => None::<()>,
                 _ = self.send_puts(id, session) => None,
                 _ = self.keep_current(id, session) => None,
+                _ = self.drop_stale_slabs(id, session) => None,
             }
         };
         tokio::select! {
@@ -231,7 +244,7 @@ impl Array {
     }
 
     /// Records a reply, unless its session was given up meanwhile.
-    fn record(
+    pub(super) fn record(
         &self,
         id: ServerId,
         session: &Session,

@@ -1,5 +1,6 @@
 //! What an operator can do to a member: take it out, bring it back, have it rebuilt.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -7,19 +8,19 @@ use tokio::time::Instant;
 use super::capacity::ROW_BYTES;
 use super::health::Progress;
 use super::link::Absence;
-use super::root::Member;
+use super::root::{Member, Role};
 use super::state::State;
 use super::sweep::LostStripes;
-use super::{Array, ArrayError, ServerId, VirtualBlock, ZoneId, derive, session};
+use super::{Array, ArrayError, ServerId, ServerState, VirtualBlock, ZoneId, derive, session};
 use crate::block::Stamp;
-use crate::protocol::{CallError, Identity, Request, ServerUid};
+use crate::protocol::{CallError, Connection, Greeting, Identity, Request, Room, ServerUid};
 
-const POLL: Duration = Duration::from_millis(50);
+pub const POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AdminError {
-    #[error("there is no server {0}; the servers are 0 to {1}")]
-    NoSuchServer(ServerId, usize),
+    #[error("there is no server {0}; the servers are {1}")]
+    NoSuchServer(ServerId, String),
     #[error("block {0} is not in use; find one with: raid5-admin locate PATH")]
     NoSuchBlock(VirtualBlock),
     #[error(
@@ -29,7 +30,7 @@ pub enum AdminError {
     #[error("too few other servers are up to rebuild server {0}; see: raid5-admin status")]
     TooFewUp(ServerId),
     #[error(
-        "cannot use {0:?}: {1}; start a server there on an empty directory, or name another with --to"
+        "cannot use {0:?}: {1}; start a server there on an empty directory, or name another address"
     )]
     Unusable(String, CallError),
     #[error(
@@ -44,6 +45,11 @@ pub enum AdminError {
         "this damage could not be mended, as parity is already in use here; add --force to do it anyway"
     )]
     BeyondMending,
+    /// Says why the servers or the level cannot change so, and what would allow it.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the change is not finished, and goes on by itself when it can: {0}")]
+    Stalled(String),
     /// Names the server, its trouble and the remedy.
     #[error("{0}")]
     Absent(String),
@@ -52,23 +58,46 @@ pub enum AdminError {
 }
 
 impl State {
-    fn require_member(&self, id: ServerId) -> Result<(), AdminError> {
-        let count = self.root.members.len();
-        if id.index() < count { Ok(()) } else { Err(AdminError::NoSuchServer(id, count - 1)) }
+    pub fn require_member(&self, id: ServerId) -> Result<(), AdminError> {
+        if self.root.listed().any(|listed| listed == id) {
+            return Ok(());
+        }
+        let numbers: Vec<_> = self.root.listed().map(|id| id.to_string()).collect();
+        let are_all = numbers.len() == self.root.members.len();
+        let which =
+            if are_all { format!("0 to {}", numbers.len() - 1) } else { numbers.join(", ") };
+        Err(AdminError::NoSuchServer(id, which))
+    }
+
+    /// The server that a greeting comes from.
+    pub fn recognise(&self, greeting: &Greeting) -> Option<ServerId> {
+        let identity = greeting.identity.filter(|identity| identity.sealer == self.root.sealer)?;
+        self.root.listed().find(|id| self.member(*id).uid == Some(identity.server))
+    }
+
+    /// Gives a member's place to a server that holds nothing, and that is rebuilt from here on.
+    pub fn replace(&mut self, id: ServerId, newcomer: Member, room: Room) {
+        let Member { role, size, .. } = *self.member(id);
+        *self.member_mut(id) =
+            Member { role, size, voter: false, rebuild_from: Some(ZoneId(0)), ..newcomer };
+        self.set_room(id, room);
+        self.disconnect(id, Absence::Dialing);
+        self.recall(id);
     }
 
     /// Has the link try the server again at once.
     fn recall(&mut self, id: ServerId) {
         self.member_mut(id).offline = false;
-        self.link_mut(id).resting_until = Instant::now();
+        let link = self.link_mut(id);
+        (link.resting_until, link.away_for) = (Instant::now(), Duration::ZERO);
         if !self.is_connected(id) {
             self.disconnect(id, Absence::Dialing);
         }
     }
 
-    fn require_room(&self, id: ServerId, size: u64) -> Result<(), AdminError> {
+    pub fn require_room(&self, id: ServerId, size: u64) -> Result<(), AdminError> {
         let zones = self.zones.iter().filter(|zone| zone.layout.servers.contains(&id));
-        let needed = zones.map(|zone| u64::from(zone.layout.rows()) * ROW_BYTES).sum();
+        let needed = zones.map(|zone| u64::from(zone.layout.solid_rows()) * ROW_BYTES).sum();
         if size >= needed {
             Ok(())
         } else {
@@ -77,12 +106,12 @@ impl State {
     }
 
     /// Whether the member can be given up for a blank server at `address`.
-    fn require_others(&self, id: ServerId, address: &str) -> Result<(), AdminError> {
+    pub fn require_others(&self, id: ServerId, address: &str) -> Result<(), AdminError> {
         let others = self.root.ids().filter(|other| *other != id);
         let away = others.filter(|other| !self.is_connected(*other)).count();
         // Elsewhere, the old server may still hold what a marked one lacks.
         let wasteful = self.member(id).address != address && !self.can_spare(&[id]);
-        if away >= self.root.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
+        if away >= self.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
     }
 }
 
@@ -121,13 +150,9 @@ impl Array {
             state.require_member(id)?;
             to.unwrap_or_else(|| state.member(id).address.clone())
         };
-        let unusable = |error| AdminError::Unusable(address.clone(), error);
-        let (connection, greeting) =
-            session::hello(&*self.settings.dialer, &address).await.map_err(unusable)?;
-        let ours = greeting.identity.filter(|identity| identity.sealer == self.sealer);
-        let is = |member: &Member| ours.is_some_and(|identity| Some(identity.server) == member.uid);
-        let already = self.state.lock().root.members.iter().position(is);
-        if already == Some(id.index()) {
+        let (connection, greeting) = self.greet(&address).await?;
+        let already = self.state.lock().recognise(&greeting);
+        if already == Some(id) {
             self.update(|state| {
                 if state.member(id).rebuild_from.is_none() {
                     state.member_mut(id).mark_behind(Stamp::ZERO);
@@ -137,27 +162,46 @@ impl Array {
             });
             return Ok(());
         }
+        if let Some(spare) = already.filter(|it| self.state.lock().member(*it).role == Role::Spare)
+        {
+            return self.update(|state| state.use_spare(spare, id));
+        }
         if !greeting.blank || already.is_some() {
             return Err(AdminError::NotBlank(address));
         }
         self.state.lock().require_others(id, &address)?;
         self.state.lock().require_room(id, greeting.room.size)?;
+        let newcomer = self.format(&*connection, address, greeting.room).await?;
+        self.update(|state| {
+            state.require_member(id)?;
+            state.require_others(id, &newcomer.address)?;
+            state.replace(id, newcomer, greeting.room);
+            Ok(())
+        })
+    }
+
+    pub(super) async fn greet(
+        &self,
+        address: &str,
+    ) -> Result<(Arc<dyn Connection>, Greeting), AdminError> {
+        let answer = session::hello(&*self.settings.dialer, address).await;
+        answer.map_err(|error| AdminError::Unusable(address.to_owned(), error))
+    }
+
+    /// Gives a blank server an identity in this volume that no server has had.
+    pub(super) async fn format(
+        &self,
+        connection: &dyn Connection,
+        address: String,
+        room: Room,
+    ) -> Result<Member, AdminError> {
         let stamp = self.state.lock().next_stamp();
         let uid = ServerUid(derive(self.settings.seed, u128::from(stamp.counter) << 32));
         let format = Request::Format(Identity { sealer: self.sealer, server: uid });
-        session::call(&*connection, format).await.map_err(unusable)?;
-        self.update(|state| {
-            state.require_others(id, &address)?;
-            *state.member_mut(id) = Member {
-                voter: false,
-                rebuild_from: Some(ZoneId(0)),
-                ..Member::new(uid, address, state.member(id).size)
-            };
-            state.set_room(id, greeting.room);
-            state.disconnect(id, Absence::Dialing);
-            state.recall(id);
-            Ok(())
-        })
+        match session::call(connection, format).await {
+            Ok(_) => Ok(Member::new(uid, address, room.size)),
+            Err(error) => Err(AdminError::Unusable(address, error)),
+        }
     }
 
     /// Waits until the member is up to date, and returns the stripes gone through and those lost.
@@ -171,7 +215,7 @@ impl Array {
         loop {
             let look = |state: &mut State| Some((state.server_health(id), state.is_available()));
             let (server, available) = self.wait_until(look).await?;
-            if server.state == super::ServerState::Online {
+            if matches!(server.state, ServerState::Online | ServerState::Spare) {
                 self.patiently(self.publish_members()).await??;
                 let state = self.state.lock();
                 return Ok((state.link(id).rebuild.done, state.link(id).lost.clone()));

@@ -24,13 +24,19 @@ mod link;
 mod membership;
 mod occupancy;
 mod pace;
+mod planner;
+mod quorum;
 mod read;
 mod rebuild;
 mod refill;
+mod reshape;
+mod resize;
 mod root;
 mod scrub;
 mod session;
 mod space_map;
+mod spare;
+mod stale_slabs;
 mod state;
 mod stripe;
 mod survey;
@@ -38,6 +44,7 @@ mod sweep;
 mod table;
 mod takeover;
 mod txn;
+mod zone_move;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,7 +61,7 @@ pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
 pub use capacity::Space;
 pub use create::{CreateError, Plan, create};
 pub use geometry::{Geometry, Level};
-pub use health::{Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState};
+pub use health::{Health, Progress, Reshape, ServerHealth, ServerLoad, ServerState, VolumeState};
 pub use hold::{Census, Hold};
 pub use inspect::{Condition, Harm, Place, StripeMember, StripeReport};
 pub use membership::AdminError;
@@ -81,6 +88,8 @@ pub struct Settings {
     /// Where to look for the servers, in any order.
     pub addresses: Vec<String>,
     pub io_timeout: Duration,
+    /// A spare takes the place of a server that has been away for this long.
+    pub spare_after: Duration,
     /// Servers that the operator says are gone for good.
     pub assume_lost: Vec<ServerId>,
     /// Random, and different for every mount.
@@ -97,6 +106,8 @@ pub struct Array {
     writer: tokio::sync::Mutex<()>,
     /// Held while a root is on offer, so that one is settled before the next starts.
     publisher: tokio::sync::Mutex<()>,
+    /// Held while an order to change the servers or the level is checked and given.
+    orders: tokio::sync::Mutex<()>,
     maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
     stop: CancellationToken,
 }
@@ -134,7 +145,7 @@ impl Array {
     }
 
     pub fn space(&self) -> Space {
-        self.state.lock().space()
+        self.state.lock().ledger.space()
     }
 
     /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.

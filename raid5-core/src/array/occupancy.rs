@@ -11,7 +11,7 @@ impl Array {
     pub fn occupancy(&self) -> BTreeMap<ServerId, u64> {
         let mut bytes = BTreeMap::new();
         for zone in &self.state.lock().zones {
-            let share = u64::from(zone.layout.rows() - zone.free_stripes) * ROW_BYTES;
+            let share = u64::from(zone.used_rows()) * ROW_BYTES;
             zone.layout.servers.iter().for_each(|id| *bytes.entry(*id).or_default() += share);
         }
         bytes

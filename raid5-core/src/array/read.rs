@@ -50,14 +50,14 @@ impl Array {
         let slow = reading.take_direct().await;
         reading.take_rebuilt(Patience::Hedged(&slow)).await;
         while !reading.wanted.is_empty() {
-            let (refills, could_wait) = {
+            let (rewrites, could_wait) = {
                 let state = self.state.lock();
-                (state.refills, !state.is_available())
+                (state.rewrites, !state.is_available())
             };
             reading.take_staged();
             let Some(failure) = reading.take_rebuilt(Patience::Full(&[])).await else { break };
             let (overtaken, available) = self
-                .wait_until(|state| Some((state.refills != refills, state.is_available())))
+                .wait_until(|state| Some((state.rewrites != rewrites, state.is_available())))
                 .await?;
             // A session may have failed so lately that the state does not show it yet.
             let unsettled = failure.silent.iter().any(|id| self.state.lock().is_connected(*id));
@@ -112,11 +112,23 @@ impl<'a> Reading<'a> {
         let mut wanted = Vec::new();
         let state = array.state.lock();
         for (index, block) in extents.iter().flat_map(|extent| extent.blocks()).enumerate() {
-            let (row, column) =
-                state.locate(block.start).ok_or(ArrayError::Malformed(block.start))?;
+            // A pointer that has been superseded may lie past the end of a zone that has moved.
+            let outside = || ArrayError::Lost(block.start, "no zone holds it".to_owned());
+            let (row, column) = state.locate(block.start).ok_or_else(outside)?;
             wanted.push(Wanted { index, row, column, birth: block.birth });
         }
         Ok(Reading { array, blocks: vec![Bytes::new(); wanted.len()], wanted })
+    }
+
+    /// Looks the blocks up afresh, and returns the count of rewrites as of then.
+    fn follow_moves(&mut self) -> u64 {
+        let state = self.array.state.lock();
+        for wanted in &mut self.wanted {
+            if let Some(place) = state.locate(wanted.row.block(wanted.column)) {
+                (wanted.row, wanted.column) = place;
+            }
+        }
+        state.rewrites
     }
 
     fn drop_satisfied(&mut self) {
@@ -124,10 +136,13 @@ impl<'a> Reading<'a> {
     }
 
     fn take_staged(&mut self) {
+        self.follow_moves();
         let state = self.array.state.lock();
         for wanted in &self.wanted {
-            let block =
-                state.staged.get(&wanted.row.first_block()).map(|image| &image[wanted.column]);
+            let block = state
+                .staged
+                .get(&wanted.row.first_block())
+                .and_then(|image| image.get(wanted.column));
             if let Some(block) = block.filter(|block| wanted.accepts(block)) {
                 self.blocks[wanted.index] = block.data.clone();
             }
@@ -173,6 +188,7 @@ impl<'a> Reading<'a> {
 
     /// Reads the whole stripe of each wanted block. Returns why the first that is left failed.
     async fn take_rebuilt(&mut self, patience: Patience<'_>) -> Option<Failure> {
+        let rewrites = self.follow_moves();
         let mut stripes = BTreeMap::<VirtualBlock, Vec<&Wanted>>::new();
         self.wanted
             .iter()
@@ -182,7 +198,7 @@ impl<'a> Reading<'a> {
             return None;
         }
         let array = self.array;
-        let refills = array.state.lock().refills;
+
         let found = array.fetch_stripes(&rows, patience).await;
         let (mut mends, mut failure) = (Shipment::default(), None);
         for ((row, found), wanted) in rows.iter().zip(found).zip(stripes.values()) {
@@ -207,7 +223,7 @@ impl<'a> Reading<'a> {
             let last_write = {
                 let state = array.state.lock();
                 let steady =
-                    state.refills == refills && !state.staged.contains_key(&row.first_block());
+                    state.rewrites == rewrites && !state.staged.contains_key(&row.first_block());
                 state.last_write(row, &found).filter(|_| steady)
             };
             if let Some(image) = images.first()

@@ -15,11 +15,10 @@ use super::layout::Row;
 use super::root::Member;
 use super::session::Session;
 use super::state::State;
-use super::sweep::{LostStripes, STRIPES_PER_BATCH, Verdict};
+use super::sweep::{BATCHES_IN_FLIGHT, LostStripes, STRIPES_PER_BATCH, Verdict};
 use super::{Array, ArrayError, ServerId, ZoneId, stripe};
 use crate::block::Stamp;
 
-const BATCHES_IN_FLIGHT: usize = 3;
 const RETRY: Duration = Duration::from_millis(500);
 /// How often the place reached is committed, so that a crash does not start over.
 pub const SAVE_EVERY: Duration = Duration::from_secs(2);

@@ -20,8 +20,6 @@ use crate::protocol::SlabId;
 use crate::safety::Rule;
 
 const STAGING: SlabId = SlabId(0);
-/// The first slab that a zone gets.
-pub const FIRST_SLAB: u64 = 1;
 
 fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
     row.cells().map(move |cell| Cell { slab: STAGING, row: index as u32, ..cell })
@@ -29,9 +27,8 @@ fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
 
 impl Txn<'_> {
     pub(super) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
-        let has_gaps =
-            |zone: &Zone| (zone.layout.rows() - zone.free_stripes) * zone.layout.k() > zone.live;
-        let limit = staging_rows(&self.array.state.lock().root.members);
+        let has_gaps = |zone: &Zone| zone.used_rows() * zone.layout.k() > zone.live;
+        let limit = staging_rows(&self.array.state.lock().root);
         let (mut from, mut batch, mut room) = (0, Vec::new(), 0);
         while !placement.left.is_empty()
             && let Some(id) = self.next_zone(from, has_gaps)
@@ -79,7 +76,7 @@ impl Txn<'_> {
         }
         let array = self.array;
         rows.sort_by_key(Row::first_block);
-        let images = array.read_whole(&rows).await?;
+        let images = array.read_whole(&rows, Patience::Hedged(&[])).await?;
         let stamp = array.state.lock().next_stamp();
         let mut stripes = Vec::new();
         // A stripe that cannot be rebuilt is left alone, with what can still be read of it.
@@ -105,8 +102,11 @@ impl Txn<'_> {
 
 impl Array {
     /// Each stripe as last written, or `None` if more of it is damaged than parity covers.
-    async fn read_whole(&self, rows: &[Row]) -> Result<Vec<Option<Image>>, ArrayError> {
-        let mut patience = Patience::Hedged(&[]);
+    pub(super) async fn read_whole(
+        &self,
+        rows: &[Row],
+        mut patience: Patience<'_>,
+    ) -> Result<Vec<Option<Image>>, ArrayError> {
         loop {
             let found = self.fetch_stripes(rows, patience).await;
             let images: Vec<_> =
@@ -142,7 +142,7 @@ impl Array {
     async fn write_in_place(&self, stripes: Vec<(Row, Image)>) -> Result<(), ArrayError> {
         let mut shipment = Shipment::default();
         let mut contents = self.update(|state| {
-            state.refills += 1;
+            state.rewrites += 1;
             state.staged =
                 stripes.iter().map(|(row, image)| (row.first_block(), image.clone())).collect();
             state.root.contents.clone()
@@ -156,7 +156,7 @@ impl Array {
         self.send(shipment);
         (contents.settled, contents.staged) = (self.flush().await?, Vec::new());
         let release = |state: &mut State| {
-            state.refills += 1;
+            state.rewrites += 1;
             state.staged.clear();
         };
         self.publish(Some(contents), release).await

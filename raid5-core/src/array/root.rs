@@ -9,25 +9,38 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use super::geometry::{self, Geometry};
-use super::layout::{Layout, SlotRef};
+use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS};
+use super::layout::{FIRST_SLAB, Layout, SlotRef};
+use super::quorum::Change;
 use super::{ServerId, ZoneId};
-use crate::block::{ChecksumKind, Sealer, Stamp};
+use crate::block::{ChecksumKind, Epoch, Sealer, Stamp};
 use crate::protocol::{MAX_JOURNAL_BLOCKS, SealedRoot, ServerUid};
 
 pub const FORMAT_VERSION: u32 = 1;
 const KNOWN_FEATURES: u64 = 0;
 const HEADER: usize = 28;
+pub const MAX_SPARES: usize = 8;
+/// Numbers are not reused, so this bounds how many servers a volume can ever have had.
+pub const MAX_NUMBERS: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {
     pub stamp: Stamp,
     pub sealer: Sealer,
-    pub geometry: Geometry,
+    pub level: Level,
+    /// The most servers that a stripe may span, however many there are.
+    pub width_limit: u8,
+    /// By number, with those that have been removed.
     pub members: Vec<Member>,
+    /// The `m` that quorums are made for. It is raised only once every zone has as much parity.
+    pub quorum_parity: u8,
+    /// While there is one, every quorum must hold both with it and without it.
+    pub change: Option<Change>,
+    /// The zones or the quorums may not yet be what the level and the members call for.
+    pub reshaping: bool,
     /// Where an unfinished scrub goes on.
     pub scrub: Option<ScrubCursor>,
-    /// How far a server has shrunk. Writes accepted before that may still take so many bytes of it.
+    /// Writes that were accepted before the volume shrank may exceed a server by so many bytes.
     pub overdraft: u64,
     pub contents: Contents,
 }
@@ -51,6 +64,7 @@ pub struct Contents {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
+    pub role: Role,
     /// `None` once the operator has given the server up.
     pub uid: Option<ServerUid>,
     pub address: String,
@@ -64,6 +78,17 @@ pub struct Member {
     pub rebuild_from: Option<ZoneId>,
     /// The newest root it acknowledged. One that shows an older root has been rolled back.
     pub holds: Stamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Active,
+    /// It counts in quorums until its zones have moved away, and gets no new ones.
+    Leaving,
+    /// It becomes active once it has given its promise.
+    Joining,
+    Spare,
+    Removed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,6 +135,7 @@ pub enum RootError {
 impl Member {
     pub fn new(uid: ServerUid, address: String, size: u64) -> Member {
         Member {
+            role: Role::Active,
             uid: Some(uid),
             address,
             size,
@@ -124,6 +150,15 @@ impl Member {
     /// Forgets the server's identity, so that it is foreign if it ever returns.
     pub fn give_up(&mut self) {
         (self.uid, self.voter, self.rebuild_from) = (None, false, Some(ZoneId(0)));
+    }
+
+    /// Leaves only its number taken.
+    pub fn remove(&mut self) {
+        *self = Member {
+            role: Role::Removed,
+            uid: None,
+            ..Member::new(ServerUid(0), String::new(), 0)
+        };
     }
 
     pub fn is_marked(&self) -> bool {
@@ -142,6 +177,29 @@ impl Member {
 }
 
 impl Root {
+    /// The first root of a volume.
+    pub(super) fn new(
+        sealer: Sealer,
+        level: Level,
+        width: Option<usize>,
+        members: Vec<Member>,
+    ) -> Root {
+        let stamp = Stamp { epoch: Epoch(1), counter: 0 };
+        Root {
+            stamp,
+            sealer,
+            level,
+            width_limit: width.filter(|_| level != Level::One).unwrap_or(DEFAULT_MAX_WIDTH) as u8,
+            members,
+            quorum_parity: level.parity() as u8,
+            change: None,
+            reshaping: false,
+            scrub: None,
+            overdraft: 0,
+            contents: Contents { next_slab: FIRST_SLAB, settled: stamp, ..Contents::default() },
+        }
+    }
+
     pub fn seal(&self) -> SealedRoot {
         let rest = postcard::to_stdvec(self).expect("a root is plain data");
         let mut body = Vec::with_capacity(HEADER + rest.len());
@@ -168,28 +226,51 @@ impl Root {
     }
 
     fn is_sound(&self) -> bool {
-        let (Geometry { level, width }, members) = (self.geometry, self.members.len());
+        let count =
+            |roles: &[Role]| self.members.iter().filter(|it| roles.contains(&it.role)).count();
+        let members = self.members.len();
         let sound_page = |page: &PageRef| page.host.is_sound(members) && page.host.holds(page.slot);
-        Geometry::new(level, members, Some(width.into())).is_ok()
+        let Geometry { level, width } = self.geometry();
+        members <= MAX_NUMBERS
+            && count(&[Role::Active, Role::Leaving, Role::Joining]) <= MAX_SERVERS
+            && count(&[Role::Spare]) <= MAX_SPARES
+            && Geometry::new(level, count(&[Role::Active]), Some(width.into())).is_ok()
+            && self.has_sound_quorums()
             && self.contents.pages.iter().all(sound_page)
             && self.contents.journal.is_none_or(|journal| journal.blocks <= MAX_JOURNAL_BLOCKS)
     }
 
+    pub fn member(&self, id: ServerId) -> &Member {
+        &self.members[id.index()]
+    }
+
+    /// The servers in these roles, of which `Removed` is none. It does not borrow the root.
+    pub fn in_roles(&self, roles: &[Role]) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        let (mut ids, mut count) = ([ServerId(0); MAX_SERVERS + MAX_SPARES], 0);
+        let chosen = self.members.iter().zip(0..).filter(|(it, _)| roles.contains(&it.role));
+        for (slot, (_, number)) in ids.iter_mut().zip(chosen) {
+            (*slot, count) = (ServerId(number), count + 1);
+        }
+        ids.into_iter().take(count)
+    }
+
+    /// The servers that hold data and count in quorums.
     pub fn ids(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
-        (0..self.members.len() as u16).map(ServerId)
+        self.in_roles(&[Role::Active, Role::Leaving])
     }
 
-    pub fn parity(&self) -> usize {
-        self.geometry.level.parity()
+    /// Every server that the mount connects to.
+    pub fn listed(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        self.in_roles(&[Role::Active, Role::Leaving, Role::Joining, Role::Spare])
     }
 
-    pub fn root_quorum(&self) -> usize {
-        geometry::root_quorum(self.members.len(), self.parity())
-    }
-
-    pub fn takeover_quorum(&self) -> usize {
-        let lost = self.members.iter().filter(|member| member.uid.is_none()).count();
-        geometry::takeover_quorum(self.members.len(), self.parity(), lost)
+    /// The shape of new zones, while all the active servers have room.
+    pub fn geometry(&self) -> Geometry {
+        let limit = if self.level == Level::One { 2 } else { self.width_limit };
+        Geometry {
+            level: self.level,
+            width: limit.min(self.in_roles(&[Role::Active]).count() as u8),
+        }
     }
 
     /// A server whose newest root is this one has every write older than the result.
@@ -201,5 +282,15 @@ impl Root {
             }
             _ => Stamp::ZERO,
         }
+    }
+}
+
+#[cfg(test)]
+impl Root {
+    /// An empty volume on servers of these sizes.
+    pub(super) fn sample(level: Level, sizes: &[u64]) -> Root {
+        let member = |&size: &u64| Member::new(ServerUid(0), String::new(), size);
+        let sealer = Sealer { volume: crate::block::VolumeId(0), checksum: ChecksumKind::Xxh3 };
+        Root::new(sealer, level, None, sizes.iter().map(member).collect())
     }
 }

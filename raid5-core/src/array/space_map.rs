@@ -13,14 +13,16 @@ pub struct SpaceMap {
     pub live: Bitmap,
     /// Owners beyond the first.
     shares: BTreeMap<u32, u32>,
+    /// The stripes that the layout counts as hollow.
+    pub hollow: Bitmap,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
-    /// One bit a block, lowest first, without the zeros at the end.
     live: Bytes,
     /// Runs of shared blocks: the gap since the last run, the length, the further owners.
     shares: Vec<(u32, u32, u32)>,
+    hollow: Bytes,
 }
 
 impl Bitmap {
@@ -51,6 +53,25 @@ impl Bitmap {
         let (index, shift) = ((row * k) as usize / 64, row * k % 64);
         ((word(index + 1) << 64 | word(index)) >> shift) as u32 & ((1 << k) - 1)
     }
+
+    /// One past the highest bit that is set.
+    pub fn end(&self) -> u32 {
+        let last = self.0.iter().rposition(|word| *word != 0);
+        last.map_or(0, |last| (last as u32 + 1) * 64 - self.0[last].leading_zeros())
+    }
+
+    /// Lowest bit first, without the zeros at the end.
+    fn encode(&self) -> Bytes {
+        let bytes = self.0.iter().flat_map(|word| word.to_le_bytes());
+        bytes.take(self.end().div_ceil(8) as usize).collect()
+    }
+
+    fn decode(bytes: &[u8], most_bits: u32) -> Option<Bitmap> {
+        let word =
+            |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let fits = bytes.len() <= most_bits.div_ceil(8) as usize;
+        fits.then(|| Bitmap(bytes.chunks(8).map(word).collect()))
+    }
 }
 
 impl SpaceMap {
@@ -75,8 +96,6 @@ impl SpaceMap {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut live: Vec<u8> = self.live.0.iter().flat_map(|word| word.to_le_bytes()).collect();
-        live.truncate(live.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
         let (mut shares, mut end) = (Vec::new(), 0);
         for (&offset, &count) in &self.shares {
             match shares.last_mut() {
@@ -85,18 +104,15 @@ impl SpaceMap {
             }
             end = offset + 1;
         }
-        postcard::to_stdvec(&Stored { live: live.into(), shares }).expect("a map is plain data")
+        let stored = Stored { live: self.live.encode(), shares, hollow: self.hollow.encode() };
+        postcard::to_stdvec(&stored).expect("a map is plain data")
     }
 
     /// Decodes the map of a zone of `blocks` blocks.
     pub fn decode(bytes: &[u8], blocks: u32) -> Option<SpaceMap> {
         let stored: Stored = postcard::from_bytes(bytes).ok()?;
-        if stored.live.len() > blocks.div_ceil(8) as usize {
-            return None;
-        }
-        let word =
-            |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
-        let live = Bitmap(stored.live.chunks(8).map(word).collect());
+        let (live, hollow) =
+            (Bitmap::decode(&stored.live, blocks)?, Bitmap::decode(&stored.hollow, blocks)?);
         let (mut shares, mut end) = (BTreeMap::new(), 0u32);
         for (gap, length, count) in stored.shares {
             let start = end.checked_add(gap)?;
@@ -106,7 +122,7 @@ impl SpaceMap {
             }
             shares.extend((start..end).map(|offset| (offset, count)));
         }
-        Some(SpaceMap { live, shares })
+        Some(SpaceMap { live, shares, hollow })
     }
 }
 

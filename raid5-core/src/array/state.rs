@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::capacity::{self, Planner, Space};
+use super::capacity::Ledger;
 use super::hold::Pinned;
 use super::journal::Journal;
-use super::layout::Row;
+use super::layout::{Layout, Row};
 use super::link::{Absence, Link};
-use super::root::{Member, Root};
+use super::reshape::Reshaping;
+use super::root::{Member, Role, Root};
 use super::session::Session;
 use super::stripe::{Image, Witness};
 use super::table::{ZONES_PER_PAGE, Zone};
@@ -25,6 +26,8 @@ pub struct State {
     pub promise: Promise,
     /// Enough voters have given the promise, so writing may go on.
     pub confirmed: bool,
+    /// The takeover is complete: the found root is committed, and its table loaded.
+    pub open: bool,
     pub deposed: bool,
     /// The stamp of the root that this mount started from.
     pub found: Stamp,
@@ -34,42 +37,38 @@ pub struct State {
     pub touched: BTreeSet<(Vec<ServerId>, usize)>,
     /// Stripes that are being rewritten in place, by first block. Readers take them from here.
     pub staged: BTreeMap<VirtualBlock, Image>,
-    /// Counts refills, so that a reader can tell that one overtook it.
-    pub refills: u64,
+    /// Counts refills and moves, so that a reader can tell that one overtook it.
+    pub rewrites: u64,
+    /// The zone that is being copied, and where to. No transaction writes in it.
+    pub moving: Option<(ZoneId, Arc<Layout>)>,
+    pub reshaping: Reshaping,
     pub pinned: Option<Pinned>,
     pub journal: Journal,
-
+    pub ledger: Ledger,
     counter: u64,
-    totals: Totals,
-}
-
-/// Sums over the table, in blocks.
-#[derive(Default)]
-struct Totals {
-    live: u64,
-    written: u64,
-    capacity: u64,
 }
 
 impl State {
     pub fn new(root: Root, promise: Promise, links: Vec<Link>) -> State {
         State {
             found: root.stamp,
+            ledger: Ledger::new(&root, &[]),
             root,
             zones: Vec::new(),
             links,
             promise,
             confirmed: false,
+            open: false,
             deposed: false,
             offered: None,
             touched: BTreeSet::new(),
             staged: BTreeMap::new(),
-            refills: 0,
+            rewrites: 0,
+            moving: None,
+            reshaping: Reshaping::default(),
             pinned: None,
             journal: Journal::default(),
-
             counter: 0,
-            totals: Totals::default(),
         }
     }
 
@@ -79,7 +78,7 @@ impl State {
     }
 
     pub fn member(&self, id: ServerId) -> &Member {
-        &self.root.members[id.index()]
+        self.root.member(id)
     }
 
     pub fn member_mut(&mut self, id: ServerId) -> &mut Member {
@@ -107,6 +106,11 @@ impl State {
         format!("server {id} ({})", self.member(id).address.escape_debug())
     }
 
+    /// How many servers can fail: `m`.
+    pub fn parity(&self) -> usize {
+        self.ledger.parity.min(self.root.quorum_parity.into())
+    }
+
     /// Whether the server uses up one of the `m` failures.
     pub fn has_failed(&self, id: ServerId) -> bool {
         !self.is_connected(id) || self.member(id).is_marked()
@@ -115,7 +119,7 @@ impl State {
     /// Whether parity would still cover every failure if `also` failed too.
     pub fn can_spare(&self, also: &[ServerId]) -> bool {
         let failed = self.root.ids().filter(|id| self.has_failed(*id) || also.contains(id));
-        failed.count() <= self.root.parity()
+        failed.count() <= self.parity()
     }
 
     /// The servers that reads should do without: those lately slow, if parity covers them.
@@ -152,7 +156,7 @@ impl State {
 
     pub fn depose(&mut self) {
         self.deposed = true;
-        self.root.ids().for_each(|id| self.disconnect(id, Absence::Taken));
+        self.root.listed().for_each(|id| self.disconnect(id, Absence::Taken));
     }
 
     /// The stripe that holds `block`, and its column there.
@@ -194,60 +198,43 @@ impl State {
         row.cells().zip(answers).map(witness).collect()
     }
 
-    pub fn planner(&self) -> Planner {
-        Planner::new(
-            self.root.geometry,
-            &self.root.members,
-            self.zones.iter().map(|zone| &*zone.layout),
-        )
-    }
-
-    /// Sums the table up, after it or a server's size changed wholesale.
+    /// Sums the table up, after it or the servers changed wholesale.
     pub fn measure(&mut self) {
-        let blocks: u64 = self.zones.iter().map(|zone| u64::from(zone.layout.blocks)).sum();
-        self.totals = Totals { capacity: blocks + self.planner().growth(), ..Totals::default() };
-        self.zones.iter().for_each(|zone| self.totals.add(zone));
+        self.ledger = Ledger::new(&self.root, &self.zones);
+        self.measure_disks();
     }
 
-    /// Replaces or appends an entry of the table. A new zone was already part of the capacity.
-    pub fn set_zone(&mut self, id: ZoneId, zone: Zone) {
-        self.totals.add(&zone);
-        match self.zones.get_mut(id.index()) {
-            Some(entry) => self.totals.remove(&std::mem::replace(entry, zone)),
-            None => self.zones.push(zone),
+    fn measure_disks(&mut self) {
+        let in_use = |member: &Member| matches!(member.role, Role::Active | Role::Leaving);
+        let links = self.links.iter().zip(&self.root.members);
+        let rooms: Vec<_> =
+            links.map(|(link, member)| link.room.filter(|_| in_use(member))).collect();
+        self.ledger.set_rooms(&self.root, &rooms);
+    }
+
+    /// Replaces and appends entries of the table, in order.
+    pub fn set_zones(&mut self, zones: BTreeMap<ZoneId, Zone>) {
+        // A zone that lies where the ledger foresaw it is already part of the capacity.
+        let mut foreseen = true;
+        for (id, zone) in zones {
+            self.ledger.count(&zone, u64::saturating_add);
+            if let Some(entry) = self.zones.get_mut(id.index()) {
+                foreseen &= entry.layout == zone.layout;
+                self.ledger.count(&std::mem::replace(entry, zone), u64::saturating_sub);
+            } else {
+                let planned = self.ledger.planner.grow(zone.layout.slab, |_| true);
+                foreseen &= planned.as_ref() == Some(&zone.layout);
+                self.zones.push(zone);
+            }
         }
+        if foreseen { self.measure_disks() } else { self.measure() }
     }
 
     pub fn set_room(&mut self, id: ServerId, room: Room) {
         self.link_mut(id).room = Some(room);
         self.root.overdraft =
             self.root.overdraft.max(self.member(id).size.saturating_sub(room.size));
-        if std::mem::replace(&mut self.member_mut(id).size, room.size) != room.size {
-            self.measure();
-        }
-    }
-
-    /// Stripes that can be written for the first time before a server's disk fills.
-    pub fn fresh_stripes(&self) -> u64 {
-        let rooms: Vec<_> = self.links.iter().map(|link| link.room).collect();
-        capacity::fresh_stripes(&rooms, self.root.geometry.width.into())
-    }
-
-    pub fn space(&self) -> Space {
-        let Totals { live, written, capacity } = self.totals;
-        let backed = written + self.fresh_stripes() * self.root.geometry.data() as u64;
-        Space { live, free: capacity.min(backed).saturating_sub(live) }
-    }
-}
-
-impl Totals {
-    fn add(&mut self, zone: &Zone) {
-        self.live += u64::from(zone.live);
-        self.written += u64::from(zone.blocks_written());
-    }
-
-    fn remove(&mut self, zone: &Zone) {
-        self.live -= u64::from(zone.live);
-        self.written -= u64::from(zone.blocks_written());
+        let resized = std::mem::replace(&mut self.member_mut(id).size, room.size) != room.size;
+        if resized { self.measure() } else { self.measure_disks() }
     }
 }

@@ -83,7 +83,8 @@ impl Survey {
             Root::unseal(newest.expect("only servers with roots")).map_err(OpenError::Format)?;
 
         let (mut present, mut epoch) = (Vec::new(), root.stamp.epoch);
-        for (id, member) in root.ids().zip(&mut root.members) {
+        for id in root.listed() {
+            let member = &mut root.members[id.index()];
             let is_member = |(_, greeting): &(&String, &Greeting)| {
                 greeting.identity.is_some_and(|identity| {
                     identity.sealer == root.sealer && Some(identity.server) == member.uid
@@ -121,8 +122,8 @@ impl Survey {
 
     /// Whether every member that is missing is already known to be out.
     pub fn is_complete(&self) -> bool {
-        let mut members = self.root.ids().zip(&self.root.members);
-        members.all(|(id, member)| {
+        self.root.ids().all(|id| {
+            let member = self.root.member(id);
             self.present.contains(&id)
                 || member.is_marked()
                 || member.offline
@@ -140,13 +141,14 @@ impl Survey {
         if let Some(unknown) = assume_lost.iter().find(|id| id.index() >= self.root.members.len()) {
             return Err(OpenError::NoSuchServer(*unknown));
         }
-        let (mut voters, mut leased, mut causes) = (Vec::new(), 0, Vec::new());
-        for (id, member) in self.root.ids().zip(&self.root.members) {
+        let (mut voters, mut leased, mut causes) = (Vec::new(), Vec::new(), Vec::new());
+        for id in self.root.ids() {
+            let member = self.root.member(id);
             let answer = answers.get(&member.address);
             let cause = match answer {
                 Some(Some(Ok(greeting))) if self.present.contains(&id) => {
                     if member.voter && held(greeting) >= member.holds {
-                        leased += usize::from(greeting.leased);
+                        leased.extend(greeting.leased.then_some(id));
                         voters.push(id);
                         continue;
                     }
@@ -156,26 +158,26 @@ impl Survey {
             };
             causes.push(format!("server {id} ({}) {cause}", member.address.escape_debug()));
         }
-        if voters.len() < self.root.takeover_quorum() {
-            for id in assume_lost.iter().filter(|id| !voters.contains(id)) {
+        let votes = |id| voters.contains(&id);
+        if !self.root.is_taken_by(votes) {
+            for id in self.root.ids().filter(|id| assume_lost.contains(id) && !votes(*id)) {
                 self.root.members[id.index()].give_up();
             }
         }
-        let needed = self.root.takeover_quorum();
-        if voters.len() < needed {
+        if !self.root.is_taken_by(votes) {
             let remedy = self.remedy(&voters);
             return Err(OpenError::TooFew {
                 usable: voters.len(),
-                needed,
+                needed: self.root.promises_needed(),
                 causes: causes.join(", "),
                 remedy,
             });
         }
-        if voters.len() - leased < needed {
+        if !self.root.is_taken_by(|id| votes(id) && !leased.contains(&id)) {
             return Err(OpenError::InUse);
         }
         // A server that is out for maintenance is called back if the volume cannot start without it.
-        if voters.iter().filter(|id| !self.root.members[id.index()].offline).count() < needed {
+        if !self.root.is_taken_by(|id| votes(id) && !self.root.member(id).offline) {
             voters.iter().for_each(|id| self.root.members[id.index()].offline = false);
         }
         Ok(self)
@@ -183,7 +185,7 @@ impl Survey {
 
     fn remedy(&self, voters: &[ServerId]) -> String {
         let mut remedy = "start the missing ones".to_owned();
-        if voters.len() + self.root.parity() >= self.root.members.len() {
+        if self.root.is_covered_by(|id| voters.contains(&id)) {
             let missing: Vec<_> = self
                 .root
                 .ids()

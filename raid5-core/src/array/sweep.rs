@@ -18,6 +18,7 @@ use super::{Array, ArrayError, Extent, ServerId, VirtualBlock, ZoneId};
 use crate::block::Stamp;
 
 pub const STRIPES_PER_BATCH: usize = 256;
+pub const BATCHES_IN_FLIGHT: usize = 3;
 /// How long commits are held off, at the first try.
 const STEADY_TIME: Duration = Duration::from_millis(500);
 const MAX_LISTED: usize = 100_000;
@@ -129,9 +130,10 @@ impl Array {
         let mut limit = STEADY_TIME;
         let verdicts = loop {
             let no_commits = self.writer.lock().await;
-            let in_use: BTreeSet<u32> =
-                self.stripes_in_use(zone).await?.iter().map(|row| row.row).collect();
-            rows.retain(|row| in_use.contains(&row.row));
+            // The slab tells whether the zone has moved.
+            let place = |row: &Row| (row.layout.slab, row.row);
+            let in_use: BTreeSet<_> = self.stripes_in_use(zone).await?.iter().map(place).collect();
+            rows.retain(|row| in_use.contains(&place(row)));
             if let Ok(verdicts) = timeout(limit, self.examine(&rows, &[], deep)).await {
                 break verdicts;
             }
@@ -173,6 +175,6 @@ impl Array {
     pub(super) fn stripes_to_sweep(&self, count: impl Fn(&super::State, ZoneId) -> bool) -> u64 {
         let state = self.state.lock();
         let zones = (0..).map(ZoneId).zip(&state.zones).filter(|(id, _)| count(&state, *id));
-        zones.map(|(_, zone)| u64::from(zone.layout.rows() - zone.free_stripes)).sum()
+        zones.map(|(_, zone)| u64::from(zone.used_rows())).sum()
     }
 }

@@ -19,7 +19,7 @@ pub const MAX_ZONES: usize = 8192 * ZONES_PER_PAGE;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Zone {
     pub layout: Arc<Layout>,
-    /// Rows below this have been written, so they take no further disk space.
+    /// Rows below this are hollow or have been written, so they take no further disk space.
     pub written_rows: u32,
     pub live: u32,
     pub free_stripes: u32,
@@ -34,8 +34,14 @@ impl Zone {
         Zone { layout, written_rows: 0, live: 0, free_stripes, latest: Stamp::ZERO, map: None }
     }
 
-    pub fn blocks_written(&self) -> u32 {
+    /// The blocks below `written_rows`.
+    pub fn blocks_reached(&self) -> u32 {
         self.written_rows * self.layout.k()
+    }
+
+    /// The stripes that hold a live block.
+    pub fn used_rows(&self) -> u32 {
+        self.layout.solid_rows() - self.free_stripes
     }
 
     /// Decodes one page of the table of a volume with `members` servers.
@@ -43,8 +49,9 @@ impl Zone {
         let sound = |zone: &Zone| {
             let layout = &zone.layout;
             layout.is_sound(members)
-                && zone.written_rows.max(zone.free_stripes) <= layout.rows()
-                && zone.live <= zone.blocks_written()
+                && (layout.hollow..=layout.rows()).contains(&zone.written_rows)
+                && zone.free_stripes <= layout.solid_rows()
+                && zone.live <= zone.blocks_reached()
                 && zone.map.is_none_or(|slot| layout.holds(slot))
         };
         let zones: Vec<Zone> = postcard::from_bytes(bytes).ok()?;

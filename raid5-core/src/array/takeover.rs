@@ -11,9 +11,10 @@ use rustc_hash::FxBuildHasher;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::link::{Absence, Link};
+use super::root::{Member, Role};
 use super::state::State;
 use super::survey::{Answers, OpenError, Survey};
-use super::{Array, ArrayError, Settings, derive, session};
+use super::{Array, ArrayError, ServerId, Settings, derive, session};
 use crate::block::Epoch;
 use crate::protocol::{CallError, Claimant, Greeting, Promise};
 use crate::safety::Rule;
@@ -73,7 +74,7 @@ async fn survey(settings: &Settings, deadline: Instant) -> Result<Survey, OpenEr
             Ok(found) => {
                 let grace = if found.is_complete() { SHORT_GRACE } else { GRACE };
                 let waited = now - *first_enough.get_or_insert(now);
-                if found.present.len() == found.root.members.len() || waited >= grace {
+                if found.root.ids().all(|id| found.present.contains(&id)) || waited >= grace {
                     return Ok(found);
                 }
             }
@@ -129,14 +130,14 @@ impl Array {
     ) -> Arc<Array> {
         let claimant = Claimant(derive(settings.seed, attempt) as u64);
         let promise = Promise { epoch: Epoch(epoch.0.saturating_add(1)), claimant };
-        let link = |(id, member): (_, &super::root::Member)| {
+        let link = |(id, member): (_, &Member)| {
             Link::new(match present.contains(&id) {
                 _ if member.offline => Absence::Offline,
                 true => Absence::Dialing,
                 false => Absence::Missing,
             })
         };
-        let links = root.ids().zip(&root.members).map(link).collect();
+        let links = (0..).map(ServerId).zip(&root.members).map(link).collect();
         let lifecycle = DefaultLifecycle::default();
         Arc::new(Array {
             sealer: root.sealer,
@@ -146,6 +147,7 @@ impl Array {
             demand: Default::default(),
             writer: Default::default(),
             publisher: Default::default(),
+            orders: Default::default(),
             maps: Cache::with(
                 CACHED_MAPS,
                 CACHED_MAPS as u64,
@@ -160,8 +162,9 @@ impl Array {
     async fn take_over(self: &Arc<Self>) -> Result<(), ArrayError> {
         // Holds rebuilds off until the table is loaded and staging is recovered.
         let _only_writer = self.writer.lock().await;
+        let connect = |id| drop(self.spawn(self.clone().run_link(id)));
         let ids = self.state.lock().root.ids();
-        ids.for_each(|id| drop(self.spawn(self.clone().run_link(id))));
+        ids.for_each(connect);
         let confirmed = self.wait_until(|state| state.confirmed.then_some(()));
         timeout(PROMISE_WAIT, confirmed).await.map_err(|_| ArrayError::TimedOut)??;
         let dialing = |state: &State| {
@@ -184,7 +187,14 @@ impl Array {
             self.load_table().await?;
             self.recover_staging().await
         };
-        self.patiently(recover).await?
+        self.patiently(recover).await??;
+        self.update(|state| state.open = true);
+        // The survey does not wait for these. An uncommitted root on one would have passed for a rival's.
+        let idle = self.state.lock().root.in_roles(&[Role::Joining, Role::Spare]);
+        idle.for_each(connect);
+        self.spawn(self.clone().reshape_for_ever());
+        self.spawn(self.clone().heal_onto_spares());
+        Ok(())
     }
 
     /// Stops, after a last root that ends the journal, all of which must have been committed.

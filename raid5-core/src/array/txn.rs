@@ -7,8 +7,10 @@ use bytes::Bytes;
 
 use super::durability::Shipment;
 use super::layout::{Layout, Record, Row, SlotRef};
-use super::root::{Contents, PageRef};
+use super::planner::Planner;
+use super::root::{Contents, JournalRef, PageRef};
 use super::space_map::{Bitmap, SpaceMap};
+use super::state::State;
 use super::table::{ZONES_PER_PAGE, Zone, page_host};
 use super::{Array, ArrayError, Extent, VirtualBlock, ZoneId, stripe};
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
@@ -20,10 +22,12 @@ pub struct Txn<'a> {
     /// Zones in the table, with those that this transaction adds.
     pub(super) zone_count: u32,
     pub(super) next_slab: u64,
-    /// Stripes that may still be written for the first time.
-    pub(super) fresh_stripes: u64,
-    /// Bytes by which zones may exceed the size of a server.
-    pub(super) overdraft: u64,
+    /// The rows of each server that may still be written for the first time.
+    pub(super) fresh_rows: Vec<u64>,
+    /// With the zones that this transaction adds.
+    pub(super) planner: Planner,
+    /// Keeps the transaction out of this zone, and out of the room for its copy.
+    pub(super) moving: Option<ZoneId>,
     _only_writer: tokio::sync::MutexGuard<'a, ()>,
 }
 
@@ -31,7 +35,7 @@ pub struct Txn<'a> {
 pub(super) struct Draft {
     pub zone: Zone,
     pub committed: Arc<SpaceMap>,
-    map: SpaceMap,
+    pub map: SpaceMap,
     /// Blocks that must not be written: live at the last commit, or written since.
     pub busy: Bitmap,
     /// Blocks that a check in progress is reading.
@@ -50,6 +54,9 @@ impl Draft {
     /// The columns of a stripe that must be kept, as bits.
     pub fn taken(&self, row: u32) -> u32 {
         let k = self.zone.layout.k();
+        if self.map.hollow.get(row) {
+            return (1 << k) - 1;
+        }
         self.busy.row(row, k) | self.pinned.as_ref().map_or(0, |map| map.live.row(row, k))
     }
 }
@@ -59,13 +66,16 @@ impl Array {
     pub async fn begin(&self) -> Txn<'_> {
         let _only_writer = self.writer.lock().await;
         let state = self.state.lock();
+        let mut planner = state.ledger.planner.clone();
+        state.moving.iter().for_each(|(_, copy)| planner.charge(copy));
         Txn {
             array: self,
             drafts: BTreeMap::new(),
             zone_count: state.zones.len() as u32,
             next_slab: state.root.contents.next_slab,
-            fresh_stripes: state.fresh_stripes(),
-            overdraft: 0,
+            fresh_rows: state.ledger.disks.clone(),
+            planner,
+            moving: state.moving.as_ref().map(|(zone, _)| *zone),
             _only_writer,
         }
     }
@@ -85,7 +95,7 @@ impl Txn<'_> {
                     log::error!(
                         "the space map of zone {id} is lost, so its space will not be reused: {error}"
                     );
-                    Arc::new(SpaceMap::all_taken(zone.blocks_written()))
+                    Arc::new(SpaceMap::all_taken(zone.blocks_reached()))
                 }
                 map => map?,
             };
@@ -117,7 +127,18 @@ impl Txn<'_> {
 
     /// Makes the transaction durable, with `trees` as what the layer above will find.
     /// Must not be cancelled, unless the array stops.
-    pub async fn commit(mut self, trees: Bytes) -> Result<(), ArrayError> {
+    pub async fn commit(self, trees: Bytes) -> Result<(), ArrayError> {
+        let journal = self.array.state.lock().journal_after_commit();
+        self.finish(trees, journal, |_| {}).await
+    }
+
+    /// `install` runs as the commit becomes current, under the same lock.
+    pub(super) async fn finish(
+        mut self,
+        trees: Bytes,
+        journal: Option<JournalRef>,
+        install: impl FnOnce(&mut State),
+    ) -> Result<(), ArrayError> {
         let array = self.array;
         let (stamp, earlier) = {
             let mut state = array.state.lock();
@@ -134,7 +155,6 @@ impl Txn<'_> {
         array.send(slots.shipment);
 
         let settled = if Rule::FlushBeforeRoot.holds() { array.flush().await? } else { stamp };
-        let journal = array.state.lock().journal_after_commit();
         let contents = Contents {
             journal,
             pages,
@@ -143,8 +163,9 @@ impl Txn<'_> {
             settled,
             ..Contents::default()
         };
-        let install = |state: &mut super::State| {
-            changed.into_iter().for_each(|(id, zone)| state.set_zone(id, zone));
+        let install = |state: &mut State| {
+            state.set_zones(changed);
+            install(state);
         };
         array.publish(Some(contents), install).await?;
         if !Rule::FlushBeforeRoot.holds() {
@@ -197,7 +218,7 @@ impl Slots<'_> {
         let layout = &zone.layout;
         let slot = self.write((id, layout), (Record::SpaceMap, zone.map), map.encode())?;
         let used = (0..zone.written_rows).filter(|&row| map.live.row(row, layout.k()) != 0).count();
-        zone.free_stripes = layout.rows() - used as u32;
+        zone.free_stripes = layout.solid_rows().saturating_sub(used as u32);
         (zone.live, zone.latest, zone.map) = (map.live.count(), self.stamp, Some(slot));
         self.array.maps.insert((id, slot.birth), Arc::new(map));
         Ok(zone)

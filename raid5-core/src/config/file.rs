@@ -20,6 +20,7 @@ pub struct Config {
     pub insecure: bool,
     pub cache: Option<Size>,
     pub io_timeout: Option<Timeout>,
+    pub spare_after: Option<Timeout>,
     pub options: Vec<String>,
     pub http: Option<HttpAddress>,
     pub on_health: Option<String>,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::array::{Progress, ServerId, ServerState, VirtualBlock, VolumeState};
+use crate::array::{Level, Progress, ServerId, ServerState, VirtualBlock, VolumeState};
 use crate::block::ChecksumKind;
 use crate::fs::{Attr, Audit, Casualties, FileExtent, Usage};
 
@@ -42,6 +42,10 @@ pub struct ServerStatus {
     pub size: u64,
     /// Bytes that its share of the stripes in use takes.
     pub used: u64,
+    /// Free bytes that too few other servers have room to match.
+    pub unusable: u64,
+    /// Its data is being moved to the others.
+    pub leaving: bool,
     pub load: Load,
     /// Over the last few seconds.
     pub load_per_second: Load,
@@ -127,6 +131,9 @@ pub struct InodeReport {
 pub enum Job {
     Repair { id: ServerId, to: Option<String> },
     Verify { deep: bool, dry_run: bool },
+    Add { address: String, spare: bool },
+    Remove { id: ServerId },
+    Reshape { level: Level, width: Option<u8> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -140,6 +147,8 @@ pub enum JobState {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Findings {
+    /// The number that a new server got.
+    pub added: Option<ServerId>,
     pub stripes: u64,
     /// Bad blocks found, for each server that has any.
     pub damaged: Vec<(ServerId, u64)>,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{RunningJob, Severity, Status};
+use super::{RunningJob, ServerStatus, Severity, Status};
 use crate::array::VolumeState;
 use crate::config::Size;
 use crate::text::counted;
@@ -21,6 +21,26 @@ impl Status {
     pub fn capacity(&self) -> String {
         let [used, free, total] = [self.space.used, self.space.free, self.space.total].map(Size);
         format!("{used} used, {free} free, {total} in all")
+    }
+
+    /// Which space cannot be used, and why.
+    pub fn waste(&self) -> Option<String> {
+        let wasteful = self.servers.iter().filter(|server| server.unusable > 0);
+        let parts: Vec<_> = wasteful
+            .map(|server| format!("{} of server {}", Size(server.unusable), server.id))
+            .collect();
+        let others = if self.level == 6 { "two other servers" } else { "another server" };
+        let why = format!(
+            "parity needs as much room on {others}; to use it, run: raid5-admin add ADDRESS"
+        );
+        (!parts.is_empty()).then(|| format!("{} cannot be used: {why}", parts.join(" and ")))
+    }
+}
+
+impl ServerStatus {
+    /// Its state, and whether it is being removed.
+    pub fn standing(&self) -> String {
+        format!("{}{}", self.state, if self.leaving { ", leaving" } else { "" })
     }
 }
 

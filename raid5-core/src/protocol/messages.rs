@@ -7,6 +7,8 @@ use crate::block::{BLOCK_SIZE, Epoch, Position, Sealer, Stamp};
 
 /// The most blocks that one request may read, write or check.
 pub const MAX_BLOCKS_PER_REQUEST: usize = 1024;
+/// The most slabs that one request may delete.
+pub const MAX_SLABS_DROPPED: usize = 8;
 /// The largest root that a server keeps.
 pub const MAX_ROOT_SIZE: usize = (1 << 20) - 4096;
 /// Rows of a slab are numbered below this.
@@ -187,6 +189,10 @@ pub enum Request {
     Log(JournalPlace, Bytes),
     /// Reads the records of a segment from a place on.
     ReadLog(JournalPlace),
+    /// Answered with the slabs that the server holds.
+    ListSlabs,
+    /// Deletes those of the slabs that it holds. Answered with the room left.
+    DropSlabs(Vec<SlabId>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -197,6 +203,7 @@ pub enum Reply {
     Blocks(Blocks),
     Checked(Vec<Option<Sighting>>),
     Records(Records),
+    Slabs(Vec<SlabId>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

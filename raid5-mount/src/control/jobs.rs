@@ -11,6 +11,7 @@ use raid5_core::fs::Fs;
 use raid5_core::text::counted;
 use tokio::sync::watch;
 
+use super::resize;
 use super::service::text;
 use crate::monitor::{Change, Monitor};
 
@@ -77,6 +78,9 @@ impl Jobs {
             Job::Verify { deep, dry_run } => {
                 self.verify(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
+            Job::Add { address, spare } => resize::add(&self.fs, address, spare, show).await,
+            Job::Remove { id } => resize::remove(&self.fs, id, show).await,
+            Job::Reshape { level, width } => resize::reshape(&self.fs, level, width, show).await,
         };
         drop(reporter.send_replace(findings.map(JobState::Done)));
     }
@@ -145,6 +149,7 @@ impl Jobs {
         let _ = self.fs.commit().await;
         let report = self.fs.array().scrub(scrub, show).await.map_err(text)?;
         Ok(Findings {
+            added: None,
             stripes: report.stripes,
             damaged: report.damaged.into_iter().collect(),
             repaired: report.repaired,

@@ -1,6 +1,7 @@
 //! The control socket, for root and the mount's owner.
 
 mod jobs;
+mod resize;
 mod service;
 
 use std::fs::{self, Permissions};

@@ -120,6 +120,9 @@ impl ControlService for Service {
             Job::Repair { id, to: Some(to) } => {
                 Job::Repair { id, to: Some(self.daemon.request.address_of(&to)?) }
             }
+            Job::Add { address, spare } => {
+                Job::Add { address: self.daemon.request.address_of(&address)?, spare }
+            }
             job => job,
         };
         self.jobs.start(job)

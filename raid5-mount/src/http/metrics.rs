@@ -67,9 +67,12 @@ impl Exposition {
             self.family(&format!("server_{name}"), help, samples);
         };
         each("online", "1 if it is a member, connected and up to date.", |server| {
-            (server.state == ServerState::Online).into()
+            matches!(server.state, ServerState::Online | ServerState::Spare).into()
         });
         each("size_bytes", "Space that it may use.", |server| server.size);
+        each("unusable_bytes", "Free space that no other servers can match.", |server| {
+            server.unusable
+        });
         each("used_bytes", "Space that its data and parity take.", |server| server.used);
         each("requests_total", "Requests sent to it.", |server| server.load.requests);
         each("read_bytes_total", "Bytes read from it.", |server| server.load.bytes_read);

@@ -60,18 +60,24 @@ fn verdict(status: &Status) -> (&'static str, &'static str) {
 
 fn summary(status: &Status) -> String {
     let (tone, meaning) = verdict(status);
-    let online = status.servers.iter().filter(|server| server.state == ServerState::Online).count();
+    let count = |state| status.servers.iter().filter(|server| server.state == state).count();
+    let (online, spares) = (count(ServerState::Online), count(ServerState::Spare));
+    let ready = if spares > 0 {
+        format!(", and {}", counted(spares as u64, "spare"))
+    } else {
+        String::new()
+    };
     format!(
         r#"<header class="card {tone}">
 <div><p class="label">raid5 on <span id="mount">{mount}</span></p><h1 id="state">{state}</h1><p>{meaning}</p></div>
-<div><p class="label">It can take</p><p class="figure" id="tolerance">{tolerance}</p><p>RAID-{level}, {online} of {servers} online</p></div>
+<div><p class="label">It can take</p><p class="figure" id="tolerance">{tolerance}</p><p>RAID-{level}, {online} of {servers} online{ready}</p></div>
 <div><p class="label">Space</p>{gauge}<p id="capacity">{capacity}</p></div>
 </header>"#,
         mount = escape(&status.mount),
         state = status.state,
         tolerance = status.tolerance(),
         level = status.level,
-        servers = counted(status.servers.len() as u64, "server"),
+        servers = counted((status.servers.len() - spares) as u64, "server"),
         gauge = gauge(status.space.used, status.space.total),
         capacity = escape(&status.capacity()),
     )
@@ -94,6 +100,7 @@ fn job(job: &RunningJob) -> String {
 
 fn server(server: &ServerStatus) -> String {
     let tone = match server.state {
+        ServerState::Online if server.leaving => "busy",
         ServerState::Online => "good",
         ServerState::Offline => "warning",
         _ if server.advice.is_some() => "error",
@@ -109,7 +116,7 @@ fn server(server: &ServerStatus) -> String {
 <td data-label="Requests">{requests}/s</td><td data-label="Bad blocks" class="{damage}">{errors}</td></tr>"#,
         id = server.id,
         address = escape(&printable(server.address.as_bytes())),
-        state = server.state,
+        state = server.standing(),
         used = Size(server.used),
         size = Size(server.size),
         gauge = gauge(server.used, server.size),
@@ -139,6 +146,7 @@ pub fn render(status: &Status, nonce: &str) -> String {
         section("advice", "What to do", status.advice.iter().map(|text| advice(text)).collect()),
         section("jobs", "In progress", status.jobs.iter().map(job).collect()),
         section("servers", "Servers", servers(&status.servers)),
+        section("waste", "Unused space", status.waste().iter().map(|text| advice(text)).collect()),
         section(
             "events",
             "Recent events",

@@ -124,6 +124,8 @@ mod tests {
             state: server,
             size: 0,
             used: 0,
+            unusable: 0,
+            leaving: false,
             load: Load::default(),
             load_per_second: Load::default(),
             checksum_errors,

@@ -42,6 +42,18 @@ fn rebuild(server: &ServerHealth) -> Option<RunningJob> {
     Some(RunningJob { progress, ..job })
 }
 
+fn reshape(health: &Health) -> Option<RunningJob> {
+    let (progress, level) = (health.reshape.as_ref()?.progress, health.geometry.level.number());
+    let leaving = health.servers.iter().find(|server| server.leaving).map(|server| server.id);
+    let job = match leaving {
+        Some(id) => running("remove", leaving, format!("Moving data off server {id}")),
+        None => {
+            running("reshape", None, format!("Spreading data over the servers at level {level}"))
+        }
+    };
+    Some(RunningJob { progress, ..job })
+}
+
 fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
     if health.deposed {
         return vec![ArrayError::Deposed.to_string()];
@@ -49,7 +61,15 @@ fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
     let waiting = (health.state == VolumeState::Unavailable)
         .then_some("too few servers are up; work resumes when they return");
     let servers = health.servers.iter().filter_map(|server| server.advice.as_deref());
-    waiting.into_iter().chain(stuck).chain(servers).map(one_line).collect()
+    let obstacle = health.reshape.as_ref().and_then(|reshape| reshape.obstacle.as_ref());
+    let obstacle = obstacle.map(|obstacle| format!("data waits to be moved: {obstacle}"));
+    waiting
+        .into_iter()
+        .chain(stuck)
+        .chain(servers)
+        .chain(obstacle.as_deref())
+        .map(one_line)
+        .collect()
 }
 
 impl Reporter {
@@ -69,7 +89,8 @@ impl Reporter {
         stuck: Option<&str>,
     ) -> Status {
         let (health, loads, now) = (fs.array().health(), fs.array().load(false), Instant::now());
-        let mut jobs: Vec<_> = health.servers.iter().filter_map(rebuild).chain(jobs).collect();
+        let rebuilds = health.servers.iter().filter_map(rebuild);
+        let mut jobs: Vec<_> = rebuilds.chain(reshape(&health)).chain(jobs).collect();
         self.estimate(&mut jobs, now);
         self.loads.retain(|id, _| loads.iter().any(|load| load.id == *id));
         let server = |server: &ServerHealth| {
@@ -124,6 +145,8 @@ impl Reporter {
             state: server.state,
             size: server.size,
             used: self.occupancy.get(&server.id).copied().unwrap_or(0),
+            unusable: server.unusable,
+            leaving: server.leaving,
             load: totals,
             load_per_second: rates,
             checksum_errors: load.map_or(0, |load| load.checksum_errors),

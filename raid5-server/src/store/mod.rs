@@ -129,11 +129,13 @@ impl Store {
         self.renew_lease(client)?;
         let identity = contents.identity().ok_or(Refusal::NotAttached)?;
         validate::validate(&request, &identity.sealer)?;
-        self.carry_out(&contents, &identity, request).map_err(|error| {
-            log::error!("the disk failed: {error}");
-            *self.attached.lock() = None;
-            disk_failed(error)
-        })
+        self.carry_out(&contents, &identity, request).map_err(|error| self.detach_after(error))
+    }
+
+    fn detach_after(&self, error: io::Error) -> Refusal {
+        log::error!("the disk failed: {error}");
+        *self.attached.lock() = None;
+        disk_failed(error)
     }
 
     fn renew_lease(&self, client: u64) -> Result<(), Refusal> {
@@ -159,6 +161,11 @@ impl Store {
             Request::Put(puts) => puts.iter().try_for_each(|put| slabs.put(sealer, put)).map(done),
             Request::Flush => slabs.flush().and_then(|()| self.room(contents)),
             Request::Ping => self.room(contents),
+            Request::ListSlabs => slabs.list().map(Reply::Slabs),
+            Request::DropSlabs(ids) => ids
+                .into_iter()
+                .try_for_each(|id| slabs.remove(id))
+                .and_then(|()| self.room(contents)),
             Request::PutRoot(root) => self.put_root(contents, root).map(done),
             Request::Damage { slab, row, part } => slabs.damage(slab, row, part).map(done),
             Request::Log(place, record) => contents

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::RwLock;
 use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
@@ -18,6 +19,7 @@ pub struct Slab {
     pub file: Arc<dyn DiskFile>,
     /// Keeps a reader from seeing a block with another write's tag.
     access: RwLock<()>,
+    dropped: AtomicBool,
 }
 
 /// Tags and blocks lie in the file by the same rule, with different numbers.
@@ -54,7 +56,17 @@ impl Area {
 
 impl Slab {
     pub fn new(file: Arc<dyn DiskFile>) -> Slab {
-        Slab { file, access: RwLock::new(()) }
+        Slab { file, access: RwLock::new(()), dropped: AtomicBool::new(false) }
+    }
+
+    /// Called before the file is deleted at the mount's request.
+    pub fn mark_dropped(&self) {
+        self.dropped.store(true, SeqCst);
+    }
+
+    /// Whether the file was deleted unasked, with whatever was written to it.
+    pub fn has_vanished(&self) -> bool {
+        !self.file.is_linked() && !self.dropped.load(SeqCst)
     }
 
     /// Reads rows from `row` on: as many tags and blocks as the buffers hold.

@@ -52,7 +52,7 @@ impl Slabs {
             table.open.retain(|_, slab| Arc::strong_count(slab) > 1);
             table.named.clear();
         }
-        let slab = Arc::new(Slab::new(self.disk.open(&format!("{SLAB_PREFIX}{}", id.0), create)?));
+        let slab = Arc::new(Slab::new(self.disk.open(&name(id), create)?));
         table.named.remove(&id);
         table.open.insert(id, slab.clone());
         Ok(slab)
@@ -67,7 +67,7 @@ impl Slabs {
 
     fn mark_unsynced(&self, id: SlabId, slab: Arc<Slab>, work: usize) -> io::Result<()> {
         let mut table = self.table.lock();
-        if table.unsynced.insert(id, slab).is_some_and(|earlier| !earlier.file.is_linked()) {
+        if table.unsynced.insert(id, slab).is_some_and(|earlier| earlier.has_vanished()) {
             return Err(deleted());
         }
         table.work += work;
@@ -171,7 +171,7 @@ impl Slabs {
         // Every slab is synced even after one fails, so that none keeps an unreported error.
         let mut result = Ok(());
         for slab in slabs.values() {
-            let synced = if slab.file.is_linked() { slab.file.sync() } else { Err(deleted()) };
+            let synced = if slab.has_vanished() { Err(deleted()) } else { slab.file.sync() };
             result = result.and(synced);
         }
         result?;
@@ -182,9 +182,29 @@ impl Slabs {
         Ok(())
     }
 
+    pub fn list(&self) -> io::Result<Vec<SlabId>> {
+        let number = |name: String| name.strip_prefix(SLAB_PREFIX)?.parse().ok().map(SlabId);
+        self.disk.names()?.filter_map(|name| name.map(number).transpose()).collect()
+    }
+
+    /// Freeing the space takes a while. That comes with the last reference, and under no lock.
+    pub fn remove(&self, id: SlabId) -> io::Result<()> {
+        let Some(slab) = self.existing(id)? else { return Ok(()) };
+        let mut table = self.table.lock();
+        slab.mark_dropped();
+        table.open.remove(&id);
+        table.unsynced.remove(&id);
+        table.named.remove(&id);
+        self.disk.remove(&name(id))
+    }
+
     pub fn damage(&self, slab: SlabId, row: u32, part: BlockPart) -> io::Result<()> {
         self.open(slab, false)?.damage(row, part)
     }
+}
+
+fn name(id: SlabId) -> String {
+    format!("{SLAB_PREFIX}{}", id.0)
 }
 
 fn deleted() -> io::Error {

@@ -3,7 +3,7 @@
 use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
 use raid5_core::protocol::{
     JournalPlace, MAX_BLOCKS_PER_REQUEST, MAX_JOURNAL_BLOCKS, MAX_RECORD_BLOCKS, MAX_ROOT_SIZE,
-    MAX_SLAB_ROWS, Put, Refusal, Request, Span, record_blocks,
+    MAX_SLAB_ROWS, MAX_SLABS_DROPPED, Put, Refusal, Request, Span, record_blocks,
 };
 
 pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
@@ -21,7 +21,9 @@ pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
             require(blocks <= MAX_RECORD_BLOCKS, "the record is too large")?;
             validate_place(place, blocks)
         }
+
         Request::ReadLog(place) => validate_place(place, 1),
+        Request::DropSlabs(slabs) => require(slabs.len() <= MAX_SLABS_DROPPED, "too many slabs"),
         Request::Damage { row, .. } => require(*row < MAX_SLAB_ROWS, "no such row"),
         _ => Ok(()),
     }

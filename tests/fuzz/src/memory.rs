@@ -41,6 +41,10 @@ impl Disk for MemoryDisk {
         Ok(files.entry(name.to_owned()).or_default().clone())
     }
 
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.0.lock().remove(name).map(drop).ok_or(ErrorKind::NotFound.into())
+    }
+
     fn sync_names(&self) -> io::Result<()> {
         Ok(())
     }

@@ -80,7 +80,8 @@ async fn new_array() -> Arc<Array> {
     let plan = Plan { level: Level::One, width: None, checksum: ChecksumKind::Xxh3, seed: 1 };
     array::create(&*dialer, &addresses, plan).await.unwrap();
     let (addresses, io_timeout) = (addresses.into(), Duration::from_secs(2));
-    Array::open(Settings { dialer, addresses, io_timeout, assume_lost: Vec::new(), seed: 2 })
+    let (spare_after, assume_lost) = (Duration::MAX, Vec::new());
+    Array::open(Settings { dialer, addresses, io_timeout, spare_after, assume_lost, seed: 2 })
         .await
         .unwrap()
 }

@@ -15,11 +15,18 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let body = [&FORMAT_VERSION.to_le_bytes()[..], &[0; 8], &checksum, input].concat().into();
     let Ok(root) = Root::unseal(&SealedRoot { stamp, body }) else { return };
     assert_eq!(Root::unseal(&root.seal()).as_ref(), Ok(&root));
-    let kept = root.members.iter().filter(|member| member.uid.is_some()).count();
-    assert!(root.root_quorum() + root.takeover_quorum() > kept);
-    assert!(root.geometry.data() > 0);
-    for (id, member) in root.ids().zip(&root.members) {
-        black_box(member.may_lack(ZoneId(1), root.complete_before(id)));
+    // Every takeover meets every commit, however the servers that are left split in two.
+    let left: Vec<_> = root.ids().filter(|id| root.member(*id).uid.is_some()).collect();
+    for split in 0..=left.len() {
+        let (some, others) = left.split_at(split);
+        assert!(
+            !root.is_committed_by(|id| some.contains(&id))
+                || !root.is_taken_by(|id| others.contains(&id))
+        );
+    }
+    assert!(root.geometry().data() > 0);
+    for id in root.ids() {
+        black_box(root.member(id).may_lack(ZoneId(1), root.complete_before(id)));
     }
     for page in &root.contents.pages {
         assert!(page.host.covers(page.host.rows() * page.host.k()));

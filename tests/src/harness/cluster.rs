@@ -42,6 +42,15 @@ impl Cluster {
         Vec::from_iter(self.servers.iter().map(|server| server.address.as_str())).join(",")
     }
 
+    /// Starts a further server, which is not in the volume, and returns its address.
+    pub fn start_blank(&mut self, mebibytes: u64) -> String {
+        let mut server = Server::new(self.servers.len(), &format!("--size {mebibytes}M"));
+        server.start();
+        let address = server.address.clone();
+        self.servers.push(server);
+        address
+    }
+
     /// Kills a server, and waits until the mount knows.
     pub fn lose(&mut self, id: usize) {
         self.servers[id].kill();

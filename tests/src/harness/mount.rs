@@ -116,7 +116,8 @@ impl Mount {
     pub fn await_server(&self, id: usize, state: &str) {
         let what = format!("server {id} is {state}");
         note(&format!("waiting until {what}"));
-        wait_until(&what, || self.status()["servers"][id]["state"] == state);
+        let is_it = |server: &Value| server["id"] == id && server["state"] == state;
+        wait_until(&what, || self.status()["servers"].as_array().unwrap().iter().any(is_it));
     }
 
     /// One of the counters in `stats`, for each server.

@@ -6,7 +6,7 @@ use raid5_core::array::{Array, Scrub, ServerState, VolumeState};
 use raid5_core::fs::{Audit, Fs, FsError};
 use tokio::time::{Instant, sleep};
 
-use super::world::World;
+use super::world::{World, machine};
 use crate::model::{self, Model};
 
 /// Longer than a server rests for at most.
@@ -34,7 +34,7 @@ pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdic
             match server.state {
                 // One that the operator gave up.
                 ServerState::Foreign if start.elapsed().as_secs() >= 6 => {
-                    world.wipe(server.id.index())
+                    world.wipe(machine(&server.address))
                 }
                 ServerState::Blank => _ = array.start_repair(server.id, None).await,
                 ServerState::Unreachable if eager => _ = array.bring_online(server.id).await,

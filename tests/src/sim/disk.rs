@@ -39,6 +39,8 @@ pub struct Backup(BTreeMap<String, Pages>);
 
 struct Platter {
     files: BTreeMap<String, File>,
+    /// Deleted files that a power cut may bring back.
+    unlinked: Vec<(String, File)>,
     room: Room,
     power: Arc<Power>,
     random: Rng,
@@ -151,6 +153,7 @@ impl SimDisk {
         let room = Room { size, disk_free: 1 << 40, disk: 0 };
         let platter = Platter {
             files: BTreeMap::new(),
+            unlinked: Vec::new(),
             room,
             power,
             random,
@@ -162,7 +165,8 @@ impl SimDisk {
     }
 
     pub fn lose_power(&self) {
-        let Platter { files, random, .. } = &mut *self.0.lock();
+        let Platter { files, unlinked, random, .. } = &mut *self.0.lock();
+        files.extend(unlinked.drain(..).filter(|_| random.bool()));
         files.retain(|_, file| file.named || random.bool());
         for file in files.values_mut() {
             file.lose_cache(random);
@@ -193,6 +197,7 @@ impl SimDisk {
             .map(|(name, pages)| (name, File { pages, unflushed: Vec::new(), named: true }))
             .collect();
         platter.late.clear();
+        platter.unlinked.clear();
     }
 
     /// While it is failing, each write and flush may report an error.
@@ -245,10 +250,19 @@ impl Disk for SimDisk {
         Ok(Arc::new(Handle(self.clone(), name.to_owned())))
     }
 
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut platter = self.0.lock();
+        platter.power.draw()?;
+        let file = platter.files.remove(name).ok_or(ErrorKind::NotFound)?;
+        platter.unlinked.push((name.to_owned(), file));
+        Ok(())
+    }
+
     fn sync_names(&self) -> io::Result<()> {
         let mut platter = self.0.lock();
         platter.power.draw()?;
         platter.files.values_mut().for_each(|file| file.named = true);
+        platter.unlinked.clear();
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use raid5_core::array::{self, Array, Level, OpenError, Plan, ServerId, Settings};
+use raid5_core::array::{self, Array, Level, OpenError, Plan, Root, ServerId, Settings};
 use raid5_core::block::ChecksumKind;
 use raid5_core::fs::{Fs, FsError, Options, Time};
 use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
@@ -18,6 +18,8 @@ use tokio::time::sleep;
 use super::disk::{Power, SimDisk};
 
 pub const IO_TIMEOUT: Duration = Duration::from_secs(12);
+
+const SPARE_AFTER: Duration = Duration::from_secs(2);
 
 /// Numbers the mounts, in the order they start.
 pub type MountId = u32;
@@ -67,6 +69,11 @@ pub struct Mount {
     world: Arc<World>,
 }
 
+/// The place among the disks of the server at this address.
+pub fn machine(address: &str) -> usize {
+    address.parse().expect("an address is a number")
+}
+
 /// Runs `work` on one thread, with a clock that jumps ahead whenever all tasks wait.
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
     let runtime =
@@ -77,18 +84,24 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
 impl World {
     /// Starts the servers and creates a volume on them.
     pub async fn new(shape: Shape, seed: u64) -> Arc<World> {
+        World::with_blanks(shape, 0, seed).await
+    }
+
+    /// Also starts so many servers that are not in the volume.
+    pub async fn with_blanks(shape: Shape, blanks: usize, seed: u64) -> Arc<World> {
+        let machines = shape.servers + blanks;
         let (mut random, power) = (Rng::with_seed(seed), Arc::<Power>::default());
-        let disks = (0..shape.servers)
+        let disks = (0..machines)
             .map(|_| SimDisk::new(shape.server_size, power.clone(), random.fork()))
             .collect();
         let network = Network {
             random,
-            stores: vec![None; shape.servers],
+            stores: vec![None; machines],
             clients: BTreeMap::new(),
             connections: 0,
             mounts: 0,
             cuts: BTreeSet::new(),
-            delays: vec![Duration::ZERO; shape.servers],
+            delays: vec![Duration::ZERO; machines],
             dead: BTreeSet::new(),
         };
         let world =
@@ -96,7 +109,7 @@ impl World {
         world.servers().for_each(|server| world.start(server));
         let checksum = if seed.is_multiple_of(16) { ChecksumKind::Md5 } else { ChecksumKind::Xxh3 };
         let plan = Plan { level: shape.level, width: shape.width, checksum, seed: seed.into() };
-        array::create(&Port(world.clone(), 0), &world.addresses(), plan)
+        array::create(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
             .await
             .expect("the servers are blank");
         world
@@ -169,10 +182,25 @@ impl World {
             dialer: Arc::new(Port(self.clone(), id)),
             addresses: self.addresses(),
             io_timeout: IO_TIMEOUT,
-            assume_lost: assume_lost.iter().map(|server| ServerId(*server as u16)).collect(),
+            spare_after: SPARE_AFTER,
+            assume_lost: self.numbers_of(assume_lost),
             seed: self.network.lock().random.u128(..),
         };
         Ok(Mount { id, array: Array::open(settings).await?, world: self.clone() })
+    }
+
+    /// The numbers that these machines have in the newest root that the others hold.
+    fn numbers_of(&self, machines: &[usize]) -> Vec<ServerId> {
+        let stores = self.network.lock().stores.clone().into_iter().enumerate();
+        let others = stores
+            .filter(|(machine, _)| !machines.contains(machine))
+            .filter_map(|(_, store)| store);
+        let roots = others.filter_map(|store| match store.client().handle(Request::Hello) {
+            Ok(Reply::Greeting(greeting)) => Root::unseal(&greeting.root?).ok(),
+            _ => None,
+        });
+        let Some(root) = roots.max_by_key(|root| root.stamp) else { return Vec::new() };
+        root.ids().filter(|id| machines.contains(&machine(&root.member(*id).address))).collect()
     }
 
     /// Takes a message across, which may take for ever.
@@ -231,8 +259,7 @@ impl Dialer for Port {
         address: &'a str,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
         Box::pin(async move {
-            let (world, ends) =
-                (self.0.clone(), (self.1, address.parse().expect("a server's number")));
+            let (world, ends) = (self.0.clone(), (self.1, machine(address)));
             world.travel(ends, None).await?;
             let mut network = self.0.network.lock();
             let store = network.stores[ends.1]

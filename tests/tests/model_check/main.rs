@@ -14,12 +14,14 @@
 
 mod properties;
 mod protocol;
+mod quorum;
 mod state;
 
 use stateright::{Checker, HasDiscoveries, Model};
 
 use properties::{BLOCKS_SURVIVE, COMMITS_SURVIVE};
 use protocol::{Rule, Volume};
+use quorum::Change;
 use state::World;
 
 /// One takeover, which the first mount cannot answer with a newer epoch.
@@ -30,6 +32,7 @@ const THREE: Volume = Volume {
     transactions: 2,
     last_epoch: 2,
     wipe: false,
+    change: None,
     broken: None,
 };
 const FOUR: Volume = Volume { servers: 4, ..THREE };
@@ -95,6 +98,27 @@ fn two_parity_blocks_are_safe_through_a_renewed_epoch() {
 #[test]
 fn two_parity_blocks_are_safe_when_a_server_is_wiped() {
     assert_safe(Volume { wipe: true, transactions: 1, ..FOUR_WITH_TWO_PARITY });
+}
+
+/// Between three servers and four, and between one parity block and two.
+fn changes() -> [Volume; 4] {
+    let changing = |volume, change| Volume { change: Some(change), transactions: 1, ..volume };
+    [
+        changing(FOUR, Change::Admit),
+        changing(FOUR, Change::Dismiss),
+        changing(FOUR, Change::Parity(2)),
+        changing(FOUR_WITH_TWO_PARITY, Change::Parity(1)),
+    ]
+}
+
+#[test]
+fn changes_of_members_and_of_parity_are_safe() {
+    changes().into_iter().for_each(assert_safe);
+}
+
+#[test]
+fn without_joint_quorums_a_new_server_loses_a_commit() {
+    assert_needed(Rule::JointQuorum, changes()[0], COMMITS_SURVIVE);
 }
 
 #[test]

@@ -3,7 +3,8 @@
 use stateright::{Model, Property};
 
 use crate::protocol::{Action, Volume};
-use crate::state::{Mount, Root, Server, Uid, World};
+use crate::quorum::Change;
+use crate::state::{Mount, Phase, Root, Server, Uid, World};
 
 pub const COMMITS_SURVIVE: &str = "no takeover loses an acknowledged commit";
 pub const BLOCKS_SURVIVE: &str = "no takeover adopts a root whose blocks were overwritten";
@@ -13,12 +14,12 @@ impl Volume {
     /// are the newest among enough of their own voters.
     fn adoptable<'a>(&'a self, world: &'a World) -> impl Iterator<Item = Root> + 'a {
         roots(world).filter(|root| {
-            let accepts = |server: &&Server| {
+            let accepts = |server: &Server| {
                 root.member.recognises(server)
                     && root.member.votes(server)
                     && server.held() <= root.stamp
             };
-            world.servers[..self.servers].iter().filter(accepts).count() >= self.takeover_quorum()
+            self.is_taken_by(world, root.member.phase, accepts)
         })
     }
 
@@ -45,7 +46,10 @@ impl Model for Volume {
     type Action = Action;
 
     fn init_states(&self) -> Vec<World> {
-        vec![World::new(self.servers)]
+        let mut world = World::new(self.servers);
+        world.servers[0].comes_or_goes =
+            matches!(self.change, Some(Change::Admit | Change::Dismiss));
+        vec![world]
     }
 
     fn actions(&self, world: &World, actions: &mut Vec<Action>) {
@@ -96,6 +100,17 @@ impl Model for Volume {
                     mount.promise.claimant == 0 && mount.newest.stamp.epoch > 1 && !mount.publishing
                 })
             }));
+        }
+        if self.change.is_some() {
+            properties.push(sometimes(
+                "a takeover finishes a change that it found begun",
+                |_, world| {
+                    any_mount(world, |new| has_taken_over(new) && new.settled == Phase::After)
+                        && any_mount(world, |old| {
+                            !has_taken_over(old) && old.member.phase == Phase::Joint
+                        })
+                },
+            ));
         }
         if self.wipe {
             properties.push(sometimes("a takeover counts an admitted server", |_, world| {

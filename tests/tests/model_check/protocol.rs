@@ -1,9 +1,9 @@
 //! The steps of takeover and commit. Each names the code that it stands for.
 
-use raid5_core::array::geometry::{root_quorum, takeover_quorum};
+use crate::quorum::Change;
 
 use crate::state::{
-    Contents, Link, MOUNTS, Member, Mount, Promise, Root, Server, Session, Stamp, Uid, World,
+    Contents, Link, MOUNTS, Member, Mount, Phase, Promise, Root, Server, Session, Stamp, Uid, World,
 };
 
 /// What a test can switch off.
@@ -23,6 +23,8 @@ pub enum Rule {
     OfferAgainAfterRenewal,
     /// A root is stamped with a renewed epoch only once enough servers have promised that.
     OfferOnlyWhenConfirmed,
+    /// Off, a change of members takes effect with the first root that names it.
+    JointQuorum,
 }
 
 /// A volume, and the bounds on what happens to it.
@@ -36,6 +38,7 @@ pub struct Volume {
     pub last_epoch: u8,
     /// Whether one server may lose its directory.
     pub wipe: bool,
+    pub change: Option<Change>,
     pub broken: Option<Rule>,
 }
 
@@ -65,24 +68,17 @@ pub enum Step {
     PutRoot(usize),
     Settle,
     Repair(usize),
+    BeginChange,
+    EndChange,
 }
 
 impl Volume {
-    fn holds(&self, rule: Rule) -> bool {
+    pub fn holds(&self, rule: Rule) -> bool {
         self.broken != Some(rule)
     }
 
     pub fn k(&self) -> usize {
-        self.servers - self.parity
-    }
-
-    fn root_quorum(&self) -> usize {
-        root_quorum(self.servers, self.parity) - usize::from(!self.holds(Rule::RootQuorum))
-    }
-
-    pub fn takeover_quorum(&self) -> usize {
-        takeover_quorum(self.servers, self.parity, 0)
-            - usize::from(!self.holds(Rule::TakeoverQuorum))
+        self.servers - self.parity - usize::from(self.change.is_some())
     }
 
     /// Every action that might be possible. [`Volume::apply`] knows which are.
@@ -104,6 +100,9 @@ impl Volume {
                 continue;
             }
             add(&[Step::OfferTransaction, Step::OfferMembers, Step::Settle]);
+            if self.change.is_some() {
+                add(&[Step::BeginChange, Step::EndChange]);
+            }
             for at in servers.clone() {
                 add(&[Step::Renew { refused_by: at }, Step::Repair(at)]);
                 match world.servers[at].links[id].session {
@@ -195,6 +194,8 @@ impl Turn<'_> {
             Step::PutRoot(at) => self.put_root(at),
             Step::Settle => self.settle(),
             Step::Repair(at) => self.repair(at),
+            Step::BeginChange => self.advance(Phase::Before, Phase::Joint),
+            Step::EndChange => self.advance(Phase::Joint, Phase::After),
         }
     }
 
@@ -283,8 +284,16 @@ impl Turn<'_> {
         self.mount.member.on_probation &= server.uid == Uid::Original;
         self.link(at).session = Session::Connected;
         self.link(at).holds = self.mount.publishing && server.held() >= self.mount.newest.stamp;
-        let promised = self.links().filter(|link| link.session == Session::Connected).count();
-        self.mount.confirmed |= promised >= self.volume.takeover_quorum();
+        let promises = |server: &Server| server.links[self.id].session == Session::Connected;
+        self.mount.confirmed |=
+            self.volume.is_taken_by(self.world, self.mount.member.phase, promises);
+    }
+
+    /// `Array::change_quorums`.
+    fn advance(&mut self, from: Phase, to: Phase) -> Option<()> {
+        require(self.mount.open && self.mount.member.phase == from && self.mount.settled == from)?;
+        self.mount.member.phase = to;
+        Some(())
     }
 
     /// `State::renew_epoch`, without waiting for the other mount's lease to end.
@@ -360,12 +369,13 @@ impl Turn<'_> {
     /// The bottom of the loop in `Array::publish`.
     fn settle(&mut self) -> Option<()> {
         let Mount { member, newest, promise, .. } = self.mount;
-        let counts = |server: &&Server| server.links[self.id].holds && member.votes(server);
-        require(self.world.servers.iter().filter(counts).count() >= self.volume.root_quorum())?;
+        let counts = |server: &Server| server.links[self.id].holds && member.votes(server);
+        require(self.volume.is_committed_by(self.world, member.phase, counts))?;
         if newest.stamp.epoch != promise.epoch && self.volume.holds(Rule::OfferAgainAfterRenewal) {
             return self.offer(newest.contents);
         }
         self.world.acknowledged.0 |= newest.contents.0;
+        self.mount.settled = newest.member.phase;
         self.mount =
             Mount { contents: newest.contents, open: true, publishing: false, ..self.mount };
         for at in 0..self.volume.servers {
@@ -384,7 +394,7 @@ impl Turn<'_> {
         require(self.mount.open && server.root.is_none())?;
         require(self.mount.member.uid != uid && !self.mount.member.recognises(server))?;
         (server.uid, server.promise, server.late) = (uid, Promise::default(), None);
-        self.mount.member = Member { uid, on_probation: true };
+        self.mount.member = Member { uid, on_probation: true, ..self.mount.member };
         *self.link(at) = Link { flushed: self.link(at).flushed, ..Link::default() };
         Some(())
     }

@@ -38,6 +38,17 @@ pub enum Uid {
 pub struct Member {
     pub uid: Uid,
     pub on_probation: bool,
+    /// Of the whole volume.
+    pub phase: Phase,
+}
+
+/// How far the volume's one change of members has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Phase {
+    #[default]
+    Before,
+    Joint,
+    After,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -71,6 +82,8 @@ pub struct Link {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Server {
     pub uid: Uid,
+    /// It is the one that is admitted or dismissed.
+    pub comes_or_goes: bool,
     pub promise: Promise,
     pub root: Option<Root>,
     /// A root still on its way, from a session that its mount has left.
@@ -96,6 +109,8 @@ pub struct Mount {
     pub newest: Root,
     /// `newest` is on offer, and not yet settled.
     pub publishing: bool,
+    /// The phase of the last root that it committed.
+    pub settled: Phase,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -21,6 +21,7 @@ mod outages;
 mod page;
 mod permissions;
 mod plain_text;
+mod resizing;
 mod returning;
 mod server;
 mod strangers;

@@ -21,7 +21,7 @@ fn a_wrong_server_block_path_or_flag_leaves_the_volume_alone() {
             mount.admin(&format!("{command} /usr/include")).refused(1, &["/usr/include"]);
         }
         mount.admin("locate raid/file --offset 9999999").refused(1, &["9999999"]);
-        mount.admin("repair 1 --to 127.0.0.1:9").refused(1, &["127.0.0.1:9", "--to"]);
+        mount.admin("repair 1 --to 127.0.0.1:9").refused(1, &["127.0.0.1:9", "another address"]);
         mount.admin("verifyall --quick").refused(2, &["--quick", "--help"]);
         mount.admin("reapir 1").refused(2, &["reapir", "repair"]);
 

@@ -79,6 +79,34 @@ fn page_follows_the_volume_through_a_failure_and_a_rebuild() {
 }
 
 #[test]
+fn page_shows_a_spare_unusable_space_and_a_server_that_leaves() {
+    isolated(|| {
+        let mut cluster = watched("--size 64M");
+        Pattern(1).write("raid/file", 60 * MIB);
+        let spare = cluster.start_blank(64);
+        cluster.mount.admin(&format!("add {spare} --spare")).succeeded();
+        let mut page = Browser::open();
+        assert_eq!(page.texts(".pill")[4], "spare");
+        assert!(page.texts("header")[0].contains("4 of 4 servers online, and 1 spare"));
+        assert!(page.texts("#waste").is_empty());
+
+        throttle(8002);
+        let mut remove = command(&cluster.mount.admin_line("remove 1")).spawn().unwrap();
+        page.await_text("#jobs", " s left");
+        assert_eq!(page.texts("#jobs b"), ["Moving data off server 1"]);
+        assert_eq!(page.texts(".pill")[1], "online, leaving");
+        page.check_layouts("removing");
+        sh("tc qdisc del dev lo root");
+        assert!(remove.wait().unwrap().success());
+
+        let large = cluster.start_blank(400);
+        cluster.mount.admin(&format!("add {large}")).succeeded();
+        page.await_text("#waste", "of server 5 cannot be used");
+        assert_eq!(page.texts("#waste code"), ["raid5-admin add ADDRESS"]);
+    });
+}
+
+#[test]
 fn metrics_and_health_check_agree_with_status() {
     isolated(|| {
         let mut cluster = watched("--size 64M");

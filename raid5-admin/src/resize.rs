@@ -1,0 +1,44 @@
+//! `add`, `remove` and `reshape`.
+
+use anyhow::Result;
+use raid5_core::array::{Level, ServerId};
+use raid5_core::control::{Findings, Job};
+use raid5_core::protocol::wire::context;
+use serde_json::json;
+
+use crate::client::{Mount, call};
+use crate::jobs::follow;
+use crate::output::Report;
+
+pub async fn add(mount: &Mount, address: String, spare: bool) -> Result<Report> {
+    let done = follow(mount, Job::Add { address, spare }).await?;
+    let id = done.added.ok_or_else(|| anyhow::anyhow!("the mount did not name the new server"))?;
+    let what = if spare { "is a spare" } else { "is added" };
+    report(mount, &format!("Server {id} {what}. "), Some(id), done).await
+}
+
+pub async fn remove(mount: &Mount, id: ServerId) -> Result<Report> {
+    let done = follow(mount, Job::Remove { id }).await?;
+    let text = format!("Server {id} is removed: you can stop it, and empty its directory.\n");
+    report(mount, &text, Some(id), done).await
+}
+
+pub async fn reshape(mount: &Mount, level: Level, width: Option<u8>) -> Result<Report> {
+    report(mount, "", None, follow(mount, Job::Reshape { level, width }).await?).await
+}
+
+async fn report(
+    mount: &Mount,
+    opening: &str,
+    id: Option<ServerId>,
+    done: Findings,
+) -> Result<Report> {
+    let status = call(mount.service.status(context())).await?;
+    let (level, tolerance, capacity) = (status.level, status.tolerance(), status.capacity());
+    let mut lines = vec![format!(
+        "{opening}The volume is RAID-{level}, and can take {tolerance}.\n{capacity}."
+    )];
+    lines.extend(status.waste());
+    let json = json!({ "id": id, "stripes": done.stripes, "level": level, "space": status.space });
+    Ok(Report::new(lines.join("\n"), json))
+}
