@@ -67,7 +67,7 @@ impl Original {
         let found = find(path, mount)?;
         match eaccess(&path_of(&found), AccessFlags::R_OK | AccessFlags::W_OK) {
             Ok(()) => {}
-            Err(Errno::EROFS) => bail!("it is on a read-only mount; mount without -o ro"),
+            Err(Errno::EROFS) => bail!("it is in a snapshot or on a read-only mount; edit a copy"),
             Err(error) => bail!("{}; you must be able to read and write it", error.desc()),
         }
         ensure!(

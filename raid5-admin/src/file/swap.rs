@@ -45,6 +45,7 @@ pub fn replace(original: &Original, draft: &File) -> Result<()> {
     match (fstatat(&original.directory, &*names.real, AtFlags::AT_SYMLINK_NOFOLLOW), error) {
         (Ok(found), _) if found.st_ino == id => Ok(()),
         (_, Errno::EBUSY | Errno::ENOENT) => bail!(DISTURBED),
+        (_, Errno::EEXIST) => bail!("{:?} is in the way, beside it; remove that", names.spare),
         _ => Err(io::Error::from(error)).context("cannot put the result in its place"),
     }
 }

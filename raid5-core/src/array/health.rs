@@ -78,6 +78,8 @@ pub struct Health {
     pub geometry: Geometry,
     pub epoch: Epoch,
     pub zones: usize,
+    /// A server shows as unreachable only because it is yet to be tried.
+    pub connecting: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -170,6 +172,10 @@ impl Array {
             geometry: state.root.geometry(),
             epoch: state.promise.epoch,
             zones: state.zones.len(),
+            connecting: state
+                .links
+                .iter()
+                .any(|link| matches!(link.session, Err(Absence::Dialing))),
         }
     }
 

@@ -103,7 +103,7 @@ impl State {
 
     /// Names a server in a message.
     pub fn name(&self, id: ServerId) -> String {
-        format!("server {id} ({})", self.member(id).address.escape_debug())
+        format!("server {id} ({})", crate::text::printable(self.member(id).address.as_bytes()))
     }
 
     /// How many servers can fail: `m`.

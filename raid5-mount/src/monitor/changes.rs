@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use raid5_core::array::{ServerId, ServerState, VolumeState};
+use raid5_core::array::{ArrayError, Health, ServerId, ServerState, VolumeState};
 use raid5_core::control::{ServerStatus, Severity, Status};
 use raid5_core::text::{counted, printable};
 
 /// A dying disk is reported at once, and then this often, so that it sends no mail for each block.
 const DAMAGE_EVERY: Duration = Duration::from_secs(600);
+/// How long news waits for a server that is being tried, as after `repair` or `online`.
+const CONNECTING_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
@@ -19,10 +21,21 @@ pub struct Change {
     pub message: String,
 }
 
+/// What a report does not show.
+#[derive(Default)]
+pub struct Circumstances {
+    /// Why changes cannot be committed.
+    stuck: Option<String>,
+    deposed: bool,
+    connecting: bool,
+}
+
 /// What has been told so far. At first, that all is well: trouble found at mounting is news.
 pub struct Told {
     state: VolumeState,
     stuck: bool,
+    deposed: bool,
+    connecting_since: Option<Instant>,
     servers: BTreeMap<ServerId, ToldOfServer>,
 }
 
@@ -45,6 +58,12 @@ fn severity(state: VolumeState) -> Severity {
     }
 }
 
+impl Circumstances {
+    pub fn of(health: &Health, stuck: Option<String>) -> Circumstances {
+        Circumstances { stuck, deposed: health.deposed, connecting: health.connecting }
+    }
+}
+
 impl ToldOfServer {
     /// The bad blocks to tell of now.
     fn damage(&mut self, errors: u64, now: Instant) -> Option<u64> {
@@ -61,16 +80,37 @@ impl ToldOfServer {
 
 impl Told {
     pub fn new() -> Told {
-        Told { state: VolumeState::Healthy, stuck: false, servers: BTreeMap::new() }
+        Told {
+            state: VolumeState::Healthy,
+            stuck: false,
+            deposed: false,
+            connecting_since: None,
+            servers: BTreeMap::new(),
+        }
     }
 
     pub fn state(&self) -> VolumeState {
         self.state
     }
 
-    /// `stuck` says why changes cannot be committed. A change of the volume's state is told with
-    /// that of the server which caused it, so that one failure is one event.
-    pub fn update(&mut self, status: &Status, stuck: Option<&str>, now: Instant) -> Vec<Change> {
+    pub fn update(&mut self, status: &Status, given: Circumstances, now: Instant) -> Vec<Change> {
+        if given.deposed {
+            // The servers all look unreachable now, and none is at fault.
+            let (severity, message) = (Severity::Error, ArrayError::Deposed.to_string());
+            let change = Change { kind: "volume", severity, server: None, message };
+            let is_news = !std::mem::replace(&mut self.deposed, true);
+            return Vec::from_iter(is_news.then_some(change));
+        }
+        self.connecting_since = given.connecting.then(|| self.connecting_since.unwrap_or(now));
+        if self.connecting_since.is_some_and(|since| now - since < CONNECTING_TIME) {
+            return Vec::new();
+        }
+        self.compare(status, given.stuck.as_deref(), now)
+    }
+
+    /// A change of the volume's state is told with that of the server which caused it, so that
+    /// one failure is one event.
+    fn compare(&mut self, status: &Status, stuck: Option<&str>, now: Instant) -> Vec<Change> {
         let mut changes = Vec::new();
         let (volume, severity) =
             (format!("the volume is {}", status.state), severity(status.state));
@@ -163,8 +203,30 @@ mod tests {
             (Healthy, Online, Some("still stuck"), ""),
             (Healthy, Online, None, "changes are committed again"),
         ] {
-            let changes = told.update(&report(state, server, 0), stuck, Instant::now());
+            let changes = told.compare(&report(state, server, 0), stuck, Instant::now());
             assert_eq!(messages(changes), expected);
+        }
+    }
+
+    #[test]
+    fn server_that_is_being_tried_is_given_a_moment() {
+        let (start, mut told) = (Instant::now(), Told::new());
+        told.compare(&report(VolumeState::Degraded, ServerState::Blank, 0), None, start);
+        let status = report(VolumeState::Degraded, ServerState::Unreachable, 0);
+        let told = [0, 2, 3].map(|second| {
+            let given = Circumstances { connecting: true, ..Circumstances::default() };
+            told.update(&status, given, start + Duration::from_secs(second)).len()
+        });
+        assert_eq!(told, [0, 0, 1]);
+    }
+
+    #[test]
+    fn loss_of_the_volume_to_another_mount_blames_no_server() {
+        let status = report(VolumeState::Unavailable, ServerState::Unreachable, 0);
+        let mut told = Told::new();
+        for expected in [ArrayError::Deposed.to_string(), String::new()] {
+            let given = Circumstances { deposed: true, ..Circumstances::default() };
+            assert_eq!(messages(told.update(&status, given, Instant::now())), expected);
         }
     }
 
@@ -179,7 +241,7 @@ mod tests {
             (1200, 2, ""),
         ] {
             let status = report(VolumeState::Healthy, ServerState::Online, errors);
-            let changes = told.update(&status, None, start + Duration::from_secs(second));
+            let changes = told.compare(&status, None, start + Duration::from_secs(second));
             assert_eq!(messages(changes), expected);
         }
     }

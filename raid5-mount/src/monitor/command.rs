@@ -163,3 +163,18 @@ impl HealthCommand {
         Ok(Some(format!("{why}; see the log")))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn oldest_event_makes_way_when_the_command_is_behind() {
+        let (script, limit, queue, changed) = Default::default();
+        let command = HealthCommand { script, limit, queue, changed };
+        let event = |number: usize| vec![("N", number.to_string())];
+        let missed = (0..MAX_WAITING + 2).filter(|number| command.enqueue(event(*number)));
+        assert_eq!(missed.count(), 2);
+        assert_eq!(command.queue.lock().waiting, Vec::from_iter((2..MAX_WAITING + 2).map(event)));
+    }
+}

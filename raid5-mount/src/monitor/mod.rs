@@ -23,7 +23,7 @@ use raid5_core::text::{one_line, printable};
 use crate::args::Request;
 pub use args::{MonitorArgs, Monitoring};
 pub use changes::Change;
-use changes::Told;
+use changes::{Circumstances, Told};
 use command::HealthCommand;
 use report::Reporter;
 
@@ -141,10 +141,12 @@ impl Monitor {
     fn look(&self, memory: &mut Memory) -> Status {
         let stuck = self.fs.commit_failure();
         let stuck = stuck.map(|error| one_line(&format!("changes cannot be committed: {error}")));
-        let jobs = memory.jobs.values().cloned().collect();
-        let status = memory.reporter.report(&self.fs, &self.mount, jobs, stuck.as_deref());
+        let (jobs, health) = (memory.jobs.values().cloned().collect(), self.fs.array().health());
+        let status =
+            memory.reporter.report((&self.fs, &health), &self.mount, jobs, stuck.as_deref());
         let before = memory.told.state();
-        for change in memory.told.update(&status, stuck.as_deref(), Instant::now()) {
+        for change in memory.told.update(&status, Circumstances::of(&health, stuck), Instant::now())
+        {
             self.tell(memory, &change, before, &status);
         }
         status

@@ -54,6 +54,17 @@ fn reshape(health: &Health) -> Option<RunningJob> {
     Some(RunningJob { progress, ..job })
 }
 
+/// How much of its `share` of the stripes a server has.
+fn held(server: &ServerHealth, share: u64) -> u64 {
+    match (server.state, server.progress) {
+        (ServerState::Blank | ServerState::Foreign, _) => 0,
+        (ServerState::Rebuilding, Some(Progress { done, total })) => {
+            share.saturating_sub(total.saturating_sub(done) * BLOCK_SIZE as u64)
+        }
+        _ => share,
+    }
+}
+
 fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
     if health.deposed {
         return vec![ArrayError::Deposed.to_string()];
@@ -83,14 +94,14 @@ impl Reporter {
     /// Leaves the events out. `stuck` says why changes cannot be committed.
     pub fn report(
         &mut self,
-        fs: &Fs,
+        (fs, health): (&Fs, &Health),
         mount: &str,
         jobs: Vec<RunningJob>,
         stuck: Option<&str>,
     ) -> Status {
-        let (health, loads, now) = (fs.array().health(), fs.array().load(false), Instant::now());
+        let (loads, now) = (fs.array().load(false), Instant::now());
         let rebuilds = health.servers.iter().filter_map(rebuild);
-        let mut jobs: Vec<_> = rebuilds.chain(reshape(&health)).chain(jobs).collect();
+        let mut jobs: Vec<_> = rebuilds.chain(reshape(health)).chain(jobs).collect();
         self.estimate(&mut jobs, now);
         self.loads.retain(|id, _| loads.iter().any(|load| load.id == *id));
         let server = |server: &ServerHealth| {
@@ -105,7 +116,7 @@ impl Reporter {
             space: fs.usage(),
             servers: health.servers.iter().map(server).collect(),
             jobs,
-            advice: advice(&health, stuck),
+            advice: advice(health, stuck),
             events: Vec::new(),
         }
     }
@@ -144,7 +155,7 @@ impl Reporter {
             address: server.address.clone(),
             state: server.state,
             size: server.size,
-            used: self.occupancy.get(&server.id).copied().unwrap_or(0),
+            used: held(server, self.occupancy.get(&server.id).copied().unwrap_or(0)),
             unusable: server.unusable,
             leaving: server.leaving,
             load: totals,

@@ -174,8 +174,8 @@ fn mistakes_are_refused_and_change_nothing() {
         let mut mount = local();
         sh("echo -n 0123456789 | tee outside raid/{file,linked,outside,busy}
             ln raid/linked raid/twin; mkfifo raid/fifo; ln -s ../outside raid/out");
-        let (before, _writer) =
-            (fingerprint("raid"), File::options().append(true).open("raid/busy"));
+        let (before, writer) =
+            (fingerprint("raid"), File::options().append(true).open("raid/busy").unwrap());
         for (arguments, code, why) in [
             ("slice raid/file 5 6", 1, "10 bytes"),
             ("slice raid/file 11 0", 1, "past"),
@@ -195,7 +195,7 @@ fn mistakes_are_refused_and_change_nothing() {
         ] {
             tool(arguments).refused(code, &[why]);
         }
-        drop(_writer);
+        drop(writer);
         mount.flags += " -o ro";
         mount.remount();
         tool("mirror raid/file").refused(1, &["read-only"]);
@@ -227,14 +227,15 @@ fn kill_at_any_step_leaves_the_old_file_or_the_new_and_nothing_else() {
             [("pwrite64", false), ("fsync", false), ("linkat", true), ("renameat2", true)]
         {
             Pattern(1).write("raid/file", size);
-            let free = free_space("raid");
             let (tracer, tool) = held_at(step, "mirror raid/file");
             kill(tool, Signal::SIGKILL).unwrap();
             release(tracer);
             let expected = if is_done { reversed(size) } else { Pattern(1).bytes(0, size) };
             assert!(fs::read("raid/file").unwrap() == expected, "{step}");
             assert_eq!(sh("ls -A raid"), "file", "{step}");
-            wait_until("the space is back", || free_space("raid") + MIB > free);
+            // What is free follows the disk, which other tests share.
+            let used = || mount.status()["space"]["used"].as_u64().unwrap();
+            wait_until("the space is back", || used() < size + MIB);
         }
 
         for (step, names) in [("linkat", 1), ("renameat2", 2)] {

@@ -16,13 +16,13 @@ fn watched(server_flags: &str) -> Cluster {
     cluster
 }
 
-/// Makes what goes to a server crawl, while small messages such as pings pass.
-fn throttle(port: u16) {
+/// Slows the packets to (`dport`) or from (`sport`) server 2.
+fn throttle(direction: &str) {
     sh(&format!(
         "ip link set lo mtu 1500
          tc qdisc add dev lo root handle 1: htb
          tc class add dev lo parent 1: classid 1:1 htb rate 20mbit quantum 1500
-         tc filter add dev lo parent 1: u32 match ip dport {port} 0xffff flowid 1:1"
+         tc filter add dev lo parent 1: u32 match ip {direction} 8002 0xffff flowid 1:1"
     ));
 }
 
@@ -49,13 +49,14 @@ fn page_follows_the_volume_through_a_failure_and_a_rebuild() {
         assert_eq!(page.texts("#state, #tolerance"), ["degraded", "0 more failures"]);
         assert_eq!(page.texts("#advice code"), ["raid5-admin repair 2"]);
         assert!(page.texts(".event")[1].contains("server 2 (127.0.0.1:8002) is unreachable"));
+        assert!(page.texts("td.space")[2].starts_with("0 B of"));
         page.check_layouts("degraded");
 
-        throttle(8002);
+        throttle("dport");
         let mut repair = command(&page.texts("#advice code")[0]).spawn().unwrap();
         page.await_text("#jobs", " s left");
         assert_eq!(page.texts("#state, #jobs b"), ["rebuilding", "Rebuilding server 2"]);
-        assert_ne!(page.texts("[data-label=Writing]")[2], "0 B/s");
+        page.await_text("tr:nth-child(3) [data-label=Writing]", "iB/s");
         let terminal = cluster.mount.admin("status").exited(1);
         assert!(terminal.contains("Rebuilding server 2: ") && terminal.contains(" s left"));
         let metrics = scrape();
@@ -68,6 +69,17 @@ fn page_follows_the_volume_through_a_failure_and_a_rebuild() {
         assert!(repair.wait().unwrap().success());
         page.await_text("#state", "healthy");
         assert!(page.texts("#advice, #jobs").is_empty());
+        let events = page.texts(".event").concat();
+        assert_eq!(events.matches("unreachable").count(), 1, "a repair is no failure: {events}");
+
+        throttle("sport");
+        let mut check = command("raid5-admin verifyall --deep").spawn().unwrap();
+        page.await_text("#jobs b", "verifyall");
+        assert_eq!(cluster.mount.status()["jobs"][0]["kind"], "verifyall");
+        sh("tc qdisc del dev lo root");
+        assert!(check.wait().unwrap().success());
+        page.await_text(".event", "0 blocks damaged");
+        assert!(page.texts("#jobs").is_empty());
         let elsewhere =
             "performance.getEntriesByType('resource').filter(e => e.name != location.href).length";
         assert_eq!(page.evaluate(elsewhere), 0);
@@ -90,7 +102,7 @@ fn page_shows_a_spare_unusable_space_and_a_server_that_leaves() {
         assert!(page.texts("header")[0].contains("4 of 4 servers online, and 1 spare"));
         assert!(page.texts("#waste").is_empty());
 
-        throttle(8002);
+        throttle("dport");
         let mut remove = command(&cluster.mount.admin_line("remove 1")).spawn().unwrap();
         page.await_text("#jobs", " s left");
         assert_eq!(page.texts("#jobs b"), ["Moving data off server 1"]);
