@@ -112,14 +112,9 @@ impl Args {
                 local_servers(&directories, &mount_point)?
             }
             ([], local) => local_servers(local, &mount_point)?,
-            (servers, []) => {
+            (servers, _) => {
                 let addresses = servers.iter().map(|address| address.0.clone()).collect();
                 Servers::Network(addresses, self.common.trust(&config)?)
-            }
-            _ => {
-                return Err(anyhow!(
-                    "the configuration has both `servers` and `local`; remove one"
-                ));
             }
         };
         Ok(Request {

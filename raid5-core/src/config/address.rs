@@ -1,16 +1,16 @@
 //! Network addresses, with the port left out or not.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 use super::units::Written;
 use crate::protocol::DEFAULT_PORT;
 
 /// `HOST:PORT`.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServerAddress(pub String);
 
 impl FromStr for ServerAddress {
@@ -43,11 +43,24 @@ impl FromStr for ServerAddress {
     }
 }
 
-impl TryFrom<String> for ServerAddress {
-    type Error = String;
+// A mistake that is found inside a visitor gets its own line, and not that of the list it is in.
+impl<'de> Deserialize<'de> for ServerAddress {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<ServerAddress, D::Error> {
+        deserializer.deserialize_str(AddressVisitor)
+    }
+}
 
-    fn try_from(text: String) -> Result<ServerAddress, String> {
-        text.parse()
+struct AddressVisitor;
+
+impl de::Visitor<'_> for AddressVisitor {
+    type Value = ServerAddress;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an address in quotes")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<ServerAddress, E> {
+        text.parse().map_err(E::custom)
     }
 }
 

@@ -5,8 +5,9 @@ use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use toml_edit::{Array, DocumentMut, value};
+use toml_edit::Value;
 
+use super::amend::amend;
 use super::parse::{Mistake, parse};
 use super::text::{self, TextError};
 use super::{HttpAddress, ListenAddress, ServerAddress, Size, Timeout, Trust};
@@ -95,9 +96,14 @@ impl Config {
     fn parse(path: &Path, text: &str) -> Result<Config, ConfigError> {
         let invalid = |Mistake { line, cause }| ConfigError::Invalid(path.to_owned(), line, cause);
         let mut config: Config = parse(text).map_err(invalid)?;
-        if config.insecure && config.key_file.is_some() {
-            let cause = "`insecure` and `key-file` contradict each other; remove one";
-            return Err(invalid(Mistake::at_key(text, "insecure", cause)));
+        for (key, rival, both) in [
+            ("insecure", "key_file", config.insecure && config.key_file.is_some()),
+            ("local", "servers", !config.local.is_empty() && !config.servers.is_empty()),
+        ] {
+            if both {
+                let cause = format!("`{key}` and `{rival}` contradict each other; remove one");
+                return Err(invalid(Mistake::at_key(text, key, &cause)));
+            }
         }
         let paths = config.local.iter_mut().chain(&mut config.key_file);
         paths.chain(&mut config.server.data).for_each(|named| *named = anchored(named, path));
@@ -110,25 +116,17 @@ impl Config {
         servers: &[String],
         trust: &Trust,
     ) -> Result<PendingConfig, ConfigError> {
-        let document = read(path, true)?.parse::<DocumentMut>();
-        let mut document = document.map_err(|error| {
+        let (name, setting, unwanted): (_, Value, &[_]) = match trust {
+            Trust::KeyFile(key) => {
+                let text = key.to_str().ok_or_else(|| ConfigError::KeyPath(key.clone()))?;
+                ("key_file", text.into(), &["local", "insecure"])
+            }
+            Trust::Insecure => ("insecure", true.into(), &["local", "key_file"]),
+        };
+        let settings = [("servers", servers.iter().collect()), (name, setting)];
+        let document = amend(&read(path, true)?, settings, unwanted).map_err(|error| {
             ConfigError::Invalid(path.to_owned(), 1, error.message().to_owned())
         })?;
-        document["servers"] = value(servers.iter().collect::<Array>());
-        let key_file = if document.contains_key("key_file") { "key_file" } else { "key-file" };
-        let unwanted = match trust {
-            Trust::KeyFile(key) => {
-                let not_text = || ConfigError::KeyPath(key.clone());
-                document[key_file] = value(key.to_str().ok_or_else(not_text)?);
-                "insecure"
-            }
-            Trust::Insecure => {
-                document["insecure"] = value(true);
-                key_file
-            }
-        };
-        document.remove(unwanted);
-        document.remove("local");
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let pending = PendingConfig { draft: path.with_added_extension("new"), path };
         let write = || {
@@ -137,7 +135,7 @@ impl Config {
             if let Ok(old) = fs::metadata(&pending.path) {
                 file.set_permissions(old.permissions())?;
             }
-            file.write_all(document.to_string().as_bytes())?;
+            file.write_all(document.as_bytes())?;
             file.sync_all()
         };
         write().map_err(|error| ConfigError::Write(pending.path.clone(), error))?;

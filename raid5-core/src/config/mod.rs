@@ -1,6 +1,7 @@
 //! What the three programs share of their start: flags, the configuration file, logging, exits.
 
 mod address;
+mod amend;
 mod file;
 mod http_address;
 mod manual;

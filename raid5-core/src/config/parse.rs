@@ -39,7 +39,8 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Mistake> {
         let line = line_at(text, span.start);
         let Some((key, known)) = unknown_key(message) else {
             let written = text.lines().nth(line - 1).unwrap_or_default();
-            return Err(Mistake { line, cause: explain(message, written) });
+            let is_toml = toml_edit::Document::parse(text).is_ok();
+            return Err(Mistake { line, cause: explain(message, written, is_toml) });
         };
         let written = respelt.get(span.clone()).filter(|written| written.contains(key));
         match (written, known.iter().find(|known| spelling(known) == spelling(key))) {
@@ -52,9 +53,9 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Mistake> {
     }
 }
 
-/// A key as the flag of the same name is written.
-fn spelling(key: &str) -> String {
-    key.replace('_', "-")
+/// A key as the documentation writes it.
+pub fn spelling(key: &str) -> String {
+    key.replace('-', "_")
 }
 
 /// The key that serde refused, and those that it would take there.
@@ -72,8 +73,8 @@ fn keys_under<T: DeserializeOwned>(header: &str) -> Vec<String> {
 
 fn similarity(written: &str, known: &str) -> f64 {
     let written = spelling(&written.to_lowercase());
-    let is_part = known.split('-').any(|word| word == written)
-        || written.split('-').any(|word| word == known);
+    let is_part = known.split('_').any(|word| word == written)
+        || written.split('_').any(|word| word == known);
     strsim::normalized_damerau_levenshtein(&written, known).max(if is_part { SIMILAR } else { 0.0 })
 }
 
@@ -82,7 +83,7 @@ fn suggest<T: DeserializeOwned>(key: &str, known: &[&str]) -> String {
     let top = keys_under::<T>("");
     let mut candidates = Vec::new();
     for table in &top {
-        let keys = keys_under::<T>(&format!("[{}]", table.replace('-', "_")));
+        let keys = keys_under::<T>(&format!("[{table}]"));
         candidates.extend(keys.into_iter().map(|key| (key, format!(" under [{table}]"))));
     }
     candidates.extend(top.into_iter().map(|key| (key, " above the first [section]".to_owned())));
@@ -103,20 +104,19 @@ fn shortened(text: &str) -> String {
 }
 
 /// The parser's message, the line as written, and the remedy if the mistake is a common one.
-fn explain(message: &str, written: &str) -> String {
+fn explain(message: &str, written: &str, is_toml: bool) -> String {
     let written = written.trim_matches([' ', '\t']);
     // A key file that was named by --config, or a key pasted in place of its file's name.
     if written.to_lowercase().contains(crate::protocol::Key::PREFIX) {
         return "this is a key; keep it in a file of its own, and name that with --key-file".into();
     }
-    let is_toml = written.parse::<toml_edit::DocumentMut>().is_ok();
     let value = written.split_once('=').map(|(_, value)| value.trim_start());
     let is_bare = value.is_some_and(|value| !value.contains(['"', '\'']));
     let odd = written.chars().find(|letter| !letter.is_ascii() && !letter.is_alphanumeric());
     let remedy = match odd.filter(|_| !is_toml) {
         Some('“' | '”' | '„' | '‘' | '’') => "; use straight quotes".to_owned(),
         Some(letter) => format!("; retype the character U+{:04X}", u32::from(letter)),
-        None if is_bare && !is_toml => {
+        None if is_bare && !is_toml && !message.starts_with("duplicate") => {
             "; text goes in quotes, such as \"10G\", and true and false in lower case".to_owned()
         }
         None if message.ends_with("expected a sequence") => {
@@ -152,11 +152,11 @@ mod tests {
         let garden: Garden = parse("apple-trees = 1\n['tool-shed']\nlong_rakes = 2").unwrap();
         assert_eq!((garden.apple_trees, garden.tool_shed.long_rakes), (1, 2));
         for (text, ending) in [
-            ("aple_trees = 1", "did you mean `apple-trees`?"),
-            ("rakes = 1", "did you mean `long-rakes` under [tool-shed]?"),
-            ("[tool_shed]\napple_trees = 1", "`apple-trees` above the first [section]?"),
-            ("pond = 1", "the keys here are apple-trees, tool-shed"),
-            ("\"apple\\u002dtrees\" = 1", "did you mean `apple-trees`?"),
+            ("aple_trees = 1", "did you mean `apple_trees`?"),
+            ("rakes = 1", "did you mean `long_rakes` under [tool_shed]?"),
+            ("[tool_shed]\napple_trees = 1", "`apple_trees` above the first [section]?"),
+            ("pond = 1", "the keys here are apple_trees, tool_shed"),
+            ("\"apple\\u002dtrees\" = 1", "did you mean `apple_trees`?"),
         ] {
             let cause = parse::<Garden>(text).unwrap_err().cause;
             assert!(cause.ends_with(ending), "{cause}");

@@ -2,6 +2,7 @@
 
 mod admin;
 mod applications;
+mod configuration;
 mod conformance;
 mod crashes;
 mod damage;
