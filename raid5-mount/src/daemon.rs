@@ -116,6 +116,7 @@ async fn serve(request: Request) -> Result<()> {
         closed: OnceCell::new(),
     });
     daemon.mount_point.raise_read_ahead();
+    daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
     let control = socket.serve(daemon.clone());
     notice.extend(http.map(|http| http.serve(daemon.monitor.clone())).transpose()?);
     daemon.announce(&notice)?;

@@ -11,7 +11,9 @@ use anyhow::{Result, anyhow, bail};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::unistd::geteuid;
-use raid5_core::control::{ControlFiles, MountEntry};
+use raid5_core::control::{ControlFiles, MountEntry, SUBTYPE};
+
+use crate::args::{Request, Servers};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 /// How long a daemon that was killed may take to let go of its lock.
@@ -101,6 +103,27 @@ impl MountPoint {
         if let Ok(Some(MountEntry { device: (major, minor), .. })) = MountEntry::at(&self.path) {
             let _ =
                 fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB);
+        }
+    }
+
+    /// Enters the mount in the table that mount(8) keeps beside the kernel's. Without an entry,
+    /// umount(8) sees only "fuse" and runs no helper. `_netdev` there has systemd unmount it while
+    /// the network is still up, which a daemon in the foreground leaves to whoever supervises it.
+    pub fn register(&self, request: &Request) {
+        if !geteuid().is_root() {
+            return;
+        }
+        let needs_network = matches!(request.servers, Servers::Network(..)) && !request.foreground;
+        let options = format!("helper={SUBTYPE}{}", if needs_network { ",_netdev" } else { "" });
+        let edit_table = |program: &str, words: &[&str]| {
+            let mut command = Command::new(program);
+            command.args(["--fake", "--internal-only", "--no-canonicalize"]).args(words);
+            command.arg(&self.path).output().is_ok_and(|output| output.status.success())
+        };
+        // An earlier daemon may have left its entry.
+        edit_table("umount", &[]);
+        if !edit_table("mount", &["-t", &format!("fuse.{SUBTYPE}"), "-o", &options, SUBTYPE]) {
+            log::info!("umount will not wait for the last commit; use: raid5-admin unmount");
         }
     }
 

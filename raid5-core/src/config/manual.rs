@@ -37,6 +37,10 @@ fn write(command: Command, share: &Path) -> io::Result<()> {
     ] {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command.clone(), name, &mut script);
+        // For bash, clap_complete spells a hyphen in the program's name in two ways, and its script
+        // then offers nothing after a subcommand.
+        let script = String::from_utf8_lossy(&script)
+            .replace(&name.replace('-', "__subcmd__"), &name.replace('-', "__"));
         fs::write(directory(place)?.join(shell.file_name(name)), script)?;
     }
     Ok(())

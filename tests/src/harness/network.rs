@@ -7,6 +7,7 @@ use super::sh;
 /// A network namespace, joined by a veth pair to the one that the servers run in.
 pub struct Host {
     name: String,
+    number: u8,
 }
 
 impl Host {
@@ -18,6 +19,7 @@ impl Host {
         let (name, servers) = (format!("host{number}"), Host::SERVERS);
         sh(&format!(
             "ip address replace {servers}/32 dev lo
+             echo 1 >/proc/sys/net/ipv4/ip_forward
              ip netns add {name}
              ip link add {name} type veth peer name eth0 netns {name}
              ip address add 10.5.{number}.1/24 dev {name}
@@ -27,7 +29,21 @@ impl Host {
              ip -n {name} link set eth0 up
              ip -n {name} route add default via 10.5.{number}.1"
         ));
-        Host { name }
+        Host { name, number }
+    }
+
+    /// Where other hosts reach this one, in a network of 256 addresses.
+    pub fn address(&self) -> String {
+        format!("10.5.{}.2", self.number)
+    }
+
+    pub fn gateway(&self) -> String {
+        format!("10.5.{}.1", self.number)
+    }
+
+    /// Leaves `eth0` for the host's own boot to set up.
+    pub fn forget_address(&self) {
+        sh(&format!("ip -n {0} address flush dev eth0; ip -n {0} link set eth0 down", self.name));
     }
 
     /// Goes before a command, to run it on this host's network.

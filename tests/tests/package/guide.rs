@@ -1,0 +1,83 @@
+//! The commands of docs/install.md, on as many machines as they speak of.
+
+use serde_json::Value;
+
+use crate::machine::Machine;
+use crate::page::{INSTALL, Step, steps};
+use crate::site::{CHECK, FILL, MOUNT, on_machines};
+
+const HEALTHY: &str = "raid5-admin status";
+
+fn addresses(machine: &Machine) -> Vec<Value> {
+    let status = machine.run("raid5-admin status --json").json();
+    status["servers"].as_array().unwrap().iter().map(|server| server["address"].clone()).collect()
+}
+
+#[test]
+fn four_machines_get_a_volume_that_survives_reboots() {
+    let all = ["nas1", "nas2", "nas3", "nas4"];
+    on_machines(&all, |site| {
+        site.admit("nas1");
+        site.follow(&steps(INSTALL, "Set up a volume"), &all);
+        site["nas1"].sh(HEALTHY);
+
+        // With nas4 off, the last commit needs both the network and nas1's own server.
+        site["nas4"].shut_down();
+        site["nas1"].shut_down_after(FILL);
+        site.each(&all[1..3], Machine::shut_down);
+
+        // Alone, it gives up its first try and lets the boot end.
+        let config = site["nas1"].path("/etc/raid5/raid5.toml");
+        let settings = std::fs::read_to_string(&config).unwrap();
+        std::fs::write(config, format!("io_timeout = \"2s\"\n{settings}")).unwrap();
+        site["nas1"].power_on();
+        site["nas1"].wait_until("systemctl is-active multi-user.target");
+        site["nas1"].run("mountpoint /mnt/raid").exited(32);
+
+        site.each(&all[1..], Machine::boot);
+        site["nas1"].wait_until(HEALTHY);
+        site["nas1"].sh(CHECK);
+        let last_boot = site["nas1"].sh(&format!("journalctl --boot=-1 --unit={MOUNT}"));
+        assert!(last_boot.contains("unmounted, with everything committed"), "{last_boot}");
+    });
+}
+
+#[test]
+fn five_servers_and_a_mount_run_apart_and_one_server_is_replaced() {
+    let machines = ["desk", "nas1", "nas2", "nas3", "nas4", "nas5", "spare"];
+    // What the page says to change for more servers, and for a mount on a machine without one.
+    let adapted = |heading| -> Vec<Step> {
+        let adapt = |Step { command, comment }| Step {
+            command: command
+                .replace("nas2 nas3 nas4", "nas1 nas2 nas3 nas4 nas5")
+                .replace(",nas4", ",nas4,nas5"),
+            comment: comment.replace("nas1", "desk"),
+        };
+        steps(INSTALL, heading).into_iter().map(adapt).collect()
+    };
+    on_machines(&machines, |site| {
+        site.admit("desk");
+        site.follow(&adapted("Set up a volume"), &machines[..6]);
+        site["desk"].sh("systemctl disable --now raid5-server@8000");
+        let mut expected = ["nas1:8000", "nas2:8000", "nas3:8000", "nas4:8000", "nas5:8000"];
+        assert_eq!(addresses(&site["desk"]), expected);
+        site["desk"].sh(&format!("{FILL}; sync /mnt/raid"));
+
+        let keyless = site["nas1"].run("raid5-admin init --servers nas4,nas5 --insecure");
+        keyless.refused(1, &["key"]);
+
+        site["nas3"].cut_power();
+        site["desk"].wait_until("[[ $(raid5-admin status) == *unreachable* ]]");
+        site.follow(&adapted("Replace a server"), &[]);
+        site["desk"].sh(&format!("{HEALTHY}; raid5-admin verifyall --deep"));
+        site["desk"].sh("grep '\"spare:8000\"' /etc/raid5/raid5.toml");
+
+        // Now the files cannot be read without the blocks that were rebuilt.
+        site["desk"].shut_down();
+        site["nas1"].cut_power();
+        site["desk"].boot();
+        site["desk"].sh(CHECK);
+        expected[2] = "spare:8000";
+        assert_eq!(addresses(&site["desk"]), expected);
+    });
+}
