@@ -71,7 +71,7 @@ fn upgrade_interrupts_nothing_and_purge_keeps_data_key_and_configuration() {
 
         nas.sh(&format!("{FILL}; dpkg --purge raid5"));
         assert_eq!(nas.sh("systemctl list-units --state=running --no-legend 'raid5-*'"), "");
-        assert_eq!(nas.sh("find /usr /etc/systemd -name '*raid5*'"), "");
+        assert_eq!(nas.sh("find /usr /etc/systemd -name '*raid5*' ! -path '/usr/local/*'"), "");
         assert!(before.starts_with(&nas.sh("md5sum /etc/raid5/*")));
 
         nas.sh(&format!("{INSTALL_PACKAGE}; systemctl start raid5-server@800{{0,1,2}} {MOUNT}"));

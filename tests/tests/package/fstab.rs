@@ -2,7 +2,7 @@
 
 use crate::machine::Machine;
 use crate::page::{INSTALL, steps};
-use crate::site::{CHECK, FILL, KEY, with_servers};
+use crate::site::{CHECK, FILL, INSTALL_PACKAGE, KEY, on_machines, with_servers};
 
 fn setting(nas: &Machine, name: &str) -> serde_json::Value {
     nas.run("raid5-admin --json show config").json()[name].clone()
@@ -75,5 +75,26 @@ fn helpers_pass_options_on_and_umount_keeps_what_it_cannot_commit() {
         nas.sh("systemctl daemon-reload; mount --all; mount --all; ls /srv/a /srv/b
                 umount '/mnt/my files'; [[ -z $(findmnt --types fuse.raid5) ]]");
         nas.run("mount --fake /mnt/b").refused(0, &["add _netdev"]);
+    });
+}
+
+#[test]
+fn ordinary_user_unmounts_their_own_volume_alive_or_dead() {
+    on_machines(&["nas"], |site| {
+        let nas = &site["nas"];
+        nas.sh(&format!("{INSTALL_PACKAGE}; useradd --create-home ann; chmod 666 /dev/fuse"));
+        let as_ann = |script: &str| nas.sh(&format!("su --login ann --command 'set -e; {script}'"));
+        let mount = || {
+            as_ann("raid5-mount raid");
+            setting(nas, "pid")
+        };
+        let daemon = mount();
+        as_ann(&format!("echo kept >raid/file; umount raid; test ! -e /proc/{daemon}/cwd"));
+
+        let daemon = mount();
+        assert_eq!(as_ann("cat raid/file"), "kept");
+        as_ann(&format!("kill -9 {daemon}; umount /home/ann/raid"));
+        nas.run("findmnt /home/ann/raid").exited(1);
+        nas.sh("dpkg --remove raid5");
     });
 }

@@ -29,8 +29,10 @@ pub fn on_machines(names: &[&str], test: impl FnOnce(&mut Site)) {
 /// One machine with the package, and a volume on three servers of its own that is not yet mounted.
 pub fn with_servers(test: impl FnOnce(&mut Machine)) {
     on_machines(&["nas"], |site| {
+        // The quick start leaves programs in /usr/local/bin, which the package must never run.
         site["nas"].sh(&format!(
-            "{INSTALL_PACKAGE}
+            "for name in server mount admin; do ln -s /bin/false /usr/local/bin/raid5-$name; done
+             {INSTALL_PACKAGE}
              raid5-admin keygen {KEY}
              systemctl enable --now raid5-server@800{{0,1,2}}
              raid5-admin init --servers nas:8000,nas:8001,nas:8002 --key-file {KEY}"
