@@ -7,6 +7,8 @@ use raid5_core::block::ChecksumKind;
 use raid5_core::config::{CommonArgs, ServerAddress, Size};
 
 use crate::file::FileCommand;
+use crate::snapshots::SnapshotCommand;
+use crate::undelete::Undelete;
 
 /// Creates a raid5 volume, and looks after a mounted one
 ///
@@ -148,6 +150,11 @@ pub enum MountCommand {
         #[arg(long)]
         width: Option<u8>,
     },
+    /// Create, list, delete or roll back to snapshots
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// List the trash, or restore a file or a directory from it
+    Undelete(Undelete),
     /// Commit, unmount, and wait for the daemon to end
     Unmount,
 }
@@ -174,6 +181,7 @@ impl MountCommand {
             MountCommand::Locate { path, .. } | MountCommand::Show(Show::Inode { path }) => {
                 Some(path)
             }
+            MountCommand::Undelete(undelete) => undelete.existing_path(),
             _ => None,
         }
     }

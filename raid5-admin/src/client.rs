@@ -112,6 +112,10 @@ impl Mount {
         )
     }
 
+    pub fn root(&self) -> &Path {
+        &self.entry.path
+    }
+
     pub fn path(&self) -> String {
         printable(self.entry.path.as_os_str().as_bytes())
     }

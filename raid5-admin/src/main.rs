@@ -10,6 +10,8 @@ mod jobs;
 mod keygen;
 mod output;
 mod resize;
+mod snapshots;
+mod undelete;
 
 use std::process::ExitCode;
 
@@ -46,6 +48,8 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Stats { reset } => health::stats(&mount, reset).await,
         MountCommand::Offline { id } => health::offline(&mount, ServerId(id)).await,
         MountCommand::Online { id } => health::online(&mount, ServerId(id)).await,
+        MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
+        MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount().await,
         MountCommand::Repair { id, to } => {
             jobs::run(&mount, Job::Repair { id: ServerId(id), to }).await

@@ -10,6 +10,7 @@ use raid5_core::array::ServerId;
 use raid5_core::config::{CommonArgs, Config, ServerAddress, Size, Timeout, Trust, UsageError};
 use raid5_core::control::{SUBTYPE, resolve_mount_point};
 
+use crate::history::{HistoryArgs, Keeping};
 use crate::monitor::{MonitorArgs, Monitoring};
 
 const DEFAULT_CACHE: Size = Size(256 << 20);
@@ -52,6 +53,8 @@ pub struct Args {
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
     #[command(flatten)]
+    history: HistoryArgs,
+    #[command(flatten)]
     monitoring: MonitorArgs,
     #[command(flatten)]
     common: CommonArgs,
@@ -66,6 +69,7 @@ pub struct Request {
     pub io_timeout: Duration,
     pub spare_after: Duration,
     pub assume_lost: Vec<ServerId>,
+    pub keeping: Keeping,
     pub monitoring: Monitoring,
 }
 
@@ -126,6 +130,7 @@ impl Args {
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
             spare_after: self.spare_after.or(config.spare_after).unwrap_or(DEFAULT_SPARE_AFTER).0,
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
+            keeping: self.history.resolve(&config),
             monitoring: self.monitoring.resolve(&config),
         })
     }

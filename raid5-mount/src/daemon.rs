@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use fuser::{Config, INodeNo, Notifier, Session};
+use fuser::{Config, Session};
 use raid5_core::array::ArrayError;
 use raid5_core::array::geometry::MAX_SERVERS;
-use raid5_core::control::Answer;
+use raid5_core::control::{Answer, write_out_mapped_pages};
 use raid5_core::fs::{Fs, FsError};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
@@ -18,7 +18,8 @@ use tokio::time::timeout;
 
 use crate::args::Request;
 use crate::control::ControlSocket;
-use crate::fuse::{Adapter, Linger};
+use crate::fuse::{Adapter, Kernel, Linger};
+use crate::history::History;
 use crate::http::HttpPort;
 use crate::monitor::Monitor;
 use crate::mount_point::{self, MountPoint};
@@ -32,9 +33,10 @@ const MAX_FUSE_THREADS: usize = 8;
 pub struct Daemon {
     pub request: Request,
     pub fs: Arc<Fs>,
+    pub history: Arc<History>,
     pub monitor: Arc<Monitor>,
     mount_point: MountPoint,
-    kernel: Notifier,
+    kernel: Kernel,
     unmounted: Notify,
     /// Held through an `unmount` command.
     unmounting: Mutex<()>,
@@ -65,6 +67,7 @@ pub fn run(request: Request) -> Result<()> {
 async fn mount(
     request: &Request,
     mount_point: &MountPoint,
+    kernel: &Kernel,
 ) -> Result<(Arc<Fs>, Session<Adapter>, String)> {
     let (fs, notice) = volume::open(request).await?;
     let mut config = Config::default();
@@ -72,12 +75,13 @@ async fn mount(
     config.n_threads = Some(std::thread::available_parallelism()?.get().min(MAX_FUSE_THREADS));
     let linger = Arc::new(Linger::new());
     match Session::new(
-        Adapter::new(fs.clone(), Handle::current(), linger.clone()),
+        Adapter::new(fs.clone(), Handle::current(), linger.clone(), kernel.clone()),
         &mount_point.path,
         &config,
     ) {
         Ok(session) => {
             linger.watch(&session)?;
+            kernel.connect(session.notifier());
             Ok((fs, session, notice))
         }
         Err(error) => {
@@ -97,15 +101,18 @@ async fn serve(request: Request) -> Result<()> {
     let socket = ControlSocket::bind(&mount_point.control.socket)?;
     let http = request.monitoring.http.as_ref().map(HttpPort::bind).transpose()?;
     let created = mount_point.create()?;
-    let mounted = mount(&request, &mount_point).await;
+    let kernel = Kernel::default();
+    let mounted = mount(&request, &mount_point, &kernel).await;
     let (fs, session, mut notice) =
         mounted.inspect_err(|_| created.iter().for_each(|path| _ = std::fs::remove_dir(path)))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    let kernel = session.notifier();
+    // Before the first call is served, so that the first removal finds the trash.
+    let history = History::start(fs.clone(), kernel.clone(), request.keeping);
     let session = spawn_blocking(|| session.run());
     let daemon = Arc::new(Daemon {
+        history,
         monitor: Monitor::start(fs.clone(), &request)?,
         request,
         fs,
@@ -131,7 +138,7 @@ async fn serve(request: Request) -> Result<()> {
     if told_to_stop {
         let _ = timeout(
             WRITE_OUT_TIME,
-            daemon.blocking(|daemon| daemon.mount_point.write_out_mapped_pages()),
+            daemon.blocking(|daemon| write_out_mapped_pages(&daemon.mount_point.path)),
         )
         .await;
         if let Err(error) = daemon.blocking(|daemon| daemon.mount_point.unmount(true)).await {
@@ -207,15 +214,8 @@ impl Daemon {
     }
 
     /// Makes the next read of anything go to the servers.
-    pub async fn drop_caches(self: &Arc<Self>) {
-        self.blocking(|daemon| {
-            daemon
-                .fs
-                .held()
-                .into_iter()
-                .for_each(|id| _ = daemon.kernel.inval_inode(INodeNo(id.0), 0, 0))
-        })
-        .await;
+    pub async fn drop_caches(&self) {
+        self.kernel.drop_inodes(self.fs.held()).await;
         self.fs.drop_cache();
     }
 }

@@ -5,6 +5,7 @@ mod background;
 mod control;
 mod daemon;
 mod fuse;
+mod history;
 mod http;
 mod log_file;
 mod monitor;

@@ -141,13 +141,6 @@ impl MountPoint {
         let complaint = String::from_utf8_lossy(&output.stderr);
         if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim())) }
     }
-
-    /// Has the kernel hand over the pages that were changed through a memory map.
-    pub fn write_out_mapped_pages(&self) {
-        if let Ok(root) = File::open(&self.path) {
-            let _ = nix::unistd::syncfs(root);
-        }
-    }
 }
 
 fn already_mounted(path: &Path) -> anyhow::Error {

@@ -11,7 +11,7 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import load, peers, repair, scale, tls, variants
+from sections import load, peers, repair, scale, snapshots, tls, variants
 
 SECTIONS = {
     "peers": peers.measure,
@@ -20,6 +20,7 @@ SECTIONS = {
     "repair": repair.measure,
     "load": load.measure,
     "scale": scale.measure,
+    "snapshots": snapshots.measure,
 }
 INTERRUPTED = 130
 

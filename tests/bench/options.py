@@ -10,7 +10,7 @@ from targets.peers import PEERS
 from workloads import WORKLOADS
 
 DESCRIPTION = """\
-Measures raid5 and prints Markdown tables. Needs root, and about 10 GiB under --dir.
+Measures raid5 and prints Markdown tables. Needs root, and about 15 GiB under --dir.
 Installs the Debian packages that it lacks. Drops the whole machine's caches as it goes.
 
 sections:
@@ -20,6 +20,7 @@ sections:
   repair    the speed of a repair, and of applications during one
   load      how evenly servers are loaded; bytes on the wire and on disk
   scale     operations, mounting and memory at up to a million files
+  snapshots creating one, cp of a large file, and the workloads beside 1,000 of them
 """
 
 

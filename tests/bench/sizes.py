@@ -22,6 +22,9 @@ class Sizes:
     few_files: int
     many_files: int
     sampled_files: int
+    small_volume_files: int
+    copied_file_mib: int
+    snapshots: int
     # Whether to flush and drop the caches of the whole machine, which slows all else on it.
     cold: bool
 
@@ -38,6 +41,9 @@ FULL = Sizes(
     few_files=100_000,
     many_files=1_000_000,
     sampled_files=5000,
+    small_volume_files=1000,
+    copied_file_mib=10 * 1024,
+    snapshots=1000,
     cold=True,
 )
 
@@ -53,5 +59,8 @@ QUICK = Sizes(
     few_files=100,
     many_files=300,
     sampled_files=20,
+    small_volume_files=10,
+    copied_file_mib=8,
+    snapshots=10,
     cold=False,
 )

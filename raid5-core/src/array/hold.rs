@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::space_map::SpaceMap;
 use super::state::State;
 use super::table::Zone;
-use super::{Array, ArrayError, Extent, ZoneId};
+use super::{Array, ArrayError, Extent, VirtualBlock, ZoneId};
 use crate::block::Stamp;
 
 /// Bounds a census at 128 MiB of bitmaps.
@@ -57,6 +57,27 @@ impl Array {
         let (trees, zones) = (state.root.contents.trees.clone(), state.zones.clone());
         Hold { array: self, id, trees, zones }
     }
+
+    /// How many of `count` blocks from `start` have exactly `owners` owners, as last committed.
+    pub async fn blocks_owned_by(
+        &self,
+        start: VirtualBlock,
+        count: u64,
+        owners: u32,
+    ) -> Result<u64, ArrayError> {
+        if start.zone().index() >= self.state.lock().zones.len() {
+            return Err(ArrayError::Malformed(start));
+        }
+        let (zone, map) = self.current_map(start.zone()).await?;
+        let end = count.saturating_add(start.offset().into()).min(zone.layout.blocks.into());
+        let (mut left, mut found) = (start.offset()..end as u32, 0);
+        while !left.is_empty() {
+            let (run, theirs) = map.run(left.clone());
+            found += if theirs == owners { run.len() as u64 } else { 0 };
+            left.start = run.end;
+        }
+        Ok(found)
+    }
 }
 
 impl Hold<'_> {
@@ -99,13 +120,13 @@ impl Drop for Hold<'_> {
 
 impl Census {
     pub fn count(&mut self, extent: Extent) {
-        for block in extent
-            .blocks()
-            .map(|block| block.start)
-            .filter(|block| self.zones.contains(&block.zone().0))
-        {
-            let map = self.maps.entry(block.zone()).or_default();
-            map.set_owners(block.offset(), map.owners(block.offset()).saturating_add(1));
+        let (zone, start) = (extent.start.zone(), extent.start.offset());
+        let mut left = start..start.saturating_add(extent.len);
+        while self.zones.contains(&zone.0) && !left.is_empty() {
+            let map = self.maps.entry(zone).or_default();
+            let (run, owners) = map.run(left.clone());
+            left.start = run.end;
+            map.set_run(run, owners.saturating_add(1));
         }
     }
 }

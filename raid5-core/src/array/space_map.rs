@@ -1,6 +1,7 @@
 //! Which blocks of a zone are live, and how many owners each has.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -11,8 +12,9 @@ pub struct Bitmap(Vec<u64>);
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SpaceMap {
     pub live: Bitmap,
-    /// Owners beyond the first.
-    shares: BTreeMap<u32, u32>,
+    /// Runs of blocks with several owners, by their first: the end, and the owners beyond one.
+    /// Neighbours with the same count are one run.
+    shares: BTreeMap<u32, (u32, u32)>,
     /// The stripes that the layout counts as hollow.
     pub hollow: Bitmap,
 }
@@ -78,31 +80,55 @@ impl SpaceMap {
     /// A map in which `blocks` blocks have more owners than can ever give them up.
     pub fn all_taken(blocks: u32) -> SpaceMap {
         let mut map = SpaceMap::default();
-        (0..blocks).for_each(|offset| map.set_owners(offset, 1 << 24));
+        map.set_run(0..blocks, 1 << 24);
         map
     }
 
     pub fn owners(&self, offset: u32) -> u32 {
-        u32::from(self.live.get(offset)) + self.shares.get(&offset).unwrap_or(&0)
+        let run = self.shares.range(..=offset).next_back().filter(|(_, (end, _))| offset < *end);
+        u32::from(self.live.get(offset)) + run.map_or(0, |(_, (_, further))| *further)
+    }
+
+    /// The first blocks of `blocks` that have the same number of owners, and that number.
+    pub fn run(&self, Range { start, end }: Range<u32>) -> (Range<u32>, u32) {
+        match self.shares.range(..=start).next_back() {
+            Some((_, &(last, further))) if start < last => (start..end.min(last), further + 1),
+            _ => {
+                let end = self.shares.range(start..end).next().map_or(end, |(next, _)| *next);
+                let live = self.live.get(start);
+                let end = (start..end).find(|offset| self.live.get(*offset) != live).unwrap_or(end);
+                (start..end, live.into())
+            }
+        }
     }
 
     pub fn set_owners(&mut self, offset: u32, owners: u32) {
-        self.live.set(offset, owners > 0);
-        if owners > 1 {
-            self.shares.insert(offset, owners - 1);
-        } else {
-            self.shares.remove(&offset);
+        self.set_run(offset..offset + 1, owners);
+    }
+
+    pub fn set_run(&mut self, blocks: Range<u32>, owners: u32) {
+        let Range { mut start, mut end } = blocks;
+        blocks.clone().for_each(|offset| self.live.set(offset, owners > 0));
+        let (further, mut remnants) = (owners.saturating_sub(1), Vec::new());
+        while let Some((&first, &(last, count))) = self.shares.range(..=blocks.end).next_back()
+            && last >= blocks.start
+        {
+            self.shares.remove(&first);
+            if count == further {
+                (start, end) = (start.min(first), end.max(last));
+            } else {
+                remnants.extend([(first, (blocks.start, count)), (blocks.end, (last, count))]);
+            }
         }
+        let runs = remnants.into_iter().chain([(start, (end, further))]);
+        self.shares.extend(runs.filter(|(start, (end, further))| start < end && *further > 0));
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let (mut shares, mut end) = (Vec::new(), 0);
-        for (&offset, &count) in &self.shares {
-            match shares.last_mut() {
-                Some((_, length, last)) if offset == end && *last == count => *length += 1,
-                _ => shares.push((offset - end, 1, count)),
-            }
-            end = offset + 1;
+        for (&first, &(last, count)) in &self.shares {
+            shares.push((first - end, last - first, count));
+            end = last;
         }
         let stored = Stored { live: self.live.encode(), shares, hollow: self.hollow.encode() };
         postcard::to_stdvec(&stored).expect("a map is plain data")
@@ -117,10 +143,14 @@ impl SpaceMap {
         for (gap, length, count) in stored.shares {
             let start = end.checked_add(gap)?;
             end = start.checked_add(length)?;
-            if count == 0 || count == u32::MAX || !(start..end).all(|offset| live.get(offset)) {
+            if length == 0
+                || count == 0
+                || count == u32::MAX
+                || !(start..end).all(|offset| live.get(offset))
+            {
                 return None;
             }
-            shares.extend((start..end).map(|offset| (offset, count)));
+            shares.insert(start, (end, count));
         }
         Some(SpaceMap { live, shares, hollow })
     }
@@ -143,5 +173,23 @@ mod tests {
             assert_eq!(map.live.row(row, 7), bits);
         }
         assert!(SpaceMap::decode(&map.encode(), 900).is_none());
+    }
+
+    #[test]
+    fn runs_are_split_and_joined() {
+        let (mut random, mut map) = (fastrand::Rng::with_seed(1), SpaceMap::default());
+        let mut owners = [0; 60];
+        for _ in 0..2000 {
+            let (start, count) = (random.u32(..50), random.u32(..4));
+            let end = start + random.u32(1..=10);
+            map.set_run(start..end, count);
+            owners[start as usize..end as usize].fill(count);
+            let mut start = 0;
+            for same in owners.chunk_by(|a, b| a == b) {
+                let end = start + same.len() as u32;
+                assert_eq!(map.run(start..60), (start..end, same[0]));
+                start = end;
+            }
+        }
     }
 }

@@ -114,12 +114,13 @@ impl Txn<'_> {
     /// once it has an owner, and one that loses its last is free after the commit.
     pub async fn change_owners(&mut self, extent: Extent, change: i32) -> Result<(), ArrayError> {
         let draft = self.draft(extent.start.zone()).await?;
-        let start = extent.start.offset();
-        for offset in start..start.saturating_add(extent.len) {
-            let known = draft.busy.get(offset);
-            let owners = draft.map.owners(offset).checked_add_signed(change).filter(|_| known);
-            let owners = owners.ok_or(ArrayError::Malformed(extent.start))?;
-            draft.map.set_owners(offset, owners);
+        let mut left = extent.start.offset()..extent.start.offset().saturating_add(extent.len);
+        let known = left.clone().all(|offset| draft.busy.get(offset));
+        while !left.is_empty() {
+            let (run, owners) = draft.map.run(left.clone());
+            let owners = owners.checked_add_signed(change).filter(|_| known);
+            left.start = run.end;
+            draft.map.set_run(run, owners.ok_or(ArrayError::Malformed(extent.start))?);
         }
         draft.changed = true;
         Ok(())

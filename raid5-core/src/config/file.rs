@@ -10,7 +10,8 @@ use toml_edit::Value;
 use super::amend::amend;
 use super::parse::{Mistake, parse};
 use super::text::{self, TextError};
-use super::{HttpAddress, ListenAddress, ServerAddress, Size, Timeout, Trust};
+use super::{HttpAddress, ListenAddress, Retention, ServerAddress, Size, Timeout, Trust};
+use crate::fs::Schedule;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,6 +27,8 @@ pub struct Config {
     pub http: Option<HttpAddress>,
     pub on_health: Option<String>,
     pub on_health_timeout: Option<Timeout>,
+    pub trash: Option<Retention>,
+    pub snapshots: Schedule,
     pub server: ServerConfig,
 }
 

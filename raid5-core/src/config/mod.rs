@@ -20,4 +20,4 @@ pub use program::{
 };
 pub use service::notify_ready;
 pub use trust::Trust;
-pub use units::{Size, Timeout};
+pub use units::{Retention, Size, Timeout};

@@ -19,6 +19,11 @@ pub struct Size(pub u64);
 #[serde(try_from = "Written")]
 pub struct Timeout(pub Duration);
 
+/// How long something is kept: `24h` or `7d`, or not at all for `off` or `0`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Retention(pub Option<Duration>);
+
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a number, or text such as \"10G\" or \"30s\"")]
 pub(super) enum Written {
@@ -56,6 +61,28 @@ impl FromStr for Timeout {
         let time = seconds.or_else(|| humantime::parse_duration(text).ok());
         let time = time.filter(|time| !time.is_zero() && *time <= MAX_TIMEOUT);
         time.map(Timeout).ok_or_else(|| "expected a time such as 30s or 2m, up to a day".to_owned())
+    }
+}
+
+impl FromStr for Retention {
+    type Err = String;
+
+    /// A bare number is refused: someone who means hours would lose files within seconds.
+    fn from_str(text: &str) -> Result<Retention, String> {
+        if matches!(text.trim(), "off" | "0") {
+            return Ok(Retention(None));
+        }
+        let time = humantime::parse_duration(text.trim())
+            .map_err(|_| "expected a time such as 24h or 7d, or off".to_owned())?;
+        Ok(Retention(Some(time).filter(|time| !time.is_zero())))
+    }
+}
+
+impl TryFrom<Written> for Retention {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<Retention, String> {
+        written.parse()
     }
 }
 
@@ -102,5 +129,8 @@ mod tests {
         assert_eq!("2m".parse(), Ok(Timeout(Duration::from_secs(120))));
         assert_eq!("7".parse(), Ok(Timeout(Duration::from_secs(7))));
         assert!("0s".parse::<Timeout>().is_err());
+        assert_eq!("7d".parse(), Ok(Retention(Some(Duration::from_secs(7 * 24 * 3600)))));
+        assert_eq!("off".parse(), Ok(Retention(None)));
+        assert!("24".parse::<Retention>().is_err());
     }
 }

@@ -4,13 +4,14 @@ mod mounts;
 mod reports;
 mod wording;
 
+use bytes::Bytes;
 use tokio::net::UnixStream;
 
-pub use mounts::{ControlFiles, MountEntry, SUBTYPE, resolve_mount_point};
+pub use mounts::{ControlFiles, MountEntry, SUBTYPE, resolve_mount_point, write_out_mapped_pages};
 pub use reports::*;
 
 use crate::array::{Harm, ServerId, ServerLoad, StripeReport, VirtualBlock};
-use crate::fs::InodeId;
+use crate::fs::{InodeId, Undeleted};
 use crate::protocol::wire::{self, Protocol};
 
 pub const CONTROL_PROTOCOL: Protocol = Protocol { magic: *b"raid5ctl", version: 1 };
@@ -36,6 +37,17 @@ pub trait ControlService {
     async fn follow(job: JobId) -> Answer<JobState>;
     /// Answers once everything is committed and the mount is gone.
     async fn unmount() -> Answer<()>;
+    async fn snapshots() -> SnapshotList;
+    /// What deleting the snapshot with this root would free, if that can be found out.
+    async fn snapshot_bytes(root: InodeId) -> Option<u64>;
+    async fn take_snapshot(name: Bytes) -> Answer<()>;
+    async fn delete_snapshot(name: Bytes) -> Answer<()>;
+    /// Answers with the name under which the present was saved.
+    async fn roll_back(name: Bytes) -> Answer<Bytes>;
+    /// Paths in the trash are from the root of the mount.
+    async fn trash(top: Bytes) -> Answer<Trash>;
+    async fn undelete(path: Bytes, to: Option<Bytes>) -> Answer<Undeleted>;
+    async fn empty_trash() -> Answer<u64>;
 }
 
 impl ControlServiceClient {

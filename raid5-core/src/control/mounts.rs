@@ -73,6 +73,13 @@ impl MountEntry {
     }
 }
 
+/// Has the kernel hand the daemon the pages that were changed through a memory map.
+pub fn write_out_mapped_pages(mount_point: &Path) {
+    if let Ok(root) = fs::File::open(mount_point) {
+        let _ = nix::unistd::syncfs(root);
+    }
+}
+
 /// A mount point's real path, even if it does not exist yet or its daemon is dead.
 pub fn resolve_mount_point(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::array::{Level, Progress, ServerId, ServerState, VirtualBlock, VolumeState};
 use crate::block::ChecksumKind;
-use crate::fs::{Attr, Audit, Casualties, FileExtent, Usage};
+use crate::fs::{Attr, Audit, Casualties, FileExtent, SnapshotInfo, TrashListing, Usage};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -125,6 +125,21 @@ pub struct InodeReport {
     pub extents: Vec<FileExtent>,
     /// The file has more extents than are listed.
     pub more_extents: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotList {
+    /// The oldest first.
+    pub snapshots: Vec<SnapshotInfo>,
+    /// Deleted ones whose space is not all free yet.
+    pub being_freed: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Trash {
+    /// Whether what is deleted now goes there.
+    pub is_on: bool,
+    pub listing: TrashListing,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

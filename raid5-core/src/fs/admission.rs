@@ -1,15 +1,17 @@
 //! Decides whether the volume has room for a change, so that a commit never runs out of it.
 //!
 //! A few percent are held back. Overwrites may borrow most of that until their commit, and
-//! deletions all of it, so both go on when the volume is full.
+//! deletions all of it, so both go on when the volume is full. What a snapshot or a copy holds is
+//! never given back, so the last eighth is kept for deletions that do free something.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::chunk::BLOCK;
-use super::layer::Cost;
+use super::layer::{Change, Cost};
 use super::op::{Effects, Step, Stop, require};
+use super::reclaim::Orphans;
 use super::{Fs, FsError, Result, State};
 use crate::array::Space;
 use crate::safety::Rule;
@@ -28,6 +30,8 @@ pub enum Purpose {
     Keep,
     /// The change frees space, or leads to that.
     Shrink,
+    /// The same, except that a snapshot may hold it all, so that only new nodes come of it.
+    Unshare,
 }
 
 /// What `df` shows, in bytes.
@@ -49,13 +53,31 @@ fn reserve(space: Space) -> u64 {
     }
 }
 
+impl Effects {
+    /// A truncation rewrites the last block, and the old one may be a copy's too.
+    fn sure_purpose(&self) -> Purpose {
+        let writes =
+            |change: &Change| matches!(change, Change::Chunk(delta) if delta.pages().len() > 0);
+        match self.purpose {
+            Purpose::Shrink if self.own.changes.values().any(writes) => Purpose::Unshare,
+            purpose => purpose,
+        }
+    }
+}
+
 impl State {
+    fn is_reclaiming(&self) -> bool {
+        !self.doomed.is_empty()
+            || matches!(self.orphans, Orphans::Unsought | Orphans::BeingSought)
+            || self.is_releasing()
+    }
+
     pub(super) fn is_ripe(&self) -> bool {
         self.active.cost.memory >= RIPE_BYTES
     }
 
     pub(super) fn is_clean(&self) -> bool {
-        self.frozen.is_none() && self.active.changes.is_empty()
+        self.frozen.is_none() && self.active.is_empty()
     }
 
     fn pending(&self) -> Cost {
@@ -64,7 +86,7 @@ impl State {
 
     pub(super) fn admit(&self, cost: Cost, effects: &Effects, space: Space) -> Step<()> {
         require(!self.closing, FsError::ReadOnly)?;
-        if self.active.cost.memory >= BACKLOG_BYTES {
+        if self.active.cost.memory >= BACKLOG_BYTES || self.is_rolling_back() {
             return Err(Stop::Backlog);
         }
         let (free, reserve, all) = (space.free * BLOCK, reserve(space), self.pending() + cost);
@@ -73,16 +95,21 @@ impl State {
         if grows && all.growth + effects.counters.reserved * BLOCK + reserve > free {
             return Err(Stop::Full);
         }
-        let floor =
-            COMMIT_OVERHEAD + if effects.purpose == Purpose::Shrink { 0 } else { reserve / 4 };
-        match (
-            all.gross + floor <= free || !Rule::HoldReserve.holds(),
-            self.is_clean(),
-            effects.purpose,
-        ) {
+        let purpose = effects.sure_purpose();
+        let floor = match (purpose, effects.counters.reserved) {
+            (Purpose::Shrink, _) => 0,
+            (Purpose::Unshare, _) => reserve / 8,
+            (Purpose::Keep, reserved) if reserved == 0 || reserved < self.counters.reserved => {
+                reserve / 4
+            }
+            // An overwrite of shared blocks must not take what `fallocate` has promised.
+            (Purpose::Keep, reserved) => reserve / 4 + reserve / 8 + reserved * BLOCK,
+        };
+        let fits = all.gross + COMMIT_OVERHEAD + floor <= free || !Rule::HoldReserve.holds();
+        match (fits, self.is_clean(), purpose) {
             // Alone in its commit, a deletion is always tried: the servers keep a margin for it.
             (true, ..) | (false, true, Purpose::Shrink) => Ok(()),
-            (false, true, Purpose::Keep) => Err(Stop::Full),
+            (false, true, _) => Err(Stop::Full),
             (false, false, _) => Err(Stop::Cramped),
         }
     }
@@ -91,7 +118,7 @@ impl State {
 impl Fs {
     /// Waits until what has been deleted is free.
     pub(super) async fn settle(&self) -> Result<()> {
-        self.wait_until(|state| (state.doomed.is_empty() && !state.inheriting).then_some(())).await;
+        self.wait_until(|state| (!state.is_reclaiming()).then_some(())).await;
         self.commit_all().await
     }
 
@@ -116,7 +143,7 @@ impl Fs {
     pub async fn settled_usage(&self) -> Usage {
         let freeing = {
             let state = self.state.lock();
-            state.commits.freeing_until > state.commits.done || !state.doomed.is_empty()
+            state.commits.freeing_until > state.commits.done || state.is_reclaiming()
         };
         if freeing {
             let _ = tokio::time::timeout(SETTLE_TIME, self.settle()).await;

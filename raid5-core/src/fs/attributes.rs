@@ -24,12 +24,13 @@ pub struct SetAttr {
 
 impl Fs {
     pub async fn attributes(&self, id: InodeId) -> Result<Attr> {
-        self.run(|op| Ok(op.inode(id)?.attr(id))).await
+        self.run(|op| op.open(id).and_then(|id| Ok(op.attr(id, &op.inode(id)?)))).await
     }
 
     pub async fn set_attributes(&self, id: InodeId, set: SetAttr) -> Result<Attr> {
         let (attr, trimming) = self
             .change(|op| {
+                let id = op.open_live(id)?;
                 let mut inode = op.inode(id)?;
                 if let Some(size) = set.size {
                     op.truncate(id, &mut inode, size)?;
@@ -50,18 +51,21 @@ impl Fs {
                 inode.accessed = set.accessed.unwrap_or(inode.accessed);
                 inode.modified = set.modified.unwrap_or(inode.modified);
                 inode.changed = op.now;
-                Ok((op.save(id, &inode), inode.trimming))
+                Ok((op.save(id, &inode), inode.trimming.then_some(id)))
             })
             .await?;
-        if !trimming {
-            return Ok(attr);
+        let Some(trimming) = trimming else { return Ok(attr) };
+        match self.reclaim(trimming).await {
+            // The size is set. The rest is done before the file next changes.
+            Ok(()) | Err(FsError::NoSpace) => {}
+            Err(error) => return Err(error),
         }
-        self.reclaim(id).await?;
         self.attributes(id).await
     }
 
     pub async fn read_link(&self, id: InodeId) -> Result<Bytes> {
         self.run(|op| {
+            let id = op.open(id)?;
             let inode = op.inode(id)?;
             require(inode.kind == Kind::Symlink, FsError::Invalid)?;
             op.body(id, &inode)
@@ -73,6 +77,7 @@ impl Fs {
     /// waits or fails for that.
     pub(super) fn note_access(&self, id: InodeId) {
         let note = |op: &mut Op| {
+            let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
             let accessed = inode.accessed;
             if accessed <= inode.modified.max(inode.changed)

@@ -1,16 +1,18 @@
-//! Checks of the committed tree as a whole, beside normal use.
+//! Checks of the committed trees, the live one and the snapshots', as a whole, beside normal use.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
 use super::directory::Link;
-use super::keys::{self, Table};
+use super::keys::{self, EVERYTHING, Table};
 use super::op::decode;
-use super::{Fs, FsError, InodeId, Result, Superblock};
-use crate::array::{ArrayError, Extent, Hold, LostStripes};
+use super::snapshot::Catalog;
+use super::{Fs, FsError, InodeId, Result, SNAPSHOTS_NAME, Superblock};
+use crate::array::{ArrayError, Extent, Hold, LostStripes, VirtualBlock};
 use crate::tree::{Entry, Tree, Visit};
 
 /// The most files that are named one by one.
@@ -18,7 +20,6 @@ const MAX_FILES: usize = 10_000;
 /// Deeper paths are given from as far up as this reaches.
 const MAX_DEPTH: usize = 256;
 const ATTEMPTS: usize = 5;
-const EVERYTHING: std::ops::Range<&[u8]> = &[]..&[u8::MAX];
 
 /// How the tree compares with the space map.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,15 +40,41 @@ pub struct Casualties {
     pub lost_nodes: u64,
 }
 
+/// A tree of one commit.
+struct Held {
+    tree: Tree,
+    /// The keys below this have been given up.
+    from: Bytes,
+    /// Where its files show, if anywhere.
+    path: Option<Vec<u8>>,
+}
+
 impl Fs {
+    /// The live tree, the snapshots from the newest on, and the deleted ones.
+    async fn trees_of(&self, superblock: &Superblock) -> Result<Vec<Held>> {
+        let catalog = Catalog::load(&self.nodes, superblock.catalog.clone()).await?;
+        let live =
+            Held { tree: superblock.tree.clone(), from: Bytes::new(), path: Some(Vec::new()) };
+        let snapshots = catalog.kept.values().rev().chain(catalog.deleted.values());
+        let snapshots = snapshots.map(|snapshot| Held {
+            tree: snapshot.tree.clone(),
+            from: snapshot.left_from.clone().unwrap_or_default(),
+            path: snapshot
+                .left_from
+                .is_none()
+                .then(|| [SNAPSHOTS_NAME, b"/", &snapshot.label.name, b"/"].concat()),
+        });
+        Ok([live].into_iter().chain(snapshots).collect())
+    }
+
     /// Runs `check` on one commit: beside later ones, and again if they needed its space.
     async fn on_one_commit<'a, T>(
         &'a self,
-        check: impl for<'h> Fn(&'h Hold<'a>, &'h Tree) -> BoxFuture<'h, Result<T>>,
+        check: impl for<'h> Fn(&'h Hold<'a>, &'h Superblock) -> BoxFuture<'h, Result<T>>,
     ) -> Result<T> {
         for _ in 0..ATTEMPTS {
             let hold = self.array.hold().await;
-            let result = check(&hold, &Superblock::decode(&hold.trees)?.tree).await;
+            let result = check(&hold, &Superblock::decode(&hold.trees)?).await;
             if hold.is_intact() {
                 return result;
             }
@@ -57,14 +84,14 @@ impl Fs {
 
     /// Counts the pointers to every block, and compares that with the space map.
     pub async fn audit(&self) -> Result<Audit> {
-        self.on_one_commit(|hold, tree| Box::pin(self.audit_commit(hold, tree))).await
+        self.on_one_commit(|hold, superblock| Box::pin(self.audit_commit(hold, superblock))).await
     }
 
-    async fn audit_commit(&self, hold: &Hold<'_>, tree: &Tree) -> Result<Audit> {
-        let mut audit = Audit::default();
+    async fn audit_commit(&self, hold: &Hold<'_>, superblock: &Superblock) -> Result<Audit> {
+        let (mut audit, trees) = (Audit::default(), self.trees_of(superblock).await?);
         for mut census in hold.censuses() {
             let (mut entered, mut lost_nodes) = (FxHashSet::default(), 0);
-            let visit = |visit: Visit<'_>| {
+            let mut count = |visit: Visit<'_>| {
                 match visit {
                     Visit::Node(extents) => {
                         extents.iter().for_each(|extent| census.count(*extent));
@@ -77,7 +104,12 @@ impl Fs {
                 }
                 true
             };
-            self.nodes.walk(tree, EVERYTHING, visit).await?;
+            for Held { tree, from, .. } in &trees {
+                self.nodes.walk(tree, &from[..]..EVERYTHING.end, &mut count).await?;
+            }
+            // Its entries are the pointers to the snapshots' roots, which have been counted.
+            let nodes = |visit: Visit<'_>| matches!(visit, Visit::Entry(_)) || count(visit);
+            self.nodes.walk(&superblock.catalog.tree, EVERYTHING, nodes).await?;
             audit =
                 Audit { miscounted: audit.miscounted + hold.miscounted(census).await?, lost_nodes };
         }
@@ -89,12 +121,33 @@ impl Fs {
         if lost.count == 0 {
             return Ok(Casualties::default());
         }
-        self.on_one_commit(|_, tree| Box::pin(self.casualties_in(tree, lost))).await
+        self.on_one_commit(|_, superblock| Box::pin(self.casualties_in(superblock, lost))).await
     }
 
-    async fn casualties_in(&self, tree: &Tree, lost: &LostStripes) -> Result<Casualties> {
-        let (mut suspects, mut casualties) =
-            (Vec::<(InodeId, Extent)>::new(), Casualties::default());
+    /// A file that several trees share unchanged is named once, in the newest of them.
+    async fn casualties_in(
+        &self,
+        superblock: &Superblock,
+        lost: &LostStripes,
+    ) -> Result<Casualties> {
+        let (mut casualties, mut entered) = (Casualties::default(), FxHashSet::default());
+        for Held { tree, path, .. } in self.trees_of(superblock).await? {
+            let Some(top) = path.filter(|_| !casualties.more_files) else { break };
+            let files = self.lost_files(&tree, lost, &mut entered, &mut casualties).await?;
+            let paths = self.paths(&tree, files).await?;
+            casualties.files.extend(paths.into_iter().map(|path| [&top[..], &path].concat()));
+        }
+        Ok(casualties)
+    }
+
+    async fn lost_files(
+        &self,
+        tree: &Tree,
+        lost: &LostStripes,
+        entered: &mut FxHashSet<VirtualBlock>,
+        casualties: &mut Casualties,
+    ) -> Result<BTreeSet<InodeId>> {
+        let mut suspects = Vec::<(InodeId, Extent)>::new();
         let visit = |visit: Visit<'_>| {
             match visit {
                 Visit::Entry(Entry { key, value }) => {
@@ -102,7 +155,7 @@ impl Fs {
                     suspects.extend(touched.map(|extent| (keys::inode(&key), extent)));
                 }
                 Visit::Lost => casualties.lost_nodes += 1,
-                Visit::Node(_) => {}
+                Visit::Node(extents) => return entered.insert(extents[0].start),
             }
             true
         };
@@ -113,15 +166,14 @@ impl Fs {
             if !files.contains(&file)
                 && matches!(self.array.read(&[extent]).await, Err(ArrayError::Lost(..)))
             {
-                casualties.more_files = files.len() == MAX_FILES;
+                casualties.more_files = casualties.files.len() + files.len() == MAX_FILES;
                 if casualties.more_files {
                     break;
                 }
                 files.insert(file);
             }
         }
-        casualties.files = self.paths(tree, files).await?;
-        Ok(casualties)
+        Ok(files)
     }
 
     /// One path for each file. Nothing points from a file to its name, so this searches them all,

@@ -18,7 +18,7 @@ pub const CHUNK_BLOCKS: u64 = 128;
 pub type Mask = u128;
 
 /// A chunk as it is stored.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Chunk {
     written: Mask,
     /// Promised by `fallocate`. They read as zeros.
@@ -27,12 +27,14 @@ pub struct Chunk {
     extents: Vec<Extent>,
 }
 
-/// Changes to a chunk that are not committed yet. No block is in two of the three.
+/// Changes to a chunk that are not committed yet. No block is in two of the four.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Delta {
     holes: Mask,
     reserved: Mask,
     pages: BTreeMap<u8, Bytes>,
+    /// Committed blocks of other files. Most changes have none.
+    shared: Option<Box<Chunk>>,
 }
 
 /// A stored chunk under the changes of each layer, oldest first.
@@ -78,9 +80,25 @@ impl Chunk {
     pub fn decode(value: Option<Value>) -> Result<Chunk> {
         let Some(Value { bytes, extents }) = value else { return Ok(Chunk::default()) };
         let (written, reserved): (Mask, Mask) = postcard::from_bytes(&bytes)?;
-        let blocks: u64 = extents.iter().map(|extent| u64::from(extent.len)).sum();
-        let sound = blocks == u64::from(written.count_ones()) && written & reserved == 0;
-        sound.then_some(Chunk { written, reserved, extents }).ok_or(FsError::Malformed)
+        Some(Chunk { written, reserved, extents }).filter(Chunk::is_sound).ok_or(FsError::Malformed)
+    }
+
+    fn is_sound(&self) -> bool {
+        let blocks: u64 = self.extents.iter().map(|extent| u64::from(extent.len)).sum();
+        blocks == u64::from(self.written.count_ones()) && self.written & self.reserved == 0
+    }
+
+    /// Of written blocks only, in any order.
+    fn of(blocks: impl Iterator<Item = (u8, Extent)>) -> Chunk {
+        let (mut blocks, mut chunk) = (Vec::from_iter(blocks), Chunk::default());
+        blocks.sort_unstable_by_key(|(bit, _)| *bit);
+        blocks.into_iter().for_each(|(bit, block)| chunk.append(bit, block));
+        chunk
+    }
+
+    fn append(&mut self, bit: u8, block: Extent) {
+        self.written |= 1 << bit;
+        block.append_to(&mut self.extents);
     }
 
     /// The written blocks, each with its number in the chunk.
@@ -104,11 +122,10 @@ impl Chunk {
         delta: &Delta,
         places: &mut impl Iterator<Item = Extent>,
     ) -> Option<Value> {
-        let kept = self.blocks().filter(|(bit, _)| delta.touched() >> bit & 1 == 0);
-        let mut blocks: Vec<_> = kept.chain(delta.pages.keys().copied().zip(places)).collect();
-        blocks.sort_unstable_by_key(|(bit, _)| *bit);
-        let mut extents = Vec::new();
-        blocks.into_iter().for_each(|(_, block)| block.append_to(&mut extents));
+        let touched = delta.touched();
+        let kept = self.blocks().filter(|(bit, _)| touched >> bit & 1 == 0);
+        let placed = delta.pages.keys().copied().zip(places);
+        let Chunk { extents, .. } = Chunk::of(kept.chain(placed).chain(delta.shared_blocks()));
         let masks = delta.over((self.written, self.reserved));
         let bytes = postcard::to_stdvec(&masks).expect("masks are plain data").into();
         (masks != (0, 0)).then_some(Value { bytes, extents })
@@ -128,6 +145,29 @@ impl Delta {
         Delta { pages, ..Delta::default() }
     }
 
+    /// Sets a block that lies after all that it has.
+    pub fn append(&mut self, bit: u8, slot: Slot) {
+        match slot {
+            Slot::Zeros => self.holes |= 1 << bit,
+            // Copied, or it would keep its write's whole buffer in memory.
+            Slot::Page(page) => _ = self.pages.insert(bit, Bytes::copy_from_slice(&page)),
+            Slot::Stored(block) => self.shared.get_or_insert_default().append(bit, block),
+        }
+    }
+
+    fn shared_blocks(&self) -> impl Iterator<Item = (u8, Extent)> {
+        self.shared.iter().flat_map(|shared| shared.blocks())
+    }
+
+    fn shared(&self) -> Mask {
+        self.shared.as_ref().map_or(0, |shared| shared.written)
+    }
+
+    /// What its pointers to shared blocks take.
+    pub fn pointer_bytes(&self) -> u64 {
+        self.shared.as_ref().map_or(0, |shared| size_of_val(&shared.extents[..]) as u64)
+    }
+
     pub fn pages(&self) -> impl ExactSizeIterator<Item = &Bytes> {
         self.pages.values()
     }
@@ -136,11 +176,17 @@ impl Delta {
         let whole =
             |(bit, page): (&u8, &Bytes)| u64::from(*bit) < CHUNK_BLOCKS && page.len() == BLOCK_SIZE;
         self.pages.iter().all(whole)
+            && self.shared.as_ref().is_none_or(|shared| shared.is_sound())
+            && self.shared() & self.paged() == 0
             && self.holes & self.reserved == 0
             && (self.holes | self.reserved) & self.written() == 0
     }
 
     pub fn written(&self) -> Mask {
+        self.paged() | self.shared()
+    }
+
+    pub fn paged(&self) -> Mask {
         self.pages.keys().fold(0, |mask, bit| mask | 1 << bit)
     }
 
@@ -160,11 +206,15 @@ impl Delta {
     }
 
     pub fn absorb(&mut self, later: Delta) {
-        let (touched, cleared) = (later.touched(), later.holes | later.reserved);
+        let (touched, cleared) = (later.touched(), later.holes | later.reserved | later.shared());
         self.holes = self.holes & !touched | later.holes;
         self.reserved = self.reserved & !touched | later.reserved;
         if cleared != 0 {
             self.pages.retain(|bit, _| cleared >> bit & 1 == 0);
+        }
+        if self.shared() & touched != 0 || later.shared.is_some() {
+            let kept = self.shared_blocks().filter(|(bit, _)| touched >> bit & 1 == 0);
+            self.shared = Some(Box::new(Chunk::of(kept.chain(later.shared_blocks()))));
         }
         self.pages.extend(later.pages);
     }
@@ -182,6 +232,9 @@ impl ChunkView<'_> {
         for delta in self.deltas.iter().rev() {
             if let Some(page) = delta.pages.get(&bit) {
                 return Slot::Page(page.clone());
+            }
+            if let Some(block) = delta.shared.as_ref().and_then(|shared| shared.block(bit)) {
+                return Slot::Stored(block);
             }
             if (delta.holes | delta.reserved) >> bit & 1 == 1 {
                 return Slot::Zeros;

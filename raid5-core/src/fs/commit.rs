@@ -11,13 +11,16 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::chunk::Chunk;
 use super::layer::{Change, Layer};
+use super::reclaim::Orphans;
+use super::snapshot::{Catalog, Order};
 use super::{Fs, FsError, Result, State, Superblock};
-use crate::array::{ArrayError, Extent};
+use crate::array::{ArrayError, Extent, Txn};
 use crate::tree::{Tree, Value};
 
 /// With the time that a commit takes, this keeps what a crash loses to about five seconds.
 const MAX_AGE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
+const RETRY_RELEASE: Duration = Duration::from_secs(60);
 
 /// Layers are numbered from 1, in the order they are committed.
 #[derive(Default)]
@@ -32,9 +35,18 @@ pub struct Commits {
     failures: u64,
     last_failure: Option<FsError>,
     pub deposed: bool,
+    /// Freeing a deleted snapshot has made a commit fail, and is left out until then.
+    no_release_until: Option<Instant>,
 }
 
 impl State {
+    /// Whether the next commit frees a part of a deleted snapshot.
+    pub(super) fn is_releasing(&self) -> bool {
+        !self.catalog.deleted.is_empty()
+            && !self.closing
+            && self.commits.no_release_until.is_none_or(|time| time <= Instant::now())
+    }
+
     pub(super) fn active_number(&self) -> u64 {
         self.commits.done + u64::from(self.frozen.is_some()) + 1
     }
@@ -54,7 +66,7 @@ impl Fs {
     pub(super) async fn commit_all(&self) -> Result<()> {
         let last = {
             let state = self.state.lock();
-            state.active_number() - u64::from(state.active.changes.is_empty())
+            state.active_number() - u64::from(state.active.is_empty())
         };
         self.await_commits(last).await
     }
@@ -84,15 +96,28 @@ impl Fs {
     }
 
     async fn commit_next(&self) {
-        let since = self.wait_until(|state| state.commits.dirty_since).await;
+        let due = |state: &mut State| {
+            state.commits.dirty_since.or_else(|| state.is_releasing().then(Instant::now))
+        };
+        // Nothing announces the end of a pause in freeing, and an idle volume must go on with it.
+        let pause = self.state.lock().commits.no_release_until.filter(|end| *end > Instant::now());
+        let since = match pause {
+            Some(end) => match timeout_at(end, self.wait_until(due)).await {
+                Ok(since) => since,
+                Err(_) => return,
+            },
+            None => self.wait_until(due).await,
+        };
         let pressing = |state: &mut State| {
-            (state.commits.wanted > state.commits.done || state.is_ripe()).then_some(())
+            let is_wanted =
+                state.commits.wanted > state.commits.done || state.active.order.is_some();
+            (is_wanted || state.is_ripe() || state.is_releasing()).then_some(())
         };
         tokio::select! { biased;
         _ = timeout_at(since + MAX_AGE, self.wait_until(pressing)) => {}
         () = self.array.commit_needed() => {}
         }
-        let (layer, operations, base) = {
+        let (layer, operations, base, catalog) = {
             let mut state = self.state.lock();
             let layer = Arc::new(std::mem::take(&mut state.active));
             (state.frozen, state.commits.dirty_since) = (Some(layer.clone()), None);
@@ -100,13 +125,22 @@ impl Fs {
             (
                 layer,
                 state.journaling.freeze(counters),
-                Superblock { tree: state.tree.clone(), counters },
+                Superblock {
+                    tree: state.tree.clone(),
+                    counters,
+                    catalog: state.catalog.head.clone(),
+                },
+                state.catalog.clone(),
             )
         };
-        let tree = loop {
-            match self.write_layer(&layer, &base).await {
-                Ok(tree) => break tree,
+        let (next, catalog) = loop {
+            let release = self.state.lock().is_releasing();
+            match self.write_layer(&layer, base.clone(), &catalog, release).await {
+                Ok(written) => break written,
                 Err(error) => self.update(|State { commits, .. }| {
+                    if release {
+                        commits.no_release_until = Some(Instant::now() + RETRY_RELEASE);
+                    }
                     if commits.last_failure.replace(error.clone()).is_none() {
                         log::error!("cannot commit, and will keep trying: {error}");
                     }
@@ -116,14 +150,40 @@ impl Fs {
             sleep(RETRY).await;
         };
         self.update(|state| {
-            (state.tree, state.frozen, state.commits.last_failure) = (tree, None, None);
+            if matches!(layer.order, Some(Order::RollBack { .. })) {
+                // The snapshot has the orphans of its time, which nobody holds now.
+                (state.counters, state.orphans) = (next.counters, Orphans::Unsought);
+            }
+            if state.orphans == Orphans::Stranded
+                && catalog.deleted.len() < state.catalog.deleted.len()
+            {
+                state.orphans = Orphans::Unsought;
+            }
+            (state.tree, state.catalog) = (next.tree, catalog);
+            (state.frozen, state.commits.last_failure) = (None, None);
             state.commits.done += 1;
             state.journaling.committed(operations);
         });
     }
 
-    async fn write_layer(&self, layer: &Layer, base: &Superblock) -> Result<Tree> {
+    async fn write_layer(
+        &self,
+        layer: &Layer,
+        mut next: Superblock,
+        catalog: &Arc<Catalog>,
+        release: bool,
+    ) -> Result<(Superblock, Arc<Catalog>)> {
         let mut txn = self.array.begin().await;
+        if !layer.changes.is_empty() {
+            next.tree = self.write_changes(&mut txn, layer, &next.tree).await?;
+        }
+        let work = (layer.order.as_ref(), release);
+        let catalog = self.write_catalog(&mut txn, catalog, work, &mut next).await?;
+        txn.commit(postcard::to_stdvec(&next)?.into()).await?;
+        Ok((next, catalog))
+    }
+
+    async fn write_changes(&self, txn: &mut Txn<'_>, layer: &Layer, base: &Tree) -> Result<Tree> {
         let mut pages = Vec::new();
         for change in layer.changes.values() {
             if let Change::Chunk(delta) = change {
@@ -140,14 +200,11 @@ impl Fs {
                     Chunk::default().with(delta, &mut places)
                 }
                 Change::Chunk(delta) => {
-                    Chunk::decode(self.nodes.get(&base.tree, key).await?)?.with(delta, &mut places)
+                    Chunk::decode(self.nodes.get(base, key).await?)?.with(delta, &mut places)
                 }
             };
             changes.push((Bytes::copy_from_slice(key), value));
         }
-        let tree = self.nodes.merge(&mut txn, &base.tree, &changes).await?;
-        let superblock = Superblock { tree, counters: base.counters };
-        txn.commit(postcard::to_stdvec(&superblock)?.into()).await?;
-        Ok(superblock.tree)
+        Ok(self.nodes.merge(txn, base, &changes).await?)
     }
 }

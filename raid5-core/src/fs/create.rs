@@ -7,13 +7,12 @@ use super::inode::{Inode, SET_GROUP};
 use super::keys::Table;
 use super::layer::Change;
 use super::op::{Op, Step, require};
+use super::view::MAX_INODE;
 use super::{Attr, Fs, FsError, InodeId, Kind, Result};
 
 const MAX_SYMLINK: usize = 4095;
 /// A directory takes numbers for its files this many at a time, so that they lie together.
-const GROUP: u64 = 64;
-/// The bits above are kept for telling snapshots apart.
-const MAX_INODE: u64 = 1 << 48;
+pub const GROUP: u64 = 64;
 /// What an inode's entry takes.
 const INODE_BYTES: u64 = 96;
 
@@ -51,7 +50,8 @@ impl Op<'_> {
     fn take_number(&mut self, directory: InodeId, parent: &mut Inode) -> Step<InodeId> {
         let counters = &mut self.effects.counters;
         if parent.next_child.is_multiple_of(GROUP) {
-            require(counters.next_inode < MAX_INODE, FsError::NoSpace)?;
+            let base = self.state.catalog.head.inode_base;
+            require(counters.next_inode < MAX_INODE.saturating_sub(base), FsError::NoSpace)?;
             parent.next_child = counters.next_inode;
             counters.next_inode += GROUP;
         }
@@ -99,10 +99,12 @@ impl Fs {
         require((new.kind == Kind::Symlink) != new.target.is_empty(), FsError::Invalid)?;
         require(name.is_some() || new.kind == Kind::File, FsError::Invalid)?;
         self.change(|op| {
+            let directory = op.open_live(directory)?;
             let mut parent = op.directory(directory)?;
             let id = op.take_number(directory, &mut parent)?;
             let mut inode = Inode {
                 device: new.device,
+                era: op.state.era(),
                 ..Inode::new(new.kind, new.mode, (by.uid, by.gid), op.now)
             };
             if parent.mode & SET_GROUP != 0 {
@@ -139,6 +141,7 @@ impl Fs {
 
     pub async fn link(&self, id: InodeId, directory: InodeId, name: &[u8]) -> Result<Attr> {
         self.change(|op| {
+            let (id, directory) = (op.open_live(id)?, op.open_live(directory)?);
             let mut inode = op.inode(id)?;
             require(!inode.is_directory(), FsError::NotPermitted)?;
             op.add_name(directory, name, id, inode.kind)?;

@@ -1,13 +1,14 @@
 //! Directories: finding, listing, adding and removing names.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::admission::Purpose;
 use super::inode::Inode;
 use super::keys::{self, Table};
 use super::op::{Op, Step, decode, require};
-use super::{Attr, Fs, FsError, InodeId, Kind, MAX_NAME, Result};
+use super::{Attr, Fs, FsError, InodeId, Kind, MAX_NAME, Remover, Result, SNAPSHOTS_NAME};
 
 /// Lower cookies are left for `.` and `..`.
 pub const FIRST_COOKIE: u64 = 3;
@@ -31,9 +32,17 @@ pub struct DirEntry {
 
 /// The value under a cookie.
 #[derive(Serialize, Deserialize)]
-struct Listed {
-    inode: InodeId,
-    name: Bytes,
+pub struct Listed {
+    pub inode: InodeId,
+    pub name: Bytes,
+}
+
+pub fn check_name(name: &[u8]) -> Result<()> {
+    require(name.len() <= MAX_NAME, FsError::NameTooLong)?;
+    require(
+        !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0),
+        FsError::Invalid,
+    )
 }
 
 impl Op<'_> {
@@ -42,13 +51,27 @@ impl Op<'_> {
     }
 
     pub fn find(&self, directory: InodeId, name: &[u8]) -> Step<Option<Link>> {
-        require(name.len() <= MAX_NAME, FsError::NameTooLong)?;
-        require(
-            !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0),
-            FsError::Invalid,
-        )?;
+        check_name(name)?;
+        require(!self.is_snapshots(directory, name), FsError::ReadOnly)?;
         self.directory(directory)?;
         Ok(self.get(&Table::Name.key(directory, name))?.map(|bytes| decode(&bytes)).transpose()?)
+    }
+
+    fn is_snapshots(&self, directory: InodeId, name: &[u8]) -> bool {
+        directory == InodeId::ROOT && name == SNAPSHOTS_NAME && self.is_live()
+    }
+
+    /// Up to `limit` entries of a directory, with their cookies.
+    pub fn listed(
+        &self,
+        id: InodeId,
+        cookies: Range<u64>,
+        limit: usize,
+    ) -> Step<Vec<(u64, Listed)>> {
+        let range =
+            Table::Cookie.numbered(id, cookies.start)..Table::Cookie.numbered(id, cookies.end);
+        let found = self.scan(&range, limit)?.into_iter();
+        found.map(|(key, bytes)| Ok((keys::number(&key), decode(&bytes)?))).collect()
     }
 
     pub fn existing(&self, directory: InodeId, name: &[u8]) -> Step<Link> {
@@ -115,7 +138,13 @@ impl Op<'_> {
     }
 
     /// Takes one name from an inode, which must be a directory, and empty, or must not be one.
-    pub fn drop_link(&mut self, id: InodeId, as_directory: bool) -> Step<Kind> {
+    pub fn drop_link(
+        &mut self,
+        place: (InodeId, &[u8]),
+        id: InodeId,
+        as_directory: bool,
+        by: Remover,
+    ) -> Step<Kind> {
         let mut inode = self.inode(id)?;
         match (as_directory, inode.is_directory()) {
             (true, true) => require(inode.size == 0, FsError::NotEmpty)?,
@@ -124,11 +153,12 @@ impl Op<'_> {
         }
         inode.links = if as_directory { 0 } else { inode.links.saturating_sub(1) };
         inode.changed = self.now;
+        self.trash(place, id, &mut inode, by);
         self.save(id, &inode);
-        if inode.links == 0 {
+        if inode.is_nameless() {
             self.orphan(id);
         }
-        self.effects.purpose = Purpose::Shrink;
+        self.shrink(&inode);
         Ok(inode.kind)
     }
 }
@@ -137,37 +167,43 @@ impl Fs {
     /// The result, like every new inode, is held until [`Fs::forget`].
     pub async fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<Attr> {
         self.run(|op| {
-            let id = op.existing(directory, name)?.inode;
-            Ok(op.hand_out(op.inode(id)?.attr(id)))
+            let id = match op.open(directory)? {
+                InodeId::SNAPSHOTS => return op.look_up_snapshot(name),
+                directory if op.is_snapshots(directory, name) => InodeId::SNAPSHOTS,
+                directory => op.existing(directory, name)?.inode,
+            };
+            op.hand_out_inode(id)
         })
         .await
     }
 
     /// A directory's parent, and the cookie that its next new name will get.
     pub async fn directory_bounds(&self, id: InodeId) -> Result<(InodeId, u64)> {
-        self.run(|op| op.directory(id).map(|directory| (directory.parent, directory.next_cookie)))
-            .await
+        self.run(|op| {
+            let id = op.open(id)?;
+            let Inode { parent, next_cookie, .. } = op.directory(id)?;
+            let is_snapshot = id == InodeId::ROOT && !op.is_live();
+            Ok((if is_snapshot { InodeId::SNAPSHOTS } else { op.view.outer(parent) }, next_cookie))
+        })
+        .await
     }
 
     /// Up to `limit` entries with cookies in `cookies`. Each is held, as after a lookup.
     pub async fn list(
         &self,
         id: InodeId,
-        cookies: std::ops::Range<u64>,
+        cookies: Range<u64>,
         limit: usize,
     ) -> Result<Vec<DirEntry>> {
-        let range =
-            Table::Cookie.numbered(id, cookies.start)..Table::Cookie.numbered(id, cookies.end);
         let entries = self.run(|op| {
+            let id = op.open(id)?;
+            if id == InodeId::SNAPSHOTS {
+                return op.list_snapshots(&cookies, limit);
+            }
             op.directory(id)?;
-            let found = op.scan(&range, limit)?;
-            let entry = |(key, bytes): (keys::Key, Bytes)| {
-                let Listed { inode, name } = decode(&bytes)?;
-                Ok(DirEntry {
-                    name,
-                    cookie: keys::number(&key),
-                    attr: op.hand_out(op.inode(inode)?.attr(inode)),
-                })
+            let found = op.listed(id, cookies.clone(), limit)?;
+            let entry = |(cookie, Listed { inode, name })| {
+                Ok(DirEntry { name, cookie, attr: op.hand_out_inode(inode)? })
             };
             found.into_iter().map(entry).collect()
         });
@@ -177,17 +213,24 @@ impl Fs {
     }
 
     pub async fn unlink(&self, directory: InodeId, name: &[u8]) -> Result<()> {
-        self.remove(directory, name, false).await
+        self.remove(directory, name, false, Remover::default()).await
     }
 
     pub async fn remove_directory(&self, directory: InodeId, name: &[u8]) -> Result<()> {
-        self.remove(directory, name, true).await
+        self.remove(directory, name, true, Remover::default()).await
     }
 
-    async fn remove(&self, directory: InodeId, name: &[u8], as_directory: bool) -> Result<()> {
+    pub async fn remove(
+        &self,
+        directory: InodeId,
+        name: &[u8],
+        as_directory: bool,
+        by: Remover,
+    ) -> Result<()> {
         self.change(|op| {
+            let directory = op.open_live(directory)?;
             let link = op.existing(directory, name)?;
-            let kind = op.drop_link(link.inode, as_directory)?;
+            let kind = op.drop_link((directory, name), link.inode, as_directory, by)?;
             op.remove_name(directory, name, link, kind)
         })
         .await

@@ -57,7 +57,12 @@ pub struct Inode {
     /// Of all its extended attributes: the bytes that list their names, and those of their values.
     pub xattr_names: u32,
     pub xattr_values: u32,
-    /// These three serve directories only.
+    /// No snapshot with a serial number up to this has it.
+    pub era: u64,
+    /// How many of its names are in the trash.
+    pub trashed: u32,
+    /// These four serve directories only.
+    pub generation: u32,
     pub parent: InodeId,
     pub next_cookie: u64,
     pub next_child: u64,
@@ -66,6 +71,8 @@ pub struct Inode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attr {
     pub inode: InodeId,
+    /// Rises when a directory is undeleted, as a kernel never revives one that it saw removed.
+    pub generation: u32,
     pub kind: Kind,
     pub mode: u16,
     pub uid: u32,
@@ -90,6 +97,8 @@ impl Attr {
 
 impl InodeId {
     pub const ROOT: InodeId = InodeId(1);
+    /// The directory that lists the snapshots.
+    pub const SNAPSHOTS: InodeId = InodeId(2);
 }
 
 impl fmt::Display for InodeId {
@@ -101,6 +110,15 @@ impl fmt::Display for InodeId {
 impl Time {
     pub fn now() -> Time {
         SystemTime::now().into()
+    }
+}
+
+/// To the second, by UTC, as in RFC 3339. A time that this cannot show is the nearest that it can.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const END_OF_9999: i64 = 253_402_300_799;
+        let time = Time { secs: self.secs.clamp(0, END_OF_9999), nanos: 0 };
+        humantime::format_rfc3339_seconds(time.into()).fmt(f)
     }
 }
 
@@ -146,6 +164,9 @@ impl Inode {
             trimming: false,
             xattr_names: 0,
             xattr_values: 0,
+            era: 0,
+            trashed: 0,
+            generation: 0,
             parent: InodeId(0),
             next_cookie: super::FIRST_COOKIE,
             next_child: 0,
@@ -163,6 +184,11 @@ impl Inode {
 
     pub fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
+    }
+
+    /// Whether it has no name, not even in the trash.
+    pub fn is_nameless(&self) -> bool {
+        self.links == 0 && self.trashed == 0
     }
 
     pub fn require_file(&self) -> Result<()> {
@@ -186,6 +212,7 @@ impl Inode {
             if self.inline { size } else { self.blocks.saturating_mul(BLOCK_SIZE as u64) };
         Attr {
             inode,
+            generation: self.generation,
             kind,
             mode,
             uid,

@@ -11,6 +11,8 @@ pub type Key = Vec<u8>;
 /// The bytes of a key that name its table and its inode.
 pub const PREFIX: usize = 9;
 
+pub const EVERYTHING: Range<&[u8]> = &[]..&[u8::MAX];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
     Inode = 1,
@@ -26,6 +28,8 @@ pub enum Table {
     Chunk = 6,
     /// Inodes that have no name, or chunks past their end.
     Orphan = 7,
+    /// Removed names, by their number. The inode is 0.
+    Trash = 8,
 }
 
 impl Table {

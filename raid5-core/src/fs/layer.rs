@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::chunk::{BLOCK, Delta, Mask};
 use super::keys::{Key, PREFIX, Table};
+use super::snapshot::Order;
 use crate::tree::NODE_BLOCKS;
 
 /// No key and no value that an operation makes is longer.
@@ -30,6 +31,7 @@ pub enum Change {
 #[derive(Default)]
 pub struct Layer {
     pub changes: BTreeMap<Key, Change>,
+    pub order: Option<Order>,
     pub cost: Cost,
 }
 
@@ -69,6 +71,10 @@ impl Change {
 }
 
 impl Layer {
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty() && self.order.is_none()
+    }
+
     pub fn record(&mut self, key: Key, change: Change) {
         match (self.changes.entry(key), change) {
             (Entry::Vacant(entry), change) => _ = entry.insert(change),
@@ -88,6 +94,7 @@ impl Layer {
     /// What one operation's changes add to this layer's cost.
     pub fn cost_of(&self, op: &Layer) -> Cost {
         let (mut cost, mut previous) = (op.cost, None);
+        cost.gross += if op.order.is_some() { PATH_COST } else { 0 };
         for (key, change) in &op.changes {
             let earlier = self.changes.get(key);
             let bytes = match (change, earlier) {
@@ -97,7 +104,7 @@ impl Layer {
                 (Change::Put(new), _) => (key.len() + new.len()) as u64,
                 (Change::Delete, _) => 0,
                 (Change::Chunk(new), Some(Change::Chunk(old))) => {
-                    u64::from((new.written() & !old.written()).count_ones()) * BLOCK
+                    u64::from((new.paged() & !old.paged()).count_ones()) * BLOCK
                 }
                 (Change::Chunk(new), _) => new.pages().len() as u64 * BLOCK,
             };
@@ -105,6 +112,9 @@ impl Layer {
             cost.gross +=
                 if matches!(change, Change::Put(_)) { 2 * bytes } else { bytes + bytes / 64 };
             cost.memory += bytes;
+            if let Change::Chunk(delta) = change {
+                cost.memory += delta.pointer_bytes();
+            }
             if earlier.is_none() {
                 // An operation's keys in one table of one inode are a run, and share their nodes.
                 let starts_run = previous.replace(key.get(..PREFIX)) != Some(key.get(..PREFIX));

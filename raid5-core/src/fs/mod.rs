@@ -13,6 +13,7 @@ mod attributes;
 mod check;
 mod chunk;
 mod commit;
+mod copy;
 mod create;
 mod directory;
 mod error;
@@ -26,12 +27,16 @@ mod read_ahead;
 mod reclaim;
 mod rename;
 mod run;
+mod snapshot;
 mod sparse;
+mod trash;
+mod view;
 mod write;
 mod xattr;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -50,6 +55,8 @@ pub use inode::{Attr, InodeId, Kind, Time};
 pub use journal::Record;
 pub use read::{FileExtent, Whence};
 pub use rename::RenameMode;
+pub use snapshot::{MAX_SNAPSHOTS, Period, SNAPSHOTS_NAME, Schedule, SnapshotInfo};
+pub use trash::{Remover, Restored, TrashEntry, TrashListing, Undeleted};
 pub use xattr::XattrMode;
 
 use crate::array::Array;
@@ -59,6 +66,9 @@ use commit::Commits;
 use journal::Journaling;
 use layer::Layer;
 use read_ahead::ReadAhead;
+use reclaim::Orphans;
+use snapshot::{Catalog, Head};
+use trash::TrashCounters;
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
@@ -93,18 +103,19 @@ pub struct Fs {
 struct State {
     /// As last committed.
     tree: Tree,
+    catalog: Arc<Catalog>,
     /// Being committed.
     frozen: Option<Arc<Layer>>,
     active: Layer,
     counters: Counters,
     commits: Commits,
     journaling: Journaling,
-    /// Inodes that the caller has looked up and not forgotten.
+    /// Inodes that the caller has looked up and not forgotten, by the numbers that it knows.
     held: FxHashMap<InodeId, Held>,
     /// Inodes that may have something to reclaim.
     doomed: BTreeSet<InodeId>,
-    /// The inodes that the last mount left to reclaim have not all been gone through.
-    inheriting: bool,
+    orphans: Orphans,
+    keep_trash: Option<Duration>,
     /// The last commit has begun, so no change is accepted.
     closing: bool,
 }
@@ -122,13 +133,22 @@ struct Counters {
     inodes: u64,
     /// Blocks promised by `fallocate` and not yet written.
     reserved: u64,
+    trash: TrashCounters,
+}
+
+impl Counters {
+    /// Whether those that were read from a disk are safe to compute with.
+    fn are_sound(&self) -> bool {
+        self.reserved <= MAX_FILE_BLOCKS
+    }
 }
 
 /// What the filesystem keeps in the array's root.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Superblock {
     tree: Tree,
     counters: Counters,
+    catalog: Head,
 }
 
 impl Superblock {
@@ -137,7 +157,9 @@ impl Superblock {
             return Ok(Superblock::default());
         }
         let superblock: Superblock = postcard::from_bytes(bytes)?;
-        op::require(superblock.counters.reserved <= MAX_FILE_BLOCKS, FsError::Malformed)?;
+        let Head { serial, inode_base, .. } = superblock.catalog;
+        let sound = superblock.counters.are_sound() && serial.max(inode_base) <= view::MAX_INODE;
+        op::require(sound, FsError::Malformed)?;
         Ok(superblock)
     }
 }
@@ -145,21 +167,24 @@ impl Superblock {
 impl Fs {
     /// Opens the filesystem in `array`, or makes an empty one there. Its tasks end with the array.
     pub async fn open(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
-        let Superblock { tree, counters } = Superblock::decode(&array.trees())?;
+        let Superblock { tree, counters, catalog } = Superblock::decode(&array.trees())?;
+        let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
         let state = State {
             tree,
+            catalog: Arc::new(array.patiently(Catalog::load(&nodes, catalog)).await??),
             frozen: None,
             active: Layer::default(),
             counters,
             commits: Commits::default(),
             journaling: Journaling::default(),
-            held: FxHashMap::default(),
+            // The caller knows the root without looking it up.
+            held: FxHashMap::from_iter([(InodeId::ROOT, Held { lookups: 1, unlinked: false })]),
             doomed: BTreeSet::new(),
-            inheriting: true,
+            orphans: Orphans::Unsought,
+            keep_trash: None,
             closing: false,
         };
         let read_ahead = ReadAhead::new(options.cache_bytes / 8);
-        let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
         let fs = Arc::new(Fs {
             array,
             nodes,

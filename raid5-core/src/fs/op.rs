@@ -16,6 +16,7 @@ use super::chunk::{Chunk, ChunkView, Slot};
 use super::inode::Inode;
 use super::keys::{self, Key, Table};
 use super::layer::{Change, Layer};
+use super::view::View;
 use super::{Attr, Counters, FsError, InodeId, State, Time};
 use crate::array::Extent;
 use crate::block::ZERO_BLOCK;
@@ -40,6 +41,8 @@ pub type Step<T> = Result<T, Stop>;
 
 pub struct Op<'a> {
     pub state: &'a State,
+    /// The live tree, until the operation opens an inode of a snapshot.
+    pub view: View,
     pub tree: Reader<'a>,
     pub blocks: &'a FxHashMap<Extent, Bytes>,
     pub now: Time,
@@ -79,7 +82,8 @@ pub fn require(condition: bool, otherwise: FsError) -> Result<(), FsError> {
 impl Op<'_> {
     /// Newest first.
     fn layers(&self) -> impl Iterator<Item = &Layer> {
-        [&self.effects.own, &self.state.active].into_iter().chain(self.state.frozen.as_deref())
+        let layers = [&self.effects.own, &self.state.active].into_iter();
+        layers.chain(self.state.frozen.as_deref()).take(if self.is_live() { 3 } else { 0 })
     }
 
     pub fn get(&self, key: &[u8]) -> Step<Option<Bytes>> {
@@ -156,7 +160,10 @@ impl Op<'_> {
     }
 
     pub fn inode(&self, id: InodeId) -> Step<Inode> {
-        Ok(self.find_inode(id)?.ok_or(FsError::Stale)?)
+        match self.find_inode(id)? {
+            None if id == InodeId::SNAPSHOTS => self.snapshots_inode(),
+            inode => Ok(inode.ok_or(FsError::Stale)?),
+        }
     }
 
     pub fn body(&self, id: InodeId, inode: &Inode) -> Step<Bytes> {
@@ -183,12 +190,23 @@ impl Op<'_> {
 
     pub fn save(&mut self, id: InodeId, inode: &Inode) -> Attr {
         self.put(Table::Inode.key(id, &[]), inode);
-        inode.attr(id)
+        self.attr(id, inode)
     }
 
     /// Declares that the operation leaves about `bytes` more in use.
     pub fn grow(&mut self, bytes: u64) {
         self.effects.own.cost.growth += bytes;
+    }
+
+    /// Declares that the operation takes something from `inode`.
+    pub fn shrink(&mut self, inode: &Inode) {
+        let frees =
+            self.effects.purpose != Purpose::Unshare && !self.state.is_in_a_snapshot(inode.era);
+        self.effects.purpose = if frees { Purpose::Shrink } else { Purpose::Unshare };
+    }
+
+    pub fn hand_out_inode(&mut self, id: InodeId) -> Step<Attr> {
+        Ok(self.hand_out(self.attr(id, &self.inode(id)?)))
     }
 
     /// Counts an inode as known to the caller until it says otherwise.

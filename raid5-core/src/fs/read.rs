@@ -12,7 +12,7 @@ use crate::array::{Extent, VirtualBlock};
 use crate::block::ZERO_BLOCK;
 
 /// Chunks looked at in one hold of the lock.
-const CHUNKS_PER_STEP: usize = 256;
+pub const CHUNKS_PER_STEP: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Whence {
@@ -111,7 +111,11 @@ impl Fs {
     /// Up to `length` bytes. Fewer only at the end of the file.
     pub async fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
         let (plan, stored) = loop {
-            let plan = self.run(|op| op.plan_read(id, offset, length, &self.read_ahead)).await?;
+            let plan = self
+                .run(|op| {
+                    op.open(id).and_then(|id| op.plan_read(id, offset, length, &self.read_ahead))
+                })
+                .await?;
             let mut extents = Vec::new();
             for slot in &plan.slots {
                 if let Slot::Stored(block) = slot {
@@ -146,6 +150,7 @@ impl Fs {
         let mut from = offset / BLOCK;
         loop {
             let step = self.run(|op| {
+                let id = op.open(id)?;
                 let inode = op.inode(id)?;
                 inode.require_file()?;
                 require(offset < inode.size, FsError::PastEnd)?;
@@ -169,6 +174,7 @@ impl Fs {
     /// The committed block that holds a byte, and whether it is a block of the tree.
     pub async fn locate(&self, id: InodeId, offset: u64) -> Result<Option<(VirtualBlock, bool)>> {
         self.run(|op| {
+            let id = op.open(id)?;
             let (inode, block) = (op.inode(id)?, offset / BLOCK);
             inode.require_file()?;
             require(offset < inode.size, FsError::PastEnd)?;
@@ -190,6 +196,7 @@ impl Fs {
         offset: u64,
     ) -> Result<(Vec<FileExtent>, Option<u64>)> {
         self.run(|op| {
+            let id = op.open(id)?;
             op.inode(id)?;
             let chunks = op.chunks_in(id, offset / BLOCK / CHUNK_BLOCKS..u64::MAX)?;
             let mut extents: Vec<FileExtent> = Vec::new();

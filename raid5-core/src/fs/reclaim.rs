@@ -6,13 +6,23 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 
-use super::admission::Purpose;
 use super::keys::{self, Table};
 use super::op::{Op, Step};
-use super::{Fs, FsError, InodeId, Result};
+use super::{Fs, FsError, InodeId, Result, State};
 use crate::array::ArrayError;
 
 const KEYS_PER_STEP: usize = 256;
+
+/// Those that the tree lists, beside the ones that this mount has made.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Orphans {
+    /// The last mount, or a rollback, may have left some.
+    Unsought,
+    BeingSought,
+    Reclaimed,
+    /// Some wait for room, as a snapshot holds them and the volume is too full to copy their nodes.
+    Stranded,
+}
 
 impl Op<'_> {
     pub fn orphan(&mut self, id: InodeId) {
@@ -23,11 +33,11 @@ impl Op<'_> {
     /// Does a bounded part of what is due for an inode. Returns true once nothing is left.
     fn reclaim_step(&mut self, id: InodeId) -> Step<bool> {
         let Some(mut inode) = self.find_inode(id)? else { return Ok(true) };
-        let dead = inode.links == 0 && !self.state.held.contains_key(&id);
+        let dead = inode.is_nameless() && !self.state.held.contains_key(&self.view.outer(id));
         if !dead && !inode.trimming {
             return Ok(true);
         }
-        self.effects.purpose = Purpose::Shrink;
+        self.shrink(&inode);
         if inode.blocks > 0 || inode.trimming {
             inode.size = if dead { 0 } else { inode.size };
             self.trim(id, &mut inode)?;
@@ -64,7 +74,10 @@ impl Fs {
         let mut state = self.state.lock();
         let Some(held) = state.held.get_mut(&id) else { return };
         held.lookups = held.lookups.saturating_sub(lookups);
-        if held.lookups == 0 && state.held.remove(&id).is_some_and(|held| held.unlinked) {
+        if held.lookups == 0
+            && state.held.remove(&id).is_some_and(|held| held.unlinked)
+            && let Some(id) = state.catalog.live().inner(id)
+        {
             state.doomed.insert(id);
             self.changed.notify_waiters();
         }
@@ -77,14 +90,15 @@ impl Fs {
 
     pub(super) fn reclaim(&self, id: InodeId) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
-            while !self.run(|op| op.reclaim_step(id)).await? {
+            while !self.run_unaided(|op| op.reclaim_step(id)).await? {
                 tokio::task::coop::consume_budget().await;
             }
             Ok(())
         })
     }
 
-    pub(super) async fn reclaim_for_ever(self: Arc<Self>) {
+    async fn seek_orphans(&self) {
+        self.state.lock().orphans = Orphans::BeingSought;
         let mut range = Table::Orphan.whole();
         loop {
             let orphans = self
@@ -97,9 +111,23 @@ impl Fs {
                 self.persist(|| self.reclaim(keys::inode(key))).await;
             }
         }
-        self.update(|state| state.inheriting = false);
+        self.update(|state| {
+            if state.orphans == Orphans::BeingSought {
+                state.orphans = Orphans::Reclaimed;
+            }
+        });
+    }
+
+    pub(super) async fn reclaim_for_ever(self: Arc<Self>) {
         loop {
-            let id = self.wait_until(|state| state.doomed.first().copied()).await;
+            let next = |state: &mut State| match state.orphans {
+                Orphans::Unsought => Some(None),
+                _ => state.doomed.first().copied().map(Some),
+            };
+            let Some(id) = self.wait_until(next).await else {
+                self.seek_orphans().await;
+                continue;
+            };
             self.persist(|| self.reclaim(id)).await;
             let mut state = self.state.lock();
             if state.doomed.remove(&id) && state.doomed.is_empty() {
@@ -117,6 +145,14 @@ impl Fs {
             tokio::task::coop::consume_budget().await;
             match work().await {
                 Err(FsError::Array(ArrayError::TimedOut)) => {}
+                Err(FsError::NoSpace) => {
+                    return self.update(|state| {
+                        if state.orphans != Orphans::Unsought {
+                            state.orphans = Orphans::Stranded;
+                        }
+                        None
+                    });
+                }
                 Err(FsError::ReadOnly | FsError::Array(ArrayError::Deposed)) => return None,
                 result => {
                     return result

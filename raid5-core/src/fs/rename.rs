@@ -2,7 +2,7 @@
 
 use super::directory::Link;
 use super::op::{Op, Step, require};
-use super::{Fs, FsError, InodeId, Kind, Result};
+use super::{Fs, FsError, InodeId, Kind, Remover, Result};
 
 /// Ends the walk to the root if damage has made a loop of it.
 const MAX_DEPTH: usize = 1 << 20;
@@ -43,6 +43,7 @@ impl Fs {
         mode: RenameMode,
     ) -> Result<()> {
         self.change(|op| {
+            let (from, to) = ((op.open_live(from.0)?, from.1), (op.open_live(to.0)?, to.1));
             let (source, target) = (op.existing(from.0, from.1)?, op.find(to.0, to.1)?);
             match (mode, target) {
                 (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists.into()),
@@ -63,7 +64,8 @@ impl Fs {
                     - i32::from(op.move_into(target.inode, from.0)? == Kind::Directory);
                 op.set_name(from.0, from.1, Link { inode: target.inode, ..source }, -gained)?;
             } else {
-                op.drop_link(target.inode, is_directory)?;
+                op.drop_link(to, target.inode, is_directory, Remover::default())?;
+                op.shrink(&op.inode(source.inode)?);
                 op.remove_name(from.0, from.1, source, kind)?;
             }
             // The name keeps its cookie, so a listing in progress shows it exactly once.

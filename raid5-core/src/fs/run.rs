@@ -17,12 +17,32 @@ pub struct Supplies {
     nodes: Fetched,
     blocks: FxHashMap<Extent, Bytes>,
     has_settled: bool,
+    /// Nothing is done to make room for it.
+    is_unaided: bool,
 }
 
 impl Fs {
-    pub(super) async fn run<T>(&self, operation: impl Fn(&mut Op) -> Step<T>) -> Result<T> {
+    pub(super) fn run<T>(
+        &self,
+        operation: impl Fn(&mut Op) -> Step<T>,
+    ) -> impl Future<Output = Result<T>> {
+        self.run_with(Supplies::default(), operation)
+    }
+
+    /// For the work that makes room, and so cannot wait for it.
+    pub(super) fn run_unaided<T>(
+        &self,
+        operation: impl Fn(&mut Op) -> Step<T>,
+    ) -> impl Future<Output = Result<T>> {
+        self.run_with(Supplies { is_unaided: true, ..Supplies::default() }, operation)
+    }
+
+    async fn run_with<T>(
+        &self,
+        mut supplies: Supplies,
+        operation: impl Fn(&mut Op) -> Step<T>,
+    ) -> Result<T> {
         self.array.note_demand();
-        let mut supplies = Supplies::default();
         let (mut stop, mut seen) = match self.attempt(&operation, &supplies) {
             (Ok(value), _) => return Ok(value),
             (Err(Stop::Fail(error)), _) => return Err(error),
@@ -58,6 +78,7 @@ impl Fs {
         }
         let mut op = Op {
             state: &state,
+            view: state.catalog.live(),
             tree: Reader { nodes: &self.nodes, tree: &state.tree, fetched: &supplies.nodes },
             blocks: &supplies.blocks,
             now: (self.options.clock)(),
@@ -76,15 +97,17 @@ impl Fs {
 
     fn apply(&self, state: &mut State, effects: Effects) -> Step<()> {
         let mut wake = false;
-        if !effects.own.changes.is_empty() {
+        if !effects.own.is_empty() {
             let cost = state.active.cost_of(&effects.own);
             state.admit(cost, &effects, self.array.space())?;
-            wake = state.active.changes.is_empty();
+            wake = state.active.is_empty();
             if wake {
                 state.commits.dirty_since = Some(Instant::now());
             }
-            state.journaling.note(&effects.own);
-            if effects.purpose == Purpose::Shrink {
+            if !effects.own.changes.is_empty() {
+                state.journaling.note(&effects.own);
+            }
+            if effects.purpose != Purpose::Keep {
                 state.commits.freeing_until = state.active_number();
             }
             effects
@@ -92,13 +115,14 @@ impl Fs {
                 .changes
                 .into_iter()
                 .for_each(|(key, change)| state.active.record(key, change));
+            state.active.order = state.active.order.take().or(effects.own.order);
             let was_ripe = state.is_ripe();
             (state.active.cost, state.counters) = (state.active.cost + cost, effects.counters);
-            wake |= state.is_ripe() && !was_ripe;
+            wake |= state.is_ripe() && !was_ripe || state.active.order.is_some();
         }
         effects.looked_up.into_iter().for_each(|id| state.held.entry(id).or_default().lookups += 1);
         if let Some(id) = effects.unlinked {
-            match state.held.get_mut(&id) {
+            match state.held.get_mut(&state.catalog.live().outer(id)) {
                 Some(held) => held.unlinked = true,
                 None => wake |= state.doomed.insert(id),
             }
@@ -122,8 +146,10 @@ impl Fs {
             Stop::Trim(file) => return self.reclaim(file).await,
             Stop::Backlog => return self.await_commits(seen + 1).await,
             Stop::Cramped => return self.commit_all().await,
-            Stop::Full if supplies.has_settled => return Err(FsError::NoSpace),
             Stop::Full => {
+                if supplies.is_unaided || (supplies.has_settled && !self.shed_trash().await?) {
+                    return Err(FsError::NoSpace);
+                }
                 supplies.has_settled = true;
                 return self.settle().await;
             }

@@ -4,7 +4,6 @@
 
 use std::ops::Range;
 
-use super::admission::Purpose;
 use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Delta, Slot};
 use super::inode::Inode;
 use super::keys::Table;
@@ -40,7 +39,7 @@ impl Op<'_> {
                 Table::Chunk.numbered(id, index),
                 if emptied { Change::Delete } else { Change::Chunk(Delta::holes(mask)) },
             );
-            self.effects.purpose = Purpose::Shrink;
+            self.shrink(inode);
         }
         let next = chunks.last().map_or(indices.end, |last| last + 1);
         let next = self
@@ -73,7 +72,7 @@ impl Op<'_> {
             self.clear_blocks(id, inode, inode.size.div_ceil(BLOCK)..MAX_FILE_SIZE / BLOCK)?;
         match (std::mem::replace(&mut inode.trimming, !left.is_empty()), inode.trimming) {
             (false, true) => self.put(Table::Orphan.key(id, &[]), &()),
-            (true, false) if inode.links > 0 => self.delete(Table::Orphan.key(id, &[])),
+            (true, false) if !inode.is_nameless() => self.delete(Table::Orphan.key(id, &[])),
             _ => {}
         }
         inode.inline = inode.size == 0 && !inode.trimming;
@@ -88,7 +87,7 @@ impl Op<'_> {
         }
         inode.touch(self.now);
         if size < inode.size {
-            self.effects.purpose = Purpose::Shrink;
+            self.shrink(inode);
         }
         if inode.inline && size <= MAX_INLINE {
             return self.edit_body(id, inode, |body| body.resize(size as usize, 0));
@@ -139,6 +138,7 @@ impl Fs {
         let mut blocks = head.end.div_ceil(BLOCK)..tail.start / BLOCK;
         loop {
             let step = self.change(|op| {
+                let id = op.open_live(id)?;
                 let (mut inode, mut left) = (op.file_to_change(id)?, 0..0);
                 if inode.inline {
                     let within =
@@ -173,11 +173,16 @@ impl Fs {
     ) -> Result<()> {
         let bytes = byte_range(bytes.0, bytes.1)?;
         let mut blocks = bytes.start / BLOCK..bytes.end.div_ceil(BLOCK);
-        let needed = ((blocks.end - blocks.start) * BLOCK)
-            .saturating_sub(self.attributes(id).await?.allocated);
-        if needed > self.usage().free {
+        let allocated = self
+            .change(|op| op.open_live(id).and_then(|id| Ok(op.inode(id)?.attr(id).allocated)))
+            .await?;
+        let needed = ((blocks.end - blocks.start) * BLOCK).saturating_sub(allocated);
+        while needed > self.usage().free {
             self.array.patiently(self.settle()).await??;
-            require(needed <= self.usage().free, FsError::NoSpace)?;
+            // The trash is not emptied for a request that would fail all the same.
+            let (free, trash) = (self.usage().free, self.state.lock().counters.trash.bytes);
+            let may_fit = needed <= free || (needed - free <= trash && self.shed_trash().await?);
+            require(may_fit, FsError::NoSpace)?;
         }
         if zero {
             self.punch_hole(id, bytes.start, bytes.end - bytes.start).await?;
@@ -185,6 +190,7 @@ impl Fs {
         while !blocks.is_empty() {
             let step = blocks.start..blocks.end.min(blocks.start + RESERVE_STEP);
             self.change(|op| {
+                let id = op.open_live(id)?;
                 let mut inode = op.file_to_change(id)?;
                 op.reserve(id, &mut inode, &step)?;
                 if step.end == blocks.end && !keep_size {

@@ -82,8 +82,7 @@ impl Op<'_> {
             }
             let (written, reserved) = view.masks();
             // Pages are views of their write's buffer, so one that is replaced may still take memory.
-            let replaced =
-                view.deltas.last().map_or(0, |delta| delta.written() & mask).count_ones();
+            let replaced = view.deltas.last().map_or(0, |delta| delta.paged() & mask).count_ones();
             if data.len() > BLOCK_SIZE {
                 self.effects.own.cost.memory += u64::from(replaced) * BLOCK;
             }
@@ -101,6 +100,7 @@ impl Op<'_> {
     }
 
     fn write(&mut self, id: InodeId, offset: u64, data: &Bytes) -> Step<()> {
+        let id = self.open_live(id)?;
         let (mut inode, end) = (self.file_to_change(id)?, offset + data.len() as u64);
         if inode.inline && end <= MAX_INLINE {
             self.edit_body(id, &mut inode, |body| {

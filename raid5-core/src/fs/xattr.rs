@@ -3,7 +3,6 @@
 use bytes::Bytes;
 
 use super::acl::{self, Acl};
-use super::admission::Purpose;
 use super::inode::{Inode, SET_GROUP};
 use super::keys::{self, Table};
 use super::layer::Change;
@@ -80,13 +79,17 @@ impl Op<'_> {
 impl Fs {
     pub async fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Bytes> {
         check_name(name)?;
-        self.run(|op| op.xattr(id, &op.inode(id)?, name)).await?.ok_or(FsError::NoAttribute)
+        let value = self.run(|op| op.open(id).and_then(|id| op.xattr(id, &op.inode(id)?, name)));
+        value.await?.ok_or(FsError::NoAttribute)
     }
 
     pub async fn xattr_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>> {
-        let pieces = self.run(|op| match op.inode(id)?.xattr_names {
-            0 => Ok(Vec::new()),
-            _ => op.scan(&Table::Xattr.of(id), MAX_NAMES as usize),
+        let pieces = self.run(|op| {
+            let id = op.open(id)?;
+            match op.inode(id)?.xattr_names {
+                0 => Ok(Vec::new()),
+                _ => op.scan(&Table::Xattr.of(id), MAX_NAMES as usize),
+            }
         });
         let name =
             |(key, _): &(keys::Key, Bytes)| Some(keys::rest(key).strip_suffix(&[0, 0])?.to_vec());
@@ -109,6 +112,7 @@ impl Fs {
             .then(|| Acl::decode(value).ok_or(FsError::Invalid))
             .transpose()?;
         self.change(|op| {
+            let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
             let exists = op.xattr(id, &inode, name)?.is_some();
             require(mode != XattrMode::Create || !exists, FsError::Exists)?;
@@ -138,13 +142,14 @@ impl Fs {
     pub async fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
         self.change(|op| {
+            let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
             let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
             require(is_acl || op.xattr(id, &inode, name)?.is_some(), FsError::NoAttribute)?;
             op.store_xattr(id, &mut inode, name, None)?;
             inode.changed = op.now;
             op.save(id, &inode);
-            op.effects.purpose = Purpose::Shrink;
+            op.shrink(&inode);
             Ok(())
         })
         .await

@@ -9,6 +9,7 @@
 mod cursor;
 mod merge;
 mod node;
+mod release;
 mod store;
 mod walk;
 
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use cursor::{Cursor, Reader};
 pub use node::{MAX_ENTRY_SIZE, NODE_BLOCKS, Node};
+pub use release::NODE_WORK;
 pub use store::{Fetched, Miss, Nodes};
 pub use walk::Visit;
 

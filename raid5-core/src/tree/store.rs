@@ -12,7 +12,7 @@ use crate::block::BLOCK_SIZE;
 
 /// A node is known by its first extent, whose birth is never reused. So the cache is never stale.
 pub struct Nodes {
-    array: Arc<Array>,
+    pub(super) array: Arc<Array>,
     cache: Cache<Extent, Arc<Node>, BySize, FxBuildHasher>,
 }
 

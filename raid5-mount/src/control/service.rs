@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use raid5_core::array::{
     ArrayError, FORMAT_VERSION, Harm, ServerId, ServerLoad, StripeReport, VirtualBlock,
 };
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::control::{
-    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Settings, Status,
+    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Settings, SnapshotList,
+    Status, Trash,
 };
-use raid5_core::fs::{FsError, InodeId};
+use raid5_core::fs::{FsError, InodeId, Undeleted};
 use tarpc::context::Context;
 
 use super::jobs::Jobs;
@@ -135,5 +137,37 @@ impl ControlService for Service {
     async fn unmount(self, _: Context) -> Answer<()> {
         // In a task of its own, so that a caller who goes away does not leave it half done.
         tokio::spawn(async move { self.daemon.unmount().await }).await.map_err(text)?
+    }
+
+    async fn snapshots(self, _: Context) -> SnapshotList {
+        self.daemon.history.snapshots().await
+    }
+
+    async fn snapshot_bytes(self, _: Context, root: InodeId) -> Option<u64> {
+        self.daemon.history.snapshot_bytes(root).await
+    }
+
+    async fn take_snapshot(self, _: Context, name: Bytes) -> Answer<()> {
+        self.daemon.history.take_snapshot(&name).await
+    }
+
+    async fn delete_snapshot(self, _: Context, name: Bytes) -> Answer<()> {
+        self.daemon.history.delete_snapshot(&name).await
+    }
+
+    async fn roll_back(self, _: Context, name: Bytes) -> Answer<Bytes> {
+        self.daemon.history.clone().roll_back(name).await
+    }
+
+    async fn trash(self, _: Context, top: Bytes) -> Answer<Trash> {
+        self.daemon.history.trash(&top).await
+    }
+
+    async fn undelete(self, _: Context, path: Bytes, to: Option<Bytes>) -> Answer<Undeleted> {
+        self.daemon.history.clone().undelete(path, to).await
+    }
+
+    async fn empty_trash(self, _: Context) -> Answer<u64> {
+        self.daemon.history.empty_trash().await
     }
 }

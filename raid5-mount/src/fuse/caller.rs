@@ -21,12 +21,22 @@ impl Caller {
     /// Whether it may keep the setgid bit of a file of this group. Requests do not carry the
     /// supplementary groups.
     pub fn acts_for(self, group: u32) -> bool {
-        let listed = || {
-            let status = std::fs::read(format!("/proc/{}/status", self.pid)).ok()?;
-            let status = String::from_utf8_lossy(&status);
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-            Some(groups.split_whitespace().any(|listed| listed.parse() == Ok(group)))
-        };
-        self.is_root() || self.gid == Some(group) || listed() == Some(true)
+        self.is_root() || self.gid == Some(group) || self.status("Groups:").contains(&group)
+    }
+
+    pub fn thread(self) -> u32 {
+        self.pid
+    }
+
+    pub fn process(self) -> u32 {
+        self.status("Tgid:").first().copied().unwrap_or(self.pid)
+    }
+
+    /// The numbers on one line of its status.
+    fn status(self, label: &str) -> Vec<u32> {
+        let status = std::fs::read(format!("/proc/{}/status", self.pid)).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
+        let line = status.lines().find_map(|line| line.strip_prefix(label)).unwrap_or_default();
+        line.split_whitespace().filter_map(|number| number.parse().ok()).collect()
     }
 }

@@ -5,12 +5,13 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use fuser::{FileHandle, ReplyDirectoryPlus};
+use fuser::{FileHandle, Generation, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 use raid5_core::fs::{FIRST_COOKIE, Fs, InodeId, Result};
 
-use super::replies::{GENERATION, TTL, bare_attr, file_attr};
+use super::replies::{bare_attr, file_attr, generation, ttl};
 
 /// Entries are taken from the filesystem this many at a time, until the reply is full.
 const BATCH: usize = 28;
@@ -50,7 +51,7 @@ impl Listings {
             [(1, ".", id), (2, "..", parent)].into_iter().skip(offset.min(2) as usize)
         {
             let attr = bare_attr(inode.0);
-            let _ = reply.add(attr.ino, cookie, name, &TTL, &attr, GENERATION);
+            let _ = reply.add(attr.ino, cookie, name, &Duration::ZERO, &attr, Generation(0));
         }
         let first = offset.saturating_add(1).max(FIRST_COOKIE);
         let (mut next, mut full) = (first, false);
@@ -63,7 +64,8 @@ impl Listings {
             next = entries.get(BATCH - 1).map_or(end, |last| last.cookie + 1);
             for entry in entries {
                 let (attr, name) = (file_attr(entry.attr), OsStr::from_bytes(&entry.name));
-                full = full || reply.add(attr.ino, entry.cookie, name, &TTL, &attr, GENERATION);
+                let (ttl, generation) = (ttl(&entry.attr), generation(&entry.attr));
+                full = full || reply.add(attr.ino, entry.cookie, name, &ttl, &attr, generation);
                 if full {
                     fs.forget(entry.attr.inode, 1);
                 }

@@ -6,8 +6,10 @@
 
 mod caller;
 mod errno;
+mod kernel;
 mod linger;
 mod listing;
+mod remover;
 mod replies;
 
 use std::ffi::OsStr;
@@ -27,11 +29,15 @@ use tokio::runtime::Handle;
 
 use caller::Caller;
 use errno::errno;
+pub use kernel::Kernel;
 pub use linger::Linger;
 use listing::Listings;
+use remover::Removers;
 use replies::Respond;
 
 const MAX_WRITE: u32 = 1 << 20;
+/// The whole blocks that a reply can count.
+const MAX_COPY: u64 = (1 << 32) - 4096;
 const MAX_BACKGROUND: u16 = 64;
 const REQUIRED: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_DONT_MASK)
@@ -47,6 +53,8 @@ pub struct Adapter {
     runtime: Handle,
     listings: Arc<Listings>,
     linger: Arc<Linger>,
+    kernel: Kernel,
+    removers: Removers,
 }
 
 fn owned(name: &OsStr) -> Vec<u8> {
@@ -58,8 +66,15 @@ fn creator(owner: Owner, umask: u32) -> Creator {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, runtime: Handle, linger: Arc<Linger>) -> Adapter {
-        Adapter { fs, runtime, linger, listings: Arc::default() }
+    pub fn new(fs: Arc<Fs>, runtime: Handle, linger: Arc<Linger>, kernel: Kernel) -> Adapter {
+        Adapter {
+            fs,
+            runtime,
+            linger,
+            kernel,
+            listings: Arc::default(),
+            removers: Removers::default(),
+        }
     }
 
     fn drive(&self, call: impl Future<Output = ()> + Send + 'static) {
@@ -111,7 +126,7 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
         self.answer(parent, reply, async move |fs, id| match fs.lookup(id, &name).await {
-            Err(FsError::NotFound) => Ok(None),
+            Err(FsError::NotFound) if id != InodeId::SNAPSHOTS => Ok(None),
             found => found.map(Some),
         });
     }
@@ -250,14 +265,14 @@ impl Filesystem for Adapter {
         self.answer(inode, reply, async move |fs, id| fs.link(id, InodeId(parent.0), &name).await);
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = owned(name);
-        self.answer(parent, reply, async move |fs, id| fs.unlink(id, &name).await);
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (name, by) = (owned(name), self.removers.of(Caller::of(request), &self.fs));
+        self.answer(parent, reply, async move |fs, id| fs.remove(id, &name, false, by).await);
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = owned(name);
-        self.answer(parent, reply, async move |fs, id| fs.remove_directory(id, &name).await);
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (name, by) = (owned(name), self.removers.of(Caller::of(request), &self.fs));
+        self.answer(parent, reply, async move |fs, id| fs.remove(id, &name, true, by).await);
     }
 
     fn rename(
@@ -315,6 +330,12 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        if InodeId(inode.0).is_in_snapshots() {
+            // No call tells of a writable mapping, so the kernel's page is changed already.
+            let kernel = self.kernel.clone();
+            self.runtime.spawn(async move { kernel.drop_inodes(vec![InodeId(inode.0)]).await });
+            return reply.error(Errno::EROFS);
+        }
         let data = Bytes::copy_from_slice(data);
         // The kernel follows a synchronous write with an fsync, unless it is direct and queued.
         let durable = flags.0 & libc::O_DIRECT != 0 && flags.0 & libc::O_DSYNC != 0;
@@ -330,6 +351,25 @@ impl Filesystem for Adapter {
                 fs.sync().await?;
             }
             Ok(written)
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (source, length) = (InodeId(source.0), length.min(MAX_COPY));
+        self.answer(target, reply, async move |fs, id| {
+            Ok(fs.copy((source, from), (id, to), length).await? as usize)
         });
     }
 

@@ -10,10 +10,8 @@ use fuser::{
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::fs::{Attr, Kind, MAX_NAME, Usage};
 
-/// Every change passes through this kernel, so what it caches stays true.
-pub const TTL: Duration = Duration::from_secs(24 * 3600);
-/// Inode numbers are never reused.
-pub const GENERATION: Generation = Generation(0);
+/// Every change passes through this kernel or is told to it, so what it caches stays true.
+const TTL: Duration = Duration::from_secs(24 * 3600);
 /// Tools size their reads and writes by this.
 const PREFERRED_IO: u32 = 128 << 10;
 /// About what a file costs, for an estimate of how many more fit.
@@ -39,12 +37,15 @@ macro_rules! respond {
 }
 
 respond!(reply: ReplyEmpty, () => (), reply.ok());
-respond!(reply: ReplyAttr, attr => Attr, reply.attr(&TTL, &file_attr(attr)));
-respond!(reply: ReplyEntry, attr => Attr, reply.entry(&TTL, &file_attr(attr), GENERATION));
+respond!(reply: ReplyAttr, attr => Attr, reply.attr(&ttl(&attr), &file_attr(attr)));
+respond!(reply: ReplyEntry, attr => Attr, reply.entry(&ttl(&attr), &file_attr(attr), generation(&attr)));
 // Inode 0 lets the kernel remember that the name does not exist.
-respond!(reply: ReplyEntry, attr => Option<Attr>, reply.entry(&TTL, &attr.map_or(bare_attr(0), file_attr), GENERATION));
+respond!(reply: ReplyEntry, attr => Option<Attr>, match attr {
+    Some(attr) => reply.respond(Ok(attr)),
+    None => reply.entry(&TTL, &bare_attr(0), Generation(0)),
+});
 respond!(reply: ReplyCreate, attr => Attr,
-    reply.created(&TTL, &file_attr(attr), GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE));
+    reply.created(&TTL, &file_attr(attr), generation(&attr), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE));
 respond!(reply: ReplyData, data => Bytes, reply.data(&data));
 respond!(reply: ReplyWrite, written => usize, reply.written(written as u32));
 respond!(reply: ReplyLseek, offset => u64, reply.offset(offset as i64));
@@ -63,6 +64,14 @@ impl Respond<Bytes> for (ReplyXattr, u32) {
             ((reply, _), result) => reply.error(result.err().unwrap_or(Errno::ERANGE)),
         }
     }
+}
+
+pub fn ttl(attr: &Attr) -> Duration {
+    if attr.inode.tops_snapshots() { Duration::ZERO } else { TTL }
+}
+
+pub fn generation(attr: &Attr) -> Generation {
+    Generation(attr.generation.into())
 }
 
 pub fn file_attr(attr: Attr) -> FileAttr {

@@ -99,7 +99,10 @@ async fn populate(fs: &Fs) -> Vec<(&'static [u8], InodeId)> {
         fs.set_xattr(id, ATTRIBUTE, XattrMode::Any, |_| true).await.unwrap();
         made.push((name, id));
     }
-    fs.sync().await.unwrap();
+    fs.keep_trash(Some(Duration::MAX));
+    fs.link(made[0].1, made[2].1, b"removed").await.unwrap();
+    fs.unlink(made[2].1, b"removed").await.unwrap();
+    fs.take_snapshot(b"sound").await.unwrap();
     made
 }
 
@@ -143,6 +146,7 @@ async fn exercise(fs: &Fs, name: &[u8], id: InodeId) {
     }
     let _ = fs.xattr_names(id).await;
     let _ = fs.set_xattr(id, ATTRIBUTE, XattrMode::Any, |_| true).await;
+    let _ = fs.copy((id, 0), (id, 1 << 20), 10_000).await;
     let _ = fs.write(id, size, b"more").await;
     let _ = fs.allocate(id, (20_000, 5000), false, false).await;
     let _ = fs.set_attributes(id, SetAttr { size: Some(5), mode: Some(0), ..<_>::default() }).await;
@@ -151,6 +155,16 @@ async fn exercise(fs: &Fs, name: &[u8], id: InodeId) {
     let _ = fs.rename((ROOT, name), (ROOT, b"moved"), RenameMode::Replace).await;
     let _ = fs.unlink(ROOT, b"moved").await;
     fs.usage();
+}
+
+async fn exercise_history(fs: &Fs) {
+    let _ = fs.list_trash(b"", 1 << 20).await;
+    let _ = fs.undelete(b"", None, drop).await;
+    let _ = fs.empty_trash().await;
+    let _ = fs.roll_back(b"sound", b"spoilt").await;
+    let _ = fs.roll_back(b"spoilt", b"again").await;
+    let _ = fs.list(InodeId::SNAPSHOTS, 0..u64::MAX, 100).await;
+    let _ = fs.delete_snapshot(b"sound").await;
 }
 
 libfuzzer_sys::fuzz_target!(|edits: Vec<(u8, Edit)>| {
@@ -165,6 +179,7 @@ libfuzzer_sys::fuzz_target!(|edits: Vec<(u8, Edit)>| {
             for (name, id) in [(&b"missing"[..], ROOT)].into_iter().chain(made) {
                 exercise(&fs, name, id).await;
             }
+            exercise_history(&fs).await;
             let _ = fs.close().await;
         }
         array.stop();

@@ -7,7 +7,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 use super::command::note;
-use super::{Outcome, command, run, scratch, wait_until};
+use super::{Outcome, command, free_space, run, scratch, wait_until};
 
 /// Its fields may be changed, and take effect at the next command.
 #[derive(Clone)]
@@ -132,6 +132,17 @@ impl Mount {
     pub fn locate(&self, path: &str, offset: u64) -> (u64, usize) {
         let place = self.json(&format!("locate {path} --offset {offset}"));
         (place["block"].as_u64().unwrap(), place["server"].as_u64().unwrap() as usize)
+    }
+
+    /// What `snapshot list` shows, oldest first.
+    pub fn snapshots(&self) -> Vec<Value> {
+        self.json("snapshot list")["snapshots"].as_array().unwrap().clone()
+    }
+
+    /// Waits until `df` shows exactly `bytes` as free.
+    #[track_caller]
+    pub fn await_free_space(&self, bytes: u64) {
+        wait_until(&format!("{bytes} bytes are free"), || free_space(&self.point) == bytes);
     }
 
     /// Demands that the volume become healthy, and that the deepest check then find nothing.

@@ -2,13 +2,19 @@
 
 use std::collections::BTreeMap;
 
-use raid5_core::fs::{Attr, Creator, Fs, InodeId, Kind, NewInode, Result, SetAttr, XattrMode};
+use raid5_core::fs::{
+    Attr, Creator, Fs, InodeId, Kind, NewInode, Remover, Result, SNAPSHOTS_NAME, SetAttr, XattrMode,
+};
 
-use super::operation::pattern;
+use super::history::{SNAPSHOTS, trash_path};
+use super::operation::{pattern, remover};
 use super::{Contents, File, Operation, Path};
 
 /// Long, so that a few names fill a node.
 fn name(component: u8) -> Vec<u8> {
+    if component == SNAPSHOTS {
+        return SNAPSHOTS_NAME.to_vec();
+    }
     vec![component; 1 + usize::from(component % 3) * 127]
 }
 
@@ -43,10 +49,23 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
             let (id, (directory, name)) = (resolve(fs, from).await?, parent(fs, to).await?);
             forgotten(fs, fs.link(id, directory, &name).await?);
         }
-        Operation::Remove { path, as_directory } => match (parent(fs, path).await?, as_directory) {
-            ((directory, name), true) => fs.remove_directory(directory, &name).await?,
-            ((directory, name), false) => fs.unlink(directory, &name).await?,
-        },
+        Operation::Remove { path, as_directory } => {
+            let (directory, name) = parent(fs, path).await?;
+            fs.remove(directory, &name, *as_directory, Remover(remover(path))).await?;
+        }
+        Operation::Copy { from, to, length } => {
+            let from = (resolve(fs, &from.0).await?, from.1 as u64);
+            let to = (resolve(fs, &to.0).await?, to.1 as u64);
+            return Ok(operation.shortened(fs.copy(from, to, *length as u64).await? as usize));
+        }
+        Operation::TakeSnapshot { name: letter } => fs.take_snapshot(&name(*letter)).await?,
+        Operation::DeleteSnapshot { name: letter } => fs.delete_snapshot(&name(*letter)).await?,
+        Operation::RollBack { to, saved } => fs.roll_back(&name(*to), &name(*saved)).await?,
+        Operation::Undelete { path, .. } => {
+            let path = Vec::from_iter(path.iter().copied().map(name)).join(&b'/');
+            fs.undelete(&path, None, drop).await?;
+        }
+        Operation::EmptyTrash { .. } => _ = fs.empty_trash().await?,
         Operation::Rename { from, to, mode } => {
             let (from, to) = (parent(fs, from).await?, parent(fs, to).await?);
             fs.rename((from.0, &from.1), (to.0, &to.1), *mode).await?;
@@ -95,6 +114,14 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
 pub async fn survey(fs: &Fs) -> Result<Contents> {
     let mut contents = Contents::new();
     let mut pending = vec![(Path::new(), fs.attributes(InodeId::ROOT).await?)];
+    for entry in fs.list(InodeId::SNAPSHOTS, 0..u64::MAX, usize::MAX).await? {
+        fs.forget(entry.attr.inode, 1);
+        pending.push((vec![SNAPSHOTS, entry.name[0]], entry.attr));
+    }
+    for (age, entry) in fs.list_trash(b"", usize::MAX).await?.entries.into_iter().enumerate() {
+        let path = Vec::from_iter(entry.path.split(|byte| *byte == b'/').map(|name| name[0]));
+        pending.push((trash_path(age, entry.by.0, &path), entry.attr));
+    }
     while let Some((path, Attr { inode, kind, mode, links, size, .. })) = pending.pop() {
         let mut xattrs = BTreeMap::new();
         for name in fs.xattr_names(inode).await? {

@@ -1,6 +1,7 @@
 //! A filesystem simple enough to be obviously right, to compare the real one with.
 
 mod driver;
+mod history;
 mod operation;
 
 use std::collections::BTreeMap;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use raid5_core::fs::{FsError, Kind, RenameMode};
 
 pub use driver::{perform, resolve, survey};
+use history::Removed;
 pub use operation::{Mix, Operation};
 
 /// Each byte is the name of one component. The root is empty.
@@ -30,6 +32,10 @@ pub struct File {
 pub struct Model {
     names: BTreeMap<Path, u64>,
     files: BTreeMap<u64, File>,
+    snapshots: BTreeMap<u8, Arc<Model>>,
+    keeps_trash: bool,
+    /// Oldest first.
+    trash: Vec<Removed>,
 }
 
 type Outcome<T = ()> = Result<T, FsError>;
@@ -39,6 +45,11 @@ fn require(condition: bool, otherwise: FsError) -> Outcome {
 }
 
 impl File {
+    fn require_regular(&self) -> Outcome {
+        require(self.kind != Kind::Directory, FsError::IsDirectory)?;
+        require(self.kind == Kind::File, FsError::Invalid)
+    }
+
     fn new(kind: Kind, data: Vec<u8>) -> File {
         File { kind, mode: 0o755, links: 0, data: data.into(), xattrs: BTreeMap::new() }
     }
@@ -49,23 +60,26 @@ impl Default for Model {
         Model {
             names: [(Path::new(), 0)].into(),
             files: [(0, File::new(Kind::Directory, Vec::new()))].into(),
+            snapshots: BTreeMap::new(),
+            keeps_trash: false,
+            trash: Vec::new(),
         }
     }
 }
 
 impl Model {
-    pub fn contents(&self) -> Contents {
+    pub fn live_contents(&self) -> Contents {
         let file = |path: &Path, number: u64| {
             let file = &self.files[&number];
             let links = if file.kind == Kind::Directory {
                 2 + self
                     .children(path)
                     .filter(|child| self.kind(child) == Some(Kind::Directory))
-                    .count()
+                    .count() as u32
             } else {
-                self.names.values().filter(|other| **other == number).count()
+                self.names_of(number)
             };
-            File { links: links as u32, ..file.clone() }
+            File { links, ..file.clone() }
         };
         self.names.iter().map(|(path, number)| (path.clone(), file(path, *number))).collect()
     }
@@ -84,6 +98,16 @@ impl Model {
 
     pub fn inodes(&self) -> u64 {
         self.files.len() as u64
+    }
+
+    fn names_of(&self, number: u64) -> u32 {
+        self.names.values().filter(|other| **other == number).count() as u32
+    }
+
+    fn drop_if_nameless(&mut self, number: u64) {
+        if self.names_of(number) == 0 && self.trash.iter().all(|removed| removed.file != number) {
+            self.files.remove(&number);
+        }
     }
 
     fn children(&self, path: &[u8]) -> impl Iterator<Item = &Path> {
@@ -112,20 +136,44 @@ impl Model {
 
     fn data_mut(&mut self, path: &[u8]) -> Outcome<&mut Vec<u8>> {
         let file = self.file_mut(path)?;
-        require(file.kind != Kind::Directory, FsError::IsDirectory)?;
-        require(file.kind == Kind::File, FsError::Invalid)?;
+        file.require_regular()?;
         Ok(Arc::make_mut(&mut file.data))
     }
 
-    fn remove(&mut self, path: &[u8], as_directory: bool) -> Outcome {
+    fn remove(&mut self, path: &[u8], as_directory: bool, by: u32) -> Outcome {
         let number = self.find(path)?;
         let is_directory = self.files[&number].kind == Kind::Directory;
         require(as_directory || !is_directory, FsError::IsDirectory)?;
         require(!as_directory || is_directory, FsError::NotDirectory)?;
         require(self.children(path).next().is_none(), FsError::NotEmpty)?;
         self.names.remove(path);
-        if !self.names.values().any(|other| *other == number) {
-            self.files.remove(&number);
+        if let Some((name, parent)) = path.split_last().filter(|_| self.keeps_trash) {
+            self.trash.push(Removed {
+                directory: self.names[parent],
+                name: *name,
+                file: number,
+                by,
+            });
+        }
+        self.drop_if_nameless(number);
+        Ok(())
+    }
+
+    fn copy(&mut self, from: (&[u8], usize), to: (&[u8], usize), length: usize) -> Outcome {
+        let (source, target) = (self.data_at(from.0)?, self.data_at(to.0)?);
+        target.require_regular().and(source.require_regular())?;
+        let bytes = Vec::from_iter(source.data.iter().skip(from.1).take(length).copied());
+        let overlaps =
+            self.names.get(from.0) == self.names.get(to.0) && from.1.abs_diff(to.1) < bytes.len();
+        require(!overlaps, FsError::Invalid)?;
+        self.write(to.0, to.1, &bytes)
+    }
+
+    fn write(&mut self, path: &[u8], offset: usize, bytes: &[u8]) -> Outcome {
+        let data = self.data_mut(path)?;
+        if !bytes.is_empty() {
+            data.resize(data.len().max(offset + bytes.len()), 0);
+            data[offset..][..bytes.len()].copy_from_slice(bytes);
         }
         Ok(())
     }
@@ -143,7 +191,7 @@ impl Model {
         if mode == RenameMode::Exchange {
             require(!from.starts_with(to), FsError::Invalid)?;
         } else if target.is_some() {
-            self.remove(to, self.files[&source].kind == Kind::Directory)?;
+            self.remove(to, self.files[&source].kind == Kind::Directory, 0)?;
         }
         let moved =
             |(path, number): (Path, u64)| match (path.strip_prefix(from), path.strip_prefix(to)) {
@@ -157,7 +205,6 @@ impl Model {
 
     /// Changes nothing if it fails.
     pub fn apply(&mut self, operation: &Operation) -> Outcome {
-        let cover = |data: &mut Vec<u8>, end: usize| data.resize(data.len().max(end), 0);
         match operation {
             Operation::Create { path, kind } => {
                 require(self.entry(path)?.is_none(), FsError::Exists)?;
@@ -173,12 +220,22 @@ impl Model {
                 require(self.entry(to)?.is_none(), FsError::Exists)?;
                 self.names.insert(to.clone(), number);
             }
-            Operation::Remove { path, as_directory } => self.remove(path, *as_directory)?,
+            Operation::Remove { path, as_directory } => {
+                self.remove(path, *as_directory, operation::remover(path))?
+            }
+            Operation::Copy { from, to, length } => {
+                self.copy((&from.0, from.1), (&to.0, to.1), *length)?
+            }
+            Operation::TakeSnapshot { name } => self.take_snapshot(*name)?,
+            Operation::DeleteSnapshot { name } => {
+                _ = self.snapshots.remove(name).ok_or(FsError::NotFound)?
+            }
+            Operation::RollBack { to, saved } => self.roll_back(*to, *saved)?,
+            Operation::Undelete { path, limit } => self.undelete(path, *limit)?,
+            Operation::EmptyTrash { limit } => self.empty_trash(*limit),
             Operation::Rename { from, to, mode } => self.rename(from, to, *mode)?,
             Operation::Write { path, offset, length, seed } => {
-                let data = self.data_mut(path)?;
-                cover(data, offset + length);
-                data[*offset..][..*length].copy_from_slice(&operation::pattern(*seed, *length));
+                self.write(path, *offset, &operation::pattern(*seed, *length))?
             }
             Operation::Truncate { path, size } => self.data_mut(path)?.resize(*size, 0),
             Operation::Punch { path, offset, length } => {
@@ -189,7 +246,8 @@ impl Model {
                     .for_each(|byte| *byte = 0);
             }
             Operation::Allocate { path, offset, length, keep_size } => {
-                cover(self.data_mut(path)?, if *keep_size { 0 } else { offset + length });
+                let data = self.data_mut(path)?;
+                data.resize(data.len().max(if *keep_size { 0 } else { offset + length }), 0);
             }
             Operation::Chmod { path, mode } => self.file_mut(path)?.mode = *mode,
             Operation::SetXattr { path, name, length: Some(length) } => {

@@ -1,8 +1,10 @@
 //! The changes that tests make, drawn at random.
 
 use fastrand::Rng;
+use raid5_core::block::BLOCK_SIZE;
 use raid5_core::fs::{Kind, RenameMode};
 
+use super::history::SNAPSHOTS;
 use super::{Model, Path};
 
 #[derive(Clone, Debug)]
@@ -55,6 +57,30 @@ pub enum Operation {
         name: Vec<u8>,
         length: Option<usize>,
     },
+    /// Each end is a path and an offset. The source may be in a snapshot.
+    Copy {
+        from: (Path, usize),
+        to: (Path, usize),
+        length: usize,
+    },
+    TakeSnapshot {
+        name: u8,
+    },
+    DeleteSnapshot {
+        name: u8,
+    },
+    RollBack {
+        to: u8,
+        saved: u8,
+    },
+    /// The limits say after how many entries a crash ends these two.
+    Undelete {
+        path: Path,
+        limit: usize,
+    },
+    EmptyTrash {
+        limit: usize,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -62,6 +88,13 @@ pub struct Mix {
     /// Beyond this many names, more are removed than made.
     pub names: usize,
     pub file_size: usize,
+    /// No more are taken than this.
+    pub snapshots: usize,
+}
+
+/// Who removes a path. Most are removed by one program.
+pub fn remover(path: &[u8]) -> u32 {
+    1 + u32::from(path.last().is_some_and(|name| name % 4 == 0))
 }
 
 /// A shorter pattern of one seed is the start of a longer one.
@@ -104,7 +137,7 @@ impl Operation {
         let (path, offset) = (pick(random, Some(Kind::File)), position(random, mix.file_size));
         let length = position(random, mix.file_size / 3).max(1);
         let crowded = model.paths().count() > mix.names;
-        match random.u8(..24) {
+        match random.u8(..30) {
             0..=3 if !crowded => Operation::Create { path: fresh(random), kind: Kind::File },
             4 if !crowded => {
                 let kind = [Kind::Directory, Kind::Directory, Kind::Symlink, Kind::Fifo]
@@ -134,16 +167,92 @@ impl Operation {
                 let name = [&b"user.a"[..], b"user.ab"][random.usize(..2)].to_vec();
                 Operation::SetXattr { path: pick(random, None), name, length }
             }
+            17 | 18 => Operation::random_copy(random, model, (path, offset), mix),
+            19 | 20 if mix.snapshots > 0 => Operation::random_on_snapshots(random, model, mix),
+            21 | 22 if let Some(mut path) = random.choice(model.trash_paths()) => {
+                match random.u8(..12) {
+                    0 => Operation::EmptyTrash { limit: usize::MAX },
+                    choice => {
+                        path.truncate(if choice < 5 {
+                            random.usize(..=path.len())
+                        } else {
+                            path.len()
+                        });
+                        Operation::Undelete { path, limit: usize::MAX }
+                    }
+                }
+            }
             _ => Operation::Write { path, offset, length, seed: random.u64(..) },
         }
     }
 
-    /// The same write, cut short.
+    /// Mostly one that can share blocks.
+    fn random_copy(random: &mut Rng, model: &Model, mut to: (Path, usize), mix: Mix) -> Operation {
+        let (top, model) = match random.choice(model.snapshots()).filter(|_| random.bool()) {
+            Some((name, snapshot)) => (vec![SNAPSHOTS, *name], &**snapshot),
+            None => (Path::new(), model),
+        };
+        let size = |path: &Path| model.file(path).map_or(0, |file| file.data.len());
+        let source = random.choice(Vec::from_iter(model.paths().filter(|path| size(path) > 0)));
+        let source = source.cloned().unwrap_or_default();
+        let mut offset = position(random, size(&source));
+        match random.u8(..4) {
+            0 => {}
+            1 => (offset, to.1) = (0, 0),
+            _ => to.1 = to.1 / BLOCK_SIZE * BLOCK_SIZE + offset % BLOCK_SIZE,
+        }
+        let length = if random.bool() { size(&source) } else { position(random, mix.file_size) };
+        let length = length.min((mix.file_size * 4 / 3).saturating_sub(to.1));
+        Operation::Copy { from: ([top, source].concat(), offset), to, length }
+    }
+
+    fn random_on_snapshots(random: &mut Rng, model: &Model, mix: Mix) -> Operation {
+        let (fresh, is_full) = (random.u8(b'a'..=b'z'), model.snapshots().len() >= mix.snapshots);
+        let name = random.choice(model.snapshots().keys()).copied();
+        let name = name.filter(|_| random.u8(..20) > 0).unwrap_or(fresh);
+        match random.u8(..6) {
+            0 if !is_full => Operation::RollBack { to: name, saved: fresh },
+            1..=4 if !is_full => Operation::TakeSnapshot { name: fresh },
+            _ => Operation::DeleteSnapshot { name },
+        }
+    }
+
+    /// Whether it is durable once it has succeeded.
+    pub fn commits(&self) -> bool {
+        use Operation::*;
+        matches!(self, TakeSnapshot { .. } | DeleteSnapshot { .. } | RollBack { .. })
+    }
+
+    /// Whether some of it may take effect although it fails for lack of servers.
+    pub fn may_outlast_failure(&self) -> bool {
+        self.commits() || matches!(self, Operation::Undelete { .. } | Operation::EmptyTrash { .. })
+    }
+
+    /// What a crash may leave of it in `model`, short of all. A write to a nearly full volume goes
+    /// in pieces, and a copy shares the whole blocks between its two ends apart from them.
+    pub fn parts(&self, model: &Model) -> Vec<Operation> {
+        let blocks = |first: usize| (first..self.length()).step_by(BLOCK_SIZE);
+        let lengths: Vec<_> = match self {
+            Operation::Copy { to, .. } => {
+                blocks(BLOCK_SIZE).chain(blocks(BLOCK_SIZE - to.1 % BLOCK_SIZE)).collect()
+            }
+            Operation::Undelete { .. } | Operation::EmptyTrash { .. } => {
+                (1..model.trash_paths().len()).collect()
+            }
+            _ => blocks(BLOCK_SIZE).collect(),
+        };
+        lengths.into_iter().map(|length| self.shortened(length)).collect()
+    }
+
+    /// The same, cut short.
     pub fn shortened(&self, length: usize) -> Operation {
         match self.clone() {
             Operation::Write { path, offset, seed, .. } => {
                 Operation::Write { path, offset, length, seed }
             }
+            Operation::Copy { from, to, .. } => Operation::Copy { from, to, length },
+            Operation::Undelete { path, .. } => Operation::Undelete { path, limit: length },
+            Operation::EmptyTrash { .. } => Operation::EmptyTrash { limit: length },
             other => other,
         }
     }
@@ -151,7 +260,9 @@ impl Operation {
     /// The bytes of file data that it may need room for.
     pub fn length(&self) -> usize {
         match self {
-            Operation::Write { length, .. } | Operation::Allocate { length, .. } => *length,
+            Operation::Write { length, .. }
+            | Operation::Allocate { length, .. }
+            | Operation::Copy { length, .. } => *length,
             _ => 0,
         }
     }

@@ -54,20 +54,27 @@ pub async fn require_sound_stripes(array: &Array) -> Verdict {
     Ok(())
 }
 
-/// Every stripe is whole, every block has the owners it should, and no inode has leaked.
-pub async fn require_whole(fs: &Fs, model: &Model) -> Verdict {
-    require_sound_stripes(fs.array()).await?;
+pub async fn require_right_owners(fs: &Fs) -> Verdict {
     let audit = fs.audit().await.map_err(failed("the audit"))?;
     if audit != Audit::default() {
-        return Err(format!("the tree and the space map disagree: {audit:?}"));
+        return Err(format!("the trees and the space map disagree: {audit:?}"));
     }
+    Ok(())
+}
+
+/// Every stripe is whole, every block has the owners it should, no inode has leaked, and deleted
+/// snapshots go away.
+pub async fn require_whole(fs: &Fs, model: &Model) -> Verdict {
+    require_sound_stripes(fs.array()).await?;
+    require_right_owners(fs).await?;
     let start = Instant::now();
-    while fs.usage().inodes != model.inodes() {
+    while fs.usage().inodes != model.inodes() || fs.snapshots_being_freed() > 0 {
         if start.elapsed() > MEND_TIME {
             return Err(format!(
-                "there are {} inodes, and should be {}",
+                "there are {} inodes, which should be {}, and {} snapshots being freed",
                 fs.usage().inodes,
-                model.inodes()
+                model.inodes(),
+                fs.snapshots_being_freed()
             ));
         }
         sleep(Duration::from_millis(100)).await;

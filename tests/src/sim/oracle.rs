@@ -1,7 +1,5 @@
 //! Knows every state that the filesystem may be in after a crash.
 
-use raid5_core::block::BLOCK_SIZE;
-
 use crate::model::{Contents, Model, Operation, difference};
 
 /// The states from the last that is known to be durable up to the present.
@@ -32,7 +30,11 @@ impl Oracle {
         self.present
             .apply(&done)
             .map_err(|error| format!("{done:?} succeeded, and should fail: {error}"))?;
-        self.since.push(done);
+        if done.commits() {
+            self.all_durable();
+        } else {
+            self.since.push(done);
+        }
         Ok(())
     }
 
@@ -50,11 +52,10 @@ impl Oracle {
         let states: Vec<_> = states.collect();
         let whole =
             states.iter().rev().map(|(_, _, after)| after.clone()).chain([self.durable.clone()]);
-        // A write to a nearly full volume goes in pieces.
         let partial = states.iter().flat_map(|(before, operation, _)| {
-            (BLOCK_SIZE..operation.length()).step_by(BLOCK_SIZE).map(|length| {
+            operation.parts(before).into_iter().map(|part| {
                 let mut model = before.clone();
-                let _ = model.apply(&operation.shortened(length));
+                let _ = model.apply(&part);
                 model
             })
         });

@@ -21,6 +21,8 @@ const SPELLS: usize = 8;
 const COMMIT_TIME: Duration = Duration::from_secs(5);
 /// Metadata, and the rounding of a write to blocks.
 const SPACE_SLACK: usize = 4 * BLOCK_SIZE;
+/// With less free than this, the past is given up, as the model's trash does not give way.
+const TRASH_ROOM: u64 = 2 << 20;
 const SHAPES: [(Level, usize, Option<usize>); 10] = [
     (Level::Five, 3, None),
     (Level::Five, 3, None),
@@ -77,6 +79,7 @@ struct Run {
     shape: Shape,
     /// The volume is kept nearly full, so that it must refill stripes.
     crowded: bool,
+    mix: Mix,
     oracle: Oracle,
     faults: Faults,
     mounted: Option<Mounted>,
@@ -93,12 +96,16 @@ pub async fn run(seed: u64) -> Verdict<Tally> {
     let data_share = (servers * geometry.data()) as u64 * 100 / u64::from(geometry.width);
     let shape =
         Shape { level, servers, width, server_size: (400 << 10) + (700 << 20) / data_share };
+    let crowded = random.u8(..4) == 0;
+    let mix = Mix { names: 24, file_size: 60_000, snapshots: [0, 3][random.usize(..2)] };
+    let model = Model::with_trash(!crowded && random.u8(..3) == 0);
     let mut run = Run {
         world: World::new(shape, seed).await,
         shape,
-        crowded: random.u8(..4) == 0,
+        crowded,
+        mix,
         random,
-        oracle: Oracle::new(Model::default()),
+        oracle: Oracle::new(model),
         faults: Faults::new(Weather::Victims(Vec::new())),
         mounted: None,
         deposed: None,
@@ -193,6 +200,7 @@ impl Run {
             attempt => attempt?,
         };
         self.oracle.recovered(&contents)?;
+        mounted.fs.keep_trash(self.oracle.present().keeps_trash().then_some(Duration::MAX));
         Ok(self.mounted.insert(mounted).fs.clone())
     }
 
@@ -229,8 +237,18 @@ impl Run {
         let expected = self.oracle.present().clone().apply(&operation);
         self.oracle.begin(&operation);
         let outcome = model::perform(fs, &operation).await;
+        if operation.may_outlast_failure()
+            && outcome.as_ref().is_err_and(|error| self.excuses(error))
+        {
+            // The next mount shows what came of it.
+            self.mounted = None;
+            return Ok(());
+        }
         self.oracle.end(outcome.clone().ok())?;
-        let frees = matches!(operation, Operation::Remove { .. });
+        let frees = match operation {
+            Operation::Remove { .. } => self.oracle.present().snapshots().is_empty(),
+            _ => matches!(operation, Operation::DeleteSnapshot { .. }),
+        };
         match outcome {
             Err(FsError::NoSpace)
                 if !frees && (fs.usage().free as usize) < operation.length() + SPACE_SLACK =>
@@ -311,17 +329,25 @@ impl Run {
                 }
                 20..=36 if self.crowded => self.scatter(&fs).await?,
                 _ => {
-                    let operation = Operation::random(
-                        &mut self.random,
-                        self.oracle.present(),
-                        Mix { names: 24, file_size: 60_000 },
-                    );
+                    let operation = self.next_operation(&fs);
                     self.perform(&fs, operation).await?;
                 }
             }
         }
         drop(scrub);
         Ok(())
+    }
+
+    fn next_operation(&mut self, fs: &Fs) -> Operation {
+        let model = self.oracle.present();
+        let is_tight = model.keeps_trash() && fs.usage().free < TRASH_ROOM;
+        match model.snapshots().keys().next() {
+            _ if is_tight && !model.trash_paths().is_empty() => {
+                Operation::EmptyTrash { limit: usize::MAX }
+            }
+            Some(&name) if is_tight => Operation::DeleteSnapshot { name },
+            _ => Operation::random(&mut self.random, model, self.mix),
+        }
     }
 
     /// Overwrites single blocks here and there, which leaves dead columns in many stripes.

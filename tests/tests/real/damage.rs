@@ -87,7 +87,7 @@ fn rot_in_the_files_of_a_server_never_reaches_a_reader() {
 }
 
 /// Damages a block and all the parity of its stripe.
-fn destroy(mount: &Mount, block: u64, parity: usize) {
+pub fn destroy(mount: &Mount, block: u64, parity: usize) {
     for _ in 0..parity {
         mount.admin(&format!("corrupt-block {block} --parity")).succeeded();
     }

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use raid5_tests::harness::*;
 
 /// Appends until `write` says `ENOSPC`, which `fsync` must never do, and returns the size reached.
-fn fill(path: &str, pattern: Pattern) -> u64 {
+pub fn fill(path: &str, pattern: Pattern) -> u64 {
     let (mut file, mut size) = (File::create(path).unwrap(), 0);
     let refusal = loop {
         match file.write(&pattern.bytes(size, 256 * KIB)) {

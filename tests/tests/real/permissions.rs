@@ -5,12 +5,12 @@ use raid5_tests::harness::*;
 pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
 
 #[track_caller]
-fn nobody_may(line: &str) {
+pub fn nobody_may(line: &str) {
     run(&format!("{AS_NOBODY} {line}")).succeeded();
 }
 
 #[track_caller]
-fn nobody_may_not(line: &str, why: &str) {
+pub fn nobody_may_not(line: &str, why: &str) {
     run(&format!("{AS_NOBODY} {line}")).refused(1, &[why]);
 }
 

@@ -72,12 +72,19 @@ fn three_servers_become_six_at_level_6_lose_one_and_survive_two_more() {
         write_files(0..40);
         sh("cp -a /usr/include/linux raid/tree");
         let tree = fingerprint("raid/tree");
+        // Only the first snapshot holds these, and the second is taken between two moves.
+        write_files(40..48);
+        let past = fingerprint("raid");
+        sh("raid5-admin snapshot create three && rm raid/4[0-7]");
+        let mut six = String::new();
         beside_fsx(|| {
             for id in 3..6 {
                 let address = cluster.start_blank(128);
                 assert_eq!(cluster.mount.json(&format!("add {address}"))["id"], id);
             }
             assert_eq!(cluster.mount.json("show config")["width"], 6);
+            cluster.mount.admin("snapshot create six").succeeded();
+            six = fingerprint("raid/.snapshots/six");
             cluster.mount.admin("reshape --level 6").succeeded();
             assert_eq!(cluster.mount.status()["spare_failures"], 2);
             cluster.mount.admin("remove 1").succeeded();
@@ -98,6 +105,7 @@ fn three_servers_become_six_at_level_6_lose_one_and_survive_two_more() {
         assert_eq!(listed(&cluster.mount, "state"), states);
         check_files(0..40);
         assert_eq!((fingerprint("raid/tree"), fingerprint("raid")), (tree, everything));
+        assert_eq!(["raid/.snapshots/three", "raid/.snapshots/six"].map(fingerprint), [past, six]);
     });
 }
 

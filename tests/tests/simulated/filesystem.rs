@@ -18,11 +18,11 @@ fn filesystem_matches_its_model() {
         block_on(async {
             let (mut random, world) = (Rng::with_seed(seed), world(Level::Five, 4, 64 << 20).await);
             let (mut mounted, mut fs) = mount(&world).await;
-            let (mut model, empty) = (Model::default(), fs.usage());
-            let mix =
-                [Mix { names: 12, file_size: 1_200_000 }, Mix { names: 150, file_size: 10_000 }]
-                    [seed as usize % 2];
+            let (mut model, empty) = (Model::with_trash(seed & 4 != 0), fs.usage());
+            let (names, file_size) = [(12, 1_200_000), (150, 10_000)][seed as usize % 2];
+            let mix = Mix { names, file_size, snapshots: if seed & 2 != 0 { 4 } else { 0 } };
             for step in 0..1500 {
+                fs.keep_trash(model.keeps_trash().then_some(Duration::MAX));
                 let operation = Operation::random(&mut random, &model, mix);
                 let outcome = model::perform(&fs, &operation).await.map(drop);
                 assert_eq!(
@@ -46,11 +46,15 @@ fn filesystem_matches_its_model() {
                             "seed {seed}, step {step}"
                         );
                     }
+                    19 => checks::require_right_owners(&fs).await.unwrap(),
                     _ => {}
                 }
             }
             checks::require_whole(&fs, &model).await.unwrap();
-            for (path, file) in model.contents().into_iter().skip(1).rev() {
+            for snapshot in fs.snapshots() {
+                fs.delete_snapshot(&snapshot.name).await.unwrap();
+            }
+            for (path, file) in model.live_contents().into_iter().skip(1).rev() {
                 model::perform(
                     &fs,
                     &Operation::Remove { path, as_directory: file.kind == Kind::Directory },
@@ -61,6 +65,7 @@ fn filesystem_matches_its_model() {
             for name in fs.xattr_names(InodeId::ROOT).await.unwrap() {
                 fs.remove_xattr(InodeId::ROOT, &name).await.unwrap();
             }
+            fs.empty_trash().await.unwrap();
             assert_eq!(fs.settled_usage().await, empty, "seed {seed}");
             drop(mounted);
         });

@@ -2,6 +2,7 @@
 
 mod campaign;
 mod filesystem;
+mod history;
 mod pauses;
 mod rules;
 mod tree;

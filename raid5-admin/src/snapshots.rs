@@ -1,0 +1,100 @@
+//! The `snapshot` commands.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+
+use anyhow::Result;
+use raid5_core::config::Size;
+use raid5_core::control::{SnapshotList, write_out_mapped_pages};
+use raid5_core::protocol::wire::context;
+use serde_json::json;
+
+use crate::client::{Mount, ask, call};
+use crate::output::{Report, counted, printable, table};
+
+#[derive(clap::Subcommand)]
+pub enum SnapshotCommand {
+    /// Keep the volume as it is now, read-only, under .snapshots/NAME
+    Create {
+        /// Any name that a file could have
+        name: OsString,
+    },
+    /// Show each snapshot's time, and the space that deleting it would free
+    List,
+    /// Delete a snapshot, and free its space in the background
+    Delete {
+        /// As `snapshot list` shows it
+        name: OsString,
+    },
+    /// Save the present as a snapshot, and make the volume what it was in NAME
+    Rollback {
+        /// As `snapshot list` shows it
+        name: OsString,
+    },
+}
+
+pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
+    let bytes = |name: &OsString| name.as_bytes().to_vec().into();
+    let shown = |name: &OsString| printable(name.as_bytes());
+    match command {
+        SnapshotCommand::List => list(mount).await,
+        SnapshotCommand::Create { name } => {
+            write_out_mapped_pages(mount.root());
+            ask(mount.service.take_snapshot(context(), bytes(&name))).await?;
+            let path = format!("{}/.snapshots/{}", mount.path(), shown(&name));
+            Ok(Report::new(
+                format!("Created {path}."),
+                json!({ "name": shown(&name), "path": path }),
+            ))
+        }
+        SnapshotCommand::Delete { name } => {
+            ask(mount.service.delete_snapshot(context(), bytes(&name))).await?;
+            let text = format!(
+                "Deleted the snapshot {}. Its space is freed in the background.",
+                shown(&name)
+            );
+            Ok(Report::new(text, json!({ "name": shown(&name) })))
+        }
+        SnapshotCommand::Rollback { name } => {
+            write_out_mapped_pages(mount.root());
+            let saved = printable(&ask(mount.service.roll_back(context(), bytes(&name))).await?);
+            let text = format!(
+                "Rolled back to {}. To undo that, run: raid5-admin snapshot rollback {saved}",
+                shown(&name)
+            );
+            Ok(Report::new(text, json!({ "name": shown(&name), "saved": saved })))
+        }
+    }
+}
+
+async fn list(mount: &Mount) -> Result<Report> {
+    let SnapshotList { snapshots, being_freed } = call(mount.service.snapshots(context())).await?;
+    let (mut rows, mut objects) = (Vec::new(), Vec::new());
+    for snapshot in snapshots {
+        // One that cannot be measured can still be deleted, so it must show.
+        let frees = call(mount.service.snapshot_bytes(context(), snapshot.root)).await?;
+        let (name, time) = (printable(&snapshot.name), snapshot.time.to_string());
+        objects.push(
+            json!({ "name": name, "time": time, "frees": frees, "schedule": snapshot.period }),
+        );
+        rows.push([
+            name,
+            time,
+            frees.map_or("unknown".to_owned(), |bytes| Size(bytes).to_string()),
+        ]);
+    }
+    let mut text = if rows.is_empty() {
+        "There are no snapshots; take one with: raid5-admin snapshot create NAME\n".to_owned()
+    } else {
+        table(["name", "time", "deleting frees"], rows)
+    };
+    if being_freed > 0 {
+        let _ = write!(
+            text,
+            "Still freeing the space of {}.",
+            counted(being_freed as u64, "deleted snapshot")
+        );
+    }
+    Ok(Report::new(text, json!({ "snapshots": objects, "being_freed": being_freed })))
+}

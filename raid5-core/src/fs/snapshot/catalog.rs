@@ -1,0 +1,215 @@
+//! The list of snapshots: a tree of its own, whose entries own the roots of theirs.
+//!
+//! Only a commit changes it, so the journal holds nothing of it. A deleted snapshot keeps its entry
+//! until all of its tree has been given up, a bounded part in each commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use super::Period;
+use crate::array::Txn;
+use crate::fs::op::decode;
+use crate::fs::view::View;
+use crate::fs::{Counters, Fs, Result, Superblock, Time, keys};
+use crate::tree::{NODE_WORK, Nodes, Tree, Value, Visit};
+
+/// What the superblock holds of the catalog.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Head {
+    pub tree: Tree,
+    /// The last serial number given out. It only rises, also through a rollback.
+    pub serial: u64,
+    /// Added to the numbers of live inodes.
+    pub inode_base: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Label {
+    pub serial: u64,
+    pub name: Bytes,
+    pub time: Time,
+    /// Of the schedule, if that took it.
+    pub period: Option<Period>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub label: Label,
+    pub counters: Counters,
+    /// Once it is deleted, the least key that has not been given up.
+    pub left_from: Option<Bytes>,
+    /// Stored as the entry's extents.
+    #[serde(skip)]
+    pub tree: Tree,
+}
+
+/// What a commit does to the catalog, after its layer's changes.
+pub enum Order {
+    Take(Label),
+    Delete(Arc<Snapshot>),
+    RollBack { to: Arc<Snapshot>, saved: Label },
+}
+
+#[derive(Clone, Default)]
+pub struct Catalog {
+    pub head: Head,
+    /// Both by serial number.
+    pub kept: BTreeMap<u64, Arc<Snapshot>>,
+    pub deleted: BTreeMap<u64, Arc<Snapshot>>,
+    tags: FxHashMap<u16, Arc<Snapshot>>,
+}
+
+/// A serial number, and its new entry or `None` to remove it.
+type Edits = BTreeMap<u64, Option<Snapshot>>;
+
+impl Label {
+    /// Never 0, and no other snapshot's.
+    pub fn tag(&self) -> u16 {
+        self.serial as u16
+    }
+}
+
+impl Snapshot {
+    fn decode(value: &Value, head: &Head) -> Option<Snapshot> {
+        let snapshot: Snapshot = decode(&value.bytes).ok()?;
+        let Snapshot { label, counters, .. } = &snapshot;
+        (label.serial <= head.serial && label.tag() != 0 && counters.are_sound())
+            .then(|| Snapshot { tree: Tree(value.extents.clone()), ..snapshot })
+    }
+}
+
+impl Order {
+    pub fn serial(&self) -> u64 {
+        match self {
+            Order::Take(label) | Order::RollBack { saved: label, .. } => label.serial,
+            Order::Delete(snapshot) => snapshot.label.serial,
+        }
+    }
+}
+
+impl Catalog {
+    /// Leaves out what is lost, which must not keep people from their live files.
+    pub async fn load(nodes: &Nodes, head: Head) -> Result<Catalog> {
+        let mut catalog = Catalog { head: head.clone(), ..Catalog::default() };
+        let visit = |visit: Visit<'_>| {
+            match visit {
+                Visit::Node(_) => {}
+                Visit::Entry(entry)
+                    if let Some(snapshot) = Snapshot::decode(&entry.value, &head) =>
+                {
+                    catalog.insert(snapshot)
+                }
+                _ => log::error!("part of the list of snapshots is lost"),
+            }
+            true
+        };
+        nodes.walk(&head.tree, keys::EVERYTHING, visit).await?;
+        Ok(catalog)
+    }
+
+    pub fn live(&self) -> View {
+        View::Live { base: self.head.inode_base }
+    }
+
+    pub fn tagged(&self, tag: u16) -> Option<&Arc<Snapshot>> {
+        self.tags.get(&tag)
+    }
+
+    pub fn named(&self, name: &[u8]) -> Option<&Arc<Snapshot>> {
+        self.kept.values().find(|snapshot| snapshot.label.name == name)
+    }
+
+    /// The highest serial number of a snapshot that still holds blocks, or 0.
+    pub fn newest(&self) -> u64 {
+        let last = |map: &BTreeMap<u64, _>| map.last_key_value().map_or(0, |(serial, _)| *serial);
+        last(&self.kept).max(last(&self.deleted))
+    }
+
+    fn insert(&mut self, snapshot: Snapshot) {
+        let snapshot = Arc::new(snapshot);
+        if snapshot.left_from.is_some() {
+            self.deleted.insert(snapshot.label.serial, snapshot);
+        } else {
+            self.tags.insert(snapshot.label.tag(), snapshot.clone());
+            self.kept.insert(snapshot.label.serial, snapshot);
+        }
+    }
+
+    fn remove(&mut self, serial: u64) {
+        self.deleted.remove(&serial);
+        if let Some(snapshot) = self.kept.remove(&serial) {
+            self.tags.remove(&snapshot.label.tag());
+        }
+    }
+}
+
+impl Fs {
+    /// Gives up a part of the oldest deleted snapshot if `release`, and carries out `order`. The
+    /// layer's changes are in `next` already, so a copy out of a snapshot owns its blocks by now.
+    pub(in crate::fs) async fn write_catalog(
+        &self,
+        txn: &mut Txn<'_>,
+        catalog: &Arc<Catalog>,
+        (order, release): (Option<&Order>, bool),
+        next: &mut Superblock,
+    ) -> Result<Arc<Catalog>> {
+        let mut edits = Edits::new();
+        // One at a time: two with one root would each leave its contents to the other.
+        if let Some((serial, snapshot)) = catalog.deleted.first_key_value().filter(|_| release) {
+            let from = snapshot.left_from.clone().unwrap_or_default();
+            let left_from =
+                self.nodes.release(txn, &snapshot.tree, &from, self.step_work()).await?;
+            let rest = left_from.is_some().then(|| Snapshot { left_from, ..(**snapshot).clone() });
+            edits.insert(*serial, rest);
+        }
+        match order {
+            None => {}
+            Some(Order::Delete(snapshot)) => {
+                let deleted = Snapshot { left_from: Some(Bytes::new()), ..(**snapshot).clone() };
+                edits.insert(snapshot.label.serial, Some(deleted));
+            }
+            Some(Order::Take(label) | Order::RollBack { saved: label, .. }) => {
+                let (tree, counters) = (next.tree.clone(), next.counters);
+                let taken = Snapshot { label: label.clone(), counters, left_from: None, tree };
+                edits.insert(label.serial, Some(taken));
+                next.catalog.serial = label.serial;
+            }
+        }
+        if edits.is_empty() {
+            return Ok(catalog.clone());
+        }
+        let (mut catalog, mut changes) = (Catalog::clone(catalog), Vec::new());
+        for (serial, snapshot) in edits {
+            catalog.remove(serial);
+            let mut value = None;
+            if let Some(snapshot) = snapshot {
+                let bytes = postcard::to_stdvec(&snapshot)?.into();
+                value = Some(Value { bytes, extents: snapshot.tree.0.clone() });
+                catalog.insert(snapshot);
+            }
+            changes.push((Bytes::copy_from_slice(&serial.to_be_bytes()), value));
+        }
+        next.catalog.tree = self.nodes.merge(txn, &next.catalog.tree, &changes).await?;
+        if let Some(Order::RollBack { to, .. }) = order {
+            for (tree, change) in [(&to.tree, 1), (&next.tree, -1)] {
+                for extent in &tree.0 {
+                    txn.change_owners(*extent, change).await?;
+                }
+            }
+            next.catalog.inode_base += next.counters.next_inode;
+            (next.tree, next.counters) = (to.tree.clone(), to.counters);
+        }
+        catalog.head = next.catalog.clone();
+        Ok(Arc::new(catalog))
+    }
+
+    /// A commit reads a node of a deleted snapshot for every 8 MiB of the volume, up to 128.
+    fn step_work(&self) -> u64 {
+        let space = self.array.space();
+        ((space.live + space.free) / 2048).clamp(1, 128) * NODE_WORK
+    }
+}

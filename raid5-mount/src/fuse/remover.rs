@@ -1,0 +1,23 @@
+//! Which program removes a name. A request names only the thread, and some programs use many.
+
+use parking_lot::Mutex;
+use raid5_core::fs::{Fs, Remover};
+
+use super::caller::Caller;
+
+/// Remembers the last thread and its process, as removals come in long runs.
+#[derive(Default)]
+pub struct Removers(Mutex<(u32, Remover)>);
+
+impl Removers {
+    pub fn of(&self, caller: Caller, fs: &Fs) -> Remover {
+        if !fs.keeps_trash() {
+            return Remover::default();
+        }
+        let mut last = self.0.lock();
+        if last.0 != caller.thread() {
+            *last = (caller.thread(), Remover(caller.process()));
+        }
+        last.1
+    }
+}
