@@ -163,6 +163,9 @@ impl Run {
         self.tally.in_recovery += u64::from(self.phase == Phase::Recovering);
         self.tally.in_repair += u64::from(self.phase == Phase::Mending);
         (self.mounted, self.deposed) = (None, None);
+        // A rival that was about to come leaves its number, and its cut, to an ordinary mount.
+        let next = Some(self.world.next_mount());
+        self.world.servers().for_each(|server| self.world.join(next, server));
         if power_cut || self.random.bool() {
             self.world.servers().for_each(|server| self.world.cut_power(server));
             self.world.servers().for_each(|server| self.world.start(server));
