@@ -7,6 +7,8 @@
 //! - Records are replayed in order and without gaps, so none is sent after one that is in doubt.
 //! - Any takeover reads from one of a record's servers, since it needs all but `m` of them. So a
 //!   server that has lost its records gets no vote until a commit has made them needless.
+//! - A record that was written after a commit is replayed only onto that commit. It may point to
+//!   that commit's blocks, or change a tree that it rolled back to.
 //! - A mount serves only once a root has closed the chain that it found.
 
 use std::collections::BTreeMap;
@@ -64,6 +66,8 @@ enum Tail {
 pub struct Record {
     index: u32,
     closes: bool,
+    /// The segment before its own had been committed.
+    follows_commit: bool,
     payload: Bytes,
 }
 
@@ -180,7 +184,8 @@ impl Array {
     /// If this returns false or is cancelled, only the segment's commit can make it durable.
     pub async fn log(self: &Arc<Self>, segment: u64, payload: Bytes, closes: bool) -> bool {
         let Some((root, index)) = self.state.lock().next_record(segment) else { return false };
-        let record = Record { index, closes, payload }.encode();
+        let record =
+            Record { index, closes, follows_commit: segment == root.first, payload }.encode();
         let Some(places) = self.state.lock().place_record(root, record_blocks(record.len())) else {
             return false;
         };
@@ -243,9 +248,13 @@ impl Array {
         let mut payloads = Vec::new();
         for segment in [journal.first, journal.first.saturating_add(1)] {
             let (mut records, mut closed) = (self.read_segment(journal, segment).await?, false);
-            for Record { closes, payload, .. } in (0..).map_while(|index| records.remove(&index)) {
-                payloads.push(payload);
-                closed = closes;
+            for record in (0..).map_while(|index| records.remove(&index)) {
+                if record.follows_commit && segment != journal.first {
+                    log::error!("every copy of a commit is lost; the changes after it are undone");
+                    return Ok(payloads);
+                }
+                payloads.push(record.payload);
+                closed = record.closes;
             }
             if !records.is_empty() {
                 log::error!(

@@ -30,7 +30,7 @@ pub enum Purpose {
     Keep,
     /// The change frees space, or leads to that.
     Shrink,
-    /// The same, except that a snapshot may hold it all, so that only new nodes come of it.
+    /// The same, except that a snapshot or a copy may hold it all, so that only new nodes come of it.
     Unshare,
 }
 

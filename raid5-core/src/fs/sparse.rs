@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 
+use super::admission::Purpose;
 use super::chunk::{self, BLOCK, CHUNK_BLOCKS, Delta, Slot};
 use super::inode::Inode;
 use super::keys::Table;
@@ -139,6 +140,8 @@ impl Fs {
         loop {
             let step = self.change(|op| {
                 let id = op.open_live(id)?;
+                // A hole lengthens the file's map, and a copy may hold all its blocks.
+                op.effects.purpose = Purpose::Unshare;
                 let (mut inode, mut left) = (op.file_to_change(id)?, 0..0);
                 if inode.inline {
                     let within =

@@ -200,6 +200,12 @@ impl SimDisk {
         platter.unlinked.clear();
     }
 
+    /// Undoes every write of a root since `backup`, and no other.
+    pub fn lose_roots(&self, mut backup: Backup) {
+        let (name, pages) = backup.0.remove_entry("raid5.roots").expect("a member has roots");
+        self.0.lock().files.insert(name, File { pages, unflushed: Vec::new(), named: true });
+    }
+
     /// While it is failing, each write and flush may report an error.
     pub fn set_failing(&self, failing: bool) {
         self.0.lock().failing = failing;

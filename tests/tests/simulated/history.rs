@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use raid5_core::array::Level;
-use raid5_core::fs::{Fs, FsError, InodeId, Schedule, Time};
+use raid5_core::fs::{Fs, FsError, InodeId, Schedule, SetAttr, Time};
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};
 
@@ -116,8 +116,18 @@ fn snapshot_can_be_deleted_after_overwrites_and_removals_have_taken_all_they_may
             names.remove(index);
         }
         assert_eq!(refused, Some(FsError::NoSpace));
+        // These need less room than a removal, and so take what is left.
+        for name in names.iter().step_by(7).take(30) {
+            let file = fs.lookup(ROOT, name.as_bytes()).await.unwrap().inode;
+            refused =
+                fs.set_attributes(file, SetAttr { size: Some(0), ..<_>::default() }).await.err();
+            fs.forget(file, 1);
+        }
+        assert_eq!(refused, Some(FsError::NoSpace));
         fs.commit().await.unwrap();
 
+        // A hole in a copy frees nothing and lengthens its map, so it cannot have the last part.
+        assert_eq!(fs.punch_hole(new, 4096, 4096).await, Err(FsError::NoSpace));
         fs.unlink(ROOT, b"later").await.unwrap();
         fs.delete_snapshot(b"all").await.unwrap();
         [old, new].into_iter().for_each(|file| fs.forget(file, 1));
@@ -125,6 +135,8 @@ fn snapshot_can_be_deleted_after_overwrites_and_removals_have_taken_all_they_may
             fs.unlink(ROOT, name.as_bytes()).await.unwrap();
         }
         freed(&fs).await;
+        // On so full a volume, freeing the files takes longer than `df` waits.
+        sleep(Duration::from_secs(30)).await;
         assert_eq!(fs.settled_usage().await, empty);
         checks::require_right_owners(&fs).await.unwrap();
     });
@@ -195,6 +207,46 @@ fn copy_that_is_only_in_the_journal_outlasts_its_source() {
         assert!(fs.read(copy, 0, 2 * MIB).await.unwrap() == vec![1; MIB]);
         checks::require_right_owners(&fs).await.unwrap();
     });
+}
+
+#[test]
+fn records_are_not_replayed_without_the_commit_that_they_build_on() {
+    for rolls_back in [false, true] {
+        block_on(async {
+            let world = world(Level::Five, 3, 16 << 20).await;
+            let (first, fs) = mount(&world).await;
+            fs.take_snapshot(b"empty").await.unwrap();
+            let backups = Vec::from_iter(world.disks.iter().map(|disk| disk.backup()));
+            let source = put(&fs, "source", &[1; 8192]).await;
+            let commit = async {
+                if rolls_back { fs.roll_back(b"empty", b"saved").await } else { fs.commit().await }
+            };
+            // A sync during the commit completes its segment, so a replay goes on to the next.
+            let sync = async {
+                tokio::task::yield_now().await;
+                fs.sync().await
+            };
+            assert_eq!(tokio::join!(biased; commit, sync), (Ok(()), Ok(())));
+            let later = create(&fs, "later").await;
+            if !rolls_back {
+                assert_eq!(fs.copy((source, 0), (later, 0), 8192).await, Ok(8192));
+            }
+            fs.sync().await.unwrap();
+            drop(first);
+            for (server, backup) in backups.into_iter().enumerate() {
+                world.cut_power(server);
+                world.disks[server].lose_roots(backup);
+                world.start(server);
+            }
+
+            let (_second, fs) = mount(&world).await;
+            let listed = fs.list(ROOT, 0..u64::MAX, 10).await.unwrap();
+            assert_eq!(Vec::from_iter(listed.into_iter().map(|entry| entry.name)), ["source"]);
+            assert_eq!(fs.read(source, 0, MIB).await.unwrap(), [1; 8192]);
+            fs.commit().await.unwrap();
+            checks::require_right_owners(&fs).await.unwrap();
+        });
+    }
 }
 
 #[test]
