@@ -11,13 +11,14 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import load, peers, repair, scale, snapshots, tls, variants
+from sections import load, peers, repair, resize, scale, snapshots, tls, variants
 
 SECTIONS = {
     "peers": peers.measure,
     "variants": variants.measure,
     "tls": tls.measure,
     "repair": repair.measure,
+    "resize": resize.measure,
     "load": load.measure,
     "scale": scale.measure,
     "snapshots": snapshots.measure,

@@ -18,6 +18,7 @@ sections:
   variants  the same with a server down and at level 6; streaming over a slow link
   tls       the same with a key, beside plain TCP
   repair    the speed of a repair, and of applications during one
+  resize    the same for adding a server and for changing the level
   load      how evenly servers are loaded; bytes on the wire and on disk
   scale     operations, mounting and memory at up to a million files
   snapshots creating one, cp of a large file, and the workloads beside 1,000 of them

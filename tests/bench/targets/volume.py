@@ -66,14 +66,15 @@ class Volume(Target):
         return self.home / f"server{server}"
 
     def start_server(self, server: int) -> None:
+        port = PORTS.start + server
         # An empty configuration, so that the machine's own has no say.
         process = subprocess.Popen(
             [self._binaries / "raid5-server", self._trust, "--config", os.devnull,
-             "--listen", f"{HOST}:{PORTS[server]}", "--data", self.data_directory(server)],
+             "--listen", f"{HOST}:{port}", "--data", self.data_directory(server)],
             env={"RUST_LOG": "error", **os.environ},
         )
         self._servers[server] = process
-        wait_until(lambda: process.poll() is not None or is_listening(PORTS[server]), "a server")
+        wait_until(lambda: process.poll() is not None or is_listening(port), "a server")
         if process.returncode is not None:
             raise Failure(f"server {server} ended with status {process.returncode}")
 
