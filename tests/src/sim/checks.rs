@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use raid5_core::array::{Array, Scrub, ServerState, VolumeState};
+use raid5_core::array::{Array, Scrub, ServerHealth, ServerState, VolumeState};
 use raid5_core::fs::{Audit, Fs, FsError};
 use tokio::time::{Instant, sleep};
 
@@ -18,17 +18,23 @@ pub fn failed<E: std::fmt::Display>(what: &str) -> impl FnOnce(E) -> String {
     move |error| format!("{what} failed: {error}")
 }
 
-/// Does what an operator would, until the volume is healthy. An `eager` one does not wait for
-/// servers to be tried again.
+/// Does what an operator would, until the volume is healthy and at rest. An `eager` one does not
+/// wait for servers to be tried again.
 pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdict {
     let start = Instant::now();
     loop {
         let health = array.health();
-        if health.state == VolumeState::Healthy {
+        let is_up = |server: &ServerHealth| {
+            matches!(server.state, ServerState::Online | ServerState::Spare)
+        };
+        if health.state == VolumeState::Healthy
+            && health.reshape.is_none()
+            && health.servers.iter().all(is_up)
+        {
             return Ok(());
         }
         if start.elapsed() > MEND_TIME || health.deposed {
-            return Err(format!("the volume does not become healthy: {:?}", health.servers));
+            return Err(format!("the volume does not become healthy: {health:?}"));
         }
         for server in health.servers {
             match server.state {

@@ -31,11 +31,13 @@ impl Faults {
         Faults { weather, has_lied: false, has_struck: false, backup: None }
     }
 
-    pub fn random(random: &mut Rng, servers: usize, parity: usize) -> Faults {
+    pub fn random(random: &mut Rng, machines: &[usize], parity: usize) -> Faults {
         Faults::new(match random.u8(..8) {
             0..=2 => Weather::Storm,
             3 => Weather::Rivals,
-            _ => Weather::Victims((0..parity).map(|_| random.usize(..servers)).collect()),
+            _ => Weather::Victims(
+                (0..parity).map(|_| machines[random.usize(..machines.len())]).collect(),
+            ),
         })
     }
 

@@ -5,6 +5,7 @@ pub mod checks;
 mod disk;
 mod faults;
 mod oracle;
+mod orders;
 mod run;
 mod world;
 

@@ -13,6 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::checks::{self, Verdict, failed};
 use super::faults::{self, Faults, Weather};
 use super::oracle::Oracle;
+use super::orders::{BLANKS, Outlook};
 use super::world::{Mount, Shape, World};
 use crate::model::{self, Mix, Model, Operation};
 
@@ -42,6 +43,10 @@ pub struct Tally {
     /// Of those, the ones that came while a mount was recovering, or a volume being mended.
     pub in_recovery: u64,
     pub in_repair: u64,
+    /// And those that came while the servers or the level were changing.
+    pub in_reshape: u64,
+    pub orders: u64,
+    pub spares_used: u64,
     /// Takeovers from a mount that went on running.
     pub takeovers: u64,
     pub operations: u64,
@@ -55,6 +60,9 @@ impl std::ops::Add for Tally {
             crashes: self.crashes + other.crashes,
             in_recovery: self.in_recovery + other.in_recovery,
             in_repair: self.in_repair + other.in_repair,
+            in_reshape: self.in_reshape + other.in_reshape,
+            orders: self.orders + other.orders,
+            spares_used: self.spares_used + other.spares_used,
             takeovers: self.takeovers + other.takeovers,
             operations: self.operations + other.operations,
         }
@@ -76,7 +84,9 @@ struct Mounted {
 struct Run {
     world: Arc<World>,
     random: Rng,
-    shape: Shape,
+    /// The servers and the level change from spell to spell.
+    resizes: bool,
+    outlook: Outlook,
     /// The volume is kept nearly full, so that it must refill stripes.
     crowded: bool,
     mix: Mix,
@@ -99,9 +109,11 @@ pub async fn run(seed: u64) -> Verdict<Tally> {
     let crowded = random.u8(..4) == 0;
     let mix = Mix { names: 24, file_size: 60_000, snapshots: [0, 3][random.usize(..2)] };
     let model = Model::with_trash(!crowded && random.u8(..3) == 0);
+    let resizes = random.bool();
     let mut run = Run {
-        world: World::new(shape, seed).await,
-        shape,
+        world: World::with_blanks(shape, if resizes { BLANKS } else { 0 }, seed).await,
+        resizes,
+        outlook: Outlook::default(),
         crowded,
         mix,
         random,
@@ -125,8 +137,7 @@ impl Run {
             self.fill().await?;
         }
         for _ in 0..SPELLS {
-            self.faults =
-                Faults::random(&mut self.random, self.shape.servers, self.shape.level.parity());
+            self.plan_spell().await?;
             log::debug!("a new spell, with victims {:?}", self.faults.victims());
             for _ in 0..self.random.usize(1..8) {
                 self.live(false).await?;
@@ -134,6 +145,18 @@ impl Run {
             while !self.live(true).await? {}
         }
         self.beyond_parity().await
+    }
+
+    async fn plan_spell(&mut self) -> Verdict {
+        let health = self.mount().await?.array().health();
+        self.tally.spares_used += u64::from(self.outlook.has_used_spare(&health));
+        self.outlook = Outlook::new(&health);
+        if self.resizes {
+            self.outlook.plan(&health, &self.world, &mut self.random);
+        }
+        self.faults =
+            Faults::random(&mut self.random, &self.outlook.machines, self.outlook.least_parity);
+        Ok(())
     }
 
     /// Works, or mends the volume, until that is done or the power fails. Says if it was done.
@@ -162,6 +185,9 @@ impl Run {
         self.tally.crashes += 1;
         self.tally.in_recovery += u64::from(self.phase == Phase::Recovering);
         self.tally.in_repair += u64::from(self.phase == Phase::Mending);
+        let reshape =
+            self.mounted.as_ref().and_then(|mounted| mounted.mount.array.health().reshape);
+        self.tally.in_reshape += u64::from(reshape.is_some());
         (self.mounted, self.deposed) = (None, None);
         // A rival that was about to come leaves its number, and its cut, to an ordinary mount.
         let next = Some(self.world.next_mount());
@@ -293,6 +319,9 @@ impl Run {
         for _ in 0..self.random.usize(1..40) {
             let fs = self.mount().await?;
             self.phase = Phase::Working;
+            if self.random.u8(..6) == 0 {
+                self.tally.orders += u64::from(self.outlook.give(&fs).await);
+            }
             match self.random.u8(..40) {
                 0..=5 => self.sync(&fs).await?,
                 6..=9 => self.faults.strike(&self.world, &mut self.random),
@@ -380,7 +409,7 @@ impl Run {
         }
         let (world, id) =
             (self.world.clone(), self.mounted.as_ref().map(|mounted| mounted.mount.id));
-        let kept = (self.shape.servers > 2).then(|| self.random.usize(world.servers()));
+        let kept = (self.outlook.fewest_servers > 2).then(|| self.random.usize(world.servers()));
         log::debug!("a rival comes, and the mount keeps server {kept:?}");
         self.deposed = None;
         world

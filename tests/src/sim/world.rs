@@ -19,7 +19,7 @@ use super::disk::{Power, SimDisk};
 
 pub const IO_TIMEOUT: Duration = Duration::from_secs(12);
 
-const SPARE_AFTER: Duration = Duration::from_secs(2);
+const SPARE_AFTER: Duration = Duration::from_millis(600);
 
 /// Numbers the mounts, in the order they start.
 pub type MountId = u32;

@@ -9,7 +9,13 @@ const RUNS: u64 = 300;
 fn volume_survives_every_fault_and_crash() {
     let (_, tally) = sim::campaign(0, None, |runs, _| runs < RUNS).unwrap();
     println!("{tally:?}");
-    let rarest = tally.in_recovery.min(tally.in_repair).min(tally.takeovers);
+    let rarest = tally
+        .in_recovery
+        .min(tally.in_repair)
+        .min(tally.takeovers)
+        .min(tally.in_reshape)
+        .min(tally.orders)
+        .min(tally.spares_used);
     assert!(rarest > RUNS / 10, "some kind of event hardly happens: {tally:?}");
 }
 

@@ -19,7 +19,7 @@ use raid5_core::protocol::{
 use raid5_core::safety::Rule;
 use raid5_server::{Directory, Store};
 use raid5_tests::sim::checks::{Verdict, failed, restore_health};
-use raid5_tests::sim::{self, Mount, World};
+use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
 use crate::{create, mount, world};
@@ -39,6 +39,10 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         Rule::SpareOnlyParity => Box::pin(two_slow_servers()),
         Rule::ChainRecords => Box::pin(record_after_an_unfinished_segment()),
         Rule::OutliveJournal => Box::pin(both_holders_of_a_record_lost_in_turn()),
+        Rule::JointQuorum | Rule::AdmitBeforeRecords => {
+            Box::pin(network_splits_during_an_admission())
+        }
+        Rule::MoveOntoSteadyServers => Box::pin(server_restarts_during_a_move()),
         _ => return None,
     })
 }
@@ -221,6 +225,51 @@ async fn both_holders_of_a_record_lost_in_turn() -> Verdict {
         world.wipe(lost);
         let (_second, fs) = mount(&world).await;
         fs.lookup(InodeId::ROOT, b"file").await.map_err(failed("finding a synced file"))?;
+    }
+    Ok(())
+}
+
+async fn three_servers_and_a_blank() -> Arc<World> {
+    let shape = Shape { level: Level::Five, servers: 3, width: None, server_size: 64 << 20 };
+    World::with_blanks(shape, 1, 1).await
+}
+
+async fn network_splits_during_an_admission() -> Verdict {
+    for millis in (0..800).step_by(40) {
+        let world = three_servers_and_a_blank().await;
+        let old = world.mount(&[]).await.unwrap();
+        old.array.start_journal(1).await.unwrap();
+        (1..3).for_each(|server| world.delay(server, Duration::from_millis(200)));
+        let array = old.array.clone();
+        old.array.spawn(async move { array.add_server("3".to_owned(), false).await });
+        sleep(Duration::from_millis(millis)).await;
+        (1..3).for_each(|server| world.cut(Some(old.id), server));
+        sleep(Duration::from_secs(15)).await;
+        let acknowledged = old.array.log(1, Bytes::from("record"), false).await;
+
+        [0, 3].into_iter().for_each(|server| world.cut(Some(world.next_mount()), server));
+        if let Ok(new) = world.mount(&[]).await
+            && acknowledged
+        {
+            let replayed = new.array.unreplayed().await.unwrap();
+            require(replayed == ["record"], "each half of the servers went on with a mount")?;
+        }
+    }
+    Ok(())
+}
+
+async fn server_restarts_during_a_move() -> Verdict {
+    for millis in (0..2000).step_by(100) {
+        let world = three_servers_and_a_blank().await;
+        let mount = world.mount(&[]).await.unwrap();
+        commit_blocks(&mount.array, 1).await.unwrap();
+        world.delay(0, Duration::from_millis(200));
+        mount.array.add_server("3".to_owned(), false).await.unwrap();
+        sleep(Duration::from_millis(millis)).await;
+        world.cut_power(3);
+        world.start(3);
+        restore_health(&world, &mount.array, false).await?;
+        sim::checks::require_sound_stripes(&mount.array).await?;
     }
     Ok(())
 }

@@ -1,0 +1,94 @@
+//! The operator's changes to the servers and the level: at most one a spell.
+
+use fastrand::Rng;
+use raid5_core::array::{Health, Level, ServerId, ServerState};
+use raid5_core::block::BLOCK_SIZE;
+use raid5_core::fs::Fs;
+
+use super::world::{World, machine};
+
+/// Machines beyond those that a volume is created on.
+pub const BLANKS: usize = 2;
+/// What a spell may write after a shrink was found to fit.
+const MARGIN: u64 = 3 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    Add { machine: usize, spare: bool },
+    Remove(ServerId),
+    Reshape(Level, u8),
+}
+
+/// What holds throughout one spell, however far its order gets.
+#[derive(Clone, Debug, Default)]
+pub struct Outlook {
+    pub order: Option<Order>,
+    /// The machines that are in the volume, or may come to be.
+    pub machines: Vec<usize>,
+    pub spare: Option<usize>,
+    pub fewest_servers: usize,
+    pub least_parity: usize,
+}
+
+impl Outlook {
+    /// Of a volume at rest.
+    pub fn new(health: &Health) -> Outlook {
+        let spare = health.servers.iter().find(|server| server.state == ServerState::Spare);
+        Outlook {
+            order: None,
+            machines: health.servers.iter().map(|server| machine(&server.address)).collect(),
+            spare: spare.map(|server| machine(&server.address)),
+            fewest_servers: health.servers.len() - usize::from(spare.is_some()),
+            least_parity: health.geometry.level.parity(),
+        }
+    }
+
+    /// Picks an order, and empties the disk that it needs.
+    pub fn plan(&mut self, health: &Health, world: &World, random: &mut Rng) {
+        let unused =
+            random.choice(Vec::from_iter(world.servers().filter(|it| !self.machines.contains(it))));
+        // With two servers, a crash while the spare steps in would take the operator's word.
+        let least =
+            health.geometry.level.least_servers().max(2 + usize::from(self.spare.is_some()));
+        self.order = match (random.u8(..8), unused) {
+            (kind @ 0..=3, Some(machine)) => {
+                let spare = kind < 2 && self.spare.is_none() && self.fewest_servers > 2;
+                world.wipe(machine);
+                self.machines.push(machine);
+                Some(Order::Add { machine, spare })
+            }
+            (0..=5, _) if self.fewest_servers > least => {
+                self.fewest_servers -= 1;
+                random.choice(&health.servers).map(|server| Order::Remove(server.id))
+            }
+            _ => {
+                let levels = [Level::One, Level::Four, Level::Five, Level::Six, Level::Six];
+                let level = levels[random.usize(..levels.len())];
+                self.least_parity = self.least_parity.min(level.parity());
+                Some(Order::Reshape(level, random.u8(level.least_servers() as u8..=8)))
+            }
+        };
+    }
+
+    /// Gives the order unless that has been done, and says whether it was taken.
+    pub async fn give(&mut self, fs: &Fs) -> bool {
+        let (array, used) = (fs.array(), (fs.usage().used + MARGIN) / BLOCK_SIZE as u64);
+        let outcome = match self.order {
+            Some(Order::Add { machine, spare }) => {
+                array.add_server(machine.to_string(), spare).await.map(drop)
+            }
+            Some(Order::Remove(id)) => array.remove_server(id, used).await,
+            Some(Order::Reshape(level, width)) => array.reshape(level, Some(width), used).await,
+            None => return false,
+        };
+        log::debug!("{:?} gives {outcome:?}", self.order);
+        self.order = None;
+        outcome.is_ok()
+    }
+
+    /// Whether the spare that the spell began with has become a member.
+    pub fn has_used_spare(&self, health: &Health) -> bool {
+        let mut members = health.servers.iter().filter(|server| server.state != ServerState::Spare);
+        members.any(|server| Some(machine(&server.address)) == self.spare)
+    }
+}
