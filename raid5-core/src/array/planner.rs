@@ -236,13 +236,15 @@ mod tests {
     }
 
     #[test]
-    fn nearly_all_space_beyond_parity_is_usable() {
+    fn nearly_all_space_beyond_parity_and_the_room_for_a_move_is_usable() {
         for size in [64 << 20, 10 << 30, 30 << 40] {
             for (level, servers, data) in
                 [(Level::Five, 4, 3), (Level::Six, 5, 3), (Level::One, 4, 2)]
             {
-                let share =
-                    bytes(empty(level, &vec![size; servers]).growth()) / (size * data) as f64;
+                let mut planner = empty(level, &vec![size; servers]);
+                assert!(bytes(planner.headroom as u64) < size as f64 / 60.0);
+                planner.overdraw(0);
+                let share = bytes(planner.growth()) / (size * data) as f64;
                 assert!((0.95..1.0).contains(&share), "{level:?} {size}: {share}");
             }
         }
@@ -259,7 +261,8 @@ mod tests {
             let sizes: Vec<u64> = tib.iter().map(|tib| tib << 40).collect();
             let share =
                 bytes(empty(level, &sizes).growth()) / (usable as f64 * (1u64 << 40) as f64);
-            assert!((0.99..1.0).contains(&share), "{level:?} {tib:?}: {share}");
+            // Tags take 1.2%.
+            assert!((0.985..1.0).contains(&share), "{level:?} {tib:?}: {share}");
         }
     }
 
