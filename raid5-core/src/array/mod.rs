@@ -150,6 +150,7 @@ impl Array {
 
     /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.
     pub async fn patiently<T>(&self, work: impl Future<Output = T>) -> Result<T, ArrayError> {
+        let _waiting = self.note_waiting();
         let mut work = std::pin::pin!(work);
         for _ in 0..MAX_TIMEOUTS {
             let before = self.state.lock().blocks_moved();

@@ -21,11 +21,32 @@ const MAX_REST: Duration = Duration::from_secs(5);
 pub struct Demand {
     total: Duration,
     last_call: Instant,
+    /// Calls that are waiting for the servers. All of that time counts.
+    waiting: usize,
 }
+
+/// A call that waits, for as long as this lives.
+pub struct Waiting<'a>(&'a Array);
 
 impl Default for Demand {
     fn default() -> Demand {
-        Demand { total: Duration::ZERO, last_call: Instant::now() }
+        Demand { total: Duration::ZERO, last_call: Instant::now(), waiting: 0 }
+    }
+}
+
+impl Demand {
+    fn note_call(&mut self) {
+        let now = Instant::now();
+        let gap = now - std::mem::replace(&mut self.last_call, now);
+        self.total += if self.waiting > 0 { gap } else { gap.min(BUSY_GAP) };
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let mut demand = self.0.demand.lock();
+        demand.note_call();
+        demand.waiting -= 1;
     }
 }
 
@@ -39,13 +60,22 @@ pub struct Pace<'a> {
 impl Array {
     /// Notes a call of an application.
     pub fn note_demand(&self) {
-        let (mut demand, now) = (self.demand.lock(), Instant::now());
-        let gap = now - std::mem::replace(&mut demand.last_call, now);
-        demand.total += gap.min(BUSY_GAP);
+        self.demand.lock().note_call();
+    }
+
+    pub(super) fn note_waiting(&self) -> Waiting<'_> {
+        let mut demand = self.demand.lock();
+        demand.note_call();
+        demand.waiting += 1;
+        Waiting(self)
     }
 
     fn turn_start(&self) -> (Instant, Duration) {
-        (Instant::now(), self.demand.lock().total)
+        let mut demand = self.demand.lock();
+        if demand.waiting > 0 {
+            demand.note_call();
+        }
+        (Instant::now(), demand.total)
     }
 
     pub(super) fn pace(&self) -> Pace<'_> {
