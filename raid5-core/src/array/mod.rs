@@ -153,12 +153,14 @@ impl Array {
         let _waiting = self.note_waiting();
         let mut work = std::pin::pin!(work);
         for _ in 0..MAX_TIMEOUTS {
-            let before = self.state.lock().blocks_moved();
+            let (start, before) = (tokio::time::Instant::now(), self.state.lock().blocks_moved());
             if let Ok(done) = tokio::time::timeout(self.settings.io_timeout, &mut work).await {
                 return Ok(done);
             }
             let state = self.state.lock();
-            if !state.is_available() || state.blocks_moved() == before {
+            // Servers that a crash left behind cannot catch up before the takeover is complete.
+            let recovers = !state.open && state.links.iter().any(|link| link.progress > start);
+            if !recovers && (!state.is_available() || state.blocks_moved() == before) {
                 break;
             }
         }

@@ -179,15 +179,12 @@ impl Array {
         )
         .await;
 
-        let recover = async {
-            // Otherwise a newer root on an absent server could return, over reused blocks.
-            if Rule::CommitFoundRoot.holds() {
-                self.publish_members().await?;
-            }
-            self.load_table().await?;
-            self.recover_staging().await
-        };
-        self.patiently(recover).await??;
+        // Otherwise a newer root on an absent server could return, over reused blocks.
+        if Rule::CommitFoundRoot.holds() {
+            self.patiently(self.publish_members()).await??;
+        }
+        self.patiently(self.load_table()).await??;
+        self.patiently(self.recover_staging()).await??;
         self.update(|state| state.open = true);
         // The survey does not wait for these. An uncommitted root on one would have passed for a rival's.
         let idle = self.state.lock().root.in_roles(&[Role::Joining, Role::Spare]);
