@@ -173,7 +173,12 @@ impl Array {
                 if state.reshaping.orders != orders {
                     return Ok(None);
                 }
-                state.plan_move(id, |k| guess_packing(&state.zones[id.index()], k))
+                let zone = &state.zones[id.index()];
+                match state.plan_move(id, |k| guess_packing(zone, k)) {
+                    // Narrower stripes may shed the gaps, and the order was accepted on that count.
+                    Err(Stay::NoRoom) => state.plan_move(id, |k| Packing::dense(zone.live, k)),
+                    guess => guess,
+                }
             };
             let moved = match guess {
                 Ok(_) => self.move_zone(id, &pace).await,

@@ -4,6 +4,7 @@ mod campaign;
 mod filesystem;
 mod history;
 mod pauses;
+mod resizing;
 mod rules;
 mod tree;
 
