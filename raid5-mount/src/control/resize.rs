@@ -1,6 +1,6 @@
 //! The jobs that change the servers or the level.
 
-use raid5_core::array::{Level, Progress, ServerId};
+use raid5_core::array::{Health, Level, Progress, ServerId};
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::control::{Answer, Findings};
 use raid5_core::fs::Fs;
@@ -13,14 +13,20 @@ pub async fn add(
     spare: bool,
     show: impl Fn(Progress),
 ) -> Answer<Findings> {
-    let added = Some(fs.array().add_server(address, spare).await.map_err(text)?);
-    let findings = if spare { Findings::default() } else { finish(fs, show).await? };
-    Ok(Findings { added, ..findings })
+    let id = fs.array().add_server(address, spare).await.map_err(text)?;
+    let findings = if spare {
+        Findings::default()
+    } else {
+        let removed = format!("server {id} was removed again");
+        finish(fs, show, |health| lists(health, id), &removed).await?
+    };
+    Ok(Findings { added: Some(id), ..findings })
 }
 
 pub async fn remove(fs: &Fs, id: ServerId, show: impl Fn(Progress)) -> Answer<Findings> {
     fs.array().remove_server(id, used_blocks(fs).await?).await.map_err(text)?;
-    finish(fs, show).await
+    let kept = format!("server {id} was added again and holds data, so keep it running");
+    finish(fs, show, |health| !lists(health, id), &kept).await
 }
 
 pub async fn reshape(
@@ -30,7 +36,11 @@ pub async fn reshape(
     show: impl Fn(Progress),
 ) -> Answer<Findings> {
     fs.array().reshape(level, width, used_blocks(fs).await?).await.map_err(text)?;
-    finish(fs, show).await
+    finish(fs, show, |health| health.geometry.level == level, "another level was chosen").await
+}
+
+fn lists(health: &Health, id: ServerId) -> bool {
+    health.servers.iter().any(|server| server.id == id)
 }
 
 /// With what was just deleted counted as free.
@@ -39,7 +49,16 @@ async fn used_blocks(fs: &Fs) -> Answer<u64> {
     Ok(fs.settled_usage().await.used / BLOCK_SIZE as u64)
 }
 
-async fn finish(fs: &Fs, show: impl Fn(Progress)) -> Answer<Findings> {
+/// Waits for the work of all orders. A later one may have undone this one.
+async fn finish(
+    fs: &Fs,
+    show: impl Fn(Progress),
+    is_reached: impl FnOnce(&Health) -> bool,
+    otherwise: &str,
+) -> Answer<Findings> {
     let stripes = fs.array().await_reshape(show).await.map_err(text)?;
+    if !is_reached(&fs.array().health()) {
+        return Err(format!("a later command undid this one: {otherwise}"));
+    }
     Ok(Findings { stripes, ..Findings::default() })
 }

@@ -250,6 +250,29 @@ fn dead_server_is_removed_and_its_number_is_not_used_again() {
 }
 
 #[test]
+fn removal_that_is_taken_back_does_not_say_that_the_server_can_go() {
+    isolated(|| {
+        let mut cluster = Cluster::small();
+        write_files(0..5);
+        // This holds the move up.
+        cluster.lose(0);
+        let (mount, add) = (&cluster.mount, format!("add {}", cluster.servers[2].address));
+        let remove = mount.admin_line("remove 2");
+        std::thread::scope(|scope| {
+            let remove = scope.spawn(|| run(&remove));
+            wait_until("the server is leaving", || {
+                mount.admin("status --json").json()["servers"][2]["leaving"] == true
+            });
+            mount.admin(&add).succeeded();
+            remove.join().unwrap().refused(1, &["server 2 was added again and holds data"]);
+        });
+        cluster.regain(0);
+        cluster.servers[1].destroy();
+        check_files(0..5);
+    });
+}
+
+#[test]
 fn every_level_converts_to_the_next_and_survives_what_it_should() {
     isolated(|| {
         let mut cluster = sized(&[64; 5], "");
