@@ -1,4 +1,4 @@
-//! The operator's changes to the servers and the level: at most one a spell.
+//! The operator's changes to the servers and the level: one a spell, which is often taken back.
 
 use fastrand::Rng;
 use raid5_core::array::{Health, Level, ServerId, ServerState};
@@ -13,7 +13,7 @@ pub const BLANKS: usize = 2;
 const MARGIN: u64 = 3 << 20;
 
 #[derive(Clone, Copy, Debug)]
-pub enum Order {
+enum Order {
     Add { machine: usize, spare: bool },
     Remove(ServerId),
     Reshape(Level, u8),
@@ -22,7 +22,9 @@ pub enum Order {
 /// What holds throughout one spell, however far its order gets.
 #[derive(Clone, Debug, Default)]
 pub struct Outlook {
-    pub order: Option<Order>,
+    order: Option<Order>,
+    /// The order will be followed by its opposite.
+    regrets: bool,
     /// The machines that are in the volume, or may come to be.
     pub machines: Vec<usize>,
     pub spare: Option<usize>,
@@ -36,6 +38,7 @@ impl Outlook {
         let spare = health.servers.iter().find(|server| server.state == ServerState::Spare);
         Outlook {
             order: None,
+            regrets: false,
             machines: health.servers.iter().map(|server| machine(&server.address)).collect(),
             spare: spare.map(|server| machine(&server.address)),
             fewest_servers: health.servers.len() - usize::from(spare.is_some()),
@@ -50,6 +53,7 @@ impl Outlook {
         // With two servers, a crash while the spare steps in would take the operator's word.
         let least =
             health.geometry.level.least_servers().max(2 + usize::from(self.spare.is_some()));
+        self.regrets = random.u8(..3) == 0;
         self.order = match (random.u8(..8), unused) {
             (kind @ 0..=3, Some(machine)) => {
                 let spare = kind < 2 && self.spare.is_none() && self.fewest_servers > 2;
@@ -73,17 +77,26 @@ impl Outlook {
     /// Gives the order unless that has been done, and says whether it was taken.
     pub async fn give(&mut self, fs: &Fs) -> bool {
         let (array, used) = (fs.array(), (fs.usage().used + MARGIN) / BLOCK_SIZE as u64);
-        let outcome = match self.order {
-            Some(Order::Add { machine, spare }) => {
-                array.add_server(machine.to_string(), spare).await.map(drop)
+        let Some(order) = self.order else { return false };
+        let Health { servers, geometry, .. } = array.health();
+        let opposite = match order {
+            Order::Add { machine, spare } => array
+                .add_server(machine.to_string(), spare)
+                .await
+                .map(|id| (!spare).then_some(Order::Remove(id))),
+            Order::Remove(id) => array.remove_server(id, used).await.map(|()| {
+                let server = servers.iter().find(|server| server.id == id)?;
+                Some(Order::Add { machine: machine(&server.address), spare: false })
+            }),
+            Order::Reshape(level, width) => {
+                let opposite = Order::Reshape(geometry.level, geometry.width);
+                array.reshape(level, Some(width), used).await.map(|()| Some(opposite))
             }
-            Some(Order::Remove(id)) => array.remove_server(id, used).await,
-            Some(Order::Reshape(level, width)) => array.reshape(level, Some(width), used).await,
-            None => return false,
         };
-        log::debug!("{:?} gives {outcome:?}", self.order);
-        self.order = None;
-        outcome.is_ok()
+        log::debug!("{order:?} fails with {:?}", opposite.as_ref().err());
+        let taken = opposite.is_ok();
+        self.order = opposite.ok().flatten().filter(|_| std::mem::take(&mut self.regrets));
+        taken
     }
 
     /// Whether the spare that the spell began with has become a member.

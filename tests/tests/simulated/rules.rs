@@ -43,6 +43,7 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
             Box::pin(network_splits_during_an_admission())
         }
         Rule::MoveOntoSteadyServers => Box::pin(server_restarts_during_a_move()),
+        Rule::FreezeMovingZone => Box::pin(commit_during_a_move()),
         _ => return None,
     })
 }
@@ -270,6 +271,22 @@ async fn server_restarts_during_a_move() -> Verdict {
         world.start(3);
         restore_health(&world, &mount.array, false).await?;
         sim::checks::require_sound_stripes(&mount.array).await?;
+    }
+    Ok(())
+}
+
+async fn commit_during_a_move() -> Verdict {
+    for millis in (0..2000).step_by(100) {
+        let world = three_servers_and_a_blank().await;
+        let mount = world.mount(&[]).await.unwrap();
+        commit_blocks(&mount.array, 1).await.unwrap();
+        world.delay(0, Duration::from_millis(200));
+        mount.array.add_server("3".to_owned(), false).await.unwrap();
+        sleep(Duration::from_millis(millis)).await;
+        commit_blocks(&mount.array, 2).await.map_err(failed("a commit"))?;
+        restore_health(&world, &mount.array, false).await?;
+        let extents: Vec<Extent> = postcard::from_bytes(&mount.array.trees()).unwrap();
+        mount.array.read(&extents).await.map_err(failed("reading what the root points to"))?;
     }
     Ok(())
 }
