@@ -30,8 +30,11 @@ pub struct Mount {
 }
 
 pub async fn call<T>(request: impl Future<Output = Result<T, RpcError>>) -> Result<T> {
-    request.await.map_err(|_| {
-        anyhow!("the daemon ended before it answered; mount again, and unfinished work resumes")
+    request.await.map_err(|error| match error {
+        RpcError::Server(refusal) => anyhow!(refusal.detail),
+        _ => {
+            anyhow!("the daemon ended before it answered; mount again, and unfinished work resumes")
+        }
     })
 }
 

@@ -8,5 +8,6 @@ pub mod fs;
 pub mod parity;
 pub mod protocol;
 pub mod safety;
+pub mod share;
 pub mod text;
 pub mod tree;

@@ -51,6 +51,16 @@ pub enum Rule {
     FreezeMovingZone,
     /// A zone moves only onto servers that have stayed connected through the whole copy.
     MoveOntoSteadyServers,
+    /// A call that is sent again is answered from its receipt, if it has one.
+    HonourReceipts,
+    /// Among several mounts, an answer waits until what it rests on is durable.
+    SyncBeforeAnswer,
+    /// Writes that were not durable yet are sent to the next leader.
+    ReplayWrites,
+    /// A new leader serves only once every mount has rejoined, or has lost its lease.
+    AwaitMounts,
+    /// Among several mounts, a leader answers only while it holds the servers' leases.
+    LeadUnderLease,
 }
 
 #[cfg(feature = "sabotage")]

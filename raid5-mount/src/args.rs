@@ -7,7 +7,9 @@ use anyhow::{Result, anyhow};
 use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
 use raid5_core::array::ServerId;
-use raid5_core::config::{CommonArgs, Config, ServerAddress, Size, Timeout, Trust, UsageError};
+use raid5_core::config::{
+    CommonArgs, Config, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
+};
 use raid5_core::control::{SUBTYPE, resolve_mount_point};
 
 use crate::history::{HistoryArgs, Keeping};
@@ -49,6 +51,9 @@ pub struct Args {
     /// Rebuild onto a spare once a server has been away for this long [default: 10m]
     #[arg(long, value_name = "TIME")]
     spare_after: Option<Timeout>,
+    /// Where other mounts reach this one, or `off` to keep the volume to it [default: a free port]
+    #[arg(long, value_name = "ADDR", conflicts_with = "local")]
+    listen: Option<MountAddress>,
     /// Give these servers up for good, if the rest are no majority
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
@@ -70,6 +75,7 @@ pub struct Request {
     pub spare_after: Duration,
     pub assume_lost: Vec<ServerId>,
     pub keeping: Keeping,
+    pub listen: MountAddress,
     pub monitoring: Monitoring,
 }
 
@@ -131,6 +137,7 @@ impl Args {
             spare_after: self.spare_after.or(config.spare_after).unwrap_or(DEFAULT_SPARE_AFTER).0,
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
             keeping: self.history.resolve(&config),
+            listen: self.listen.or_else(|| config.listen.clone()).unwrap_or_default(),
             monitoring: self.monitoring.resolve(&config),
         })
     }

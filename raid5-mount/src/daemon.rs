@@ -9,19 +9,17 @@ use fuser::{Config, Session};
 use raid5_core::array::ArrayError;
 use raid5_core::array::geometry::MAX_SERVERS;
 use raid5_core::control::{Answer, write_out_mapped_pages};
-use raid5_core::fs::{Fs, FsError};
-use tokio::runtime::Handle;
+use raid5_core::fs::FsError;
+use raid5_core::share::Node;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, Notify, OnceCell};
+use tokio::sync::{Mutex, Notify, OnceCell, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::args::Request;
-use crate::control::ControlSocket;
+use crate::control::{ControlSocket, Desk};
 use crate::fuse::{Adapter, Kernel, Linger};
-use crate::history::History;
 use crate::http::HttpPort;
-use crate::monitor::Monitor;
 use crate::mount_point::{self, MountPoint};
 use crate::{background, log_file, volume};
 
@@ -29,14 +27,13 @@ use crate::{background, log_file, volume};
 const WRITE_OUT_TIME: Duration = Duration::from_secs(10);
 const UNMOUNT_TIME: Duration = Duration::from_secs(45);
 const MAX_FUSE_THREADS: usize = 8;
+const MAX_NOTICES: usize = 4096;
 
 pub struct Daemon {
-    pub request: Request,
-    pub fs: Arc<Fs>,
-    pub history: Arc<History>,
-    pub monitor: Arc<Monitor>,
+    request: Arc<Request>,
+    node: Arc<Node>,
+    pub desk: Arc<Desk>,
     mount_point: MountPoint,
-    kernel: Kernel,
     unmounted: Notify,
     /// Held through an `unmount` command.
     unmounting: Mutex<()>,
@@ -64,34 +61,40 @@ pub fn run(request: Request) -> Result<()> {
     result
 }
 
-async fn mount(
+fn mount(
     request: &Request,
     mount_point: &MountPoint,
+    node: &Arc<Node>,
     kernel: &Kernel,
-) -> Result<(Arc<Fs>, Session<Adapter>, String)> {
-    let (fs, notice) = volume::open(request).await?;
+) -> Result<Session<Adapter>> {
     let mut config = Config::default();
     (config.mount_options, config.acl) = (request.options.kernel.clone(), request.options.access);
     config.n_threads = Some(std::thread::available_parallelism()?.get().min(MAX_FUSE_THREADS));
     let linger = Arc::new(Linger::new());
-    match Session::new(
-        Adapter::new(fs.clone(), Handle::current(), linger.clone(), kernel.clone()),
-        &mount_point.path,
-        &config,
-    ) {
-        Ok(session) => {
-            linger.watch(&session)?;
-            kernel.connect(session.notifier());
-            Ok((fs, session, notice))
-        }
+    let adapter = Adapter::new(node.clone(), linger.clone(), kernel.clone());
+    let session = Session::new(adapter, &mount_point.path, &config).map_err(|error| {
+        let remedy = "an ordinary user needs the fuse3 package, and a mount point of their own";
+        anyhow!("cannot mount on {:?}: {}; {remedy}", mount_point.path, error.to_string().trim())
+    })?;
+    linger.watch(&session)?;
+    kernel.connect(session.notifier());
+    Ok(session)
+}
+
+/// Lets the volume go again if it cannot be mounted. Also returns a line for the user.
+async fn open(
+    request: &Arc<Request>,
+    mount_point: &MountPoint,
+) -> Result<(Arc<Node>, Arc<Desk>, Session<Adapter>, String)> {
+    let (kernel, (notify, notices)) = (Kernel::default(), mpsc::channel(MAX_NOTICES));
+    let (node, notice) = volume::open(request, notify).await?;
+    tokio::spawn(kernel.clone().heed(notices));
+    let desk = Desk::start(node.clone(), request.clone(), kernel.clone()).await;
+    match desk.and_then(|desk| Ok((desk, mount(request, mount_point, &node, &kernel)?))) {
+        Ok((desk, session)) => Ok((node, desk, session, notice)),
         Err(error) => {
-            let _ = fs.close().await;
-            let remedy = "an ordinary user needs the fuse3 package, and a mount point of their own";
-            Err(anyhow!(
-                "cannot mount on {:?}: {}; {remedy}",
-                mount_point.path,
-                error.to_string().trim()
-            ))
+            let _ = node.close().await;
+            Err(error)
         }
     }
 }
@@ -101,23 +104,19 @@ async fn serve(request: Request) -> Result<()> {
     let socket = ControlSocket::bind(&mount_point.control.socket)?;
     let http = request.monitoring.http.as_ref().map(HttpPort::bind).transpose()?;
     let created = mount_point.create()?;
-    let kernel = Kernel::default();
-    let mounted = mount(&request, &mount_point, &kernel).await;
-    let (fs, session, mut notice) =
+    let request = Arc::new(request);
+    let mounted = open(&request, &mount_point).await;
+    let (node, desk, session, mut notice) =
         mounted.inspect_err(|_| created.iter().for_each(|path| _ = std::fs::remove_dir(path)))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    // Before the first call is served, so that the first removal finds the trash.
-    let history = History::start(fs.clone(), kernel.clone(), request.keeping);
     let session = spawn_blocking(|| session.run());
     let daemon = Arc::new(Daemon {
-        history,
-        monitor: Monitor::start(fs.clone(), &request)?,
         request,
-        fs,
+        node,
+        desk,
         mount_point,
-        kernel,
         unmounted: Notify::new(),
         unmounting: Mutex::new(()),
         closed: OnceCell::new(),
@@ -125,7 +124,7 @@ async fn serve(request: Request) -> Result<()> {
     daemon.mount_point.raise_read_ahead();
     daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
     let control = socket.serve(daemon.clone());
-    notice.extend(http.map(|http| http.serve(daemon.monitor.clone())).transpose()?);
+    notice.extend(http.map(|http| http.serve(daemon.desk.monitor().clone())).transpose()?);
     daemon.announce(&notice)?;
 
     let told_to_stop = tokio::select! {
@@ -149,7 +148,7 @@ async fn serve(request: Request) -> Result<()> {
     // The session ends before `umount` returns, by seconds if the kernel holds many inodes.
     let _ = timeout(UNMOUNT_TIME, daemon.unmounting.lock()).await;
     control.finish().await;
-    daemon.blocking(|daemon| daemon.monitor.finish()).await;
+    daemon.blocking(|daemon| daemon.desk.monitor().finish()).await;
     // The lock on the mount point tells others that this process is gone, so it goes last.
     std::mem::forget(daemon);
     closed.map_err(|error| anyhow!(error))
@@ -157,11 +156,10 @@ async fn serve(request: Request) -> Result<()> {
 
 impl Daemon {
     fn announce(&self, notice: &str) -> io::Result<()> {
-        let (health, path) = (self.fs.array().health(), &self.mount_point.path);
-        let (level, servers) = (health.geometry.level.number(), health.servers.len());
-        let summary = format!("Mounted {path:?}: RAID-{level} on {servers} servers");
-        let mut said = format!("{summary}.\n{notice}");
-        said.extend(self.monitor.status().advice.iter().map(|advice| format!("{advice}\n")));
+        let (status, path) = (self.desk.monitor().status(), &self.mount_point.path);
+        let (level, servers) = (status.level, status.servers.len());
+        let mut said = format!("Mounted {path:?}: RAID-{level} on {servers} servers.\n{notice}");
+        said.extend(status.company().iter().chain(&status.advice).map(|line| format!("{line}\n")));
         let _ = io::stdout().write_all(said.as_bytes());
         if self.request.foreground {
             raid5_core::config::notify_ready();
@@ -183,9 +181,9 @@ impl Daemon {
     /// Makes the last commit, once.
     async fn close(&self) -> Answer<()> {
         let close = || async {
-            self.monitor.stop();
+            self.desk.monitor().stop();
             let closed = self
-                .fs
+                .node
                 .close()
                 .await
                 .inspect(|()| log::info!("unmounted, with everything committed"));
@@ -197,7 +195,7 @@ impl Daemon {
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
     pub async fn unmount(self: &Arc<Self>) -> Answer<()> {
         let _unmounting = self.unmounting.lock().await;
-        match self.fs.commit().await {
+        match self.node.commit().await {
             Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}
             Err(error) => {
                 return Err(format!(
@@ -211,11 +209,5 @@ impl Daemon {
         })?;
         self.unmounted.notify_one();
         self.close().await
-    }
-
-    /// Makes the next read of anything go to the servers.
-    pub async fn drop_caches(&self) {
-        self.kernel.drop_inodes(self.fs.held()).await;
-        self.fs.drop_cache();
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +10,15 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use fuser::MountOption;
 use nix::unistd::{getegid, geteuid};
-use raid5_core::array::{self, Array, Geometry, Level, Plan, Settings};
+use raid5_core::array::{self, Geometry, Level, Plan, Settings};
 use raid5_core::block::ChecksumKind;
-use raid5_core::config::{UsageError, random_seed};
-use raid5_core::fs::{Fs, Options, Time};
-use raid5_core::protocol::{Dialer, Reply, TcpDialer};
+use raid5_core::config::{MountAddress, UsageError, random_seed};
+use raid5_core::fs::{Options, Time};
+use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
+use raid5_core::share::{self, Network, Node, Notice, TcpNetwork};
+use raid5_core::text::printable;
 use raid5_server::{LocalDialer, StoreError};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::args::{Request, Servers};
@@ -25,11 +29,14 @@ const LOCK_WAIT: Duration = Duration::from_secs(8);
 /// Long enough for a disk to spin up.
 const OPEN_TIME: Duration = Duration::from_secs(15);
 
-/// The filesystem, and a line for the user on where its data is.
-pub async fn open(request: &Request) -> Result<(Arc<Fs>, String)> {
+/// The way into the volume, and a line for the user on where its data is.
+pub async fn open(request: &Request, notices: mpsc::Sender<Notice>) -> Result<(Arc<Node>, String)> {
+    let mut network = None;
     let (dialer, addresses, notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
         Servers::Network(addresses, trust) => {
-            (Arc::new(TcpDialer(trust.load()?)), addresses, String::new())
+            let security = trust.load()?;
+            network = to_other_mounts(&request.listen, &security, addresses).await?;
+            (Arc::new(TcpDialer(security)), addresses, String::new())
         }
         Servers::Local(directories) => {
             let dialer = LocalDialer::default();
@@ -52,8 +59,31 @@ pub async fn open(request: &Request) -> Result<(Arc<Fs>, String)> {
         owner: (geteuid().as_raw(), getegid().as_raw()),
         clock: Time::now,
     };
-    let fs = Fs::open(Array::open(settings).await?, options).await;
-    Ok((fs.map_err(|error| anyhow!("cannot open the filesystem: {error}"))?, notice))
+    let machine = std::fs::read("/proc/sys/kernel/hostname").unwrap_or_default();
+    let name =
+        printable(&[machine.trim_ascii(), request.mount_point.as_os_str().as_bytes()].join(&b':'));
+    let trash = request.keeping.trash;
+    let settings = share::Settings { array: settings, fs: options, trash, name, network, notices };
+    Ok((Node::open(settings).await?, notice))
+}
+
+async fn to_other_mounts(
+    listen: &MountAddress,
+    security: &Security,
+    servers: &[String],
+) -> Result<Option<Arc<dyn Network>>> {
+    let address = match listen {
+        MountAddress::Off => return Ok(None),
+        MountAddress::Any => None,
+        MountAddress::At(address) => Some(address.as_str()),
+    };
+    match TcpNetwork::new(security.clone(), servers.to_vec(), address).await {
+        Ok(network) => Ok(Some(Arc::new(network))),
+        Err(error) => Err(anyhow!(
+            "cannot listen on {}: {error}; name another address with --listen",
+            address.unwrap_or_default()
+        )),
+    }
 }
 
 /// Locks the directories, and creates a volume if all are blank. Says whether it did.

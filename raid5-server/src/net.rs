@@ -66,8 +66,9 @@ fn weigh(BlockServiceRequest::Call { request }: &BlockServiceRequest) -> usize {
     };
     match request {
         Request::Ping | Request::Flush => 0,
-        Request::Get(spans) | Request::Check { spans, .. } => {
-            let each = if matches!(request, Request::Get(_)) { BLOCK_SIZE } else { 0 } + TAG_SIZE;
+        Request::Get(spans) | Request::Peek(spans) | Request::Check { spans, .. } => {
+            let each =
+                if matches!(request, Request::Check { .. }) { 0 } else { BLOCK_SIZE } + TAG_SIZE;
             Span::blocks(spans).saturating_mul(each).saturating_add(size_of_val(&**spans))
         }
         Request::Put(puts) => puts.iter().map(of_put).sum(),

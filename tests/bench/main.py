@@ -11,10 +11,11 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import load, peers, repair, resize, scale, snapshots, tls, variants
+from sections import crowd, load, peers, repair, resize, scale, snapshots, tls, variants
 
 SECTIONS = {
     "peers": peers.measure,
+    "crowd": crowd.measure,
     "variants": variants.measure,
     "tls": tls.measure,
     "repair": repair.measure,

@@ -14,7 +14,8 @@ Measures raid5 and prints Markdown tables. Needs root, and about 15 GiB under --
 Installs the Debian packages that it lacks. Drops the whole machine's caches as it goes.
 
 sections:
-  peers     eleven workloads on raid5 and on other filesystems
+  peers     eleven workloads on raid5, alone and shared, and on other filesystems
+  crowd     500 appends, writes and reads at once, over three mounts
   variants  the same with a server down and at level 6; streaming over a slow link
   tls       the same with a key, beside plain TCP
   repair    the speed of a repair, and of applications during one

@@ -39,6 +39,7 @@ impl Array {
     pub(super) async fn join(&self, id: ServerId) -> Result<Option<Arc<Session>>, ArrayError> {
         let Some(mut candidate) = self.find(id).await else { return Ok(None) };
         let promise = self.state.lock().promise;
+        let asked = Instant::now();
         if let Err(absence) = self.attach(&mut candidate, promise).await {
             self.update(|state| {
                 state.note_absence(id, absence);
@@ -62,6 +63,7 @@ impl Array {
             self.publish_members().await?;
         }
         Ok(self.update(|state| {
+            state.link_mut(id).renewed = asked;
             (trusted.is_some() && still_wanted(state)).then(|| state.connect(id, &candidate))
         }))
     }
@@ -139,7 +141,7 @@ impl State {
             return Ok(());
         }
         if self.offered.is_some() && !self.deposed {
-            log::error!("{}", ArrayError::Deposed);
+            log::warn!("this mount no longer holds the volume: another has taken it");
         }
         self.depose();
         Err(Absence::Taken)

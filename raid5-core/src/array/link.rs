@@ -58,6 +58,8 @@ pub struct Link {
     flush_wanted: u64,
     /// When it last finished a put, a flush or a root.
     pub progress: Instant,
+    /// When the last request that is known to have renewed the lease was sent.
+    pub renewed: Instant,
     silent_ticks: u32,
     /// It is left alone until then, unless the volume cannot go on without it.
     pub resting_until: Instant,
@@ -114,6 +116,7 @@ impl Link {
             flushed: 0,
             flush_wanted: 0,
             progress: Instant::now(),
+            renewed: Instant::now(),
             silent_ticks: 0,
             resting_until: Instant::now(),
             last_rest: Duration::ZERO,
@@ -310,9 +313,10 @@ impl Array {
     async fn send_pings(&self, id: ServerId, session: &Session) -> Option<Infallible> {
         loop {
             sleep(TICK).await;
-            let flushed = self.state.lock().link(id).flushed;
+            let (flushed, sent) = (self.state.lock().link(id).flushed, Instant::now());
             let Reply::Room(room) = session.call(Request::Ping).await.ok()? else { return None };
             let mut state = self.state.lock();
+            state.link_mut(id).renewed = sent;
             // A flush that overtook the ping knows better what is left.
             if state.link(id).flushed == flushed {
                 state.set_room(id, room);

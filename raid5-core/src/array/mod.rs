@@ -20,9 +20,11 @@ mod inspect;
 mod join;
 mod journal;
 mod layout;
+mod lease;
 mod link;
 mod membership;
 mod occupancy;
+mod onlooker;
 mod pace;
 mod planner;
 mod quorum;
@@ -54,6 +56,7 @@ use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
 use rustc_hash::FxBuildHasher;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -65,12 +68,14 @@ pub use health::{Health, Progress, Reshape, ServerHealth, ServerLoad, ServerStat
 pub use hold::{Census, Hold};
 pub use inspect::{Condition, Harm, Place, StripeMember, StripeReport};
 pub use membership::AdminError;
-pub use root::{FORMAT_VERSION, Root, RootError};
+pub use onlooker::{Directions, Onlooker};
+pub use root::{Contact, FORMAT_VERSION, Root, RootError};
 pub use scrub::{Scrub, ScrubReport};
 pub use space_map::SpaceMap;
 pub use survey::OpenError;
 pub use sweep::LostStripes;
 pub use table::Zone;
+pub use takeover::Vigil;
 pub use txn::Txn;
 
 use crate::block::{Birth, Sealer};
@@ -112,7 +117,7 @@ pub struct Array {
     stop: CancellationToken,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum ArrayError {
     #[error("block {0} is lost: {1}")]
     Lost(VirtualBlock, String),

@@ -42,7 +42,15 @@ pub struct Root {
     pub scrub: Option<ScrubCursor>,
     /// Writes that were accepted before the volume shrank may exceed a server by so many bytes.
     pub overdraft: u64,
+    /// Where other mounts can reach the one that wrote this root.
+    pub contact: Option<Contact>,
     pub contents: Contents,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contact {
+    pub mount: u64,
+    pub addresses: Vec<String>,
 }
 
 /// The part of a root that only a transaction changes.
@@ -196,6 +204,7 @@ impl Root {
             reshaping: false,
             scrub: None,
             overdraft: 0,
+            contact: None,
             contents: Contents { next_slab: FIRST_SLAB, settled: stamp, ..Contents::default() },
         }
     }

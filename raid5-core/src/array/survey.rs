@@ -19,7 +19,7 @@ pub enum OpenError {
     NoVolume,
     #[error("the servers belong to different volumes; list those of one")]
     SeveralVolumes,
-    #[error("the volume is in use by another mount; unmount that first")]
+    #[error("the volume is in use by another mount, which takes no followers; unmount that first")]
     InUse,
     #[error(
         "no server with the volume answers: {0}; start the servers, or correct their addresses"

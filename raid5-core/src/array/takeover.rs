@@ -14,7 +14,7 @@ use super::link::{Absence, Link};
 use super::root::{Member, Role};
 use super::state::State;
 use super::survey::{Answers, OpenError, Survey};
-use super::{Array, ArrayError, ServerId, Settings, derive, session};
+use super::{Array, ArrayError, Contact, ServerId, Settings, derive, session};
 use crate::block::Epoch;
 use crate::protocol::{CallError, Claimant, Greeting, Promise};
 use crate::safety::Rule;
@@ -28,6 +28,17 @@ const SHORT_GRACE: Duration = Duration::from_millis(200);
 const LEASE_WAIT: Duration = Duration::from_secs(8);
 const PROMISE_WAIT: Duration = Duration::from_secs(5);
 const CACHED_MAPS: usize = 512;
+
+/// How a mount waits for a volume that another may hold.
+#[derive(Clone, Copy)]
+pub struct Vigil<'a> {
+    /// Told again and again where the mount that holds it listens.
+    pub led: &'a (dyn Fn(&Contact) + Sync),
+    /// How long it must have been free, so that one mount goes before the others.
+    pub hold_off: Duration,
+    /// Applications are waiting, so servers that are missing are not waited for.
+    pub is_urgent: bool,
+}
 
 type Probe<'a> = BoxStream<'a, (String, Result<Greeting, CallError>)>;
 
@@ -43,7 +54,11 @@ fn probe(settings: &Settings, address: String) -> Probe<'_> {
 }
 
 /// Waits until enough servers can promise, and a little longer for the rest.
-async fn survey(settings: &Settings, deadline: Instant) -> Result<Survey, OpenError> {
+async fn survey(
+    settings: &Settings,
+    vigil: Vigil<'_>,
+    deadline: Instant,
+) -> Result<Survey, OpenError> {
     let mut answers: Answers =
         settings.addresses.iter().map(|address| (address.clone(), None)).collect();
     let mut probes: SelectAll<_> =
@@ -70,15 +85,22 @@ async fn survey(settings: &Settings, deadline: Instant) -> Result<Survey, OpenEr
         // The operator's word is taken only after the missing have had time to answer.
         let assume_lost =
             if now >= deadline.min(start + GRACE) { &settings.assume_lost[..] } else { &[] };
+        let contact = found.as_ref().ok().and_then(|found| found.root.contact.clone());
         match found.and_then(|found| found.with_quorum(&answers, assume_lost)) {
             Ok(found) => {
-                let grace = if found.is_complete() { SHORT_GRACE } else { GRACE };
+                let grace =
+                    if found.is_complete() || vigil.is_urgent { SHORT_GRACE } else { GRACE };
                 let waited = now - *first_enough.get_or_insert(now);
-                if found.root.ids().all(|id| found.present.contains(&id)) || waited >= grace {
+                let all_present = found.root.ids().all(|id| found.present.contains(&id));
+                if (all_present || waited >= grace) && waited >= vigil.hold_off {
                     return Ok(found);
                 }
             }
             Err(error) => {
+                first_enough = None;
+                if let (OpenError::InUse, Some(contact)) = (&error, contact) {
+                    (vigil.led)(&contact);
+                }
                 let hopeless = match error {
                     OpenError::NoVolume
                     | OpenError::NoSuchServer(_)
@@ -107,11 +129,19 @@ impl Drop for Unopened {
 impl Array {
     /// Takes the volume that the servers hold. It is the caller's until [`Array::stop`].
     pub async fn open(settings: Settings) -> Result<Arc<Array>, OpenError> {
+        let vigil = Vigil { led: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
+        Array::open_when_free(settings, vigil).await
+    }
+
+    pub async fn open_when_free(
+        settings: Settings,
+        vigil: Vigil<'_>,
+    ) -> Result<Arc<Array>, OpenError> {
         let deadline = Instant::now() + settings.io_timeout;
         let mut attempt = 0;
         loop {
             attempt += 1;
-            let array = Array::new(&settings, survey(&settings, deadline).await?, attempt);
+            let array = Array::new(&settings, survey(&settings, vigil, deadline).await?, attempt);
             let mut unopened = Unopened(Some(array.clone()));
             match array.take_over().await {
                 Ok(()) => return Ok(unopened.0.take().expect("just put there")),
@@ -125,9 +155,10 @@ impl Array {
 
     fn new(
         settings: &Settings,
-        Survey { root, present, epoch }: Survey,
+        Survey { mut root, present, epoch }: Survey,
         attempt: u128,
     ) -> Arc<Array> {
+        root.contact = None;
         let claimant = Claimant(derive(settings.seed, attempt) as u64);
         let promise = Promise { epoch: Epoch(epoch.0.saturating_add(1)), claimant };
         let link = |(id, member): (_, &Member)| {

@@ -10,7 +10,9 @@ use toml_edit::Value;
 use super::amend::amend;
 use super::parse::{Mistake, parse};
 use super::text::{self, TextError};
-use super::{HttpAddress, ListenAddress, Retention, ServerAddress, Size, Timeout, Trust};
+use super::{
+    HttpAddress, ListenAddress, MountAddress, Retention, ServerAddress, Size, Timeout, Trust,
+};
 use crate::fs::Schedule;
 
 #[derive(Debug, Default, Deserialize)]
@@ -24,6 +26,7 @@ pub struct Config {
     pub io_timeout: Option<Timeout>,
     pub spare_after: Option<Timeout>,
     pub options: Vec<String>,
+    pub listen: Option<MountAddress>,
     pub http: Option<HttpAddress>,
     pub on_health: Option<String>,
     pub on_health_timeout: Option<Timeout>,

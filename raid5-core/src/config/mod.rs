@@ -5,6 +5,7 @@ mod amend;
 mod file;
 mod http_address;
 mod manual;
+mod mount_address;
 mod parse;
 mod program;
 mod service;
@@ -15,6 +16,7 @@ mod units;
 pub use address::{ListenAddress, ServerAddress, listen_address};
 pub use file::{Config, ConfigError, ServerConfig};
 pub use http_address::HttpAddress;
+pub use mount_address::MountAddress;
 pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, parse_args, random_seed,
 };

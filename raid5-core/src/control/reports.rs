@@ -12,6 +12,14 @@ use crate::fs::{Attr, Audit, Casualties, FileExtent, SnapshotInfo, TrashListing,
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Leader,
+    Follower,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    /// Its machine and its mount point.
+    pub name: String,
+    pub role: Role,
 }
 
 /// What `status`, the page and the metrics all show. Only an `address` can hold a character that
@@ -26,6 +34,8 @@ pub struct Status {
     pub spare_failures: usize,
     pub space: Usage,
     pub servers: Vec<ServerStatus>,
+    /// The leader first.
+    pub mounts: Vec<MountStatus>,
     pub jobs: Vec<RunningJob>,
     /// What is wrong, and what to type.
     pub advice: Vec<String>,
@@ -90,7 +100,7 @@ pub enum Severity {
     Error,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Settings {
     pub volume: String,
     pub format_version: u32,

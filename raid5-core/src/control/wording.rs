@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{RunningJob, ServerStatus, Severity, Status};
+use super::{Role, RunningJob, ServerStatus, Severity, Status};
 use crate::array::VolumeState;
 use crate::config::Size;
 use crate::text::counted;
@@ -11,6 +11,13 @@ impl Status {
     /// Whether nothing needs the operator.
     pub fn is_well(&self) -> bool {
         self.state == VolumeState::Healthy && self.advice.is_empty()
+    }
+
+    /// A line for each mount, if there are several.
+    pub fn company(&self) -> Vec<String> {
+        let verb = |role| if matches!(role, Role::Leader) { "leads" } else { "follows" };
+        let mounts = self.mounts.iter().filter(|_| self.mounts.len() > 1);
+        mounts.map(|mount| format!("{} {}.", mount.name, verb(mount.role))).collect()
     }
 
     /// Follows "can take".

@@ -67,9 +67,8 @@ impl Effects {
 
 impl State {
     fn is_reclaiming(&self) -> bool {
-        !self.doomed.is_empty()
-            || matches!(self.orphans, Orphans::Unsought | Orphans::BeingSought)
-            || self.is_releasing()
+        let is_seeking = matches!(self.orphans, Orphans::Unsought | Orphans::BeingSought);
+        (self.has_reclaimer && (is_seeking || !self.doomed.is_empty())) || self.is_releasing()
     }
 
     pub(super) fn is_ripe(&self) -> bool {

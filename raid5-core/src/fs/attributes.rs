@@ -1,6 +1,7 @@
 //! Reading and setting what `stat` shows.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::acl::{self, Acl};
 use super::op::{Op, require};
@@ -10,7 +11,7 @@ use super::{Attr, Fs, FsError, InodeId, Kind, Result, Time};
 const DAY: i64 = 24 * 3600;
 
 /// `None` leaves a field as it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SetAttr {
     pub mode: Option<u16>,
     pub uid: Option<u32>,

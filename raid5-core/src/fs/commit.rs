@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::chunk::Chunk;
 use super::layer::{Change, Layer};
 use super::reclaim::Orphans;
+use super::roll::Roll;
 use super::snapshot::{Catalog, Order};
 use super::{Fs, FsError, Result, State, Superblock};
 use crate::array::{ArrayError, Extent, Txn};
@@ -129,6 +130,7 @@ impl Fs {
                     tree: state.tree.clone(),
                     counters,
                     catalog: state.catalog.head.clone(),
+                    roll: state.roll.clone(),
                 },
                 state.catalog.clone(),
             )
@@ -174,7 +176,7 @@ impl Fs {
         release: bool,
     ) -> Result<(Superblock, Arc<Catalog>)> {
         let mut txn = self.array.begin().await;
-        if !layer.changes.is_empty() {
+        if !layer.changes.keys().all(|key| Roll::holds(key)) {
             next.tree = self.write_changes(&mut txn, layer, &next.tree).await?;
         }
         let work = (layer.order.as_ref(), release);
@@ -192,7 +194,7 @@ impl Fs {
         }
         let mut places = txn.write(&pages).await?.into_iter().flat_map(Extent::blocks);
         let mut changes = Vec::with_capacity(layer.changes.len());
-        for (key, change) in &layer.changes {
+        for (key, change) in layer.changes.iter().filter(|(key, _)| !Roll::holds(key)) {
             let value = match change {
                 Change::Put(bytes) => Some(Value { bytes: bytes.clone(), extents: Vec::new() }),
                 Change::Delete => None,

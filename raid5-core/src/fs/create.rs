@@ -1,6 +1,7 @@
 //! New inodes, and further names for old ones.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::acl::{self, Acl};
 use super::inode::{Inode, SET_GROUP};
@@ -16,7 +17,7 @@ pub const GROUP: u64 = 64;
 /// What an inode's entry takes.
 const INODE_BYTES: u64 = 96;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Creator {
     pub uid: u32,
     pub gid: u32,

@@ -22,7 +22,7 @@ pub struct Link {
     pub cookie: u64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DirEntry {
     pub name: Bytes,
     /// Stays the same for as long as the name exists, and rises with each new one.

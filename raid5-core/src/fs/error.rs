@@ -1,8 +1,10 @@
 //! Why an operation fails.
 
+use serde::{Deserialize, Serialize};
+
 use crate::array::ArrayError;
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum FsError {
     #[error("no such file or directory")]
     NotFound,
@@ -46,6 +48,16 @@ pub enum FsError {
         "the volume is too full to check its tree while it is written to; free space, or try when it is idle"
     )]
     Busy,
+    #[error("this mount was cut off, and the locks or the last writes of the open file are lost")]
+    Forfeited,
+    #[error("this mount was cut off for too long to learn whether the change was made")]
+    InDoubt,
+    #[error("no mount leads the volume, or the one that does cannot be reached; see the log")]
+    NoLeader,
+    #[error("waiting for the lock would never end")]
+    Deadlock,
+    #[error("the mount holds too many locks")]
+    TooManyLocks,
     #[error("the volume holds a malformed record")]
     Malformed,
     #[error(transparent)]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::Key;
 use super::layer::{Change, Layer};
-use super::{Counters, Fs, FsError, Result, State};
+use super::{Authorship, Counters, Fs, FsError, MountId, Result, State};
 use crate::array::ArrayError;
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
@@ -27,6 +27,7 @@ pub struct Unlogged {
 pub struct Journaling {
     pub applied: u64,
     pub durable: u64,
+    authorship: Authorship,
     active: Unlogged,
     /// The end of the frozen layer, with the operations and the counters at its end.
     frozen: Option<(Unlogged, u64, Counters)>,
@@ -46,8 +47,11 @@ impl Record {
 }
 
 impl Journaling {
-    pub fn note(&mut self, operation: &Layer) {
+    pub fn note(&mut self, operation: &Layer, author: Option<Option<MountId>>) {
         self.applied += 1;
+        if let Some(author) = author {
+            self.authorship.note(author, self.applied);
+        }
         let unlogged = &mut self.active;
         unlogged.bytes += unlogged.layer.cost_of(operation).memory as usize;
         if unlogged.overflowed || unlogged.bytes > MAX_RECORD_BYTES {
@@ -104,6 +108,24 @@ impl Fs {
     /// Makes every change so far durable. Calls that overlap share their records.
     pub async fn sync(&self) -> Result<()> {
         let wanted = self.state.lock().journaling.applied;
+        self.sync_through(wanted).await
+    }
+
+    /// The number of the last change that an application made, leaving out those that `mount` could
+    /// make again.
+    pub fn last_change(&self, mount: Option<MountId>) -> u64 {
+        self.state.lock().journaling.authorship.last_except(mount)
+    }
+
+    /// Changes up to this number are durable.
+    pub fn durable(&self) -> u64 {
+        self.state.lock().journaling.durable
+    }
+
+    pub async fn sync_through(&self, wanted: u64) -> Result<()> {
+        if self.durable() >= wanted {
+            return Ok(());
+        }
         let log = async {
             let _turn = self.logging.lock().await;
             loop {
@@ -134,7 +156,7 @@ impl Fs {
             let Record { counters, changes } =
                 Record::decode(&payload).ok_or(FsError::Malformed)?;
             state.counters = counters;
-            changes.into_iter().for_each(|(key, change)| state.active.record(key, change));
+            changes.into_iter().for_each(|(key, change)| state.record(key, change));
         }
         if !state.active.changes.is_empty() {
             state.active.cost = Layer::default().cost_of(&state.active);

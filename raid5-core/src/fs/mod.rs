@@ -26,6 +26,7 @@ mod read;
 mod read_ahead;
 mod reclaim;
 mod rename;
+mod roll;
 mod run;
 mod snapshot;
 mod sparse;
@@ -43,7 +44,7 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-pub use acl::Acl;
+pub use acl::{ACCESS as ACCESS_ACL, Acl};
 pub use admission::Usage;
 pub use attributes::SetAttr;
 pub use check::{Audit, Casualties};
@@ -55,6 +56,7 @@ pub use inode::{Attr, InodeId, Kind, Time};
 pub use journal::Record;
 pub use read::{FileExtent, Whence};
 pub use rename::RenameMode;
+pub use roll::{Authorship, Enrolment, MountId, Serial, Ticket};
 pub use snapshot::{MAX_SNAPSHOTS, Period, SNAPSHOTS_NAME, Schedule, SnapshotInfo};
 pub use trash::{Remover, Restored, TrashEntry, TrashListing, Undeleted};
 pub use xattr::XattrMode;
@@ -67,6 +69,7 @@ use journal::Journaling;
 use layer::Layer;
 use read_ahead::ReadAhead;
 use reclaim::Orphans;
+use roll::Roll;
 use snapshot::{Catalog, Head};
 use trash::TrashCounters;
 
@@ -110,11 +113,14 @@ struct State {
     counters: Counters,
     commits: Commits,
     journaling: Journaling,
+    /// As of the active layer.
+    roll: Roll,
     /// Inodes that the caller has looked up and not forgotten, by the numbers that it knows.
     held: FxHashMap<InodeId, Held>,
     /// Inodes that may have something to reclaim.
     doomed: BTreeSet<InodeId>,
     orphans: Orphans,
+    has_reclaimer: bool,
     keep_trash: Option<Duration>,
     /// The last commit has begun, so no change is accepted.
     closing: bool,
@@ -123,6 +129,7 @@ struct State {
 #[derive(Default)]
 struct Held {
     lookups: u64,
+    opens: u64,
     unlinked: bool,
 }
 
@@ -149,6 +156,7 @@ struct Superblock {
     tree: Tree,
     counters: Counters,
     catalog: Head,
+    roll: Roll,
 }
 
 impl Superblock {
@@ -167,7 +175,7 @@ impl Superblock {
 impl Fs {
     /// Opens the filesystem in `array`, or makes an empty one there. Its tasks end with the array.
     pub async fn open(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
-        let Superblock { tree, counters, catalog } = Superblock::decode(&array.trees())?;
+        let Superblock { tree, counters, catalog, roll } = Superblock::decode(&array.trees())?;
         let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
         let state = State {
             tree,
@@ -177,10 +185,12 @@ impl Fs {
             counters,
             commits: Commits::default(),
             journaling: Journaling::default(),
+            roll,
             // The caller knows the root without looking it up.
-            held: FxHashMap::from_iter([(InodeId::ROOT, Held { lookups: 1, unlinked: false })]),
+            held: FxHashMap::from_iter([(InodeId::ROOT, Held { lookups: 1, ..Held::default() })]),
             doomed: BTreeSet::new(),
             orphans: Orphans::Unsought,
+            has_reclaimer: false,
             keep_trash: None,
             closing: false,
         };
@@ -203,7 +213,9 @@ impl Fs {
         }
         fs.close_old_journal().await?;
         fs.attributes(InodeId::ROOT).await?;
-        fs.array.spawn(fs.clone().reclaim_for_ever());
+        if !fs.enrolments().iter().any(|(_, enrolment)| enrolment.is_present) {
+            fs.start_reclaiming();
+        }
         Ok(fs)
     }
 

@@ -17,7 +17,7 @@ use super::inode::Inode;
 use super::keys::{self, Key, Table};
 use super::layer::{Change, Layer};
 use super::view::View;
-use super::{Attr, Counters, FsError, InodeId, State, Time};
+use super::{Attr, Counters, FsError, InodeId, MountId, State, Time};
 use crate::array::Extent;
 use crate::block::ZERO_BLOCK;
 use crate::tree::{Miss, Reader};
@@ -57,6 +57,10 @@ pub struct Effects {
     /// Handed to the caller, who will forget each once.
     pub looked_up: Vec<InodeId>,
     pub unlinked: Option<InodeId>,
+    /// For the call's receipt. `None` if the call has more steps to come.
+    pub outcome: Option<u64>,
+    /// `None` if no application asked for it. Within, the mount that could make it again.
+    pub author: Option<Option<MountId>>,
 }
 
 impl From<FsError> for Stop {

@@ -1,5 +1,7 @@
 //! Reading files, and finding their data and holes.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -8,13 +10,13 @@ use super::keys::{self, Table};
 use super::op::{Op, Step, require};
 use super::read_ahead::{ReadAhead, SMALL_FILE};
 use super::{Fs, FsError, InodeId, MAX_FILE_BLOCKS, Result};
-use crate::array::{Extent, VirtualBlock};
+use crate::array::{Directions, Extent, VirtualBlock};
 use crate::block::ZERO_BLOCK;
 
 /// Chunks looked at in one hold of the lock.
 pub const CHUNKS_PER_STEP: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Whence {
     Data,
     Hole,
@@ -31,7 +33,7 @@ pub struct FileExtent {
 struct Plan {
     slots: Vec<Slot>,
     /// The bytes wanted, counted from the start of the first block.
-    bytes: std::ops::Range<usize>,
+    bytes: Range<usize>,
     /// How many commits had finished.
     seen: u64,
     /// Blocks of other files that are likely to be read next.
@@ -73,7 +75,7 @@ impl Op<'_> {
     }
 
     /// The numbers of the next few chunks of a file that are not all hole.
-    pub fn chunks_in(&self, id: InodeId, indices: std::ops::Range<u64>) -> Step<Vec<u64>> {
+    pub fn chunks_in(&self, id: InodeId, indices: Range<u64>) -> Step<Vec<u64>> {
         // A chunk past the largest size is malformed, and its offset would overflow.
         let end = indices.end.min(MAX_FILE_BLOCKS / CHUNK_BLOCKS);
         let range = Table::Chunk.numbered(id, indices.start)..Table::Chunk.numbered(id, end);
@@ -107,21 +109,45 @@ impl Op<'_> {
     }
 }
 
+impl Plan {
+    fn stored(&self) -> Vec<Extent> {
+        let mut extents = Vec::new();
+        for slot in &self.slots {
+            if let Slot::Stored(block) = slot {
+                block.append_to(&mut extents);
+            }
+        }
+        extents
+    }
+}
+
 impl Fs {
+    async fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Result<Plan> {
+        self.run(|op| op.open(id).and_then(|id| op.plan_read(id, offset, length, &self.read_ahead)))
+            .await
+    }
+
+    /// Where another mount finds the blocks of a read, and which of their bytes it wants. `None`
+    /// unless a server has each of them.
+    pub async fn direct_read(
+        &self,
+        id: InodeId,
+        offset: u64,
+        length: usize,
+    ) -> Result<Option<(Directions, Range<usize>)>> {
+        let plan = self.plan_read(id, offset, length).await?;
+        if plan.slots.is_empty() || !plan.slots.iter().all(|slot| matches!(slot, Slot::Stored(_))) {
+            return Ok(None);
+        }
+        self.note_access(id);
+        Ok(self.array.directions(&plan.stored()).map(|directions| (directions, plan.bytes)))
+    }
+
     /// Up to `length` bytes. Fewer only at the end of the file.
     pub async fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
         let (plan, stored) = loop {
-            let plan = self
-                .run(|op| {
-                    op.open(id).and_then(|id| op.plan_read(id, offset, length, &self.read_ahead))
-                })
-                .await?;
-            let mut extents = Vec::new();
-            for slot in &plan.slots {
-                if let Slot::Stored(block) = slot {
-                    block.append_to(&mut extents);
-                }
-            }
+            let plan = self.plan_read(id, offset, length).await?;
+            let extents = plan.stored();
             if let Some(stored) = self.read_ahead.take(&extents) {
                 break (plan, stored);
             }

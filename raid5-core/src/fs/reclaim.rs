@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 
 use super::keys::{self, Table};
 use super::op::{Op, Step};
-use super::{Fs, FsError, InodeId, Result, State};
+use super::{Attr, Fs, FsError, Held, InodeId, Result, State};
 use crate::array::ArrayError;
 
 const KEYS_PER_STEP: usize = 256;
@@ -71,15 +71,45 @@ impl Op<'_> {
 impl Fs {
     /// Takes back `lookups` of the times that an inode was handed out.
     pub fn forget(&self, id: InodeId, lookups: u64) {
+        self.let_go(id, |held| held.lookups = held.lookups.saturating_sub(lookups));
+    }
+
+    /// Keeps an inode, with or without a name, until [`Fs::unpin`].
+    pub async fn pin(&self, id: InodeId) -> Result<Attr> {
+        let find = self.run(|op| {
+            let inner = op.open(id)?;
+            let inode = op.inode(inner)?;
+            Ok((op.hand_out(op.attr(inner, &inode)), inode.is_nameless()))
+        });
+        let (attr, is_nameless) = find.await?;
+        let mut state = self.state.lock();
+        let held = state.held.entry(id).or_default();
+        (held.lookups, held.opens) = (held.lookups.saturating_sub(1), held.opens + 1);
+        held.unlinked |= is_nameless;
+        Ok(attr)
+    }
+
+    pub fn unpin(&self, id: InodeId) {
+        self.let_go(id, |held| held.opens = held.opens.saturating_sub(1));
+    }
+
+    fn let_go(&self, id: InodeId, lessen: impl FnOnce(&mut Held)) {
         let mut state = self.state.lock();
         let Some(held) = state.held.get_mut(&id) else { return };
-        held.lookups = held.lookups.saturating_sub(lookups);
-        if held.lookups == 0
+        lessen(held);
+        if (held.lookups, held.opens) == (0, 0)
             && state.held.remove(&id).is_some_and(|held| held.unlinked)
             && let Some(id) = state.catalog.live().inner(id)
         {
             state.doomed.insert(id);
             self.changed.notify_waiters();
+        }
+    }
+
+    /// Where the roll names mounts, this waits for the caller: they may have such files open.
+    pub fn start_reclaiming(self: &Arc<Self>) {
+        if !std::mem::replace(&mut self.state.lock().has_reclaimer, true) {
+            self.array.spawn(self.clone().reclaim_for_ever());
         }
     }
 
@@ -118,7 +148,7 @@ impl Fs {
         });
     }
 
-    pub(super) async fn reclaim_for_ever(self: Arc<Self>) {
+    async fn reclaim_for_ever(self: Arc<Self>) {
         loop {
             let next = |state: &mut State| match state.orphans {
                 Orphans::Unsought => Some(None),

@@ -1,5 +1,7 @@
 //! Moving and exchanging names.
 
+use serde::{Deserialize, Serialize};
+
 use super::directory::Link;
 use super::op::{Op, Step, require};
 use super::{Fs, FsError, InodeId, Kind, Remover, Result};
@@ -7,7 +9,7 @@ use super::{Fs, FsError, InodeId, Kind, Remover, Result};
 /// Ends the walk to the root if damage has made a loop of it.
 const MAX_DEPTH: usize = 1 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RenameMode {
     Replace,
     NoReplace,

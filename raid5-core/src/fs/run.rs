@@ -6,8 +6,8 @@ use tokio::time::Instant;
 
 use super::admission::Purpose;
 use super::layer::Layer;
-use super::op::{Effects, Op, Step, Stop};
-use super::{Fs, FsError, Result, State};
+use super::op::{Effects, Op, Step, Stop, require};
+use super::{Fs, FsError, Result, State, Ticket};
 use crate::array::{ArrayError, Extent};
 use crate::tree::{Fetched, Reader};
 
@@ -62,7 +62,10 @@ impl Fs {
 
     /// Runs a change that an application asked for.
     pub(super) async fn change<T>(&self, operation: impl Fn(&mut Op) -> Step<T>) -> Result<T> {
-        if self.options.read_only { Err(FsError::ReadOnly) } else { self.run(operation).await }
+        let ticket = Ticket::current();
+        // A mount that is read-only may lead others that are not.
+        require(ticket.is_some() || !self.options.read_only, FsError::ReadOnly)?;
+        self.run(|op| operation(op).inspect(|_| op.sign(ticket))).await
     }
 
     /// Also returns how many commits had finished, which names the tree that the attempt saw.
@@ -88,6 +91,8 @@ impl Fs {
                 purpose: Purpose::Keep,
                 looked_up: Vec::new(),
                 unlinked: None,
+                outcome: Some(0),
+                author: None,
             },
         };
         let result = operation(&mut op);
@@ -105,16 +110,12 @@ impl Fs {
                 state.commits.dirty_since = Some(Instant::now());
             }
             if !effects.own.changes.is_empty() {
-                state.journaling.note(&effects.own);
+                state.journaling.note(&effects.own, effects.author);
             }
             if effects.purpose != Purpose::Keep {
                 state.commits.freeing_until = state.active_number();
             }
-            effects
-                .own
-                .changes
-                .into_iter()
-                .for_each(|(key, change)| state.active.record(key, change));
+            effects.own.changes.into_iter().for_each(|(key, change)| state.record(key, change));
             state.active.order = state.active.order.take().or(effects.own.order);
             let was_ripe = state.is_ripe();
             (state.active.cost, state.counters) = (state.active.cost + cost, effects.counters);

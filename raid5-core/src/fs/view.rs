@@ -7,7 +7,7 @@
 use super::create::GROUP;
 use super::inode::Inode;
 use super::op::{Op, Step, require};
-use super::{Attr, FsError, InodeId};
+use super::{Attr, Fs, FsError, InodeId};
 
 const TAG_SHIFT: u32 = 48;
 pub const MAX_INODE: u64 = 1 << TAG_SHIFT;
@@ -31,6 +31,12 @@ impl InodeId {
 
     fn tag(self) -> u16 {
         (self.0 >> TAG_SHIFT) as u16
+    }
+}
+
+impl Fs {
+    pub fn inode_base(&self) -> u64 {
+        self.state.lock().catalog.head.inode_base
     }
 }
 

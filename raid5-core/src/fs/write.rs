@@ -14,6 +14,7 @@ use crate::block::BLOCK_SIZE;
 
 /// A file no larger lives in the tree.
 pub const MAX_INLINE: u64 = 2048;
+const CAPABILITIES: &[u8] = b"security.capability";
 
 impl Op<'_> {
     /// A file that is about to get new content or a larger size.
@@ -99,9 +100,17 @@ impl Op<'_> {
         *reserved = reserved.saturating_sub(blocks.count_ones().into());
     }
 
-    fn write(&mut self, id: InodeId, offset: u64, data: &Bytes) -> Step<()> {
+    /// Writes at `offset`, or else at the end, and returns where.
+    fn write(&mut self, id: InodeId, offset: Option<u64>, data: &Bytes) -> Step<u64> {
         let id = self.open_live(id)?;
-        let (mut inode, end) = (self.file_to_change(id)?, offset + data.len() as u64);
+        let mut inode = self.file_to_change(id)?;
+        let offset = offset.unwrap_or(inode.size);
+        let end = offset + data.len() as u64;
+        require(end <= MAX_FILE_SIZE, FsError::FileTooLarge)?;
+        // The kernel sees to this only for writes that pass through its cache.
+        if self.xattr(id, &inode, CAPABILITIES)?.is_some() {
+            self.store_xattr(id, &mut inode, CAPABILITIES, None)?;
+        }
         if inode.inline && end <= MAX_INLINE {
             self.edit_body(id, &mut inode, |body| {
                 body.resize(body.len().max(end as usize), 0);
@@ -114,11 +123,17 @@ impl Op<'_> {
         }
         inode.touch(self.now);
         self.save(id, &inode);
-        Ok(())
+        Ok(offset)
     }
 }
 
 impl Fs {
+    /// Writes all of `data` at the end of a file, or nothing. Returns where.
+    pub async fn append(&self, id: InodeId, data: &Bytes) -> Result<u64> {
+        self.change(|op| op.write(id, None, data).inspect(|at| op.effects.outcome = Some(*at)))
+            .await
+    }
+
     /// Returns how much was written: all, unless the volume or the largest size is reached.
     pub fn write(
         &self,
@@ -139,8 +154,12 @@ impl Fs {
         let (mut done, mut step) = (0, data.len());
         while done < data.len() {
             let (at, part) = (offset + done as u64, data.slice(done..data.len().min(done + step)));
-            match self.change(|op| op.write(id, at, &part)).await {
-                Ok(()) => done += part.len(),
+            let write = |op: &mut Op| {
+                op.effects.outcome = (done + part.len() == data.len()).then_some(offset);
+                op.write(id, Some(at), &part)
+            };
+            match self.change(write).await {
+                Ok(_) => done += part.len(),
                 // A smaller piece may fit, and an overwrite frees as much again when it commits.
                 Err(FsError::NoSpace) if step > BLOCK_SIZE => {
                     step = (step / 2).next_multiple_of(BLOCK_SIZE)

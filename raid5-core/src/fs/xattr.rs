@@ -1,6 +1,7 @@
 //! Extended attributes. A value is stored in numbered pieces, of which the last is short.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::acl::{self, Acl};
 use super::inode::{Inode, SET_GROUP};
@@ -17,7 +18,7 @@ const MAX_VALUES: u32 = 1 << 20;
 const PIECE: usize = 4000;
 const NAMESPACES: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", acl::ACCESS, acl::DEFAULT];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum XattrMode {
     Any,
     Create,

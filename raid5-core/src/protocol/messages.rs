@@ -1,10 +1,14 @@
 //! Requests and replies. Variants are only ever appended: their order is the wire format.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{BLOCK_SIZE, Epoch, Position, Sealer, Stamp};
 
+/// How long after its last request a mount is still taken to be alive.
+pub const LEASE: Duration = Duration::from_secs(5);
 /// The most blocks that one request may read, write or check.
 pub const MAX_BLOCKS_PER_REQUEST: usize = 1024;
 /// The most slabs that one request may delete.
@@ -163,7 +167,7 @@ pub enum Request {
     /// Gives a blank server its identity.
     Format(Identity),
     /// Waits out the requests in progress, records the promise durably, and from then on serves
-    /// this connection alone. Answered with a greeting. Every request below needs it first.
+    /// this connection alone. Answered with a greeting. Those below need it first, except `Peek`.
     Attach(Identity, Promise),
     /// Renews the lease. Answered with the room left.
     Ping,
@@ -193,6 +197,8 @@ pub enum Request {
     ListSlabs,
     /// Deletes those of the slabs that it holds. Answered with the room left.
     DropSlabs(Vec<SlabId>),
+    /// Like `Get`, for a mount that follows. It needs no promise, and renews no lease.
+    Peek(Vec<Span>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

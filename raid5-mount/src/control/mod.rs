@@ -1,5 +1,6 @@
 //! The control socket, for root and the mount's owner.
 
+mod desk;
 mod jobs;
 mod resize;
 mod service;
@@ -12,15 +13,14 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use futures::StreamExt;
-use raid5_core::control::{CONTROL_PROTOCOL, ControlService};
+use raid5_core::control::{CONTROL_PROTOCOL, ControlServiceRequest, ControlServiceResponse};
 use tarpc::server::{BaseChannel, Channel};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use crate::daemon::Daemon;
-use jobs::Jobs;
-use service::Service;
+pub use desk::Desk;
 
 const MAX_CONNECTIONS: u32 = 256;
 const MAX_REQUESTS: usize = 8;
@@ -57,8 +57,6 @@ impl ControlSocket {
     }
 
     pub fn serve(self, daemon: Arc<Daemon>) -> Serving {
-        let service =
-            Service { jobs: Jobs::new(daemon.fs.clone(), daemon.monitor.clone()), daemon };
         let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
         let permits = connections.clone();
         let accepting = tokio::spawn(async move {
@@ -67,9 +65,9 @@ impl ControlSocket {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let service = service.clone();
+                let daemon = daemon.clone();
                 tokio::spawn(async move {
-                    if let Err(error) = serve_connection(stream, service).await {
+                    if let Err(error) = serve_connection(stream, daemon).await {
                         log::warn!("refused a connection to the control socket: {error}");
                     }
                     drop(permit);
@@ -80,14 +78,23 @@ impl ControlSocket {
     }
 }
 
-async fn serve_connection(stream: UnixStream, service: Service) -> Result<()> {
+async fn serve_connection(stream: UnixStream, daemon: Arc<Daemon>) -> Result<()> {
     let user = stream.peer_cred()?.uid();
     anyhow::ensure!(
         user == 0 || user == nix::unistd::geteuid().as_raw(),
         "user {user} is not the mount's owner"
     );
-    let calls =
-        BaseChannel::with_defaults(CONTROL_PROTOCOL.open(stream).await?).execute(service.serve());
+    let service = tarpc::server::serve(async move |_, command| match command {
+        ControlServiceRequest::Unmount {} => {
+            // In a task of its own, so that a caller who goes away does not leave it half done.
+            let unmounted = tokio::spawn(async move { daemon.unmount().await }).await;
+            Ok(ControlServiceResponse::Unmount(
+                unmounted.unwrap_or_else(|error| Err(error.to_string())),
+            ))
+        }
+        command => daemon.desk.answer(command).await,
+    });
+    let calls = BaseChannel::with_defaults(CONTROL_PROTOCOL.open(stream).await?).execute(service);
     calls.buffer_unordered(MAX_REQUESTS).collect::<()>().await;
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Answers `raid5-admin`.
+//! Answers `raid5-admin`, on the mount that leads.
 
 use std::sync::Arc;
 
@@ -11,19 +11,26 @@ use raid5_core::control::{
     Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Settings, SnapshotList,
     Status, Trash,
 };
-use raid5_core::fs::{FsError, InodeId, Undeleted};
+use raid5_core::fs::{Fs, FsError, InodeId, Undeleted};
 use tarpc::context::Context;
 
 use super::jobs::Jobs;
-use crate::daemon::Daemon;
+use crate::args::Request;
+use crate::fuse::Kernel;
+use crate::history::History;
 use crate::log_file;
+use crate::monitor::Monitor;
 
 /// Keeps a report within a frame.
 const MAX_EXTENTS: usize = 50_000;
 
 #[derive(Clone)]
 pub struct Service {
-    pub daemon: Arc<Daemon>,
+    pub fs: Arc<Fs>,
+    pub request: Arc<Request>,
+    pub kernel: Kernel,
+    pub monitor: Arc<Monitor>,
+    pub history: Arc<History>,
     pub jobs: Arc<Jobs>,
 }
 
@@ -31,18 +38,30 @@ pub fn text(error: impl ToString) -> String {
     error.to_string()
 }
 
+/// Fills in what each mount has for itself.
+pub fn with_own_settings(of_volume: Settings, request: &Request) -> Settings {
+    Settings {
+        cache: request.cache,
+        io_timeout_seconds: request.io_timeout.as_secs_f64(),
+        read_only: request.options.has(fuser::MountOption::RO),
+        pid: std::process::id(),
+        log: log_file::path().map(|path| path.to_string_lossy().into_owned().into()),
+        ..of_volume
+    }
+}
+
 impl ControlService for Service {
     async fn status(self, _: Context) -> Status {
-        self.daemon.monitor.status()
+        self.monitor.status()
     }
 
     async fn stats(self, _: Context, reset: bool) -> Vec<ServerLoad> {
-        self.daemon.fs.array().load(reset)
+        self.fs.array().load(reset)
     }
 
     async fn settings(self, _: Context) -> Settings {
-        let (health, request) = (self.daemon.fs.array().health(), &self.daemon.request);
-        Settings {
+        let health = self.fs.array().health();
+        let of_volume = Settings {
             volume: text(health.sealer.volume),
             format_version: FORMAT_VERSION,
             level: health.geometry.level.number(),
@@ -54,27 +73,27 @@ impl ControlService for Service {
             epoch: health.epoch.0,
             zones: health.zones,
             servers: health.servers.into_iter().map(|server| server.address).collect(),
-            cache: request.cache,
-            io_timeout_seconds: request.io_timeout.as_secs_f64(),
-            read_only: request.options.has(fuser::MountOption::RO),
-            pid: std::process::id(),
-            log: log_file::path().map(|path| path.to_string_lossy().into_owned().into()),
-        }
+            ..Settings::default()
+        };
+        with_own_settings(of_volume, &self.request)
     }
 
     async fn inspect(self, _: Context, block: VirtualBlock) -> Answer<StripeReport> {
-        self.daemon.fs.array().inspect(block).await.map_err(text)
+        self.fs.array().inspect(block).await.map_err(text)
     }
 
     async fn corrupt(self, _: Context, block: VirtualBlock, harm: Harm) -> Answer<ServerId> {
-        let server = self.daemon.fs.array().corrupt(block, harm).await.map_err(text)?;
+        let server = self.fs.array().corrupt(block, harm).await.map_err(text)?;
         log::warn!("damaged the stripe of block {block} on server {server}, as asked");
-        self.daemon.drop_caches().await;
+        // The next read of anything goes to the servers.
+        self.kernel.drop_inodes(self.fs.held()).await;
+        self.kernel.drop_files().await;
+        self.fs.drop_cache();
         Ok(server)
     }
 
     async fn locate(self, _: Context, inode: InodeId, offset: u64) -> Answer<Location> {
-        let fs = &self.daemon.fs;
+        let fs = &self.fs;
         fs.commit().await.map_err(text)?;
         let found = fs.locate(inode, offset).await.map_err(|error| match error {
             FsError::PastEnd => format!(
@@ -94,7 +113,7 @@ impl ControlService for Service {
     }
 
     async fn inode(self, _: Context, inode: InodeId) -> Answer<InodeReport> {
-        let fs = &self.daemon.fs;
+        let fs = &self.fs;
         fs.commit().await.map_err(text)?;
         let (mut extents, mut next) = (Vec::new(), Some(0));
         while let Some(offset) = next.filter(|_| extents.len() < MAX_EXTENTS) {
@@ -110,20 +129,20 @@ impl ControlService for Service {
     }
 
     async fn offline(self, _: Context, id: ServerId) -> Answer<()> {
-        self.daemon.fs.array().take_offline(id).await.map_err(text)
+        self.fs.array().take_offline(id).await.map_err(text)
     }
 
     async fn online(self, _: Context, id: ServerId) -> Answer<()> {
-        self.daemon.fs.array().bring_online(id).await.map_err(text)
+        self.fs.array().bring_online(id).await.map_err(text)
     }
 
     async fn start(self, _: Context, job: Job) -> Answer<JobId> {
         let job = match job {
             Job::Repair { id, to: Some(to) } => {
-                Job::Repair { id, to: Some(self.daemon.request.address_of(&to)?) }
+                Job::Repair { id, to: Some(self.request.address_of(&to)?) }
             }
             Job::Add { address, spare } => {
-                Job::Add { address: self.daemon.request.address_of(&address)?, spare }
+                Job::Add { address: self.request.address_of(&address)?, spare }
             }
             job => job,
         };
@@ -135,39 +154,38 @@ impl ControlService for Service {
     }
 
     async fn unmount(self, _: Context) -> Answer<()> {
-        // In a task of its own, so that a caller who goes away does not leave it half done.
-        tokio::spawn(async move { self.daemon.unmount().await }).await.map_err(text)?
+        Err(text("a mount is unmounted only through its own control socket"))
     }
 
     async fn snapshots(self, _: Context) -> SnapshotList {
-        self.daemon.history.snapshots().await
+        self.history.snapshots().await
     }
 
     async fn snapshot_bytes(self, _: Context, root: InodeId) -> Option<u64> {
-        self.daemon.history.snapshot_bytes(root).await
+        self.history.snapshot_bytes(root).await
     }
 
     async fn take_snapshot(self, _: Context, name: Bytes) -> Answer<()> {
-        self.daemon.history.take_snapshot(&name).await
+        self.history.take_snapshot(&name).await
     }
 
     async fn delete_snapshot(self, _: Context, name: Bytes) -> Answer<()> {
-        self.daemon.history.delete_snapshot(&name).await
+        self.history.delete_snapshot(&name).await
     }
 
     async fn roll_back(self, _: Context, name: Bytes) -> Answer<Bytes> {
-        self.daemon.history.clone().roll_back(name).await
+        self.history.clone().roll_back(name).await
     }
 
     async fn trash(self, _: Context, top: Bytes) -> Answer<Trash> {
-        self.daemon.history.trash(&top).await
+        self.history.trash(&top).await
     }
 
     async fn undelete(self, _: Context, path: Bytes, to: Option<Bytes>) -> Answer<Undeleted> {
-        self.daemon.history.clone().undelete(path, to).await
+        self.history.clone().undelete(path, to).await
     }
 
     async fn empty_trash(self, _: Context) -> Answer<u64> {
-        self.daemon.history.empty_trash().await
+        self.history.empty_trash().await
     }
 }

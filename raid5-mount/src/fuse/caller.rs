@@ -18,10 +18,18 @@ impl Caller {
         self.uid == Some(0)
     }
 
-    /// Whether it may keep the setgid bit of a file of this group. Requests do not carry the
+    /// The groups whose files it may keep setgid, or `None` for all. Requests do not carry the
     /// supplementary groups.
-    pub fn acts_for(self, group: u32) -> bool {
-        self.is_root() || self.gid == Some(group) || self.status("Groups:").contains(&group)
+    pub fn groups(self) -> Option<Vec<u32>> {
+        (!self.is_root())
+            .then(|| self.gid.into_iter().chain(numbers(&self.status(), "Groups:")).collect())
+    }
+
+    /// Whether a signal that it does not block is waiting for it.
+    pub fn has_signal(self) -> bool {
+        let status = self.status();
+        let mask = |label| u64::from_str_radix(line(&status, label).trim(), 16).unwrap_or(0);
+        (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") != 0
     }
 
     pub fn thread(self) -> u32 {
@@ -29,14 +37,19 @@ impl Caller {
     }
 
     pub fn process(self) -> u32 {
-        self.status("Tgid:").first().copied().unwrap_or(self.pid)
+        numbers(&self.status(), "Tgid:").next().unwrap_or(self.pid)
     }
 
-    /// The numbers on one line of its status.
-    fn status(self, label: &str) -> Vec<u32> {
+    fn status(self) -> String {
         let status = std::fs::read(format!("/proc/{}/status", self.pid)).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let line = status.lines().find_map(|line| line.strip_prefix(label)).unwrap_or_default();
-        line.split_whitespace().filter_map(|number| number.parse().ok()).collect()
+        String::from_utf8_lossy(&status).into_owned()
     }
+}
+
+fn line<'a>(status: &'a str, label: &str) -> &'a str {
+    status.lines().find_map(|line| line.strip_prefix(label)).unwrap_or_default()
+}
+
+fn numbers(status: &str, label: &str) -> impl Iterator<Item = u32> {
+    line(status, label).split_whitespace().filter_map(|number| number.parse().ok())
 }

@@ -27,7 +27,13 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::PastEnd => libc::ENXIO,
         FsError::Busy => libc::EBUSY,
-        FsError::Malformed | FsError::Array(_) => {
+        FsError::Deadlock => libc::EDEADLK,
+        FsError::TooManyLocks => libc::ENOLCK,
+        FsError::Malformed
+        | FsError::Forfeited
+        | FsError::InDoubt
+        | FsError::NoLeader
+        | FsError::Array(_) => {
             log::error!("EIO for inode {inode}: {error}");
             libc::EIO
         }

@@ -1,7 +1,8 @@
 //! Tells the kernel of changes that did not pass through it.
 //!
-//! These calls wait for the kernel's locks, whose holders may wait for an answer from this daemon.
-//! So they run on threads of their own, and never before a reply.
+//! Most of these calls wait for the kernel's locks, whose holders may wait for an answer from this
+//! daemon. So they run on threads of their own, and a reply waits for one only if its caller holds
+//! no page and no directory.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,19 +11,66 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use fuser::{INodeNo, Notifier};
 use raid5_core::fs::InodeId;
+use raid5_core::share::Notice;
+use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
+use super::pages::Pages;
+
+const NOTICES_AT_ONCE: usize = 256;
+
 #[derive(Clone, Default)]
-pub struct Kernel(Arc<OnceLock<Notifier>>);
+pub struct Kernel {
+    notifier: Arc<OnceLock<Notifier>>,
+    pub(super) pages: Arc<Pages>,
+}
 
 impl Kernel {
     pub fn connect(&self, notifier: Notifier) {
-        let _ = self.0.set(notifier);
+        let _ = self.notifier.set(notifier);
     }
 
     /// Drops the cached attributes and pages of each inode.
     pub async fn drop_inodes(&self, inodes: Vec<InodeId>) {
         self.notify(inodes, |kernel, id| kernel.inval_inode(INodeNo(id.0), 0, 0)).await;
+    }
+
+    /// The same for every file that has been opened.
+    pub async fn drop_files(&self) {
+        self.drop_inodes(self.pages.files()).await;
+    }
+
+    pub(super) fn drop_later(&self, id: InodeId) {
+        let kernel = self.clone();
+        tokio::spawn(async move { kernel.drop_inodes(vec![id]).await });
+    }
+
+    /// Drops a file's attributes, and its pages from the one at `offset` on.
+    pub(super) async fn drop_pages(&self, id: InodeId, offset: u64) {
+        let send = |kernel: &Notifier, (id, offset): (InodeId, u64)| {
+            kernel.inval_inode(INodeNo(id.0), offset as i64, 0)
+        };
+        self.notify(vec![(id, offset)], send).await;
+    }
+
+    /// This one never waits.
+    pub(super) fn drop_attributes(&self, id: InodeId) {
+        self.notifier.get().inspect(|kernel| _ = kernel.inval_inode(INodeNo(id.0), -1, 0));
+    }
+
+    pub async fn heed(self, mut notices: mpsc::Receiver<Notice>) {
+        let mut batch = Vec::new();
+        while notices.recv_many(&mut batch, NOTICES_AT_ONCE).await > 0 {
+            let mut names = Vec::new();
+            for notice in batch.drain(..) {
+                match notice {
+                    Notice::NameGone(directory, name) => names.push((directory, name)),
+                    Notice::Forfeited(id) => self.drop_inodes(vec![id]).await,
+                    Notice::RolledBack => self.drop_files().await,
+                }
+            }
+            self.drop_names(names).await;
+        }
     }
 
     /// Drops what is cached of each name in a directory, also that it does not exist.
@@ -38,7 +86,7 @@ impl Kernel {
         items: Vec<T>,
         send: fn(&Notifier, T) -> std::io::Result<()>,
     ) {
-        let Some(kernel) = self.0.get().cloned() else { return };
+        let Some(kernel) = self.notifier.get().cloned() else { return };
         // An error means that the kernel has nothing cached there, or that the mount is gone.
         let _ = spawn_blocking(move || items.into_iter().for_each(|item| _ = send(&kernel, item)))
             .await;

@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use fuser::{FileHandle, Generation, ReplyDirectoryPlus};
 use parking_lot::Mutex;
-use raid5_core::fs::{FIRST_COOKIE, Fs, InodeId, Result};
+use raid5_core::fs::{FIRST_COOKIE, FsError, InodeId, Result};
+use raid5_core::share::{Action, Answer};
 
 use super::replies::{bare_attr, file_attr, generation, ttl};
+use super::{Target, Volume};
 
 /// Entries are taken from the filesystem this many at a time, until the reply is full.
 const BATCH: usize = 28;
@@ -31,18 +33,23 @@ impl Listings {
     pub fn close(&self, handle: FileHandle) {
         self.ends.lock().remove(&handle);
     }
+}
 
+impl Volume {
     /// Adds the entries after `offset`.
-    pub async fn fill(
+    pub async fn list(
         &self,
-        fs: &Fs,
         (id, handle): (InodeId, FileHandle),
         offset: u64,
         reply: &mut ReplyDirectoryPlus,
     ) -> Result<()> {
-        let (parent, next_cookie) = fs.directory_bounds(id).await?;
+        let target = Target(id, None);
+        let Answer::Bounds { parent, next_cookie } = self.call(target, Action::Bounds).await?
+        else {
+            return Err(FsError::Malformed);
+        };
         let end = {
-            let mut ends = self.ends.lock();
+            let mut ends = self.listings.ends.lock();
             let end = ends.entry(handle).or_insert(next_cookie);
             *end = if offset == 0 { next_cookie } else { *end };
             *end
@@ -56,18 +63,22 @@ impl Listings {
         let first = offset.saturating_add(1).max(FIRST_COOKIE);
         let (mut next, mut full) = (first, false);
         while !full && next < end {
-            let entries = match fs.list(id, next..end, BATCH).await {
+            let entries = match self
+                .call(target, Action::List { cookies: next..end, limit: BATCH as u32 })
+                .await
+            {
+                Ok(Answer::Entries(entries)) => entries,
                 // The kernel will hold the entries that are in the reply, so it must be sent.
-                Err(_) if next > first => break,
-                entries => entries?,
+                _ if next > first => break,
+                answer => return Err(answer.err().unwrap_or(FsError::Malformed)),
             };
             next = entries.get(BATCH - 1).map_or(end, |last| last.cookie + 1);
             for entry in entries {
                 let (attr, name) = (file_attr(entry.attr), OsStr::from_bytes(&entry.name));
-                let (ttl, generation) = (ttl(&entry.attr), generation(&entry.attr));
+                let (ttl, generation) = (ttl(&entry.attr, self.ttl), generation(&entry.attr));
                 full = full || reply.add(attr.ino, entry.cookie, name, &ttl, &attr, generation);
                 if full {
-                    fs.forget(entry.attr.inode, 1);
+                    self.node.forget(entry.attr.inode, 1);
                 }
             }
         }

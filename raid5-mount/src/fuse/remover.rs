@@ -1,7 +1,8 @@
 //! Which program removes a name. A request names only the thread, and some programs use many.
 
 use parking_lot::Mutex;
-use raid5_core::fs::{Fs, Remover};
+use raid5_core::fs::Remover;
+use raid5_core::share::Node;
 
 use super::caller::Caller;
 
@@ -10,8 +11,8 @@ use super::caller::Caller;
 pub struct Removers(Mutex<(u32, Remover)>);
 
 impl Removers {
-    pub fn of(&self, caller: Caller, fs: &Fs) -> Remover {
-        if !fs.keeps_trash() {
+    pub fn of(&self, caller: Caller, node: &Node) -> Remover {
+        if !node.keeps_trash() {
             return Remover::default();
         }
         let mut last = self.0.lock();

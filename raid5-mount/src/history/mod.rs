@@ -79,8 +79,7 @@ async fn repeat<Work: Future<Output = Result<(), FsError>>>(what: &str, work: im
 
 impl History {
     /// Its tasks end with the volume.
-    pub fn start(fs: Arc<Fs>, kernel: Kernel, keeping: Keeping) -> Arc<History> {
-        fs.keep_trash(keeping.trash);
+    pub fn start(fs: Arc<Fs>, kernel: Kernel, schedule: Schedule) -> Arc<History> {
         let history = Arc::new(History { fs, kernel, turn: Mutex::new(()) });
         let (array, fs, this) = (history.fs.array(), history.fs.clone(), history.clone());
         array.spawn(async move {
@@ -94,7 +93,7 @@ impl History {
                 let now = Time::now();
                 if *done.lock() != Some(now.secs / 3600) {
                     let _turn = this.turn.lock().await;
-                    this.fs.follow_schedule(keeping.schedule, now).await?;
+                    this.fs.follow_schedule(schedule, now).await?;
                     *done.lock() = Some(now.secs / 3600);
                 }
                 Ok(())

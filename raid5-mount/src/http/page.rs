@@ -146,6 +146,11 @@ pub fn render(status: &Status, nonce: &str) -> String {
         section("advice", "What to do", status.advice.iter().map(|text| advice(text)).collect()),
         section("jobs", "In progress", status.jobs.iter().map(job).collect()),
         section("servers", "Servers", servers(&status.servers)),
+        section(
+            "mounts",
+            "Mounts",
+            status.company().iter().map(|text| format!("<p>{}</p>", escape(text))).collect(),
+        ),
         section("waste", "Unused space", status.waste().iter().map(|text| advice(text)).collect()),
         section(
             "events",

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use raid5_core::array::{ArrayError, Health, ServerId, ServerState, VolumeState};
+use raid5_core::array::{Health, ServerId, ServerState, VolumeState};
 use raid5_core::control::{ServerStatus, Severity, Status};
 use raid5_core::text::{counted, printable};
 
@@ -11,6 +11,7 @@ use raid5_core::text::{counted, printable};
 const DAMAGE_EVERY: Duration = Duration::from_secs(600);
 /// How long news waits for a server that is being tried, as after `repair` or `online`.
 const CONNECTING_TIME: Duration = Duration::from_secs(3);
+const DEPOSED: &str = "another mount has taken the lead from this one";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
@@ -96,7 +97,7 @@ impl Told {
     pub fn update(&mut self, status: &Status, given: Circumstances, now: Instant) -> Vec<Change> {
         if given.deposed {
             // The servers all look unreachable now, and none is at fault.
-            let (severity, message) = (Severity::Error, ArrayError::Deposed.to_string());
+            let (severity, message) = (Severity::Error, DEPOSED.to_owned());
             let change = Change { kind: "volume", severity, server: None, message };
             let is_news = !std::mem::replace(&mut self.deposed, true);
             return Vec::from_iter(is_news.then_some(change));
@@ -176,6 +177,7 @@ mod tests {
             mount: String::new(),
             state,
             role: Role::Leader,
+            mounts: Vec::new(),
             level: 5,
             spare_failures: 0,
             space: Usage { total: 0, used: 0, free: 0, inodes: 0 },
@@ -224,7 +226,7 @@ mod tests {
     fn loss_of_the_volume_to_another_mount_blames_no_server() {
         let status = report(VolumeState::Unavailable, ServerState::Unreachable, 0);
         let mut told = Told::new();
-        for expected in [ArrayError::Deposed.to_string(), String::new()] {
+        for expected in [DEPOSED.to_owned(), String::new()] {
             let given = Circumstances { deposed: true, ..Circumstances::default() };
             assert_eq!(messages(told.update(&status, given, Instant::now())), expected);
         }

@@ -16,8 +16,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use raid5_core::array::{Progress, ServerId, VolumeState};
-use raid5_core::control::{Event, RunningJob, Severity, Status};
-use raid5_core::fs::Fs;
+use raid5_core::control::{Event, Role, RunningJob, Severity, Status};
+use raid5_core::share::Leader;
 use raid5_core::text::{one_line, printable};
 
 use crate::args::Request;
@@ -31,14 +31,22 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 const MAX_EVENTS: usize = 50;
 
 pub struct Monitor {
-    fs: Arc<Fs>,
     mount: String,
     command: OnceLock<Arc<HealthCommand>>,
     /// Taken before the locks of the filesystem and the array, and never held across I/O.
     memory: Mutex<Memory>,
 }
 
+/// Where the facts come from. Only a leader tells the operator's command, so one mail is sent.
+#[derive(Clone)]
+pub enum Source {
+    Leads(Arc<Leader>),
+    /// The leader's latest report.
+    Follows(Box<Status>),
+}
+
 struct Memory {
+    source: Source,
     reporter: Reporter,
     told: Told,
     /// The newest first.
@@ -64,8 +72,9 @@ impl Memory {
 }
 
 impl Monitor {
-    pub fn start(fs: Arc<Fs>, request: &Request) -> io::Result<Arc<Monitor>> {
+    pub fn start(source: Source, request: &Request) -> io::Result<Arc<Monitor>> {
         let memory = Memory {
+            source,
             reporter: Reporter::default(),
             told: Told::new(),
             events: VecDeque::new(),
@@ -73,7 +82,6 @@ impl Monitor {
             stopped: false,
         };
         let monitor = Arc::new(Monitor {
-            fs,
             mount: printable(request.mount_point.as_os_str().as_bytes()),
             command: OnceLock::new(),
             memory: Mutex::new(memory),
@@ -96,9 +104,20 @@ impl Monitor {
 
     pub fn status(&self) -> Status {
         let mut memory = self.memory.lock();
-        memory.reporter.count_space(&self.fs);
+        let Source::Leads(leader) = memory.source.clone() else { return self.look(&mut memory) };
+        memory.reporter.count_space(&leader.fs);
         let status = self.look(&mut memory);
         Status { events: memory.events.iter().cloned().collect(), ..status }
+    }
+
+    pub fn watch(&self, source: Source) {
+        let mut memory = self.memory.lock();
+        let is_known = matches!((&source, &memory.source), (Source::Leads(new), Source::Leads(old)) if Arc::ptr_eq(new, old));
+        if matches!(source, Source::Leads(_)) && !is_known {
+            (memory.reporter, memory.told) = (Reporter::default(), Told::new());
+            memory.record(Severity::Info, "this mount has taken the lead");
+        }
+        memory.source = source;
     }
 
     /// Adds to the recent events something that is no change of health.
@@ -139,11 +158,21 @@ impl Monitor {
     }
 
     fn look(&self, memory: &mut Memory) -> Status {
-        let stuck = self.fs.commit_failure();
+        let leader = match &memory.source {
+            Source::Leads(leader) => leader.clone(),
+            Source::Follows(status) => {
+                return Status {
+                    mount: self.mount.clone(),
+                    role: Role::Follower,
+                    ..*status.clone()
+                };
+            }
+        };
+        let stuck = leader.fs.commit_failure();
         let stuck = stuck.map(|error| one_line(&format!("changes cannot be committed: {error}")));
-        let (jobs, health) = (memory.jobs.values().cloned().collect(), self.fs.array().health());
+        let (jobs, health) = (memory.jobs.values().cloned().collect(), leader.fs.array().health());
         let status =
-            memory.reporter.report((&self.fs, &health), &self.mount, jobs, stuck.as_deref());
+            memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
         let before = memory.told.state();
         for change in memory.told.update(&status, Circumstances::of(&health, stuck), Instant::now())
         {

@@ -7,8 +7,9 @@ use raid5_core::array::{
     ArrayError, Health, Progress, ServerHealth, ServerId, ServerLoad, ServerState, VolumeState,
 };
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::control::{Load, Role, RunningJob, ServerStatus, Status};
+use raid5_core::control::{Load, MountStatus, Role, RunningJob, ServerStatus, Status};
 use raid5_core::fs::Fs;
+use raid5_core::share::{Leader, MountInfo};
 use raid5_core::text::one_line;
 
 use super::pace::Pace;
@@ -94,11 +95,16 @@ impl Reporter {
     /// Leaves the events out. `stuck` says why changes cannot be committed.
     pub fn report(
         &mut self,
-        (fs, health): (&Fs, &Health),
+        (leader, health): (&Leader, &Health),
         mount: &str,
         jobs: Vec<RunningJob>,
         stuck: Option<&str>,
     ) -> Status {
+        let fs = &leader.fs;
+        let mount_status = |MountInfo { name, leads }| MountStatus {
+            name: one_line(&name),
+            role: if leads { Role::Leader } else { Role::Follower },
+        };
         let (loads, now) = (fs.array().load(false), Instant::now());
         let rebuilds = health.servers.iter().filter_map(rebuild);
         let mut jobs: Vec<_> = rebuilds.chain(reshape(health)).chain(jobs).collect();
@@ -115,6 +121,7 @@ impl Reporter {
             spare_failures: health.spare_failures,
             space: fs.usage(),
             servers: health.servers.iter().map(server).collect(),
+            mounts: leader.mounts().into_iter().map(mount_status).collect(),
             jobs,
             advice: advice(health, stuck),
             events: Vec::new(),

@@ -1,7 +1,7 @@
 //! Serves requests from one data directory.
 //!
 //! Invariants:
-//! - One client at a time is attached, under the newest promise. Only it reads or writes blocks.
+//! - One client at a time is attached, under the newest promise. Only it writes.
 //! - Attaching waits out every request in progress, so none of an older client lands later.
 //! - Any disk error detaches the client. It must attach again and resend what it had not
 //!   flushed, so a flush never succeeds over a write that failed.
@@ -16,11 +16,12 @@ mod validate;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use raid5_core::protocol::{Greeting, Identity, Promise, Refusal, Reply, Request, SealedRoot};
+use raid5_core::protocol::{
+    Greeting, Identity, LEASE, Promise, Refusal, Reply, Request, SealedRoot,
+};
 use raid5_core::safety::Rule;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -28,9 +29,6 @@ use tokio::time::Instant;
 use crate::disk::Disk;
 use contents::Contents;
 pub use contents::StoreError;
-
-/// How long after its last request a mount is still taken to be alive.
-const LEASE: Duration = Duration::from_secs(5);
 
 /// A hung disk keeps each thread that touches it, and must leave some for the other disks.
 pub const MAX_THREADS: usize = 96;
@@ -132,6 +130,13 @@ impl Store {
         self.carry_out(&contents, &identity, request).map_err(|error| self.detach_after(error))
     }
 
+    fn peek(&self, request: Request) -> Result<Reply, Refusal> {
+        let contents = self.contents.read();
+        let identity = contents.identity().ok_or(Refusal::WrongIdentity)?;
+        validate::validate(&request, &identity.sealer)?;
+        self.carry_out(&contents, &identity, request).map_err(disk_failed)
+    }
+
     fn detach_after(&self, error: io::Error) -> Refusal {
         log::error!("the disk failed: {error}");
         *self.attached.lock() = None;
@@ -154,7 +159,7 @@ impl Store {
         let (slabs, sealer) = (&contents.slabs, &identity.sealer);
         let done = |()| Reply::Done;
         match request {
-            Request::Get(spans) => slabs.get(&spans).map(Reply::Blocks),
+            Request::Get(spans) | Request::Peek(spans) => slabs.get(&spans).map(Reply::Blocks),
             Request::Check { spans, verify_from } => {
                 slabs.check(sealer, &spans, verify_from).map(Reply::Checked)
             }
@@ -215,6 +220,7 @@ impl Client {
             Request::Hello => self.store.hello(),
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
+            Request::Peek(_) => self.store.peek(request),
             request => self.store.serve_attached(self.id, request),
         }
     }

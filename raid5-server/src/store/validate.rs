@@ -8,7 +8,9 @@ use raid5_core::protocol::{
 
 pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
     match request {
-        Request::Get(spans) | Request::Check { spans, .. } => validate_spans(spans),
+        Request::Get(spans) | Request::Peek(spans) | Request::Check { spans, .. } => {
+            validate_spans(spans)
+        }
         Request::Put(puts) => {
             validate_spans(puts.iter().flat_map(|put| &put.spans))?;
             puts.iter().try_for_each(|put| validate_put(put, sealer))

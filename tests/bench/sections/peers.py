@@ -1,11 +1,12 @@
-"""Every workload on raid5 and on its peers."""
+"""Every workload on raid5, mounted in each way, and on its peers."""
 
 from functools import partial
 from pathlib import Path
 
 from options import Options
-from report import Cell, Figure, Table, times, verdict
-from rounds import medians, run_workloads
+from report import Cell, Figure, Table, percent, times, verdict
+from rounds import Readings, medians, run_workloads
+from targets.company import WAYS, company
 from targets.peers import PEERS, Gluster
 from targets.target import Target
 from targets.volume import new_volume
@@ -38,6 +39,17 @@ def _row(workload: str, rates: dict[str, float]) -> dict[str, Cell]:
     return row
 
 
+def _shared_row(workload: str, rates: dict[str, float]) -> dict[str, Cell]:
+    row: dict[str, Cell] = {"workload": workload, "unit": WORKLOADS[workload].unit}
+    row.update({way: Figure(rates[way]) for way in WAYS})
+    row["alone / --listen off"] = percent(rates["raid5"] / rates["--listen off"])
+    row["follower / leader"] = percent(rates["follower"] / rates["leader"])
+    if Gluster.title in rates:
+        row["--listen off / GlusterFS"] = times(rates["--listen off"] / rates[Gluster.title])
+        row["follower / GlusterFS"] = times(rates["follower"] / rates[Gluster.title])
+    return row
+
+
 def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
     with new_volume(scratch, binaries) as volume:
         targets: dict[str, Target] = {"raid5": volume}
@@ -49,9 +61,14 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
             title: partial(run_workloads, target, options.workloads, options.sizes)
             for title, target in targets.items()
         }
-        rates = medians(subjects, options.rounds)
-    rows = [
-        _row(workload, {title: rates[title][workload] for title in targets})
-        for workload in options.workloads
-    ]
-    return [Table("Workloads", rows=rows)]
+
+        def mounted(way: str) -> Readings:
+            with company(volume, *WAYS[way]) as mounts:
+                return run_workloads(mounts, options.workloads, options.sizes)
+
+        rates = medians({way: partial(mounted, way) for way in WAYS} | subjects, options.rounds)
+    alone, shared = Table("Workloads"), Table("Other ways to mount")
+    for workload in options.workloads:
+        alone.rows.append(_row(workload, {title: rates[title][workload] for title in targets}))
+        shared.rows.append(_shared_row(workload, {name: rates[name][workload] for name in rates}))
+    return [alone, shared]

@@ -49,8 +49,13 @@ class Volume(Target):
         self.mount()
 
     def mount(self) -> None:
-        program = self._binaries / "raid5-mount"
-        run(program, self._trust, "--config", self._config, self.mount_point)
+        self.mount_at(self.mount_point)
+
+    def mount_at(self, point: Path, *flags: str) -> None:
+        run(self._binaries / "raid5-mount", self._trust, "--config", self._config, point, *flags)
+
+    def unmount_at(self, point: Path) -> None:
+        run(self._binaries / "raid5-admin", "--mount", point, "unmount")
 
     def unmount(self) -> None:
         self.admin("unmount")

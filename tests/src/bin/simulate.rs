@@ -20,6 +20,9 @@ struct Args {
     /// Repeat this one run. RUST_LOG=debug shows its events
     #[arg(long, conflicts_with_all = ["time", "crashes"])]
     seed: Option<u64>,
+    /// Run several mounts, and check what their applications see
+    #[arg(long)]
+    mounts: bool,
     /// Switch a safety rule off, to see that it is missed
     #[arg(long)]
     without: Option<Rule>,
@@ -34,7 +37,8 @@ fn main() -> std::io::Result<ExitCode> {
         (_, Some(crashes)) => tally.crashes < crashes,
         _ => start.elapsed() < args.time.0,
     };
-    Ok(match sim::campaign(first, args.without, more) {
+    let kind = if args.mounts { sim::simulate_team } else { sim::simulate };
+    Ok(match sim::campaign_of(kind, first, args.without, more) {
         Ok((runs, tally)) => {
             println!("{runs} runs from seed {first} passed in {:.0?}: {tally:?}", start.elapsed());
             ExitCode::SUCCESS

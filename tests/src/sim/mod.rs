@@ -7,6 +7,7 @@ mod faults;
 mod oracle;
 mod orders;
 mod run;
+mod team;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -33,8 +34,22 @@ pub fn simulate(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
     without(broken, run::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
 }
 
-/// Runs one seed after another on every core, for as long as `more` says, and sums up.
+/// The same, with several mounts.
+pub fn simulate_team(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
+    without(broken, team::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
 pub fn campaign(
+    first_seed: u64,
+    broken: Option<Rule>,
+    more: impl Fn(u64, Tally) -> bool + Sync,
+) -> checks::Verdict<(u64, Tally)> {
+    campaign_of(simulate, first_seed, broken, more)
+}
+
+/// Runs one seed after another on every core, for as long as `more` says, and sums up.
+pub fn campaign_of(
+    simulate: fn(u64, Option<Rule>) -> checks::Verdict<Tally>,
     first_seed: u64,
     broken: Option<Rule>,
     more: impl Fn(u64, Tally) -> bool + Sync,

@@ -176,6 +176,12 @@ impl World {
     }
 
     pub async fn mount(self: &Arc<Self>, assume_lost: &[usize]) -> Result<Mount, OpenError> {
+        let (id, settings) = self.settings(assume_lost);
+        Ok(Mount { id, array: Array::open(settings).await?, world: self.clone() })
+    }
+
+    /// For a new mount.
+    pub fn settings(self: &Arc<Self>, assume_lost: &[usize]) -> (MountId, Settings) {
         let id = self.next_mount();
         self.network.lock().mounts = id;
         let settings = Settings {
@@ -186,7 +192,12 @@ impl World {
             assume_lost: self.numbers_of(assume_lost),
             seed: self.network.lock().random.u128(..),
         };
-        Ok(Mount { id, array: Array::open(settings).await?, world: self.clone() })
+        (id, settings)
+    }
+
+    /// Nothing more that the mount sends arrives.
+    pub fn bury(&self, mount: MountId) {
+        self.network.lock().dead.insert(mount);
     }
 
     /// The numbers that these machines have in the newest root that the others hold.
@@ -235,20 +246,23 @@ impl World {
 
 impl Mount {
     pub async fn filesystem(&self, cache_bytes: u64) -> Result<Arc<Fs>, FsError> {
-        let options = Options {
-            cache_bytes,
-            read_only: false,
-            access_times: false,
-            owner: (0, 0),
-            clock: Time::default,
-        };
-        Fs::open(self.array.clone(), options).await
+        Fs::open(self.array.clone(), options(cache_bytes)).await
+    }
+}
+
+pub fn options(cache_bytes: u64) -> Options {
+    Options {
+        cache_bytes,
+        read_only: false,
+        access_times: false,
+        owner: (0, 0),
+        clock: Time::default,
     }
 }
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        self.world.network.lock().dead.insert(self.id);
+        self.world.bury(self.id);
         self.array.stop();
     }
 }

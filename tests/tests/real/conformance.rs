@@ -36,6 +36,21 @@ pub(crate) use healthy_and_degraded;
 
 healthy_and_degraded!(pjdfstest_has_no_failures, fsx_passes_100_000_operations);
 
+#[test]
+fn pjdfstest_and_fsx_pass_through_a_follower() {
+    isolated(|| {
+        let cluster =
+            Cluster::unmounted((0..4).map(|number| Server::new(number, "")).collect(), "");
+        Mount::new("leader", "").start();
+        cluster.mount.start();
+        pjdfstest_has_no_failures(&cluster.mount);
+        fsx_passes(&cluster.mount, 1);
+        assert_eq!(cluster.mount.status()["role"], "follower");
+        assert_eq!(fingerprint("leader"), fingerprint("raid"));
+        cluster.mount.assert_clean();
+    });
+}
+
 fn pjdfstest_has_no_failures(mount: &Mount) {
     fs::write("pjdfstest.toml", include_str!("../../conformance/pjdfstest.toml")).unwrap();
     let report = run(&format!("pjdfstest -c pjdfstest.toml -p {}", mount.point)).succeeded();
@@ -51,8 +66,12 @@ fn pjdfstest_has_no_failures(mount: &Mount) {
 
 /// In ten runs: fsx 0.3.2 never unmaps what it maps to read, so one run's cost grows as its square.
 fn fsx_passes_100_000_operations(mount: &Mount) {
+    fsx_passes(mount, 10);
+}
+
+fn fsx_passes(mount: &Mount, runs: u32) {
     fs::write("fsx.toml", include_str!("../../conformance/fsx.toml")).unwrap();
-    for seed in 1..=10 {
+    for seed in 1..=runs {
         let report =
             run(&format!("fsx -f fsx.toml -N 10000 -S {seed} -P . raid/{seed}")).succeeded();
         assert!(report.contains("A-OK"), "{report}");

@@ -103,9 +103,11 @@ fn half_of_a_mirror_mounts_only_on_the_operators_word() {
 }
 
 #[test]
-fn a_second_mount_does_not_take_a_volume_that_is_in_use() {
+fn a_second_mount_does_not_take_a_volume_that_is_kept_to_one() {
     isolated(|| {
-        let cluster = Cluster::start();
+        let mut cluster = Cluster::start();
+        cluster.mount.flags = "--listen off".to_owned();
+        cluster.mount.remount();
         let writer = SyncingWriter::start("raid/log");
         Mount::new("second", "").try_start().refused(1, &["another mount"]);
         writer.await_progress();

@@ -6,6 +6,7 @@ mod history;
 mod pauses;
 mod resizing;
 mod rules;
+mod team;
 mod tree;
 
 use std::sync::Arc;

@@ -22,7 +22,7 @@ use raid5_tests::sim::checks::{Verdict, failed, restore_health};
 use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
-use crate::{create, mount, world};
+use crate::{create, mount, team, world};
 
 const SEEDS: u64 = 200;
 
@@ -57,6 +57,7 @@ fn every_rule_is_missed_when_it_is_off() {
                 sim::without(Some(rule), without).err()
             }
             // These seeds pass with every rule on, in the campaign.
+            None if team::RULES.contains(&rule) => team::campaign(Some(rule)).err(),
             None => sim::campaign(0, Some(rule), |runs, _| runs < SEEDS).err(),
         };
         println!(

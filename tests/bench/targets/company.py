@@ -1,0 +1,46 @@
+"""Other ways to mount a volume that is unmounted for the while."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from targets.target import Target
+from targets.volume import Volume
+
+# For each way: the flags of each mount, of which the first leads, and the one that is worked on.
+WAYS: dict[str, tuple[list[list[str]], int]] = {
+    "--listen off": ([["--listen=off"]], 0),
+    "leader": ([[], []], 0),
+    "follower": ([[], []], 1),
+}
+
+
+class Company(Target):
+    def __init__(self, home: Path, volume: Volume, flags: list[list[str]], worked_on: int) -> None:
+        super().__init__(home)
+        self._volume = volume
+        self._flags = flags
+        self.points = [home / f"mnt{number}" for number in range(len(flags))]
+        self.points[worked_on] = self.mount_point
+
+    def start(self) -> None:
+        self._volume.unmount()
+        self.mount()
+
+    def mount(self) -> None:
+        for point, flags in zip(self.points, self._flags):
+            self._volume.mount_at(point, *flags)
+
+    def unmount(self) -> None:
+        for point in reversed(self.points):
+            self._volume.unmount_at(point)
+
+
+@contextmanager
+def company(volume: Volume, flags: list[list[str]], worked_on: int) -> Iterator[Company]:
+    mounts = Company(volume.home / "company", volume, flags, worked_on)
+    mounts.start()
+    yield mounts
+    mounts.unmount()
+    mounts.mount_point.rmdir()
+    volume.mount()

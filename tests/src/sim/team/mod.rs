@@ -1,0 +1,233 @@
+//! Several mounts on one simulated volume, which are killed and cut off under their applications.
+
+mod clients;
+mod switch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use raid5_core::array::Level;
+use raid5_core::share::{Leader, Node, Settings};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use super::Tally;
+use super::checks::{Verdict, failed};
+use super::world::{Shape, World, options};
+use clients::{Client, History, Work};
+use switch::{Socket, Switch};
+
+const MOUNTS: usize = 4;
+const FAULTS: usize = 6;
+const FAILOVER: Duration = Duration::from_secs(10);
+const REUNION: Duration = Duration::from_secs(30);
+
+struct Team {
+    world: Arc<World>,
+    switch: Arc<Mutex<Switch>>,
+    history: Arc<Mutex<History>>,
+    random: Rng,
+    crashes: u64,
+    mounts: Vec<Mounted>,
+}
+
+struct Mounted {
+    client: Client,
+    applications: JoinSet<()>,
+}
+
+impl Mounted {
+    fn leader(&self) -> Option<Arc<Leader>> {
+        self.client.node.leadership().borrow().clone().filter(|it| it.fs.array().is_leased())
+    }
+}
+
+pub async fn run(seed: u64) -> Verdict<Tally> {
+    let mut random = Rng::with_seed(seed);
+    let (level, servers) = [(Level::Five, 3), (Level::Five, 4), (Level::Six, 5)][random.usize(..3)];
+    let world =
+        World::new(Shape { level, servers, width: None, server_size: 128 << 20 }, seed).await;
+    let switch = Arc::new(Mutex::new(Switch::new(random.fork())));
+    let mut team =
+        Team { world, switch, history: Arc::default(), random, crashes: 0, mounts: Vec::new() };
+    let verdict = team.live().await;
+    while !team.mounts.is_empty() {
+        team.kill(0);
+    }
+    let wrong = team.history.lock().wrong.first().cloned();
+    wrong.map_or(verdict, Err)?;
+    Ok(Tally { operations: team.history.lock().answers, crashes: team.crashes, ..Tally::default() })
+}
+
+impl Team {
+    async fn live(&mut self) -> Verdict {
+        self.reunite().await?;
+        for name in ["log", "counter"] {
+            self.mounts[0].client.create(name).await.map_err(failed("creating a file"))?;
+        }
+        for _ in 0..FAULTS {
+            self.employ();
+            self.pause(2000).await;
+            self.strike().await?;
+            self.reunite().await?;
+        }
+        // What was acknowledged outlives every mount and a power cut.
+        while !self.mounts.is_empty() {
+            self.kill(0);
+        }
+        self.world.servers().for_each(|server| self.world.cut_power(server));
+        self.world.servers().for_each(|server| self.world.start(server));
+        self.mount().await?;
+        let log = self.mounts[0].client.read_log().await.map_err(failed("reading the log"))?;
+        let history = self.history.lock();
+        if (log.len() as u64) < history.log_size() {
+            return Err("the end of the log is lost".to_owned());
+        }
+        history.check(0, &log)
+    }
+
+    async fn pause(&mut self, most_millis: u64) {
+        sleep(Duration::from_millis(self.random.u64(..most_millis))).await;
+    }
+
+    async fn mount(&mut self) -> Verdict {
+        let (mount, array) = self.world.settings(&[]);
+        let settings = Settings {
+            array,
+            fs: options(4 << 20),
+            trash: None,
+            name: mount.to_string(),
+            network: Some(Arc::new(Socket(self.switch.clone(), mount))),
+            notices: mpsc::channel(1).0,
+        };
+        let node = Node::open(settings).await.map_err(failed("mounting"))?;
+        let client = Client { node, mount, history: self.history.clone() };
+        self.mounts.push(Mounted { client, applications: JoinSet::new() });
+        Ok(())
+    }
+
+    /// Starts applications on the mounts that have none. Some mounts only read.
+    fn employ(&mut self) {
+        use Work::*;
+        for mount in self.mounts.iter_mut().filter(|mount| mount.applications.is_empty()) {
+            let count = if self.random.u8(..4) == 0 { 1 } else { 6 };
+            for work in [Watch, Append, Name, Count, Overwrite, Unlinked].into_iter().take(count) {
+                mount
+                    .applications
+                    .spawn(mount.client.clone().work_for_ever(work, self.random.fork()));
+            }
+        }
+    }
+
+    fn leading(&self) -> Option<usize> {
+        self.mounts.iter().position(|mount| mount.leader().is_some())
+    }
+
+    fn kill(&mut self, index: usize) {
+        let Mounted { client, .. } = self.mounts.remove(index);
+        self.crashes += 1;
+        self.world.bury(client.mount);
+        self.switch.lock().remove(client.mount);
+        self.switch.lock().unplugged.insert(client.mount);
+        client.node.stop();
+    }
+
+    async fn await_that(&self, limit: Duration, what: &str, holds: impl Fn() -> bool) -> Verdict {
+        let start = Instant::now();
+        while !holds() {
+            if start.elapsed() > limit {
+                return Err(format!("waited {limit:?} in vain until {what}"));
+            }
+            sleep(Duration::from_millis(20)).await;
+        }
+        Ok(())
+    }
+
+    /// Replaces the mounts that are gone, and waits until one leads all the others.
+    async fn reunite(&mut self) -> Verdict {
+        while self.mounts.len() < MOUNTS {
+            self.mount().await?;
+        }
+        let names = Vec::from_iter(self.mounts.iter().map(|mount| mount.client.mount.to_string()));
+        let leads_all = |leader: Arc<Leader>| {
+            names.iter().all(|name| leader.mounts().iter().any(|mount| mount.name == *name))
+        };
+        self.await_that(REUNION, "all are joined", || {
+            self.mounts.iter().filter_map(Mounted::leader).any(leads_all)
+        })
+        .await?;
+        sleep(Duration::from_secs(2)).await;
+        Ok(())
+    }
+
+    async fn strike(&mut self) -> Verdict {
+        let leader = self.leading().ok_or("no mount leads")?;
+        let victim = if self.random.u8(..3) > 0 { leader } else { self.random.usize(..MOUNTS) };
+        match self.random.u8(..8) {
+            0 | 1 => {
+                self.kill(victim);
+                if self.random.bool() {
+                    self.pause(1500).await;
+                    self.kill(self.leading().unwrap_or(0));
+                }
+                self.await_that(FAILOVER, "another leads", || self.leading().is_some()).await
+            }
+            2 => {
+                self.mounts[victim].applications.shutdown().await;
+                self.mounts[victim].client.node.close().await.map_err(failed("unmounting"))?;
+                self.kill(victim);
+                Ok(())
+            }
+            3 => {
+                for _ in 0..5 {
+                    self.switch.lock().generation += 1;
+                    self.pause(600).await;
+                }
+                Ok(())
+            }
+            4 => {
+                let server = self.random.usize(self.world.servers());
+                self.world.cut_power(server);
+                self.pause(1000).await;
+                self.kill(leader);
+                let led =
+                    self.await_that(FAILOVER, "another leads", || self.leading().is_some()).await;
+                self.world.start(server);
+                led
+            }
+            _ => self.cut_off(victim, leader).await,
+        }
+    }
+
+    /// From the servers, from the other mounts, or from both.
+    async fn cut_off(&mut self, victim: usize, leader: usize) -> Verdict {
+        let (from_servers, from_mounts) =
+            [(true, true), (true, false), (false, true)][self.random.usize(..3)];
+        let (id, start) = (self.mounts[victim].client.mount, Instant::now());
+        let length = Duration::from_millis(self.random.u64(..14_000));
+        // A leader that keeps the servers leaves the others without a way in.
+        let is_hit = |index: &usize| *index == victim || (victim == leader && !from_servers);
+        self.history
+            .lock()
+            .disturbed
+            .extend((0..MOUNTS).filter(is_hit).map(|index| self.mounts[index].client.mount));
+        self.world
+            .servers()
+            .filter(|_| from_servers)
+            .for_each(|server| self.world.cut(Some(id), server));
+        self.switch.lock().unplugged.extend(from_mounts.then_some(id));
+        if victim == leader && from_servers && length > FAILOVER {
+            self.await_that(FAILOVER, "another leads", || {
+                self.leading().is_some_and(|now| now != victim)
+            })
+            .await?;
+        }
+        tokio::time::sleep_until(start + length).await;
+        self.world.servers().for_each(|server| self.world.join(Some(id), server));
+        self.switch.lock().unplugged.remove(&id);
+        Ok(())
+    }
+}

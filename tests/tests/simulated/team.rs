@@ -1,0 +1,52 @@
+//! Several mounts, under faults.
+
+use raid5_core::array::Level;
+use raid5_core::fs::{Enrolment, FsError, MountId};
+use raid5_core::safety::Rule;
+use raid5_tests::sim::checks::Verdict;
+use raid5_tests::sim::{self, Tally};
+
+use crate::{create, mount, world};
+
+const SEEDS: u64 = 40;
+
+pub const RULES: [Rule; 5] = [
+    Rule::HonourReceipts,
+    Rule::SyncBeforeAnswer,
+    Rule::ReplayWrites,
+    Rule::AwaitMounts,
+    Rule::LeadUnderLease,
+];
+
+pub fn campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
+    sim::campaign_of(sim::simulate_team, 0, broken, |runs, _| runs < SEEDS)
+}
+
+#[test]
+fn several_mounts_lose_nothing_repeat_nothing_and_see_nothing_stale() {
+    let (_, tally) = campaign(None).unwrap();
+    assert!(tally.operations > 1000 * SEEDS, "{tally:?}");
+}
+
+#[test]
+fn a_full_volume_refuses_a_write_while_a_mount_on_the_roll_is_awaited() {
+    sim::block_on(async {
+        let world = world(Level::Five, 3, 64 << 20).await;
+        let (first, fs) = mount(&world).await;
+        let present = Enrolment { is_present: true, leads: false, since: 1, tenure: 1, rank: 0 };
+        fs.enrol(MountId(1), Some(present)).await.unwrap();
+        fs.sync().await.unwrap();
+        drop(first);
+        let (_second, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        fs.allocate(file, (0, fs.usage().free), false, false).await.unwrap();
+        let mut offset = 1 << 40;
+        let error = loop {
+            match fs.write(file, offset, &[1; 1 << 20]).await {
+                Ok(written) => offset += written as u64,
+                Err(error) => break error,
+            }
+        };
+        assert_eq!(error, FsError::NoSpace);
+    });
+}
