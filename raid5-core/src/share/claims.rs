@@ -75,7 +75,7 @@ impl Claims {
 
     /// The owners whose locks end when an open file does.
     pub fn lockers_through(&self, file: InodeId, handle: Handle) -> Vec<LockOwner> {
-        let lockers = self.lockers.range((file, LockOwner(0))..=(file, LockOwner(u64::MAX)));
+        let lockers = self.lockers.range((file, LockOwner::FIRST)..=(file, LockOwner::LAST));
         lockers.filter(|(_, through)| **through == handle).map(|((_, owner), _)| *owner).collect()
     }
 

@@ -6,9 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::fs::{InodeId, MountId};
 
-/// A process or an open file, among those of one mount.
+/// A process or an open file, among those of one mount. The two families never exclude each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct LockOwner(pub u64);
+pub enum LockOwner {
+    Fcntl(u64),
+    Flock(u64),
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LockKind {
@@ -34,6 +37,15 @@ pub struct Locks {
     count: usize,
 }
 
+impl LockOwner {
+    pub const FIRST: LockOwner = LockOwner::Fcntl(0);
+    pub const LAST: LockOwner = LockOwner::Flock(u64::MAX);
+
+    pub fn is_flock(self) -> bool {
+        matches!(self, LockOwner::Flock(_))
+    }
+}
+
 impl Lock {
     /// Gives up all that `owner` holds of a file.
     pub fn release(owner: LockOwner) -> Lock {
@@ -43,6 +55,7 @@ impl Lock {
     fn excludes(&self, other: &Lock) -> bool {
         use LockKind::*;
         matches!((self.kind, other.kind), (Exclusive, Shared | Exclusive) | (Shared, Exclusive))
+            && self.owner.is_flock() == other.owner.is_flock()
             && self.first <= other.last
             && other.first <= self.last
     }
@@ -145,7 +158,7 @@ mod tests {
             let (holder, first) = (random.usize(..4), random.usize(..24));
             let (range, kind) =
                 (first..=random.usize(first..24), [Unlocked, Shared, Exclusive][random.usize(..3)]);
-            let (mount, owner) = (MountId(holder as u64 / 2), LockOwner(holder as u64 % 2));
+            let (mount, owner) = (MountId(holder as u64 / 2), LockOwner::Fcntl(holder as u64 % 2));
             let lock = Lock { owner, kind, first: first as u64, last: *range.end() as u64, pid: 0 };
             let others = (0..4)
                 .filter(|other| *other != holder)

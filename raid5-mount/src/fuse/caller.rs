@@ -25,13 +25,6 @@ impl Caller {
             .then(|| self.gid.into_iter().chain(numbers(&self.status(), "Groups:")).collect())
     }
 
-    /// Whether a signal that it does not block is waiting for it.
-    pub fn has_signal(self) -> bool {
-        let status = self.status();
-        let mask = |label| u64::from_str_radix(line(&status, label).trim(), 16).unwrap_or(0);
-        (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") != 0
-    }
-
     pub fn thread(self) -> u32 {
         self.pid
     }
@@ -46,10 +39,7 @@ impl Caller {
     }
 }
 
-fn line<'a>(status: &'a str, label: &str) -> &'a str {
-    status.lines().find_map(|line| line.strip_prefix(label)).unwrap_or_default()
-}
-
 fn numbers(status: &str, label: &str) -> impl Iterator<Item = u32> {
-    line(status, label).split_whitespace().filter_map(|number| number.parse().ok())
+    let line = status.lines().find_map(|line| line.strip_prefix(label)).unwrap_or_default();
+    line.split_whitespace().filter_map(|number| number.parse().ok())
 }

@@ -1,55 +1,99 @@
 //! Locks that hold across mounts, and the wait for one.
-//!
-//! fuser passes on neither interrupts nor whether a lock is `flock`'s. So a waiter's signals are
-//! looked up, and `flock` is a lock on every byte that belongs to the open file.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use fuser::Errno;
+use fuser::{Errno, ReplyEmpty, RequestId};
+use parking_lot::Mutex;
 use raid5_core::fs::FsError;
 use raid5_core::share::{Action, Answer, Lock, LockKind, LockOwner};
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::caller::Caller;
-use super::{Target, Volume, errno};
+use super::{Adapter, Target, Volume, errno};
 
 /// So many wait at the leader. The others ask now and then, and leave room for other calls.
-pub const MAX_WAITERS: usize = 16;
+const MAX_WAITING_AT_LEADER: usize = 16;
 const ASK_EVERY: Duration = Duration::from_millis(50);
-/// `close` does not wait for the release of an `flock`, so a refusal is checked after these pauses.
+/// `close` does not wait for the release of an open file's locks, so a refusal that may come from
+/// one is checked after these pauses.
 const RELEASE_TIMES: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(20)];
+pub const WHOLE_FILE: (u64, u64) = (0, i64::MAX as u64);
 
-pub fn lock_of(owner: fuser::LockOwner, (first, last): (u64, u64), kind: i32, pid: u32) -> Lock {
+/// The requests that wait for a lock.
+pub struct Waiters {
+    places: Semaphore,
+    is_interrupted: Mutex<HashMap<RequestId, bool>>,
+}
+
+impl Default for Waiters {
+    fn default() -> Waiters {
+        Waiters { places: Semaphore::new(MAX_WAITING_AT_LEADER), is_interrupted: Mutex::default() }
+    }
+}
+
+impl Waiters {
+    pub fn interrupt(&self, request: RequestId) {
+        self.is_interrupted.lock().entry(request).and_modify(|it| *it = true);
+    }
+}
+
+pub fn lock_of(owner: LockOwner, (first, last): (u64, u64), kind: i32, pid: u32) -> Lock {
     let kind = match kind {
         libc::F_RDLCK => LockKind::Shared,
         libc::F_WRLCK => LockKind::Exclusive,
         _ => LockKind::Unlocked,
     };
-    Lock { owner: LockOwner(owner.0), kind, first, last, pid }
+    Lock { owner, kind, first, last, pid }
 }
 
-impl Volume {
-    /// With a `waiter`, it returns once the lock is taken or the waiter has a signal.
-    pub async fn lock(
+impl Adapter {
+    /// With a `waiter`, it replies once the lock is taken or that request is interrupted.
+    pub(super) fn lock(
         &self,
         target: Target,
         lock: Lock,
-        waiter: Option<Caller>,
+        waiter: Option<RequestId>,
+        reply: ReplyEmpty,
+    ) {
+        let volume = self.volume.clone();
+        waiter.map(|request| volume.waiters.is_interrupted.lock().insert(request, false));
+        self.drive(async move {
+            let outcome = volume.lock(target, lock, waiter).await;
+            waiter.map(|request| volume.waiters.is_interrupted.lock().remove(&request));
+            match outcome {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+}
+
+impl Volume {
+    async fn lock(
+        &self,
+        target: Target,
+        lock: Lock,
+        waiter: Option<RequestId>,
     ) -> Result<(), Errno> {
-        let (Target(id, handle), mut pauses, mut was_signalled) =
-            (target, RELEASE_TIMES.iter(), false);
+        let (Target(id, handle), mut pauses) = (target, RELEASE_TIMES.iter());
         let version = loop {
-            let place = waiter.and_then(|_| self.lock_waiters.try_acquire().ok());
+            let place = waiter.and_then(|_| self.waiters.places.try_acquire().ok());
             let answer = self.call(target, Action::SetLock { lock, waits: place.is_some() }).await;
+            if lock.owner.is_flock() && matches!(answer, Err(FsError::Deadlock)) {
+                // Two holders both want more. `flock` gives up the old lock to get the new one.
+                let release = Action::SetLock { lock: Lock::release(lock.owner), waits: false };
+                self.call(target, release).await.map_err(|error| errno(error, id))?;
+                continue;
+            }
             match (answer.map_err(|error| errno(error, id))?, waiter) {
                 (Answer::Locked(version), _) => break version,
                 (Answer::Conflict(held), None) => {
-                    let is_whole = held.first == 0 && held.last == i64::MAX as u64;
+                    let is_whole = (held.first, held.last) == WHOLE_FILE;
                     sleep(*pauses.next().filter(|_| is_whole).ok_or(Errno::EAGAIN)?).await;
                 }
-                (Answer::Conflict(_), Some(waiter)) => {
-                    // Twice, as a signal for the process may be on its way to another thread.
-                    if std::mem::replace(&mut was_signalled, waiter.has_signal()) && was_signalled {
+                (Answer::Conflict(_), Some(request)) => {
+                    if self.waiters.is_interrupted.lock()[&request] {
                         return Err(Errno::EINTR);
                     }
                     if place.is_none() {

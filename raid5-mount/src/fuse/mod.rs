@@ -25,12 +25,12 @@ use std::time::Duration;
 use fuser::{FileHandle, INodeNo};
 use raid5_core::fs::{InodeId, Result};
 use raid5_core::share::{Action, Answer, CACHE_TIME, Call, Handle, Node};
-use tokio::sync::Semaphore;
 
 use errno::errno;
 pub use kernel::Kernel;
 pub use linger::Linger;
 use listing::Listings;
+use locking::Waiters;
 use remover::Removers;
 use replies::Respond;
 
@@ -51,7 +51,7 @@ struct Volume {
     /// How long the kernel may cache names and attributes.
     ttl: Duration,
     listings: Listings,
-    lock_waiters: Semaphore,
+    waiters: Waiters,
 }
 
 /// An inode, and the open file that a call comes through.
@@ -87,7 +87,7 @@ impl Adapter {
             node,
             kernel,
             listings: Listings::default(),
-            lock_waiters: Semaphore::new(locking::MAX_WAITERS),
+            waiters: Waiters::default(),
         };
         let runtime = tokio::runtime::Handle::current();
         Adapter { volume: Arc::new(volume), runtime, linger, removers: Removers::default() }

@@ -11,10 +11,11 @@ use fuser::*;
 use raid5_core::fs::{
     ACCESS_ACL, Creator, FsError, InodeId, Kind, RenameMode, SetAttr, Time, Whence, XattrMode,
 };
-use raid5_core::share::{self, Action, Answer, Handle};
+use raid5_core::share::LockOwner::{Fcntl, Flock};
+use raid5_core::share::{Action, Answer, Handle};
 
 use super::caller::Caller;
-use super::locking::lock_of;
+use super::locking::{WHOLE_FILE, lock_of};
 use super::{Adapter, Target, errno};
 
 const MAX_WRITE: u32 = 1 << 20;
@@ -273,11 +274,7 @@ impl Filesystem for Adapter {
             return reply.error(Errno::ENOSYS);
         }
         self.answer(inode, reply, async move |volume, Target(id, _)| {
-            volume
-                .node
-                .flush(id, Handle(handle.0), share::LockOwner(owner.0))
-                .await
-                .map(|()| Answer::Done)
+            volume.node.flush(id, Handle(handle.0), Fcntl(owner.0)).await.map(|()| Answer::Done)
         });
     }
 
@@ -314,7 +311,7 @@ impl Filesystem for Adapter {
         self.ask(
             (inode, handle),
             reply,
-            Action::TestLock(lock_of(owner, (first, last), kind, pid)),
+            Action::TestLock(lock_of(Fcntl(owner.0), (first, last), kind, pid)),
         );
     }
 
@@ -331,15 +328,29 @@ impl Filesystem for Adapter {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let (volume, target) = (self.volume.clone(), (inode, handle).into());
-        let (lock, waiter) =
-            (lock_of(owner, (first, last), kind, pid), waits.then(|| Caller::of(request)));
-        self.drive(async move {
-            match volume.lock(target, lock, waiter).await {
-                Ok(()) => reply.ok(),
-                Err(errno) => reply.error(errno),
-            }
-        });
+        let lock = lock_of(Fcntl(owner.0), (first, last), kind, pid);
+        self.lock((inode, handle).into(), lock, waits.then(|| request.request_id()), reply);
+    }
+
+    fn flock(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let lock = lock_of(Flock(owner.0), WHOLE_FILE, kind, pid);
+        self.lock((inode, handle).into(), lock, waits.then(|| request.request_id()), reply);
+    }
+
+    /// Only the wait for a lock ends early. Any other call may have taken effect.
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
+        self.volume.waiters.interrupt(request);
+        Ok(())
     }
 
     fn read(

@@ -75,6 +75,18 @@ fn locks_of_an_open_file_hold_across_mounts_until_its_last_descriptor_is_closed(
 }
 
 #[test]
+fn flock_ignores_fcntl_and_two_holders_can_both_upgrade() {
+    isolated(|| {
+        let _team = Team::start(2);
+        let files = ["a/file", "b/file"].map(open);
+        try_lock(&files[0], libc::F_WRLCK, 0, 0).unwrap();
+        files.iter().for_each(|file| file.lock_shared().unwrap());
+        assert_eq!(try_lock(&files[1], libc::F_RDLCK, 0, 0), Err(Errno::EAGAIN));
+        thread::scope(|scope| _ = files.map(|file| scope.spawn(move || file.lock().unwrap())));
+    });
+}
+
+#[test]
 fn taking_a_lock_refreshes_cached_data() {
     isolated(|| {
         let _team = Team::start(3);

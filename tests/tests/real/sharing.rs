@@ -178,7 +178,7 @@ fn a_follower_reads_from_the_servers_and_asks_the_leader_when_that_fails() {
         assert!(by_the_leader < MIB / BLOCK, "the leader read {by_the_leader} blocks");
 
         let (block, server) = team.mounts[1].locate("b/file", 9 * MIB);
-        team.mounts[1].admin(&format!("corrupt {block}")).succeeded();
+        team.mounts[1].admin(&format!("corrupt-block {block}")).succeeded();
         Pattern(1).check("b/file", 32 * MIB);
         assert_eq!(team.mounts[1].counter("checksum_errors")[server], 1);
         team.cluster.servers[0].signal(nix::sys::signal::Signal::SIGSTOP);

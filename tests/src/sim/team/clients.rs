@@ -184,7 +184,7 @@ impl Client {
     }
 
     async fn count(&self, file: File, pause: Duration) -> Result<()> {
-        let lock = Lock { kind: LockKind::Exclusive, ..Lock::release(LockOwner(1)) };
+        let lock = Lock { kind: LockKind::Exclusive, ..Lock::release(LockOwner::Fcntl(1)) };
         while let Answer::Conflict(_) =
             self.call(file, Action::SetLock { lock, waits: true }).await?
         {}
