@@ -6,9 +6,9 @@ use raid5_core::fs::{
     Attr, Creator, Fs, InodeId, Kind, NewInode, Remover, Result, SNAPSHOTS_NAME, SetAttr, XattrMode,
 };
 
-use super::history::{SNAPSHOTS, trash_path};
+use super::history::{SNAPSHOTS, TRASH, trash_path};
 use super::operation::{pattern, remover};
-use super::{Contents, File, Operation, Path};
+use super::{Contents, File, Operation, Path, mark_links};
 
 /// Long, so that a few names fill a node.
 fn name(component: u8) -> Vec<u8> {
@@ -112,7 +112,7 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
 
 /// Reads everything, by listing directories.
 pub async fn survey(fs: &Fs) -> Result<Contents> {
-    let mut contents = Contents::new();
+    let (mut contents, mut numbers) = (Contents::new(), BTreeMap::new());
     let mut pending = vec![(Path::new(), fs.attributes(InodeId::ROOT).await?)];
     for entry in fs.list(InodeId::SNAPSHOTS, 0..u64::MAX, usize::MAX).await? {
         fs.forget(entry.attr.inode, 1);
@@ -141,7 +141,12 @@ pub async fn survey(fs: &Fs) -> Result<Contents> {
                 pending.push(([&path[..], &entry.name[..1]].concat(), entry.attr));
             }
         }
-        contents.insert(path, File { kind, mode, links, data: data.into(), xattrs });
+        if !matches!(path.first(), Some(&(SNAPSHOTS | TRASH))) {
+            numbers.insert(path.clone(), inode.0);
+        }
+        contents
+            .insert(path, File { kind, mode, links, first_link: None, data: data.into(), xattrs });
     }
+    mark_links(&mut contents, &numbers);
     Ok(contents)
 }

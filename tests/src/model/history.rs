@@ -10,7 +10,7 @@ use super::{Contents, File, Model, Outcome, Path, require};
 /// A path that starts with this goes on with a snapshot's name, and a path in it.
 pub const SNAPSHOTS: u8 = b'@';
 /// In `Contents`, a path that starts with this stands for an entry of the trash.
-const TRASH: u8 = b'#';
+pub const TRASH: u8 = b'#';
 
 #[derive(Clone, Copy)]
 pub struct Removed {
@@ -66,9 +66,9 @@ impl Model {
         let mut contents = self.live_contents();
         for (name, snapshot) in &self.snapshots {
             let files = snapshot.live_contents().into_iter();
-            contents.extend(
-                files.map(|(path, file)| ([&[SNAPSHOTS, *name], &path[..]].concat(), file)),
-            );
+            contents.extend(files.map(|(path, file)| {
+                ([&[SNAPSHOTS, *name], &path[..]].concat(), File { first_link: None, ..file })
+            }));
         }
         for (age, removed) in self.trash.iter().rev().enumerate() {
             let file =

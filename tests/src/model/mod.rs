@@ -24,6 +24,8 @@ pub struct File {
     pub kind: Kind,
     pub mode: u16,
     pub links: u32,
+    /// The least live path of a file that has several. It tells whose links are whose.
+    pub first_link: Option<Path>,
     pub data: Arc<Vec<u8>>,
     pub xattrs: BTreeMap<Vec<u8>, Arc<Vec<u8>>>,
 }
@@ -44,6 +46,16 @@ fn require(condition: bool, otherwise: FsError) -> Outcome {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
+/// `numbers` has the file of each live path.
+fn mark_links(contents: &mut Contents, numbers: &BTreeMap<Path, u64>) {
+    for (path, number) in numbers {
+        let file = contents.get_mut(path).expect("a live path is in the contents");
+        if file.links > 1 && file.kind != Kind::Directory {
+            file.first_link = numbers.iter().find(|it| it.1 == number).map(|it| it.0.clone());
+        }
+    }
+}
+
 impl File {
     fn require_regular(&self) -> Outcome {
         require(self.kind != Kind::Directory, FsError::IsDirectory)?;
@@ -51,7 +63,14 @@ impl File {
     }
 
     fn new(kind: Kind, data: Vec<u8>) -> File {
-        File { kind, mode: 0o755, links: 0, data: data.into(), xattrs: BTreeMap::new() }
+        File {
+            kind,
+            mode: 0o755,
+            links: 0,
+            first_link: None,
+            data: data.into(),
+            xattrs: BTreeMap::new(),
+        }
     }
 }
 
@@ -81,7 +100,10 @@ impl Model {
             };
             File { links, ..file.clone() }
         };
-        self.names.iter().map(|(path, number)| (path.clone(), file(path, *number))).collect()
+        let files = self.names.iter().map(|(path, number)| (path.clone(), file(path, *number)));
+        let mut contents = Contents::from_iter(files);
+        mark_links(&mut contents, &self.names);
+        contents
     }
 
     pub fn paths(&self) -> impl DoubleEndedIterator<Item = &Path> {
