@@ -29,10 +29,10 @@ const UNMOUNT_TIME: Duration = Duration::from_secs(45);
 const MAX_FUSE_THREADS: usize = 8;
 const MAX_NOTICES: usize = 4096;
 
-pub struct Daemon {
+struct Daemon {
     request: Arc<Request>,
     node: Arc<Node>,
-    pub desk: Arc<Desk>,
+    desk: Arc<Desk>,
     mount_point: MountPoint,
     unmounted: Notify,
     /// Held through an `unmount` command.
@@ -123,7 +123,9 @@ async fn serve(request: Request) -> Result<()> {
     });
     daemon.mount_point.raise_read_ahead();
     daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
-    let control = socket.serve(daemon.clone());
+    let unmounter = daemon.clone();
+    let control =
+        socket.serve(daemon.desk.clone(), Arc::new(move || Box::pin(unmounter.clone().unmount())));
     notice.extend(http.map(|http| http.serve(daemon.desk.monitor().clone())).transpose()?);
     daemon.announce(&notice)?;
 
@@ -193,7 +195,7 @@ impl Daemon {
     }
 
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
-    pub async fn unmount(self: &Arc<Self>) -> Answer<()> {
+    async fn unmount(self: Arc<Self>) -> Answer<()> {
         let _unmounting = self.unmounting.lock().await;
         match self.node.commit().await {
             Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}

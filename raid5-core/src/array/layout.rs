@@ -84,7 +84,7 @@ impl Layout {
         self.solid_rows() * self.k()
     }
 
-    pub fn slot_bytes(&self) -> usize {
+    fn slot_bytes(&self) -> usize {
         self.blocks as usize * SLOT_BYTES_PER_BLOCK + SLOT_BYTES_FIXED
     }
 

@@ -48,7 +48,7 @@ fn slot_rows(blocks: i64, k: i64) -> i64 {
 }
 
 /// What a zone takes of each of its servers.
-pub fn footprint(layout: &Layout) -> i64 {
+fn footprint(layout: &Layout) -> i64 {
     i64::from(layout.solid_rows()) + slot_rows(layout.blocks.into(), layout.k().into())
 }
 

@@ -102,10 +102,6 @@ impl SpaceMap {
         }
     }
 
-    pub fn set_owners(&mut self, offset: u32, owners: u32) {
-        self.set_run(offset..offset + 1, owners);
-    }
-
     pub fn set_run(&mut self, blocks: Range<u32>, owners: u32) {
         let Range { mut start, mut end } = blocks;
         blocks.clone().for_each(|offset| self.live.set(offset, owners > 0));
@@ -165,7 +161,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let owners: Vec<u32> = (0..1000).map(|_| [0, 1, 1, 2, 2, 900][random.usize(..6)]).collect();
         let mut map = SpaceMap::default();
-        (0..).zip(&owners).for_each(|(offset, &count)| map.set_owners(offset, count));
+        (0..).zip(&owners).for_each(|(offset, &count)| map.set_run(offset..offset + 1, count));
         let map = SpaceMap::decode(&map.encode(), 1000).unwrap();
         assert_eq!((0..1000).map(|offset| map.owners(offset)).collect::<Vec<_>>(), owners);
         for (row, owners) in (0..).zip(owners.chunks(7)) {

@@ -216,10 +216,6 @@ impl Fs {
         self.remove(directory, name, false, Remover::default()).await
     }
 
-    pub async fn remove_directory(&self, directory: InodeId, name: &[u8]) -> Result<()> {
-        self.remove(directory, name, true, Remover::default()).await
-    }
-
     pub async fn remove(
         &self,
         directory: InodeId,

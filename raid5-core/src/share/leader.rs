@@ -21,7 +21,7 @@ use crate::safety::Rule;
 
 /// Files share this many versions. A prime, as their numbers come in regular groups.
 const VERSIONS: usize = 16_381;
-/// A caller who waits longer asks again, and can look for signals in between.
+/// A caller who waits longer asks again, and can be interrupted in between.
 const LOCK_WAIT: Duration = Duration::from_millis(100);
 
 pub struct Leader {

@@ -15,7 +15,7 @@ use crate::array::ArrayError;
 use crate::fs::{Enrolment, FsError, InodeId, MountId};
 use crate::protocol::LEASE;
 
-pub const MAX_MOUNTS: usize = 32;
+const MAX_MOUNTS: usize = 32;
 /// So many absent mounts keep their receipts.
 const MAX_ABSENT: usize = 16;
 /// Silence is counted in ticks and not by the clock, so a pause of this process blames no mount.

@@ -13,19 +13,24 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use futures::StreamExt;
-use raid5_core::control::{CONTROL_PROTOCOL, ControlServiceRequest, ControlServiceResponse};
+use futures::future::BoxFuture;
+use raid5_core::control::{
+    Answer, CONTROL_PROTOCOL, ControlServiceRequest, ControlServiceResponse,
+};
 use tarpc::server::{BaseChannel, Channel};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
-use crate::daemon::Daemon;
 pub use desk::Desk;
 
 const MAX_CONNECTIONS: u32 = 256;
 const MAX_REQUESTS: usize = 8;
 /// How long the daemon's end waits for answers to reach their callers.
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
+
+/// Commits and unmounts.
+pub type Unmount = Arc<dyn Fn() -> BoxFuture<'static, Answer<()>> + Send + Sync>;
 
 pub struct ControlSocket {
     listener: UnixListener,
@@ -56,7 +61,7 @@ impl ControlSocket {
         Ok(ControlSocket { listener, file: SocketFile(path.to_owned()) })
     }
 
-    pub fn serve(self, daemon: Arc<Daemon>) -> Serving {
+    pub fn serve(self, desk: Arc<Desk>, unmount: Unmount) -> Serving {
         let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
         let permits = connections.clone();
         let accepting = tokio::spawn(async move {
@@ -65,9 +70,9 @@ impl ControlSocket {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let daemon = daemon.clone();
+                let (desk, unmount) = (desk.clone(), unmount.clone());
                 tokio::spawn(async move {
-                    if let Err(error) = serve_connection(stream, daemon).await {
+                    if let Err(error) = serve_connection(stream, desk, unmount).await {
                         log::warn!("refused a connection to the control socket: {error}");
                     }
                     drop(permit);
@@ -78,7 +83,7 @@ impl ControlSocket {
     }
 }
 
-async fn serve_connection(stream: UnixStream, daemon: Arc<Daemon>) -> Result<()> {
+async fn serve_connection(stream: UnixStream, desk: Arc<Desk>, unmount: Unmount) -> Result<()> {
     let user = stream.peer_cred()?.uid();
     anyhow::ensure!(
         user == 0 || user == nix::unistd::geteuid().as_raw(),
@@ -87,12 +92,12 @@ async fn serve_connection(stream: UnixStream, daemon: Arc<Daemon>) -> Result<()>
     let service = tarpc::server::serve(async move |_, command| match command {
         ControlServiceRequest::Unmount {} => {
             // In a task of its own, so that a caller who goes away does not leave it half done.
-            let unmounted = tokio::spawn(async move { daemon.unmount().await }).await;
+            let unmounted = tokio::spawn(unmount()).await;
             Ok(ControlServiceResponse::Unmount(
                 unmounted.unwrap_or_else(|error| Err(error.to_string())),
             ))
         }
-        command => daemon.desk.answer(command).await,
+        command => desk.answer(command).await,
     });
     let calls = BaseChannel::with_defaults(CONTROL_PROTOCOL.open(stream).await?).execute(service);
     calls.buffer_unordered(MAX_REQUESTS).collect::<()>().await;

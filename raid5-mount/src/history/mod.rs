@@ -6,7 +6,6 @@ mod trash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use raid5_core::config::{Config, Retention};
 use raid5_core::fs::{Fs, FsError, Schedule, Time};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
@@ -18,33 +17,11 @@ const TICK: Duration = Duration::from_secs(1);
 /// How long work that has failed is left alone.
 const RETRY: Duration = Duration::from_secs(60);
 
-#[derive(clap::Args)]
-pub struct HistoryArgs {
-    /// Keep deleted files for so long, such as 24h, for `raid5-admin undelete` [default: off]
-    #[arg(long, value_name = "TIME")]
-    trash: Option<Retention>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Keeping {
-    pub trash: Option<Duration>,
-    pub schedule: Schedule,
-}
-
 pub struct History {
     fs: Arc<Fs>,
     kernel: Kernel,
     /// Held through a rollback, which reads two snapshots afterwards, and to delete one.
     turn: Mutex<()>,
-}
-
-impl HistoryArgs {
-    pub fn resolve(&self, config: &Config) -> Keeping {
-        Keeping {
-            trash: self.trash.or(config.trash).and_then(|time| time.0),
-            schedule: config.snapshots,
-        }
-    }
 }
 
 /// For the errors that any command may meet.

@@ -2,7 +2,6 @@
 //!
 //! An event's message is served without a password, so it never names a file.
 
-mod args;
 mod changes;
 mod command;
 mod pace;
@@ -21,7 +20,6 @@ use raid5_core::share::Leader;
 use raid5_core::text::{one_line, printable};
 
 use crate::args::Request;
-pub use args::{MonitorArgs, Monitoring};
 pub use changes::Change;
 use changes::{Circumstances, Told};
 use command::HealthCommand;

@@ -70,17 +70,21 @@ fn a_frozen_server_costs_a_reader_one_pause() {
     });
 }
 
+fn assert_one_short_pause(cluster: &Cluster, writer: SyncingWriter) {
+    watch_status_until(&cluster.mount, "degraded");
+    writer.await_progress();
+    let ledger = writer.finish();
+    assert_short("the longest pause", ledger.longest_pause);
+    ledger.check();
+}
+
 #[test]
 fn two_frozen_servers_at_level_6_cost_one_pause() {
     isolated_alone(|| {
         let cluster = Cluster::with(5, "--level 6");
         let writer = SyncingWriter::start("raid/log");
         [0, 3].iter().for_each(|id| cluster.servers[*id].signal(Signal::SIGSTOP));
-        watch_status_until(&cluster.mount, "degraded");
-        writer.await_progress();
-        let ledger = writer.finish();
-        assert_short("the longest pause", ledger.longest_pause);
-        ledger.check();
+        assert_one_short_pause(&cluster, writer);
     });
 }
 
@@ -90,11 +94,7 @@ fn a_server_that_stalls_some_requests_costs_small_syncs_one_pause() {
         let flags = |id| if id == 3 { "--delay-every 200" } else { "" };
         let cluster = Cluster::on((0..4).map(|id| Server::new(id, flags(id))).collect(), "");
         let writer = SyncingWriter::start("raid/log");
-        watch_status_until(&cluster.mount, "degraded");
-        writer.await_progress();
-        let ledger = writer.finish();
-        assert_short("the longest pause", ledger.longest_pause);
-        ledger.check();
+        assert_one_short_pause(&cluster, writer);
     });
 }
 

@@ -260,14 +260,19 @@ async fn network_splits_during_an_admission() -> Verdict {
     Ok(())
 }
 
+async fn into_a_slow_move(millis: u64) -> (Arc<World>, Mount) {
+    let world = three_servers_and_a_blank().await;
+    let mount = world.mount(&[]).await.unwrap();
+    commit_blocks(&mount.array, 1).await.unwrap();
+    world.delay(0, Duration::from_millis(200));
+    mount.array.add_server("3".to_owned(), false).await.unwrap();
+    sleep(Duration::from_millis(millis)).await;
+    (world, mount)
+}
+
 async fn server_restarts_during_a_move() -> Verdict {
     for millis in (0..2000).step_by(100) {
-        let world = three_servers_and_a_blank().await;
-        let mount = world.mount(&[]).await.unwrap();
-        commit_blocks(&mount.array, 1).await.unwrap();
-        world.delay(0, Duration::from_millis(200));
-        mount.array.add_server("3".to_owned(), false).await.unwrap();
-        sleep(Duration::from_millis(millis)).await;
+        let (world, mount) = into_a_slow_move(millis).await;
         world.cut_power(3);
         world.start(3);
         restore_health(&world, &mount.array, false).await?;
@@ -278,12 +283,7 @@ async fn server_restarts_during_a_move() -> Verdict {
 
 async fn commit_during_a_move() -> Verdict {
     for millis in (0..2000).step_by(100) {
-        let world = three_servers_and_a_blank().await;
-        let mount = world.mount(&[]).await.unwrap();
-        commit_blocks(&mount.array, 1).await.unwrap();
-        world.delay(0, Duration::from_millis(200));
-        mount.array.add_server("3".to_owned(), false).await.unwrap();
-        sleep(Duration::from_millis(millis)).await;
+        let (world, mount) = into_a_slow_move(millis).await;
         commit_blocks(&mount.array, 2).await.map_err(failed("a commit"))?;
         restore_health(&world, &mount.array, false).await?;
         let extents: Vec<Extent> = postcard::from_bytes(&mount.array.trees()).unwrap();

@@ -1,19 +1,23 @@
 //! What the user asked for: the flags, over the configuration, over the defaults.
 
+mod history;
+mod monitoring;
+mod options;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
 use raid5_core::array::ServerId;
 use raid5_core::config::{
     CommonArgs, Config, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
 };
-use raid5_core::control::{SUBTYPE, resolve_mount_point};
+use raid5_core::control::resolve_mount_point;
 
-use crate::history::{HistoryArgs, Keeping};
-use crate::monitor::{MonitorArgs, Monitoring};
+use history::{HistoryArgs, Keeping};
+use monitoring::{MonitorArgs, Monitoring};
+use options::MountOptions;
 
 const DEFAULT_CACHE: Size = Size(256 << 20);
 const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(30));
@@ -83,11 +87,6 @@ pub enum Servers {
     Network(Vec<String>, Trust),
     /// Absolute paths.
     Local(Vec<String>),
-}
-
-pub struct MountOptions {
-    pub kernel: Vec<MountOption>,
-    pub access: SessionACL,
 }
 
 /// A directory of root's, or the XDG directory of an ordinary user.
@@ -162,54 +161,6 @@ fn local_servers(directories: &[PathBuf], mount_point: &Path) -> Result<Servers>
         );
     }
     Ok(Servers::Local(addresses))
-}
-
-impl MountOptions {
-    /// Of two options that contradict each other, the later wins.
-    fn parse<'a>(words: impl Iterator<Item = &'a String>) -> Result<MountOptions, UsageError> {
-        use MountOption::*;
-        let pairs = [
-            (["rw", "ro"], [RW, RO]),
-            (["atime", "noatime"], [Atime, NoAtime]),
-            (["exec", "noexec"], [Exec, NoExec]),
-            (["async", "sync"], [Async, Sync]),
-            (["suid", "nosuid"], [Suid, NoSuid]),
-            (["dev", "nodev"], [Dev, NoDev]),
-        ];
-        // fuser's own `Subtype` reaches fusermount3 only, and not a mount that root makes.
-        let subtype = CUSTOM(format!("subtype={SUBTYPE}"));
-        let mut options = MountOptions {
-            kernel: vec![FSName(SUBTYPE.into()), subtype, DefaultPermissions],
-            access: SessionACL::Owner,
-        };
-        if geteuid().is_root() {
-            options.kernel.extend([Suid, Dev]);
-            options.access = SessionACL::All;
-        }
-        for word in words {
-            let word = if word == "relatime" { "atime" } else { word };
-            match (word, pairs.iter().find(|(words, _)| words.contains(&word))) {
-                (_, Some((words, pair))) => {
-                    options.kernel.retain(|option| !pair.contains(option));
-                    options.kernel.push(pair[usize::from(word == words[1])].clone());
-                }
-                ("dirsync", _) => options.kernel.push(DirSync),
-                ("allow_other", _) => options.access = SessionACL::All,
-                ("allow_root", _) => options.access = SessionACL::RootAndOwner,
-                ("" | "defaults" | "default_permissions", _) => {}
-                _ => {
-                    return Err(UsageError(format!(
-                        "there is no mount option {word:?}; see: raid5-mount --help"
-                    )));
-                }
-            }
-        }
-        Ok(options)
-    }
-
-    pub fn has(&self, option: MountOption) -> bool {
-        self.kernel.contains(&option)
-    }
 }
 
 impl Request {
