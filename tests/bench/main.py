@@ -11,7 +11,7 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import crowd, load, peers, repair, resize, scale, snapshots, tls, variants
+from sections import crowd, load, peers, repair, resize, scale, snapshots, soak, tls, variants
 
 SECTIONS = {
     "peers": peers.measure,
@@ -23,6 +23,7 @@ SECTIONS = {
     "load": load.measure,
     "scale": scale.measure,
     "snapshots": snapshots.measure,
+    "soak": soak.measure,
 }
 INTERRUPTED = 130
 
@@ -33,6 +34,8 @@ def benchmark(chosen: options.Options) -> None:
     if not chosen.data_parent.is_dir():
         raise Failure(f"{chosen.data_parent} is not a directory; create it, or change --dir")
     prepare.install(chosen.peers if "peers" in chosen.sections else [])
+    if "soak" in chosen.sections:
+        prepare.install_for_soak()
     binaries = prepare.binaries(chosen.binaries)
     machine = report.describe_run(chosen)
     results: dict[str, object] = {"run": machine}

@@ -23,6 +23,7 @@ sections:
   load      how evenly servers are loaded; bytes on the wire and on disk
   scale     operations, mounting and memory at up to a million files
   snapshots creating one, cp of a large file, and the workloads beside 1,000 of them
+  soak      fsx, git, SQLite and stress-ng, while servers are killed and repaired
 """
 
 
@@ -32,6 +33,7 @@ class Options:
     workloads: list[str]
     peers: list[str]
     rounds: int
+    minutes: int
     sizes: Sizes
     binaries: Path | None
     data_parent: Path
@@ -43,8 +45,9 @@ def _parser() -> argparse.ArgumentParser:
         description=DESCRIPTION, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help="default: all")
+    add("sections", nargs="*", metavar="SECTION", help="default: all but soak")
     add("--rounds", type=int, default=3, metavar="N", help="print medians of N rounds (default: 3)")
+    add("--minutes", type=int, default=60, metavar="N", help="the length of soak (default: 60)")
     add("--only", metavar="A,B", help=f"in all but load and scale: {', '.join(WORKLOADS)}")
     add("--peers", default="gluster", metavar="A,B",
         help=f"{', '.join(PEERS)}, or none (default: gluster)")
@@ -68,11 +71,13 @@ def parse(sections: list[str]) -> Options:
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
     workloads = args.only.split(",") if args.only else list(WORKLOADS)
+    usual = [name for name in sections if name != "soak"]
     return Options(
-        sections=pick("section", args.sections or sections, sections),
+        sections=pick("section", args.sections or usual, sections),
         workloads=pick("workload", workloads, WORKLOADS),
         peers=[] if args.peers == "none" else pick("peer", args.peers.split(","), PEERS),
         rounds=args.rounds,
+        minutes=args.minutes,
         sizes=QUICK if args.quick else FULL,
         binaries=args.bin,
         data_parent=args.dir.resolve(),

@@ -37,6 +37,16 @@ def install(peers: list[str]) -> None:
     tools = dict(TOOLS)
     for peer in peers:
         tools.update(PEERS[peer].tools)
+    _install_packages(tools)
+
+
+def install_for_soak() -> None:
+    _install_packages({"git": "git", "stress-ng": "stress-ng"})
+    if not shutil.which("fsx"):
+        raise Failure("fsx is not on root's PATH; tests/run installs it")
+
+
+def _install_packages(tools: dict[str, str]) -> None:
     missing = sorted({package for tool, package in tools.items() if not shutil.which(tool)})
     if not missing:
         return

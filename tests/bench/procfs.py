@@ -1,5 +1,6 @@
-"""Counters that the kernel keeps, in bytes."""
+"""Counters that the kernel keeps. Sizes are in bytes."""
 
+import os
 from pathlib import Path
 
 from sizes import KIB
@@ -20,6 +21,14 @@ def loopback_traffic() -> int:
 
 def written_to_disk(pid: int) -> int:
     return int(_numbers(f"/proc/{pid}/io", "write_bytes")[0])
+
+
+def descriptors(pid: int) -> int:
+    return len(os.listdir(f"/proc/{pid}/fd"))
+
+
+def memory(pid: int) -> int:
+    return int(_numbers(f"/proc/{pid}/status", "VmRSS")[0]) * KIB
 
 
 def peak_memory(pid: int) -> int:
