@@ -1,4 +1,4 @@
-//! `repair` and `verifyall`: starts the job in the daemon, shows its progress, and reports.
+//! A command that takes long: starts its job in the daemon, shows its progress, and reports.
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};

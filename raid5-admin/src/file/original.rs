@@ -13,6 +13,7 @@ use nix::libc;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::stat::{FileStat, fstatat};
 use nix::unistd::{AccessFlags, eaccess, geteuid};
+use raid5_core::share::OPEN_ELSEWHERE;
 
 use crate::client::{choose, holds};
 
@@ -103,6 +104,15 @@ impl Original {
         unsafe { libc::fcntl(self.file.as_raw_fd(), libc::F_GETLEASE) == libc::F_RDLCK }
     }
 
+    /// A lease sees the programs of this mount only. If the leader cannot say, the answer is yes.
+    #[allow(unsafe_code)]
+    pub fn is_open_elsewhere(&self) -> bool {
+        let (file, name) = (self.file.as_raw_fd(), OPEN_ELSEWHERE.as_ptr());
+        // SAFETY: the name ends in a zero, and with a size of 0 nothing is written.
+        let size = unsafe { libc::fgetxattr(file, name, std::ptr::null_mut(), 0) };
+        Errno::result(size) != Err(Errno::ENODATA)
+    }
+
     /// Whether `found` is this file, with the one name and the bytes that it had. It allocates nothing.
     pub fn is_intact(&self, found: &FileStat) -> bool {
         let meta = &self.meta;
@@ -113,6 +123,7 @@ impl Original {
     }
 
     pub fn require_untouched(&self) -> Result<()> {
+        ensure!(!self.is_open_elsewhere(), "a program has it open on another mount; close that");
         let found = match fstatat(&self.directory, &*self.name, AtFlags::AT_SYMLINK_NOFOLLOW) {
             Err(Errno::ENOENT) => bail!(DISTURBED),
             found => found?,

@@ -60,8 +60,9 @@ fn exchange(original: &Original, names: &Names) -> nix::Result<()> {
     let mut outcome = exchange();
     // Unlike a plain rename, this can be undone for a writer that came in the last moment.
     if outcome.is_ok()
-        && fstatat(directory, spare, AtFlags::AT_SYMLINK_NOFOLLOW)
-            .is_ok_and(|displaced| !original.is_intact(&displaced))
+        && (original.is_open_elsewhere()
+            || fstatat(directory, spare, AtFlags::AT_SYMLINK_NOFOLLOW)
+                .is_ok_and(|displaced| !original.is_intact(&displaced)))
     {
         exchange()?;
         outcome = Err(Errno::EBUSY);

@@ -153,6 +153,14 @@ pub enum Answer {
     Conflict(Lock),
 }
 
+impl Answer {
+    /// Whether this answers a write of which only a part was made.
+    pub(super) fn is_short_for(&self, action: &Action) -> bool {
+        matches!((action, self), (Action::Write { data, .. }, Answer::Written { length, .. })
+            if *length < data.len() as u64)
+    }
+}
+
 impl Action {
     /// Whether it changes a file's content or attributes.
     pub(super) fn alters(&self) -> bool {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock, mpsc};
 use tokio::time::{Instant, timeout_at};
@@ -13,7 +14,9 @@ use super::locks::{Holder, Locks};
 use super::members::Member;
 use super::messages::Order;
 use super::perform::{handed_out, perform, recall};
-use super::{Action, Answer, Call, Handle, Lock, LockKind, Notice, Refusal, Reply, Version};
+use super::{
+    Action, Answer, Call, Handle, Lock, LockKind, Notice, OPEN_ELSEWHERE, Refusal, Reply, Version,
+};
 use crate::array::ArrayError;
 use crate::block::Epoch;
 use crate::fs::{Authorship, Fs, FsError, InodeId, MountId, Result, Ticket};
@@ -154,8 +157,7 @@ impl Leader {
         }
         let answer =
             Ticket { mount, serial, is_kept }.covers(self.carry_out(mount, call, receipt)).await;
-        let is_short = matches!((&call.action, &answer),
-            (Action::Write { data, .. }, Ok(Answer::Written { length, .. })) if *length < data.len() as u64);
+        let is_short = answer.as_ref().is_ok_and(|answer| answer.is_short_for(&call.action));
         let safe = self.await_safety((!is_short && receipt.is_none()).then_some(mount)).await;
         if let (Err(_), Ok(Answer::Opened { .. }), Some(handle)) = (&safe, &answer, call.handle) {
             self.close(mount, handle);
@@ -203,6 +205,11 @@ impl Leader {
             (Action::Close, Some(handle)) => {
                 self.close(mount, *handle);
                 return Ok(Answer::Done);
+            }
+            (Action::Xattr(name), _) if name == OPEN_ELSEWHERE.to_bytes() => {
+                let state = self.state.lock();
+                let is_open = state.opens.iter().any(|((by, _), id)| *by != mount && id == inode);
+                return is_open.then(|| Answer::Data(Bytes::new())).ok_or(FsError::NoAttribute);
             }
             (Action::TestLock(lock), _) => {
                 return Ok(self

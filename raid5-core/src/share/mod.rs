@@ -19,6 +19,7 @@ mod perform;
 mod succession;
 mod tcp;
 
+use std::ffi::CStr;
 use std::time::Duration;
 
 pub use call::{Action, Answer, Call, Handle, Version};
@@ -31,3 +32,6 @@ pub use tcp::TcpNetwork;
 
 /// How long a mount that can share may cache names and attributes.
 pub const CACHE_TIME: Duration = Duration::from_secs(1);
+
+/// An extended attribute that a file seems to have while another mount has it open.
+pub const OPEN_ELSEWHERE: &CStr = c"system.raid5.open_elsewhere";

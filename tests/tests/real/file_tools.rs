@@ -283,3 +283,41 @@ fn another_program_that_changes_the_file_wins_and_loses_nothing() {
         }
     });
 }
+
+#[test]
+fn a_writer_on_another_mount_wins_and_loses_nothing() {
+    isolated(|| {
+        let _team = Team::start(2);
+        for (here, there) in [("a/file", "b/file"), ("b/file", "a/file")] {
+            let open = || File::options().append(true).open(there).unwrap();
+            let await_close = || {
+                let ask = format!("getfattr -n system.raid5.open_elsewhere {here}");
+                wait_until("the file is closed", || run(&ask).stderr.contains("No such attribute"));
+            };
+            fs::write(here, "abc").unwrap();
+            let idle = open();
+            tool(&format!("mirror {here}")).refused(1, &["open on another mount"]);
+            drop(idle);
+            for step in ["pwrite64", "renameat2"] {
+                for stays_open in [true, false] {
+                    await_close();
+                    fs::write(here, "abc").unwrap();
+                    let (tracer, _) = held_at(step, &format!("mirror {here}"));
+                    let mut writer = Some(open());
+                    let write = |mut file: File| file.write_all(b"d").unwrap();
+                    if !stays_open {
+                        writer.take().into_iter().for_each(write);
+                        await_close();
+                    }
+                    assert!(release(tracer).contains("another"), "{step}");
+                    writer.into_iter().for_each(write);
+                    assert_eq!(fs::read(here).unwrap(), b"abcd", "{step}");
+                }
+            }
+            await_close();
+            tool(&format!("mirror {here}")).succeeded();
+            assert_eq!(fs::read(there).unwrap(), b"dcba");
+            fs::remove_file(here).unwrap();
+        }
+    });
+}
