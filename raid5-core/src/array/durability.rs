@@ -215,7 +215,7 @@ impl Array {
                     return Ok(());
                 }
                 let covered =
-                    enough && (state.can_spare(&working) || !Rule::SpareOnlyParity.holds());
+                    enough && (state.parity_covers(&working) || !Rule::SpareOnlyParity.holds());
                 last_alone = covered.then(|| last_alone.unwrap_or_else(Instant::now));
                 let progress = working.iter().map(|id| state.link(*id).progress);
                 let due = last_alone.map(|since| progress.fold(since, Instant::max) + STRAGGLE);
@@ -233,7 +233,7 @@ impl Array {
 impl State {
     /// Goes on without these servers for a while, if parity covers them all.
     pub fn drop_stragglers(&mut self, stragglers: &[ServerId]) {
-        if self.can_spare(stragglers) || !Rule::SpareOnlyParity.holds() {
+        if self.parity_covers(stragglers) || !Rule::SpareOnlyParity.holds() {
             for &id in stragglers {
                 // One that is silent altogether shows by answering again that it is back.
                 if self.link(id).answers_pings() {

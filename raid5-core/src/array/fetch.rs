@@ -80,7 +80,7 @@ impl Array {
         let mut found = vec![Found::Silent; cells.len()];
         let hedge_at = Instant::now() + HEDGE;
         loop {
-            let next = if hedged && self.state.lock().can_spare(&lagging) {
+            let next = if hedged && self.state.lock().parity_covers(&lagging) {
                 timeout_at(hedge_at, replies.next()).await.unwrap_or_else(|_| {
                     let mut state = self.state.lock();
                     for id in lagging.iter().filter(|id| !skip.contains(id)) {

@@ -204,7 +204,7 @@ impl Array {
             }
             let due = {
                 let state = self.state.lock();
-                state.link(id).resting_until <= Instant::now() || !state.can_spare(&[])
+                state.link(id).resting_until <= Instant::now() || !state.parity_covers(&[])
             };
             if due && let Some(session) = self.join(id).await? {
                 self.serve(id, &session).await;
@@ -335,7 +335,7 @@ impl Array {
             state.link_mut(id).silent_ticks = ticks;
             let silent = |other: &ServerId| !state.link(*other).answers_pings();
             let silent: Vec<_> = state.root.ids().filter(silent).collect();
-            let covered = state.can_spare(&silent) || !Rule::SpareOnlyParity.holds();
+            let covered = state.parity_covers(&silent) || !Rule::SpareOnlyParity.holds();
             if ticks >= DEAD_TICKS || (ticks >= SILENT_TICKS && covered) {
                 state.link_mut(id).silent_ticks = 0;
                 session.fail(CallError::broken("it stopped answering"));

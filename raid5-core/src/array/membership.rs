@@ -110,7 +110,7 @@ impl State {
         let others = self.root.ids().filter(|other| *other != id);
         let away = others.filter(|other| !self.is_connected(*other)).count();
         // Elsewhere, the old server may still hold what a marked one lacks.
-        let wasteful = self.member(id).address != address && !self.can_spare(&[id]);
+        let wasteful = self.member(id).address != address && !self.parity_covers(&[id]);
         if away >= self.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
     }
 }
@@ -119,7 +119,7 @@ impl Array {
     pub async fn take_offline(&self, id: ServerId) -> Result<(), AdminError> {
         self.update(|state| {
             state.require_member(id)?;
-            if !state.can_spare(&[id]) {
+            if !state.parity_covers(&[id]) {
                 return Err(AdminError::Needed(id));
             }
             state.member_mut(id).offline = true;

@@ -117,7 +117,7 @@ impl State {
     }
 
     /// Whether parity would still cover every failure if `also` failed too.
-    pub fn can_spare(&self, also: &[ServerId]) -> bool {
+    pub fn parity_covers(&self, also: &[ServerId]) -> bool {
         let failed = self.root.ids().filter(|id| self.has_failed(*id) || also.contains(id));
         failed.count() <= self.parity()
     }
@@ -127,13 +127,13 @@ impl State {
         let now = tokio::time::Instant::now();
         let slow: Vec<_> =
             self.root.ids().filter(|id| self.link(*id).shunned_until > now).collect();
-        if self.can_spare(&slow) { slow } else { Vec::new() }
+        if self.parity_covers(&slow) { slow } else { Vec::new() }
     }
 
     /// False when work may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
         let all_connected = self.root.ids().all(|id| self.is_connected(id));
-        self.confirmed && !self.deposed && (all_connected || self.can_spare(&[]))
+        self.confirmed && !self.deposed && (all_connected || self.parity_covers(&[]))
     }
 
     pub fn blocks_moved(&self) -> u64 {

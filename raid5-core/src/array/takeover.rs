@@ -118,15 +118,25 @@ async fn survey(
 }
 
 /// Stops an array that was never handed over.
-struct Unopened(Option<Arc<Array>>);
+pub struct StopGuard(Option<Arc<Array>>);
 
-impl Drop for Unopened {
+impl StopGuard {
+    pub fn keep(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for StopGuard {
     fn drop(&mut self) {
         self.0.iter().for_each(|array| array.stop());
     }
 }
 
 impl Array {
+    pub fn stop_unless_kept(self: &Arc<Self>) -> StopGuard {
+        StopGuard(Some(self.clone()))
+    }
+
     /// Takes the volume that the servers hold. It is the caller's until [`Array::stop`].
     pub async fn open(settings: Settings) -> Result<Arc<Array>, OpenError> {
         let vigil = Vigil { led: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
@@ -142,9 +152,12 @@ impl Array {
         loop {
             attempt += 1;
             let array = Array::new(&settings, survey(&settings, vigil, deadline).await?, attempt);
-            let mut unopened = Unopened(Some(array.clone()));
+            let unopened = array.stop_unless_kept();
             match array.take_over().await {
-                Ok(()) => return Ok(unopened.0.take().expect("just put there")),
+                Ok(()) => {
+                    unopened.keep();
+                    return Ok(array);
+                }
                 // A newer root turned up, or servers went away again.
                 Err(ArrayError::Deposed | ArrayError::TimedOut) if Instant::now() < deadline => {}
                 Err(ArrayError::Deposed) => return Err(OpenError::InUse),

@@ -151,6 +151,11 @@ impl Claims {
         self.kept.push_back(kept);
     }
 
+    /// A new leader has made every kept write again, by its change with this number.
+    pub fn renumber(&mut self, change: u64) {
+        self.kept.iter_mut().for_each(|kept| kept.change = change);
+    }
+
     /// Lets go of the writes that are durable.
     pub fn settle(&mut self, durable: u64) {
         while let Some(kept) = self.kept.pop_front_if(|kept| kept.change <= durable) {

@@ -10,13 +10,15 @@ use tokio::time::{sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::messages::{Errand, Joining};
-use super::{Administrator, CACHE_TIME, Handle, Leader, Lock, MountInfo, Refusal, Reply, Request};
+use super::{
+    Administrator, Answer, CACHE_TIME, Handle, Leader, Lock, MountInfo, Refusal, Reply, Request,
+};
 use crate::array::ArrayError;
 use crate::fs::{Enrolment, FsError, InodeId, MountId};
 use crate::protocol::LEASE;
 
 const MAX_MOUNTS: usize = 32;
-/// So many absent mounts keep their receipts.
+/// So many absent mounts keep their receipts, beside the latest.
 const MAX_ABSENT: usize = 16;
 /// Silence is counted in ticks and not by the clock, so a pause of this process blames no mount.
 const TICK: Duration = Duration::from_millis(250);
@@ -270,14 +272,17 @@ impl Leader {
     }
 
     async fn welcome_back(&self, member: &Member) -> Result<Reply, Refusal> {
-        refuse_if_cut_off(self.fs.sync_through(self.fs.last_change(None)).await)?;
+        let change = self.fs.last_change(None);
+        let synced = self.fs.sync_through(change).await;
+        refuse_if_cut_off(synced.clone())?;
         if member.ended.is_cancelled() {
             return Err(Refusal::NotJoined);
         }
         member.is_ready.store(true, Relaxed);
         self.state.lock().awaited.remove(&member.mount);
         self.take_stock();
-        Ok(Reply::Done)
+        let durable = self.fs.durable();
+        Ok(Reply::Served { answer: synced.map(|()| Answer::Done), change, durable })
     }
 
     /// A mount that did not ask to leave may return, so its receipts are kept.

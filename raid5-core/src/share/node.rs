@@ -194,6 +194,7 @@ impl Node {
         let link = self.link().await?;
         if let Some(leader) = link.leader() {
             self.state.lock().claims.admit(call)?;
+            self.settle_own(&link, leader);
             match leader.serve_alone(call).await {
                 // It was too late to count when this mount decided that it could follow.
                 Some(Ok(_))
@@ -218,6 +219,17 @@ impl Node {
             }
         }
         Box::pin(self.send_until_answered(call)).await
+    }
+
+    /// A follower learns from each ping what is durable. A leader must look.
+    fn settle_own(&self, link: &Link, leader: &Leader) {
+        if self.state.lock().claims.kept().next().is_some() {
+            let durable = leader.fs.durable();
+            let mut state = self.state.lock();
+            if !link.has_ended() {
+                state.claims.settle(durable);
+            }
+        }
     }
 
     async fn send_until_answered(&self, call: &Call) -> Result<Answer> {
@@ -258,7 +270,9 @@ impl Node {
             state.claims.settle(durable);
             let answer = answer?;
             state.claims.note(call, &answer);
-            if let Some(serial) = numbered.serial.take_if(|_| is_kept && change > durable) {
+            // One that was cut short is durable already, and has no receipt to stop a replay.
+            let must_keep = is_kept && change > durable && !answer.is_short_for(&call.action);
+            if let Some(serial) = numbered.serial.take_if(|_| must_keep) {
                 state.claims.keep(Kept { call: call.clone(), serial, change });
             }
             return Ok(answer);

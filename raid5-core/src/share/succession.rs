@@ -53,15 +53,6 @@ impl Peer for Answerer {
     }
 }
 
-/// Stops an array that no link came of.
-struct Unled(Option<Arc<Array>>);
-
-impl Drop for Unled {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|array| array.stop());
-    }
-}
-
 impl Node {
     /// Takes the volume, or joins the mount that has it.
     pub async fn open(settings: Settings) -> Result<Arc<Node>, JoinError> {
@@ -193,7 +184,7 @@ impl Node {
     }
 
     async fn lead(self: &Arc<Self>, array: Arc<Array>) -> Result<Arc<Link>, JoinError> {
-        let (mut unled, settings) = (Unled(Some(array.clone())), &self.settings);
+        let (unled, settings) = (array.stop_unless_kept(), &self.settings);
         let addresses = match &settings.network {
             Some(network) => network.listen(Arc::new(Answerer(Arc::downgrade(self)))).await,
             None => Vec::new(),
@@ -207,7 +198,7 @@ impl Node {
         leader.call_the_roll();
         let link = Link::new(Way::Own(leader.clone()), self.id, self.next_session());
         self.join(&link, self.id).await.map_err(|_| OpenError::Recovery(ArrayError::TimedOut))?;
-        unled.0 = None;
+        unled.keep();
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
         leader.fs.array().spawn(leader.clone().watch_leases());
@@ -298,8 +289,13 @@ impl Node {
             log::error!("inode {inode}: {}", FsError::Forfeited);
             let _ = self.settings.notices.try_send(Notice::Forfeited(inode));
         }
-        link.ask(Errand::Ready).await?;
-        self.state.lock().claims.settle(u64::MAX);
+        let Reply::Served { change, durable, .. } = link.ask(Errand::Ready).await? else {
+            return Err(Refusal::wrong_reply());
+        };
+        // If the leader cannot commit, they stay this mount's to keep.
+        let claims = &mut self.state.lock().claims;
+        claims.renumber(change);
+        claims.settle(durable);
         Ok(())
     }
 }
