@@ -68,7 +68,8 @@ impl Effects {
 impl State {
     fn is_reclaiming(&self) -> bool {
         let is_seeking = matches!(self.orphans, Orphans::Unsought | Orphans::BeingSought);
-        (self.has_reclaimer && (is_seeking || !self.doomed.is_empty())) || self.is_releasing()
+        let has_work = is_seeking || self.is_freeing || !self.doomed.is_empty();
+        (self.has_reclaimer && has_work) || self.is_releasing()
     }
 
     pub(super) fn is_ripe(&self) -> bool {

@@ -11,7 +11,7 @@ use crate::block::BLOCK_SIZE;
 pub const SET_GROUP: u16 = 0o2000;
 const NANOS: u32 = 1_000_000_000;
 
-/// Never reused within a volume.
+/// Never reused within a volume, as callers see it: a rollback raises the base that is added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeId(pub u64);
 

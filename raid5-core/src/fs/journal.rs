@@ -42,7 +42,8 @@ pub struct Record {
 impl Record {
     pub fn decode(bytes: &[u8]) -> Option<Record> {
         let record: Record = postcard::from_bytes(bytes).ok()?;
-        record.changes.iter().all(|(key, change)| change.suits(key)).then_some(record)
+        let suits = record.changes.iter().all(|(key, change)| change.suits(key));
+        (suits && record.counters.are_sound()).then_some(record)
     }
 }
 

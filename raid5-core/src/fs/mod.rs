@@ -119,6 +119,8 @@ struct State {
     held: FxHashMap<InodeId, Held>,
     /// Inodes that may have something to reclaim.
     doomed: BTreeSet<InodeId>,
+    /// One has been taken from `doomed`, and is not yet freed.
+    is_freeing: bool,
     orphans: Orphans,
     has_reclaimer: bool,
     keep_trash: Option<Duration>,
@@ -189,6 +191,7 @@ impl Fs {
             // The caller knows the root without looking it up.
             held: FxHashMap::from_iter([(InodeId::ROOT, Held { lookups: 1, ..Held::default() })]),
             doomed: BTreeSet::new(),
+            is_freeing: false,
             orphans: Orphans::Unsought,
             has_reclaimer: false,
             keep_trash: None,

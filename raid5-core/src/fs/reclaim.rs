@@ -152,7 +152,7 @@ impl Fs {
         loop {
             let next = |state: &mut State| match state.orphans {
                 Orphans::Unsought => Some(None),
-                _ => state.doomed.first().copied().map(Some),
+                _ => state.doomed.pop_first().inspect(|_| state.is_freeing = true).map(Some),
             };
             let Some(id) = self.wait_until(next).await else {
                 self.seek_orphans().await;
@@ -160,7 +160,8 @@ impl Fs {
             };
             self.persist(|| self.reclaim(id)).await;
             let mut state = self.state.lock();
-            if state.doomed.remove(&id) && state.doomed.is_empty() {
+            state.is_freeing = false;
+            if state.doomed.is_empty() {
                 self.changed.notify_waiters();
             }
         }

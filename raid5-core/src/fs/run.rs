@@ -62,10 +62,14 @@ impl Fs {
 
     /// Runs a change that an application asked for.
     pub(super) async fn change<T>(&self, operation: impl Fn(&mut Op) -> Step<T>) -> Result<T> {
+        self.require_writable()?;
         let ticket = Ticket::current();
-        // A mount that is read-only may lead others that are not.
-        require(ticket.is_some() || !self.options.read_only, FsError::ReadOnly)?;
         self.run(|op| operation(op).inspect(|_| op.sign(ticket))).await
+    }
+
+    /// A mount that is read-only may lead others that are not.
+    pub(super) fn require_writable(&self) -> Result<()> {
+        require(!self.options.read_only || Ticket::current().is_some(), FsError::ReadOnly)
     }
 
     /// Also returns how many commits had finished, which names the tree that the attempt saw.

@@ -16,7 +16,7 @@ const MAX_NAMES: u32 = 64 << 10;
 /// Of all the values of one inode.
 const MAX_VALUES: u32 = 1 << 20;
 const PIECE: usize = 4000;
-const NAMESPACES: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", acl::ACCESS, acl::DEFAULT];
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum XattrMode {
@@ -31,7 +31,9 @@ fn piece_key(id: InodeId, name: &[u8], piece: u8) -> keys::Key {
 
 fn check_name(name: &[u8]) -> Result<()> {
     require((1..=MAX_NAME).contains(&name.len()) && !name.contains(&0), FsError::AttributeName)?;
-    require(NAMESPACES.iter().any(|namespace| name.starts_with(namespace)), FsError::Unsupported)
+    // The kernel checks no permission for any other name under `system.`.
+    let is_acl = [acl::ACCESS, acl::DEFAULT].contains(&name);
+    require(is_acl || NAMESPACES.iter().any(|it| name.starts_with(it)), FsError::Unsupported)
 }
 
 impl Op<'_> {

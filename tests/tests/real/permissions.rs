@@ -24,6 +24,8 @@ fn other_users_are_served_under_ordinary_permissions() {
         nobody_may_not("cat raid/private", "Permission denied");
         nobody_may_not("touch raid/new", "Permission denied");
         nobody_may_not("chmod 777 raid/public", "not permitted");
+        nobody_may_not("setfattr -n user.note raid/public", "Permission denied");
+        nobody_may_not("setfattr -n system.posix_acl_access_x raid/public", "not supported");
         nobody_may("touch raid/open/own");
         assert_eq!(sh("stat -c %U:%G raid/open/own"), "nobody:nogroup");
     });

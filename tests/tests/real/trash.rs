@@ -36,6 +36,8 @@ fn a_deleted_file_is_listed_and_restored_after_a_crash() {
 
         assert!(!fs::exists("raid/file").unwrap());
         mount.admin("undelete raid/file").succeeded();
+        mount.kill();
+        mount.start();
         assert_eq!(sh(attributes), before);
         Pattern(1).check("raid/file", MIB);
         mount.admin("undelete raid/file").refused(1, &["not in the trash"]);
@@ -97,6 +99,24 @@ fn the_trash_empties_by_age() {
         assert!(kept.as_secs() >= 3, "{kept:?}");
         mount.await_free_space(empty);
         Mount::new("other", "--trash 24").try_start().refused(2, &["24h"]);
+    });
+}
+
+#[test]
+fn the_trash_gives_way_to_a_follower_of_a_read_only_leader() {
+    isolated(|| {
+        let mut cluster = Cluster::small();
+        cluster.mount.unmount();
+        cluster.mount.flags = "--trash 24h -o ro".to_owned();
+        cluster.mount.start();
+        let follower = Mount::new("follower", "--trash 24h");
+        follower.start();
+        let most = free_space("follower") / 3 * 2;
+        Pattern(1).write("follower/old", most);
+        sh("rm follower/old");
+        assert_eq!(listed(&cluster.mount), ["old"]);
+        Pattern(2).write("follower/new", most);
+        Pattern(2).check("raid/new", most);
     });
 }
 

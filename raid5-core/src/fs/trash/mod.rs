@@ -17,7 +17,7 @@ pub use undelete::{Restored, Undeleted};
 
 use super::inode::Inode;
 use super::keys::{self, Key, Table};
-use super::op::{Op, Step, decode, require};
+use super::op::{Op, Step, decode};
 use super::{Fs, FsError, InodeId, Result, Time};
 
 const ENTRIES_PER_STEP: usize = 256;
@@ -162,7 +162,7 @@ impl Fs {
                 if !more(&removed, bytes) {
                     return Ok(count);
                 }
-                require(!self.options.read_only, FsError::ReadOnly)?;
+                self.require_writable()?;
                 match self.run_unaided(|op| op.since(base).and_then(|()| op.purge(number))).await {
                     Ok(()) => (count, bytes) = (count + 1, bytes.saturating_add(removed.bytes)),
                     // It is gone already, or a snapshot holds it and the volume is too full.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Remover;
 use super::paths::{Component, Found, Survey, components, is_under};
-use crate::fs::op::{Op, Step, require};
+use crate::fs::op::{Op, Step};
 use crate::fs::{Fs, FsError, InodeId, Result};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +77,7 @@ impl<F: FnMut(Restored)> Undelete<'_, F> {
             op.since(self.base)?;
             let outcome = op.restore(number, directory, name)?;
             let Outcome::Back(inode) = outcome else { return Ok((outcome, None)) };
+            op.sign(None);
             let [directory, inode] = [directory, inode].map(|id| op.view.outer(id));
             let is_held = [directory, inode].iter().any(|id| op.state.held.contains_key(id));
             let name = Bytes::copy_from_slice(name);
@@ -119,7 +120,7 @@ impl Fs {
         to: Option<&[u8]>,
         tell: impl FnMut(Restored),
     ) -> Result<Undeleted> {
-        require(!self.options.read_only, FsError::ReadOnly)?;
+        self.require_writable()?;
         let (mut survey, top) = (Survey::start(self).await?, components(path));
         let mut work = Undelete { fs: self, base: survey.base, tell, result: Undeleted::default() };
         let (mut homes, mut has_top) = (FxHashMap::<InodeId, Home>::default(), false);
@@ -170,7 +171,7 @@ impl Fs {
         match work.result {
             Undeleted { restored: 0, taken: 0, .. } if !has_top => Err(FsError::NotFound),
             Undeleted { restored: 0, .. } => Err(FsError::Exists),
-            result => Ok(result),
+            result => self.sync().await.map(|()| result),
         }
     }
 }
