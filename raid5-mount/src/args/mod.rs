@@ -142,23 +142,30 @@ impl Args {
     }
 }
 
+/// The address of a server in `directory`, which must lie apart from the mount and the `others`.
+fn local_address<'a>(
+    directory: &Path,
+    mount_point: &Path,
+    mut others: impl Iterator<Item = &'a String>,
+) -> Result<String, String> {
+    let path = resolve_mount_point(directory).map_err(|error| error.to_string())?;
+    let overlaps = |other: &Path| path.starts_with(other) || other.starts_with(&path);
+    if overlaps(mount_point) {
+        return Err("it overlaps the mount point".to_owned());
+    }
+    if others.any(|other| overlaps(Path::new(other))) {
+        return Err("it overlaps another server's directory".to_owned());
+    }
+    path.into_os_string().into_string().map_err(|_| "its path is not UTF-8".to_owned())
+}
+
 fn local_servers(directories: &[PathBuf], mount_point: &Path) -> Result<Servers> {
     let mut addresses = Vec::new();
     for directory in directories {
-        let refuse = |why: &str| {
+        let address = local_address(directory, mount_point, addresses.iter()).map_err(|why| {
             UsageError(format!("cannot keep data in {directory:?}: {why}; change --local"))
-        };
-        let path = resolve_mount_point(directory).map_err(|error| refuse(&error.to_string()))?;
-        let overlaps = |other: &Path| path.starts_with(other) || other.starts_with(&path);
-        if overlaps(mount_point) {
-            return Err(refuse("it overlaps the mount point").into());
-        }
-        if addresses.iter().any(|other| overlaps(Path::new(other))) {
-            return Err(refuse("it overlaps another server's directory").into());
-        }
-        addresses.push(
-            path.into_os_string().into_string().map_err(|_| refuse("its path is not UTF-8"))?,
-        );
+        })?;
+        addresses.push(address);
     }
     Ok(Servers::Local(addresses))
 }
@@ -174,12 +181,13 @@ impl Request {
             Servers::Local(_) if !text.starts_with('/') => Err(format!(
                 "address {text:?}: this volume's servers are directories; give an absolute path"
             )),
-            Servers::Local(_) => {
-                let path = resolve_mount_point(Path::new(text))
-                    .ok()
-                    .filter(|path| !path.starts_with(&self.mount_point));
-                let path = path.and_then(|path| path.into_os_string().into_string().ok());
-                path.ok_or_else(|| format!("address {text:?}: give a directory outside the mount"))
+            Servers::Local(ref known) => {
+                // The very directory of a server is for the array to accept or refuse.
+                let path = resolve_mount_point(Path::new(text)).ok();
+                let others = known.iter().filter(|it| Some(Path::new(it)) != path.as_deref());
+                local_address(Path::new(text), &self.mount_point, others).map_err(|why| {
+                    format!("address {text:?}: {why}; give a directory outside the mount and the servers")
+                })
             }
         }
     }

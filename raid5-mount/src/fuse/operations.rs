@@ -412,6 +412,7 @@ impl Filesystem for Adapter {
         });
     }
 
+    /// Linux does not send this to an ordinary daemon. If it ever does, it must not pass for done.
     fn syncfs(&self, request: &Request, inode: INodeNo, reply: ReplyEmpty) {
         self.fsyncdir(request, inode, FileHandle(0), false, reply);
     }

@@ -11,11 +11,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use raid5_core::array::{Progress, ServerId, VolumeState};
 use raid5_core::control::{Event, Role, RunningJob, Severity, Status};
+use raid5_core::fs::Time;
 use raid5_core::share::Leader;
 use raid5_core::text::{one_line, printable};
 
@@ -62,7 +63,7 @@ pub struct ShownJob {
 impl Memory {
     /// Returns the event's time.
     fn record(&mut self, severity: Severity, message: &str) -> String {
-        let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        let time = Time::now().to_string();
         self.events.truncate(MAX_EVENTS - 1);
         self.events.push_front(Event { time: time.clone(), severity, message: one_line(message) });
         time

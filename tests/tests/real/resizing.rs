@@ -368,6 +368,7 @@ fn local_volume_grows_by_a_directory_and_reopens_with_the_same_command() {
         mount.start();
         write_files(0..5);
         mount.admin("add d").refused(1, &["give an absolute path"]);
+        mount.admin(&format!("add {}", scratch("a/d"))).refused(1, &["overlaps another"]);
         mount.admin(&format!("add {}", scratch("d"))).succeeded();
         mount.unmount();
         fs::remove_dir_all("a").unwrap();
