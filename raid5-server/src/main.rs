@@ -59,7 +59,10 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
     // One thread moves the frames, and the disk work has threads of its own.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
-        // Bound first, so that a port in use leaves no directory behind.
+        // Whoever can connect can also stop it cleanly.
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        // Bound before the store opens, so that a port in use leaves no directory behind.
         let listener = TcpListener::bind(&address).await.map_err(|error| match error.kind() {
             ErrorKind::AddrInUse => {
                 anyhow!("{address} is in use; stop what listens there, or change --listen")
@@ -68,13 +71,12 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
         })?;
         let store = Store::open(Arc::new(Directory::new(&data, size)));
         let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
-        let mut terminate = signal(SignalKind::terminate())?;
         log::info!("serving {data:?} on {} {security}", listener.local_addr()?);
         config::notify_ready();
         tokio::select! {
             () = raid5_server::serve(listener, security, store, args.delay_every) => {}
             _ = terminate.recv() => {}
-            _ = tokio::signal::ctrl_c() => {}
+            _ = interrupt.recv() => {}
         }
         anyhow::Ok(())
     })?;
