@@ -45,14 +45,14 @@ impl Contents {
             ErrorKind::ResourceBusy => StoreError::Locked,
             _ => error.into(),
         })?;
-        let identity: Ring<(u32, Identity)> = Ring::load(&**disk, IDENTITY)?;
-        match identity.newest() {
-            Some((STORE_VERSION, _)) => {}
-            Some((version, _)) => return Err(StoreError::UnknownVersion(*version)),
+        // The version is read alone, as another may have anything after it.
+        match Ring::<u32>::load(&**disk, IDENTITY)?.newest() {
+            Some(&STORE_VERSION) => {}
+            Some(version) => return Err(StoreError::UnknownVersion(*version)),
             None => require_empty(&**disk)?,
         }
         Ok(Contents {
-            identity,
+            identity: Ring::load(&**disk, IDENTITY)?,
             promise: Ring::load(&**disk, PROMISE)?,
             roots: Mutex::new(Ring::load(&**disk, ROOTS)?),
             slabs: Slabs::new(disk.clone()),
