@@ -14,12 +14,12 @@ impl Cluster {
     }
 
     pub fn with(count: usize, init_flags: &str) -> Cluster {
-        Cluster::on((0..count).map(|number| Server::new(number, "")).collect(), init_flags)
+        Cluster::on(Server::several(count, ""), init_flags)
     }
 
     /// Four servers of the least size, for tests that fill the volume.
     pub fn small() -> Cluster {
-        Cluster::on((0..4).map(|number| Server::new(number, "--size 64M")).collect(), "")
+        Cluster::on(Server::several(4, "--size 64M"), "")
     }
 
     /// Starts `servers`, creates a volume on them, and mounts it.

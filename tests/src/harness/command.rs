@@ -43,6 +43,8 @@ pub fn run(line: &str) -> Outcome {
 #[track_caller]
 pub fn sh(script: &str) -> String {
     note(script);
+    let unchecked = script.trim_end().lines().rev().skip(1).find(|line| line.contains(" && "));
+    assert_eq!(unchecked, None, "bash goes on after a failure before `&&`; use `;`");
     Outcome::of(Command::new("bash").args(["-euo", "pipefail", "-c", script])).succeeded()
 }
 

@@ -9,7 +9,7 @@ use std::path::Path;
 use nix::errno::Errno;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use super::{MIB, sh};
+use super::{KIB, MIB, sh};
 
 /// Endless bytes, in which each word depends on the seed and on its place.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +37,20 @@ impl Pattern {
             file.write_all(&self.bytes(offset, MIB.min(length - offset))).unwrap();
         }
         file.sync_all().unwrap();
+    }
+
+    /// Appends until `write` says `ENOSPC`, which `fsync` must never do, and returns the size reached.
+    pub fn fill(self, path: &str) -> u64 {
+        let (mut file, mut size) = (File::create(path).unwrap(), 0);
+        let refusal = loop {
+            match file.write(&self.bytes(size, 256 * KIB)) {
+                Ok(count) => size += count as u64,
+                Err(error) => break error,
+            }
+        };
+        assert_eq!(refusal.kind(), io::ErrorKind::StorageFull, "{refusal}");
+        file.sync_all().unwrap();
+        size
     }
 
     /// Demands that `path` hold the first `length` bytes and no more.

@@ -134,6 +134,15 @@ impl Mount {
         (place["block"].as_u64().unwrap(), place["server"].as_u64().unwrap() as usize)
     }
 
+    /// Damages a block and all the parity of its stripe.
+    pub fn destroy_block(&self, block: u64, parity: usize) {
+        for _ in 0..parity {
+            self.admin(&format!("corrupt-block {block} --parity")).succeeded();
+        }
+        self.admin(&format!("corrupt-block {block}")).refused(1, &["--force"]);
+        self.admin(&format!("corrupt-block {block} --force")).succeeded();
+    }
+
     /// What `snapshot list` shows, oldest first.
     pub fn snapshots(&self) -> Vec<Value> {
         self.json("snapshot list")["snapshots"].as_array().unwrap().clone()

@@ -1,8 +1,8 @@
-//! More hosts inside the sandbox, with cables that can be pulled.
+//! More hosts inside the sandbox, with cables that can be pulled or slowed.
 
 use std::fs;
 
-use super::sh;
+use super::{Server, sh};
 
 /// A network namespace, joined by a veth pair to the one that the servers run in.
 pub struct Host {
@@ -66,4 +66,33 @@ pub fn loopback_bytes() -> u64 {
     let table = fs::read_to_string("/proc/self/net/dev").unwrap();
     let row = table.lines().find_map(|line| line.trim().strip_prefix("lo:")).unwrap();
     row.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// Slows one server's packets to 20 Mbit/s, so that a test can catch a long job under way.
+#[must_use]
+pub struct Throttle(());
+
+impl Throttle {
+    pub fn to(server: &Server) -> Throttle {
+        Throttle::matching("dport", server)
+    }
+
+    pub fn from(server: &Server) -> Throttle {
+        Throttle::matching("sport", server)
+    }
+
+    fn matching(field: &str, server: &Server) -> Throttle {
+        let (_, port) = server.address.rsplit_once(':').unwrap();
+        sh(&format!(
+            "ip link set lo mtu 1500
+             tc qdisc add dev lo root handle 1: htb
+             tc class add dev lo parent 1: classid 1:1 htb rate 20mbit quantum 1500
+             tc filter add dev lo parent 1: u32 match ip {field} {port} 0xffff flowid 1:1"
+        ));
+        Throttle(())
+    }
+
+    pub fn lift(self) {
+        sh("tc qdisc del dev lo root");
+    }
 }

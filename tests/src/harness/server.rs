@@ -29,6 +29,11 @@ impl Server {
         }
     }
 
+    /// Numbered from 0.
+    pub fn several(count: usize, flags: &str) -> Vec<Server> {
+        (0..count).map(|number| Server::new(number, flags)).collect()
+    }
+
     /// Returns once it listens.
     pub fn start(&mut self) {
         assert!(self.process.is_none(), "{} is running already", self.address);

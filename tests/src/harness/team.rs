@@ -11,7 +11,7 @@ pub struct Team {
 impl Team {
     pub fn start(count: u8) -> Team {
         let hosts: Vec<_> = (1..=count).map(Host::new).collect();
-        let mut servers: Vec<_> = (0..4).map(|number| Server::new(number, "")).collect();
+        let mut servers = Server::several(4, "");
         for server in &mut servers {
             server.address = server.address.replace("127.0.0.1", Host::SERVERS);
         }

@@ -1,5 +1,6 @@
 //! What goes wrong, and how much of it at once.
 
+use std::iter::repeat_n;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -16,6 +17,52 @@ pub enum Weather {
     Storm,
     /// The servers are well, and other mounts try to take the volume.
     Rivals,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Kill,
+    CutPower,
+    Reboot,
+    CutOff,
+    Slow,
+    FailDisk,
+    Relieve,
+    Wipe,
+    Rot,
+    Lie,
+    ApplyLateWrites,
+    /// The first takes a backup, and the next restores it.
+    Backup,
+}
+
+impl Fault {
+    /// Those that lose nothing that was flushed, and their weights.
+    const PASSING: [(Fault, usize); 7] = [
+        (Fault::Kill, 1),
+        (Fault::CutPower, 1),
+        (Fault::Reboot, 2),
+        (Fault::CutOff, 1),
+        (Fault::Slow, 1),
+        (Fault::FailDisk, 1),
+        (Fault::Relieve, 5),
+    ];
+    const LASTING: [(Fault, usize); 5] = [
+        (Fault::Wipe, 2),
+        (Fault::Rot, 1),
+        (Fault::Lie, 2),
+        (Fault::ApplyLateWrites, 1),
+        (Fault::Backup, 2),
+    ];
+
+    fn pick(weighted: &[(Fault, usize)], random: &mut Rng) -> Fault {
+        let urn = Vec::from_iter(weighted.iter().flat_map(|&(it, weight)| repeat_n(it, weight)));
+        urn[usize::from(random.u8(..urn.len() as u8))]
+    }
+
+    fn is_silent(self) -> bool {
+        matches!(self, Fault::Rot | Fault::Lie | Fault::ApplyLateWrites | Fault::Backup)
+    }
 }
 
 pub struct Faults {
@@ -52,34 +99,37 @@ impl Faults {
 
     /// Starts or ends one fault.
     pub fn strike(&mut self, world: &World, random: &mut Rng) {
-        let (server, kinds) = match &self.weather {
-            Weather::Victims(victims) => (victims[random.usize(..victims.len())], 20),
-            Weather::Storm => (random.usize(world.servers()), 12),
+        let (server, lasting) = match &self.weather {
+            Weather::Victims(victims) => {
+                (victims[random.usize(..victims.len())], &Fault::LASTING[..])
+            }
+            Weather::Storm => (random.usize(world.servers()), &[][..]),
             Weather::Rivals => return,
         };
-        let (disk, kind) = (&world.disks[server], random.u8(..kinds));
-        log::debug!("fault {kind} on server {server}");
+        let fault = Fault::pick(&[&Fault::PASSING, lasting].concat(), random);
+        let disk = &world.disks[server];
+        log::debug!("{fault:?} on server {server}");
         self.has_struck = true;
-        self.has_lied |= kind >= 14;
-        match kind {
-            0 => world.kill(server),
-            1 => world.cut_power(server),
-            2 | 3 => {
+        self.has_lied |= fault.is_silent();
+        match fault {
+            Fault::Kill => world.kill(server),
+            Fault::CutPower => world.cut_power(server),
+            Fault::Reboot => {
                 world.cut_power(server);
                 world.start(server);
             }
-            4 => world.cut(None, server),
-            5 => world.delay(server, Duration::from_millis(random.u64(..4000))),
-            6 => disk.set_failing(true),
-            7..=11 => relieve(world, server),
-            12 | 13 => world.wipe(server),
-            14 => disk.rot(random.u32(1..20)),
-            15 | 16 => disk.lie(Some((
+            Fault::CutOff => world.cut(None, server),
+            Fault::Slow => world.delay(server, Duration::from_millis(random.u64(..4000))),
+            Fault::FailDisk => disk.set_failing(true),
+            Fault::Relieve => relieve(world, server),
+            Fault::Wipe => world.wipe(server),
+            Fault::Rot => disk.rot(random.u32(1..20)),
+            Fault::Lie => disk.lie(Some((
                 [Lie::Lose, Lie::Misdirect, Lie::Repeat][random.usize(..3)],
                 random.u32(1..40),
             ))),
-            17 => disk.apply_late_writes(),
-            _ => match self.backup.take() {
+            Fault::ApplyLateWrites => disk.apply_late_writes(),
+            Fault::Backup => match self.backup.take() {
                 None => self.backup = Some((server, disk.backup())),
                 Some((server, backup)) => {
                     world.kill(server);

@@ -10,23 +10,42 @@ mod run;
 mod team;
 mod world;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe, catch_unwind};
+use std::sync::Once;
 
 use raid5_core::safety::{Rule, sabotage};
 
-pub use disk::Lie;
 pub use run::Tally;
 pub use world::{IO_TIMEOUT, Mount, Shape, World, block_on};
+
+thread_local! {
+    static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// The runtime swallows the panic of a spawned task, so only a hook sees every one.
+fn watch_for_panics() {
+    static HOOKED: Once = Once::new();
+    HOOKED.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |panic| {
+            HAS_PANICKED.set(true);
+            report(panic);
+        }));
+    });
+    HAS_PANICKED.set(false);
+}
 
 /// Runs `test` on simulated time, with one safety rule switched off, or none. A panic is a verdict.
 pub fn without<T>(
     rule: Option<Rule>,
     test: impl Future<Output = checks::Verdict<T>>,
 ) -> checks::Verdict<T> {
+    watch_for_panics();
     sabotage(rule);
     let verdict = catch_unwind(AssertUnwindSafe(|| block_on(test)));
     sabotage(None);
-    verdict.unwrap_or_else(|_| Err("it panicked".to_owned()))
+    verdict.ok().filter(|_| !HAS_PANICKED.get()).unwrap_or_else(|| Err("it panicked".to_owned()))
 }
 
 /// One run. A failure names the seed that repeats it.
@@ -75,4 +94,14 @@ pub fn campaign_of(
     });
     let (runs, total) = shared.into_inner();
     total.map(|total| (runs, total))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_panic_in_a_spawned_task_fails_the_run() {
+        let test = async { Ok(tokio::spawn(async { panic!("on purpose") }).await.is_err()) };
+        assert_eq!(super::without(None, test), Err("it panicked".to_owned()));
+        assert_eq!(super::without(None, async { Ok(()) }), Ok(()));
+    }
 }

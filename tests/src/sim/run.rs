@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::checks::{self, Verdict, failed};
+use super::disk::Lie;
 use super::faults::{self, Faults, Weather};
 use super::oracle::Oracle;
 use super::orders::{BLANKS, Outlook};
@@ -18,7 +19,7 @@ use super::world::{Mount, Shape, World};
 use crate::model::{self, Mix, Model, Operation};
 
 const SPELLS: usize = 8;
-/// Promise 2 says about five seconds.
+/// A write that is never synced is promised to be durable after about this long.
 const COMMIT_TIME: Duration = Duration::from_secs(5);
 /// Metadata, and the rounding of a write to blocks.
 const SPACE_SLACK: usize = 4 * BLOCK_SIZE;
@@ -285,7 +286,7 @@ impl Run {
                 Ok(())
             }
             Err(error) if expected != Err(error.clone()) && !self.excuses(&error) => {
-                Err(format!("{operation:?} failed: {error}"))
+                Err(format!("{operation:?} failed: {error}; the model says {expected:?}"))
             }
             _ => Ok(()),
         }
@@ -467,10 +468,7 @@ impl Run {
     async fn beyond_parity(&mut self) -> Verdict {
         self.faults = Faults::new(Weather::Victims(Vec::new()));
         let fs = self.mount().await?;
-        self.world
-            .disks
-            .iter()
-            .for_each(|disk| disk.lie(Some((super::disk::Lie::Repeat, u32::MAX))));
+        self.world.disks.iter().for_each(|disk| disk.lie(Some((Lie::Repeat, u32::MAX))));
         for round in 0..4 {
             self.scatter(&fs).await?;
             fs.commit().await.map_err(failed("a commit"))?;

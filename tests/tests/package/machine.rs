@@ -31,7 +31,7 @@ impl Machine {
     pub fn new(name: &str, number: u8, base: &str) -> Machine {
         let (host, layers) = (Host::new(number), scratch(name));
         sh(&format!(
-            "mkdir {layers} && mount -t tmpfs -o size=2G,mode=755 tmpfs {layers} && cd {layers}
+            "mkdir {layers}; mount -t tmpfs -o size=2G,mode=755 tmpfs {layers}; cd {layers}
              mkdir upper work root
              mount -t overlay -o lowerdir={base},upperdir=upper,workdir=work overlay root"
         ));

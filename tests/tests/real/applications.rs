@@ -31,9 +31,9 @@ fn git_clones_commits_and_repacks(mount: &Mount) {
     (0..50).for_each(|seed| Pattern(seed).write(format!("origin/{seed}"), MIB));
     sh("git -C origin add . && git -C origin commit -qm first");
 
-    let head = sh("git clone -q --no-local origin raid/clone && cd raid/clone
-        echo more >> 0 && git mv linux headers && git commit -qam second
-        git gc -q && git fsck --full && git rev-parse HEAD");
+    let head = sh("git clone -q --no-local origin raid/clone; cd raid/clone
+        echo more >> 0; git mv linux headers; git commit -qam second
+        git gc -q; git fsck --full; git rev-parse HEAD");
     mount.remount();
     assert_eq!(sh("cd raid/clone && git fsck --full && git status -s && git rev-parse HEAD"), head);
 }

@@ -39,8 +39,7 @@ healthy_and_degraded!(pjdfstest_has_no_failures, fsx_passes_100_000_operations);
 #[test]
 fn pjdfstest_and_fsx_pass_through_a_follower() {
     isolated(|| {
-        let cluster =
-            Cluster::unmounted((0..4).map(|number| Server::new(number, "")).collect(), "");
+        let cluster = Cluster::unmounted(Server::several(4, ""), "");
         Mount::new("leader", "").start();
         cluster.mount.start();
         pjdfstest_has_no_failures(&cluster.mount);

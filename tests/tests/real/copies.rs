@@ -6,8 +6,6 @@ use std::os::unix::fs::FileExt;
 
 use raid5_tests::harness::*;
 
-use crate::permissions::nobody_may;
-
 /// Between files, `io::copy` is `copy_file_range`.
 fn copy_range(from: (&str, u64), to: (&str, u64), length: u64) {
     let [source, mut target] = [from, to].map(|(path, offset)| {
@@ -91,7 +89,7 @@ fn a_copy_by_another_user_takes_setuid_away() {
     isolated(|| {
         let _cluster = Cluster::small();
         Pattern(1).write("raid/source", 8 * KIB);
-        sh("echo program > raid/f && chmod 6777 raid/f && echo \"import os
+        sh("echo program > raid/f; chmod 6777 raid/f; echo \"import os
 os.copy_file_range(os.open('raid/source', os.O_RDONLY), os.open('raid/f', os.O_WRONLY), 8192)\" > copy.py");
         nobody_may("/usr/bin/python3 copy.py");
         assert_eq!(sh("stat -c '%a %s' raid/f"), "777 8192");

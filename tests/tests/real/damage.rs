@@ -86,15 +86,6 @@ fn rot_in_the_files_of_a_server_never_reaches_a_reader() {
     });
 }
 
-/// Damages a block and all the parity of its stripe.
-pub fn destroy(mount: &Mount, block: u64, parity: usize) {
-    for _ in 0..parity {
-        mount.admin(&format!("corrupt-block {block} --parity")).succeeded();
-    }
-    mount.admin(&format!("corrupt-block {block}")).refused(1, &["--force"]);
-    mount.admin(&format!("corrupt-block {block} --force")).succeeded();
-}
-
 #[track_caller]
 fn assert_only_the_struck_block_is_lost() {
     assert_eq!(errno(read_uncached("raid/file", STRUCK, BLOCK).map(drop)), Errno::EIO);
@@ -108,7 +99,7 @@ fn assert_only_the_struck_block_is_lost() {
 fn damage_past_parity_costs_one_block(init_flags: &str, parity: usize) {
     let (Cluster { mount, .. }, block, server) = &cluster_with_a_file(5, init_flags);
     Pattern(2).write("raid/mendable", SIZE);
-    destroy(mount, *block, parity);
+    mount.destroy_block(*block, parity);
     mount.remount();
     assert_only_the_struck_block_is_lost();
     let log = mount.log();

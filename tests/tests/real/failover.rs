@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
+use raid5_tests::harness::locks::{open, try_lock};
 use raid5_tests::harness::*;
-
-use crate::locks::{open, try_lock};
 
 const FAILOVER: Duration = Duration::from_secs(10);
 const LEASE: Duration = Duration::from_secs(5);

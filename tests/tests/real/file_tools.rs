@@ -9,8 +9,6 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use raid5_tests::harness::*;
 
-use crate::permissions::AS_NOBODY;
-
 fn local() -> Mount {
     let mount = Mount::new("raid", "--local a,b,c");
     mount.start();

@@ -9,6 +9,7 @@ use std::{env, fs, thread};
 use raid5_tests::harness::*;
 use twox_hash::XxHash3_128;
 
+const RELEASED: &[&[u8]] = &[include_bytes!("../../volumes/format-1.tar.gz")];
 /// Names a file in which to keep the archive that this build writes.
 const KEEP: &str = "RAID5_KEEP_VOLUME";
 const BEHIND: usize = 1;
@@ -51,7 +52,7 @@ fn write_volume(archive: &str) {
 
 fn mount_archive(archive: &str, afterwards: &str) -> Cluster {
     sh(&format!("rm -rf server?; tar -xf {archive}; {afterwards}"));
-    let mut servers = Vec::from_iter((0..4).map(|number| Server::new(number, "--size 64M")));
+    let mut servers = Server::several(4, "--size 64M");
     servers.iter_mut().for_each(Server::start);
     let mut cluster = Cluster { servers, mount: Mount::new("raid", "") };
     cluster.mount.flags = keyed(&format!("--trash 100y --servers {}", cluster.addresses()));
@@ -87,8 +88,10 @@ fn assert_opens_whole(archive: &str) {
 #[test]
 fn the_volume_of_each_release_opens_whole() {
     isolated(|| {
-        fs::write("format-1", include_bytes!("../../volumes/format-1.tar.gz")).unwrap();
-        assert_opens_whole("format-1");
+        for archive in RELEASED {
+            fs::write("released", archive).unwrap();
+            assert_opens_whole("released");
+        }
     });
 }
 

@@ -1,25 +1,11 @@
 //! Running out of space, on the volume or on one server's disk.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
 use raid5_tests::harness::*;
-
-/// Appends until `write` says `ENOSPC`, which `fsync` must never do, and returns the size reached.
-pub fn fill(path: &str, pattern: Pattern) -> u64 {
-    let (mut file, mut size) = (File::create(path).unwrap(), 0);
-    let refusal = loop {
-        match file.write(&pattern.bytes(size, 256 * KIB)) {
-            Ok(count) => size += count as u64,
-            Err(error) => break error,
-        }
-    };
-    assert_eq!(refusal.kind(), io::ErrorKind::StorageFull, "{refusal}");
-    file.sync_all().unwrap();
-    size
-}
 
 fn percent(part: u64, whole: u64) -> f64 {
     100.0 * part as f64 / whole as f64
@@ -27,7 +13,7 @@ fn percent(part: u64, whole: u64) -> f64 {
 
 fn fill_delete_and_fill_again(mount: &Mount) {
     let promised = free_space("raid");
-    let size = fill("raid/first", Pattern(1));
+    let size = Pattern(1).fill("raid/first");
     measured(format!("wrote {:.1}% of what df showed", percent(size, promised)));
     assert!(percent(size, promised) >= 95.0);
     mount.remount();
@@ -35,7 +21,7 @@ fn fill_delete_and_fill_again(mount: &Mount) {
 
     fs::remove_file("raid/first").unwrap();
     wait_until("the space is free", || percent(free_space("raid"), promised) > 98.0);
-    let size = fill("raid/second", Pattern(2));
+    let size = Pattern(2).fill("raid/second");
     assert!(percent(size, promised) >= 95.0);
     mount.remount();
     Pattern(2).check("raid/second", size);
@@ -75,7 +61,7 @@ fn the_gaps_between_small_files_can_be_written() {
         cluster.mount.remount();
 
         let promised = free_space("raid");
-        let size = fill("raid/refill", Pattern(u64::MAX));
+        let size = Pattern(u64::MAX).fill("raid/refill");
         let share = percent(size, promised);
         measured(format!("{count} files, then {share:.1}% of the {} MiB in df", promised / MIB));
         assert!(share >= 95.0);
@@ -115,7 +101,7 @@ fn random_overwrites_of_four_fifths_of_the_volume_never_run_out() {
 
 /// Server 0 claims far more space than its disk, which is mounted at `disk`, has.
 fn cluster_with_one_server_on(disk: &str) -> Cluster {
-    let mut servers: Vec<_> = (0..4).map(|number| Server::new(number, "--size 1G")).collect();
+    let mut servers = Server::several(4, "--size 1G");
     servers[0].data = format!("{disk}/server0");
     Cluster::on(servers, "")
 }
@@ -125,7 +111,7 @@ fn filling_the_disk_of_one_server_gives_enospc() {
     isolated(|| {
         sh("mkdir disk && mount -t tmpfs -o size=48M tmpfs disk");
         let cluster = cluster_with_one_server_on("disk");
-        let size = fill("raid/file", Pattern(1));
+        let size = Pattern(1).fill("raid/file");
         cluster.mount.remount();
         Pattern(1).check("raid/file", size);
 
@@ -143,8 +129,8 @@ fn a_disk_filled_by_someone_else_loses_nothing() {
         let cluster = cluster_with_one_server_on("disk");
         Pattern(1).write("raid/before", 8 * MIB);
         let writer = SyncingWriter::start("raid/log");
-        fill("disk/ballast", Pattern(0));
-        let size = fill("raid/during", Pattern(2));
+        Pattern(0).fill("disk/ballast");
+        let size = Pattern(2).fill("raid/during");
         let ledger = writer.stop();
         if let Err(error) = &ledger.result {
             assert_eq!(error.kind(), io::ErrorKind::StorageFull);

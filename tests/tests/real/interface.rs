@@ -75,7 +75,7 @@ fn keys(place: &str, value: &Value, found: &mut Lines) {
 #[test]
 fn json_keys_and_metrics_stay() {
     isolated(|| {
-        let mut servers = Vec::from_iter((0..4).map(|number| Server::new(number, "--size 64M")));
+        let mut servers = Server::several(4, "--size 64M");
         servers.iter_mut().for_each(Server::start);
         let mount = Mount::new("raid", &format!("--trash 1h --http {HTTP}"));
         let mut cluster = Cluster { servers, mount: mount.clone() };

@@ -21,10 +21,11 @@ fn begin(mount: &Mount, arguments: &str, counter: &str) -> Child {
     admin
 }
 
-fn begin_repair(cluster: &mut Cluster) -> Child {
+fn begin_repair(cluster: &mut Cluster) -> (Child, Throttle) {
     cluster.servers[1].restart_blank();
     cluster.mount.await_server(1, "blank");
-    begin(&cluster.mount, "repair 1", "blocks_written")
+    let throttle = Throttle::to(&cluster.servers[1]);
+    (begin(&cluster.mount, "repair 1", "blocks_written"), throttle)
 }
 
 #[test]
@@ -55,8 +56,10 @@ fn repair_and_verifyall_run_beside_readers_and_writers() {
 fn a_repair_goes_on_when_its_command_is_interrupted() {
     isolated(|| {
         let mut cluster = loaded_cluster();
-        let mut admin = begin_repair(&mut cluster);
-        admin.kill().and_then(|()| admin.wait()).unwrap();
+        let (mut admin, throttle) = begin_repair(&mut cluster);
+        admin.kill().unwrap();
+        assert_eq!(admin.wait().unwrap().code(), None, "the repair was still under way");
+        throttle.lift();
         cluster.mount.assert_clean();
     });
 }
@@ -65,10 +68,11 @@ fn a_repair_goes_on_when_its_command_is_interrupted() {
 fn a_repair_resumes_after_a_crash() {
     isolated(|| {
         let mut cluster = loaded_cluster();
-        let mut admin = begin_repair(&mut cluster);
+        let (mut admin, throttle) = begin_repair(&mut cluster);
         cluster.servers[1].signal(Signal::SIGSTOP);
         cluster.mount.kill();
         assert_eq!(admin.wait().unwrap().code(), Some(1), "the repair was still under way");
+        throttle.lift();
         cluster.servers[1].kill();
         cluster.servers[1].start();
 
@@ -82,11 +86,13 @@ fn a_repair_resumes_after_a_crash() {
 #[test]
 fn verifyall_resumes_after_a_crash() {
     isolated(|| {
-        let Cluster { mount, .. } = &loaded_cluster();
+        let Cluster { mount, servers } = &loaded_cluster();
         let (last, _) = mount.locate("raid/file", SIZE - 1);
         mount.admin(&format!("corrupt-block {last} --parity")).succeeded();
+        let throttle = Throttle::from(&servers[1]);
         let mut admin = begin(mount, "verifyall --deep", "blocks_read");
         mount.kill();
+        throttle.lift();
         assert_eq!(admin.wait().unwrap().code(), Some(1), "the check was still under way");
         assert!(!mount.log().contains("is damaged"));
 

@@ -9,8 +9,6 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use raid5_tests::harness::*;
 
-use crate::permissions::AS_NOBODY;
-
 #[test]
 fn with_nothing_set_up_a_volume_is_created_and_then_reopened() {
     isolated(|| {

@@ -17,12 +17,12 @@ fn every_kind_of_file_keeps_its_attributes_through_a_remount() {
         let cluster = Cluster::start();
         sh("cd raid
             mkdir -p directory/a directory/b
-            echo text > file && ln file directory/hard && ln -s file symbolic
-            mkfifo fifo && mknod character c 1 3 && mknod block b 259 70000
-            chown -h 70000:70001 file symbolic && chmod 4751 file
-            setfattr -n user.colour -v blue directory && setfattr -n trusted.mark -v 1 file");
+            echo text > file; ln file directory/hard; ln -s file symbolic
+            mkfifo fifo; mknod character c 1 3; mknod block b 259 70000
+            chown -h 70000:70001 file symbolic; chmod 4751 file
+            setfattr -n user.colour -v blue directory; setfattr -n trusted.mark -v 1 file");
         drop(std::os::unix::net::UnixListener::bind("raid/socket").unwrap());
-        let everything = "cd raid && stat -c '%N %F %i %h %a %u %g %s %t %T %y %z' * directory/*
+        let everything = "cd raid; stat -c '%N %F %i %h %a %u %g %s %t %T %y %z' * directory/*
                           getfattr -hd -m - *";
         let before = sh(everything);
         cluster.mount.remount();
@@ -42,7 +42,7 @@ fn every_kind_of_file_keeps_its_attributes_through_a_remount() {
 fn rename_honours_noreplace_and_exchange() {
     isolated(|| {
         let cluster = Cluster::start();
-        sh("mkdir -p raid/a/directory raid/b && echo 1 > raid/a/directory/inner
+        sh("mkdir -p raid/a/directory raid/b; echo 1 > raid/a/directory/inner
             echo 2 > raid/b/file");
         let rename = |from: &str, to: &str, flags| renameat2(AT_FDCWD, from, AT_FDCWD, to, flags);
         let (keep, exchange) = (RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE);

@@ -6,7 +6,7 @@ use raid5_tests::harness::*;
 
 /// The script runs in the scratch directory.
 fn cluster_with(script: &str, flags: &str) -> Cluster {
-    let servers = (0..4).map(|number| Server::new(number, "")).collect();
+    let servers = Server::several(4, "");
     let mut cluster = Cluster::unmounted(servers, "");
     let settings = fs::read_to_string("/etc/raid5/raid5.toml").unwrap();
     let settings = format!("on_health = '''cd {}; {script}'''\n{settings}", scratch(""));

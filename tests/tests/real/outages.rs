@@ -15,14 +15,10 @@ fn impatient_cluster(servers: Vec<Server>) -> Cluster {
     cluster
 }
 
-fn servers(count: usize) -> Vec<Server> {
-    (0..count).map(|number| Server::new(number, "")).collect()
-}
-
 #[test]
 fn calls_wait_then_fail_and_buffered_data_is_kept() {
-    isolated(|| {
-        let mut cluster = impatient_cluster(servers(4));
+    isolated_alone(|| {
+        let mut cluster = impatient_cluster(Server::several(4, ""));
         cluster.mount.start();
         Pattern(1).write("raid/old", MIB);
         let mut file = File::create("raid/buffered").unwrap();
@@ -70,7 +66,7 @@ fn an_outage_shorter_than_the_timeout_gives_no_error() {
 #[test]
 fn a_mount_with_too_few_servers_gives_up_and_names_them() {
     isolated(|| {
-        let mut cluster = impatient_cluster(servers(4));
+        let mut cluster = impatient_cluster(Server::several(4, ""));
         cluster.servers[2..].iter_mut().for_each(Server::kill);
         let missing = [&*cluster.servers[2].address, &*cluster.servers[3].address];
         cluster.mount.try_start().refused(1, &missing);
@@ -81,7 +77,7 @@ fn a_mount_with_too_few_servers_gives_up_and_names_them() {
 #[test]
 fn half_of_a_mirror_mounts_only_on_the_operators_word() {
     isolated(|| {
-        let mut cluster = impatient_cluster(servers(2));
+        let mut cluster = impatient_cluster(Server::several(2, ""));
         cluster.mount.start();
         Pattern(1).write("raid/before", MIB);
         cluster.mount.unmount();
@@ -120,7 +116,7 @@ fn a_second_mount_does_not_take_a_volume_that_is_kept_to_one() {
 fn a_mount_cut_off_by_a_partition_cannot_harm_the_one_that_took_over() {
     isolated(|| {
         let hosts = [Host::new(1), Host::new(2)];
-        let mut servers = servers(4);
+        let mut servers = Server::several(4, "");
         for server in &mut servers {
             server.address = server.address.replace("127.0.0.1", Host::SERVERS);
         }

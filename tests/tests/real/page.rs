@@ -9,21 +9,11 @@ use raid5_tests::harness::web::*;
 use raid5_tests::harness::*;
 
 fn watched(server_flags: &str) -> Cluster {
-    let servers = (0..4).map(|number| Server::new(number, server_flags)).collect();
+    let servers = Server::several(4, server_flags);
     let mut cluster = Cluster::unmounted(servers, "");
     cluster.mount.flags = format!("--http {HTTP}");
     cluster.mount.start();
     cluster
-}
-
-/// Slows the packets to (`dport`) or from (`sport`) server 2.
-fn throttle(direction: &str) {
-    sh(&format!(
-        "ip link set lo mtu 1500
-         tc qdisc add dev lo root handle 1: htb
-         tc class add dev lo parent 1: classid 1:1 htb rate 20mbit quantum 1500
-         tc filter add dev lo parent 1: u32 match ip {direction} 8002 0xffff flowid 1:1"
-    ));
 }
 
 #[test]
@@ -52,7 +42,7 @@ fn page_follows_the_volume_through_a_failure_and_a_rebuild() {
         assert!(page.texts("td.space")[2].starts_with("0 B of"));
         page.check_layouts("degraded");
 
-        throttle("dport");
+        let throttle = Throttle::to(&cluster.servers[2]);
         let mut repair = command(&page.texts("#advice code")[0]).spawn().unwrap();
         page.await_text("#jobs", " s left");
         assert_eq!(page.texts("#state, #jobs b"), ["rebuilding", "Rebuilding server 2"]);
@@ -65,18 +55,18 @@ fn page_follows_the_volume_through_a_failure_and_a_rebuild() {
         assert!(job("remaining_seconds") > 0.0);
         page.check_layouts("rebuilding");
 
-        sh("tc qdisc del dev lo root");
+        throttle.lift();
         assert!(repair.wait().unwrap().success());
         page.await_text("#state", "healthy");
         assert!(page.texts("#advice, #jobs").is_empty());
         let events = page.texts(".event").concat();
         assert_eq!(events.matches("unreachable").count(), 1, "a repair is no failure: {events}");
 
-        throttle("sport");
+        let throttle = Throttle::from(&cluster.servers[2]);
         let mut check = command("raid5-admin verifyall --deep").spawn().unwrap();
         page.await_text("#jobs b", "verifyall");
         assert_eq!(cluster.mount.status()["jobs"][0]["kind"], "verifyall");
-        sh("tc qdisc del dev lo root");
+        throttle.lift();
         assert!(check.wait().unwrap().success());
         page.await_text(".event", "0 blocks damaged");
         assert!(page.texts("#jobs").is_empty());
@@ -102,13 +92,13 @@ fn page_shows_a_spare_unusable_space_and_a_server_that_leaves() {
         assert!(page.texts("header")[0].contains("4 of 4 servers online, and 1 spare"));
         assert!(page.texts("#waste").is_empty());
 
-        throttle("dport");
+        let throttle = Throttle::to(&cluster.servers[2]);
         let mut remove = command(&cluster.mount.admin_line("remove 1")).spawn().unwrap();
         page.await_text("#jobs", " s left");
         assert_eq!(page.texts("#jobs b"), ["Moving data off server 1"]);
         assert_eq!(page.texts(".pill")[1], "online, leaving");
         page.check_layouts("removing");
-        sh("tc qdisc del dev lo root");
+        throttle.lift();
         assert!(remove.wait().unwrap().success());
 
         let large = cluster.start_blank(400);

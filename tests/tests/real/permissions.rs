@@ -2,18 +2,6 @@
 
 use raid5_tests::harness::*;
 
-pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
-
-#[track_caller]
-pub fn nobody_may(line: &str) {
-    run(&format!("{AS_NOBODY} {line}")).succeeded();
-}
-
-#[track_caller]
-pub fn nobody_may_not(line: &str, why: &str) {
-    run(&format!("{AS_NOBODY} {line}")).refused(1, &[why]);
-}
-
 #[test]
 fn other_users_are_served_under_ordinary_permissions() {
     isolated(|| {
@@ -35,8 +23,8 @@ fn other_users_are_served_under_ordinary_permissions() {
 fn setgid_sticky_and_setuid_bits_take_effect() {
     isolated(|| {
         let cluster = Cluster::start();
-        sh("cd raid && mkdir team && chgrp daemon team && chmod 3777 team && touch team/roots
-            echo program > setuid && chmod 4777 setuid");
+        sh("cd raid; mkdir team; chgrp daemon team; chmod 3777 team; touch team/roots
+            echo program > setuid; chmod 4777 setuid");
         nobody_may("mkdir raid/team/directory");
         nobody_may("touch raid/team/file");
         nobody_may_not("rm -f raid/team/roots", "not permitted");
@@ -91,8 +79,8 @@ fn acls_grant_access_and_follow_chmod() {
 fn a_default_acl_is_inherited_and_overrides_the_umask() {
     isolated(|| {
         let cluster = Cluster::start();
-        sh("cd raid && mkdir shared && setfacl -dm u:nobody:rwx,o::- shared
-            umask 077 && mkdir shared/inner && touch shared/inner/file plain");
+        sh("cd raid; mkdir shared; setfacl -dm u:nobody:rwx,o::- shared
+            umask 077; mkdir shared/inner; touch shared/inner/file plain");
         cluster.mount.remount();
         assert_eq!(
             sh("cd raid && stat -c %a shared/inner shared/inner/file plain"),

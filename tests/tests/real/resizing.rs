@@ -332,7 +332,7 @@ fn reshape_goes_on_after_a_crash_from_where_it_stopped() {
 
 #[test]
 fn spare_takes_over_by_itself_and_the_old_server_is_not_trusted() {
-    isolated(|| {
+    isolated_alone(|| {
         let mut cluster = sized(&[64; 3], "");
         write_files(0..20);
         let (before, address) = (total(&cluster.mount), cluster.start_blank(64));

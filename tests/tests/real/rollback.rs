@@ -20,9 +20,9 @@ fn a_rollback_leaves_nothing_in_the_kernel_and_can_be_undone() {
         let state = || (fingerprint("raid"), sh("stat -c '%n %a %h %s %Y' raid raid/* raid/d/*"));
         sh("cd raid && mkdir d && echo old | tee f gone d/f d/gone && ln -s f link");
         let old = state();
-        sh("raid5-admin snapshot create old && cd raid && rm gone d/gone && chmod 711 . d
-            echo newer | tee f new d/f d/new && ln -sf new link && ! test -e gone && ! test -e d/gone
-            raid5-admin snapshot create later && echo unsaved > last");
+        sh("raid5-admin snapshot create old; cd raid; rm gone d/gone; chmod 711 . d
+            echo newer | tee f new d/f d/new; ln -sf new link; test ! -e gone; test ! -e d/gone
+            raid5-admin snapshot create later; echo unsaved > last");
         let new = state();
 
         let saved = roll_back(mount, "old");
@@ -59,8 +59,8 @@ fn a_rollback_changes_the_attributes_of_an_empty_root() {
 fn a_descriptor_left_open_is_stale_and_never_reaches_another_file() {
     isolated(|| {
         let Cluster { mount, .. } = &Cluster::small();
-        sh("mkdir raid/d && echo old > raid/kept && raid5-admin snapshot create s
-            echo newer > raid/kept && echo newer > raid/new && echo newer > raid/unlinked");
+        sh("mkdir raid/d; echo old > raid/kept; raid5-admin snapshot create s
+            echo newer > raid/kept; echo newer > raid/new; echo newer > raid/unlinked");
         let open = |path| File::options().read(true).write(true).open(path).unwrap();
         let files = ["raid/kept", "raid/new", "raid/unlinked"].map(open);
         fs::remove_file("raid/unlinked").unwrap();
@@ -107,8 +107,8 @@ fn a_rollback_that_timed_out_reaches_the_kernel_when_the_servers_return() {
         let mut cluster = Cluster::small();
         cluster.mount.flags = "--io-timeout 2s".to_owned();
         cluster.mount.remount();
-        sh("echo old > raid/f && raid5-admin snapshot create s && echo new > raid/f
-            cat raid/f raid/.snapshots/s/f && sync raid");
+        sh("echo old > raid/f; raid5-admin snapshot create s; echo new > raid/f
+            cat raid/f raid/.snapshots/s/f; sync raid");
         [0, 1].into_iter().for_each(|id| cluster.lose(id));
         cluster.mount.admin("snapshot rollback s").refused(1, &["may still be done"]);
         cluster.servers[..2].iter_mut().for_each(Server::start);

@@ -53,7 +53,7 @@ fn wrong_usage_is_explained_and_no_directory_is_made() {
 #[test]
 fn servers_of_forty_tebibytes_take_space_only_as_it_is_used() {
     isolated(|| {
-        let cluster = Cluster::on((0..4).map(|id| Server::new(id, "--size 40T")).collect(), "");
+        let cluster = Cluster::on(Server::several(4, "--size 40T"), "");
         let mebibytes = || sh("du -scm server? | tail -1 | cut -f1").parse::<u64>().unwrap();
         assert!(mebibytes() < 8);
         Pattern(1).write("raid/file", 30 * MIB);

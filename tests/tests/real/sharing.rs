@@ -191,8 +191,7 @@ fn a_follower_reads_from_the_servers_and_asks_the_leader_when_that_fails() {
 #[test]
 fn every_command_works_from_a_follower() {
     isolated(|| {
-        let mut cluster =
-            Cluster::unmounted((0..4).map(|number| Server::new(number, "")).collect(), "");
+        let mut cluster = Cluster::unmounted(Server::several(4, ""), "");
         let leader = Mount::new("leader", "--trash 1h --listen 127.0.0.1:8100");
         leader.start();
         Mount::new("third", "--listen 127.0.0.1:8100")
@@ -248,8 +247,7 @@ fn every_command_works_from_a_follower() {
 #[test]
 fn a_read_only_mount_leads_one_that_writes() {
     isolated(|| {
-        let cluster =
-            Cluster::unmounted((0..4).map(|number| Server::new(number, "")).collect(), "");
+        let cluster = Cluster::unmounted(Server::several(4, ""), "");
         Mount::new("leader", "-o ro").start();
         cluster.mount.start();
         Pattern(1).write("raid/file", MIB);

@@ -8,10 +8,6 @@ use std::thread;
 use nix::errno::Errno;
 use raid5_tests::harness::*;
 
-use crate::damage::destroy;
-use crate::full_volume::fill;
-use crate::permissions::{nobody_may, nobody_may_not};
-
 fn names(mount: &Mount) -> Vec<String> {
     mount.snapshots().iter().map(|snapshot| snapshot["name"].as_str().unwrap().into()).collect()
 }
@@ -21,7 +17,7 @@ fn a_snapshot_keeps_the_past_through_changes_and_a_crash() {
     isolated(|| {
         let Cluster { mount, .. } = &Cluster::small();
         Pattern(1).write("raid/big", 2 * MIB);
-        sh("cd raid && mkdir d && echo one > d/f && ln d/f hard && ln -s d/f soft
+        sh("cd raid; mkdir d; echo one > d/f; ln d/f hard; ln -s d/f soft
             setfattr -n user.a -v old d/f");
         let before = fingerprint("raid");
         assert_eq!(errno(fs::metadata("raid/.snapshots/first")), Errno::ENOENT);
@@ -36,7 +32,7 @@ fn a_snapshot_keeps_the_past_through_changes_and_a_crash() {
         assert_eq!(sh("getfattr --only-values -n user.a raid/.snapshots/first/hard"), "old");
         mount.assert_clean();
 
-        sh("raid5-admin snapshot delete first && ! test -e raid/.snapshots/first/big
+        sh("raid5-admin snapshot delete first; test ! -e raid/.snapshots/first/big
             raid5-admin snapshot create first");
         assert_eq!(fingerprint("raid/.snapshots/first"), fingerprint("raid"));
     });
@@ -90,7 +86,7 @@ fn a_snapshot_under_heavy_writing_is_of_one_moment() {
 fn a_snapshot_has_what_was_written_through_a_mapping() {
     isolated(|| {
         let _cluster = Cluster::small();
-        sh(r#"head -c 8192 /dev/zero > raid/f && python3 -c "
+        sh(r#"head -c 8192 /dev/zero > raid/f; python3 -c "
 import mmap, os
 mapping = mmap.mmap(os.open('raid/f', os.O_RDWR), 8192)
 mapping[:3] = b'new'
@@ -105,8 +101,8 @@ mapping[:3] = b'end'
 fn snapshots_are_read_only_and_keep_their_permissions() {
     isolated(|| {
         let Cluster { mount, .. } = &Cluster::small();
-        sh("cd raid && mkdir -m 700 closed && mkdir empty && echo old | tee f closed/f private acl
-            chmod 600 private acl && setfacl -m u:nobody:r acl");
+        sh("cd raid; mkdir -m 700 closed; mkdir empty; echo old | tee f closed/f private acl
+            chmod 600 private acl; setfacl -m u:nobody:r acl");
         mount.admin("snapshot create s").succeeded();
         let before = fingerprint("raid");
         for change in [
@@ -195,7 +191,7 @@ fn a_snapshot_is_deleted_on_a_full_volume_and_across_a_crash() {
         (0..3000).for_each(|number| fs::write(format!("raid/{number}"), [1; 2000]).unwrap());
         Pattern(1).write("raid/old", 100 * MIB);
         sh("raid5-admin snapshot create s && rm raid/*");
-        let size = fill("raid/new", Pattern(2));
+        let size = Pattern(2).fill("raid/new");
         assert!(size < empty - 100 * MIB);
         mount.admin("snapshot create t").refused(1, &["full", "snapshot list"]);
 
@@ -229,7 +225,7 @@ fn scrub_and_repair_cover_blocks_that_only_a_snapshot_holds() {
         cluster.regain(2);
         mount.assert_clean();
 
-        destroy(&mount, block, 1);
+        mount.destroy_block(block, 1);
         assert!(mount.admin("verifyall").exited(1).contains(file));
         mount.admin("snapshot delete s").succeeded();
         wait_until("the lost stripe is free", || mount.admin("verifyall --deep").code == Some(0));
@@ -240,7 +236,7 @@ fn scrub_and_repair_cover_blocks_that_only_a_snapshot_holds() {
 fn the_schedule_takes_snapshots_and_deletes_its_oldest() {
     isolated(|| {
         let Cluster { mount, .. } = &Cluster::small();
-        sh("echo old > raid/f && raid5-admin snapshot create mine
+        sh("echo old > raid/f; raid5-admin snapshot create mine
             printf '[snapshots]\nhourly = 1\ndaily = 2\nweekly = 1\n' >> etc/raid5.toml");
         let periods = || Vec::from_iter(names(mount).iter().map(|name| name[..4].to_owned()));
         // Only the daemon's calendar is wrong. It starts at noon on a Monday, and on the next days.

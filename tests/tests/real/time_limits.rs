@@ -1,6 +1,4 @@
 //! Time limits: a hung server costs one pause of 2 s at most, and `status` answers within 1 s.
-//!
-//! Each waits for all running tests to end, so they share a module whose name sorts last.
 
 use std::fs::File;
 use std::io::Write;
@@ -130,7 +128,7 @@ fn status_answers_while_every_server_is_frozen() {
 #[test]
 fn a_server_of_forty_tebibytes_starts_at_once() {
     isolated_alone(|| {
-        let mut cluster = Cluster::on((0..4).map(|id| Server::new(id, "--size 40T")).collect(), "");
+        let mut cluster = Cluster::on(Server::several(4, "--size 40T"), "");
         Pattern(1).write("raid/file", SIZE);
         cluster.lose(0);
         assert_short("from start to online", timed(|| cluster.regain(0)).1);

@@ -49,8 +49,8 @@ fn a_removed_directory_comes_back_whole_or_in_part() {
     isolated(|| {
         let Cluster { mount, .. } = &cluster_with_trash("24h");
         let empty = free_space("raid");
-        sh("mkdir -p raid/d/{a,b/c,empty} && cd raid/d && for n in {1..300}; do echo $n > a/$n; done
-            echo deep > b/c/f && ln b/c/f hard && ln -s a/1 soft && chmod 700 b");
+        sh("mkdir -p raid/d/{a,b/c,empty}; cd raid/d; for n in {1..300}; do echo $n > a/$n; done
+            echo deep > b/c/f; ln b/c/f hard; ln -s a/1 soft; chmod 700 b");
         let before = fingerprint("raid");
         sh("rm -r raid/d && ! test -e raid/d && raid5-admin undelete raid/d");
         assert_eq!(fingerprint("raid"), before);
@@ -70,8 +70,8 @@ fn a_removed_directory_comes_back_whole_or_in_part() {
 fn nothing_is_restored_over_a_file() {
     isolated(|| {
         let Cluster { mount, .. } = &cluster_with_trash("24h");
-        sh("cd raid && mkdir d && echo old | tee f d/f d/g && rm -r d
-            mkdir d && echo new | tee g d/f && mv g f");
+        sh("cd raid; mkdir d; echo old | tee f d/f d/g; rm -r d
+            mkdir d; echo new | tee g d/f; mv g f");
         mount.admin("undelete raid/f").refused(1, &["exists", "--to"]);
         mount.admin("undelete raid/f --to raid/d/f").refused(1, &["exists"]);
         mount.admin("undelete raid/f --to raid/missing/f").refused(1, &["missing"]);

@@ -25,7 +25,7 @@ pub struct History {
     log_size: u64,
     /// Values that were written and synced under the lock.
     counted: BTreeSet<u64>,
-    /// These have been cut off, and may get errors.
+    /// These are cut off or have only just come back, and may get errors.
     pub disturbed: BTreeSet<MountId>,
     pub wrong: Vec<String>,
     pub answers: u64,
@@ -154,6 +154,7 @@ impl Client {
                     self.saw_log(size);
                     let from = size.saturating_sub(100 * RECORD as u64);
                     let data = self.read(file, from, (size - from) as u32).await?;
+                    self.require(data.len() as u64 == size - from, "a read of the log is short");
                     let verdict = self.history.lock().check(from, &data);
                     self.require(verdict.is_ok(), &verdict.err().unwrap_or_default());
                 }

@@ -160,6 +160,7 @@ impl Team {
         })
         .await?;
         sleep(Duration::from_secs(2)).await;
+        self.history.lock().disturbed.clear();
         Ok(())
     }
 
@@ -179,7 +180,7 @@ impl Team {
                 self.mounts[victim].applications.shutdown().await;
                 self.mounts[victim].client.node.close().await.map_err(failed("unmounting"))?;
                 self.kill(victim);
-                Ok(())
+                self.await_that(FAILOVER, "another leads", || self.leading().is_some()).await
             }
             3 => {
                 for _ in 0..5 {
