@@ -83,6 +83,17 @@ fn nothing_is_restored_over_a_file() {
 }
 
 #[test]
+fn a_directory_that_was_made_again_is_said_to_exist() {
+    isolated(|| {
+        let Cluster { mount, .. } = &cluster_with_trash("24h");
+        sh("mkdir -p raid/d/again && rmdir raid/d/again && mkdir raid/d/again");
+        assert_eq!(listed(mount), ["d/again"]);
+        mount.admin("undelete raid/d/again").refused(1, &["exists"]);
+        mount.admin("undelete raid/d").refused(1, &["exists"]);
+    });
+}
+
+#[test]
 fn the_trash_empties_by_age() {
     isolated(|| {
         let Cluster { mount, .. } = &Cluster::small();

@@ -124,6 +124,7 @@ impl Fs {
         let (mut survey, top) = (Survey::start(self).await?, components(path));
         let mut work = Undelete { fs: self, base: survey.base, tell, result: Undeleted::default() };
         let (mut homes, mut has_top) = (FxHashMap::<InodeId, Home>::default(), false);
+        let mut is_present = false;
         while let Some(found) = survey.next().await? {
             let Found { number, removed, inode } = &found;
             let (directory, name) = if let Some(home) = homes.get_mut(&removed.directory) {
@@ -155,7 +156,9 @@ impl Fs {
                     continue;
                 }
             };
-            match work.restore(*number, directory, &name).await {
+            let outcome = work.restore(*number, directory, &name).await;
+            is_present |= matches!(outcome, Ok(Outcome::Present(_)));
+            match outcome {
                 Ok(Outcome::Back(directory) | Outcome::Present(directory))
                     if inode.is_directory() =>
                 {
@@ -169,7 +172,9 @@ impl Fs {
             }
         }
         match work.result {
-            Undeleted { restored: 0, taken: 0, .. } if !has_top => Err(FsError::NotFound),
+            Undeleted { restored: 0, taken: 0, .. } if !has_top && !is_present => {
+                Err(FsError::NotFound)
+            }
             Undeleted { restored: 0, .. } => Err(FsError::Exists),
             result => self.sync().await.map(|()| result),
         }
