@@ -135,6 +135,9 @@ impl Ledger {
         };
         self.unusable = root.members.iter().enumerate().map(free).collect();
         self.fresh = spread(&mut self.unusable, root.geometry());
+        // A disk that has not been heard of counts as empty, and so only seems to have more room.
+        let unheard = self.unusable.iter_mut().zip(rooms).filter(|(_, room)| room.is_none());
+        unheard.for_each(|(rows, _)| *rows = 0);
     }
 
     pub fn space(&self) -> Space {

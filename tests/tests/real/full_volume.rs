@@ -123,6 +123,20 @@ fn filling_the_disk_of_one_server_gives_enospc() {
 }
 
 #[test]
+fn a_lost_server_is_not_said_to_have_more_room_than_the_others() {
+    isolated(|| {
+        sh("mkdir disk && mount -t tmpfs -o size=256M tmpfs disk");
+        let mut mount = Mount::new("raid", "--local disk/server0,disk/server1,disk/server2");
+        mount.start();
+        mount.unmount();
+        fs::remove_dir_all("disk/server1").unwrap();
+        mount.start();
+        let status = mount.admin("status").succeeded();
+        assert!(status.contains("is blank") && !status.contains("cannot be used"), "{status}");
+    });
+}
+
+#[test]
 fn a_disk_filled_by_someone_else_loses_nothing() {
     isolated(|| {
         sh("mkdir disk && mount -t tmpfs -o size=128M tmpfs disk");
