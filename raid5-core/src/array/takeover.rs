@@ -92,7 +92,8 @@ async fn survey(
                     if found.is_complete() || vigil.is_urgent { SHORT_GRACE } else { GRACE };
                 let waited = now - *first_enough.get_or_insert(now);
                 let all_present = found.root.ids().all(|id| found.present.contains(&id));
-                if (all_present || waited >= grace) && waited >= vigil.hold_off {
+                // Added up, or the grace would bring the first mount's turn close to the second's.
+                if waited >= vigil.hold_off + if all_present { Duration::ZERO } else { grace } {
                     return Ok(found);
                 }
             }
@@ -114,6 +115,18 @@ async fn survey(
                 }
             }
         }
+    }
+}
+
+impl State {
+    /// Whether a rival holds a server without which too few can promise. Two mounts that split the
+    /// servers between them would otherwise each wait for the other.
+    fn is_outbid(&self) -> bool {
+        let absence = |id| self.link(id).session.as_ref().err();
+        let may_promise =
+            |id| matches!(absence(id), None | Some(Absence::Dialing | Absence::Promised(_)));
+        self.root.ids().any(|id| absence(id) == Some(&Absence::Taken))
+            && !self.root.is_taken_by(may_promise)
     }
 }
 
@@ -158,11 +171,15 @@ impl Array {
                     unopened.keep();
                     return Ok(array);
                 }
-                // A newer root turned up, or servers went away again.
+                // A rival or a newer root turned up, or servers went away again.
                 Err(ArrayError::Deposed | ArrayError::TimedOut) if Instant::now() < deadline => {}
                 Err(ArrayError::Deposed) => return Err(OpenError::InUse),
                 Err(error) => return Err(error.into()),
             }
+            drop(unopened);
+            // Rivals that gave up together must not try again together.
+            sleep(PROBE_EVERY.mul_f64(f64::from(derive(!settings.seed, attempt) as u8) / 256.0))
+                .await;
         }
     }
 
@@ -209,8 +226,11 @@ impl Array {
         let connect = |id| drop(self.spawn(self.clone().run_link(id)));
         let ids = self.state.lock().root.ids();
         ids.for_each(connect);
-        let confirmed = self.wait_until(|state| state.confirmed.then_some(()));
-        timeout(PROMISE_WAIT, confirmed).await.map_err(|_| ArrayError::TimedOut)??;
+        let decided = self.wait_until(|state| match state.confirmed {
+            true => Some(Ok(())),
+            false => state.is_outbid().then_some(Err(ArrayError::Deposed)),
+        });
+        timeout(PROMISE_WAIT, decided).await.map_err(|_| ArrayError::TimedOut)???;
         let dialing = |state: &State| {
             let mut ids = state.root.ids();
             ids.any(|id| {

@@ -1,10 +1,14 @@
 //! Several mounts, under faults.
 
+use std::time::Duration;
+
+use futures::future::select_ok;
 use raid5_core::array::Level;
 use raid5_core::fs::{Enrolment, FsError, MountId};
 use raid5_core::safety::Rule;
 use raid5_tests::sim::checks::Verdict;
-use raid5_tests::sim::{self, Tally};
+use raid5_tests::sim::{self, Shape, Tally, World};
+use tokio::time::Instant;
 
 use crate::{create, mount, world};
 
@@ -26,6 +30,18 @@ pub fn campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
 fn several_mounts_lose_nothing_repeat_nothing_and_see_nothing_stale() {
     let (_, tally) = campaign(None).unwrap();
     assert!(tally.operations > 1000 * SEEDS, "{tally:?}");
+}
+
+#[test]
+fn mounts_that_split_the_servers_between_them_do_not_wait_for_each_other() {
+    let shape = Shape { level: Level::Five, servers: 4, width: None, server_size: 64 << 20 };
+    for seed in 0..SEEDS {
+        sim::block_on(async {
+            let (world, start) = (World::new(shape, seed).await, Instant::now());
+            select_ok([(); 3].map(|()| Box::pin(world.mount(&[])))).await.unwrap();
+            assert!(start.elapsed() < Duration::from_secs(3), "seed {seed}: {:?}", start.elapsed());
+        });
+    }
 }
 
 #[test]
