@@ -9,6 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 use raid5_core::array::Level;
+use raid5_core::fs::FsError;
 use raid5_core::share::{Leader, Node, Settings};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -37,6 +38,8 @@ struct Team {
 struct Mounted {
     client: Client,
     applications: JoinSet<()>,
+    /// It may have lost writes, and reports that when it is unmounted.
+    was_cut_off: bool,
 }
 
 impl Mounted {
@@ -105,7 +108,7 @@ impl Team {
         };
         let node = Node::open(settings).await.map_err(failed("mounting"))?;
         let client = Client { node, mount, history: self.history.clone() };
-        self.mounts.push(Mounted { client, applications: JoinSet::new() });
+        self.mounts.push(Mounted { client, applications: JoinSet::new(), was_cut_off: false });
         Ok(())
     }
 
@@ -178,7 +181,10 @@ impl Team {
             }
             2 => {
                 self.mounts[victim].applications.shutdown().await;
-                self.mounts[victim].client.node.close().await.map_err(failed("unmounting"))?;
+                match self.mounts[victim].client.node.close().await {
+                    Err(FsError::Forfeited) if self.mounts[victim].was_cut_off => {}
+                    closed => closed.map_err(failed("unmounting"))?,
+                }
                 self.kill(victim);
                 self.await_that(FAILOVER, "another leads", || self.leading().is_some()).await
             }
@@ -211,10 +217,10 @@ impl Team {
         let length = Duration::from_millis(self.random.u64(..14_000));
         // A leader that keeps the servers leaves the others without a way in.
         let is_hit = |index: &usize| *index == victim || (victim == leader && !from_servers);
-        self.history
-            .lock()
-            .disturbed
-            .extend((0..MOUNTS).filter(is_hit).map(|index| self.mounts[index].client.mount));
+        for index in (0..MOUNTS).filter(is_hit) {
+            self.history.lock().disturbed.insert(self.mounts[index].client.mount);
+            self.mounts[index].was_cut_off = true;
+        }
         self.world
             .servers()
             .filter(|_| from_servers)
