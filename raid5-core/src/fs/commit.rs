@@ -166,6 +166,7 @@ impl Fs {
             state.commits.done += 1;
             state.journaling.committed(operations);
         });
+        self.nodes.forget_superseded();
     }
 
     async fn write_layer(

@@ -17,6 +17,8 @@ use crate::array::{ArrayError, Extent, Txn};
 
 /// A node smaller than this takes in a neighbour.
 const MIN_FILL: usize = CAPACITY / 4;
+/// Leaves are written once there are this many, as scattered changes can touch all of a large tree.
+const LEAF_BATCH: usize = 256;
 
 /// A key, and its new value or `None` to remove it.
 type Change = (Bytes, Option<Value>);
@@ -38,6 +40,7 @@ struct Merge<'a, 't> {
     nodes: &'a Nodes,
     txn: &'a mut Txn<'t>,
     drafts: Vec<Draft>,
+    unwritten_leaves: usize,
     owners: BTreeMap<Extent, i32>,
 }
 
@@ -72,7 +75,8 @@ impl Nodes {
         changes: &[Change],
     ) -> Result<Tree, ArrayError> {
         assert!(changes.is_sorted_by(|a, b| a.0 < b.0));
-        let mut merge = Merge { nodes: self, txn, drafts: Vec::new(), owners: BTreeMap::new() };
+        let (drafts, owners) = Default::default();
+        let mut merge = Merge { nodes: self, txn, drafts, unwritten_leaves: 0, owners };
         merge.count(&tree.0, -1);
         let (mut level, mut items) = match Miss::root(tree) {
             Some(root) => merge.rewrite(root, true, changes).await?,
@@ -128,6 +132,7 @@ impl Merge<'_, '_> {
             let dies = parent_dies && self.txn.owners(wanted.first_block()).await? == 1;
             let entries: Vec<_> = (0..node.count()).map(|index| node.entry(index)).collect();
             if dies {
+                self.nodes.supersede(&wanted);
                 entries.iter().for_each(|entry| self.count(&entry.value.extents, -1));
             }
             match node.level() {
@@ -166,6 +171,10 @@ impl Merge<'_, '_> {
             pool.splice(..0, self.rewrite(child, dies, &[]).await?.1);
         }
         items.extend(self.pack(node.level() - 1, pool));
+        if self.unwritten_leaves >= LEAF_BATCH {
+            self.unwritten_leaves = 0;
+            self.write_level(0).await?;
+        }
         Ok(items)
     }
 
@@ -188,6 +197,7 @@ impl Merge<'_, '_> {
                 taken.push(item);
             }
             left -= filled;
+            self.unwritten_leaves += usize::from(level == 0);
             parents.push(Item::Child(taken[0].key().clone(), self.drafts.len()));
             self.drafts.push(Draft { level, items: taken, extents: Vec::new() });
         }
@@ -207,7 +217,7 @@ impl Merge<'_, '_> {
         }
     }
 
-    /// Writes all new nodes of one level together, so that they share stripes.
+    /// Writes the unwritten nodes of one level together, so that they share stripes.
     async fn write_level(&mut self, level: u8) -> Result<(), ArrayError> {
         let mut nodes = Vec::new();
         for draft in 0..self.drafts.len() {

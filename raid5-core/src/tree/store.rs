@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::node::{self, Node};
 use crate::array::{Array, ArrayError, Extent, VirtualBlock};
@@ -14,6 +15,8 @@ use crate::block::BLOCK_SIZE;
 pub struct Nodes {
     pub(super) array: Arc<Array>,
     cache: Cache<Extent, Arc<Node>, BySize, FxBuildHasher>,
+    /// Nodes that a merge has replaced. Readers need them until it is committed.
+    superseded: Mutex<FxHashSet<Extent>>,
 }
 
 /// A node that a lookup needs and memory lacks.
@@ -68,6 +71,7 @@ impl Nodes {
                 FxBuildHasher,
                 lifecycle,
             ),
+            superseded: Mutex::default(),
         }
     }
 
@@ -81,6 +85,16 @@ impl Nodes {
 
     pub(super) fn remember(&self, first: Extent, node: Arc<Node>) {
         self.cache.insert(first, node);
+    }
+
+    pub(super) fn supersede(&self, node: &Miss) {
+        self.superseded.lock().insert(node.extents[0]);
+    }
+
+    /// For after a commit. They were used last, and so would push live nodes out of the cache.
+    pub fn forget_superseded(&self) {
+        let superseded = std::mem::take(&mut *self.superseded.lock());
+        superseded.iter().for_each(|first| _ = self.cache.remove(first));
     }
 
     /// Makes later reads go to the servers.

@@ -122,3 +122,32 @@ fn tree_and_its_snapshots_match_btree_maps() {
         });
     }
 }
+
+#[test]
+fn changes_all_over_a_large_tree_leave_only_its_new_nodes_in_memory() {
+    block_on(async {
+        let world = crate::world(Level::Five, 4, 256 << 20).await;
+        let mount = world.mount(&[]).await.unwrap();
+        let (array, nodes) = (&mount.array, Nodes::new(mount.array.clone(), 256 << 20));
+        let (mut tree, mut map) = (Tree::default(), Map::new());
+        // A thousand leaves are several batches, and every one of them changes.
+        for (step, fill) in [(1, 1), (3, 2)] {
+            let value = Value { bytes: vec![fill; 800].into(), extents: Vec::new() };
+            let keys = Vec::from_iter((0..10_000).step_by(step).map(key));
+            map.extend(keys.iter().map(|key| (key.clone(), value.clone())));
+            let changes = Vec::from_iter(keys.into_iter().map(|key| (key, Some(value.clone()))));
+            let mut txn = array.begin().await;
+            let new = nodes.merge(&mut txn, &tree, &changes).await.unwrap();
+            txn.commit(Bytes::new()).await.unwrap();
+            nodes.forget_superseded();
+            let (old, fetched) = (std::mem::replace(&mut tree, new), &Fetched::default());
+            let is_cached = |tree| {
+                Reader { nodes: &nodes, tree, fetched }.scan(&[]..&[255]).all(|it| it.is_ok())
+            };
+            assert!(is_cached(&tree) && (step == 1 || !is_cached(&old)));
+        }
+        nodes.forget_all();
+        assert!(scan(&nodes, &tree, &[], &[255]).await == map);
+        assert_eq!(miscounted(array, &nodes, &[(tree, map)]).await, 0);
+    });
+}
