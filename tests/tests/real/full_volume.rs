@@ -126,7 +126,7 @@ fn filling_the_disk_of_one_server_gives_enospc() {
 fn a_lost_server_is_not_said_to_have_more_room_than_the_others() {
     isolated(|| {
         sh("mkdir disk && mount -t tmpfs -o size=256M tmpfs disk");
-        let mut mount = Mount::new("raid", "--local disk/server0,disk/server1,disk/server2");
+        let mount = Mount::new("raid", "--local disk/server0,disk/server1,disk/server2");
         mount.start();
         mount.unmount();
         fs::remove_dir_all("disk/server1").unwrap();
