@@ -131,7 +131,7 @@ fn a_lost_server_is_not_said_to_have_more_room_than_the_others() {
         mount.unmount();
         fs::remove_dir_all("disk/server1").unwrap();
         mount.start();
-        let status = mount.admin("status").succeeded();
+        let status = mount.admin("status").exited(1);
         assert!(status.contains("is blank") && !status.contains("cannot be used"), "{status}");
     });
 }

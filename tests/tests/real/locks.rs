@@ -158,7 +158,8 @@ fn a_lock_that_failed_in_an_outage_is_not_held() {
         for is_alone in [true, false] {
             let file = open("raid/file");
             cluster.servers.iter_mut().for_each(Server::kill);
-            cluster.mount.await_state("unavailable");
+            // The lease stands, and locks are given, while the mount has missed only two of them.
+            (0..cluster.servers.len()).for_each(|id| cluster.mount.await_server(id, "unreachable"));
             assert_eq!(errno(file.lock()), Errno::EIO);
             cluster.servers.iter_mut().for_each(Server::start);
             cluster.mount.await_state("healthy");
