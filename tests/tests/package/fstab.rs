@@ -26,8 +26,13 @@ fn line_in_fstab_mounts_at_boot_and_commits_at_shutdown() {
         reboot(nas);
         reboot(nas);
 
-        // Nor does a mount that systemd did not make outlast its servers.
-        nas.sh("umount /mnt/raid; raid5-mount /mnt/raid");
+        // Nor does a mount that systemd did not make outlast its servers, once systemd has seen it.
+        // After a burst of changes, systemd leaves the kernel's table unread for a second.
+        nas.sh("umount /mnt/raid");
+        nas.wait_until("[[ $(systemctl is-active mnt-raid.mount) == inactive ]]");
+        nas.sh("for _ in {1..10}; do mount -t tmpfs none /srv; sleep 0.01; umount /srv; done
+                raid5-mount /mnt/raid");
+        nas.wait_until("systemctl is-active mnt-raid.mount");
         reboot(nas);
     });
 }
