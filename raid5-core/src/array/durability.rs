@@ -191,7 +191,7 @@ impl Array {
         }
     }
 
-    /// Waits until `enough` servers are `done` and no connected one is still working, dropping
+    /// Waits until `enough` servers are `done` and none that is expected is still working, dropping
     /// stragglers where parity covers them. `finish` runs in the same instant.
     async fn await_round(
         &self,
@@ -208,7 +208,7 @@ impl Array {
                     return Err(ArrayError::Deposed);
                 }
                 let working =
-                    state.root.ids().filter(|id| state.is_connected(*id) && !done(&state, *id));
+                    state.root.ids().filter(|id| state.is_expected(*id) && !done(&state, *id));
                 let (working, enough): (Vec<_>, _) = (working.collect(), enough(&state));
                 if enough && working.is_empty() {
                     finish(&mut state);
@@ -231,12 +231,22 @@ impl Array {
 }
 
 impl State {
+    /// Whether a round waits for it. One that is only being dialed has not failed, and going on
+    /// without it would leave a healthy server behind.
+    fn is_expected(&self, id: ServerId) -> bool {
+        match self.link(id).session {
+            Ok(_) => true,
+            Err(Absence::Dialing) => self.member(id).voter,
+            Err(_) => false,
+        }
+    }
+
     /// Goes on without these servers for a while, if parity covers them all.
     pub fn drop_stragglers(&mut self, stragglers: &[ServerId]) {
         if self.parity_covers(stragglers) || !Rule::SpareOnlyParity.holds() {
             for &id in stragglers {
                 // One that is silent altogether shows by answering again that it is back.
-                if self.link(id).answers_pings() {
+                if self.is_connected(id) && self.link(id).answers_pings() {
                     self.link_mut(id).rest(STRAGGLER_REST);
                 }
                 self.disconnect(id, Absence::Unreachable("it is too slow".to_owned()));

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::link::{Absence, Link};
 use super::root::{Member, Role};
@@ -231,17 +231,6 @@ impl Array {
             false => state.is_outbid().then_some(Err(ArrayError::Deposed)),
         });
         timeout(PROMISE_WAIT, decided).await.map_err(|_| ArrayError::TimedOut)???;
-        let dialing = |state: &State| {
-            let mut ids = state.root.ids();
-            ids.any(|id| {
-                state.member(id).voter && matches!(state.link(id).session, Err(Absence::Dialing))
-            })
-        };
-        let _ = timeout_at(
-            Instant::now() + SHORT_GRACE * 5,
-            self.wait_until(|state| (!dialing(state)).then_some(())),
-        )
-        .await;
 
         // Otherwise a newer root on an absent server could return, over reused blocks.
         if Rule::CommitFoundRoot.holds() {

@@ -5,6 +5,7 @@ mod filesystem;
 mod history;
 mod pauses;
 mod resizing;
+mod rivals;
 mod rules;
 mod team;
 mod tree;

@@ -44,6 +44,7 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         }
         Rule::MoveOntoSteadyServers => Box::pin(server_restarts_during_a_move()),
         Rule::FreezeMovingZone => Box::pin(commit_during_a_move()),
+        Rule::LeadUnderLease => Box::pin(sim::stale_leader_is_asked()),
         _ => return None,
     })
 }

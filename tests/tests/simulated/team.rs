@@ -14,13 +14,8 @@ use crate::{create, mount, world};
 
 const SEEDS: u64 = 40;
 
-pub const RULES: [Rule; 5] = [
-    Rule::HonourReceipts,
-    Rule::SyncBeforeAnswer,
-    Rule::ReplayWrites,
-    Rule::AwaitMounts,
-    Rule::LeadUnderLease,
-];
+pub const RULES: [Rule; 4] =
+    [Rule::HonourReceipts, Rule::SyncBeforeAnswer, Rule::ReplayWrites, Rule::AwaitMounts];
 
 pub fn campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
     sim::campaign_of(sim::simulate_team, 0, broken, |runs, _| runs < SEEDS)

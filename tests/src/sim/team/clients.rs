@@ -132,7 +132,7 @@ impl Client {
         }
     }
 
-    async fn work(&self, work: Work, round: u32, pause: Duration) -> Result<()> {
+    pub async fn work(&self, work: Work, round: u32, pause: Duration) -> Result<()> {
         let (known_size, own) =
             (self.history.lock().log_size, format!("{work:?}-{}-{round}", self.mount));
         let name = match work {

@@ -13,7 +13,7 @@ use raid5_core::fs::FsError;
 use raid5_core::share::{Leader, Node, Settings};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Tally;
 use super::checks::{Verdict, failed};
@@ -49,28 +49,61 @@ impl Mounted {
 }
 
 pub async fn run(seed: u64) -> Verdict<Tally> {
-    let mut random = Rng::with_seed(seed);
-    let (level, servers) = [(Level::Five, 3), (Level::Five, 4), (Level::Six, 5)][random.usize(..3)];
-    let world =
-        World::new(Shape { level, servers, width: None, server_size: 128 << 20 }, seed).await;
-    let switch = Arc::new(Mutex::new(Switch::new(random.fork())));
-    let mut team =
-        Team { world, switch, history: Arc::default(), random, crashes: 0, mounts: Vec::new() };
+    let mut team = Team::new(seed).await;
     let verdict = team.live().await;
-    while !team.mounts.is_empty() {
-        team.kill(0);
-    }
-    let wrong = team.history.lock().wrong.first().cloned();
-    wrong.map_or(verdict, Err)?;
-    Ok(Tally { operations: team.history.lock().answers, crashes: team.crashes, ..Tally::default() })
+    team.end(verdict)
+}
+
+/// A leader with nothing left to sync is cut off, and is asked for a file that the next has changed.
+pub async fn stale_leader_is_asked() -> Verdict {
+    let mut team = Team::new(0).await;
+    let verdict = team.ask_a_stale_leader().await;
+    team.end(verdict).map(drop)
 }
 
 impl Team {
-    async fn live(&mut self) -> Verdict {
+    async fn new(seed: u64) -> Team {
+        let mut random = Rng::with_seed(seed);
+        let (level, servers) =
+            [(Level::Five, 3), (Level::Five, 4), (Level::Six, 5)][random.usize(..3)];
+        let world =
+            World::new(Shape { level, servers, width: None, server_size: 128 << 20 }, seed).await;
+        let switch = Arc::new(Mutex::new(Switch::new(random.fork())));
+        Team { world, switch, history: Arc::default(), random, crashes: 0, mounts: Vec::new() }
+    }
+
+    async fn begin(&mut self) -> Verdict {
         self.reunite().await?;
         for name in ["log", "counter"] {
             self.mounts[0].client.create(name).await.map_err(failed("creating a file"))?;
         }
+        Ok(())
+    }
+
+    /// A wrong answer to an application goes before `verdict`.
+    fn end(mut self, verdict: Verdict) -> Verdict<Tally> {
+        while !self.mounts.is_empty() {
+            self.kill(0);
+        }
+        let history = self.history.lock();
+        history.wrong.first().cloned().map_or(verdict, Err)?;
+        Ok(Tally { operations: history.answers, crashes: self.crashes, ..Tally::default() })
+    }
+
+    async fn ask_a_stale_leader(&mut self) -> Verdict {
+        self.begin().await?;
+        let old = self.leading().ok_or("no mount leads")?;
+        let [stale, other] = [old, (old + 1) % MOUNTS].map(|index| &self.mounts[index].client);
+        self.world.servers().for_each(|server| self.world.cut(Some(stale.mount), server));
+        self.switch.lock().unplugged.insert(stale.mount);
+        other.work(Work::Append, 1, Duration::ZERO).await.map_err(failed("appending"))?;
+        // It may wait or fail, and only an answer is held to the history.
+        let _ = timeout(FAILOVER, stale.work(Work::Watch, 1, Duration::ZERO)).await;
+        Ok(())
+    }
+
+    async fn live(&mut self) -> Verdict {
+        self.begin().await?;
         for _ in 0..FAULTS {
             self.employ();
             self.pause(2000).await;
