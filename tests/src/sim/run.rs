@@ -48,6 +48,8 @@ pub struct Tally {
     pub in_reshape: u64,
     pub orders: u64,
     pub spares_used: u64,
+    /// Files and snapshots that were deleted because a move waited for room.
+    pub made_room: u64,
     /// Takeovers from a mount that went on running.
     pub takeovers: u64,
     pub operations: u64,
@@ -64,6 +66,7 @@ impl std::ops::Add for Tally {
             in_reshape: self.in_reshape + other.in_reshape,
             orders: self.orders + other.orders,
             spares_used: self.spares_used + other.spares_used,
+            made_room: self.made_room + other.made_room,
             takeovers: self.takeovers + other.takeovers,
             operations: self.operations + other.operations,
         }
@@ -454,7 +457,12 @@ impl Run {
         if self.random.bool() {
             self.world.power.fail_after(self.random.u32(1..80));
         }
-        checks::restore_health(&self.world, fs.array(), self.random.u8(..8) > 0).await?;
+        let eager = self.random.u8(..8) > 0;
+        while let Err(why) = checks::restore_health(&self.world, fs.array(), eager).await {
+            let deletion = self.way_to_make_room(&fs).ok_or(why)?;
+            self.tally.made_room += 1;
+            self.perform(&fs, deletion).await?;
+        }
         fs.commit().await.map_err(failed("a commit"))?;
         self.oracle.all_durable();
         if self.faults.has_lied {
@@ -462,6 +470,19 @@ impl Run {
             fs.array().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;
         }
         checks::require_whole(&fs, self.oracle.present()).await
+    }
+
+    /// What `status` asks for when a move lacks room. Only a crowded volume may come to that, as
+    /// its scattered writes fill the gaps that the order counted on shedding.
+    fn way_to_make_room(&mut self, fs: &Fs) -> Option<Operation> {
+        let obstacle = fs.array().health().reshape?.obstacle?;
+        if !self.crowded || !obstacle.contains("lack room") {
+            return None;
+        }
+        match self.oracle.present().snapshots().keys().next() {
+            Some(&name) => Some(Operation::DeleteSnapshot { name }),
+            None => Some(Operation::Remove { path: self.pick_file()?.0, as_directory: false }),
+        }
     }
 
     /// With every disk lying, a read still gives the right bytes or an error.
