@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use raid5_core::array::Level;
 use raid5_core::block::ChecksumKind;
-use raid5_core::config::{CommonArgs, ServerAddress, Size};
+use raid5_core::cli::config::{CommonArgs, ServerAddress, Size};
+use raid5_core::format::Level;
 
 use crate::file::FileCommand;
 use crate::snapshots::SnapshotCommand;

@@ -4,10 +4,11 @@ use std::fmt::Write;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use raid5_core::array::{Condition, Harm, StripeMember, VirtualBlock};
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::control::InodeReport;
+use raid5_core::cli::control::InodeReport;
+use raid5_core::format::VirtualBlock;
 use raid5_core::fs::{FileExtent, Time};
+use raid5_core::maintenance::{Condition, Harm, StripeMember};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 

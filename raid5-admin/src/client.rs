@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use nix::sys::stat::{major, minor};
-use raid5_core::config::UsageError;
-use raid5_core::control::{
+use raid5_core::cli::config::UsageError;
+use raid5_core::cli::control::{
     Answer, ControlFiles, ControlServiceClient, MountEntry, resolve_mount_point,
 };
 use raid5_core::fs::InodeId;

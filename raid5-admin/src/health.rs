@@ -1,9 +1,10 @@
 //! Commands about the volume and its servers as a whole.
 
 use anyhow::Result;
-use raid5_core::array::{ServerId, ServerLoad};
-use raid5_core::config::Size;
-use raid5_core::control::{Event, RunningJob, ServerStatus};
+use raid5_core::cli::config::Size;
+use raid5_core::cli::control::{Event, RunningJob, ServerStatus};
+use raid5_core::format::ServerId;
+use raid5_core::maintenance::ServerLoad;
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 

@@ -4,9 +4,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use raid5_core::array::{self, CreateError, Geometry, Level, Plan};
-use raid5_core::config::{CommonArgs, Config, UsageError, random_seed};
+use raid5_core::cli::config::{CommonArgs, Config, UsageError, random_seed};
+use raid5_core::format::{Geometry, Level};
 use raid5_core::protocol::{CallError, TcpDialer};
+use raid5_core::servers::{CreateError, Plan, create_volume};
 use raid5_core::text::shell_word;
 use serde_json::json;
 
@@ -25,7 +26,7 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     // Drafted first, so that a file that cannot be written leaves the servers blank.
     let config = Config::draft(path, &servers, &trust)?;
     let plan = Plan { level, width: args.width, checksum: args.checksum, seed: random_seed()? };
-    let root = array::create(&dialer, &servers, plan).await.map_err(|error| match error {
+    let root = create_volume(&dialer, &servers, plan).await.map_err(|error| match error {
         // It is running, so the usual advice would mislead.
         CreateError::Unusable(server, CallError::Distrusted(why)) => {
             anyhow!("cannot use server {server:?}: {why}")

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use raid5_core::control::{Findings, Job, JobState};
+use raid5_core::cli::control::{Findings, Job, JobState};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 

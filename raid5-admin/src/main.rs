@@ -16,9 +16,10 @@ mod undelete;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use raid5_core::array::{Harm, ServerId, VirtualBlock};
-use raid5_core::config;
-use raid5_core::control::Job;
+use raid5_core::cli::config;
+use raid5_core::cli::control::Job;
+use raid5_core::format::{ServerId, VirtualBlock};
+use raid5_core::maintenance::Harm;
 use raid5_core::protocol::BlockPart;
 
 use args::{Args, Command, MountCommand, Show};

@@ -1,8 +1,8 @@
 //! `add`, `remove` and `reshape`.
 
 use anyhow::Result;
-use raid5_core::array::{Level, ServerId};
-use raid5_core::control::{Findings, Job};
+use raid5_core::cli::control::{Findings, Job};
+use raid5_core::format::{Level, ServerId};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 

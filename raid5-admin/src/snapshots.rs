@@ -5,8 +5,8 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::Result;
-use raid5_core::config::Size;
-use raid5_core::control::{SnapshotList, write_out_mapped_pages};
+use raid5_core::cli::config::Size;
+use raid5_core::cli::control::{SnapshotList, write_out_mapped_pages};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 

@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
-use raid5_core::config::Size;
-use raid5_core::control::{Trash, resolve_mount_point};
+use raid5_core::cli::config::Size;
+use raid5_core::cli::control::{Trash, resolve_mount_point};
 use raid5_core::fs::{Kind, TrashEntry, Undeleted};
 use raid5_core::protocol::wire::context;
 use serde_json::json;

@@ -2,12 +2,15 @@
 
 pub mod array;
 pub mod block;
-pub mod config;
-pub mod control;
+pub mod cli;
+pub mod format;
 pub mod fs;
+pub mod maintenance;
 pub mod parity;
+pub mod placement;
 pub mod protocol;
 pub mod safety;
+pub mod servers;
 pub mod share;
 pub mod text;
 pub mod tree;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use fuser::{Config, Session};
 use raid5_core::array::ArrayError;
-use raid5_core::array::geometry::MAX_SERVERS;
-use raid5_core::control::{Answer, write_out_mapped_pages};
+use raid5_core::cli::control::{Answer, write_out_mapped_pages};
+use raid5_core::format::MAX_SERVERS;
 use raid5_core::fs::FsError;
 use raid5_core::share::Node;
 use tokio::signal::unix::{SignalKind, signal};
@@ -42,7 +42,7 @@ struct Daemon {
 
 pub fn run(request: Request) -> Result<()> {
     log_file::init();
-    raid5_core::config::keep_freed_memory(128 << 20);
+    raid5_core::cli::config::keep_freed_memory(128 << 20);
     mount_point::require_fuse()?;
     // The daemon must not keep the directory that it was started in busy.
     std::env::set_current_dir("/")?;
@@ -164,7 +164,7 @@ impl Daemon {
         said.extend(status.company().iter().chain(&status.advice).map(|line| format!("{line}\n")));
         let _ = io::stdout().write_all(said.as_bytes());
         if self.request.foreground {
-            raid5_core::config::notify_ready();
+            raid5_core::cli::config::notify_ready();
             return Ok(());
         }
         log_file::leave_terminal(path)?;

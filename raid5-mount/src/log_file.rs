@@ -41,7 +41,7 @@ fn open(path: &Path) -> io::Result<()> {
 }
 
 pub fn init() {
-    raid5_core::config::logger().target(env_logger::Target::Pipe(Box::new(Rotating))).init();
+    raid5_core::cli::config::logger().target(env_logger::Target::Pipe(Box::new(Rotating))).init();
 }
 
 pub fn path() -> Option<&'static Path> {

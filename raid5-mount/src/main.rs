@@ -14,7 +14,7 @@ mod volume;
 
 use std::process::ExitCode;
 
-use raid5_core::config;
+use raid5_core::cli::config;
 
 fn main() -> ExitCode {
     let args = config::parse_args();

@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow, bail};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::unistd::geteuid;
-use raid5_core::control::{ControlFiles, MountEntry, SUBTYPE};
+use raid5_core::cli::control::{ControlFiles, MountEntry, SUBTYPE};
 
 use crate::args::{Request, Servers};
 

@@ -10,11 +10,12 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use fuser::MountOption;
 use nix::unistd::{getegid, geteuid};
-use raid5_core::array::{self, Geometry, Level, Plan, Settings};
 use raid5_core::block::ChecksumKind;
-use raid5_core::config::{MountAddress, UsageError, random_seed};
+use raid5_core::cli::config::{MountAddress, UsageError, random_seed};
+use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::{Options, Time};
 use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
+use raid5_core::servers::{Plan, Settings, create_volume};
 use raid5_core::share::{self, Network, Node, Notice, TcpNetwork};
 use raid5_core::text::printable;
 use raid5_server::{LocalDialer, StoreError};
@@ -128,7 +129,7 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
     if !has_volume {
         Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
         let plan = Plan { level, width: None, checksum: ChecksumKind::Xxh3, seed: random_seed()? };
-        array::create(dialer, directories, plan).await?;
+        create_volume(dialer, directories, plan).await?;
     }
     Ok(!has_volume)
 }

@@ -3,6 +3,7 @@
 
 mod directory;
 mod disk;
+mod format;
 mod local;
 mod net;
 mod store;

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use raid5_core::config::{self, CommonArgs, Config, ServerAddress, Size, UsageError};
+use raid5_core::cli::config::{self, CommonArgs, Config, ServerAddress, Size, UsageError};
 use raid5_core::protocol::DEFAULT_PORT;
 use raid5_server::{Directory, MIN_SIZE, Store};
 use tokio::net::TcpListener;

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 use nix::errno::Errno;
-use raid5_core::config::Size;
+use raid5_core::cli::config::Size;
 use serde_json::json;
 
 use crate::jobs::progress_bar;

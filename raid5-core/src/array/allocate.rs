@@ -4,19 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::capacity::ROW_BYTES;
-use super::durability::Shipment;
-use super::layout::Row;
-use super::link::BLOCKS_PER_PUT;
-use super::table::{MAX_ZONES, Zone};
+use super::error::ArrayError;
 use super::txn::{Draft, Txn};
-use super::{ArrayError, Extent, ServerId, ZoneId, stripe};
 use crate::block::{BLOCK_SIZE, Birth};
+use crate::format::{Extent, MAX_ZONES, ROW_BYTES, Row, ServerId, Zone, ZoneId, stripe};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
+use crate::servers::{BLOCKS_PER_PUT, Shipment};
 
 /// One write's blocks, and where those at the front have gone.
-pub(super) struct Placement<'a> {
+pub(crate) struct Placement<'a> {
     pub birth: Birth,
     pub left: &'a [Bytes],
     pub extents: Vec<Extent>,
@@ -118,7 +115,7 @@ impl Txn<'_> {
     }
 
     /// The first zone from `from` on that `suits`.
-    pub(super) fn next_zone(&self, from: u32, suits: impl Fn(&Zone) -> bool) -> Option<ZoneId> {
+    pub(crate) fn next_zone(&self, from: u32, suits: impl Fn(&Zone) -> bool) -> Option<ZoneId> {
         let state = self.array.state.lock();
         (from..self.zone_count)
             .map(ZoneId)
@@ -127,7 +124,7 @@ impl Txn<'_> {
     }
 
     /// Drafts a zone for its free space. One whose map is lost offers none.
-    pub(super) async fn try_draft(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
+    pub(crate) async fn try_draft(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
         match self.draft(id).await {
             Ok(_) => Ok(true),
             Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => Ok(false),

@@ -7,135 +7,56 @@
 //!
 //! Calls wait for as long as too few servers answer. [`Array::patiently`] bounds that wait.
 
-mod address;
 mod allocate;
-mod capacity;
-mod create;
-mod durability;
-mod fetch;
-pub mod geometry;
-mod health;
-mod hold;
-mod inspect;
-mod join;
-mod journal;
-mod layout;
-mod lease;
-mod link;
-mod membership;
-mod occupancy;
-mod onlooker;
-mod pace;
-mod planner;
-mod quorum;
+mod block_map;
+mod direct_read;
+mod error;
+mod open;
+mod pin;
 mod read;
-mod rebuild;
 mod refill;
-mod reshape;
-mod resize;
-mod root;
-mod scrub;
-mod session;
-mod space_map;
-mod spare;
-mod stale_slabs;
-mod state;
-mod stripe;
-mod survey;
-mod sweep;
 mod table;
-mod takeover;
 mod txn;
-mod zone_move;
+
+pub(crate) use block_map::Directions;
+pub(crate) use direct_read::Onlooker;
+pub use error::ArrayError;
+pub(crate) use pin::{Hold, Pinned};
+pub(crate) use txn::Txn;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
 use rustc_hash::FxBuildHasher;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
-pub use capacity::Space;
-pub use create::{CreateError, Plan, create};
-pub use geometry::{Geometry, Level};
-pub use health::{Health, Progress, Reshape, ServerHealth, ServerLoad, ServerState, VolumeState};
-pub use hold::{Census, Hold};
-pub use inspect::{Condition, Harm, Place, StripeMember, StripeReport};
-pub use membership::AdminError;
-pub use onlooker::{Directions, Onlooker};
-pub use root::{Contact, FORMAT_VERSION, Root, RootError};
-pub use scrub::{Scrub, ScrubReport};
-pub use space_map::SpaceMap;
-pub use survey::OpenError;
-pub use sweep::LostStripes;
-pub use table::Zone;
-pub use takeover::Vigil;
-pub use txn::Txn;
-
 use crate::block::{Birth, Sealer};
-use crate::protocol::Dialer;
-use state::State;
+use crate::format::{SpaceMap, ZoneId};
+use crate::maintenance::Demand;
+use crate::placement::Space;
+use crate::servers::{Settings, State};
 
 /// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
 const MAX_TIMEOUTS: u32 = 10;
-/// How often work that lacks servers tries again.
-const RETRY: Duration = Duration::from_millis(100);
-
-#[derive(Clone)]
-pub struct Settings {
-    pub dialer: Arc<dyn Dialer>,
-    /// Where to look for the servers, in any order.
-    pub addresses: Vec<String>,
-    pub io_timeout: Duration,
-    /// A spare takes the place of a server that has been away for this long.
-    pub spare_after: Duration,
-    /// Servers that the operator says are gone for good.
-    pub assume_lost: Vec<ServerId>,
-    /// Random, and different for every mount.
-    pub seed: u128,
-}
 
 pub struct Array {
-    sealer: Sealer,
-    settings: Settings,
-    state: Mutex<State>,
-    changed: Notify,
-    demand: Mutex<pace::Demand>,
+    pub(crate) sealer: Sealer,
+    pub(crate) settings: Settings,
+    pub(crate) state: Mutex<State>,
+    pub(crate) changed: Notify,
+    pub(crate) demand: Mutex<Demand>,
     /// Held by the one transaction.
-    writer: tokio::sync::Mutex<()>,
+    pub(crate) writer: tokio::sync::Mutex<()>,
     /// Held while a root is on offer, so that one is settled before the next starts.
-    publisher: tokio::sync::Mutex<()>,
+    pub(crate) publisher: tokio::sync::Mutex<()>,
     /// Held while an order to change the servers or the level is checked and given.
-    orders: tokio::sync::Mutex<()>,
-    maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
-    stop: CancellationToken,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
-pub enum ArrayError {
-    #[error("block {0} is lost: {1}")]
-    Lost(VirtualBlock, String),
-    #[error("block {0} holds a malformed record")]
-    Malformed(VirtualBlock),
-    #[error(
-        "this mount no longer holds the volume: another has taken it; unmount, and mount again"
-    )]
-    Deposed,
-    #[error("the volume has no free space left")]
-    Full,
-    #[error("too few servers answered in time; see: raid5-admin status")]
-    TimedOut,
-}
-
-/// The `index`th of the unrelated numbers that follow from `seed`.
-fn derive(seed: u128, index: u128) -> u128 {
-    crate::block::ChecksumKind::Xxh3.digest(&[seed.to_le_bytes(), index.to_le_bytes()].concat())
+    pub(crate) orders: tokio::sync::Mutex<()>,
+    pub(crate) maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
+    pub(crate) stop: CancellationToken,
 }
 
 impl Array {
@@ -205,14 +126,14 @@ impl Array {
         self.update(State::depose);
     }
 
-    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let result = change(&mut self.state.lock());
         self.changed.notify_waiters();
         result
     }
 
     /// Waits until `ready` gives a value. It runs under the lock, after each change of state.
-    async fn wait_until<T>(
+    pub(crate) async fn wait_until<T>(
         &self,
         mut ready: impl FnMut(&mut State) -> Option<T>,
     ) -> Result<T, ArrayError> {

@@ -8,14 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::durability::Shipment;
-use super::fetch::Patience;
-use super::layout::Row;
-use super::state::State;
-use super::stripe::{self, Block, Found, Image};
-use super::{Array, ArrayError, Extent, RETRY, ServerId, VirtualBlock};
+use super::Array;
+use super::error::ArrayError;
 use crate::block::{Birth, Stamp};
+use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
 use crate::safety::Rule;
+use crate::servers::{Patience, RETRY, Shipment, State};
 
 /// A block that has not been read yet.
 struct Wanted {
@@ -71,13 +69,13 @@ impl Array {
     }
 
     /// The stripe as last written, if what was found proves it and is enough to rebuild it.
-    pub(super) fn restore(&self, row: &Row, found: &[Found]) -> Option<Image> {
+    pub(crate) fn restore(&self, row: &Row, found: &[Found]) -> Option<Image> {
         let stamp = self.state.lock().last_write(row, found)?;
         stripe::assemble(&self.sealer, row, found, stamp)
     }
 
     /// Counts and logs a bad block, unless its server is known to lack writes there.
-    pub(super) fn note_damage(&self, row: &Row, column: usize, found: &Found) {
+    pub(crate) fn note_damage(&self, row: &Row, column: usize, found: &Found) {
         let (state, server) = (self.state.lock(), row.cell(column).server);
         if state.is_current(server, row.zone) {
             state.link(server).counters.checksum_errors.fetch_add(1, Relaxed);

@@ -5,19 +5,15 @@
 
 use std::cmp::Reverse;
 
+use super::Array;
 use super::allocate::Placement;
-use super::capacity::staging_rows;
-use super::durability::Shipment;
-use super::fetch::Patience;
-use super::layout::{Cell, Row};
-use super::root::{Contents, Staged};
-use super::state::State;
-use super::stripe::{self, Found, Image};
-use super::table::Zone;
+use super::error::ArrayError;
 use super::txn::Txn;
-use super::{Array, ArrayError, RETRY, ZoneId};
+use crate::format::{Cell, Contents, Found, Image, Row, Staged, Zone, ZoneId, stripe};
+use crate::placement::staging_rows;
 use crate::protocol::SlabId;
 use crate::safety::Rule;
+use crate::servers::{Patience, RETRY, Shipment, State};
 
 const STAGING: SlabId = SlabId(0);
 
@@ -26,7 +22,7 @@ fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
 }
 
 impl Txn<'_> {
-    pub(super) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
+    pub(crate) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
         let has_gaps = |zone: &Zone| zone.used_rows() * zone.layout.k() > zone.live;
         let limit = staging_rows(&self.array.state.lock().root);
         let (mut from, mut batch, mut room) = (0, Vec::new(), 0);
@@ -102,7 +98,7 @@ impl Txn<'_> {
 
 impl Array {
     /// Each stripe as last written, or `None` if more of it is damaged than parity covers.
-    pub(super) async fn read_whole(
+    pub(crate) async fn read_whole(
         &self,
         rows: &[Row],
         mut patience: Patience<'_>,
@@ -163,7 +159,7 @@ impl Array {
     }
 
     /// Finishes the refill that the root lists, if a crash cut one short.
-    pub(super) async fn recover_staging(&self) -> Result<(), ArrayError> {
+    pub(crate) async fn recover_staging(&self) -> Result<(), ArrayError> {
         let rows = {
             let state = self.state.lock();
             let locate = |staged: &Staged| {

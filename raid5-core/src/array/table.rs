@@ -3,65 +3,14 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
 
-use super::layout::{Layout, Record, SlotRef};
-use super::root::PageRef;
-use super::space_map::SpaceMap;
-use super::{Array, ArrayError, Extent, ZoneId};
-use crate::block::Stamp;
+use super::Array;
+use super::error::ArrayError;
+use crate::format::{
+    Extent, PageRef, Record, SlotRef, SpaceMap, ZONES_PER_PAGE, Zone, ZoneId, page_host,
+};
 
-pub const ZONES_PER_PAGE: usize = 256;
 const PAGES_IN_FLIGHT: usize = 32;
-/// Keeps the list of pages within a root. That is 2 PiB of zones.
-pub const MAX_ZONES: usize = 8192 * ZONES_PER_PAGE;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Zone {
-    pub layout: Arc<Layout>,
-    /// Rows below this are hollow or have been written, so they take no further disk space.
-    pub written_rows: u32,
-    pub live: u32,
-    pub free_stripes: u32,
-    /// The stamp of the last write here.
-    pub latest: Stamp,
-    pub map: Option<SlotRef>,
-}
-
-impl Zone {
-    pub fn new(layout: Layout) -> Zone {
-        let (free_stripes, layout) = (layout.rows(), Arc::new(layout));
-        Zone { layout, written_rows: 0, live: 0, free_stripes, latest: Stamp::ZERO, map: None }
-    }
-
-    /// The blocks below `written_rows`.
-    pub fn blocks_reached(&self) -> u32 {
-        self.written_rows * self.layout.k()
-    }
-
-    /// The stripes that hold a live block.
-    pub fn used_rows(&self) -> u32 {
-        self.layout.solid_rows() - self.free_stripes
-    }
-
-    /// Decodes one page of the table of a volume with `members` servers.
-    pub fn decode_page(bytes: &[u8], members: usize) -> Option<Vec<Zone>> {
-        let sound = |zone: &Zone| {
-            let layout = &zone.layout;
-            layout.is_sound(members)
-                && (layout.hollow..=layout.rows()).contains(&zone.written_rows)
-                && zone.free_stripes <= layout.solid_rows()
-                && zone.live <= zone.blocks_reached()
-                && zone.map.is_none_or(|slot| layout.holds(slot))
-        };
-        let zones: Vec<Zone> = postcard::from_bytes(bytes).ok()?;
-        (zones.len() <= ZONES_PER_PAGE && zones.iter().all(sound)).then_some(zones)
-    }
-}
-
-pub fn page_host(page: usize) -> ZoneId {
-    ZoneId((page * ZONES_PER_PAGE) as u32)
-}
 
 impl Array {
     async fn read_slot(&self, extent: Extent, slot: SlotRef) -> Result<Vec<u8>, ArrayError> {
@@ -70,7 +19,7 @@ impl Array {
         Ok(bytes)
     }
 
-    pub(super) async fn load_table(&self) -> Result<(), ArrayError> {
+    pub(crate) async fn load_table(&self) -> Result<(), ArrayError> {
         let root = self.state.lock().root.clone();
         let read = |(index, page): (usize, PageRef)| async move {
             let extent = page.host.slot_extent(page_host(index), Record::TablePage, page.slot);
@@ -93,7 +42,7 @@ impl Array {
     }
 
     /// The map that `zone` names. Unless the caller holds off commits, its slot may be reused.
-    pub(super) async fn load_map(
+    pub(crate) async fn load_map(
         &self,
         id: ZoneId,
         zone: &Zone,
@@ -110,7 +59,7 @@ impl Array {
     }
 
     /// A zone and its map, as last committed.
-    pub(super) async fn current_map(
+    pub(crate) async fn current_map(
         &self,
         id: ZoneId,
     ) -> Result<(Zone, Arc<SpaceMap>), ArrayError> {

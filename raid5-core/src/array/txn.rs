@@ -5,34 +5,34 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::durability::Shipment;
-use super::layout::{Layout, Record, Row, SlotRef};
-use super::planner::Planner;
-use super::root::{Contents, JournalRef, PageRef};
-use super::space_map::{Bitmap, SpaceMap};
-use super::state::State;
-use super::table::{ZONES_PER_PAGE, Zone, page_host};
-use super::{Array, ArrayError, Extent, VirtualBlock, ZoneId, stripe};
+use super::Array;
+use super::error::ArrayError;
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
+use crate::format::{
+    Bitmap, Contents, Extent, JournalRef, Layout, PageRef, Record, Row, SlotRef, SpaceMap,
+    VirtualBlock, ZONES_PER_PAGE, Zone, ZoneId, page_host, stripe,
+};
+use crate::placement::Planner;
 use crate::safety::Rule;
+use crate::servers::{Shipment, State};
 
 pub struct Txn<'a> {
-    pub(super) array: &'a Array,
-    pub(super) drafts: BTreeMap<ZoneId, Draft>,
+    pub(crate) array: &'a Array,
+    pub(crate) drafts: BTreeMap<ZoneId, Draft>,
     /// Zones in the table, with those that this transaction adds.
-    pub(super) zone_count: u32,
-    pub(super) next_slab: u64,
+    pub(crate) zone_count: u32,
+    pub(crate) next_slab: u64,
     /// The rows of each server that may still be written for the first time.
-    pub(super) fresh_rows: Vec<u64>,
+    pub(crate) fresh_rows: Vec<u64>,
     /// With the zones that this transaction adds.
-    pub(super) planner: Planner,
+    pub(crate) planner: Planner,
     /// Keeps the transaction out of this zone, and out of the room for its copy.
-    pub(super) moving: Option<ZoneId>,
+    pub(crate) moving: Option<ZoneId>,
     _only_writer: tokio::sync::MutexGuard<'a, ()>,
 }
 
 /// A zone as the transaction will leave it.
-pub(super) struct Draft {
+pub(crate) struct Draft {
     pub zone: Zone,
     pub committed: Arc<SpaceMap>,
     pub map: SpaceMap,
@@ -82,7 +82,7 @@ impl Array {
 }
 
 impl Txn<'_> {
-    pub(super) async fn draft(&mut self, id: ZoneId) -> Result<&mut Draft, ArrayError> {
+    pub(crate) async fn draft(&mut self, id: ZoneId) -> Result<&mut Draft, ArrayError> {
         if !self.drafts.contains_key(&id) {
             let zone = self.array.state.lock().zones.get(id.index()).cloned();
             let zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
@@ -134,7 +134,7 @@ impl Txn<'_> {
     }
 
     /// `install` runs as the commit becomes current, under the same lock.
-    pub(super) async fn finish(
+    pub(crate) async fn finish(
         mut self,
         trees: Bytes,
         journal: Option<JournalRef>,

@@ -87,7 +87,7 @@ impl Span {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Blocks {
     pub tags: Bytes,
-    #[serde(deserialize_with = "super::wire::shared_bytes")]
+    #[serde(deserialize_with = "super::codec::shared_bytes")]
     pub data: Bytes,
 }
 
@@ -178,7 +178,7 @@ pub enum Request {
         verify_from: Stamp,
     },
     /// Writes blocks, except over a valid block for the same position with a newer stamp.
-    Put(#[serde(deserialize_with = "super::wire::short_list")] Vec<Put>),
+    Put(#[serde(deserialize_with = "super::codec::short_list")] Vec<Put>),
     /// Makes durable what earlier replies have acknowledged or checked. Answered with the room left.
     Flush,
     /// Stores a root durably, unless a newer one is held.

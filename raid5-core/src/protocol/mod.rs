@@ -1,6 +1,7 @@
 //! How a mount talks to a block server.
 
 mod answer;
+pub mod codec;
 mod key;
 mod listen;
 mod messages;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use super::node::Node;
 use super::store::{Fetched, Miss, Nodes};
 use super::{Entry, Tree, Value};
-use crate::array::{ArrayError, VirtualBlock};
+use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
+use crate::format::VirtualBlock;
 
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {

@@ -13,7 +13,8 @@ use futures::future::BoxFuture;
 use super::node::{CAPACITY, MAX_ENTRY_SIZE, NODE_BLOCKS, Node, entry_size};
 use super::store::{Miss, Nodes};
 use super::{Entry, Tree, Value};
-use crate::array::{ArrayError, Extent, Txn};
+use crate::array::{ArrayError, Txn};
+use crate::format::Extent;
 
 /// A node smaller than this takes in a neighbour.
 const MIN_FILL: usize = CAPACITY / 4;

@@ -16,13 +16,13 @@ mod walk;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::format::Extent;
+
 pub use cursor::{Cursor, Reader};
 pub use node::{MAX_ENTRY_SIZE, NODE_BLOCKS, Node};
 pub use release::NODE_WORK;
 pub use store::{Fetched, Miss, Nodes};
 pub use walk::Visit;
-
-use crate::array::Extent;
 
 /// The blocks of a tree's root node. An empty tree has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

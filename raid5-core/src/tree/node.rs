@@ -7,8 +7,8 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::{Entry, Value};
-use crate::array::{Extent, VirtualBlock};
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
+use crate::format::{Extent, VirtualBlock};
 
 /// The most blocks in a node.
 pub const NODE_BLOCKS: usize = 4;

@@ -11,7 +11,8 @@ use futures::future::BoxFuture;
 
 use super::Tree;
 use super::store::{Miss, Nodes};
-use crate::array::{ArrayError, Extent, Txn, VirtualBlock};
+use crate::array::{ArrayError, Txn};
+use crate::format::{Extent, VirtualBlock};
 
 /// The work of reading a node, where that of giving up one block is 1.
 pub const NODE_WORK: u64 = 4096;

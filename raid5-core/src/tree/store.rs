@@ -8,8 +8,9 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::node::{self, Node};
-use crate::array::{Array, ArrayError, Extent, VirtualBlock};
+use crate::array::{Array, ArrayError};
 use crate::block::BLOCK_SIZE;
+use crate::format::{Extent, VirtualBlock};
 
 /// A node is known by its first extent, whose birth is never reused. So the cache is never stale.
 pub struct Nodes {

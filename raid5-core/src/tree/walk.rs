@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::store::{Miss, Nodes};
 use super::{Entry, Tree};
-use crate::array::{ArrayError, Extent};
+use crate::array::ArrayError;
+use crate::format::Extent;
 
 pub enum Visit<'a> {
     /// A pointer to a node. If the visitor returns false, the node is not entered.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use raid5_core::config::{Config, Retention};
+use raid5_core::cli::config::{Config, Retention};
 use raid5_core::fs::Schedule;
 
 #[derive(clap::Args)]

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use nix::unistd::geteuid;
-use raid5_core::array::ServerId;
-use raid5_core::config::{
+use raid5_core::cli::config::{
     CommonArgs, Config, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
 };
-use raid5_core::control::resolve_mount_point;
+use raid5_core::cli::control::resolve_mount_point;
+use raid5_core::format::ServerId;
 
 use history::{HistoryArgs, Keeping};
 use monitoring::{MonitorArgs, Monitoring};

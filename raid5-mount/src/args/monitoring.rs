@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use raid5_core::config::{Config, HttpAddress, Timeout};
+use raid5_core::cli::config::{Config, HttpAddress, Timeout};
 
 const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(60));
 

@@ -2,8 +2,8 @@
 
 use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
-use raid5_core::config::UsageError;
-use raid5_core::control::SUBTYPE;
+use raid5_core::cli::config::UsageError;
+use raid5_core::cli::control::SUBTYPE;
 
 pub struct MountOptions {
     pub kernel: Vec<MountOption>,

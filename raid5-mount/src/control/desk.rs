@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use raid5_core::array::VolumeState;
-use raid5_core::control::{
+use raid5_core::cli::control::{
     ControlService, ControlServiceRequest as Command, ControlServiceResponse as Response, Status,
 };
 use raid5_core::fs::FsError;
+use raid5_core::maintenance::VolumeState;
 use raid5_core::protocol::wire::context;
 use raid5_core::share::{CACHE_TIME, Leader, Node};
 use tarpc::ServerError;

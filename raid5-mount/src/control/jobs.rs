@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use raid5_core::array::{Progress, Scrub, ServerId};
-use raid5_core::control::{Answer, Findings, Job, JobId, JobState, Severity};
+use raid5_core::cli::control::{Answer, Findings, Job, JobId, JobState, Severity};
+use raid5_core::format::ServerId;
 use raid5_core::fs::Fs;
+use raid5_core::maintenance::{Progress, Scrub};
 use raid5_core::text::counted;
 use tokio::sync::watch;
 

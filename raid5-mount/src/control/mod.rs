@@ -14,7 +14,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use futures::StreamExt;
 use futures::future::BoxFuture;
-use raid5_core::control::{
+use raid5_core::cli::control::{
     Answer, CONTROL_PROTOCOL, ControlServiceRequest, ControlServiceResponse,
 };
 use tarpc::server::{BaseChannel, Channel};

@@ -1,9 +1,10 @@
 //! The jobs that change the servers or the level.
 
-use raid5_core::array::{Health, Level, Progress, ServerId};
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::control::{Answer, Findings};
+use raid5_core::cli::control::{Answer, Findings};
+use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::Fs;
+use raid5_core::maintenance::{Health, Progress};
 
 use super::service::text;
 

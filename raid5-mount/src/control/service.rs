@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use raid5_core::array::{
-    ArrayError, FORMAT_VERSION, Harm, ServerId, ServerLoad, StripeReport, VirtualBlock,
-};
+use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::control::{
+use raid5_core::cli::control::{
     Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Settings, SnapshotList,
     Status, Trash,
 };
+use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::{Fs, FsError, InodeId, Undeleted};
+use raid5_core::maintenance::{Harm, ServerLoad, StripeReport};
 use tarpc::context::Context;
 
 use super::jobs::Jobs;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use raid5_core::array::ArrayError;
-use raid5_core::control::{Answer, SnapshotList};
+use raid5_core::cli::control::{Answer, SnapshotList};
 use raid5_core::fs::{FsError, InodeId, MAX_NAME, MAX_SNAPSHOTS, Time};
 use tokio::sync::oneshot;
 use tokio::time::sleep;

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use raid5_core::control::{Answer, Trash};
+use raid5_core::cli::control::{Answer, Trash};
 use raid5_core::fs::{FsError, Restored, Undeleted};
 
 use super::{History, explain};

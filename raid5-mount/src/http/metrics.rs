@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use raid5_core::array::{ServerState, VolumeState};
-use raid5_core::control::{RunningJob, ServerStatus, Status};
+use raid5_core::cli::control::{RunningJob, ServerStatus, Status};
+use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::text::printable;
 
 const VOLUME_STATES: [VolumeState; 4] = {

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use raid5_core::config::{HttpAddress, random_seed};
-use raid5_core::control::Status;
+use raid5_core::cli::config::{HttpAddress, random_seed};
+use raid5_core::cli::control::Status;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;

@@ -2,9 +2,9 @@
 //!
 //! Every string of the report enters the markup through [`escape`].
 
-use raid5_core::array::{ServerState, VolumeState};
-use raid5_core::config::Size;
-use raid5_core::control::{Event, RunningJob, ServerStatus, Status};
+use raid5_core::cli::config::Size;
+use raid5_core::cli::control::{Event, RunningJob, ServerStatus, Status};
+use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::text::{counted, printable};
 
 const STYLE: &str = include_str!("page.css");

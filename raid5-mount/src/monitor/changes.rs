@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use raid5_core::array::{Health, ServerId, ServerState, VolumeState};
-use raid5_core::control::{ServerStatus, Severity, Status};
+use raid5_core::cli::control::{ServerStatus, Severity, Status};
+use raid5_core::format::ServerId;
+use raid5_core::maintenance::{Health, ServerState, VolumeState};
 use raid5_core::text::{counted, printable};
 
 /// A dying disk is reported at once, and then this often, so that it sends no mail for each block.
@@ -153,7 +154,7 @@ impl Told {
 
 #[cfg(test)]
 mod tests {
-    use raid5_core::control::{Load, Role};
+    use raid5_core::cli::control::{Load, Role};
     use raid5_core::fs::Usage;
 
     use super::*;

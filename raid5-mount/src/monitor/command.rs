@@ -15,8 +15,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use parking_lot::{Condvar, Mutex};
-use raid5_core::array::VolumeState;
-use raid5_core::control::Status;
+use raid5_core::cli::control::Status;
+use raid5_core::maintenance::VolumeState;
 use raid5_core::text::printable;
 
 use super::Change;

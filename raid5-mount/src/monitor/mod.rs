@@ -14,17 +14,19 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use raid5_core::array::{Progress, ServerId, VolumeState};
-use raid5_core::control::{Event, Role, RunningJob, Severity, Status};
+use raid5_core::cli::control::{Event, Role, RunningJob, Severity, Status};
+use raid5_core::format::ServerId;
 use raid5_core::fs::Time;
+use raid5_core::maintenance::{Progress, VolumeState};
 use raid5_core::share::Leader;
 use raid5_core::text::{one_line, printable};
 
 use crate::args::Request;
-pub use changes::Change;
 use changes::{Circumstances, Told};
 use command::HealthCommand;
 use report::Reporter;
+
+pub use changes::Change;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const MAX_EVENTS: usize = 50;

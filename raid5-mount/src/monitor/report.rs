@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use raid5_core::array::{
-    ArrayError, Health, Progress, ServerHealth, ServerId, ServerLoad, ServerState, VolumeState,
-};
+use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::control::{Load, MountStatus, Role, RunningJob, ServerStatus, Status};
+use raid5_core::cli::control::{Load, MountStatus, Role, RunningJob, ServerStatus, Status};
+use raid5_core::format::ServerId;
 use raid5_core::fs::Fs;
+use raid5_core::maintenance::{
+    Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState,
+};
 use raid5_core::share::{Leader, MountInfo};
 use raid5_core::text::one_line;
 

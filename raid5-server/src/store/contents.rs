@@ -6,16 +6,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use raid5_core::protocol::{Identity, Promise, SealedRoot};
 
-use super::journal::{JOURNAL, Journal};
-use super::ring::{Ring, RingShape};
-use super::slabs::{SLAB_PREFIX, Slabs};
+use super::journal::Journal;
+use super::ring::Ring;
+use super::slabs::Slabs;
 use crate::disk::Disk;
-
-/// The version of the directory's layout, kept with the identity.
-const STORE_VERSION: u32 = 1;
-const IDENTITY: RingShape = RingShape { name: "raid5.identity", slots: 2, slot_size: 4096 };
-const PROMISE: RingShape = RingShape { name: "raid5.promise", slots: 2, slot_size: 4096 };
-const ROOTS: RingShape = RingShape { name: "raid5.roots", slots: 4, slot_size: 1 << 20 };
+use crate::format::STORE_VERSION;
+use crate::format::journal::JOURNAL;
+use crate::format::ring::{IDENTITY, PROMISE, ROOTS};
+use crate::format::slab::SLAB_PREFIX;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

@@ -1,26 +1,15 @@
 //! A small record kept durably in a ring of slots.
 //!
 //! A write never touches the slot of the newest valid record, so a torn one loses only itself.
-//! A slot is a checksum (16 bytes) over: a sequence number (8), a length (4), the record.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use bytes::{Buf, BufMut};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use twox_hash::XxHash3_128;
 
 use crate::disk::{Disk, DiskFile};
-
-const HEADER: usize = 28;
-
-#[derive(Clone, Copy)]
-pub struct RingShape {
-    pub name: &'static str,
-    pub slots: u64,
-    pub slot_size: usize,
-}
+use crate::format::ring::{RingShape, SLOT_HEADER, decode_slot, encode_slot};
 
 pub struct Ring<T> {
     shape: RingShape,
@@ -67,14 +56,9 @@ impl<T: Serialize + DeserializeOwned> Ring<T> {
 
     pub fn store(&mut self, disk: &dyn Disk, value: T) -> io::Result<()> {
         let record = postcard::to_stdvec(&value).map_err(io::Error::other)?;
-        assert!(HEADER + record.len() <= self.shape.slot_size);
         let sequence = self.sequence.saturating_add(1);
-        let mut slot = vec![0; 16];
-        slot.put_u64_le(sequence);
-        slot.put_u32_le(record.len() as u32);
-        slot.put_slice(&record);
-        let checksum = XxHash3_128::oneshot(&slot[16..]);
-        slot[..16].copy_from_slice(&checksum.to_le_bytes());
+        let slot = encode_slot(sequence, &record);
+        assert!(slot.len() <= self.shape.slot_size);
 
         let file = match &self.file {
             Some(file) => file,
@@ -84,7 +68,7 @@ impl<T: Serialize + DeserializeOwned> Ring<T> {
                 self.file.insert(file)
             }
         };
-        file.write_at(&slot, sequence % self.shape.slots * self.shape.slot_size as u64)?;
+        file.write_at(&slot, self.shape.offset(sequence))?;
         file.sync()?;
         (self.sequence, self.newest) = (sequence, Some(value));
         Ok(())
@@ -96,17 +80,10 @@ fn read_slot(
     shape: RingShape,
     slot: u64,
 ) -> io::Result<Option<(u64, Vec<u8>)>> {
-    let offset = slot * shape.slot_size as u64;
-    let mut header = [0; HEADER];
-    file.read_at(&mut header, offset)?;
-    let mut fields = &header[..];
-    let (checksum, sequence) = (fields.get_u128_le(), fields.get_u64_le());
-    let length = HEADER + fields.get_u32_le() as usize;
-    if length > shape.slot_size {
-        return Ok(None);
-    }
+    let mut header = [0; SLOT_HEADER];
+    file.read_at(&mut header, shape.offset(slot))?;
+    let Some(length) = shape.used_bytes(&header) else { return Ok(None) };
     let mut bytes = vec![0; length];
-    file.read_at(&mut bytes, offset)?;
-    Ok((XxHash3_128::oneshot(&bytes[16..]) == checksum)
-        .then(|| (sequence, bytes.split_off(HEADER))))
+    file.read_at(&mut bytes, shape.offset(slot))?;
+    Ok(decode_slot(&bytes).map(|(sequence, record)| (sequence, record.to_vec())))
 }

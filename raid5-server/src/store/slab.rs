@@ -1,8 +1,9 @@
-//! One slab: a sparse file of rows, in groups of 1,024 tags followed by their 1,024 blocks.
+//! Reads and writes the rows of one slab.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
 use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
@@ -10,48 +11,13 @@ use raid5_core::protocol::BlockPart;
 use raid5_core::safety::Rule;
 
 use crate::disk::DiskFile;
-
-const GROUP_ROWS: u32 = 1024;
-const GROUP_TAGS: u64 = GROUP_ROWS as u64 * TAG_SIZE as u64;
-const GROUP_SIZE: u64 = GROUP_TAGS + GROUP_ROWS as u64 * BLOCK_SIZE as u64;
+use crate::format::slab::{Area, DATA, TAGS};
 
 pub struct Slab {
     pub file: Arc<dyn DiskFile>,
     /// Keeps a reader from seeing a block with another write's tag.
     access: RwLock<()>,
     dropped: AtomicBool,
-}
-
-/// Tags and blocks lie in the file by the same rule, with different numbers.
-#[derive(Clone, Copy)]
-struct Area {
-    start: u64,
-    unit: usize,
-}
-
-const TAGS: Area = Area { start: 0, unit: TAG_SIZE };
-const DATA: Area = Area { start: GROUP_TAGS, unit: BLOCK_SIZE };
-
-impl Area {
-    fn offset(self, row: u32) -> u64 {
-        let (group, index) = (u64::from(row / GROUP_ROWS), u64::from(row % GROUP_ROWS));
-        group * GROUP_SIZE + self.start + index * self.unit as u64
-    }
-
-    /// Cuts `length` bytes that start at `row` into the pieces that are contiguous in the file.
-    fn pieces(
-        self,
-        row: u32,
-        length: usize,
-    ) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> {
-        let mut done = 0;
-        std::iter::from_fn(move || {
-            let row = row + (done / self.unit) as u32;
-            let end = length.min(done + (GROUP_ROWS - row % GROUP_ROWS) as usize * self.unit);
-            let piece = std::mem::replace(&mut done, end)..end;
-            (!piece.is_empty()).then(|| (self.offset(row), piece))
-        })
-    }
 }
 
 impl Slab {

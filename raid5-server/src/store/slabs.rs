@@ -10,8 +10,8 @@ use raid5_core::protocol::{BlockPart, Blocks, Put, Sighting, SlabId, Span};
 
 use super::slab::Slab;
 use crate::disk::Disk;
+use crate::format::slab::{SLAB_PREFIX, name};
 
-pub const SLAB_PREFIX: &str = "raid5.slab.";
 /// Open files are kept near this number, well under the usual limit of 1,024 a process, which
 /// up to 16 stores may share.
 const MAX_OPEN: usize = 32;
@@ -201,10 +201,6 @@ impl Slabs {
     pub fn damage(&self, slab: SlabId, row: u32, part: BlockPart) -> io::Result<()> {
         self.open(slab, false)?.damage(row, part)
     }
-}
-
-fn name(id: SlabId) -> String {
-    format!("{SLAB_PREFIX}{}", id.0)
 }
 
 fn deleted() -> io::Error {

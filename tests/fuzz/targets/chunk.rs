@@ -1,7 +1,7 @@
 //! A chunk of a file's map. `records` goes on to read and write through one.
 #![no_main]
 
-use raid5_core::array::{Extent, VirtualBlock};
+use raid5_core::format::{Extent, VirtualBlock};
 use raid5_core::fs::Chunk;
 use raid5_core::tree::Value;
 

@@ -1,6 +1,8 @@
 //! A record of the journal, as the filesystem replays it.
 #![no_main]
 
+use raid5_core::fs::Record;
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = raid5_core::fs::Record::decode(bytes);
+    let _ = Record::decode(bytes);
 });

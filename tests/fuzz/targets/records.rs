@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use bytes::Bytes;
-use raid5_core::array::{self, Array, Level, Plan, Settings};
+use raid5_core::array::Array;
 use raid5_core::block::ChecksumKind;
+use raid5_core::format::Level;
 use raid5_core::fs::{
     Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time, Whence, XattrMode,
 };
+use raid5_core::servers::{Plan, Settings, create_volume};
 use raid5_core::tree::{Entry, Nodes, Tree, Value, Visit};
 use raid5_fuzz::MemoryServers;
 
@@ -78,7 +80,7 @@ impl Edit<'_> {
 async fn new_array() -> Arc<Array> {
     let (dialer, addresses) = (Arc::new(MemoryServers::default()), ["a", "b"].map(String::from));
     let plan = Plan { level: Level::One, width: None, checksum: ChecksumKind::Xxh3, seed: 1 };
-    array::create(&*dialer, &addresses, plan).await.unwrap();
+    create_volume(&*dialer, &addresses, plan).await.unwrap();
     let (addresses, io_timeout) = (addresses.into(), Duration::from_secs(2));
     let (spare_after, assume_lost) = (Duration::MAX, Vec::new());
     Array::open(Settings { dialer, addresses, io_timeout, spare_after, assume_lost, seed: 2 })

@@ -3,8 +3,8 @@
 
 use std::hint::black_box;
 
-use raid5_core::array::{FORMAT_VERSION, Root, ZoneId};
 use raid5_core::block::ChecksumKind;
+use raid5_core::format::{FORMAT_VERSION, Root, ZoneId};
 use raid5_core::protocol::SealedRoot;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

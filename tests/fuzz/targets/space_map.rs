@@ -1,7 +1,7 @@
 //! The space map of a zone.
 #![no_main]
 
-use raid5_core::array::SpaceMap;
+use raid5_core::format::SpaceMap;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((size, bytes)) = input.split_first_chunk() else { return };

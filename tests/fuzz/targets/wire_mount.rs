@@ -1,7 +1,7 @@
 //! What mounts read from one another.
 #![no_main]
 
-use raid5_core::protocol::wire::{ClientCodec, ServerCodec};
+use raid5_core::protocol::codec::{ClientCodec, ServerCodec};
 use raid5_core::share::{Refusal, Reply, Request};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

@@ -1,7 +1,7 @@
 //! What a mount reads from its socket.
 #![no_main]
 
-use raid5_core::protocol::wire::ClientCodec;
+use raid5_core::protocol::codec::ClientCodec;
 use raid5_core::protocol::{BlockServiceRequest, BlockServiceResponse};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

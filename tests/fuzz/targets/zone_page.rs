@@ -1,8 +1,7 @@
 //! A page of the zone table.
 #![no_main]
 
-use raid5_core::array::geometry::MAX_SERVERS;
-use raid5_core::array::{Extent, Zone, ZoneId};
+use raid5_core::format::{Extent, MAX_SERVERS, Zone, ZoneId};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&members, page)) = input.split_first() else { return };

@@ -4,8 +4,8 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use raid5_core::array::Level;
 use raid5_core::block::{BLOCK_SIZE, ZERO_BLOCK};
+use raid5_core::format::Level;
 use raid5_core::parity::Kernels;
 use raid5_tests::sim::{Shape, World, block_on};
 

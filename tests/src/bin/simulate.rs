@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
-use raid5_core::config::{Timeout, random_seed};
+use raid5_core::cli::config::{Timeout, random_seed};
 use raid5_core::safety::Rule;
 use raid5_tests::sim;
 

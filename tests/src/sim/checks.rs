@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use raid5_core::array::{Array, Scrub, ServerHealth, ServerState, VolumeState};
+use raid5_core::array::Array;
 use raid5_core::fs::{Audit, Fs, FsError};
+use raid5_core::maintenance::{Scrub, ServerHealth, ServerState, VolumeState};
 use tokio::time::{Instant, sleep};
 
 use super::world::{World, machine};

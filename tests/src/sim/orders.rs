@@ -1,9 +1,10 @@
 //! The operator's changes to the servers and the level: one a spell, which is often taken back.
 
 use fastrand::Rng;
-use raid5_core::array::{Health, Level, ServerId, ServerState};
 use raid5_core::block::BLOCK_SIZE;
+use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::Fs;
+use raid5_core::maintenance::{Health, ServerState};
 
 use super::world::{World, machine};
 

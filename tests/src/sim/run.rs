@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use raid5_core::array::{ArrayError, Geometry, Level, Scrub, ServerState, VolumeState};
+use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
+use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
+use raid5_core::maintenance::{Scrub, ServerState, VolumeState};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 

@@ -7,10 +7,12 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use raid5_core::array::{self, Array, Level, OpenError, Plan, Root, ServerId, Settings};
+use raid5_core::array::Array;
 use raid5_core::block::ChecksumKind;
+use raid5_core::format::{Level, Root, ServerId};
 use raid5_core::fs::{Fs, FsError, Options, Time};
 use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
+use raid5_core::servers::{OpenError, Plan, Settings, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
 use tokio::time::sleep;
@@ -109,7 +111,7 @@ impl World {
         world.servers().for_each(|server| world.start(server));
         let checksum = if seed.is_multiple_of(16) { ChecksumKind::Md5 } else { ChecksumKind::Xxh3 };
         let plan = Plan { level: shape.level, width: shape.width, checksum, seed: seed.into() };
-        array::create(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
+        create_volume(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
             .await
             .expect("the servers are blank");
         world

@@ -1,6 +1,6 @@
 //! `Root::electorates`, and the quorums that follow from them.
 
-use raid5_core::array::geometry::{root_quorum, takeover_quorum};
+use raid5_core::format::{root_quorum, takeover_quorum};
 
 use crate::protocol::{Rule, Volume};
 use crate::state::{Phase, Server, World};

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use raid5_core::config::Config;
+use raid5_core::cli::config::Config;
 
 use crate::page::project;
 

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use raid5_core::array::{Harm, Level};
+use raid5_core::format::Level;
 use raid5_core::fs::{FsError, InodeId, Kind, MAX_FILE_SIZE, SetAttr, Whence};
+use raid5_core::maintenance::Harm;
 use raid5_core::protocol::BlockPart;
 use raid5_tests::model::{self, Mix, Model, Operation};
 use raid5_tests::sim::{block_on, checks};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use raid5_core::array::Level;
+use raid5_core::format::Level;
 use raid5_core::fs::{Fs, FsError, InodeId, Schedule, SetAttr, Time};
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};

@@ -12,7 +12,7 @@ mod tree;
 
 use std::sync::Arc;
 
-use raid5_core::array::Level;
+use raid5_core::format::Level;
 use raid5_core::fs::{Creator, Fs, InodeId, Kind, NewInode};
 use raid5_tests::sim::{Mount, Shape, World};
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use raid5_core::array::{ArrayError, Level};
+use raid5_core::array::ArrayError;
+use raid5_core::format::Level;
 use raid5_core::fs::{Fs, InodeId};
 use raid5_tests::sim::{IO_TIMEOUT, World, block_on};
 use tokio::time::Instant;

@@ -1,6 +1,6 @@
 //! Changes of level that depend on where the free space lies.
 
-use raid5_core::array::Level;
+use raid5_core::format::Level;
 use raid5_tests::sim::block_on;
 use raid5_tests::sim::checks::require_sound_stripes;
 

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use raid5_core::array::{Level, ServerState};
 use raid5_core::block::Epoch;
+use raid5_core::format::Level;
+use raid5_core::maintenance::ServerState;
 use raid5_core::protocol::{Claimant, Promise, Reply, Request};
 use raid5_tests::sim::{Shape, World, block_on};
 use tokio::time::sleep;

@@ -10,9 +10,11 @@ use bytes::Bytes;
 use clap::ValueEnum;
 use fastrand::Rng;
 use futures::future::LocalBoxFuture;
-use raid5_core::array::{Array, ArrayError, Extent, Level, ServerId, ServerState};
+use raid5_core::array::{Array, ArrayError};
 use raid5_core::block::{Birth, ChecksumKind, Epoch, Position, Sealer, Stamp, VolumeId};
+use raid5_core::format::{Extent, Level, ServerId};
 use raid5_core::fs::{Fs, InodeId};
+use raid5_core::maintenance::ServerState;
 use raid5_core::protocol::{
     Blocks, Identity, Promise, Put, Reply, Request, ServerUid, SlabId, Span,
 };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::select_ok;
-use raid5_core::array::Level;
+use raid5_core::format::Level;
 use raid5_core::fs::{Enrolment, FsError, MountId};
 use raid5_core::safety::Rule;
 use raid5_tests::sim::checks::Verdict;

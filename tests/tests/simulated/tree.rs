@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use raid5_core::array::{Array, Extent, Level};
+use raid5_core::array::Array;
 use raid5_core::block::BLOCK_SIZE;
+use raid5_core::format::{Extent, Level};
 use raid5_core::tree::{Fetched, Nodes, Reader, Tree, Value, Visit};
 use raid5_tests::sim::block_on;
 

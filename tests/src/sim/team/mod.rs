@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use raid5_core::array::Level;
+use raid5_core::format::Level;
 use raid5_core::fs::FsError;
 use raid5_core::share::{Leader, Node, Settings};
 use tokio::sync::mpsc;

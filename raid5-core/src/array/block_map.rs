@@ -1,0 +1,22 @@
+//! What the leader tells a follower that is to read blocks from the servers itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::block::{Birth, Position, Sealer};
+use crate::protocol::{ServerUid, Span};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Directions {
+    pub sealer: Sealer,
+    pub errands: Vec<Errand>,
+}
+
+/// What one server holds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Errand {
+    pub server: ServerUid,
+    pub address: String,
+    pub spans: Vec<Span>,
+    /// Each with its place among all that are wanted.
+    pub blocks: Vec<(u32, Position, Birth)>,
+}

@@ -1,0 +1,21 @@
+//! Why a call of the array fails. Followers receive this, so variants are only ever appended.
+
+use serde::{Deserialize, Serialize};
+
+use crate::format::VirtualBlock;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+pub enum ArrayError {
+    #[error("block {0} is lost: {1}")]
+    Lost(VirtualBlock, String),
+    #[error("block {0} holds a malformed record")]
+    Malformed(VirtualBlock),
+    #[error(
+        "this mount no longer holds the volume: another has taken it; unmount, and mount again"
+    )]
+    Deposed,
+    #[error("the volume has no free space left")]
+    Full,
+    #[error("too few servers answered in time; see: raid5-admin status")]
+    TimedOut,
+}

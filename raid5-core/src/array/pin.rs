@@ -1,0 +1,132 @@
+//! Keeps one commit readable while later ones go on, so that its owners can be counted.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Array;
+use super::error::ArrayError;
+use crate::block::Stamp;
+use crate::format::{Extent, SpaceMap, VirtualBlock, Zone, ZoneId};
+use crate::servers::State;
+
+/// Bounds a census at 128 MiB of bitmaps.
+const ZONES_PER_CENSUS: usize = 4096;
+
+/// The held commit's maps of the zones that have changed since. Their live blocks are not reused.
+pub struct Pinned {
+    holder: Stamp,
+    maps: BTreeMap<ZoneId, Arc<SpaceMap>>,
+}
+
+/// A transaction that runs short of space breaks the hold, as does a second hold.
+pub struct Hold<'a> {
+    array: &'a Array,
+    id: Stamp,
+    pub trees: Bytes,
+    zones: Vec<Zone>,
+}
+
+/// The owners found so far of the blocks in some zones.
+pub struct Census {
+    zones: Range<u32>,
+    maps: BTreeMap<ZoneId, SpaceMap>,
+}
+
+impl State {
+    /// The held commit's map of a zone, if that has changed since.
+    pub fn pinned_map(&self, zone: ZoneId) -> Option<Arc<SpaceMap>> {
+        self.pinned.as_ref()?.maps.get(&zone).cloned()
+    }
+
+    /// Called as a transaction first touches a zone. Returns the blocks it must leave alone.
+    pub fn pin(&mut self, zone: ZoneId, committed: &Arc<SpaceMap>) -> Option<Arc<SpaceMap>> {
+        Some(self.pinned.as_mut()?.maps.entry(zone).or_insert_with(|| committed.clone()).clone())
+    }
+}
+
+impl Array {
+    /// Holds the last commit.
+    pub async fn hold(&self) -> Hold<'_> {
+        let _between_commits = self.writer.lock().await;
+        let mut state = self.state.lock();
+        let id = state.next_stamp();
+        state.pinned = Some(Pinned { holder: id, maps: BTreeMap::new() });
+        let (trees, zones) = (state.root.contents.trees.clone(), state.zones.clone());
+        Hold { array: self, id, trees, zones }
+    }
+
+    /// How many of `count` blocks from `start` have exactly `owners` owners, as last committed.
+    pub async fn blocks_owned_by(
+        &self,
+        start: VirtualBlock,
+        count: u64,
+        owners: u32,
+    ) -> Result<u64, ArrayError> {
+        if start.zone().index() >= self.state.lock().zones.len() {
+            return Err(ArrayError::Malformed(start));
+        }
+        let (zone, map) = self.current_map(start.zone()).await?;
+        let end = count.saturating_add(start.offset().into()).min(zone.layout.blocks.into());
+        let (mut left, mut found) = (start.offset()..end as u32, 0);
+        while !left.is_empty() {
+            let (run, theirs) = map.run(left.clone());
+            found += if theirs == owners { run.len() as u64 } else { 0 };
+            left.start = run.end;
+        }
+        Ok(found)
+    }
+}
+
+impl Hold<'_> {
+    pub fn is_intact(&self) -> bool {
+        self.array.state.lock().pinned.as_ref().is_some_and(|pinned| pinned.holder == self.id)
+    }
+
+    /// Empty censuses that together cover every zone.
+    pub fn censuses(&self) -> impl Iterator<Item = Census> + use<> {
+        let count = self.zones.len() as u32;
+        let starts = (0..count).step_by(ZONES_PER_CENSUS);
+        starts.map(move |start| Census {
+            zones: start..count.min(start + ZONES_PER_CENSUS as u32),
+            maps: BTreeMap::new(),
+        })
+    }
+
+    /// The number of blocks whose owners, as counted, differ from the space map.
+    pub async fn miscounted(&self, mut census: Census) -> Result<u64, ArrayError> {
+        let mut wrong = 0;
+        for id in census.zones.clone().map(ZoneId) {
+            let zone = &self.zones[id.index()];
+            // Loaded first: if its slot was reused meanwhile, the map has been pinned by then.
+            let loaded = self.array.load_map(id, zone).await;
+            let pinned = self.array.state.lock().pinned_map(id);
+            let (stored, counted) =
+                (pinned.map_or(loaded, Ok)?, census.maps.remove(&id).unwrap_or_default());
+            let differs = |offset: &u32| stored.owners(*offset) != counted.owners(*offset);
+            wrong += (0..zone.layout.blocks).filter(differs).count() as u64;
+        }
+        Ok(wrong)
+    }
+}
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        self.array.state.lock().pinned.take_if(|pinned| pinned.holder == self.id);
+    }
+}
+
+impl Census {
+    pub fn count(&mut self, extent: Extent) {
+        let (zone, start) = (extent.start.zone(), extent.start.offset());
+        let mut left = start..start.saturating_add(extent.len);
+        while self.zones.contains(&zone.0) && !left.is_empty() {
+            let map = self.maps.entry(zone).or_default();
+            let (run, owners) = map.run(left.clone());
+            left.start = run.end;
+            map.set_run(run, owners.saturating_add(1));
+        }
+    }
+}

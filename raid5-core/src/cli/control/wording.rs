@@ -1,0 +1,90 @@
+//! What the terminal, the page and the metrics conclude from a report, and how they put it.
+
+use std::fmt;
+
+use super::{Role, RunningJob, ServerStatus, Severity, Status};
+use crate::cli::config::Size;
+use crate::maintenance::VolumeState;
+use crate::text::counted;
+
+impl Status {
+    /// Whether nothing needs the operator.
+    pub fn is_well(&self) -> bool {
+        self.state == VolumeState::Healthy && self.advice.is_empty()
+    }
+
+    /// A line for each mount, if there are several.
+    pub fn company(&self) -> Vec<String> {
+        let verb = |role| if matches!(role, Role::Leader) { "leads" } else { "follows" };
+        let mounts = self.mounts.iter().filter(|_| self.mounts.len() > 1);
+        mounts.map(|mount| format!("{} {}.", mount.name, verb(mount.role))).collect()
+    }
+
+    /// Follows "can take".
+    pub fn tolerance(&self) -> String {
+        counted(self.spare_failures as u64, "more failure")
+    }
+
+    pub fn capacity(&self) -> String {
+        let [used, free, total] = [self.space.used, self.space.free, self.space.total].map(Size);
+        format!("{used} used, {free} free, {total} in all")
+    }
+
+    /// Which space cannot be used, and why.
+    pub fn waste(&self) -> Option<String> {
+        let wasteful = self.servers.iter().filter(|server| server.unusable > 0);
+        let parts: Vec<_> = wasteful
+            .map(|server| format!("{} of server {}", Size(server.unusable), server.id))
+            .collect();
+        let others = if self.level == 6 { "two other servers" } else { "another server" };
+        let why = format!(
+            "parity needs as much room on {others}; to use it, run: raid5-admin add ADDRESS"
+        );
+        (!parts.is_empty()).then(|| format!("{} cannot be used: {why}", parts.join(" and ")))
+    }
+}
+
+impl ServerStatus {
+    /// Its state, and whether it is being removed.
+    pub fn standing(&self) -> String {
+        format!("{}{}", self.state, if self.leaving { ", leaving" } else { "" })
+    }
+}
+
+impl RunningJob {
+    pub fn percent(&self) -> u64 {
+        self.progress.done * 100 / self.progress.total.max(1)
+    }
+
+    pub fn outlook(&self) -> String {
+        let left = self.seconds_left.map(|seconds| format!("about {} left", rough_time(seconds)));
+        format!("{}% done, {}", self.percent(), left.as_deref().unwrap_or("time left unknown"))
+    }
+}
+
+fn rough_time(seconds: u64) -> String {
+    let minutes = seconds.saturating_add(30) / 60;
+    match minutes {
+        ..2 => format!("{} s", seconds.max(1)),
+        2..60 => format!("{minutes} min"),
+        60..2880 => format!("{} h {} min", minutes / 60, minutes % 60),
+        _ => format!("{} days", (minutes + 720) / 1440),
+    }
+}
+
+impl fmt::Display for Severity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn time_left_is_as_rough_as_it_is_long() {
+        let times = [0, 89, 90, 3569, 3570, 9000, 3 * 86_400].map(rough_time);
+        assert_eq!(times, ["1 s", "89 s", "2 min", "59 min", "1 h 0 min", "2 h 30 min", "3 days"]);
+    }
+}

@@ -1,0 +1,34 @@
+//! Every byte that the array stores, and the arithmetic that follows from those bytes.
+//!
+//! Invariants:
+//! - Nothing here does I/O, waits, or reads a clock.
+//! - The order of fields and variants is the format. The golden bytes pin it, and names are free.
+//! - A decoder returns only values that are safe to compute with, whatever bytes it is given.
+
+mod address;
+mod geometry;
+mod journal_record;
+mod layout;
+mod quorum;
+mod root;
+mod space_map;
+pub(crate) mod stripe;
+mod zone;
+
+pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
+pub(crate) use geometry::GeometryError;
+pub use geometry::{Geometry, Level, MAX_SERVERS, root_quorum, takeover_quorum};
+pub(crate) use journal_record::JournalRecord;
+pub(crate) use layout::{
+    Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Record, Row, SlotRef,
+};
+pub(crate) use root::{
+    Change, Contact, Contents, JournalRef, MAX_NUMBERS, MAX_SPARES, Member, PageRef, Role,
+    RootError, ScrubCursor, Staged,
+};
+pub use root::{FORMAT_VERSION, Root};
+pub(crate) use space_map::Bitmap;
+pub use space_map::SpaceMap;
+pub(crate) use stripe::{Block, Found, Image, Witness};
+pub use zone::Zone;
+pub(crate) use zone::{MAX_ZONES, ZONES_PER_PAGE, page_host};

@@ -1,0 +1,132 @@
+//! Decides whether the volume has room for a change, so that a commit never runs out of it.
+//!
+//! A few percent are held back. Overwrites may borrow most of that until their commit, and
+//! deletions all of it, so both go on when the volume is full. What a snapshot or a copy holds is
+//! never given back, so the last eighth is kept for deletions that do free something.
+
+use std::time::Duration;
+
+use super::batch::Cost;
+use super::op::{Effects, Purpose, Step, Stop};
+use super::{Fs, Orphans, State};
+use crate::fs::record::{BLOCK, Change, FsError, Result, Usage, require};
+use crate::placement::Space;
+use crate::safety::Rule;
+
+/// A layer this large is committed at once.
+const RIPE_BYTES: u64 = 32 << 20;
+/// Changes wait when the active layer is this large.
+const BACKLOG_BYTES: u64 = 48 << 20;
+/// What a commit may lose to padding stripes, and to the nodes near the root.
+const COMMIT_OVERHEAD: u64 = 96 * BLOCK;
+/// How long `df` waits for deletions to show.
+const SETTLE_TIME: Duration = Duration::from_secs(1);
+
+/// The bytes that growth leaves alone.
+fn reserve(space: Space) -> u64 {
+    let capacity = space.live + space.free;
+    if Rule::HoldReserve.holds() {
+        (capacity / 32).max((capacity / 4).min(2048)) * BLOCK
+    } else {
+        0
+    }
+}
+
+impl Effects {
+    /// A truncation rewrites the last block, and the old one may be a copy's too.
+    fn sure_purpose(&self) -> Purpose {
+        let writes =
+            |change: &Change| matches!(change, Change::Chunk(delta) if delta.pages().len() > 0);
+        match self.purpose {
+            Purpose::Shrink if self.own.changes.values().any(writes) => Purpose::Unshare,
+            purpose => purpose,
+        }
+    }
+}
+
+impl State {
+    fn is_reclaiming(&self) -> bool {
+        let is_seeking = matches!(self.orphans, Orphans::Unsought | Orphans::BeingSought);
+        let has_work = is_seeking || self.is_freeing || !self.doomed.is_empty();
+        (self.has_reclaimer && has_work) || self.is_releasing()
+    }
+
+    pub(crate) fn is_ripe(&self) -> bool {
+        self.active.cost.memory >= RIPE_BYTES
+    }
+
+    pub(crate) fn is_clean(&self) -> bool {
+        self.frozen.is_none() && self.active.is_empty()
+    }
+
+    fn pending(&self) -> Cost {
+        self.active.cost + self.frozen.as_ref().map(|frozen| frozen.cost).unwrap_or_default()
+    }
+
+    pub(crate) fn admit(&self, cost: Cost, effects: &Effects, space: Space) -> Step<()> {
+        require(!self.closing, FsError::ReadOnly)?;
+        if self.active.cost.memory >= BACKLOG_BYTES || self.is_rolling_back() {
+            return Err(Stop::Backlog);
+        }
+        let (free, reserve, all) = (space.free * BLOCK, reserve(space), self.pending() + cost);
+        let grows = effects.purpose == Purpose::Keep
+            && (effects.counters.reserved * BLOCK + cost.growth > self.counters.reserved * BLOCK);
+        if grows && all.growth + effects.counters.reserved * BLOCK + reserve > free {
+            return Err(Stop::Full);
+        }
+        let purpose = effects.sure_purpose();
+        let floor = match (purpose, effects.counters.reserved) {
+            (Purpose::Shrink, _) => 0,
+            (Purpose::Unshare, _) => reserve / 8,
+            (Purpose::Keep, reserved) if reserved == 0 || reserved < self.counters.reserved => {
+                reserve / 4
+            }
+            // An overwrite of shared blocks must not take what `fallocate` has promised.
+            (Purpose::Keep, reserved) => reserve / 4 + reserve / 8 + reserved * BLOCK,
+        };
+        let fits = all.gross + COMMIT_OVERHEAD + floor <= free || !Rule::HoldReserve.holds();
+        match (fits, self.is_clean(), purpose) {
+            // Alone in its commit, a deletion is always tried: the servers keep a margin for it.
+            (true, ..) | (false, true, Purpose::Shrink) => Ok(()),
+            (false, true, _) => Err(Stop::Full),
+            (false, false, _) => Err(Stop::Cramped),
+        }
+    }
+}
+
+impl Fs {
+    /// Waits until what has been deleted is free.
+    pub(crate) async fn settle(&self) -> Result<()> {
+        self.wait_until(|state| (!state.is_reclaiming()).then_some(())).await;
+        self.commit_all().await
+    }
+
+    /// Answers at once, with deletions that are under way still counted as used.
+    pub fn usage(&self) -> Usage {
+        let state = self.state.lock();
+        let space = self.array.space();
+        let capacity = (space.live + space.free) * BLOCK;
+        // The last part pays for the file maps of whatever is written into the rest.
+        let total = capacity.saturating_sub(reserve(space) + capacity / 64) / BLOCK * BLOCK;
+        let used = (space.live + state.counters.reserved) * BLOCK
+            + state.pending().growth.next_multiple_of(BLOCK);
+        Usage {
+            total,
+            used: used.min(total),
+            free: total.saturating_sub(used),
+            inodes: state.counters.inodes,
+        }
+    }
+
+    /// Like `usage`, after giving deletions a moment to finish.
+    pub async fn settled_usage(&self) -> Usage {
+        let freeing = {
+            let state = self.state.lock();
+            state.commits.freeing_until > state.commits.done || state.is_reclaiming()
+        };
+        if freeing {
+            let _ = tokio::time::timeout(SETTLE_TIME, self.settle()).await;
+        }
+        self.usage()
+    }
+}

@@ -1,0 +1,116 @@
+//! Changes that are not committed yet, and what committing them will take.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::ops::Add;
+use std::sync::Arc;
+
+use crate::fs::record::{BLOCK, Change, Delta, Key, Label, Mask, PREFIX, Snapshot};
+use crate::tree::NODE_BLOCKS;
+
+/// The most that one changed key makes a commit write: a leaf, its neighbour and a branch.
+const PATH_COST: u64 = 3 * NODE_BLOCKS as u64 * BLOCK;
+/// Memory for a key's place in the map.
+const KEY_OVERHEAD: u64 = 128;
+
+#[derive(Default)]
+pub struct Layer {
+    pub changes: BTreeMap<Key, Change>,
+    pub order: Option<Order>,
+    pub cost: Cost,
+}
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    /// No less than the commit will write. What it frees comes back only afterwards.
+    pub gross: u64,
+    /// About how much more will be in use afterwards.
+    pub growth: u64,
+    pub memory: u64,
+}
+
+impl Add for Cost {
+    type Output = Cost;
+
+    fn add(self, other: Cost) -> Cost {
+        Cost {
+            gross: self.gross + other.gross,
+            growth: self.growth + other.growth,
+            memory: self.memory + other.memory,
+        }
+    }
+}
+
+impl Layer {
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty() && self.order.is_none()
+    }
+
+    pub fn record(&mut self, key: Key, change: Change) {
+        match (self.changes.entry(key), change) {
+            (Entry::Vacant(entry), change) => _ = entry.insert(change),
+            (Entry::Occupied(mut entry), Change::Chunk(later)) => {
+                // What was deleted must not show through the new blocks.
+                if !matches!(entry.get(), Change::Chunk(_)) {
+                    entry.insert(Change::Chunk(Delta::holes(Mask::MAX)));
+                }
+                if let Change::Chunk(earlier) = entry.get_mut() {
+                    earlier.absorb(later);
+                }
+            }
+            (Entry::Occupied(mut entry), change) => _ = entry.insert(change),
+        }
+    }
+
+    /// What one operation's changes add to this layer's cost.
+    pub fn cost_of(&self, op: &Layer) -> Cost {
+        let (mut cost, mut previous) = (op.cost, None);
+        cost.gross += if op.order.is_some() { PATH_COST } else { 0 };
+        for (key, change) in &op.changes {
+            let earlier = self.changes.get(key);
+            let bytes = match (change, earlier) {
+                (Change::Put(new), Some(Change::Put(old))) => {
+                    new.len().saturating_sub(old.len()) as u64
+                }
+                (Change::Put(new), _) => (key.len() + new.len()) as u64,
+                (Change::Delete, _) => 0,
+                (Change::Chunk(new), Some(Change::Chunk(old))) => {
+                    u64::from((new.paged() & !old.paged()).count_ones()) * BLOCK
+                }
+                (Change::Chunk(new), _) => new.pages().len() as u64 * BLOCK,
+            };
+            // Entries are written in nodes that may be half empty. Pages add to their entry.
+            cost.gross +=
+                if matches!(change, Change::Put(_)) { 2 * bytes } else { bytes + bytes / 64 };
+            cost.memory += bytes;
+            if let Change::Chunk(delta) = change {
+                cost.memory += delta.pointer_bytes();
+            }
+            if earlier.is_none() {
+                // An operation's keys in one table of one inode are a run, and share their nodes.
+                let starts_run = previous.replace(key.get(..PREFIX)) != Some(key.get(..PREFIX));
+                cost.gross += if starts_run { PATH_COST } else { 0 };
+                cost.gross += if matches!(change, Change::Chunk(_)) { BLOCK } else { 0 };
+                cost.memory += KEY_OVERHEAD;
+            }
+        }
+        cost
+    }
+}
+
+/// What a commit does to the catalog, after its layer's changes.
+pub enum Order {
+    Take(Label),
+    Delete(Arc<Snapshot>),
+    RollBack { to: Arc<Snapshot>, saved: Label },
+}
+
+impl Order {
+    pub fn serial(&self) -> u64 {
+        match self {
+            Order::Take(label) | Order::RollBack { saved: label, .. } => label.serial,
+            Order::Delete(snapshot) => snapshot.label.serial,
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! The list of snapshots: a tree of its own, whose entries own the roots of theirs.
+//!
+//! Only a commit changes it, so the journal holds nothing of it. A deleted snapshot keeps its entry
+//! until all of its tree has been given up, a bounded part in each commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+
+use super::batch::Order;
+use super::{Fs, State};
+use crate::array::Txn;
+use crate::fs::record::{Head, Result, Snapshot, Superblock, View, keys};
+use crate::tree::{NODE_WORK, Nodes, Value, Visit};
+
+#[derive(Clone, Default)]
+pub struct Catalog {
+    pub head: Head,
+    /// Both by serial number.
+    pub kept: BTreeMap<u64, Arc<Snapshot>>,
+    pub deleted: BTreeMap<u64, Arc<Snapshot>>,
+    tags: FxHashMap<u16, Arc<Snapshot>>,
+}
+
+/// A serial number, and its new entry or `None` to remove it.
+type Edits = BTreeMap<u64, Option<Snapshot>>;
+
+impl Catalog {
+    /// Leaves out what is lost, which must not keep people from their live files.
+    pub async fn load(nodes: &Nodes, head: Head) -> Result<Catalog> {
+        let mut catalog = Catalog { head: head.clone(), ..Catalog::default() };
+        let visit = |visit: Visit<'_>| {
+            match visit {
+                Visit::Node(_) => {}
+                Visit::Entry(entry)
+                    if let Some(snapshot) = Snapshot::decode(&entry.value, &head) =>
+                {
+                    catalog.insert(snapshot)
+                }
+                _ => log::error!("part of the list of snapshots is lost"),
+            }
+            true
+        };
+        nodes.walk(&head.tree, keys::EVERYTHING, visit).await?;
+        Ok(catalog)
+    }
+
+    pub fn live(&self) -> View {
+        View::Live { base: self.head.inode_base }
+    }
+
+    pub fn tagged(&self, tag: u16) -> Option<&Arc<Snapshot>> {
+        self.tags.get(&tag)
+    }
+
+    pub fn named(&self, name: &[u8]) -> Option<&Arc<Snapshot>> {
+        self.kept.values().find(|snapshot| snapshot.label.name == name)
+    }
+
+    /// The highest serial number of a snapshot that still holds blocks, or 0.
+    pub fn newest(&self) -> u64 {
+        let last = |map: &BTreeMap<u64, _>| map.last_key_value().map_or(0, |(serial, _)| *serial);
+        last(&self.kept).max(last(&self.deleted))
+    }
+
+    fn insert(&mut self, snapshot: Snapshot) {
+        let snapshot = Arc::new(snapshot);
+        if snapshot.left_from.is_some() {
+            self.deleted.insert(snapshot.label.serial, snapshot);
+        } else {
+            self.tags.insert(snapshot.label.tag(), snapshot.clone());
+            self.kept.insert(snapshot.label.serial, snapshot);
+        }
+    }
+
+    fn remove(&mut self, serial: u64) {
+        self.deleted.remove(&serial);
+        if let Some(snapshot) = self.kept.remove(&serial) {
+            self.tags.remove(&snapshot.label.tag());
+        }
+    }
+}
+
+impl Fs {
+    /// Gives up a part of the oldest deleted snapshot if `release`, and carries out `order`. The
+    /// layer's changes are in `next` already, so a copy out of a snapshot owns its blocks by now.
+    pub(crate) async fn write_catalog(
+        &self,
+        txn: &mut Txn<'_>,
+        catalog: &Arc<Catalog>,
+        (order, release): (Option<&Order>, bool),
+        next: &mut Superblock,
+    ) -> Result<Arc<Catalog>> {
+        let mut edits = Edits::new();
+        // One at a time: two with one root would each leave its contents to the other.
+        if let Some((serial, snapshot)) = catalog.deleted.first_key_value().filter(|_| release) {
+            let from = snapshot.left_from.clone().unwrap_or_default();
+            let left_from =
+                self.nodes.release(txn, &snapshot.tree, &from, self.step_work()).await?;
+            let rest = left_from.is_some().then(|| Snapshot { left_from, ..(**snapshot).clone() });
+            edits.insert(*serial, rest);
+        }
+        match order {
+            None => {}
+            Some(Order::Delete(snapshot)) => {
+                let deleted = Snapshot { left_from: Some(Bytes::new()), ..(**snapshot).clone() };
+                edits.insert(snapshot.label.serial, Some(deleted));
+            }
+            Some(Order::Take(label) | Order::RollBack { saved: label, .. }) => {
+                let (tree, counters) = (next.tree.clone(), next.counters);
+                let taken = Snapshot { label: label.clone(), counters, left_from: None, tree };
+                edits.insert(label.serial, Some(taken));
+                next.catalog.serial = label.serial;
+            }
+        }
+        if edits.is_empty() {
+            return Ok(catalog.clone());
+        }
+        let (mut catalog, mut changes) = (Catalog::clone(catalog), Vec::new());
+        for (serial, snapshot) in edits {
+            catalog.remove(serial);
+            let mut value = None;
+            if let Some(snapshot) = snapshot {
+                let bytes = postcard::to_stdvec(&snapshot)?.into();
+                value = Some(Value { bytes, extents: snapshot.tree.0.clone() });
+                catalog.insert(snapshot);
+            }
+            changes.push((Bytes::copy_from_slice(&serial.to_be_bytes()), value));
+        }
+        next.catalog.tree = self.nodes.merge(txn, &next.catalog.tree, &changes).await?;
+        if let Some(Order::RollBack { to, .. }) = order {
+            for (tree, change) in [(&to.tree, 1), (&next.tree, -1)] {
+                for extent in &tree.0 {
+                    txn.change_owners(*extent, change).await?;
+                }
+            }
+            next.catalog.inode_base += next.counters.next_inode;
+            (next.tree, next.counters) = (to.tree.clone(), to.counters);
+        }
+        catalog.head = next.catalog.clone();
+        Ok(Arc::new(catalog))
+    }
+
+    /// A commit reads a node of a deleted snapshot for every 8 MiB of the volume, up to 128.
+    fn step_work(&self) -> u64 {
+        let space = self.array.space();
+        ((space.live + space.free) / 2048).clamp(1, 128) * NODE_WORK
+    }
+}
+
+impl State {
+    pub(crate) fn order(&self) -> Option<&Order> {
+        self.active.order.as_ref().or_else(|| self.frozen.as_ref()?.order.as_ref())
+    }
+
+    pub(crate) fn is_rolling_back(&self) -> bool {
+        matches!(self.order(), Some(Order::RollBack { .. }))
+    }
+
+    /// An inode made now is in no snapshot with a serial number up to this.
+    pub(crate) fn era(&self) -> u64 {
+        let being_taken = self.frozen.as_ref().and_then(|layer| layer.order.as_ref());
+        self.catalog.head.serial.max(being_taken.map_or(0, Order::serial))
+    }
+
+    /// Whether a snapshot may hold an inode that was made in `era`.
+    pub(crate) fn is_in_a_snapshot(&self, era: u64) -> bool {
+        self.catalog.newest().max(self.order().map_or(0, Order::serial)) > era
+    }
+}

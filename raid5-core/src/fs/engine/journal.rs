@@ -1,0 +1,167 @@
+//! `sync` through the journal: the changes since the last record are the next record.
+//!
+//! Layer `n` is segment `n`. Where the changes are too large for a record, or the journal cannot
+//! take one, the layer's commit serves instead.
+
+use super::batch::Layer;
+use super::context::Authorship;
+use super::{Fs, State};
+use crate::array::ArrayError;
+use crate::fs::record::{Counters, FsError, MountId, Record, Result};
+
+/// From here on, a commit's one copy and parity cost less than a record's several copies.
+const MAX_RECORD_BYTES: usize = 512 << 10;
+
+/// The changes of one layer that are in no record yet.
+#[derive(Default)]
+pub struct Unlogged {
+    layer: Layer,
+    bytes: usize,
+    /// They grew too large, and were dropped. So this layer gets no further record.
+    overflowed: bool,
+}
+
+/// Counts operations, to say which are durable.
+#[derive(Default)]
+pub struct Journaling {
+    pub applied: u64,
+    pub durable: u64,
+    authorship: Authorship,
+    active: Unlogged,
+    /// The end of the frozen layer, with the operations and the counters at its end.
+    frozen: Option<(Unlogged, u64, Counters)>,
+}
+
+impl Journaling {
+    pub fn note(&mut self, operation: &Layer, author: Option<Option<MountId>>) {
+        self.applied += 1;
+        if let Some(author) = author {
+            self.authorship.note(author, self.applied);
+        }
+        let unlogged = &mut self.active;
+        unlogged.bytes += unlogged.layer.cost_of(operation).memory as usize;
+        if unlogged.overflowed || unlogged.bytes > MAX_RECORD_BYTES {
+            *unlogged = Unlogged { overflowed: true, ..Unlogged::default() };
+            return;
+        }
+        operation
+            .changes
+            .iter()
+            .for_each(|(key, change)| unlogged.layer.record(key.clone(), change.clone()));
+    }
+
+    /// Returns the number of the last operation in the layer that is being frozen.
+    pub fn freeze(&mut self, counters: Counters) -> u64 {
+        self.frozen = Some((std::mem::take(&mut self.active), self.applied, counters));
+        self.applied
+    }
+
+    pub fn committed(&mut self, operations: u64) {
+        (self.frozen, self.durable) = (None, self.durable.max(operations));
+    }
+}
+
+/// The oldest changes that are in no record.
+struct Piece {
+    layer: u64,
+    closes: bool,
+    operations: u64,
+    record: Option<Record>,
+}
+
+impl State {
+    fn take_unlogged(&mut self) -> Piece {
+        let (active, journaling) = (self.active_number(), &mut self.journaling);
+        let closes = journaling.frozen.is_some();
+        if !closes && self.active.changes.is_empty() {
+            // The frozen layer's last record failed, and nothing has changed since.
+            return Piece { layer: active - 1, closes, operations: 0, record: None };
+        }
+        let (unlogged, operations, counters) = match &mut journaling.frozen {
+            Some((unlogged, operations, counters)) => (unlogged, *operations, *counters),
+            None => (&mut journaling.active, journaling.applied, self.counters),
+        };
+        let record = (!unlogged.overflowed).then(|| Record {
+            counters,
+            changes: std::mem::take(unlogged).layer.changes.into_iter().collect(),
+        });
+        journaling.frozen.take_if(|_| record.is_some());
+        Piece { layer: active - u64::from(closes), closes, operations, record }
+    }
+}
+
+impl Fs {
+    /// Makes every change so far durable. Calls that overlap share their records.
+    pub async fn sync(&self) -> Result<()> {
+        let wanted = self.state.lock().journaling.applied;
+        self.sync_through(wanted).await
+    }
+
+    /// The number of the last change that an application made, leaving out those that `mount` could
+    /// make again.
+    pub fn last_change(&self, mount: Option<MountId>) -> u64 {
+        self.state.lock().journaling.authorship.last_except(mount)
+    }
+
+    /// Changes up to this number are durable.
+    pub fn durable(&self) -> u64 {
+        self.state.lock().journaling.durable
+    }
+
+    pub async fn sync_through(&self, wanted: u64) -> Result<()> {
+        if self.durable() >= wanted {
+            return Ok(());
+        }
+        let log = async {
+            let _turn = self.logging.lock().await;
+            loop {
+                let piece = match &mut *self.state.lock() {
+                    state if state.journaling.durable >= wanted => return Ok(()),
+                    state => state.take_unlogged(),
+                };
+                let payload =
+                    piece.record.map(|record| postcard::to_stdvec(&record)).transpose()?;
+                if let Some(payload) = payload
+                    && self.array.log(piece.layer, payload.into(), piece.closes).await
+                {
+                    let journaling = &mut self.state.lock().journaling;
+                    journaling.durable = journaling.durable.max(piece.operations);
+                } else {
+                    self.await_commits(piece.layer).await?;
+                }
+            }
+        };
+        self.array.patiently(log).await?
+    }
+
+    /// Puts what the last mount logged into the active layer.
+    pub(crate) async fn replay(&self) -> Result<()> {
+        let payloads = self.array.patiently(self.array.unreplayed()).await??;
+        let mut state = self.state.lock();
+        for payload in payloads {
+            let Record { counters, changes } =
+                Record::decode(&payload).ok_or(FsError::Malformed)?;
+            state.counters = counters;
+            changes.into_iter().for_each(|(key, change)| state.record(key, change));
+        }
+        if !state.active.changes.is_empty() {
+            state.active.cost = Layer::default().cost_of(&state.active);
+            state.commits.dirty_since = Some(tokio::time::Instant::now());
+            state.journaling.applied += 1;
+        }
+        Ok(())
+    }
+
+    /// Commits what was replayed, and starts this mount's own journal.
+    pub(crate) async fn close_old_journal(&self) -> Result<()> {
+        match self.commit().await {
+            Ok(()) => {
+                let first = self.state.lock().active_number();
+                Ok(self.array.patiently(self.array.start_journal(first)).await??)
+            }
+            Err(error @ FsError::Array(ArrayError::TimedOut | ArrayError::Deposed)) => Err(error),
+            // Damage beyond parity must not keep people from the files that are left.
+            Err(_) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! One attempt at an operation: a view of the tree under its layers, and changes of its own.
+//!
+//! An attempt never waits. If it lacks something it stops, its changes are dropped, and it is
+//! made again once that has been fetched.
+
+use std::iter::Peekable;
+use std::ops::{Bound, Range};
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+use super::State;
+use super::batch::Layer;
+use crate::block::ZERO_BLOCK;
+use crate::format::Extent;
+use crate::fs::record::{
+    Attr, Change, Chunk, ChunkView, Counters, FIRST_COOKIE, FsError, Inode, InodeId, Key, Kind,
+    MountId, Slot, Table, Time, View, keys,
+};
+use crate::tree::{Miss, Reader};
+
+/// Why an attempt did not finish.
+pub enum Stop {
+    Fail(FsError),
+    Node(Miss),
+    Block(Extent),
+    /// The file must be trimmed first.
+    Trim(InodeId),
+    /// Too much is waiting to be committed.
+    Backlog,
+    /// There is room only once what is waiting has been committed.
+    Cramped,
+    /// There is no room, unless deletions that are under way make some.
+    Full,
+}
+
+pub type Step<T> = Result<T, Stop>;
+
+pub struct Op<'a> {
+    pub state: &'a State,
+    /// The live tree, until the operation opens an inode of a snapshot.
+    pub view: View,
+    pub tree: Reader<'a>,
+    pub blocks: &'a FxHashMap<Extent, Bytes>,
+    pub now: Time,
+    pub effects: Effects,
+}
+
+/// All that a finished attempt does to the state.
+pub struct Effects {
+    pub own: Layer,
+    pub counters: Counters,
+    pub purpose: Purpose,
+    /// Handed to the caller, who will forget each once.
+    pub looked_up: Vec<InodeId>,
+    pub unlinked: Option<InodeId>,
+    /// For the call's receipt. `None` if the call has more steps to come.
+    pub outcome: Option<u64>,
+    /// `None` if no application asked for it. Within, the mount that could make it again.
+    pub author: Option<Option<MountId>>,
+}
+
+impl From<FsError> for Stop {
+    fn from(error: FsError) -> Stop {
+        Stop::Fail(error)
+    }
+}
+
+impl From<Miss> for Stop {
+    fn from(miss: Miss) -> Stop {
+        Stop::Node(miss)
+    }
+}
+
+impl Op<'_> {
+    /// Newest first.
+    fn layers(&self) -> impl Iterator<Item = &Layer> {
+        let layers = [&self.effects.own, &self.state.active].into_iter();
+        layers.chain(self.state.frozen.as_deref()).take(if self.is_live() { 3 } else { 0 })
+    }
+
+    pub fn get(&self, key: &[u8]) -> Step<Option<Bytes>> {
+        match self.layers().find_map(|layer| layer.changes.get(key)) {
+            Some(Change::Put(bytes)) => Ok(Some(bytes.clone())),
+            Some(_) => Ok(None),
+            None => Ok(self.tree.get(key)?.map(|value| value.bytes)),
+        }
+    }
+
+    /// Up to `limit` entries of `range`, in order. A chunk's bytes are left out.
+    pub fn scan(&self, range: &Range<Key>, limit: usize) -> Step<Vec<(Key, Bytes)>> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let bounds = (Bound::Included(&range.start[..]), Bound::Excluded(&range.end[..]));
+        let mut layers: Vec<Peekable<_>> =
+            self.layers().map(|layer| layer.changes.range::<[u8], _>(bounds).peekable()).collect();
+        let mut stored = self.tree.scan(keys::borrowed(range)).peekable();
+        let mut found = Vec::new();
+        while found.len() < limit {
+            let next_stored = stored.peek().cloned().transpose()?;
+            let next_changed =
+                layers.iter_mut().filter_map(|layer| Some(&layer.peek()?.0[..])).min();
+            let next = next_changed
+                .into_iter()
+                .chain(next_stored.as_ref().map(|entry| &entry.key[..]))
+                .min();
+            let Some(key) = next.map(<[u8]>::to_vec) else { break };
+            let mut bytes =
+                next_stored.filter(|entry| entry.key == key).map(|entry| entry.value.bytes);
+            if bytes.is_some() {
+                stored.next();
+            }
+            for (_, change) in
+                layers.iter_mut().rev().filter_map(|layer| layer.next_if(|(next, _)| **next == key))
+            {
+                bytes = match change {
+                    Change::Put(bytes) => Some(bytes.clone()),
+                    Change::Delete => None,
+                    Change::Chunk(_) => Some(Bytes::new()),
+                };
+            }
+            found.extend(bytes.map(|bytes| (key, bytes)));
+        }
+        Ok(found)
+    }
+
+    pub fn chunk(&self, file: InodeId, index: u64) -> Step<ChunkView<'_>> {
+        let key = Table::Chunk.numbered(file, index);
+        let (mut deltas, mut shows_stored) = (Vec::new(), true);
+        for change in self.layers().filter_map(|layer| layer.changes.get(&key)) {
+            let Change::Chunk(delta) = change else {
+                shows_stored = false;
+                break;
+            };
+            deltas.push(delta);
+        }
+        deltas.reverse();
+        let stored = Chunk::decode(if shows_stored { self.tree.get(&key)? } else { None })?;
+        Ok(ChunkView { stored, deltas })
+    }
+
+    pub fn content(&self, slot: Slot) -> Step<Bytes> {
+        match slot {
+            Slot::Zeros => Ok(Bytes::from_static(&ZERO_BLOCK)),
+            Slot::Page(page) => Ok(page),
+            Slot::Stored(block) => self.blocks.get(&block).cloned().ok_or(Stop::Block(block)),
+        }
+    }
+
+    pub fn find_inode(&self, id: InodeId) -> Step<Option<Inode>> {
+        Ok(self.get(&Table::Inode.key(id, &[]))?.map(|bytes| Inode::decode(&bytes)).transpose()?)
+    }
+
+    pub fn inode(&self, id: InodeId) -> Step<Inode> {
+        match self.find_inode(id)? {
+            None if id == InodeId::SNAPSHOTS => self.snapshots_inode(),
+            inode => Ok(inode.ok_or(FsError::Stale)?),
+        }
+    }
+
+    pub fn body(&self, id: InodeId, inode: &Inode) -> Step<Bytes> {
+        let body = if inode.size == 0 { None } else { self.get(&Table::Body.key(id, &[]))? };
+        Ok(Some(body.unwrap_or_default())
+            .filter(|body| body.len() as u64 == inode.size)
+            .ok_or(FsError::Malformed)?)
+    }
+
+    pub fn record(&mut self, key: Key, change: Change) {
+        self.effects.own.record(key, change);
+    }
+
+    pub fn put(&mut self, key: Key, value: &impl Serialize) {
+        self.record(
+            key,
+            Change::Put(postcard::to_stdvec(value).expect("records are plain data").into()),
+        );
+    }
+
+    pub fn delete(&mut self, key: Key) {
+        self.record(key, Change::Delete);
+    }
+
+    pub fn save(&mut self, id: InodeId, inode: &Inode) -> Attr {
+        self.put(Table::Inode.key(id, &[]), inode);
+        self.attr(id, inode)
+    }
+
+    /// Declares that the operation leaves about `bytes` more in use.
+    pub fn grow(&mut self, bytes: u64) {
+        self.effects.own.cost.growth += bytes;
+    }
+
+    /// Declares that the operation takes something from `inode`.
+    pub fn shrink(&mut self, inode: &Inode) {
+        let frees =
+            self.effects.purpose != Purpose::Unshare && !self.state.is_in_a_snapshot(inode.era);
+        self.effects.purpose = if frees { Purpose::Shrink } else { Purpose::Unshare };
+    }
+
+    pub fn hand_out_inode(&mut self, id: InodeId) -> Step<Attr> {
+        Ok(self.hand_out(self.attr(id, &self.inode(id)?)))
+    }
+
+    /// Counts an inode as known to the caller until it says otherwise.
+    pub fn hand_out(&mut self, attr: Attr) -> Attr {
+        self.effects.looked_up.push(attr.inode);
+        attr
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Keep,
+    /// The change frees space, or leads to that.
+    Shrink,
+    /// The same, except that a snapshot or a copy may hold it all, so that only new nodes come of it.
+    Unshare,
+}
+
+impl Op<'_> {
+    pub fn snapshots_inode(&self) -> Step<Inode> {
+        let (root, catalog) = (self.inode(InodeId::ROOT)?, &self.state.catalog);
+        let newest = catalog.kept.values().next_back();
+        let time = newest.map_or(root.modified, |snapshot| snapshot.label.time);
+        Ok(Inode {
+            links: 2 + catalog.kept.len() as u32,
+            size: catalog.kept.len() as u64,
+            parent: InodeId::ROOT,
+            next_cookie: FIRST_COOKIE + catalog.head.serial + 1,
+            ..Inode::new(Kind::Directory, 0o555, (root.uid, root.gid), time)
+        })
+    }
+}

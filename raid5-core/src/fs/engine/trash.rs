@@ -1,0 +1,150 @@
+//! Puts removed names into the trash, and drops them again when they expire or room is needed.
+//!
+//! Entries are numbered in order, and each keeps its inode alive. An entry names its directory by
+//! inode, so it follows a directory that is moved. A directory is removed after its contents, so its
+//! entry is newer than theirs and outlasts them.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+
+use super::Fs;
+use super::op::{Op, Step};
+use crate::fs::record::{
+    FsError, Inode, InodeId, Key, Removed, Remover, Result, Table, Time, TrashCounters, decode,
+    keys,
+};
+
+pub const ENTRIES_PER_STEP: usize = 256;
+/// When space is short, this share of the volume leaves the trash at a time, up to a bound.
+const SHED_SHARE: u64 = 256;
+const MAX_SHED: u64 = 256 << 20;
+/// What a removed name and its inode take beside the content.
+const ENTRY_BYTES: u64 = 256;
+
+fn key(number: u64) -> Key {
+    Table::Trash.numbered(InodeId(0), number)
+}
+
+fn seconds(time: Duration) -> i64 {
+    time.as_secs().try_into().unwrap_or(i64::MAX)
+}
+
+impl Op<'_> {
+    /// Keeps a name that is being removed, if there is a trash. The caller saves `inode`.
+    pub fn trash(&mut self, place: (InodeId, &[u8]), id: InodeId, inode: &mut Inode, by: Remover) {
+        let (Some(keep), Some(trashed)) = (self.state.keep_trash, inode.trashed.checked_add(1))
+        else {
+            return;
+        };
+        let removed = Removed {
+            directory: place.0,
+            name: Bytes::copy_from_slice(place.1),
+            inode: id,
+            by,
+            time: self.now.secs,
+            expires: self.now.secs.saturating_add(seconds(keep)),
+            bytes: ENTRY_BYTES + if inode.links == 0 { inode.attr(id).allocated } else { 0 },
+        };
+        inode.trashed = trashed;
+        let TrashCounters { next, entries, bytes } = self.effects.counters.trash;
+        self.effects.counters.trash = TrashCounters {
+            next: next.saturating_add(1),
+            entries: entries.saturating_add(1),
+            bytes: bytes.saturating_add(removed.bytes),
+        };
+        self.put(key(next), &removed);
+    }
+
+    pub fn trash_entries(&self, numbers: std::ops::Range<u64>) -> Step<Vec<(u64, Removed)>> {
+        let found = self.scan(&(key(numbers.start)..key(numbers.end)), ENTRIES_PER_STEP)?;
+        found.into_iter().map(|(key, bytes)| Ok((keys::number(&key), decode(&bytes)?))).collect()
+    }
+
+    pub fn trash_entry(&self, number: u64) -> Step<(Removed, Inode)> {
+        let removed: Removed = decode(&self.get(&key(number))?.ok_or(FsError::NotFound)?)?;
+        let inode = self.inode(removed.inode)?;
+        Ok((removed, inode))
+    }
+
+    /// The caller saves `inode`.
+    pub fn take_from_trash(&mut self, number: u64, removed: &Removed, inode: &mut Inode) {
+        inode.trashed = inode.trashed.saturating_sub(1);
+        let trash = &mut self.effects.counters.trash;
+        trash.entries = trash.entries.saturating_sub(1);
+        trash.bytes = trash.bytes.saturating_sub(removed.bytes);
+        self.delete(key(number));
+    }
+
+    fn purge(&mut self, number: u64) -> Step<()> {
+        let (removed, mut inode) = self.trash_entry(number)?;
+        self.take_from_trash(number, &removed, &mut inode);
+        self.shrink(&inode);
+        self.save(removed.inode, &inode);
+        if inode.is_nameless() {
+            self.orphan(removed.inode);
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// From now on, removed names stay in the trash for so long, or do not go there. Those that are
+    /// there already keep their own time, if that is shorter or there is none.
+    pub fn keep_trash(&self, time: Option<Duration>) {
+        self.state.lock().keep_trash = time;
+    }
+
+    pub fn keeps_trash(&self) -> bool {
+        self.state.lock().keep_trash.is_some()
+    }
+
+    /// Drops what has been in the trash for its time at `now`.
+    pub async fn expire_trash(&self, now: Time) -> Result<u64> {
+        let keep = self.state.lock().keep_trash.map_or(i64::MAX, seconds);
+        self.purge_while(|removed, _| {
+            removed.expires.min(removed.time.saturating_add(keep)) < now.secs
+        })
+        .await
+    }
+
+    pub async fn empty_trash(&self) -> Result<u64> {
+        self.purge_while(|_, _| true).await
+    }
+
+    /// Drops some of the oldest entries, to make room. Says if there were any.
+    pub(crate) fn shed_trash(&self) -> BoxFuture<'_, Result<bool>> {
+        let goal = (self.usage().total / SHED_SHARE).min(MAX_SHED);
+        Box::pin(async move { Ok(self.purge_while(|_, bytes| bytes <= goal).await? > 0) })
+    }
+
+    /// Drops entries, oldest first, while `more` says so of the next one and the bytes dropped so
+    /// far. Returns how many. None that is made meanwhile, or that a rollback brings, is touched.
+    async fn purge_while(&self, more: impl Fn(&Removed, u64) -> bool) -> Result<u64> {
+        let (base, trash) = {
+            let state = self.state.lock();
+            (state.catalog.head.inode_base, state.counters.trash)
+        };
+        let (mut from, mut count, mut bytes) = (0, 0, 0u64);
+        while trash.entries > 0 && from < trash.next {
+            let entries = self.run(|op| op.trash_entries(from..trash.next)).await?;
+            from = entries.last().map_or(trash.next, |(last, _)| last + 1);
+            for (number, removed) in entries {
+                if !more(&removed, bytes) {
+                    return Ok(count);
+                }
+                self.require_writable()?;
+                match self.run_unaided(|op| op.since(base).and_then(|()| op.purge(number))).await {
+                    Ok(()) => (count, bytes) = (count + 1, bytes.saturating_add(removed.bytes)),
+                    // It is gone already, or a snapshot holds it and the volume is too full.
+                    Err(FsError::NotFound | FsError::NoSpace) => {}
+                    Err(FsError::Stale) => return Ok(count),
+                    Err(error) => return Err(error),
+                }
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+        Ok(count)
+    }
+}

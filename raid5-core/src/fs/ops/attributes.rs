@@ -1,0 +1,80 @@
+//! Reading and setting what `stat` shows.
+
+use bytes::Bytes;
+
+use crate::fs::engine::{Fs, Op, Supplies};
+use crate::fs::record::{ACCESS_ACL, Acl, Attr, FsError, InodeId, Kind, Result, SetAttr, require};
+
+const DAY: i64 = 24 * 3600;
+
+impl Fs {
+    pub async fn attributes(&self, id: InodeId) -> Result<Attr> {
+        self.run(|op| op.open(id).and_then(|id| Ok(op.attr(id, &op.inode(id)?)))).await
+    }
+
+    pub async fn set_attributes(&self, id: InodeId, set: SetAttr) -> Result<Attr> {
+        let (attr, trimming) = self
+            .change(|op| {
+                let id = op.open_live(id)?;
+                let mut inode = op.inode(id)?;
+                if let Some(size) = set.size {
+                    op.truncate(id, &mut inode, size)?;
+                }
+                if let Some(mode) = set.mode {
+                    inode.mode = mode & 0o7777;
+                    if let Some(stored) = op.xattr(id, &inode, ACCESS_ACL)? {
+                        let mut access = Acl::decode(&stored).ok_or(FsError::Malformed)?;
+                        access.set_mode(mode);
+                        op.store_xattr(id, &mut inode, ACCESS_ACL, Some(&access.encode()))?;
+                    }
+                }
+                if set.drop_privileges {
+                    inode.mode &= !inode.attr(id).privileges();
+                }
+                inode.uid = set.uid.unwrap_or(inode.uid);
+                inode.gid = set.gid.unwrap_or(inode.gid);
+                inode.accessed = set.accessed.unwrap_or(inode.accessed);
+                inode.modified = set.modified.unwrap_or(inode.modified);
+                inode.changed = op.now;
+                Ok((op.save(id, &inode), inode.trimming.then_some(id)))
+            })
+            .await?;
+        let Some(trimming) = trimming else { return Ok(attr) };
+        match self.reclaim(trimming).await {
+            // The size is set. The rest is done before the file next changes.
+            Ok(()) | Err(FsError::NoSpace) => {}
+            Err(error) => return Err(error),
+        }
+        self.attributes(id).await
+    }
+
+    pub async fn read_link(&self, id: InodeId) -> Result<Bytes> {
+        self.run(|op| {
+            let id = op.open(id)?;
+            let inode = op.inode(id)?;
+            require(inode.kind == Kind::Symlink, FsError::Invalid)?;
+            op.body(id, &inode)
+        })
+        .await
+    }
+
+    /// Sets the access time if it is no later than the last change, or a day old. A reader never
+    /// waits or fails for that.
+    pub(crate) fn note_access(&self, id: InodeId) {
+        let note = |op: &mut Op| {
+            let id = op.open_live(id)?;
+            let mut inode = op.inode(id)?;
+            let accessed = inode.accessed;
+            if accessed <= inode.modified.max(inode.changed)
+                || op.now.secs.saturating_sub(accessed.secs) >= DAY
+            {
+                inode.accessed = op.now;
+                op.save(id, &inode);
+            }
+            Ok(())
+        };
+        if self.options.access_times && !self.options.read_only {
+            let _ = self.attempt(note, &Supplies::default());
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! New inodes, and further names for old ones.
+
+use bytes::Bytes;
+
+use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::record::{
+    ACCESS_ACL, Acl, Attr, Change, Creator, DEFAULT_ACL, FsError, GROUP, Inode, InodeId, Kind,
+    MAX_INODE, Result, SET_GROUP, Table, require,
+};
+
+const MAX_SYMLINK: usize = 4095;
+/// What an inode's entry takes.
+const INODE_BYTES: u64 = 96;
+
+#[derive(Clone, Copy, Debug)]
+pub struct NewInode<'a> {
+    pub kind: Kind,
+    pub mode: u16,
+    pub device: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+impl NewInode<'_> {
+    pub fn new(kind: Kind, mode: u16) -> Self {
+        NewInode { kind, mode, device: 0, target: &[] }
+    }
+}
+
+impl Op<'_> {
+    pub fn make_root(&mut self, owner: (u32, u32)) -> Step<()> {
+        let root =
+            Inode { parent: InodeId::ROOT, ..Inode::new(Kind::Directory, 0o755, owner, self.now) };
+        self.save(InodeId::ROOT, &root);
+        (self.effects.counters.next_inode, self.effects.counters.inodes) = (GROUP, 1);
+        Ok(())
+    }
+
+    fn take_number(&mut self, directory: InodeId, parent: &mut Inode) -> Step<InodeId> {
+        let counters = &mut self.effects.counters;
+        if parent.next_child.is_multiple_of(GROUP) {
+            let base = self.state.catalog.head.inode_base;
+            require(counters.next_inode < MAX_INODE.saturating_sub(base), FsError::NoSpace)?;
+            parent.next_child = counters.next_inode;
+            counters.next_inode += GROUP;
+        }
+        counters.inodes = counters.inodes.saturating_add(1);
+        let id = InodeId(parent.next_child);
+        parent.next_child = parent.next_child.wrapping_add(1);
+        self.save(directory, parent);
+        Ok(id)
+    }
+
+    /// Applies the directory's default ACL, or else the umask.
+    fn inherit_access(
+        &mut self,
+        (id, inode): (InodeId, &mut Inode),
+        default: Option<Bytes>,
+        umask: u16,
+    ) -> Step<()> {
+        let Some(default) = default else {
+            inode.mode &= !(umask & 0o777);
+            return Ok(());
+        };
+        let mut access = Acl::decode(&default).ok_or(FsError::Malformed)?;
+        access.set_mode(access.mode() & inode.mode);
+        inode.mode = inode.mode & !0o777 | access.mode();
+        if access.is_extended() {
+            self.store_xattr(id, inode, ACCESS_ACL, Some(&access.encode()))?;
+        }
+        if inode.is_directory() {
+            self.store_xattr(id, inode, DEFAULT_ACL, Some(&default))?;
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// Makes an inode in `directory`. Without a name, it lasts until it is forgotten or linked.
+    pub async fn create(
+        &self,
+        directory: InodeId,
+        name: Option<&[u8]>,
+        new: NewInode<'_>,
+        by: Creator,
+    ) -> Result<Attr> {
+        require(new.target.len() <= MAX_SYMLINK, FsError::NameTooLong)?;
+        require((new.kind == Kind::Symlink) != new.target.is_empty(), FsError::Invalid)?;
+        require(name.is_some() || new.kind == Kind::File, FsError::Invalid)?;
+        self.change(|op| {
+            let directory = op.open_live(directory)?;
+            let mut parent = op.directory(directory)?;
+            let id = op.take_number(directory, &mut parent)?;
+            let mut inode = Inode {
+                device: new.device,
+                era: op.state.era(),
+                ..Inode::new(new.kind, new.mode, (by.uid, by.gid), op.now)
+            };
+            if parent.mode & SET_GROUP != 0 {
+                inode.gid = parent.gid;
+                inode.mode |= if inode.is_directory() { SET_GROUP } else { 0 };
+            }
+            if inode.is_directory() {
+                inode.parent = directory;
+            }
+            if new.kind == Kind::Symlink {
+                inode.size = new.target.len() as u64;
+                op.record(
+                    Table::Body.key(id, &[]),
+                    Change::Put(Bytes::copy_from_slice(new.target)),
+                );
+            } else {
+                let default = op.xattr(directory, &parent, DEFAULT_ACL)?;
+                op.inherit_access((id, &mut inode), default, by.umask)?;
+            }
+            match name {
+                Some(name) => op.add_name(directory, name, id, new.kind)?,
+                None => {
+                    inode.links = 0;
+                    op.orphan(id);
+                }
+            }
+            op.grow(INODE_BYTES + inode.size);
+            op.grow_by_name(name.unwrap_or_default());
+            let attr = op.save(id, &inode);
+            Ok(op.hand_out(attr))
+        })
+        .await
+    }
+
+    pub async fn link(&self, id: InodeId, directory: InodeId, name: &[u8]) -> Result<Attr> {
+        self.change(|op| {
+            let (id, directory) = (op.open_live(id)?, op.open_live(directory)?);
+            let mut inode = op.inode(id)?;
+            require(!inode.is_directory(), FsError::NotPermitted)?;
+            op.add_name(directory, name, id, inode.kind)?;
+            op.grow_by_name(name);
+            if inode.links == 0 && !inode.trimming {
+                op.delete(Table::Orphan.key(id, &[]));
+            }
+            inode.links = inode.links.checked_add(1).ok_or(FsError::TooManyLinks)?;
+            inode.changed = op.now;
+            let attr = op.save(id, &inode);
+            Ok(op.hand_out(attr))
+        })
+        .await
+    }
+}

@@ -1,0 +1,202 @@
+//! Directories: finding, listing, adding and removing names.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::record::{
+    Attr, DirEntry, FsError, Inode, InodeId, Kind, Link, Listed, Remover, Result, SNAPSHOTS_NAME,
+    Table, check_name, decode, keys, require,
+};
+
+/// What the two entries of a name take beside the name itself.
+const ENTRY_BYTES: u64 = 64;
+
+impl Op<'_> {
+    pub fn directory(&self, id: InodeId) -> Step<Inode> {
+        Ok(Some(self.inode(id)?).filter(Inode::is_directory).ok_or(FsError::NotDirectory)?)
+    }
+
+    pub fn find(&self, directory: InodeId, name: &[u8]) -> Step<Option<Link>> {
+        check_name(name)?;
+        require(!self.is_snapshots(directory, name), FsError::ReadOnly)?;
+        self.directory(directory)?;
+        Ok(self.get(&Table::Name.key(directory, name))?.map(|bytes| decode(&bytes)).transpose()?)
+    }
+
+    fn is_snapshots(&self, directory: InodeId, name: &[u8]) -> bool {
+        directory == InodeId::ROOT && name == SNAPSHOTS_NAME && self.is_live()
+    }
+
+    /// Up to `limit` entries of a directory, with their cookies.
+    pub fn listed(
+        &self,
+        id: InodeId,
+        cookies: Range<u64>,
+        limit: usize,
+    ) -> Step<Vec<(u64, Listed)>> {
+        let range =
+            Table::Cookie.numbered(id, cookies.start)..Table::Cookie.numbered(id, cookies.end);
+        let found = self.scan(&range, limit)?.into_iter();
+        found.map(|(key, bytes)| Ok((keys::number(&key), decode(&bytes)?))).collect()
+    }
+
+    pub fn existing(&self, directory: InodeId, name: &[u8]) -> Step<Link> {
+        Ok(self.find(directory, name)?.ok_or(FsError::NotFound)?)
+    }
+
+    /// Points a name at `link.inode`, and adds `directories` to the count of subdirectories.
+    pub fn set_name(
+        &mut self,
+        directory: InodeId,
+        name: &[u8],
+        link: Link,
+        directories: i32,
+    ) -> Step<()> {
+        self.put(Table::Name.key(directory, name), &link);
+        let listed = Listed { inode: link.inode, name: Bytes::copy_from_slice(name) };
+        self.put(Table::Cookie.numbered(directory, link.cookie), &listed);
+        self.adjust(directory, 0, directories)
+    }
+
+    pub fn add_name(
+        &mut self,
+        directory: InodeId,
+        name: &[u8],
+        inode: InodeId,
+        kind: Kind,
+    ) -> Step<()> {
+        require(self.find(directory, name)?.is_none(), FsError::Exists)?;
+        let mut parent = self.directory(directory)?;
+        require(parent.links > 0, FsError::NotFound)?;
+        let link = Link { inode, cookie: parent.next_cookie };
+        (parent.next_cookie, parent.size) =
+            (parent.next_cookie.saturating_add(1), parent.size.saturating_add(1));
+        self.save(directory, &parent);
+        self.set_name(directory, name, link, (kind == Kind::Directory).into())
+    }
+
+    pub fn grow_by_name(&mut self, name: &[u8]) {
+        self.grow(ENTRY_BYTES + 2 * name.len() as u64);
+    }
+
+    pub fn remove_name(
+        &mut self,
+        directory: InodeId,
+        name: &[u8],
+        link: Link,
+        kind: Kind,
+    ) -> Step<()> {
+        // Read now, so that a lost node fails this call and not the commit.
+        self.get(&Table::Cookie.numbered(directory, link.cookie))?;
+        self.delete(Table::Name.key(directory, name));
+        self.delete(Table::Cookie.numbered(directory, link.cookie));
+        self.adjust(directory, -1, -i32::from(kind == Kind::Directory))
+    }
+
+    fn adjust(&mut self, id: InodeId, entries: i64, directories: i32) -> Step<()> {
+        let mut directory = self.directory(id)?;
+        directory.size = directory.size.saturating_add_signed(entries);
+        directory.links =
+            directory.links.checked_add_signed(directories).ok_or(FsError::TooManyLinks)?;
+        directory.touch(self.now);
+        self.save(id, &directory);
+        Ok(())
+    }
+
+    /// Takes one name from an inode, which must be a directory, and empty, or must not be one.
+    pub fn drop_link(
+        &mut self,
+        place: (InodeId, &[u8]),
+        id: InodeId,
+        as_directory: bool,
+        by: Remover,
+    ) -> Step<Kind> {
+        let mut inode = self.inode(id)?;
+        match (as_directory, inode.is_directory()) {
+            (true, true) => require(inode.size == 0, FsError::NotEmpty)?,
+            (true, false) => return Err(FsError::NotDirectory.into()),
+            (false, is_directory) => require(!is_directory, FsError::IsDirectory)?,
+        }
+        inode.links = if as_directory { 0 } else { inode.links.saturating_sub(1) };
+        inode.changed = self.now;
+        self.trash(place, id, &mut inode, by);
+        self.save(id, &inode);
+        if inode.is_nameless() {
+            self.orphan(id);
+        }
+        self.shrink(&inode);
+        Ok(inode.kind)
+    }
+}
+
+impl Fs {
+    /// The result, like every new inode, is held until [`Fs::forget`].
+    pub async fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<Attr> {
+        self.run(|op| {
+            let id = match op.open(directory)? {
+                InodeId::SNAPSHOTS => return op.look_up_snapshot(name),
+                directory if op.is_snapshots(directory, name) => InodeId::SNAPSHOTS,
+                directory => op.existing(directory, name)?.inode,
+            };
+            op.hand_out_inode(id)
+        })
+        .await
+    }
+
+    /// A directory's parent, and the cookie that its next new name will get.
+    pub async fn directory_bounds(&self, id: InodeId) -> Result<(InodeId, u64)> {
+        self.run(|op| {
+            let id = op.open(id)?;
+            let Inode { parent, next_cookie, .. } = op.directory(id)?;
+            let is_snapshot = id == InodeId::ROOT && !op.is_live();
+            Ok((if is_snapshot { InodeId::SNAPSHOTS } else { op.view.outer(parent) }, next_cookie))
+        })
+        .await
+    }
+
+    /// Up to `limit` entries with cookies in `cookies`. Each is held, as after a lookup.
+    pub async fn list(
+        &self,
+        id: InodeId,
+        cookies: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<DirEntry>> {
+        let entries = self.run(|op| {
+            let id = op.open(id)?;
+            if id == InodeId::SNAPSHOTS {
+                return op.list_snapshots(&cookies, limit);
+            }
+            op.directory(id)?;
+            let found = op.listed(id, cookies.clone(), limit)?;
+            let entry = |(cookie, Listed { inode, name })| {
+                Ok(DirEntry { name, cookie, attr: op.hand_out_inode(inode)? })
+            };
+            found.into_iter().map(entry).collect()
+        });
+        let entries = entries.await?;
+        self.note_access(id);
+        Ok(entries)
+    }
+
+    pub async fn unlink(&self, directory: InodeId, name: &[u8]) -> Result<()> {
+        self.remove(directory, name, false, Remover::default()).await
+    }
+
+    pub async fn remove(
+        &self,
+        directory: InodeId,
+        name: &[u8],
+        as_directory: bool,
+        by: Remover,
+    ) -> Result<()> {
+        self.change(|op| {
+            let directory = op.open_live(directory)?;
+            let link = op.existing(directory, name)?;
+            let kind = op.drop_link((directory, name), link.inode, as_directory, by)?;
+            op.remove_name(directory, name, link, kind)
+        })
+        .await
+    }
+}

@@ -1,0 +1,225 @@
+//! Reading files, and finding their data and holes.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::read_ahead::SMALL_FILE;
+use crate::array::Directions;
+use crate::block::ZERO_BLOCK;
+use crate::format::{Extent, VirtualBlock};
+use crate::fs::engine::{CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step};
+use crate::fs::record::{
+    BLOCK, CHUNK_BLOCKS, FileExtent, FsError, InodeId, Result, Slot, Table, Whence, chunk, require,
+};
+
+/// The blocks that hold some bytes of a file.
+struct Plan {
+    slots: Vec<Slot>,
+    /// The bytes wanted, counted from the start of the first block.
+    bytes: Range<usize>,
+    /// How many commits had finished.
+    seen: u64,
+    /// Blocks of other files that are likely to be read next.
+    ahead: Vec<Extent>,
+}
+
+impl Op<'_> {
+    fn plan_read(
+        &self,
+        id: InodeId,
+        offset: u64,
+        length: usize,
+        read_ahead: &ReadAhead,
+    ) -> Step<Plan> {
+        let (inode, seen) = (self.inode(id)?, self.state.commits.done);
+        inode.require_file()?;
+        let end = offset.saturating_add(length as u64).min(inode.size);
+        if offset >= end {
+            return Ok(Plan { slots: Vec::new(), bytes: 0..0, seen, ahead: Vec::new() });
+        }
+        if inode.inline {
+            return Ok(Plan {
+                slots: vec![Slot::Page(self.body(id, &inode)?)],
+                bytes: offset as usize..end as usize,
+                seen,
+                ahead: Vec::new(),
+            });
+        }
+        let (blocks, mut slots) = (offset / BLOCK..end.div_ceil(BLOCK), Vec::new());
+        for index in chunk::indices(&blocks) {
+            let view = self.chunk(id, index)?;
+            slots.extend(chunk::bits(chunk::mask(index, &blocks)).map(|bit| view.slot(bit)));
+        }
+        let is_walking = offset == 0 && inode.size <= SMALL_FILE && read_ahead.is_walking(id);
+        let is_cold = matches!(&slots[0], Slot::Stored(block) if !read_ahead.has(block));
+        let ahead = if is_walking && is_cold { self.following_files(id) } else { Vec::new() };
+        let skip = (offset % BLOCK) as usize;
+        Ok(Plan { slots, bytes: skip..skip + (end - offset) as usize, seen, ahead })
+    }
+
+    /// The first block from `from` on that is what is sought, or else where to go on looking.
+    fn seek_step(
+        &self,
+        id: InodeId,
+        from: u64,
+        whence: Whence,
+    ) -> Step<std::result::Result<u64, u64>> {
+        let (chunks, mut next) = (self.chunks_in(id, from / CHUNK_BLOCKS..u64::MAX)?, from);
+        for &index in &chunks {
+            if whence == Whence::Hole && index > next / CHUNK_BLOCKS {
+                return Ok(Ok(next));
+            }
+            let (written, _) = self.chunk(id, index)?.masks();
+            let sought = if whence == Whence::Data { written } else { !written };
+            if let Some(bit) = chunk::bits(sought & chunk::mask(index, &(from..u64::MAX))).next() {
+                return Ok(Ok(index * CHUNK_BLOCKS + u64::from(bit)));
+            }
+            next = (index + 1) * CHUNK_BLOCKS;
+        }
+        Ok(match whence {
+            _ if chunks.len() == CHUNKS_PER_STEP => Err(next),
+            Whence::Data => Ok(u64::MAX),
+            Whence::Hole => Ok(next),
+        })
+    }
+}
+
+impl Plan {
+    fn stored(&self) -> Vec<Extent> {
+        let mut extents = Vec::new();
+        for slot in &self.slots {
+            if let Slot::Stored(block) = slot {
+                block.append_to(&mut extents);
+            }
+        }
+        extents
+    }
+}
+
+impl Fs {
+    async fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Result<Plan> {
+        self.run(|op| op.open(id).and_then(|id| op.plan_read(id, offset, length, &self.read_ahead)))
+            .await
+    }
+
+    /// Where another mount finds the blocks of a read, and which of their bytes it wants. `None`
+    /// unless a server has each of them.
+    pub async fn direct_read(
+        &self,
+        id: InodeId,
+        offset: u64,
+        length: usize,
+    ) -> Result<Option<(Directions, Range<usize>)>> {
+        let plan = self.plan_read(id, offset, length).await?;
+        if plan.slots.is_empty() || !plan.slots.iter().all(|slot| matches!(slot, Slot::Stored(_))) {
+            return Ok(None);
+        }
+        self.note_access(id);
+        Ok(self.array.directions(&plan.stored()).map(|directions| (directions, plan.bytes)))
+    }
+
+    /// Up to `length` bytes. Fewer only at the end of the file.
+    pub async fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let (plan, stored) = loop {
+            let plan = self.plan_read(id, offset, length).await?;
+            let extents = plan.stored();
+            if let Some(stored) = self.read_ahead.take(&extents) {
+                break (plan, stored);
+            }
+            let read = self.array.patiently(self.read_with(&extents, &plan.ahead)).await?;
+            if let Some(stored) = self.unless_superseded(read, plan.seen)? {
+                break (plan, stored);
+            }
+        };
+        let (mut stored, mut data, mut skip) =
+            (stored.into_iter(), Vec::with_capacity(plan.bytes.len()), plan.bytes.start);
+        for slot in plan.slots {
+            let block = match slot {
+                Slot::Zeros => Bytes::from_static(&ZERO_BLOCK),
+                Slot::Page(page) => page,
+                Slot::Stored(_) => stored.next().expect("one for each stored slot"),
+            };
+            let part = &block[std::mem::take(&mut skip)..];
+            data.extend_from_slice(&part[..part.len().min(plan.bytes.len() - data.len())]);
+        }
+        self.note_access(id);
+        Ok(data)
+    }
+
+    /// The next offset that is data, or a hole. Reserved blocks and the end count as holes.
+    pub async fn seek(&self, id: InodeId, offset: u64, whence: Whence) -> Result<u64> {
+        let mut from = offset / BLOCK;
+        loop {
+            let step = self.run(|op| {
+                let id = op.open(id)?;
+                let inode = op.inode(id)?;
+                inode.require_file()?;
+                require(offset < inode.size, FsError::PastEnd)?;
+                let in_body = Ok(if whence == Whence::Data { 0 } else { u64::MAX });
+                Ok((
+                    inode.size,
+                    if inode.inline { in_body } else { op.seek_step(id, from, whence)? },
+                ))
+            });
+            match step.await? {
+                (_, Err(next)) => from = next,
+                (size, Ok(block)) => {
+                    let found = block.saturating_mul(BLOCK).clamp(offset, size);
+                    return require(found < size || whence == Whence::Hole, FsError::PastEnd)
+                        .map(|()| found);
+                }
+            }
+        }
+    }
+
+    /// The committed block that holds a byte, and whether it is a block of the tree.
+    pub async fn locate(&self, id: InodeId, offset: u64) -> Result<Option<(VirtualBlock, bool)>> {
+        self.run(|op| {
+            let id = op.open(id)?;
+            let (inode, block) = (op.inode(id)?, offset / BLOCK);
+            inode.require_file()?;
+            require(offset < inode.size, FsError::PastEnd)?;
+            if inode.inline {
+                let found = op.tree.locate(&Table::Body.key(id, &[]), offset as usize)?;
+                return Ok(found.map(|block| (block, true)));
+            }
+            let stored = op.chunk(id, block / CHUNK_BLOCKS)?.stored;
+            Ok(stored.block((block % CHUNK_BLOCKS) as u8).map(|block| (block.start, false)))
+        })
+        .await
+    }
+
+    /// Where a file's committed blocks lie, from `offset` on, for a bounded stretch. Also returns
+    /// the offset to go on from, if there may be more.
+    pub async fn extents(
+        &self,
+        id: InodeId,
+        offset: u64,
+    ) -> Result<(Vec<FileExtent>, Option<u64>)> {
+        self.run(|op| {
+            let id = op.open(id)?;
+            op.inode(id)?;
+            let chunks = op.chunks_in(id, offset / BLOCK / CHUNK_BLOCKS..u64::MAX)?;
+            let mut extents: Vec<FileExtent> = Vec::new();
+            for &index in &chunks {
+                for (bit, block) in op.chunk(id, index)?.stored.blocks() {
+                    let at = (index * CHUNK_BLOCKS + u64::from(bit)) * BLOCK;
+                    match extents.last_mut() {
+                        _ if at + BLOCK <= offset => {}
+                        Some(FileExtent { offset, extent })
+                            if *offset + u64::from(extent.len) * BLOCK == at
+                                && extent.slice(extent.len, 1) == block =>
+                        {
+                            extent.len += 1;
+                        }
+                        _ => extents.push(FileExtent { offset: at, extent: block }),
+                    }
+                }
+            }
+            let more = chunks.last().filter(|_| chunks.len() == CHUNKS_PER_STEP);
+            Ok((extents, more.map(|last| (last + 1) * CHUNK_BLOCKS * BLOCK)))
+        })
+        .await
+    }
+}

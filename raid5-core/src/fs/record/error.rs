@@ -1,0 +1,82 @@
+//! Why an operation fails.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::array::ArrayError;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+pub enum FsError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the inode no longer exists")]
+    Stale,
+    #[error("it exists already")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("it is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("an argument is invalid")]
+    Invalid,
+    #[error("the file would be too large")]
+    FileTooLarge,
+    #[error("the volume is full")]
+    NoSpace,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("not permitted for this kind of file")]
+    NotPermitted,
+    #[error("only a directory has a default ACL")]
+    Denied,
+    #[error("the volume is mounted read-only")]
+    ReadOnly,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the attribute's name is empty or too long")]
+    AttributeName,
+    #[error("the attribute's value is too large")]
+    AttributeTooLarge,
+    #[error("not supported")]
+    Unsupported,
+    #[error("the offset is past the end of the data")]
+    PastEnd,
+    #[error(
+        "the volume is too full to check its tree while it is written to; free space, or try when it is idle"
+    )]
+    Busy,
+    #[error("this mount was cut off, and the locks or the last writes of the open file are lost")]
+    Forfeited,
+    #[error("this mount was cut off for too long to learn whether the change was made")]
+    InDoubt,
+    #[error("no mount leads the volume, or the one that does cannot be reached; see the log")]
+    NoLeader,
+    #[error("waiting for the lock would never end")]
+    Deadlock,
+    #[error("the mount holds too many locks")]
+    TooManyLocks,
+    #[error("the volume holds a malformed record")]
+    Malformed,
+    #[error(transparent)]
+    Array(#[from] ArrayError),
+}
+
+impl From<postcard::Error> for FsError {
+    fn from(_: postcard::Error) -> FsError {
+        FsError::Malformed
+    }
+}
+
+pub type Result<T> = std::result::Result<T, FsError>;
+
+pub fn require(condition: bool, otherwise: FsError) -> Result<()> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    Ok(postcard::from_bytes(bytes)?)
+}

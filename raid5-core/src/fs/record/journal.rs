@@ -1,0 +1,47 @@
+//! What a record of the journal holds: changes to keys, and the counters after them.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::chunk::Delta;
+use super::keys::{Key, Table};
+use super::superblock::Counters;
+
+/// No key and no value that an operation makes is longer.
+const MAX_KEY: usize = 512;
+
+const MAX_VALUE: usize = 4096;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    Put(Bytes),
+    Delete,
+    Chunk(Delta),
+}
+
+impl Change {
+    /// Whether a change that was read from a disk is one that can be made under `key`.
+    pub fn suits(&self, key: &[u8]) -> bool {
+        let in_chunks = key.first() == Some(&(Table::Chunk as u8));
+        key.len() <= MAX_KEY
+            && match self {
+                Change::Put(bytes) => !in_chunks && bytes.len() <= MAX_VALUE,
+                Change::Delete => true,
+                Change::Chunk(delta) => in_chunks && delta.is_sound(),
+            }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    pub counters: Counters,
+    pub changes: Vec<(Key, Change)>,
+}
+
+impl Record {
+    pub fn decode(bytes: &[u8]) -> Option<Record> {
+        let record: Record = postcard::from_bytes(bytes).ok()?;
+        let suits = record.changes.iter().all(|(key, change)| change.suits(key));
+        (suits && record.counters.are_sound()).then_some(record)
+    }
+}

@@ -1,0 +1,48 @@
+//! Every byte that the filesystem stores, and the values that its calls take and return.
+//!
+//! Invariants:
+//! - Nothing here does I/O or waits.
+//! - The order of fields and variants is the format, on disk and between mounts. The golden bytes
+//!   pin it.
+//! - A decoder returns only values that are safe to compute with.
+
+mod acl;
+mod caller;
+mod calls;
+pub(crate) mod chunk;
+mod dirent;
+mod error;
+mod ids;
+mod inode;
+mod journal;
+pub(crate) mod keys;
+mod reports;
+mod snapshot;
+mod superblock;
+mod trash;
+
+pub(crate) use acl::DEFAULT_ACL;
+pub use acl::{ACCESS_ACL, Acl};
+pub(crate) use caller::Serial;
+pub use caller::{Enrolment, MountId};
+pub(crate) use calls::DirEntry;
+pub use calls::{Creator, RenameMode, SetAttr, Usage, Whence, XattrMode};
+pub use chunk::Chunk;
+pub(crate) use chunk::{BLOCK, CHUNK_BLOCKS, ChunkView, Delta, Mask, Slot};
+pub use dirent::{FIRST_COOKIE, MAX_NAME};
+pub(crate) use dirent::{Link, Listed, check_name};
+pub use error::{FsError, Result};
+pub(crate) use error::{decode, require};
+pub(crate) use ids::{GROUP, MAX_INODE, View};
+pub use inode::{Attr, InodeId, Kind, MAX_FILE_SIZE, Time};
+pub(crate) use inode::{Inode, MAX_FILE_BLOCKS, SET_GROUP};
+pub(crate) use journal::Change;
+pub use journal::Record;
+pub(crate) use keys::{EVERYTHING, Key, PREFIX, Table};
+pub use reports::{Audit, FileExtent, TrashEntry, Undeleted};
+pub(crate) use reports::{Casualties, SnapshotInfo, TrashListing};
+pub(crate) use snapshot::{Head, Label, Period, Snapshot};
+pub use snapshot::{SNAPSHOTS_NAME, Schedule};
+pub(crate) use superblock::{Counters, Roll, Superblock};
+pub use trash::Remover;
+pub(crate) use trash::{Removed, TrashCounters};

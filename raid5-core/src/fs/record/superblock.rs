@@ -1,0 +1,67 @@
+//! What the filesystem keeps in the array's root.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::caller::MountId;
+use super::error::{FsError, Result, require};
+use super::ids::MAX_INODE;
+use super::inode::{InodeId, MAX_FILE_BLOCKS};
+use super::keys::{Key, Table};
+use super::snapshot::Head;
+use super::trash::TrashCounters;
+use crate::tree::Tree;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    /// The first number of the next group of inodes.
+    pub next_inode: u64,
+    pub inodes: u64,
+    /// Blocks promised by `fallocate` and not yet written.
+    pub reserved: u64,
+    pub trash: TrashCounters,
+}
+
+impl Counters {
+    /// Whether those that were read from a disk are safe to compute with.
+    pub fn are_sound(&self) -> bool {
+        self.reserved <= MAX_FILE_BLOCKS
+    }
+}
+
+/// What the filesystem keeps in the array's root.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Superblock {
+    pub tree: Tree,
+    pub counters: Counters,
+    pub catalog: Head,
+    pub roll: Roll,
+}
+
+impl Superblock {
+    pub fn decode(bytes: &[u8]) -> Result<Superblock> {
+        if bytes.is_empty() {
+            return Ok(Superblock::default());
+        }
+        let superblock: Superblock = postcard::from_bytes(bytes)?;
+        let Head { serial, inode_base, .. } = superblock.catalog;
+        let sound = superblock.counters.are_sound() && serial.max(inode_base) <= MAX_INODE;
+        require(sound, FsError::Malformed)?;
+        Ok(superblock)
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Roll(pub BTreeMap<Key, Bytes>);
+
+impl Roll {
+    pub fn holds(key: &[u8]) -> bool {
+        key.first() == Some(&(Table::Roll as u8))
+    }
+
+    pub fn key(mount: MountId, rest: &[u8]) -> Key {
+        Table::Roll.key(InodeId(mount.0), rest)
+    }
+}

@@ -1,0 +1,14 @@
+//! Work on the filesystem as a whole: snapshots and their schedule, the trash, and checks.
+//!
+//! Invariants:
+//! - This work runs beside applications, in operations of bounded size.
+//! - Work of many steps on the live tree stops if a rollback replaces that tree.
+
+mod check;
+mod schedule;
+mod snapshots;
+mod trash_paths;
+mod undelete;
+
+pub use snapshots::MAX_SNAPSHOTS;
+pub use undelete::Restored;

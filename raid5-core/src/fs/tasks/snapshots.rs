@@ -1,0 +1,136 @@
+//! Snapshots: further pointers to roots of the filesystem's tree.
+//!
+//! Invariants:
+//! - Taking, deleting and rolling back are orders that a layer carries, and its commit carries out.
+//!   So each is atomic, and durable before it is acknowledged.
+//! - At most one order is uncommitted, so each is checked against the catalog that it will change.
+//! - No change is accepted behind a rollback. So no layer and no record of the journal is ever
+//!   applied to another tree than the one it was made for.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::fs::engine::{Fs, Op, Order, Purpose, Step, Stop};
+use crate::fs::record::{
+    BLOCK, FsError, InodeId, Label, MAX_INODE, Period, Result, Snapshot, SnapshotInfo, View,
+    check_name, require,
+};
+use crate::tree::Reader;
+
+/// Leaves tags to spare.
+pub const MAX_SNAPSHOTS: usize = 20_000;
+/// What an entry of the catalog takes beside the name.
+const ENTRY_BYTES: u64 = 128;
+
+impl Op<'_> {
+    pub(crate) fn snapshot(&self, name: &[u8]) -> Step<Arc<Snapshot>> {
+        check_name(name)?;
+        Ok(self.state.catalog.named(name).ok_or(FsError::NotFound)?.clone())
+    }
+
+    fn label(&self, name: &[u8], period: Option<Period>) -> Step<Label> {
+        let catalog = &self.state.catalog;
+        check_name(name)?;
+        require(catalog.named(name).is_none(), FsError::Exists)?;
+        require(catalog.kept.len() < MAX_SNAPSHOTS, FsError::TooManyLinks)?;
+        // A tag comes round again, and a caller may still hold an inode of the snapshot that had it.
+        let is_free = |serial: &u64| {
+            let view = View::Snapshot { tag: *serial as u16 };
+            let is_held = || self.state.held.keys().any(|id| view.inner(*id).is_some());
+            *serial as u16 != 0
+                && catalog.tagged(*serial as u16).is_none()
+                && (*serial <= u16::MAX.into() || !is_held())
+        };
+        let serial = (catalog.head.serial + 1..).take(u16::MAX.into()).find(is_free);
+        let serial = serial.ok_or(FsError::TooManyLinks)?;
+        Ok(Label { serial, name: Bytes::copy_from_slice(name), time: self.now, period })
+    }
+}
+
+impl Fs {
+    /// Oldest first.
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        let catalog = self.state.lock().catalog.clone();
+        let info = |snapshot: &Arc<Snapshot>| {
+            let Label { name, time, period, .. } = snapshot.label.clone();
+            SnapshotInfo { name, time, period, root: snapshot.root() }
+        };
+        catalog.kept.values().map(info).collect()
+    }
+
+    /// Deleted snapshots whose space is not all free yet.
+    pub fn snapshots_being_freed(&self) -> usize {
+        self.state.lock().catalog.deleted.len()
+    }
+
+    /// Whether a rollback has been accepted and is not committed yet.
+    pub fn is_rolling_back(&self) -> bool {
+        self.state.lock().is_rolling_back()
+    }
+
+    /// The bytes that deleting the snapshot with this root would free, as of the last commit.
+    pub async fn snapshot_bytes(&self, root: InodeId) -> Result<u64> {
+        let tree = || self.run(|op| op.open(root).map(|_| op.tree.tree.clone()));
+        let blocks = self.array.patiently(self.nodes.exclusive_blocks(&tree().await?)).await?;
+        // If it was deleted meanwhile, that is the cause of any error.
+        tree().await?;
+        Ok(blocks? * BLOCK)
+    }
+
+    /// If this or one of the next two calls fails for lack of servers, it may still take effect.
+    pub async fn take_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.take_for(name, None).await
+    }
+
+    /// Its space is freed in the background.
+    pub async fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.order(|op| {
+            op.effects.purpose = Purpose::Shrink;
+            Ok(Order::Delete(op.snapshot(name)?))
+        })
+        .await
+    }
+
+    /// Takes the snapshot `saved`, and makes the files what they are in `name`, in one step. Every
+    /// live inode but the root is stale afterwards.
+    pub async fn roll_back(&self, name: &[u8], saved: &[u8]) -> Result<()> {
+        self.order(|op| {
+            let (to, saved) = (op.snapshot(name)?, op.label(saved, None)?);
+            let numbers = [op.state.counters.next_inode, to.counters.next_inode];
+            let last =
+                numbers.into_iter().fold(op.state.catalog.head.inode_base, u64::saturating_add);
+            require(last < MAX_INODE / 2, FsError::NoSpace)?;
+            // A snapshot whose root is lost would leave a volume that cannot be mounted.
+            let root = op.open(to.root())?;
+            op.directory(root)?;
+            op.effects.purpose = Purpose::Unshare;
+            Ok(Order::RollBack { to, saved })
+        })
+        .await
+    }
+
+    pub(crate) async fn take_for(&self, name: &[u8], period: Option<Period>) -> Result<()> {
+        self.order(|op| {
+            op.grow(ENTRY_BYTES + name.len() as u64);
+            Ok(Order::Take(op.label(name, period)?))
+        })
+        .await
+    }
+
+    async fn order(&self, make: impl Fn(&mut Op) -> Step<Order>) -> Result<()> {
+        let place = self.change(|op| {
+            if op.state.order().is_some() {
+                return Err(Stop::Cramped);
+            }
+            let order = make(op)?;
+            // Read now, so that a lost node fails this call and not every commit after it.
+            Reader { tree: &op.state.catalog.head.tree, ..op.tree }
+                .get(&order.serial().to_be_bytes())?;
+            op.effects.own.order = Some(order);
+            Ok(op.state.active_number())
+        });
+        let layer = place.await?;
+        self.array.patiently(self.await_commits(layer)).await?
+    }
+}

@@ -1,0 +1,159 @@
+//! What the operator is told of the servers and of a stripe.
+//!
+//! These types cross the control socket. The order of fields and variants is the wire format, and
+//! their names are the keys and the values of the JSON.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::block::{Epoch, Sealer};
+use crate::format::{Geometry, ServerId, VirtualBlock};
+use crate::protocol::BlockPart;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum VolumeState {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    Unavailable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ServerState {
+    Online,
+    Unreachable,
+    Offline,
+    Behind,
+    Blank,
+    Foreign,
+    Rebuilding,
+    Spare,
+}
+
+/// In stripes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerHealth {
+    pub id: ServerId,
+    pub address: String,
+    pub state: ServerState,
+    /// Bytes it may use.
+    pub size: u64,
+    /// Bytes of those that too few other servers have room to match.
+    pub unusable: u64,
+    /// Its data is being moved to the others.
+    pub leaving: bool,
+    pub progress: Option<Progress>,
+    /// What is wrong with it, and what to type.
+    pub advice: Option<String>,
+}
+
+/// A change of the servers or the level that is under way.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reshape {
+    pub progress: Progress,
+    /// What holds it up, and what to type.
+    pub obstacle: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Health {
+    pub state: VolumeState,
+    pub deposed: bool,
+    /// How many more servers can fail.
+    pub spare_failures: usize,
+    /// With the spares, and without those that were removed.
+    pub servers: Vec<ServerHealth>,
+    pub reshape: Option<Reshape>,
+    pub sealer: Sealer,
+    pub geometry: Geometry,
+    pub epoch: Epoch,
+    pub zones: usize,
+    /// A server shows as unreachable only because it is yet to be tried.
+    pub connecting: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerLoad {
+    pub id: ServerId,
+    pub requests: u64,
+    pub blocks_read: u64,
+    pub blocks_written: u64,
+    pub checksum_errors: u64,
+}
+
+impl Progress {
+    /// The total is an estimate, and grows rather than be passed.
+    pub(crate) fn advance(&mut self, stripes: usize) {
+        self.done += stripes as u64;
+        self.total = self.total.max(self.done);
+    }
+}
+
+impl fmt::Display for VolumeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl fmt::Display for ServerState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub server: ServerId,
+    pub parity_servers: Vec<ServerId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Condition {
+    Ok,
+    Damaged,
+    /// Sound in itself, but not what the rest of the stripe says it should be.
+    Stale,
+    Unreachable,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StripeMember {
+    pub server: ServerId,
+    /// `None` for parity.
+    pub block: Option<VirtualBlock>,
+    pub condition: Condition,
+    pub slab: u64,
+    pub row: u32,
+    /// The tag as stored, if the server answered.
+    pub birth: Option<String>,
+    pub stamp: Option<String>,
+    pub checksum: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StripeReport {
+    pub members: Vec<StripeMember>,
+    /// Whether parity is enough to restore the bad members.
+    pub recoverable: bool,
+    /// What is stored for the block asked about, sound or not.
+    pub data: Option<Bytes>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Harm {
+    pub part: BlockPart,
+    /// Strikes the stripe's parity, and not the block itself.
+    pub parity: bool,
+    pub force: bool,
+}

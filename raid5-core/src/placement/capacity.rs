@@ -1,0 +1,170 @@
+//! How much a volume can hold, by its servers' sizes and by what their disks have left. No I/O.
+
+use super::planner::Planner;
+use crate::format::{Geometry, Member, ROW_BYTES, Role, Root, Zone};
+use crate::protocol::{MAX_JOURNAL_BLOCKS, Room};
+
+/// Kept on each server for its roots and its other small files.
+const SERVER_OVERHEAD: u64 = 256 << 10;
+/// Stands for the free rows of a disk that has not been heard of. Sums of it do not overflow.
+const UNKNOWN_ROWS: u64 = 1 << 52;
+
+/// The volume's space, in blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub live: u64,
+    /// What can be written, given the servers' sizes and what their disks have left.
+    pub free: u64,
+}
+
+/// Sums over the table and the servers, kept up so that no call has to go through them.
+pub struct Ledger {
+    /// With every zone of the table charged.
+    pub planner: Planner,
+    /// The rows that each server's disk can still give it.
+    pub disks: Vec<u64>,
+    /// The rows of each server that are free, and that too few others can match.
+    pub unusable: Vec<u64>,
+    /// The least parity that any zone has, or will get.
+    pub parity: usize,
+    capacity: u64,
+    live: u64,
+    /// Blocks, and each server's rows, that already take disk space.
+    written: u64,
+    written_rows: Vec<u64>,
+    /// Further blocks that the disks have room for.
+    fresh: u64,
+}
+
+pub fn rows_in(size: u64) -> u64 {
+    size.saturating_sub(SERVER_OVERHEAD) / ROW_BYTES
+}
+
+/// The rows of the smallest server.
+pub fn smallest(root: &Root) -> u64 {
+    root.ids().map(|id| rows_in(root.member(id).size)).min().unwrap_or(0)
+}
+
+/// The most stripes that a refill stages at once.
+pub fn staging_rows(root: &Root) -> usize {
+    (smallest(root) / 128).clamp(16, 2048) as usize
+}
+
+/// The size of each of the journal's two regions.
+pub fn journal_blocks(root: &Root) -> u32 {
+    (smallest(root) / 256).clamp(16, MAX_JOURNAL_BLOCKS.into()) as u32
+}
+
+/// Servers on one disk get equal shares of it. `None` is a server that has not said.
+fn disk_rows(rooms: &[Option<Room>]) -> Vec<u64> {
+    let share = |room: Room| {
+        let sharing = rooms.iter().flatten().filter(|other| other.disk == room.disk);
+        let free = sharing.clone().map(|other| other.disk_free).min().unwrap_or(0);
+        free / sharing.count() as u64 / ROW_BYTES
+    };
+    rooms.iter().map(|room| room.map_or(UNKNOWN_ROWS, share)).collect()
+}
+
+/// The data blocks of the widest stripes that these rows can make. What is left stays in `rows`.
+fn spread(rows: &mut [u64], geometry: Geometry) -> u64 {
+    let mut blocks = 0;
+    for width in (geometry.level.parity() + 1..=geometry.width.into()).rev() {
+        let mut sorted = rows.to_vec();
+        sorted.sort_unstable();
+        // The largest few can be in every stripe, and the others share the remaining columns.
+        let with = |large: usize| {
+            sorted[..sorted.len() - large].iter().sum::<u64>() / (width - large) as u64
+        };
+        let stripes = (0..width).map(with).min().unwrap_or(0);
+        blocks += stripes * (width - geometry.level.parity()) as u64;
+        rows.iter_mut().for_each(|rows| *rows = rows.saturating_sub(stripes));
+    }
+    blocks
+}
+
+impl Ledger {
+    /// It shows no free space until it has the rooms.
+    pub fn new(root: &Root, zones: &[Zone]) -> Ledger {
+        let planner = Planner::new(root, zones.iter().map(|zone| &*zone.layout));
+        let blocks: u64 = zones.iter().map(|zone| u64::from(zone.layout.solid_blocks())).sum();
+        let mut capacity = blocks + planner.clone().growth();
+        if zones.iter().any(|zone| planner.must_move(&zone.layout)) {
+            // Only so much will fit once they have moved.
+            capacity = capacity.min(Planner::new(root, std::iter::empty()).growth());
+        }
+        let none = vec![0; root.members.len()];
+        let (disks, unusable, written_rows) = (none.clone(), none.clone(), none);
+        let parities = zones.iter().map(|zone| zone.layout.parity.into());
+        let mut ledger = Ledger {
+            planner,
+            disks,
+            unusable,
+            parity: parities.fold(root.level.parity(), usize::min),
+            capacity,
+            live: 0,
+            written: 0,
+            written_rows,
+            fresh: 0,
+        };
+        zones.iter().for_each(|zone| ledger.count(zone, u64::saturating_add));
+        ledger
+    }
+
+    /// Adds a zone to the sums, or takes it from them.
+    pub fn count(&mut self, zone: &Zone, apply: fn(u64, u64) -> u64) {
+        let (layout, rows) = (&zone.layout, u64::from(zone.written_rows - zone.layout.hollow));
+        self.live = apply(self.live, zone.live.into());
+        self.written = apply(self.written, rows * u64::from(layout.k()));
+        for server in &layout.servers {
+            self.written_rows[server.index()] = apply(self.written_rows[server.index()], rows);
+        }
+    }
+
+    /// Takes in what each server, by number, last said of its disk.
+    pub fn set_rooms(&mut self, root: &Root, rooms: &[Option<Room>]) {
+        self.disks = disk_rows(rooms);
+        let free = |(index, member): (usize, &Member)| match member.role {
+            Role::Active => {
+                rows_in(member.size).saturating_sub(self.written_rows[index]).min(self.disks[index])
+            }
+            _ => 0,
+        };
+        self.unusable = root.members.iter().enumerate().map(free).collect();
+        self.fresh = spread(&mut self.unusable, root.geometry());
+        // A disk that has not been heard of counts as empty, and so only seems to have more room.
+        let unheard = self.unusable.iter_mut().zip(rooms).filter(|(_, room)| room.is_none());
+        unheard.for_each(|(rows, _)| *rows = 0);
+    }
+
+    pub fn space(&self) -> Space {
+        let free = self.capacity.min(self.written + self.fresh).saturating_sub(self.live);
+        Space { live: self.live, free }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::Level;
+
+    #[test]
+    fn servers_on_one_disk_share_its_free_space() {
+        let room = |disk, rows| Some(Room { size: 0, disk_free: rows * ROW_BYTES, disk });
+        assert_eq!(disk_rows(&[room(1, 600), room(2, 500)]), [600, 500]);
+        assert_eq!(disk_rows(&[room(1, 600), room(1, 620), None]), [300, 300, UNKNOWN_ROWS]);
+    }
+
+    #[test]
+    fn stripes_narrow_as_servers_fill() {
+        for (level, width, rows, blocks, left) in [
+            (Level::Five, 4, &[10, 10, 10, 10][..], 30, &[0, 0, 0, 0][..]),
+            (Level::Five, 4, &[10, 10, 20, 50], 40, &[0, 0, 0, 30]),
+            (Level::Six, 4, &[10, 20, 30, 30], 30, &[0, 0, 10, 10]),
+            (Level::Five, 3, &[30, 30, 30, 30], 80, &[0, 0, 0, 0]),
+            (Level::One, 2, &[10, 10, 50], 20, &[0, 0, 30]),
+        ] {
+            let mut rows = rows.to_vec();
+            assert_eq!((spread(&mut rows, Geometry { level, width }), &rows[..]), (blocks, left));
+        }
+    }
+}

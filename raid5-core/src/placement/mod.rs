@@ -1,0 +1,11 @@
+//! Where zones go, and how much the volume can hold.
+//!
+//! Invariants:
+//! - Nothing here does I/O. Each answer follows from the root, the zone table and the disks' sizes.
+//! - Each server keeps room for one more zone, so that a full volume can still move its zones.
+
+mod capacity;
+mod planner;
+
+pub(crate) use capacity::{Ledger, Space, journal_blocks, staging_rows};
+pub(crate) use planner::{Packing, Planner, Rehearsal, pack};

@@ -1,0 +1,206 @@
+//! Finds a server by its identity, decides whether to trust it, and gets its promise.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use tokio::time::Instant;
+
+use super::disconnected::Absence;
+use super::link::Link;
+use super::session::{self, Session};
+use super::state::State;
+use super::survey::held;
+use crate::array::{Array, ArrayError};
+use crate::block::{Epoch, Stamp};
+use crate::format::{Role, Root, ServerId};
+use crate::protocol::{CallError, Connection, Greeting, Identity, Promise, Request};
+use crate::safety::Rule;
+
+fn unreachable(error: CallError) -> Absence {
+    match error {
+        CallError::Distrusted(why) => Absence::Distrusted(why),
+        error => Absence::Unreachable(error.to_string()),
+    }
+}
+
+struct Candidate {
+    address: String,
+    connection: Arc<dyn Connection>,
+    greeting: Greeting,
+}
+
+impl Array {
+    /// One attempt to connect a server. On failure its link says why.
+    pub(crate) async fn join(&self, id: ServerId) -> Result<Option<Arc<Session>>, ArrayError> {
+        let Some(mut candidate) = self.find(id).await else { return Ok(None) };
+        let promise = self.state.lock().promise;
+        let asked = Instant::now();
+        if let Err(absence) = self.attach(&mut candidate, promise).await {
+            self.update(|state| {
+                state.note_absence(id, absence);
+                state.renew_epoch();
+            });
+            return Ok(None);
+        }
+        let still_wanted = |state: &State| {
+            let member = state.member(id);
+            let uid = candidate.greeting.identity.map(|identity| identity.server);
+            state.promise == promise && member.uid == uid && !member.offline && !state.deposed
+        };
+        let trusted =
+            self.update(|state| still_wanted(state).then(|| state.assess(id, &candidate.greeting)));
+        if trusted == Some(false) && Rule::OutliveJournal.holds() {
+            self.outlive_journal().await?;
+        }
+        // It may have forgotten a promise to a newer mount. A root that the others accept without
+        // it shows that there is none.
+        if trusted == Some(false) && Rule::AdmitWithoutNewcomer.holds() {
+            self.publish_members().await?;
+        }
+        Ok(self.update(|state| {
+            state.link_mut(id).renewed = asked;
+            (trusted.is_some() && still_wanted(state)).then(|| state.connect(id, &candidate))
+        }))
+    }
+
+    /// Looks at the member's own address, and at those where no connected server is.
+    async fn find(&self, id: ServerId) -> Option<Candidate> {
+        let (own, uid, addresses) = {
+            let state = self.state.lock();
+            let member = state.member(id);
+            let taken = |address: &String| {
+                state
+                    .root
+                    .listed()
+                    .any(|id| state.is_connected(id) && state.member(id).address == *address)
+            };
+            let recorded = state.root.listed().map(|id| &state.member(id).address);
+            let mut addresses = vec![member.address.clone()];
+            // At the start each member has just been found at its own address.
+            if state.link(id).session.as_ref().err() != Some(&Absence::Dialing) {
+                for address in self.settings.addresses.iter().chain(recorded) {
+                    if !taken(address) && !addresses.contains(address) {
+                        addresses.push(address.clone());
+                    }
+                }
+            }
+            (member.address.clone(), member.uid, addresses)
+        };
+        let ask = |address: String| async {
+            let answer = session::hello(&*self.settings.dialer, &address).await;
+            (address, answer)
+        };
+        let mut answers: FuturesUnordered<_> = addresses.into_iter().map(ask).collect();
+        let wanted = uid.map(|server| Identity { sealer: self.sealer, server });
+        while let Some((address, answer)) = answers.next().await {
+            let absence = match answer {
+                Ok((connection, greeting)) if wanted.is_some() && greeting.identity == wanted => {
+                    return Some(Candidate { address, connection, greeting });
+                }
+                Ok((_, greeting)) if greeting.blank => Absence::Blank,
+                Ok(_) => Absence::Foreign,
+                Err(error) => unreachable(error),
+            };
+            if address == own {
+                self.update(|state| state.note_absence(id, absence));
+            }
+        }
+        None
+    }
+
+    async fn attach(&self, candidate: &mut Candidate, promise: Promise) -> Result<(), Absence> {
+        let greeting = &candidate.greeting;
+        self.update(|state| state.yield_to(greeting))?;
+        if !greeting.promise.allows(promise) && Rule::Fence.holds() {
+            let epoch = greeting.promise.epoch;
+            return Err(if greeting.leased { Absence::Taken } else { Absence::Promised(epoch) });
+        }
+        let request = Request::Attach(greeting.identity.ok_or(Absence::Blank)?, promise);
+        let reply = session::call(&*candidate.connection, request).await;
+        candidate.greeting = reply.and_then(session::greeting).map_err(unreachable)?;
+        self.update(|state| state.yield_to(&candidate.greeting))
+    }
+}
+
+impl State {
+    fn note_absence(&mut self, id: ServerId, absence: Absence) {
+        if !self.member(id).offline && self.member(id).role != Role::Removed && !self.deposed {
+            self.disconnect(id, absence);
+        }
+    }
+
+    /// Steps down if the server holds a root that is newer than any this mount knows.
+    fn yield_to(&mut self, greeting: &Greeting) -> Result<(), Absence> {
+        let newest = self.offered.as_ref().map_or(self.found, |root| root.stamp);
+        if held(greeting) <= newest || !Rule::Fence.holds() {
+            return Ok(());
+        }
+        if self.offered.is_some() && !self.deposed {
+            log::warn!("this mount no longer holds the volume: another has taken it");
+        }
+        self.depose();
+        Err(Absence::Taken)
+    }
+
+    /// Marks what the server may lack, and says whether its promises can be relied on.
+    fn assess(&mut self, id: ServerId, greeting: &Greeting) -> bool {
+        if held(greeting) < self.member(id).holds {
+            log::warn!(
+                "{} is not in the state it was left in; all its blocks will be checked",
+                self.name(id)
+            );
+            let member = self.member_mut(id);
+            (member.voter, member.holds) = (false, Stamp::ZERO);
+            member.mark_behind(Stamp::ZERO);
+        } else if !self.link(id).has_joined && held(greeting) < self.found {
+            // It may have been restored to a moment after the last acknowledgement on record.
+            let root = greeting.root.as_ref().and_then(|root| Root::unseal(root).ok());
+            self.member_mut(id)
+                .mark_behind(root.map_or(Stamp::ZERO, |root| root.complete_before(id)));
+        }
+        self.member(id).voter
+    }
+
+    fn connect(&mut self, id: ServerId, candidate: &Candidate) -> Arc<Session> {
+        let member = self.member_mut(id);
+        (member.voter, member.holds) = (true, held(&candidate.greeting));
+        member.address.clone_from(&candidate.address);
+        self.set_room(id, candidate.greeting.room);
+        let link = self.link_mut(id);
+        let session = Session::new(candidate.connection.clone(), link.counters.clone());
+        let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
+        (link.has_joined, link.progress, link.away_for) = (true, Instant::now(), Duration::ZERO);
+        if earlier.err() != Some(Absence::Dialing) {
+            log::info!("{} is connected", self.name(id));
+        }
+        self.confirmed |= self.root.is_taken_by(|id| self.is_connected(id));
+        session
+    }
+
+    /// Takes the volume over again when a mount that failed to take it has left newer promises.
+    /// Nothing more is written until enough servers have given the new one.
+    fn renew_epoch(&mut self) {
+        let promised = |link: &Link| match link.session {
+            Err(Absence::Promised(epoch)) => Some(epoch),
+            _ => None,
+        };
+        let Some(newest) = self.links.iter().filter_map(promised).max() else { return };
+        let within_reach = |id| self.is_connected(id) || promised(self.link(id)).is_some();
+        if newest < self.promise.epoch || !self.root.is_taken_by(within_reach) {
+            return;
+        }
+        self.promise.epoch = Epoch(newest.0.saturating_add(1));
+        self.confirmed = false;
+        log::info!(
+            "moving on to epoch {}: another mount tried to take the volume",
+            self.promise.epoch
+        );
+        for id in self.root.listed() {
+            if self.is_connected(id) || promised(self.link(id)).is_some() {
+                self.disconnect(id, Absence::Dialing);
+            }
+        }
+    }
+}

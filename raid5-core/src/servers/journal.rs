@@ -1,0 +1,294 @@
+//! The journal: records that are durable after one round to `m + 1` servers, ahead of a commit.
+//!
+//! Each mount starts a chain of its own. The records for one commit form a segment, and the root
+//! names the first segment that it does not include.
+//!
+//! Invariants:
+//! - Records are replayed in order and without gaps, so none is sent after one that is in doubt.
+//! - Any takeover reads from one of a record's servers, since it needs all but `m` of them. So a
+//!   server that has lost its records gets no vote until a commit has made them needless.
+//! - A record that was written after a commit is replayed only onto that commit. It may point to
+//!   that commit's blocks, or change a tree that it rolled back to.
+//! - A mount serves only once a root has closed the chain that it found.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::future::join_all;
+use futures::stream::FuturesUnordered;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::RETRY;
+use super::rounds::STRAGGLE;
+use super::session::Session;
+use super::state::State;
+use crate::array::{Array, ArrayError};
+use crate::block::Stamp;
+use crate::format::{Contents, JournalRecord, JournalRef, ServerId};
+use crate::placement::journal_blocks;
+use crate::protocol::{CallError, JournalPlace, MAX_RECORD_BLOCKS, Reply, Request, record_blocks};
+use crate::safety::Rule;
+
+/// After this long a commit takes over, which can do without a slow server.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+/// This mount's chain.
+#[derive(Default)]
+pub struct Journal {
+    chain: Option<Stamp>,
+    /// The segment that was last written to.
+    segment: u64,
+    next_index: u32,
+    tail: Tail,
+    /// How much of the segment's region each server has used.
+    used: BTreeMap<usize, u32>,
+    /// The server that is next in turn.
+    turn: usize,
+    /// A server waits for the segments below this to be committed.
+    awaited: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Tail {
+    Open,
+    /// The segment is complete, so the next may follow it.
+    Closed,
+    /// Its last record may or may not be there. Only its commit lets the journal go on.
+    #[default]
+    InDoubt,
+}
+
+impl State {
+    /// The root's journal, if it is this mount's.
+    fn own_journal(&self) -> Option<JournalRef> {
+        self.root.contents.journal.filter(|journal| Some(journal.chain) == self.journal.chain)
+    }
+
+    /// What the next commit says of the journal. It closes a chain that this mount found.
+    pub fn journal_after_commit(&self) -> Option<JournalRef> {
+        self.own_journal().map(|journal| JournalRef { first: journal.first + 1, ..journal })
+    }
+
+    /// Takes the next place in `segment`, if a replay would reach it. It is in doubt from here on.
+    fn next_record(&mut self, segment: u64) -> Option<(JournalRef, u32)> {
+        let (root, journal) = (self.own_journal()?, &mut self.journal);
+        let tail = std::mem::replace(&mut journal.tail, Tail::InDoubt);
+        let follows = match segment.checked_sub(journal.segment)? {
+            0 => tail == Tail::Open,
+            step => {
+                segment == root.first
+                    || (step == 1 && tail == Tail::Closed)
+                    || !Rule::ChainRecords.holds()
+            }
+        };
+        if std::mem::replace(&mut journal.segment, segment) != segment {
+            (journal.next_index, journal.used) = (0, BTreeMap::new());
+        }
+        journal.next_index += 1;
+        (follows && (root.first..=root.first + 1).contains(&segment))
+            .then_some((root, journal.next_index - 1))
+    }
+
+    /// Finds room for a record on the next `m + 1` servers in turn.
+    fn place_record(
+        &mut self,
+        root: JournalRef,
+        blocks: u32,
+    ) -> Option<Vec<(ServerId, Arc<Session>, JournalPlace)>> {
+        let (copies, servers) = (
+            if Rule::MirrorRecords.holds() { self.root.journal_copies() } else { 1 },
+            self.links.len(),
+        );
+        let Journal { segment, used, turn, .. } = &mut self.journal;
+        let mut places = Vec::new();
+        for server in (*turn..*turn + servers).map(|server| server % servers) {
+            let (id, used) = (ServerId(server as u16), used.entry(server).or_default());
+            if let Ok(session) = &self.links[server].session
+                && places.len() < copies
+                && self.root.takes_records(id)
+                // On a disk that is nearly full, what is left belongs to commits.
+                && self.ledger.disks[server] >= 2 * u64::from(root.blocks)
+                && *used + blocks <= root.blocks
+            {
+                let place = JournalPlace {
+                    chain: root.chain,
+                    segment: *segment,
+                    block: *used,
+                    blocks: root.blocks,
+                };
+                places.push((id, session.clone(), place));
+                (*used, *turn) = (*used + blocks, server + 1);
+            }
+        }
+        (self.confirmed && places.len() == copies && blocks <= MAX_RECORD_BLOCKS).then_some(places)
+    }
+}
+
+impl Array {
+    /// Starts this mount's chain, and so closes any other. The next commit is that of `first`.
+    pub async fn start_journal(&self, first: u64) -> Result<(), ArrayError> {
+        let _only_writer = self.writer.lock().await;
+        let contents = self.update(|state| {
+            let (chain, blocks) = (state.next_stamp(), journal_blocks(&state.root));
+            state.journal = Journal { chain: Some(chain), ..Journal::default() };
+            Contents {
+                journal: Some(JournalRef { chain, first, blocks }),
+                ..state.root.contents.clone()
+            }
+        });
+        self.publish(Some(contents), |_| {}).await
+    }
+
+    /// Spares the next mount a search for records. Everything in them must have been committed.
+    pub(crate) async fn end_journal(&self) -> Result<(), ArrayError> {
+        let _only_writer = self.writer.lock().await;
+        let contents = {
+            let mut state = self.state.lock();
+            state.root.overdraft = 0;
+            let journal = state.root.contents.journal.filter(|_| state.own_journal().is_none());
+            Contents { journal, ..state.root.contents.clone() }
+        };
+        self.publish(Some(contents), |_| {}).await
+    }
+
+    /// Appends a record to `segment`, as its last if it `closes` it. One call at a time.
+    /// If this returns false or is cancelled, only the segment's commit can make it durable.
+    pub async fn log(self: &Arc<Self>, segment: u64, payload: Bytes, closes: bool) -> bool {
+        let Some((root, index)) = self.state.lock().next_record(segment) else { return false };
+        let record =
+            JournalRecord { index, closes, follows_commit: segment == root.first, payload }
+                .encode();
+        let Some(places) = self.state.lock().place_record(root, record_blocks(record.len())) else {
+            return false;
+        };
+        let mut working: Vec<_> =
+            places.iter().map(|(id, session, _)| (*id, session.clone())).collect();
+        let call = |(id, session, place): (ServerId, Arc<Session>, JournalPlace)| {
+            let request = Request::Log(place, record.clone());
+            async move { (id, session.call(request).await.is_ok()) }
+        };
+        let mut calls: FuturesUnordered<_> = places.into_iter().map(call).collect();
+        let (start, mut durable) = (Instant::now(), true);
+        while let Ok(Some((id, stored))) = timeout_at(start + PATIENCE, calls.next()).await {
+            working.retain(|(other, _)| *other != id);
+            durable &= stored;
+        }
+        if !working.is_empty() {
+            // The commit may not notice a server that stalls only some requests.
+            let array = self.clone();
+            self.spawn(async move {
+                while let Ok(Some((id, _))) = timeout_at(start + STRAGGLE, calls.next()).await {
+                    working.retain(|(other, _)| *other != id);
+                }
+                let stalled = working.iter().filter(|(_, session)| !session.has_ended());
+                array.update(|state| {
+                    state.drop_stragglers(&Vec::from_iter(stalled.map(|(id, _)| *id)))
+                });
+            });
+            return false;
+        }
+        if durable {
+            self.state.lock().journal.tail = if closes { Tail::Closed } else { Tail::Open };
+        }
+        durable
+    }
+
+    /// Waits until every record written so far has been made needless by a commit.
+    pub(crate) async fn outlive_journal(&self) -> Result<(), ArrayError> {
+        let awaited = self.update(|state| {
+            state.journal.awaited = state.journal.segment + 1;
+            state.journal.awaited
+        });
+        let outlived = |state: &mut State| match state.own_journal() {
+            Some(journal) => journal.first >= awaited,
+            None => state.root.contents.journal.is_none(),
+        };
+        self.wait_until(|state| outlived(state).then_some(())).await
+    }
+
+    /// Waits until a server cannot join without a commit.
+    pub async fn commit_needed(&self) {
+        let needed = |state: &mut State| {
+            state.own_journal().filter(|journal| journal.first < state.journal.awaited)
+        };
+        let _ = self.wait_until(needed).await;
+    }
+
+    /// What the last mount logged and did not commit, in order.
+    pub async fn unreplayed(&self) -> Result<Vec<Bytes>, ArrayError> {
+        let Some(journal) = self.state.lock().root.contents.journal else { return Ok(Vec::new()) };
+        let mut payloads = Vec::new();
+        for segment in [journal.first, journal.first.saturating_add(1)] {
+            let (mut records, mut closed) = (self.read_segment(journal, segment).await?, false);
+            for record in (0..).map_while(|index| records.remove(&index)) {
+                if record.follows_commit && segment != journal.first {
+                    log::error!("every copy of a commit is lost; the changes after it are undone");
+                    return Ok(payloads);
+                }
+                payloads.push(record.payload);
+                closed = record.closes;
+            }
+            if !records.is_empty() {
+                log::error!(
+                    "every copy of a journal record is lost; the changes from there on are undone"
+                );
+            }
+            if !closed && Rule::ChainRecords.holds() {
+                break;
+            }
+        }
+        Ok(payloads)
+    }
+
+    /// Asks every server that has promised, until all but `m` of the members have answered.
+    async fn read_segment(
+        &self,
+        journal: JournalRef,
+        segment: u64,
+    ) -> Result<BTreeMap<u32, JournalRecord>, ArrayError> {
+        let read = |(id, session): (ServerId, Arc<Session>)| async move {
+            let (mut records, mut block, mut whole) = (Vec::new(), 0, true);
+            while block < journal.blocks {
+                let place =
+                    JournalPlace { chain: journal.chain, segment, block, blocks: journal.blocks };
+                match session.call(Request::ReadLog(place)).await? {
+                    Reply::Records(found) if found.next > block => {
+                        records.extend(
+                            found.records.iter().filter_map(|record| JournalRecord::decode(record)),
+                        );
+                        block = found.next;
+                        whole &= !found.unreadable;
+                    }
+                    _ => return Err(session.fail(CallError::wrong_reply())),
+                }
+            }
+            Ok((id, records, whole))
+        };
+        loop {
+            let connected = |state: &mut State| {
+                let session = |id| Some((id, state.session(id)?.clone()));
+                Some((state.root.ids().filter_map(session).collect::<Vec<_>>(), state.root.clone()))
+            };
+            let (sessions, root) = self.wait_until(connected).await?;
+            let asked: Vec<_> = sessions.iter().map(|(id, _)| *id).collect();
+            let answers: Vec<_> =
+                join_all(sessions.into_iter().map(read)).await.into_iter().flatten().collect();
+            let answer =
+                |id| answers.iter().find(|(from, ..)| *from == id).map(|(.., whole)| *whole);
+            // What one server cannot read, one that is still starting may hold.
+            let hoped_for = |id: &ServerId| {
+                asked.contains(id)
+                    || (root.member(*id).voter && !self.settings.assume_lost.contains(id))
+            };
+            let all_answered = root.ids().filter(hoped_for).all(|id| answer(id).is_some());
+            if root.is_covered_by(|id| answer(id).is_some_and(|whole| whole || all_answered)) {
+                let records = answers.into_iter().flat_map(|(_, records, _)| records);
+                return Ok(records.map(|record| (record.index, record)).collect());
+            }
+            sleep(RETRY).await;
+        }
+    }
+}

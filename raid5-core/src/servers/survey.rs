@@ -1,0 +1,207 @@
+//! Decides, from what the servers say, which root a new mount starts from. No I/O.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use crate::array::ArrayError;
+use crate::block::{Epoch, Stamp, VolumeId};
+use crate::format::{Root, RootError, ServerId};
+use crate::protocol::wire::Distrust;
+use crate::protocol::{CallError, Greeting};
+
+/// The latest answer from each address. `None` before the first.
+pub type Answers = BTreeMap<String, Option<Result<Greeting, CallError>>>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OpenError {
+    #[error("the servers hold no volume; create one with: raid5-admin init --servers ...")]
+    NoVolume,
+    #[error("the servers belong to different volumes; list those of one")]
+    SeveralVolumes,
+    #[error("the volume is in use by another mount, which takes no followers; unmount that first")]
+    InUse,
+    #[error(
+        "no server with the volume answers: {0}; start the servers, or correct their addresses"
+    )]
+    NoAnswer(String),
+    #[error("cannot use server {0:?}, or any other: {1}")]
+    Distrusted(String, Distrust),
+    #[error("{usable} usable servers are too few, as it takes {needed}: {causes}; {remedy}")]
+    TooFew { usable: usize, needed: usize, causes: String, remedy: String },
+    #[error("--assume-lost names server {0}, and the volume has no such server")]
+    NoSuchServer(ServerId),
+    #[error(transparent)]
+    Format(RootError),
+    #[error("cannot recover the volume: {0}")]
+    Recovery(#[from] ArrayError),
+}
+
+pub struct Survey {
+    /// The newest root, with each member at the address where it was found.
+    pub root: Root,
+    /// The members that were found.
+    pub present: Vec<ServerId>,
+    /// The newest epoch that any of them has promised.
+    pub epoch: Epoch,
+}
+
+fn greetings(answers: &Answers) -> impl Iterator<Item = (&String, &Greeting)> + Clone {
+    answers.iter().filter_map(|(address, answer)| Some((address, answer.as_ref()?.as_ref().ok()?)))
+}
+
+fn trouble(answer: Option<&Option<Result<Greeting, CallError>>>) -> String {
+    match answer {
+        Some(Some(Ok(greeting))) if greeting.blank => "is blank".to_owned(),
+        Some(Some(Ok(_))) => "holds other data".to_owned(),
+        Some(Some(Err(CallError::Distrusted(why)))) => format!("cannot be used ({why})"),
+        Some(Some(Err(error))) => format!("is unreachable ({error})"),
+        _ => "does not answer".to_owned(),
+    }
+}
+
+impl Survey {
+    /// Finds the newest root of the volume that most servers belong to, and its members.
+    pub fn new(answers: &Answers) -> Result<Survey, OpenError> {
+        let mut volumes = BTreeMap::<VolumeId, Vec<&Greeting>>::new();
+        for (_, greeting) in greetings(answers).filter(|(_, greeting)| greeting.root.is_some()) {
+            if let Some(identity) = greeting.identity {
+                volumes.entry(identity.sealer.volume).or_default().push(greeting);
+            }
+        }
+        let Some(servers) = volumes.values().max_by_key(|servers| servers.len()) else {
+            return Err(Self::nothing_found(answers));
+        };
+        if volumes.values().filter(|others| others.len() == servers.len()).count() > 1 {
+            return Err(OpenError::SeveralVolumes);
+        }
+        let newest = servers
+            .iter()
+            .filter_map(|greeting| greeting.root.as_ref())
+            .max_by_key(|root| root.stamp);
+        let mut root =
+            Root::unseal(newest.expect("only servers with roots")).map_err(OpenError::Format)?;
+
+        let (mut present, mut epoch) = (Vec::new(), root.stamp.epoch);
+        for id in root.listed() {
+            let member = &mut root.members[id.index()];
+            let is_member = |(_, greeting): &(&String, &Greeting)| {
+                greeting.identity.is_some_and(|identity| {
+                    identity.sealer == root.sealer && Some(identity.server) == member.uid
+                })
+            };
+            // Of two copies of one directory, the one that has gone on is the member.
+            let copies = greetings(answers).filter(is_member);
+            let found = copies
+                .max_by_key(|(address, greeting)| (held(greeting), **address == member.address));
+            if let Some((address, greeting)) = found {
+                member.address.clone_from(address);
+                epoch = epoch.max(greeting.promise.epoch);
+                present.push(id);
+            }
+        }
+        Ok(Survey { root, present, epoch })
+    }
+
+    fn nothing_found(answers: &Answers) -> OpenError {
+        if greetings(answers).count() == answers.len() {
+            return OpenError::NoVolume;
+        }
+        let distrust = answers.iter().map(|(address, answer)| match answer {
+            Some(Err(CallError::Distrusted(why))) => Some((address, why)),
+            _ => None,
+        });
+        if let Some([(address, why), ..]) = distrust.collect::<Option<Vec<_>>>().as_deref() {
+            return OpenError::Distrusted((*address).clone(), (*why).clone());
+        }
+        let causes = answers.iter().map(|(address, answer)| {
+            format!("{} {}", address.escape_debug(), trouble(Some(answer)))
+        });
+        OpenError::NoAnswer(causes.collect::<Vec<_>>().join(", "))
+    }
+
+    /// Whether every member that is missing is already known to be out.
+    pub fn is_complete(&self) -> bool {
+        self.root.ids().all(|id| {
+            let member = self.root.member(id);
+            self.present.contains(&id)
+                || member.is_marked()
+                || member.offline
+                || member.uid.is_none()
+        })
+    }
+
+    /// Succeeds if enough members can promise. Members in `assume_lost` are given up for good,
+    /// but only if that is what it takes.
+    pub fn with_quorum(
+        mut self,
+        answers: &Answers,
+        assume_lost: &[ServerId],
+    ) -> Result<Survey, OpenError> {
+        if let Some(unknown) = assume_lost.iter().find(|id| id.index() >= self.root.members.len()) {
+            return Err(OpenError::NoSuchServer(*unknown));
+        }
+        let (mut voters, mut leased, mut causes) = (Vec::new(), Vec::new(), Vec::new());
+        for id in self.root.ids() {
+            let member = self.root.member(id);
+            let answer = answers.get(&member.address);
+            let cause = match answer {
+                Some(Some(Ok(greeting))) if self.present.contains(&id) => {
+                    if member.voter && held(greeting) >= member.holds {
+                        leased.extend(greeting.leased.then_some(id));
+                        voters.push(id);
+                        continue;
+                    }
+                    "is not in the state it was left in".to_owned()
+                }
+                answer => trouble(answer),
+            };
+            causes.push(format!("server {id} ({}) {cause}", member.address.escape_debug()));
+        }
+        let votes = |id| voters.contains(&id);
+        if !self.root.is_taken_by(votes) {
+            for id in self.root.ids().filter(|id| assume_lost.contains(id) && !votes(*id)) {
+                self.root.members[id.index()].give_up();
+            }
+        }
+        if !self.root.is_taken_by(votes) {
+            let remedy = self.remedy(&voters);
+            return Err(OpenError::TooFew {
+                usable: voters.len(),
+                needed: self.root.promises_needed(),
+                causes: causes.join(", "),
+                remedy,
+            });
+        }
+        if !self.root.is_taken_by(|id| votes(id) && !leased.contains(&id)) {
+            return Err(OpenError::InUse);
+        }
+        // A server that is out for maintenance is called back if the volume cannot start without it.
+        if !self.root.is_taken_by(|id| votes(id) && !self.root.member(id).offline) {
+            voters.iter().for_each(|id| self.root.members[id.index()].offline = false);
+        }
+        Ok(self)
+    }
+
+    fn remedy(&self, voters: &[ServerId]) -> String {
+        let mut remedy = "start the missing ones".to_owned();
+        if self.root.is_covered_by(|id| voters.contains(&id)) {
+            let missing: Vec<_> = self
+                .root
+                .ids()
+                .filter(|id| !voters.contains(id))
+                .map(|id| id.to_string())
+                .collect();
+            let _ = write!(
+                remedy,
+                ", or if they are gone for good, add: --assume-lost {}",
+                missing.join(",")
+            );
+        }
+        remedy
+    }
+}
+
+/// The stamp of the newest root that a server shows.
+pub fn held(greeting: &Greeting) -> Stamp {
+    greeting.root.as_ref().map_or(Stamp::ZERO, |root| root.stamp)
+}

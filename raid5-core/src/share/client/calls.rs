@@ -1,0 +1,378 @@
+//! Sends each call to the leader until it is answered.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::link::Link;
+use super::replay::{Claims, Kept, MAX_CHANGES};
+use crate::array::{ArrayError, Onlooker};
+use crate::fs::{self, FsError, InodeId, MountId, Result, Serial};
+use crate::servers;
+use crate::share::leader::{Administrator, Leader, Notice};
+use crate::share::transport::Network;
+use crate::share::wire::{
+    Action, Answer, Call, Errand, Handle, Lock, LockOwner, Order, Refusal, Reply,
+};
+
+/// For less, the leader's own read costs no more than its directions.
+const DIRECT_FROM: u32 = 64 << 10;
+/// However short the I/O timeout is, a call waits as long as a change of leader can take.
+const FAILOVER_TIME: Duration = Duration::from_secs(15);
+const LEAVE_TIME: Duration = Duration::from_secs(2);
+
+pub struct Settings {
+    pub array: servers::Settings,
+    pub fs: fs::Options,
+    /// How long removed files are kept, while this mount leads.
+    pub trash: Option<Duration>,
+    /// What `status` calls this mount.
+    pub name: String,
+    /// `None` for a mount that neither follows nor is followed.
+    pub network: Option<Arc<dyn Network>>,
+    pub notices: mpsc::Sender<Notice>,
+}
+
+pub struct Node {
+    pub(crate) settings: Settings,
+    pub(crate) id: MountId,
+    pub(crate) state: Mutex<State>,
+    /// There is a new link, or there will be no more.
+    pub(crate) changed: Notify,
+    pub(crate) leader: watch::Sender<Option<Arc<Leader>>>,
+    pub(crate) administrator: OnceLock<Administrator>,
+    pub(crate) stopped: CancellationToken,
+    onlooker: Onlooker,
+    changes: Semaphore,
+    handles: AtomicU64,
+}
+
+pub(crate) struct State {
+    pub link: Option<Arc<Link>>,
+    pub claims: Claims,
+    /// The number of the last session that was tried, and of the last that was welcomed.
+    pub tried: u64,
+    pub welcomed: u64,
+    /// The leader has the receipts of the sessions from this one on.
+    pub since: u64,
+    pub keeps_trash: bool,
+    pub inode_base: u64,
+    /// Until an application or the operator has been told.
+    pub has_lost_writes: bool,
+    /// It will neither lead nor follow again.
+    pub is_stranded: bool,
+}
+
+/// Gives a serial back, unless the call is kept.
+struct Numbered<'a> {
+    node: &'a Node,
+    action: &'a Action,
+    serial: Option<Serial>,
+    is_kept: bool,
+}
+
+impl Drop for Numbered<'_> {
+    fn drop(&mut self) {
+        if let Some(serial) = self.serial {
+            self.node.state.lock().claims.give_back(self.action, serial, self.is_kept);
+        }
+    }
+}
+
+impl Node {
+    pub(crate) fn new(settings: Settings) -> Node {
+        let id = MountId((settings.array.seed >> 65) as u64);
+        let (link, tried, welcomed, since, keeps_trash, inode_base, has_lost_writes, is_stranded) =
+            Default::default();
+        let claims = Claims::new(id);
+        Node {
+            onlooker: Onlooker::new(settings.array.clone()),
+            settings,
+            id,
+            state: Mutex::new(State {
+                link,
+                claims,
+                tried,
+                welcomed,
+                since,
+                keeps_trash,
+                inode_base,
+                has_lost_writes,
+                is_stranded,
+            }),
+            changed: Notify::new(),
+            leader: watch::Sender::new(None),
+            administrator: OnceLock::new(),
+            stopped: CancellationToken::new(),
+            changes: Semaphore::new(MAX_CHANGES),
+            handles: AtomicU64::new(1),
+        }
+    }
+
+    /// Whether other mounts may ever change the volume under this one.
+    pub fn can_share(&self) -> bool {
+        self.settings.network.is_some()
+    }
+
+    pub fn keeps_trash(&self) -> bool {
+        self.state.lock().keeps_trash
+    }
+
+    /// This mount as the leader, whenever it is.
+    pub fn leadership(&self) -> watch::Receiver<Option<Arc<Leader>>> {
+        self.leader.subscribe()
+    }
+
+    pub fn new_handle(&self) -> Handle {
+        Handle(self.handles.fetch_add(1, Relaxed))
+    }
+
+    /// Takes back `lookups` of the times that an inode was handed out.
+    pub fn forget(&self, id: InodeId, lookups: u64) {
+        self.leader.borrow().iter().for_each(|leader| leader.fs.forget(id, lookups));
+    }
+
+    async fn link(&self) -> Result<Arc<Link>> {
+        let current = || match &*self.state.lock() {
+            State { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
+            State { is_stranded: true, .. } => Some(Err(ArrayError::Deposed.into())),
+            _ => None,
+        };
+        if let Some(link) = current() {
+            return link;
+        }
+        let next = async {
+            loop {
+                let changed = self.changed.notified();
+                if let Some(link) = current() {
+                    return link;
+                }
+                changed.await;
+            }
+        };
+        let patience = self.settings.array.io_timeout.max(FAILOVER_TIME);
+        timeout(patience, next).await.unwrap_or(Err(FsError::NoLeader))
+    }
+
+    pub async fn call(&self, mut call: Call) -> Result<Answer> {
+        if let Action::Read { length, directly, .. } = &mut call.action {
+            *directly = *length >= DIRECT_FROM && self.leader.borrow().is_none();
+        }
+        loop {
+            match (self.send(&call).await?, &mut call.action) {
+                (Answer::Directions(directions, bytes), Action::Read { directly, .. }) => {
+                    let blocks = Box::pin(self.onlooker.read(&directions)).await;
+                    match blocks.map(|blocks| Bytes::from(blocks.concat())) {
+                        Some(data) if data.get(bytes.clone()).is_some() => {
+                            return Ok(Answer::Data(data.slice(bytes)));
+                        }
+                        _ => *directly = false,
+                    }
+                }
+                (answer, _) => return Ok(answer),
+            }
+        }
+    }
+
+    async fn send(&self, call: &Call) -> Result<Answer> {
+        if call.action.only_releases() {
+            self.state.lock().claims.admit(call)?;
+        }
+        let link = self.link().await?;
+        if let Some(leader) = link.leader() {
+            self.state.lock().claims.admit(call)?;
+            self.settle_own(&link, leader);
+            match leader.serve_alone(call).await {
+                // It was too late to count when this mount decided that it could follow.
+                Some(Ok(_))
+                    if call.action.changes()
+                        && link.has_ended()
+                        && leader.holds_the_only_copy() =>
+                {
+                    return Err(ArrayError::Deposed.into());
+                }
+                Some(Err(FsError::Array(ArrayError::Deposed))) => {
+                    _ = link.fail(Refusal::NotLeading)
+                }
+                Some(Ok(answer @ (Answer::Opened { .. } | Answer::Locked(_)))) => {
+                    let mut state = self.state.lock();
+                    if !link.has_ended() {
+                        state.claims.note(call, &answer);
+                        return Ok(answer);
+                    }
+                }
+                Some(answer) => return answer,
+                None => {}
+            }
+        }
+        Box::pin(self.send_until_answered(call)).await
+    }
+
+    /// A follower learns from each ping what is durable. A leader must look.
+    fn settle_own(&self, link: &Link, leader: &Leader) {
+        if self.state.lock().claims.kept().next().is_some() {
+            let durable = leader.fs.durable();
+            let mut state = self.state.lock();
+            if !link.has_ended() {
+                state.claims.settle(durable);
+            }
+        }
+    }
+
+    async fn send_until_answered(&self, call: &Call) -> Result<Answer> {
+        let _turn =
+            if call.action.has_receipt() { self.changes.acquire().await.ok() } else { None };
+        let mut numbered =
+            Numbered { node: self, action: &call.action, serial: None, is_kept: false };
+        if call.action.has_receipt() {
+            let (serial, is_kept) = self.state.lock().claims.take_serial(&call.action);
+            (numbered.serial, numbered.is_kept) = (Some(serial), is_kept);
+        }
+        let mut first_sent = None;
+        loop {
+            let link = self.link().await?;
+            {
+                let mut state = self.state.lock();
+                state.claims.admit(call)?;
+                if numbered.serial.is_some() && first_sent.is_some_and(|first| first < state.since)
+                {
+                    return Err(FsError::InDoubt);
+                }
+            }
+            let (serial, is_kept, is_repeated) =
+                (numbered.serial, numbered.is_kept, first_sent.is_some());
+            first_sent.get_or_insert(link.session);
+            let reply = link
+                .ask(Errand::Call(Order { call: call.clone(), serial, is_repeated, is_kept }))
+                .await;
+            let Ok(Reply::Served { answer, change, durable }) = reply else {
+                link.fail(Refusal::wrong_reply());
+                continue;
+            };
+            // The next join may have told of this mount's claims already, without this one.
+            let mut state = self.state.lock();
+            if link.has_ended() {
+                continue;
+            }
+            state.claims.settle(durable);
+            let answer = answer?;
+            state.claims.note(call, &answer);
+            // One that was cut short is durable already, and has no receipt to stop a replay.
+            let must_keep = is_kept && change > durable && !answer.is_short_for(&call.action);
+            if let Some(serial) = numbered.serial.take_if(|_| must_keep) {
+                state.claims.keep(Kept { call: call.clone(), serial, change });
+            }
+            return Ok(answer);
+        }
+    }
+
+    async fn unlock(&self, inode: InodeId, owner: LockOwner) -> Result<Answer> {
+        let action = Action::SetLock { lock: Lock::release(owner), waits: false };
+        self.call(Call { inode, handle: None, action }).await
+    }
+
+    async fn sync(&self) -> Result<()> {
+        self.call(Call { inode: InodeId::ROOT, handle: None, action: Action::Sync }).await.map(drop)
+    }
+
+    /// Makes every change durable, and fails once if any write of this mount has been lost.
+    pub async fn sync_all(&self) -> Result<()> {
+        self.sync().await?;
+        self.report_lost_writes()
+    }
+
+    fn report_lost_writes(&self) -> Result<()> {
+        if std::mem::take(&mut self.state.lock().has_lost_writes) {
+            Err(FsError::Forfeited)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A process closes a descriptor: its locks on the file end, and the file's writes become durable.
+    pub async fn flush(&self, inode: InodeId, handle: Handle, owner: LockOwner) -> Result<()> {
+        let (has_writes, has_locks) = {
+            let claims = &self.state.lock().claims;
+            (claims.kept().any(|kept| kept.call.inode == inode), claims.has_locks(inode, owner))
+        };
+        let synced = if has_writes { Box::pin(self.sync()).await } else { Ok(()) };
+        if has_locks {
+            Box::pin(self.unlock(inode, owner)).await?;
+        }
+        synced.and_then(|()| self.state.lock().claims.require_intact(Some(handle)))
+    }
+
+    /// The last descriptor of an open file is gone. A leader that misses this learns it at the next join.
+    pub async fn release(&self, inode: InodeId, handle: Handle) {
+        let owners = self.state.lock().claims.lockers_through(inode, handle);
+        for owner in owners {
+            let _ = Box::pin(self.unlock(inode, owner)).await;
+        }
+        let _ = self.call(Call { inode, handle: Some(handle), action: Action::Close }).await;
+    }
+
+    pub fn set_administrator(&self, administrator: Administrator) {
+        let _ = self.administrator.set(administrator);
+    }
+
+    /// Has the leader's administrator answer. It is sent once, whatever comes of it.
+    pub async fn administer(&self, request: Bytes) -> Result<Bytes> {
+        let link = self.link().await?;
+        let answer = match (link.leader(), self.administrator.get()) {
+            (Some(_), Some(administrator)) => administrator(request).await,
+            _ => match link.ask(Errand::Admin(request)).await {
+                Ok(Reply::Admin(answer)) => Some(answer),
+                _ => None,
+            },
+        };
+        answer.ok_or(FsError::NoLeader)
+    }
+
+    /// Makes every change of this mount durable.
+    pub async fn commit(&self) -> Result<()> {
+        let leader = self.leader.borrow().clone();
+        match leader {
+            Some(leader) => leader.fs.commit().await,
+            None if self.state.lock().claims.kept().next().is_none() => Ok(()),
+            None => self.sync().await,
+        }
+    }
+
+    /// Commits everything and lets the volume go, also if the commit fails.
+    pub async fn close(&self) -> Result<()> {
+        let synced = if self.leader.borrow().is_none() { self.commit().await } else { Ok(()) };
+        self.stopped.cancel();
+        let (link, leader) = (self.state.lock().link.clone(), self.leader.borrow().clone());
+        let closed = match (leader, link) {
+            (Some(leader), _) => leader.resign().await,
+            (None, Some(link)) => {
+                let _ = timeout(LEAVE_TIME, link.ask(Errand::Leave)).await;
+                Ok(())
+            }
+            (None, None) => Ok(()),
+        };
+        self.stop();
+        synced.and(closed).and(self.report_lost_writes())
+    }
+
+    /// Ends every task and connection at once, as a crash would.
+    pub fn stop(&self) {
+        self.stopped.cancel();
+        self.leader.borrow().iter().for_each(|leader| leader.fs.array().stop());
+        self.strand();
+    }
+
+    pub(crate) fn strand(&self) {
+        let mut state = self.state.lock();
+        state.is_stranded = true;
+        state.link.take().map(|link| link.fail(Refusal::NotLeading));
+        self.changed.notify_waiters();
+    }
+}

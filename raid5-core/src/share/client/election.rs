@@ -1,0 +1,305 @@
+//! Keeps a mount linked: it follows whoever leads, and leads when nobody does.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures::future::{BoxFuture, select_ok, try_join};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::calls::{Node, Settings};
+use super::link::{Link, Way};
+use crate::array::{Array, ArrayError};
+use crate::format::Contact;
+use crate::fs::{Fs, FsError, MountId};
+use crate::safety::Rule;
+use crate::servers::{self, OpenError, Vigil};
+use crate::share::leader::{Leader, Notice};
+use crate::share::transport::Peer;
+use crate::share::wire::{Answer, Errand, Joining, Order, Refusal, Reply, Request};
+
+const PING_EVERY: Duration = Duration::from_millis(250);
+/// Well within a lease, so that joining again costs nothing if the leader was only slow.
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_millis(100);
+/// How much later each mount in the line tries to lead than the one before it.
+const TURN: Duration = Duration::from_millis(400);
+const MAX_TURNS: u32 = 5;
+/// When the servers return, a leader that is alive gets this long to find them first.
+const HEAD_START: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error(transparent)]
+    Volume(#[from] OpenError),
+    #[error("cannot open the filesystem: {0}")]
+    Filesystem(#[from] FsError),
+    #[error(
+        "another mount leads the volume, and cannot be joined at {0:?}: {1}; open that port to \
+         this machine, or give that mount another address with --listen"
+    )]
+    Leader(String, Refusal),
+}
+
+/// Passes requests to this mount's leader, while it has one.
+struct Answerer(Weak<Node>);
+
+impl Peer for Answerer {
+    fn ask(&self, request: Request) -> BoxFuture<'_, Result<Reply, Refusal>> {
+        Box::pin(async move {
+            let node = self.0.upgrade().ok_or(Refusal::NotLeading)?;
+            let leader = node.leader.borrow().clone().ok_or(Refusal::NotLeading)?;
+            leader.answer(request, node.administrator.get()).await
+        })
+    }
+}
+
+impl Node {
+    /// Takes the volume, or joins the mount that has it.
+    pub async fn open(settings: Settings) -> Result<Arc<Node>, JoinError> {
+        let node = Arc::new(Node::new(settings));
+        let link = node.find_link(None).await?;
+        tokio::spawn(
+            node.stopped.clone().run_until_cancelled_owned(node.clone().stay_linked(link)),
+        );
+        Ok(node)
+    }
+
+    async fn stay_linked(self: Arc<Self>, mut link: Arc<Link>) {
+        loop {
+            let hold_off = match link.leader() {
+                Some(leader) => {
+                    leader.fs.array().deposed().await;
+                    link.fail(Refusal::NotLeading);
+                    leader.ended.cancel();
+                    leader.fs.array().stop();
+                    // Its kernel holds files and bytes that the volume never got.
+                    if !self.can_share() || leader.holds_the_only_copy() {
+                        log::error!("{}", ArrayError::Deposed);
+                        return self.strand();
+                    }
+                    self.leader.send_replace(None);
+                    HEAD_START + TURN * MAX_TURNS
+                }
+                None => {
+                    let (why, place) = self.ping(&link).await;
+                    log::warn!("lost the leader: {why}");
+                    TURN * place.min(MAX_TURNS) + HEAD_START * u32::from(why == Refusal::CutOff)
+                }
+            };
+            let mut last_failure = String::new();
+            link = loop {
+                match self.find_link(Some(hold_off)).await {
+                    Ok(link) => break link,
+                    Err(error) if error.to_string() == last_failure => {}
+                    Err(error) => {
+                        last_failure = error.to_string();
+                        log::warn!("cannot lead or follow yet: {error}");
+                    }
+                }
+                sleep(RETRY).await;
+            };
+            log::info!(
+                "this mount {} now",
+                if link.leader().is_some() { "leads" } else { "follows" }
+            );
+        }
+    }
+
+    /// Returns once the link has ended, with the last place in the line that it gave this mount.
+    async fn ping(&self, link: &Link) -> (Refusal, u32) {
+        let mut last_place = MAX_TURNS;
+        loop {
+            match timeout(PING_TIMEOUT, link.ask(Errand::Ping)).await {
+                Ok(Ok(Reply::Pong { durable, place, inode_base })) => {
+                    let mut state = self.state.lock();
+                    state.claims.settle(durable);
+                    last_place = place;
+                    if state.inode_base != inode_base
+                        && self.settings.notices.try_send(Notice::RolledBack).is_ok()
+                    {
+                        state.inode_base = inode_base;
+                    }
+                }
+                _ => return (link.fail(Refusal::broken("it stopped answering")), last_place),
+            }
+            let _ = timeout(PING_EVERY, link.failure()).await;
+        }
+    }
+
+    /// `hold_off` is `None` at the start, when no application is waiting yet.
+    async fn find_link(
+        self: &Arc<Self>,
+        hold_off: Option<Duration>,
+    ) -> Result<Arc<Link>, JoinError> {
+        let (contact, refusal) = (watch::Sender::new(None::<Contact>), Mutex::new(None));
+        let led = |found: &Contact| {
+            contact.send_if_modified(|known| known.replace(found.clone()).as_ref() != Some(found));
+        };
+        let vigil = Vigil {
+            led: &led,
+            hold_off: hold_off.unwrap_or_default(),
+            is_urgent: hold_off.is_some(),
+        };
+        let mut settings: servers::Settings = self.settings.array.clone();
+        settings.seed ^= u128::from(self.next_session());
+        // The operator's word was for the servers as they were when it was given.
+        settings.assume_lost.retain(|_| hold_off.is_none());
+        let take = Array::open_when_free(settings, vigil);
+        let follow = async {
+            let mut contact = contact.subscribe();
+            loop {
+                let known = contact.borrow_and_update().clone();
+                let attempt = async {
+                    if let Some(known) = known {
+                        match self.follow(&known).await {
+                            Ok(link) => return Some(link),
+                            Err(why) => *refusal.lock() = Some((known.addresses.join(", "), why)),
+                        }
+                    }
+                    sleep(RETRY).await;
+                    None
+                };
+                tokio::select! {
+                    biased;
+                    _ = contact.changed() => {}
+                    link = attempt => if let Some(link) = link { return link },
+                }
+            }
+        };
+        let taken = tokio::select! {
+            biased;
+            link = follow, if self.can_share() => return Ok(link),
+            taken = take => taken,
+        };
+        match (taken, refusal.into_inner()) {
+            (Err(OpenError::InUse), Some((address, why))) => Err(JoinError::Leader(address, why)),
+            (taken, _) => self.lead(taken?).await,
+        }
+    }
+
+    fn next_session(&self) -> u64 {
+        let mut state = self.state.lock();
+        state.tried += 1;
+        state.tried
+    }
+
+    async fn lead(self: &Arc<Self>, array: Arc<Array>) -> Result<Arc<Link>, JoinError> {
+        let (unled, settings) = (array.stop_unless_kept(), &self.settings);
+        let addresses = match &settings.network {
+            Some(network) => network.listen(Arc::new(Answerer(Arc::downgrade(self)))).await,
+            None => Vec::new(),
+        };
+        if !addresses.is_empty() {
+            array.announce(Contact { mount: self.id.0, addresses });
+        }
+        let fs = Fs::open(array, settings.fs).await?;
+        fs.keep_trash(settings.trash);
+        let leader = Arc::new(Leader::new(fs, self.id, settings.notices.clone()));
+        leader.call_the_roll();
+        let link = Link::new(Way::Own(leader.clone()), self.id, self.next_session());
+        self.join(&link, self.id).await.map_err(|_| OpenError::Recovery(ArrayError::TimedOut))?;
+        unled.keep();
+        self.leader.send_replace(Some(leader.clone()));
+        // Only now can the others join.
+        leader.fs.array().spawn(leader.clone().watch_leases());
+        Ok(self.adopt(link))
+    }
+
+    async fn follow(&self, Contact { mount, addresses }: &Contact) -> Result<Arc<Link>, Refusal> {
+        let network = self.settings.network.as_ref().filter(|_| !addresses.is_empty());
+        let network = network.ok_or(Refusal::NotLeading)?;
+        let dials = addresses
+            .iter()
+            .map(|address| Box::pin(try_join(network.dial(address), network.dial(address))));
+        let dialed = timeout(DIAL_TIMEOUT, select_ok(dials)).await;
+        let ((calls, pings), _) = dialed.map_err(|_| Refusal::broken("no answer"))??;
+        let link =
+            Link::new(Way::Remote { calls, pings: pings.clone() }, self.id, self.next_session());
+        // A join can take long, and the leader may vanish meanwhile. Any answer shows that it has not.
+        let silence = async {
+            let ping = Request { mount: self.id, session: link.session, errand: Errand::Ping };
+            loop {
+                sleep(PING_EVERY).await;
+                if let Err(_) | Ok(Err(Refusal::Broken(_))) =
+                    timeout(PING_TIMEOUT, pings.ask(ping.clone())).await
+                {
+                    return Refusal::broken("it stopped answering");
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            joined = self.join(&link, MountId(*mount)) => joined?,
+            refusal = silence => return Err(refusal),
+        }
+        Ok(self.adopt(link))
+    }
+
+    fn adopt(&self, link: Arc<Link>) -> Arc<Link> {
+        self.state.lock().link = Some(link.clone());
+        self.changed.notify_waiters();
+        link
+    }
+
+    async fn join(&self, link: &Link, leader: MountId) -> Result<(), Refusal> {
+        let (joining, kept) = {
+            let (state, name) = (self.state.lock(), self.settings.name.clone());
+            let (opens, locks) = (state.claims.opens(), state.claims.locks());
+            let kept = state.claims.kept().filter(|_| Rule::ReplayWrites.holds());
+            (
+                Joining { leader, name, last: state.welcomed, opens, locks },
+                Vec::from_iter(kept.cloned()),
+            )
+        };
+        let Reply::Welcome { was_present, since, keeps_trash } =
+            link.ask(Errand::Join(Box::new(joining))).await?
+        else {
+            return Err(Refusal::wrong_reply());
+        };
+        let mut lost = BTreeSet::new();
+        for kept in kept {
+            let (inode, whole) = (kept.call.inode, kept.call.action.weight() as u64);
+            let order = Order {
+                call: kept.call,
+                serial: Some(kept.serial),
+                is_repeated: true,
+                is_kept: true,
+            };
+            match link.ask(Errand::Call(order)).await? {
+                Reply::Served { answer: Ok(Answer::Written { length, .. }), .. }
+                    if length == whole => {}
+                Reply::Served { answer: Err(FsError::Array(ArrayError::TimedOut)), .. } => {
+                    return Err(Refusal::CutOff);
+                }
+                _ => _ = lost.insert(inode),
+            }
+        }
+        {
+            // Only now: were this join to fail half-way, the next must not count as unbroken presence.
+            let mut state = self.state.lock();
+            state.has_lost_writes |= !lost.is_empty();
+            if !was_present {
+                lost.extend(state.claims.lose_locks());
+                state.claims.settle(u64::MAX);
+            }
+            state.claims.forfeit(&lost);
+            (state.welcomed, state.since, state.keeps_trash) = (link.session, since, keeps_trash);
+        }
+        for inode in lost {
+            log::error!("inode {inode}: {}", FsError::Forfeited);
+            let _ = self.settings.notices.try_send(Notice::Forfeited(inode));
+        }
+        let Reply::Served { change, durable, .. } = link.ask(Errand::Ready).await? else {
+            return Err(Refusal::wrong_reply());
+        };
+        // If the leader cannot commit, they stay this mount's to keep.
+        let claims = &mut self.state.lock().claims;
+        claims.renumber(change);
+        claims.settle(durable);
+        Ok(())
+    }
+}

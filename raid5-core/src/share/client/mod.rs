@@ -1,0 +1,13 @@
+//! A mount's way into the volume, whoever leads.
+//!
+//! Invariants:
+//! - A call outlasts any change of leader, and takes effect once.
+//! - The mount remembers its locks, its open files and the writes that are not durable yet, and
+//!   brings them to each new leader. If any are lost, later calls on those files fail.
+
+mod calls;
+mod election;
+mod link;
+mod replay;
+
+pub use calls::{Node, Settings};

@@ -1,0 +1,46 @@
+//! The mount that leads: it serves the calls of every mount, and keeps the locks.
+//!
+//! Invariants, while there is more than one mount:
+//! - An answer rests only on durable changes, and on writes that the asking mount can make again.
+//! - A change carries a receipt, so a call that is sent again takes effect once.
+//! - A new leader serves no call until each mount on the roll has brought its locks and open files,
+//!   or has been marked absent.
+//! - A mount is marked absent durably, and its calls have ended, before its locks go to another.
+
+mod locks;
+mod perform;
+mod serve;
+mod sessions;
+
+pub(crate) use locks::Locks;
+pub use serve::Leader;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+
+use crate::fs::InodeId;
+
+/// How long a mount that can share may cache names and attributes.
+pub const CACHE_TIME: Duration = Duration::from_secs(1);
+
+/// An extended attribute that a file seems to have while another mount has it open.
+pub const OPEN_ELSEWHERE: &std::ffi::CStr = c"system.raid5.open_elsewhere";
+
+/// Answers what [`Node::administer`] sends. `None` if it is not ready to.
+pub type Administrator = Box<dyn Fn(Bytes) -> BoxFuture<'static, Option<Bytes>> + Send + Sync>;
+
+/// What the kernel must be told to drop.
+pub enum Notice {
+    NameGone(InodeId, Bytes),
+    Forfeited(InodeId),
+    RolledBack,
+}
+
+/// A mount, as its leader knows it.
+#[derive(Clone, Debug)]
+pub struct MountInfo {
+    pub name: String,
+    pub leads: bool,
+}

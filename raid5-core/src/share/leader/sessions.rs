@@ -1,0 +1,359 @@
+//! The leader's side of joining and leaving, and the leases of the mounts.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::RwLock;
+use tokio::time::{sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::serve::Leader;
+use super::{Administrator, CACHE_TIME, MountInfo};
+use crate::array::ArrayError;
+use crate::fs::{Enrolment, FsError, InodeId, MountId};
+use crate::protocol::LEASE;
+use crate::share::wire::{Answer, Errand, Handle, Joining, Lock, Refusal, Reply, Request};
+
+const MAX_MOUNTS: usize = 32;
+/// So many absent mounts keep their receipts, beside the latest.
+const MAX_ABSENT: usize = 16;
+/// Silence is counted in ticks and not by the clock, so a pause of this process blames no mount.
+const TICK: Duration = Duration::from_millis(250);
+const LEASE_TICKS: u32 = (LEASE.as_millis() / TICK.as_millis()) as u32 - 1;
+/// The last leader has been silent for a lease already, or its connections have closed.
+const LAST_LEADER_TICKS: u32 = 4;
+/// For a reply to reach the kernel, which counts the cache time from then.
+const REPLY_TIME: Duration = Duration::from_millis(100);
+
+pub(crate) struct Member {
+    pub mount: MountId,
+    name: String,
+    session: u64,
+    pub was_present: bool,
+    is_ready: AtomicBool,
+    ticks_left: AtomicU32,
+    ended: CancellationToken,
+    /// Each call holds this for reading.
+    calls: RwLock<()>,
+}
+
+impl Member {
+    fn new(
+        mount: MountId,
+        name: String,
+        session: u64,
+        was_present: bool,
+        leader: &Leader,
+    ) -> Arc<Member> {
+        let (ticks_left, ended) = (AtomicU32::new(LEASE_TICKS), leader.ended.child_token());
+        let (is_ready, calls) = Default::default();
+        Arc::new(Member { mount, name, session, was_present, is_ready, ticks_left, ended, calls })
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.is_ready.load(Relaxed)
+    }
+
+    /// Afterwards no call of this session takes effect.
+    async fn end(&self) {
+        self.ended.cancel();
+        drop(self.calls.write().await);
+    }
+}
+
+impl Leader {
+    /// Starts to wait for the mounts that the last leader had.
+    pub(crate) fn call_the_roll(&self) {
+        let mut state = self.state.lock();
+        for (mount, enrolment) in self.fs.enrolments().into_iter().filter(|(_, it)| it.is_present) {
+            let member = Member::new(mount, String::new(), 0, true, self);
+            if enrolment.leads {
+                member.ticks_left.store(LAST_LEADER_TICKS, Relaxed);
+            }
+            state.members.insert(mount, member);
+            state.awaited.insert(mount);
+        }
+    }
+
+    /// The leader first.
+    pub fn mounts(&self) -> Vec<MountInfo> {
+        let state = self.state.lock();
+        let joined = state.members.values().filter(|member| member.session > 0);
+        let mut mounts: Vec<_> = joined
+            .map(|member| MountInfo { name: member.name.clone(), leads: member.mount == self.own })
+            .collect();
+        mounts.sort_by(|a, b| (!a.leads, &a.name).cmp(&(!b.leads, &b.name)));
+        mounts
+    }
+
+    pub(crate) async fn answer(
+        self: &Arc<Self>,
+        Request { mount, session, errand }: Request,
+        administrator: Option<&Administrator>,
+    ) -> Result<Reply, Refusal> {
+        let found = self.state.lock().members.get(&mount).cloned();
+        found.iter().for_each(|member| member.ticks_left.store(LEASE_TICKS, Relaxed));
+        let member = found.filter(|member| member.session == session).ok_or(Refusal::NotJoined);
+        let leader = self.clone();
+        match errand {
+            _ if self.ended.is_cancelled() => Err(Refusal::NotLeading),
+            Errand::Join(joining) => {
+                self.finish(async move { leader.join(mount, session, *joining).await }).await
+            }
+            Errand::Leave => {
+                let member = member?;
+                self.finish(
+                    async move { leader.dismiss(&member, false).await.map(|()| Reply::Done) },
+                )
+                .await
+            }
+            Errand::Ready => self.welcome_back(&*member?).await,
+            Errand::Ping => self.pong(&*member?),
+            Errand::Admin(request) => {
+                let answer = administrator.ok_or(Refusal::NotLeading)?(request);
+                member?;
+                let answer: Option<Bytes> = self.ended.run_until_cancelled(answer).await.flatten();
+                answer.map(Reply::Admin).ok_or(Refusal::NotLeading)
+            }
+            Errand::Call(order) => {
+                let member = member?;
+                let _running = member.calls.read().await;
+                tokio::select! {
+                    biased;
+                    () = member.ended.cancelled() => Err(Refusal::NotJoined),
+                    reply = self.serve(&member, order) => reply,
+                }
+            }
+        }
+    }
+
+    /// Runs `work` to its end, even if the caller goes away.
+    async fn finish(
+        &self,
+        work: impl Future<Output = Result<Reply, Refusal>> + Send + 'static,
+    ) -> Result<Reply, Refusal> {
+        self.fs.array().spawn(work).await.ok().flatten().unwrap_or(Err(Refusal::NotLeading))
+    }
+
+    fn pong(&self, member: &Member) -> Result<Reply, Refusal> {
+        if !self.fs.array().is_leased() {
+            return Err(Refusal::CutOff);
+        }
+        if member.ended.is_cancelled() {
+            return Err(Refusal::NotJoined);
+        }
+        let before = self
+            .state
+            .lock()
+            .members
+            .range(..member.mount)
+            .filter(|(id, _)| **id != self.own)
+            .count();
+        Ok(Reply::Pong {
+            durable: self.fs.durable(),
+            place: before as u32,
+            inode_base: self.fs.inode_base(),
+        })
+    }
+
+    async fn join(&self, mount: MountId, session: u64, joining: Joining) -> Result<Reply, Refusal> {
+        let is_own = mount == self.own;
+        if joining.leader != self.own {
+            return Err(Refusal::NotLeading);
+        }
+        if !is_own && !self.fs.array().is_leased() {
+            return Err(Refusal::CutOff);
+        }
+        let _turn = self.roll_call.lock().await;
+        let (earlier, count) = {
+            let state = self.state.lock();
+            (state.members.get(&mount).cloned(), state.members.len())
+        };
+        match earlier {
+            Some(earlier) if earlier.session >= session => return Err(Refusal::NotJoined),
+            Some(earlier) => earlier.end().await,
+            None if count >= MAX_MOUNTS && !is_own => return Err(Refusal::TooMany(count as u32)),
+            None => {}
+        }
+        let found = self.fs.enrolments().remove(&mount);
+        let tenure =
+            found.filter(|it| it.is_present && it.tenure <= joining.last).map(|it| it.tenure);
+        let (since, was_present) = (found.map_or(session, |it| it.since), tenure.is_some());
+        {
+            let mut state = self.state.lock();
+            state
+                .members
+                .insert(mount, Member::new(mount, joining.name, session, was_present, self));
+            state.was_shared |= !is_own || joining.last > 0;
+        }
+        if !is_own {
+            self.end_solitude().await?;
+        }
+        if !is_own || found.is_some() {
+            let tenure = tenure.unwrap_or(session);
+            self.enrol(
+                mount,
+                Some(Enrolment { is_present: true, leads: is_own, since, tenure, rank: 0 }),
+            )
+            .await?;
+        }
+        self.install(mount, joining.opens, if was_present { joining.locks } else { Vec::new() })
+            .await?;
+        Ok(Reply::Welcome { was_present, since, keeps_trash: self.fs.keeps_trash() })
+    }
+
+    /// Waits out this mount's calls that leave no receipt, and what its kernel knows of missing names.
+    async fn end_solitude(&self) -> Result<(), Refusal> {
+        *self.is_alone.write().await = false;
+        let (session, last_miss) = {
+            let state = self.state.lock();
+            (state.members.get(&self.own).ok_or(Refusal::NotLeading)?.session, state.last_miss)
+        };
+        if !self.fs.enrolments().contains_key(&self.own) {
+            let own = Enrolment {
+                is_present: true,
+                leads: true,
+                since: session,
+                tenure: session,
+                rank: 0,
+            };
+            self.enrol(self.own, Some(own)).await?;
+        }
+        if let Some(then) = last_miss {
+            sleep_until(then + CACHE_TIME + REPLY_TIME).await;
+        }
+        Ok(())
+    }
+
+    /// Changes the roll durably, and with that all that came before.
+    async fn enrol(&self, mount: MountId, enrolment: Option<Enrolment>) -> Result<(), Refusal> {
+        let mut others =
+            Vec::from_iter(self.fs.enrolments().into_iter().filter(|(id, _)| *id != mount));
+        others.sort_by_key(|(_, it)| std::cmp::Reverse(it.rank));
+        let rank = others.first().map_or(0, |(_, it)| it.rank + 1);
+        let change = async {
+            self.fs.enrol(mount, enrolment.map(|it| Enrolment { rank, ..it })).await?;
+            for (oldest, _) in others.iter().filter(|(_, it)| !it.is_present).skip(MAX_ABSENT) {
+                self.fs.enrol(*oldest, None).await?;
+            }
+            self.fs.sync().await
+        };
+        refuse_if_cut_off(change.await)
+    }
+
+    /// Makes these all that a mount has open and locked.
+    async fn install(
+        &self,
+        mount: MountId,
+        opens: Vec<(Handle, InodeId)>,
+        locks: Vec<(InodeId, Lock)>,
+    ) -> Result<(), Refusal> {
+        let mut stale: std::collections::BTreeMap<_, _> =
+            self.state.lock().opens_of(mount).collect();
+        for (handle, id) in opens {
+            if stale.remove(&handle).is_none() {
+                let pinned = self.fs.pin(id).await;
+                refuse_if_cut_off(
+                    pinned.map(|_| _ = self.state.lock().opens.insert((mount, handle), id)),
+                )?;
+            }
+        }
+        let mut state = self.state.lock();
+        for (handle, id) in stale {
+            state.opens.remove(&(mount, handle));
+            self.fs.unpin(id);
+        }
+        state.locks.replace(mount, locks);
+        self.changed.notify_waiters();
+        Ok(())
+    }
+
+    async fn welcome_back(&self, member: &Member) -> Result<Reply, Refusal> {
+        let change = self.fs.last_change(None);
+        let synced = self.fs.sync_through(change).await;
+        refuse_if_cut_off(synced.clone())?;
+        if member.ended.is_cancelled() {
+            return Err(Refusal::NotJoined);
+        }
+        member.is_ready.store(true, Relaxed);
+        self.state.lock().awaited.remove(&member.mount);
+        self.take_stock();
+        let durable = self.fs.durable();
+        Ok(Reply::Served { answer: synced.map(|()| Answer::Done), change, durable })
+    }
+
+    /// A mount that did not ask to leave may return, so its receipts are kept.
+    async fn dismiss(&self, member: &Member, may_return: bool) -> Result<(), Refusal> {
+        let (_turn, mount) = (self.roll_call.lock().await, member.mount);
+        if self.state.lock().members.get(&mount).is_none_or(|now| now.session != member.session) {
+            return Ok(());
+        }
+        member.end().await;
+        let enrolment = self.fs.enrolments().remove(&mount).filter(|_| may_return);
+        self.enrol(mount, enrolment.map(|it| Enrolment { is_present: false, ..it })).await?;
+        self.install(mount, Vec::new(), Vec::new()).await?;
+        let mut state = self.state.lock();
+        state.members.remove(&mount);
+        state.awaited.remove(&mount);
+        Ok(())
+    }
+
+    fn take_stock(&self) {
+        let state = self.state.lock();
+        if !state.awaited.is_empty() {
+            return;
+        }
+        self.changed.notify_waiters();
+        self.fs.start_reclaiming();
+        if state.members.values().all(|member| member.mount == self.own && member.is_ready())
+            && let Ok(mut is_alone) = self.is_alone.try_write()
+        {
+            *is_alone = true;
+        }
+    }
+
+    pub(crate) async fn watch_leases(self: Arc<Self>) {
+        loop {
+            sleep(TICK).await;
+            // A leader that has lost the servers has sent its followers away itself.
+            if !self.fs.array().is_leased() {
+                continue;
+            }
+            let members = Vec::from_iter(self.state.lock().members.values().cloned());
+            for member in members.iter().filter(|member| member.mount != self.own) {
+                let counted =
+                    member.ticks_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+                if counted.is_err()
+                    && self.dismiss(member, true).await.is_ok()
+                    && member.session > 0
+                {
+                    log::warn!("the mount {:?} has lost its lease", member.name);
+                }
+            }
+            self.take_stock();
+        }
+    }
+
+    /// Commits everything and lets the volume go. The next leader does not wait for this mount.
+    pub(crate) async fn resign(&self) -> Result<(), FsError> {
+        self.ended.cancel();
+        let members = Vec::from_iter(self.state.lock().members.values().cloned());
+        for member in members {
+            member.end().await;
+        }
+        let _ = self.fs.enrol(self.own, None).await;
+        self.fs.close().await
+    }
+}
+
+/// Damage beyond parity must not keep people from the files that are left.
+fn refuse_if_cut_off(result: Result<(), FsError>) -> Result<(), Refusal> {
+    match result {
+        Err(FsError::Array(ArrayError::TimedOut)) => Err(Refusal::CutOff),
+        Err(FsError::Array(ArrayError::Deposed) | FsError::ReadOnly) => Err(Refusal::NotLeading),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,111 @@
+//! What mounts say to their leader. Variants are only ever appended: their order is the wire format.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::call::{Answer, Call, Handle};
+use super::lock::Lock;
+use crate::fs::{FsError, InodeId, MountId, Serial};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub(crate) mount: MountId,
+    /// A join starts a session, and ends every call of the earlier ones.
+    pub(crate) session: u64,
+    pub(crate) errand: Errand,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Errand {
+    Join(Box<Joining>),
+    /// The writes that were kept have been sent again, and ordinary calls follow.
+    Ready,
+    /// Renews the mount's lease.
+    Ping,
+    Leave,
+    Call(Order),
+    /// Belongs to the layer above.
+    Admin(Bytes),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Joining {
+    /// The mount that the servers named. Its address may have passed to another since.
+    pub leader: MountId,
+    pub name: String,
+    /// The last session in which the mount was welcomed, or 0.
+    pub last: u64,
+    pub opens: Vec<(Handle, InodeId)>,
+    pub locks: Vec<(InodeId, Lock)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Order {
+    pub call: Call,
+    pub serial: Option<Serial>,
+    /// It has been sent before.
+    pub is_repeated: bool,
+    /// The mount will keep it until it is durable, so the answer need not wait for that.
+    pub is_kept: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Welcome {
+        /// It has not been marked absent, so its locks hold.
+        was_present: bool,
+        /// Calls that were first sent in an earlier session may have lost their receipts.
+        since: u64,
+        keeps_trash: bool,
+    },
+    Pong {
+        durable: u64,
+        /// Its place in the line of those who would lead next.
+        place: u32,
+        /// Changes with each rollback.
+        inode_base: u64,
+    },
+    Served {
+        answer: Result<Answer, FsError>,
+        /// It is safe once `durable` has reached this.
+        change: u64,
+        durable: u64,
+    },
+    Admin(Bytes),
+}
+
+/// Each of these ends the session.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Broken(String),
+    #[error("it does not lead the volume")]
+    NotLeading,
+    #[error("it cannot reach enough servers")]
+    CutOff,
+    #[error("it has ended this mount's session")]
+    NotJoined,
+    #[error("it leads {0} mounts, which is the limit")]
+    TooMany(u32),
+}
+
+impl Refusal {
+    pub fn broken(cause: impl ToString) -> Refusal {
+        Refusal::Broken(cause.to_string())
+    }
+
+    pub(crate) fn wrong_reply() -> Refusal {
+        Refusal::broken("its reply does not fit the request")
+    }
+}
+
+impl Request {
+    pub(crate) fn weight(&self) -> usize {
+        match &self.errand {
+            Errand::Call(order) => order.call.action.weight(),
+            Errand::Join(_) | Errand::Admin(_) => 1 << 20,
+            _ => 0,
+        }
+    }
+}

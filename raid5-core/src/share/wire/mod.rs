@@ -1,0 +1,14 @@
+//! Every message between mounts.
+//!
+//! Invariants:
+//! - Nothing here does I/O.
+//! - The order of fields and variants is the wire format, so variants are only ever appended.
+
+mod call;
+mod lock;
+mod messages;
+
+pub use call::{Action, Answer, Call, Handle, Version};
+pub use lock::{Lock, LockKind, LockOwner};
+pub(crate) use messages::{Errand, Joining, Order};
+pub use messages::{Refusal, Reply, Request};
