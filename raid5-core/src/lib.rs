@@ -5,6 +5,8 @@ pub mod block;
 pub mod cli;
 pub mod format;
 pub mod fs;
+#[cfg(test)]
+mod golden;
 pub mod maintenance;
 pub mod parity;
 pub mod placement;

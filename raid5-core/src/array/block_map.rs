@@ -8,12 +8,12 @@ use crate::protocol::{ServerUid, Span};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Directions {
     pub sealer: Sealer,
-    pub errands: Vec<Errand>,
+    pub errands: Vec<ServerExtents>,
 }
 
 /// What one server holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Errand {
+pub struct ServerExtents {
     pub server: ServerUid,
     pub address: String,
     pub spans: Vec<Span>,

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::Array;
-use super::block_map::{Directions, Errand};
+use super::block_map::{Directions, ServerExtents};
 use crate::block::{BLOCK_SIZE, Birth, Position, Sealer, Tag};
 use crate::format::Extent;
 use crate::protocol::{Connection, Reply, Request, ServerUid, Span};
@@ -48,7 +48,7 @@ impl Array {
                 return None;
             }
             let (member, server) = (state.member(id), state.member(id).uid?);
-            let errand = errands.entry(id).or_insert_with(|| Errand {
+            let errand = errands.entry(id).or_insert_with(|| ServerExtents {
                 server,
                 address: member.address.clone(),
                 spans: Vec::new(),
@@ -76,7 +76,7 @@ impl Onlooker {
         Some(blocks.into_iter().map(|(_, data)| data).collect())
     }
 
-    async fn run(&self, sealer: &Sealer, errand: &Errand) -> Option<Vec<(u32, Bytes)>> {
+    async fn run(&self, sealer: &Sealer, errand: &ServerExtents) -> Option<Vec<(u32, Bytes)>> {
         let line = self.lines.lock().entry(errand.server).or_default().clone();
         let connection = self.connect(&mut *line.lock().await, errand).await?;
         let found =
@@ -102,7 +102,11 @@ impl Onlooker {
     }
 
     /// This machine may know the server by another address than the directions give.
-    async fn connect(&self, line: &mut Line, errand: &Errand) -> Option<Arc<dyn Connection>> {
+    async fn connect(
+        &self,
+        line: &mut Line,
+        errand: &ServerExtents,
+    ) -> Option<Arc<dyn Connection>> {
         match line {
             Line::Open(connection) => return Some(connection.clone()),
             Line::RestsUntil(time) if *time > Instant::now() => return None,

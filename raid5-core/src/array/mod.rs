@@ -18,7 +18,7 @@ mod refill;
 mod table;
 mod txn;
 
-pub(crate) use block_map::Directions;
+pub(crate) use block_map::{Directions, ServerExtents};
 pub(crate) use direct_read::Onlooker;
 pub use error::ArrayError;
 pub(crate) use pin::{Hold, Pinned};

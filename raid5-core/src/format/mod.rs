@@ -7,6 +7,8 @@
 
 mod address;
 mod geometry;
+#[cfg(test)]
+mod golden;
 mod journal_record;
 mod layout;
 mod quorum;

@@ -17,5 +17,5 @@ pub use record::{
     InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, MountId, Record, Remover, RenameMode, Result,
     SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
 };
-pub(crate) use record::{Casualties, DirEntry, Serial, SnapshotInfo, TrashListing};
+pub(crate) use record::{Casualties, DirEntry, Inode, Serial, SnapshotInfo, TrashListing};
 pub use tasks::{MAX_SNAPSHOTS, Restored};

@@ -2,6 +2,8 @@
 
 mod answer;
 pub mod codec;
+#[cfg(test)]
+mod golden;
 mod key;
 mod listen;
 mod messages;

@@ -146,3 +146,19 @@ impl Node {
 pub fn is_node_pointer(extents: &[Extent]) -> bool {
     (1..=NODE_BLOCKS as u64).contains(&extents.iter().map(|extent| u64::from(extent.len)).sum())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::golden::{Golden, birth};
+
+    #[test]
+    fn stored_bytes_stay() {
+        let extents = vec![Extent { start: VirtualBlock(1 << 33), len: 3, birth: birth(4) }];
+        let entry = Entry { key: "key".into(), value: Value { bytes: "value".into(), extents } };
+        let (node, mut golden) = (Node::encode(2, &[entry]), Golden::default());
+        assert_eq!(node.bytes.len(), BLOCK_SIZE);
+        golden.bytes("node", &node.bytes[..64]);
+        golden.assert_pinned(include_str!("../../golden/tree.txt"));
+    }
+}

@@ -9,6 +9,8 @@ use crate::maintenance::{Harm, ServerLoad, StripeReport};
 use crate::protocol::codec;
 use crate::protocol::wire::Protocol;
 
+#[cfg(test)]
+mod golden;
 mod mounts;
 mod reports;
 mod wording;

@@ -12,6 +12,8 @@ mod calls;
 pub(crate) mod chunk;
 mod dirent;
 mod error;
+#[cfg(test)]
+mod golden;
 mod ids;
 mod inode;
 mod journal;

@@ -5,6 +5,8 @@
 //! - The order of fields and variants is the wire format, so variants are only ever appended.
 
 mod call;
+#[cfg(test)]
+mod golden;
 mod lock;
 mod messages;
 

@@ -1,0 +1,204 @@
+//! Pins the messages between `raid5-admin` and a mount.
+
+use super::{ControlServiceRequest as Ask, ControlServiceResponse as Told, *};
+use crate::block::ChecksumKind;
+use crate::format::Level;
+use crate::fs::{Inode, Kind, Time, Usage};
+use crate::golden::Golden;
+use crate::maintenance::{Condition, Progress, ServerState, StripeMember, VolumeState};
+use crate::protocol::BlockPart;
+
+const PROGRESS: Progress = Progress { done: 30, total: 31 };
+
+fn text(text: &str) -> String {
+    text.to_owned()
+}
+
+fn requests() -> Vec<Ask> {
+    let (block, inode, id, name) = (VirtualBlock(2), InodeId(3), ServerId(4), || "name".into());
+    let harm = Harm { part: BlockPart::Data, parity: true, force: false };
+    vec![
+        Ask::Status {},
+        Ask::Stats { reset: true },
+        Ask::Settings {},
+        Ask::Inspect { block },
+        Ask::Corrupt { block, harm },
+        Ask::Locate { inode, offset: 5 },
+        Ask::Inode { inode },
+        Ask::Offline { id },
+        Ask::Online { id },
+        Ask::Start { job: Job::Remove { id } },
+        Ask::Follow { job: JobId(5) },
+        Ask::Unmount {},
+        Ask::Snapshots {},
+        Ask::SnapshotBytes { root: inode },
+        Ask::TakeSnapshot { name: name() },
+        Ask::DeleteSnapshot { name: name() },
+        Ask::RollBack { name: name() },
+        Ask::Trash { top: name() },
+        Ask::Undelete { path: name(), to: Some("to".into()) },
+        Ask::EmptyTrash {},
+    ]
+}
+
+fn status() -> Status {
+    let load = |first| Load { requests: first, bytes_read: first + 1, bytes_written: first + 2 };
+    let server = ServerStatus {
+        id: ServerId(10),
+        address: text("host:8000"),
+        state: ServerState::Behind,
+        size: 11,
+        used: 12,
+        unusable: 13,
+        leaving: true,
+        load: load(14),
+        load_per_second: load(17),
+        checksum_errors: 20,
+        progress: Some(PROGRESS),
+        advice: Some(text("advice")),
+    };
+    let job = RunningJob {
+        kind: text("kind"),
+        server: Some(ServerId(21)),
+        title: text("title"),
+        progress: PROGRESS,
+        seconds_left: Some(22),
+    };
+    Status {
+        mount: text("/mnt"),
+        state: VolumeState::Rebuilding,
+        role: Role::Follower,
+        level: 5,
+        spare_failures: 3,
+        space: Usage { total: 6, used: 7, free: 8, inodes: 9 },
+        servers: vec![server],
+        mounts: vec![MountStatus { name: text("name"), role: Role::Leader }],
+        jobs: vec![job],
+        advice: vec![text("more advice")],
+        events: vec![Event {
+            time: text("now"),
+            severity: Severity::Error,
+            message: text("event"),
+        }],
+    }
+}
+
+fn settings() -> Settings {
+    Settings {
+        volume: text("volume"),
+        format_version: 2,
+        level: 3,
+        width: 4,
+        data_blocks: 5,
+        parity_blocks: 6,
+        block_size: 7,
+        checksum: ChecksumKind::Xxh3,
+        epoch: 8,
+        zones: 9,
+        servers: vec![text("host:8000")],
+        cache: 10,
+        io_timeout_seconds: 11.5,
+        read_only: true,
+        pid: 12,
+        log: Some("/log".into()),
+    }
+}
+
+fn stripe() -> StripeReport {
+    let member = StripeMember {
+        server: ServerId(2),
+        block: Some(VirtualBlock(3)),
+        condition: Condition::Ok,
+        slab: 4,
+        row: 5,
+        birth: Some(text("birth")),
+        stamp: Some(text("stamp")),
+        checksum: Some(text("checksum")),
+    };
+    StripeReport { members: vec![member], recoverable: false, data: Some("data".into()) }
+}
+
+fn responses() -> Vec<Told> {
+    let (server, block) = (ServerId(2), VirtualBlock(3));
+    let load = ServerLoad {
+        id: server,
+        requests: 3,
+        blocks_read: 4,
+        blocks_written: 5,
+        checksum_errors: 6,
+    };
+    let attr = Inode::new(Kind::File, 0o644, (1, 2), Time::default()).attr(InodeId(3));
+    vec![
+        Told::Status(status()),
+        Told::Stats(vec![load]),
+        Told::Settings(settings()),
+        Told::Inspect(Ok(stripe())),
+        Told::Corrupt(Ok(server)),
+        Told::Locate(Ok(Location {
+            block,
+            server,
+            parity_servers: vec![ServerId(4)],
+            inline: true,
+        })),
+        Told::Inode(Ok(InodeReport { attr, extents: Vec::new(), more_extents: true })),
+        Told::Offline(Ok(())),
+        Told::Online(Err(text("why"))),
+        Told::Start(Ok(JobId(2))),
+        Told::Follow(Ok(JobState::Running(PROGRESS))),
+        Told::Unmount(Ok(())),
+        Told::Snapshots(SnapshotList { snapshots: Vec::new(), being_freed: 2 }),
+        Told::SnapshotBytes(Some(2)),
+        Told::TakeSnapshot(Ok(())),
+        Told::DeleteSnapshot(Ok(())),
+        Told::RollBack(Ok("name".into())),
+        Told::Trash(Ok(Trash { is_on: true, listing: Default::default() })),
+        Told::Undelete(Ok(Undeleted::default())),
+        Told::EmptyTrash(Ok(2)),
+    ]
+}
+
+fn jobs(golden: &mut Golden) {
+    let id = ServerId(2);
+    let jobs = [
+        Job::Repair { id, to: Some(text("to")) },
+        Job::Verify { deep: true, dry_run: false },
+        Job::Add { address: text("host:8000"), spare: true },
+        Job::Remove { id },
+        Job::Reshape { level: Level::Six, width: Some(4) },
+    ];
+    golden.variants("job", jobs);
+    let findings = Findings {
+        added: Some(id),
+        stripes: 3,
+        damaged: vec![(ServerId(4), 5)],
+        repaired: 6,
+        lost_stripes: 7,
+        casualties: Default::default(),
+        skipped: vec![ServerId(8)],
+        audit: Some(Default::default()),
+    };
+    golden.variants("state of a job", [JobState::Running(PROGRESS), JobState::Done(findings)]);
+}
+
+fn states(golden: &mut Golden) {
+    use ServerState::{Behind, Blank, Foreign, Offline, Online, Rebuilding, Spare, Unreachable};
+    let states = [Online, Unreachable, Offline, Behind, Blank, Foreign, Rebuilding, Spare];
+    golden.variants("state of a server", states);
+    use VolumeState::{Degraded, Healthy, Unavailable};
+    golden.variants("state of a volume", [Healthy, Degraded, VolumeState::Rebuilding, Unavailable]);
+    use Condition::{Damaged, Stale};
+    golden.variants("condition", [Condition::Ok, Damaged, Stale, Condition::Unreachable]);
+    golden.variants("role", [Role::Leader, Role::Follower]);
+    golden.variants("severity", [Severity::Info, Severity::Warning, Severity::Error]);
+}
+
+#[test]
+fn transmitted_bytes_stay() {
+    let mut golden = Golden::default();
+    golden.value("opening", (CONTROL_PROTOCOL.magic, CONTROL_PROTOCOL.version));
+    golden.variants("request", requests());
+    golden.variants("response", responses());
+    jobs(&mut golden);
+    states(&mut golden);
+    golden.assert_pinned(include_str!("../../../golden/control-protocol.txt"));
+}

@@ -1,0 +1,97 @@
+//! Pins the bytes that the array stores.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::address::{ServerId, ZoneId};
+use super::geometry::Level;
+use super::journal_record::JournalRecord;
+use super::layout::{Layout, Record, Row, SlotRef};
+use super::root::{
+    Change, Contact, Contents, JournalRef, Member, PageRef, Role, Root, ScrubCursor, Staged,
+};
+use super::space_map::SpaceMap;
+use super::stripe;
+use super::zone::Zone;
+use crate::block::{BLOCK_SIZE, ChecksumKind, Sealer};
+use crate::golden::{Golden, SEALER, birth, stamp};
+use crate::protocol::{ServerUid, SlabId};
+
+fn layout() -> Layout {
+    let servers = [4, 0, 1, 3].map(ServerId).into();
+    Layout { slab: SlabId(7), parity: 2, rotates: true, servers, blocks: 600, hollow: 1 }
+}
+
+fn root() -> Root {
+    let member = |number: u8| Member {
+        offline: number == 1,
+        behind_since: Some(stamp(11)),
+        rebuild_from: Some(ZoneId(12)),
+        holds: stamp(13),
+        ..Member::new(ServerUid(number.into()), format!("host{number}:8000"), 1 << 40)
+    };
+    let slot = SlotRef { second: true, bytes: 14, birth: birth(15) };
+    Root {
+        stamp: stamp(1),
+        sealer: SEALER,
+        level: Level::Six,
+        width_limit: 9,
+        members: (0..5).map(member).collect(),
+        quorum_parity: 2,
+        change: Some(Change::Admit(ServerId(4))),
+        reshaping: true,
+        scrub: Some(ScrubCursor { zone: ZoneId(16), deep: false }),
+        overdraft: 17,
+        contact: Some(Contact { mount: 18, addresses: vec!["desk:19".to_owned()] }),
+        contents: Contents {
+            pages: vec![PageRef { host: layout().into(), slot }],
+            trees: "trees".into(),
+            next_slab: 20,
+            staged: vec![Staged { zone: ZoneId(21), row: 22, stamp: stamp(23) }],
+            refilled: [(ZoneId(24), stamp(25))].into(),
+            settled: stamp(26),
+            journal: Some(JournalRef { chain: stamp(27), first: 28, blocks: 29 }),
+        },
+    }
+}
+
+#[test]
+fn stored_bytes_stay() {
+    let mut golden = Golden::default();
+    assert_eq!(Root::unseal(&root().seal()), Ok(root()));
+    golden.bytes("root", &root().seal().body);
+    golden.variants("level", [Level::One, Level::Four, Level::Five, Level::Six]);
+    let roles = [Role::Active, Role::Leaving, Role::Joining, Role::Spare, Role::Removed];
+    golden.variants("role", roles);
+    let changes = [Change::Admit(ServerId(1)), Change::Dismiss(ServerId(2)), Change::Parity(3)];
+    golden.variants("change of quorums", changes);
+
+    let map = Some(SlotRef { second: false, bytes: 5, birth: birth(6) });
+    let layout = Arc::new(layout());
+    let zone =
+        Zone { layout, written_rows: 40, live: 30, free_stripes: 200, latest: stamp(4), map };
+    golden.value("table page", vec![zone.clone()]);
+    let mut map = SpaceMap::default();
+    map.set_run(3..20, 1);
+    map.set_run(5..12, 4);
+    map.hollow.set(30, true);
+    golden.bytes("space map", &map.encode());
+    let record =
+        JournalRecord { index: 1, closes: true, follows_commit: false, payload: "changes".into() };
+    golden.bytes("journal record", &record.encode());
+
+    let slots = [Record::SpaceMap, Record::TablePage];
+    let rows = slots.map(|record| [false, true].map(|second| zone.layout.slot_row(record, second)));
+    golden.value("rows of the slots", rows);
+    let row = Row { zone: ZoneId(2), layout: zone.layout, row: 17 };
+    golden.value("servers of a stripe", Vec::from_iter(row.cells().map(|cell| cell.server)));
+    for checksum in [ChecksumKind::Xxh3, ChecksumKind::Md5] {
+        let column = |fill: u8| (birth(fill.into()), Bytes::from(vec![fill; BLOCK_SIZE]));
+        let columns = vec![column(0x53), column(0xca)];
+        let image = stripe::seal(&Sealer { checksum, ..SEALER }, &row, stamp(3), columns);
+        let tags = Vec::from_iter(image.iter().flat_map(|block| block.tag.to_bytes()));
+        golden.bytes(&format!("tags of a stripe under {checksum}"), &tags);
+    }
+    golden.assert_pinned(include_str!("../../golden/array.txt"));
+}

@@ -1,0 +1,119 @@
+//! Pins the messages between mounts.
+
+use bytes::Bytes;
+
+use super::call::{Action, Answer, Call, Handle, Version};
+use super::lock::{Lock, LockKind, LockOwner};
+use super::messages::{Errand, Joining, Order, Refusal, Reply, Request};
+use crate::array::{Directions, ServerExtents};
+use crate::block::Position;
+use crate::fs::{
+    Creator, Enrolment, FsError, Inode, InodeId, Kind, MountId, Remover, RenameMode, Serial,
+    SetAttr, Time, Usage, Whence, XattrMode,
+};
+use crate::golden::{Golden, SEALER, birth, stamp};
+use crate::protocol::{ServerUid, SlabId, Span};
+
+const LOCK: Lock =
+    Lock { owner: LockOwner::Flock(2), kind: LockKind::Shared, first: 3, last: 4, pid: 5 };
+
+fn actions() -> Vec<Action> {
+    let (name, id) = (|| Bytes::from("name"), InodeId(9));
+    let (kind, by, target) = (Kind::Fifo, Creator::default(), "target".into());
+    let (value, mode, groups) = ("value".into(), XattrMode::Replace, Some(vec![3]));
+    vec![
+        Action::Lookup(name()),
+        Action::Attributes,
+        Action::SetAttributes(SetAttr::default()),
+        Action::ReadLink,
+        Action::Create { name: Some(name()), kind, mode: 1, device: 2, target, by },
+        Action::Link { directory: id, name: name() },
+        Action::Remove { name: name(), as_directory: true, by: Remover(2) },
+        Action::Rename { name: name(), to: (id, "to".into()), mode: RenameMode::Exchange },
+        Action::Open,
+        Action::Close,
+        Action::Read { offset: 2, length: 3, directly: true },
+        Action::Write { offset: 2, data: "data".into(), appends: true },
+        Action::Copy { from: (id, 1), to: 2, length: 3 },
+        Action::Allocate { bytes: (2, 3), keep_size: true, zero: false },
+        Action::Punch { offset: 1, length: 2 },
+        Action::Seek { offset: 2, whence: Whence::Hole },
+        Action::Sync,
+        Action::Bounds,
+        Action::List { cookies: 1..2, limit: 3 },
+        Action::Usage,
+        Action::Xattr(name()),
+        Action::XattrNames,
+        Action::SetXattr { name: name(), value, mode, groups },
+        Action::RemoveXattr(name()),
+        Action::TestLock(LOCK),
+        Action::SetLock { lock: LOCK, waits: false },
+    ]
+}
+
+fn answers() -> Vec<Answer> {
+    let attr = Inode::new(Kind::File, 0o644, (1, 2), Time::default()).attr(InodeId(3));
+    let version = Version { epoch: stamp(0).epoch, number: 2 };
+    let extents = ServerExtents {
+        server: ServerUid(1),
+        address: "host:8000".to_owned(),
+        spans: vec![Span { slab: SlabId(2), row: 3, count: 4 }],
+        blocks: vec![(5, Position(6), birth(7))],
+    };
+    vec![
+        Answer::Done,
+        Answer::Attr(attr),
+        Answer::Missing { is_alone: true },
+        Answer::Opened { attr, version, was_shared: true },
+        Answer::Data("data".into()),
+        Answer::Directions(Directions { sealer: SEALER, errands: vec![extents] }, 8..9),
+        Answer::Written { offset: 1, length: 2 },
+        Answer::Offset(1),
+        Answer::Bounds { parent: InodeId(1), next_cookie: 2 },
+        Answer::Entries(Vec::new()),
+        Answer::Usage(Usage { total: 1, used: 2, free: 3, inodes: 4 }),
+        Answer::Names(vec![b"name".to_vec()]),
+        Answer::Locked(version),
+        Answer::Conflict(LOCK),
+    ]
+}
+
+fn bodies() -> Vec<Errand> {
+    let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
+    let joining = Joining { leader: MountId(1), name: "name".to_owned(), last: 2, opens, locks };
+    let call = Call { inode: InodeId(2), handle: Some(Handle(3)), action: Action::Sync };
+    let serial = Some(Serial { slot: 200, number: 5 });
+    vec![
+        Errand::Join(Box::new(joining)),
+        Errand::Ready,
+        Errand::Ping,
+        Errand::Leave,
+        Errand::Call(Order { call, serial, is_repeated: true, is_kept: false }),
+        Errand::Admin("command".into()),
+    ]
+}
+
+#[test]
+fn stored_and_transmitted_bytes_stay() {
+    let mut golden = Golden::default();
+    golden.value("request", Request { mount: MountId(5), session: 6, errand: Errand::Ping });
+    golden.variants("body of a request", bodies());
+    golden.variants("action", actions());
+    golden.variants("answer", answers());
+    golden.variants("owner of a lock", [LockOwner::Fcntl(2), LockOwner::Flock(3)]);
+    golden.variants("kind of lock", [LockKind::Unlocked, LockKind::Shared, LockKind::Exclusive]);
+    let replies = [
+        Reply::Done,
+        Reply::Welcome { was_present: true, since: 2, keeps_trash: false },
+        Reply::Pong { durable: 1, place: 2, inode_base: 3 },
+        Reply::Served { answer: Err(FsError::Exists), change: 3, durable: 4 },
+        Reply::Admin("answer".into()),
+    ];
+    golden.variants("reply", replies);
+    use Refusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};
+    golden
+        .variants("refusal", [Broken("why".to_owned()), NotLeading, CutOff, NotJoined, TooMany(2)]);
+    let record = Enrolment { is_present: true, leads: false, since: 2, tenure: 3, rank: 4 };
+    golden.value("entry of the mount table", record);
+    golden.assert_pinned(include_str!("../../../golden/mount-protocol.txt"));
+}
