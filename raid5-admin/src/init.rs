@@ -33,7 +33,7 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
         }
         error => error.into(),
     })?;
-    let volume = root.sealer.volume.to_string();
+    let volume = root.config.sealer.volume.to_string();
     config.install().map_err(|error| {
         anyhow!("the volume exists, and can be mounted with --servers, but: {error}")
     })?;

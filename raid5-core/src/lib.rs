@@ -14,5 +14,6 @@ pub mod protocol;
 pub mod safety;
 pub mod servers;
 pub mod share;
+mod sync;
 pub mod text;
 pub mod tree;

@@ -13,7 +13,7 @@ use crate::safety::Rule;
 use crate::servers::{BLOCKS_PER_PUT, Shipment};
 
 /// One write's blocks, and where those at the front have gone.
-pub(crate) struct Placement<'a> {
+pub(super) struct Placement<'a> {
     pub birth: Birth,
     pub left: &'a [Bytes],
     pub extents: Vec<Extent>,
@@ -36,7 +36,7 @@ impl Txn<'_> {
     /// read before the commit. Must not be cancelled, unless the array stops.
     pub async fn write(&mut self, blocks: &[Bytes]) -> Result<Vec<Extent>, ArrayError> {
         assert!(blocks.iter().all(|block| block.len() == BLOCK_SIZE));
-        let birth = Birth(self.array.state.lock().next_stamp());
+        let birth = Birth(self.array.servers.lock().next_stamp());
         let mut placement = Placement { birth, left: blocks, extents: Vec::new() };
         // A zone with few free stripes costs a map write and a seek for little room.
         let planner = self.planner.clone();
@@ -53,7 +53,7 @@ impl Txn<'_> {
             // the volume has lost since these blocks were accepted.
             self.fresh_rows.fill(placement.left.len() as u64);
             self.use_all_space(&mut placement).await?;
-            let overdraft = self.array.state.lock().root.overdraft;
+            let overdraft = self.array.lock().servers.proposed().overdraft;
             if !placement.left.is_empty() && overdraft > 0 {
                 self.replan();
                 self.planner.overdraw(overdraft / ROW_BYTES);
@@ -77,23 +77,23 @@ impl Txn<'_> {
         for draft in self.drafts.values_mut() {
             (draft.pinned, draft.next_row) = (None, 0);
         }
-        self.array.state.lock().pinned.take().is_some()
+        self.array.table.lock().unpin_commit()
     }
 
     /// Takes back the zone that is being copied. Its move starts over.
     fn break_move(&mut self) -> bool {
         let broken = self.moving.take().is_some();
         if broken {
-            self.array.state.lock().moving = None;
+            self.array.table.lock().abandon_move();
             self.replan();
         }
         broken
     }
 
     fn replan(&mut self) {
-        let state = self.array.state.lock();
-        self.planner = state.ledger.planner.clone();
-        let added = self.drafts.range(ZoneId(state.zones.len() as u32)..);
+        let state = self.array.lock();
+        self.planner = state.table.account().planner().clone();
+        let added = self.drafts.range(ZoneId(state.table.zones().len() as u32)..);
         added.for_each(|(_, draft)| self.planner.charge(&draft.zone.layout));
     }
 
@@ -115,16 +115,18 @@ impl Txn<'_> {
     }
 
     /// The first zone from `from` on that `suits`.
-    pub(crate) fn next_zone(&self, from: u32, suits: impl Fn(&Zone) -> bool) -> Option<ZoneId> {
-        let state = self.array.state.lock();
+    pub(super) fn next_zone(&self, from: u32, suits: impl Fn(&Zone) -> bool) -> Option<ZoneId> {
+        let state = self.array.lock();
         (from..self.zone_count)
             .map(ZoneId)
             .filter(|id| Some(*id) != self.moving || !Rule::FreezeMovingZone.holds())
-            .find(|id| suits(state.zones.get(id.index()).unwrap_or_else(|| &self.drafts[id].zone)))
+            .find(|id| {
+                suits(state.table.zones().get(id.index()).unwrap_or_else(|| &self.drafts[id].zone))
+            })
     }
 
     /// Drafts a zone for its free space. One whose map is lost offers none.
-    pub(crate) async fn try_draft(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
+    pub(super) async fn try_draft(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
         match self.draft(id).await {
             Ok(_) => Ok(true),
             Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => Ok(false),
@@ -153,7 +155,7 @@ impl Txn<'_> {
     async fn fill_zone(&mut self, id: ZoneId, placement: &mut Placement<'_>) {
         let array = self.array;
         let draft = self.drafts.get_mut(&id).expect("the zone is drafted");
-        let stamp = array.state.lock().next_stamp();
+        let stamp = array.servers.lock().next_stamp();
         let (mut shipment, mut stripes) = (Shipment::default(), 0);
         while !placement.left.is_empty() && draft.next_row < draft.zone.layout.rows() {
             let number = draft.next_row;
@@ -175,15 +177,15 @@ impl Txn<'_> {
             shipment.add_stripe(
                 &row,
                 row.cells(),
-                stripe::seal(&array.sealer, &row, stamp, columns),
+                stripe::seal(array.sealer(), &row, stamp, columns),
             );
             stripes += 1;
             if stripes % BLOCKS_PER_PUT == 0 {
                 // The servers start on this part while the next is sealed.
-                array.send(std::mem::take(&mut shipment));
+                array.servers.send(std::mem::take(&mut shipment));
                 tokio::task::yield_now().await;
             }
         }
-        array.send(shipment);
+        array.servers.send(shipment);
     }
 }

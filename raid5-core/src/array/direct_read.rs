@@ -38,16 +38,19 @@ enum Line {
 
 impl Array {
     /// `None` unless every block can be expected on its own server.
-    pub fn directions(&self, extents: &[Extent]) -> Option<Directions> {
-        let (state, mut errands) = (self.state.lock(), BTreeMap::new());
-        let slow = state.shunned();
+    pub(crate) fn directions(&self, extents: &[Extent]) -> Option<Directions> {
+        let (state, mut errands) = (self.lock(), BTreeMap::new());
+        let slow = state.servers.shunned();
         for (index, block) in (0..).zip(extents.iter().flat_map(|extent| extent.blocks())) {
             let (row, column) = state.locate(block.start)?;
             let (cell, id) = (row.cell(column), row.cell(column).server);
-            if slow.contains(&id) || !state.is_connected(id) || !state.is_current(id, row.zone) {
+            if slow.contains(&id)
+                || !state.servers.is_connected(id)
+                || !state.is_current(id, row.zone)
+            {
                 return None;
             }
-            let (member, server) = (state.member(id), state.member(id).uid?);
+            let (member, server) = (state.servers.member(id), state.servers.member(id).uid?);
             let errand = errands.entry(id).or_insert_with(|| ServerExtents {
                 server,
                 address: member.address.clone(),
@@ -57,7 +60,7 @@ impl Array {
             Span::push(&mut errand.spans, cell.slab, cell.row);
             errand.blocks.push((index, cell.position, block.birth));
         }
-        Some(Directions { sealer: self.sealer, errands: errands.into_values().collect() })
+        Some(Directions { sealer: *self.sealer(), errands: errands.into_values().collect() })
     }
 }
 

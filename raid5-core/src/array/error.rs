@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::format::VirtualBlock;
+use crate::servers::{Deposed, SurveyError, TimedOut};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum ArrayError {
@@ -18,4 +19,25 @@ pub enum ArrayError {
     Full,
     #[error("too few servers answered in time; see: raid5-admin status")]
     TimedOut,
+}
+
+/// Why a mount cannot take a volume.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OpenError {
+    #[error(transparent)]
+    Survey(#[from] SurveyError),
+    #[error("cannot recover the volume: {0}")]
+    Recovery(#[from] ArrayError),
+}
+
+impl From<Deposed> for ArrayError {
+    fn from(Deposed: Deposed) -> ArrayError {
+        ArrayError::Deposed
+    }
+}
+
+impl From<TimedOut> for ArrayError {
+    fn from(TimedOut: TimedOut) -> ArrayError {
+        ArrayError::TimedOut
+    }
 }

@@ -1,154 +1,156 @@
-//! The array: a flat space of virtual blocks, striped with parity over the servers.
+//! The array: a flat space of virtual blocks, striped with parity over a set of servers.
 //!
 //! Invariants:
 //! - A transaction writes only where the committed root needs nothing, except through staging.
-//! - A root is offered only after its blocks are flushed, and marks every server that lacks one.
-//! - Nothing is written under an epoch until enough servers have promised it.
+//! - A root is offered only after its blocks are flushed.
+//! - The zone table changes in the same instant as the committed root.
+//! - A read returns a block only with a valid checksum and the birth that its pointer holds.
 //!
 //! Calls wait for as long as too few servers answer. [`Array::patiently`] bounds that wait.
+//! `docs/architecture.md` gives the order of the locks, and who may wait for whom.
 
 mod allocate;
 mod block_map;
+mod demand;
 mod direct_read;
 mod error;
 mod open;
 mod pin;
 mod read;
 mod refill;
+mod slots;
+mod state;
 mod table;
 mod txn;
 
-pub(crate) use block_map::{Directions, ServerExtents};
-pub(crate) use direct_read::Onlooker;
-pub use error::ArrayError;
-pub(crate) use pin::{Hold, Pinned};
-pub(crate) use txn::Txn;
+#[cfg(test)]
+pub(crate) use block_map::{ServerExtents};
+pub use error::{ArrayError, OpenError};
+pub(crate) use block_map::{Directions};
+pub(crate) use demand::{Demand};
+pub(crate) use direct_read::{Onlooker};
+pub(crate) use pin::{Hold};
+pub(crate) use state::{ArrayState};
+pub(crate) use table::{ZoneTable};
+pub(crate) use txn::{Txn};
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
-use quick_cache::sync::Cache;
+use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
-use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
+use tokio::task::JoinHandle;
 
 use crate::block::{Birth, Sealer};
 use crate::format::{SpaceMap, ZoneId};
-use crate::maintenance::Demand;
 use crate::placement::Space;
-use crate::servers::{Settings, State};
+use crate::servers::ServerSet;
 
-/// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
-const MAX_TIMEOUTS: u32 = 10;
+const CACHED_MAPS: usize = 512;
 
 pub struct Array {
-    pub(crate) sealer: Sealer,
-    pub(crate) settings: Settings,
-    pub(crate) state: Mutex<State>,
-    pub(crate) changed: Notify,
-    pub(crate) demand: Mutex<Demand>,
-    /// Held by the one transaction.
-    pub(crate) writer: tokio::sync::Mutex<()>,
-    /// Held while a root is on offer, so that one is settled before the next starts.
-    pub(crate) publisher: tokio::sync::Mutex<()>,
-    /// Held while an order to change the servers or the level is checked and given.
-    pub(crate) orders: tokio::sync::Mutex<()>,
-    pub(crate) maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
-    pub(crate) stop: CancellationToken,
+    servers: Arc<ServerSet>,
+    /// Taken after the lock of the servers.
+    table: Mutex<ZoneTable>,
+    /// Held by the one transaction, or by whoever pauses commits.
+    writer: tokio::sync::Mutex<()>,
+    maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
+    demand: Demand,
+}
+
+/// No transaction runs while this lives. Its holder must not wait for a commit.
+pub struct CommitsPaused<'a> {
+    _writer: tokio::sync::MutexGuard<'a, ()>,
 }
 
 impl Array {
+    fn new(servers: ServerSet) -> Array {
+        let (table, lifecycle) = (ZoneTable::new(&servers.lock()), DefaultLifecycle::default());
+        Array {
+            servers: Arc::new(servers),
+            table: Mutex::new(table),
+            writer: Default::default(),
+            maps: Cache::with(
+                CACHED_MAPS,
+                CACHED_MAPS as u64,
+                UnitWeighter,
+                FxBuildHasher,
+                lifecycle,
+            ),
+            demand: Demand::new(),
+        }
+    }
+
+    pub fn servers(&self) -> &Arc<ServerSet> {
+        &self.servers
+    }
+
+    pub(crate) fn sealer(&self) -> &Sealer {
+        self.servers.sealer()
+    }
+
+    pub(crate) fn demand(&self) -> &Demand {
+        &self.demand
+    }
+
     /// What the layer above gave to the last commit.
     pub fn trees(&self) -> Bytes {
-        self.state.lock().root.contents.trees.clone()
+        self.servers.lock().committed().contents.trees.clone()
     }
 
     /// False while calls may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
-        self.state.lock().is_available()
+        self.servers.lock().is_available()
     }
 
     pub fn space(&self) -> Space {
-        self.state.lock().ledger.space()
+        self.lock().table.account().space()
+    }
+
+    /// Waits for the transaction in progress, and keeps the next one from beginning.
+    pub(crate) async fn pause_commits(&self) -> CommitsPaused<'_> {
+        CommitsPaused { _writer: self.writer.lock().await }
+    }
+
+    /// Waits until every transaction that has begun has ended.
+    pub(crate) async fn await_commit_boundary(&self) {
+        self.pause_commits().await;
     }
 
     /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.
-    pub async fn patiently<T>(&self, work: impl Future<Output = T>) -> Result<T, ArrayError> {
-        let _waiting = self.note_waiting();
-        let mut work = std::pin::pin!(work);
-        for _ in 0..MAX_TIMEOUTS {
-            let (start, before) = (tokio::time::Instant::now(), self.state.lock().blocks_moved());
-            if let Ok(done) = tokio::time::timeout(self.settings.io_timeout, &mut work).await {
-                return Ok(done);
-            }
-            let state = self.state.lock();
-            // Servers that a crash left behind cannot catch up before the takeover is complete.
-            let recovers = !state.open && state.links.iter().any(|link| link.progress > start);
-            if !recovers && (!state.is_available() || state.blocks_moved() == before) {
-                break;
-            }
+    pub(crate) async fn patiently<T>(
+        &self,
+        work: impl Future<Output = T>,
+    ) -> Result<T, ArrayError> {
+        let _waiting = self.demand.note_waiting();
+        Ok(self.servers.patiently(work).await?)
+    }
+
+    /// Waits, for as long as the I/O timeout, until the servers would turn another mount away.
+    pub(crate) async fn await_lease(&self) -> Result<(), ArrayError> {
+        if !self.servers.is_leased() {
+            self.patiently(self.servers.until_leased()).await??;
         }
-        Err(ArrayError::TimedOut)
+        Ok(())
+    }
+
+    /// Waits until the volume has been unavailable for the I/O timeout.
+    pub async fn outage(&self) -> ArrayError {
+        self.servers.outage().await.map_or_else(Into::into, Into::into)
     }
 
     /// Runs `task` until it ends or the array is stopped.
     pub fn spawn<T: Send + 'static>(
         &self,
         task: impl Future<Output = T> + Send + 'static,
-    ) -> tokio::task::JoinHandle<Option<T>> {
-        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task))
-    }
-
-    /// Waits until another mount has taken the volume, or the array is stopped.
-    pub async fn deposed(&self) {
-        let _ = self.wait_until(|_| None::<()>).await;
-    }
-
-    /// Waits until the volume has been unavailable for the I/O timeout.
-    pub async fn outage(&self) -> ArrayError {
-        let watch = async {
-            loop {
-                self.wait_until(|state| (!state.is_available()).then_some(())).await?;
-                let back = self.wait_until(|state| state.is_available().then_some(()));
-                let back = tokio::time::timeout(self.settings.io_timeout, back).await;
-                back.map_err(|_| ArrayError::TimedOut)??;
-            }
-        };
-        let Err::<std::convert::Infallible, _>(error) = watch.await;
-        error
+    ) -> JoinHandle<Option<T>> {
+        self.servers.spawn(task)
     }
 
     /// Ends every task and connection at once, as a crash would.
     pub fn stop(&self) {
-        self.stop.cancel();
-        self.update(State::depose);
-    }
-
-    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        let result = change(&mut self.state.lock());
-        self.changed.notify_waiters();
-        result
-    }
-
-    /// Waits until `ready` gives a value. It runs under the lock, after each change of state.
-    pub(crate) async fn wait_until<T>(
-        &self,
-        mut ready: impl FnMut(&mut State) -> Option<T>,
-    ) -> Result<T, ArrayError> {
-        loop {
-            let changed = self.changed.notified();
-            {
-                let mut state = self.state.lock();
-                if state.deposed {
-                    return Err(ArrayError::Deposed);
-                }
-                if let Some(value) = ready(&mut state) {
-                    return Ok(value);
-                }
-            }
-            changed.await;
-        }
+        self.servers.stop();
     }
 }

@@ -1,39 +1,24 @@
 //! Takes a volume: finds its newest root, gathers promises of a new epoch, and recovers.
 
+use crate::servers::derive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use quick_cache::UnitWeighter;
-use quick_cache::sync::{Cache, DefaultLifecycle};
-use rustc_hash::FxBuildHasher;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Array;
-use super::error::ArrayError;
-use crate::block::Epoch;
-use crate::format::{Member, Role, ServerId};
-use crate::protocol::{Claimant, Promise};
+use super::error::{ArrayError, OpenError};
+use crate::format::Role;
 use crate::safety::Rule;
 use crate::servers::{
-    Absence, GRACE, Link, OpenError, PROBE_EVERY, Settings, State, Survey, Vigil, await_quorum,
-    derive,
+    PROBE_EVERY, ServerSet, ServerSetState, SessionWork, Settings, SurveyError, TimedOut, Vigil,
+    await_quorum,
 };
 
 const PROMISE_WAIT: Duration = Duration::from_secs(5);
-const CACHED_MAPS: usize = 512;
 
-impl State {
-    /// Whether a rival holds a server without which too few can promise. Two mounts that split the
-    /// servers between them would otherwise each wait for the other.
-    fn is_outbid(&self) -> bool {
-        let absence = |id| self.link(id).session.as_ref().err();
-        let may_promise =
-            |id| matches!(absence(id), None | Some(Absence::Dialing | Absence::Promised(_)));
-        self.root.ids().any(|id| absence(id) == Some(&Absence::Taken))
-            && !self.root.is_taken_by(may_promise)
-    }
-}
+/// How long the last root may take.
+const CLOSE_WAIT: Duration = Duration::from_secs(3);
 
 /// Stops an array that was never handed over.
 pub struct StopGuard(Option<Arc<Array>>);
@@ -51,35 +36,34 @@ impl Drop for StopGuard {
 }
 
 impl Array {
-    pub fn stop_unless_kept(self: &Arc<Self>) -> StopGuard {
+    pub(crate) fn stop_unless_kept(self: &Arc<Self>) -> StopGuard {
         StopGuard(Some(self.clone()))
     }
 
-    /// Takes the volume that the servers hold. It is the caller's until [`Array::stop`].
-    pub async fn open(settings: Settings) -> Result<Arc<Array>, OpenError> {
-        let vigil = Vigil { led: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
-        Array::open_when_free(settings, vigil).await
-    }
-
-    pub async fn open_when_free(
+    /// Takes the volume once it is free. It is the caller's until [`Array::stop`].
+    ///
+    /// Each attempt has an array of its own. `attach` makes the work that is done for each of its
+    /// servers, and that of the attempt which succeeds is returned.
+    pub(crate) async fn open<Work: SessionWork>(
         settings: Settings,
         vigil: Vigil<'_>,
-    ) -> Result<Arc<Array>, OpenError> {
+        attach: impl Fn(Arc<Array>) -> Arc<Work>,
+    ) -> Result<Arc<Work>, OpenError> {
         let deadline = Instant::now() + settings.io_timeout;
         let mut attempt = 0;
         loop {
             attempt += 1;
-            let array =
-                Array::new(&settings, await_quorum(&settings, vigil, deadline).await?, attempt);
-            let unopened = array.stop_unless_kept();
-            match array.take_over().await {
+            let survey = await_quorum(&settings, vigil, deadline).await?;
+            let array = Arc::new(Array::new(ServerSet::new(&settings, survey, attempt)));
+            let (unopened, work) = (array.stop_unless_kept(), attach(array.clone()));
+            match array.take_over(&work).await {
                 Ok(()) => {
                     unopened.keep();
-                    return Ok(array);
+                    return Ok(work);
                 }
                 // A rival or a newer root turned up, or servers went away again.
                 Err(ArrayError::Deposed | ArrayError::TimedOut) if Instant::now() < deadline => {}
-                Err(ArrayError::Deposed) => return Err(OpenError::InUse),
+                Err(ArrayError::Deposed) => return Err(SurveyError::InUse.into()),
                 Err(error) => return Err(error.into()),
             }
             drop(unopened);
@@ -89,74 +73,42 @@ impl Array {
         }
     }
 
-    fn new(
-        settings: &Settings,
-        Survey { mut root, present, epoch }: Survey,
-        attempt: u128,
-    ) -> Arc<Array> {
-        root.contact = None;
-        let claimant = Claimant(derive(settings.seed, attempt) as u64);
-        let promise = Promise { epoch: Epoch(epoch.0.saturating_add(1)), claimant };
-        let link = |(id, member): (_, &Member)| {
-            Link::new(match present.contains(&id) {
-                _ if member.offline => Absence::Offline,
-                true => Absence::Dialing,
-                false => Absence::Missing,
-            })
-        };
-        let links = (0..).map(ServerId).zip(&root.members).map(link).collect();
-        let lifecycle = DefaultLifecycle::default();
-        Arc::new(Array {
-            sealer: root.sealer,
-            settings: settings.clone(),
-            state: Mutex::new(State::new(root, promise, links)),
-            changed: Default::default(),
-            demand: Default::default(),
-            writer: Default::default(),
-            publisher: Default::default(),
-            orders: Default::default(),
-            maps: Cache::with(
-                CACHED_MAPS,
-                CACHED_MAPS as u64,
-                UnitWeighter,
-                FxBuildHasher,
-                lifecycle,
-            ),
-            stop: Default::default(),
-        })
-    }
-
-    async fn take_over(self: &Arc<Self>) -> Result<(), ArrayError> {
+    async fn take_over(&self, work: &Arc<impl SessionWork>) -> Result<(), ArrayError> {
         // Holds rebuilds off until the table is loaded and staging is recovered.
-        let _only_writer = self.writer.lock().await;
-        let connect = |id| drop(self.spawn(self.clone().run_link(id)));
-        let ids = self.state.lock().root.ids();
-        ids.for_each(connect);
-        let decided = self.wait_until(|state| match state.confirmed {
-            true => Some(Ok(())),
-            false => state.is_outbid().then_some(Err(ArrayError::Deposed)),
-        });
-        timeout(PROMISE_WAIT, decided).await.map_err(|_| ArrayError::TimedOut)???;
+        let _paused = self.pause_commits().await;
+        let (servers, ids) = (&self.servers, self.servers.lock().proposed().ids());
+        ids.for_each(|id| servers.connect(id, work));
+        timeout(PROMISE_WAIT, servers.await_promises()).await.map_err(|_| TimedOut)??;
 
         // Otherwise a newer root on an absent server could return, over reused blocks.
         if Rule::CommitFoundRoot.holds() {
-            self.patiently(self.publish_members()).await??;
+            self.patiently(servers.publish_members()).await??;
         }
         self.patiently(self.load_table()).await??;
         self.patiently(self.recover_staging()).await??;
-        self.update(|state| state.open = true);
+        servers.update(ServerSetState::set_open);
         // The survey does not wait for these. An uncommitted root on one would have passed for a rival's.
-        let idle = self.state.lock().root.in_roles(&[Role::Joining, Role::Spare]);
-        idle.for_each(connect);
-        self.spawn(self.clone().reshape_for_ever());
-        self.spawn(self.clone().heal_onto_spares());
+        let idle = servers.lock().proposed().in_roles(&[Role::Joining, Role::Spare]);
+        idle.for_each(|id| servers.connect(id, work));
         Ok(())
+    }
+
+    /// Starts this mount's journal, and so closes any other. The next commit is that of `first`.
+    pub async fn start_journal(&self, first: u64) -> Result<(), ArrayError> {
+        let _paused = self.pause_commits().await;
+        let contents = self.servers.update(|servers| servers.start_journal(first));
+        Ok(self.servers.publish(Some(contents), |_| {}).await?)
     }
 
     /// Stops, after a last root that ends the journal, all of which must have been committed.
     /// That root also records who holds the last commit, so that a rollback of a server shows.
     pub async fn close(&self) {
-        let _ = timeout(GRACE, self.end_journal()).await;
+        let last_root = async {
+            let _paused = self.pause_commits().await;
+            let contents = self.servers.lock().end_journal();
+            self.servers.publish(Some(contents), |_| {}).await
+        };
+        let _ = timeout(CLOSE_WAIT, last_root).await;
         self.stop();
     }
 }

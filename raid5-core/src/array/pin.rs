@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -10,16 +9,9 @@ use super::Array;
 use super::error::ArrayError;
 use crate::block::Stamp;
 use crate::format::{Extent, SpaceMap, VirtualBlock, Zone, ZoneId};
-use crate::servers::State;
 
 /// Bounds a census at 128 MiB of bitmaps.
 const ZONES_PER_CENSUS: usize = 4096;
-
-/// The held commit's maps of the zones that have changed since. Their live blocks are not reused.
-pub struct Pinned {
-    holder: Stamp,
-    maps: BTreeMap<ZoneId, Arc<SpaceMap>>,
-}
 
 /// A transaction that runs short of space breaks the hold, as does a second hold.
 pub struct Hold<'a> {
@@ -35,37 +27,25 @@ pub struct Census {
     maps: BTreeMap<ZoneId, SpaceMap>,
 }
 
-impl State {
-    /// The held commit's map of a zone, if that has changed since.
-    pub fn pinned_map(&self, zone: ZoneId) -> Option<Arc<SpaceMap>> {
-        self.pinned.as_ref()?.maps.get(&zone).cloned()
-    }
-
-    /// Called as a transaction first touches a zone. Returns the blocks it must leave alone.
-    pub fn pin(&mut self, zone: ZoneId, committed: &Arc<SpaceMap>) -> Option<Arc<SpaceMap>> {
-        Some(self.pinned.as_mut()?.maps.entry(zone).or_insert_with(|| committed.clone()).clone())
-    }
-}
-
 impl Array {
     /// Holds the last commit.
     pub async fn hold(&self) -> Hold<'_> {
-        let _between_commits = self.writer.lock().await;
-        let mut state = self.state.lock();
-        let id = state.next_stamp();
-        state.pinned = Some(Pinned { holder: id, maps: BTreeMap::new() });
-        let (trees, zones) = (state.root.contents.trees.clone(), state.zones.clone());
+        let _between_commits = self.pause_commits().await;
+        let mut state = self.lock();
+        let id = state.servers.next_stamp();
+        state.table.pin_commit(id);
+        let (trees, zones) = (state.contents().trees.clone(), state.table.zones().to_vec());
         Hold { array: self, id, trees, zones }
     }
 
     /// How many of `count` blocks from `start` have exactly `owners` owners, as last committed.
-    pub async fn blocks_owned_by(
+    pub(crate) async fn blocks_owned_by(
         &self,
         start: VirtualBlock,
         count: u64,
         owners: u32,
     ) -> Result<u64, ArrayError> {
-        if start.zone().index() >= self.state.lock().zones.len() {
+        if start.zone().index() >= self.lock().table.zones().len() {
             return Err(ArrayError::Malformed(start));
         }
         let (zone, map) = self.current_map(start.zone()).await?;
@@ -82,7 +62,7 @@ impl Array {
 
 impl Hold<'_> {
     pub fn is_intact(&self) -> bool {
-        self.array.state.lock().pinned.as_ref().is_some_and(|pinned| pinned.holder == self.id)
+        self.array.table.lock().pin_holder() == Some(self.id)
     }
 
     /// Empty censuses that together cover every zone.
@@ -102,7 +82,7 @@ impl Hold<'_> {
             let zone = &self.zones[id.index()];
             // Loaded first: if its slot was reused meanwhile, the map has been pinned by then.
             let loaded = self.array.load_map(id, zone).await;
-            let pinned = self.array.state.lock().pinned_map(id);
+            let pinned = self.array.lock().table.pinned_map(id);
             let (stored, counted) =
                 (pinned.map_or(loaded, Ok)?, census.maps.remove(&id).unwrap_or_default());
             let differs = |offset: &u32| stored.owners(*offset) != counted.owners(*offset);
@@ -114,7 +94,10 @@ impl Hold<'_> {
 
 impl Drop for Hold<'_> {
     fn drop(&mut self) {
-        self.array.state.lock().pinned.take_if(|pinned| pinned.holder == self.id);
+        let mut table = self.array.table.lock();
+        if table.pin_holder() == Some(self.id) {
+            table.unpin_commit();
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use super::error::ArrayError;
 use crate::block::{Birth, Stamp};
 use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
 use crate::safety::Rule;
-use crate::servers::{Patience, RETRY, Shipment, State};
+use crate::servers::{Patience, RETRY, Shipment};
 
 /// A block that has not been read yet.
 struct Wanted {
@@ -49,16 +49,17 @@ impl Array {
         reading.take_rebuilt(Patience::Hedged(&slow)).await;
         while !reading.wanted.is_empty() {
             let (rewrites, could_wait) = {
-                let state = self.state.lock();
-                (state.rewrites, !state.is_available())
+                let state = self.lock();
+                (state.table.rewrites(), !state.servers.is_available())
             };
             reading.take_staged();
             let Some(failure) = reading.take_rebuilt(Patience::Full(&[])).await else { break };
-            let (overtaken, available) = self
-                .wait_until(|state| Some((state.rewrites != rewrites, state.is_available())))
-                .await?;
+            let (overtaken, available) = {
+                let state = self.lock_unless_deposed()?;
+                (state.table.rewrites() != rewrites, state.servers.is_available())
+            };
             // A session may have failed so lately that the state does not show it yet.
-            let unsettled = failure.silent.iter().any(|id| self.state.lock().is_connected(*id));
+            let unsettled = failure.silent.iter().any(|id| self.servers.lock().is_connected(*id));
             if !failure.silent.is_empty() && (could_wait || !available || unsettled) {
                 tokio::time::sleep(RETRY).await;
             } else if !overtaken {
@@ -68,34 +69,51 @@ impl Array {
         Ok(reading.blocks)
     }
 
+    /// Each stripe as last written, or `None` if more of it is damaged than parity covers.
+    pub(crate) async fn read_whole(
+        &self,
+        rows: &[Row],
+        mut patience: Patience<'_>,
+    ) -> Result<Vec<Option<Image>>, ArrayError> {
+        loop {
+            let found = self.servers.fetch_stripes(rows, patience).await;
+            let images: Vec<_> =
+                rows.iter().zip(&found).map(|(row, found)| self.restore(row, found)).collect();
+            let lacks_answers = |(image, found): (&Option<Image>, &Vec<Found>)| {
+                image.is_none() && found.iter().any(Found::is_silent)
+            };
+            if !images.iter().zip(&found).any(lacks_answers) {
+                return Ok(images);
+            }
+            tokio::time::sleep(RETRY).await;
+            let available = self.servers.lock_unless_deposed()?.is_available();
+            if available && matches!(patience, Patience::Full(_)) {
+                return Ok(images);
+            }
+            self.servers.until_available().await?;
+            patience = Patience::Full(&[]);
+        }
+    }
+
     /// The stripe as last written, if what was found proves it and is enough to rebuild it.
     pub(crate) fn restore(&self, row: &Row, found: &[Found]) -> Option<Image> {
-        let stamp = self.state.lock().last_write(row, found)?;
-        stripe::assemble(&self.sealer, row, found, stamp)
+        let stamp = self.lock().last_write(row, found)?;
+        stripe::assemble(self.sealer(), row, found, stamp)
     }
 
     /// Counts and logs a bad block, unless its server is known to lack writes there.
     pub(crate) fn note_damage(&self, row: &Row, column: usize, found: &Found) {
-        let (state, server) = (self.state.lock(), row.cell(column).server);
+        let (state, server) = (self.lock(), row.cell(column).server);
         if state.is_current(server, row.zone) {
-            state.link(server).counters.checksum_errors.fetch_add(1, Relaxed);
+            state.servers.counters(server).checksum_errors.fetch_add(1, Relaxed);
             let what = if column < row.k() {
                 format!("block {}", row.block(column))
             } else {
                 format!("the parity of block {}", row.first_block())
             };
             let fault = if found.valid().is_some() { "missed a write" } else { "is damaged" };
-            log::warn!("{what} on {} {fault}", state.name(server));
+            log::warn!("{what} on {} {fault}", state.servers.name(server));
         }
-    }
-}
-
-impl State {
-    pub fn last_write(&self, row: &Row, found: &[Found]) -> Option<Stamp> {
-        let answer = |found: &Found| {
-            (!found.is_silent()).then(|| found.valid().map(|block| block.tag.stamp))
-        };
-        stripe::last_write(&self.witnesses(row, found.iter().map(answer)), row.k())
     }
 }
 
@@ -108,7 +126,7 @@ struct Failure {
 impl<'a> Reading<'a> {
     fn new(array: &'a Array, extents: &[Extent]) -> Result<Reading<'a>, ArrayError> {
         let mut wanted = Vec::new();
-        let state = array.state.lock();
+        let state = array.lock();
         for (index, block) in extents.iter().flat_map(|extent| extent.blocks()).enumerate() {
             // A pointer that has been superseded may lie past the end of a zone that has moved.
             let outside = || ArrayError::Lost(block.start, "no zone holds it".to_owned());
@@ -120,13 +138,13 @@ impl<'a> Reading<'a> {
 
     /// Looks the blocks up afresh, and returns the count of rewrites as of then.
     fn follow_moves(&mut self) -> u64 {
-        let state = self.array.state.lock();
+        let state = self.array.lock();
         for wanted in &mut self.wanted {
             if let Some(place) = state.locate(wanted.row.block(wanted.column)) {
                 (wanted.row, wanted.column) = place;
             }
         }
-        state.rewrites
+        state.table.rewrites()
     }
 
     fn drop_satisfied(&mut self) {
@@ -135,12 +153,9 @@ impl<'a> Reading<'a> {
 
     fn take_staged(&mut self) {
         self.follow_moves();
-        let state = self.array.state.lock();
+        let state = self.array.lock();
         for wanted in &self.wanted {
-            let block = state
-                .staged
-                .get(&wanted.row.first_block())
-                .and_then(|image| image.get(wanted.column));
+            let block = state.table.staged(&wanted.row).and_then(|image| image.get(wanted.column));
             if let Some(block) = block.filter(|block| wanted.accepts(block)) {
                 self.blocks[wanted.index] = block.data.clone();
             }
@@ -151,12 +166,12 @@ impl<'a> Reading<'a> {
     /// Asks each block's own server, except in stripes that must be read whole in any case.
     /// Returns the servers that are slow, or did not answer.
     async fn take_direct(&mut self) -> Vec<ServerId> {
-        let mut slow = self.array.state.lock().shunned();
+        let mut slow = self.array.servers.lock().shunned();
         let direct: Vec<&Wanted> = {
-            let state = self.array.state.lock();
+            let state = self.array.lock();
             let usable = |wanted: &Wanted| {
                 !slow.contains(&wanted.server())
-                    && state.is_connected(wanted.server())
+                    && state.servers.is_connected(wanted.server())
                     && state.is_current(wanted.server(), wanted.row.zone)
             };
             let stripes = self.wanted.chunk_by(|a, b| a.row.first_block() == b.row.first_block());
@@ -170,7 +185,7 @@ impl<'a> Reading<'a> {
         };
         let cells: Vec<_> = direct.iter().map(|wanted| wanted.row.cell(wanted.column)).collect();
         for (wanted, found) in
-            direct.iter().zip(self.array.fetch(&cells, Patience::Hedged(&[])).await)
+            direct.iter().zip(self.array.servers.fetch(&cells, Patience::Hedged(&[])).await)
         {
             match found {
                 Found::Valid(block) if wanted.accepts(&block) => {
@@ -197,12 +212,12 @@ impl<'a> Reading<'a> {
         }
         let array = self.array;
 
-        let found = array.fetch_stripes(&rows, patience).await;
+        let found = array.servers.fetch_stripes(&rows, patience).await;
         let (mut mends, mut failure) = (Shipment::default(), None);
         for ((row, found), wanted) in rows.iter().zip(found).zip(stripes.values()) {
             let stamps = stripe::stamps(&found).into_iter();
             let images: Vec<_> = stamps
-                .filter_map(|stamp| stripe::assemble(&array.sealer, row, &found, stamp))
+                .filter_map(|stamp| stripe::assemble(array.sealer(), row, &found, stamp))
                 .collect();
             for wanted in wanted {
                 let rebuilt = images.iter().map(|image| &image[wanted.column]);
@@ -219,9 +234,9 @@ impl<'a> Reading<'a> {
             }
             // A stripe that is being rewritten only looks damaged.
             let last_write = {
-                let state = array.state.lock();
+                let state = array.lock();
                 let steady =
-                    state.rewrites == rewrites && !state.staged.contains_key(&row.first_block());
+                    state.table.rewrites() == rewrites && state.table.staged(row).is_none();
                 state.last_write(row, &found).filter(|_| steady)
             };
             if let Some(image) = images.first()
@@ -236,7 +251,7 @@ impl<'a> Reading<'a> {
                 }
             }
         }
-        array.send_mends(mends);
+        array.servers.send_mends(mends);
         self.drop_satisfied();
         failure
     }

@@ -13,7 +13,7 @@ use crate::format::{Cell, Contents, Found, Image, Row, Staged, Zone, ZoneId, str
 use crate::placement::staging_rows;
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{Patience, RETRY, Shipment, State};
+use crate::servers::{Patience, RETRY, Shipment};
 
 const STAGING: SlabId = SlabId(0);
 
@@ -22,9 +22,9 @@ fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
 }
 
 impl Txn<'_> {
-    pub(crate) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
+    pub(super) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
         let has_gaps = |zone: &Zone| zone.used_rows() * zone.layout.k() > zone.live;
-        let limit = staging_rows(&self.array.state.lock().root);
+        let limit = staging_rows(self.array.servers.lock().proposed());
         let (mut from, mut batch, mut room) = (0, Vec::new(), 0);
         while !placement.left.is_empty()
             && let Some(id) = self.next_zone(from, has_gaps)
@@ -73,7 +73,7 @@ impl Txn<'_> {
         let array = self.array;
         rows.sort_by_key(Row::first_block);
         let images = array.read_whole(&rows, Patience::Hedged(&[])).await?;
-        let stamp = array.state.lock().next_stamp();
+        let stamp = array.servers.lock().next_stamp();
         let mut stripes = Vec::new();
         // A stripe that cannot be rebuilt is left alone, with what can still be read of it.
         for (row, image) in
@@ -86,7 +86,7 @@ impl Txn<'_> {
                     columns[column] = placed;
                 }
             }
-            let image = stripe::seal(&array.sealer, &row, stamp, columns);
+            let image = stripe::seal(array.sealer(), &row, stamp, columns);
             stripes.push((row, image));
         }
         if Rule::StageRefill.holds() {
@@ -97,51 +97,23 @@ impl Txn<'_> {
 }
 
 impl Array {
-    /// Each stripe as last written, or `None` if more of it is damaged than parity covers.
-    pub(crate) async fn read_whole(
-        &self,
-        rows: &[Row],
-        mut patience: Patience<'_>,
-    ) -> Result<Vec<Option<Image>>, ArrayError> {
-        loop {
-            let found = self.fetch_stripes(rows, patience).await;
-            let images: Vec<_> =
-                rows.iter().zip(&found).map(|(row, found)| self.restore(row, found)).collect();
-            let lacks_answers = |(image, found): (&Option<Image>, &Vec<Found>)| {
-                image.is_none() && found.iter().any(Found::is_silent)
-            };
-            if !images.iter().zip(&found).any(lacks_answers) {
-                return Ok(images);
-            }
-            tokio::time::sleep(RETRY).await;
-            let available = self.wait_until(|state| Some(state.is_available())).await?;
-            if available && matches!(patience, Patience::Full(_)) {
-                return Ok(images);
-            }
-            self.wait_until(|state| state.is_available().then_some(())).await?;
-            patience = Patience::Full(&[]);
-        }
-    }
-
     async fn stage(&self, stripes: &[(Row, Image)]) -> Result<(), ArrayError> {
         let (mut shipment, mut staged) = (Shipment::default(), Vec::new());
         for (index, (row, image)) in stripes.iter().enumerate() {
             shipment.add_stripe(row, staging_cells(row, index), image.clone());
             staged.push(Staged { zone: row.zone, row: row.row, stamp: image[0].tag.stamp });
         }
-        self.send(shipment);
-        let settled = self.flush().await?;
-        let contents = Contents { staged, settled, ..self.state.lock().root.contents.clone() };
-        self.publish(Some(contents), |_| {}).await
+        self.servers.send(shipment);
+        let settled = self.servers.flush().await?;
+        let contents = Contents { staged, settled, ..self.lock().contents().clone() };
+        Ok(self.servers.publish(Some(contents), |_| {}).await?)
     }
 
     async fn write_in_place(&self, stripes: Vec<(Row, Image)>) -> Result<(), ArrayError> {
         let mut shipment = Shipment::default();
         let mut contents = self.update(|state| {
-            state.rewrites += 1;
-            state.staged =
-                stripes.iter().map(|(row, image)| (row.first_block(), image.clone())).collect();
-            state.root.contents.clone()
+            state.table.set_staged(&stripes);
+            state.contents().clone()
         });
         for (row, image) in stripes {
             if Rule::RecordRefill.holds() {
@@ -149,29 +121,26 @@ impl Array {
             }
             shipment.add_stripe(&row, row.cells(), image);
         }
-        self.send(shipment);
-        (contents.settled, contents.staged) = (self.flush().await?, Vec::new());
-        let release = |state: &mut State| {
-            state.rewrites += 1;
-            state.staged.clear();
-        };
-        self.publish(Some(contents), release).await
+        self.servers.send(shipment);
+        (contents.settled, contents.staged) = (self.servers.flush().await?, Vec::new());
+        Ok(self.servers.publish(Some(contents), |_| self.table.lock().set_staged(&[])).await?)
     }
 
     /// Finishes the refill that the root lists, if a crash cut one short.
-    pub(crate) async fn recover_staging(&self) -> Result<(), ArrayError> {
+    pub(super) async fn recover_staging(&self) -> Result<(), ArrayError> {
         let rows = {
-            let state = self.state.lock();
+            let state = self.lock();
             let locate = |staged: &Staged| {
                 let zone = state
-                    .zones
+                    .table
+                    .zones()
                     .get(staged.zone.index())
                     .filter(|zone| staged.row < zone.layout.rows());
                 let layout =
                     zone.ok_or(ArrayError::Malformed(staged.zone.block(0)))?.layout.clone();
                 Ok((Row { zone: staged.zone, layout, row: staged.row }, staged.stamp))
             };
-            state.root.contents.staged.iter().map(locate).collect::<Result<Vec<_>, ArrayError>>()?
+            state.contents().staged.iter().map(locate).collect::<Result<Vec<_>, ArrayError>>()?
         };
         if rows.is_empty() {
             return Ok(());
@@ -181,7 +150,7 @@ impl Array {
         });
         let cells: Vec<_> = cells.collect();
         'again: loop {
-            let mut found = self.fetch(&cells, Patience::Full(&[])).await.into_iter();
+            let mut found = self.servers.fetch(&cells, Patience::Full(&[])).await.into_iter();
             let mut stripes = Vec::new();
             for (row, stamp) in &rows {
                 // A column of the new image serves from either place.
@@ -192,11 +161,11 @@ impl Array {
                     (_, in_place) => in_place.unwrap_or(Found::Silent),
                 };
                 let columns: Vec<_> = row.cells().map(|_| either()).collect();
-                match stripe::assemble(&self.sealer, row, &columns, *stamp) {
+                match stripe::assemble(self.sealer(), row, &columns, *stamp) {
                     Some(image) => stripes.push((row.clone(), image)),
                     None if columns.iter().any(Found::is_silent) => {
                         tokio::time::sleep(RETRY).await;
-                        self.wait_until(|_| Some(())).await?;
+                        drop(self.servers.lock_unless_deposed()?);
                         continue 'again;
                     }
                     None => log::error!("the staged copy of block {} is lost", row.first_block()),

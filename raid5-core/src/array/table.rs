@@ -1,74 +1,171 @@
-//! The zone table, and the records that lie in zones' slots.
+//! The zone table as last committed, and what is being done to its zones. No I/O.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use crate::block::Stamp;
+use crate::format::{Image, Layout, Row, SpaceMap, VirtualBlock, Zone, ZoneId};
+use crate::placement::Ledger;
+use crate::servers::{Revision, ServerSetState};
 
-use super::Array;
-use super::error::ArrayError;
-use crate::format::{
-    Extent, PageRef, Record, SlotRef, SpaceMap, ZONES_PER_PAGE, Zone, ZoneId, page_host,
-};
+pub struct ZoneTable {
+    zones: Vec<Zone>,
+    /// The least parity of any of them.
+    parity: usize,
+    account: Ledger,
+    /// Of the servers, when the account was last brought up to date.
+    counted: Revision,
+    /// Stripes that are being rewritten in place, by first block. Readers take them from here.
+    staged: BTreeMap<VirtualBlock, Image>,
+    /// Counts refills and moves, so that a reader can tell that one overtook it.
+    rewrites: u64,
+    /// The zone that is being copied, and where to. No transaction writes in it.
+    moving: Option<(ZoneId, Arc<Layout>)>,
+    pinned: Option<PinnedMaps>,
+}
 
-const PAGES_IN_FLIGHT: usize = 32;
+/// The pinned commit's maps of the zones that have changed since. Their live blocks are not reused.
+struct PinnedMaps {
+    holder: Stamp,
+    maps: BTreeMap<ZoneId, Arc<SpaceMap>>,
+}
 
-impl Array {
-    async fn read_slot(&self, extent: Extent, slot: SlotRef) -> Result<Vec<u8>, ArrayError> {
-        let mut bytes = self.read(&[extent]).await?.concat();
-        bytes.truncate(slot.bytes as usize);
-        Ok(bytes)
-    }
-
-    pub(crate) async fn load_table(&self) -> Result<(), ArrayError> {
-        let root = self.state.lock().root.clone();
-        let read = |(index, page): (usize, PageRef)| async move {
-            let extent = page.host.slot_extent(page_host(index), Record::TablePage, page.slot);
-            self.read_slot(extent, page.slot).await.map(|bytes| (index, extent, bytes))
-        };
-        let mut pages = stream::iter(root.contents.pages.into_iter().enumerate())
-            .map(read)
-            .buffered(PAGES_IN_FLIGHT);
-        let mut zones = Vec::new();
-        while let Some((index, extent, bytes)) = pages.try_next().await? {
-            let page = Zone::decode_page(&bytes, root.members.len())
-                .filter(|_| zones.len() == index * ZONES_PER_PAGE);
-            zones.extend(page.ok_or(ArrayError::Malformed(extent.start))?);
+impl ZoneTable {
+    pub(super) fn new(servers: &ServerSetState) -> ZoneTable {
+        ZoneTable {
+            zones: Vec::new(),
+            parity: usize::MAX,
+            account: Ledger::new(servers.proposed(), &[]),
+            counted: servers.revision(),
+            staged: BTreeMap::new(),
+            rewrites: 0,
+            moving: None,
+            pinned: None,
         }
-        self.update(|state| {
-            state.zones = zones;
-            state.measure();
-        });
-        Ok(())
     }
 
-    /// The map that `zone` names. Unless the caller holds off commits, its slot may be reused.
-    pub(crate) async fn load_map(
-        &self,
-        id: ZoneId,
-        zone: &Zone,
-    ) -> Result<Arc<SpaceMap>, ArrayError> {
-        let Some(slot) = zone.map else { return Ok(Arc::default()) };
-        if let Some(map) = self.maps.get(&(id, slot.birth)) {
-            return Ok(map);
+    pub fn zones(&self) -> &[Zone] {
+        &self.zones
+    }
+
+    pub fn zone(&self, id: ZoneId) -> &Zone {
+        &self.zones[id.index()]
+    }
+
+    pub fn account(&self) -> &Ledger {
+        &self.account
+    }
+
+    /// Brings the account up to date with what has happened to the servers.
+    pub(super) fn follow(&mut self, servers: &ServerSetState) {
+        let (before, now) = (self.counted, servers.revision());
+        if before.shape != now.shape {
+            self.account = Ledger::new(servers.proposed(), &self.zones);
         }
-        let extent = zone.layout.slot_extent(id, Record::SpaceMap, slot);
-        let map = SpaceMap::decode(&self.read_slot(extent, slot).await?, zone.layout.blocks);
-        let map = Arc::new(map.ok_or(ArrayError::Malformed(extent.start))?);
-        self.maps.insert((id, slot.birth), map.clone());
-        Ok(map)
+        if before != now {
+            self.account.set_disks(servers.proposed(), servers.disk_rows());
+            self.counted = now;
+        }
     }
 
-    /// A zone and its map, as last committed.
-    pub(crate) async fn current_map(
-        &self,
-        id: ZoneId,
-    ) -> Result<(Zone, Arc<SpaceMap>), ArrayError> {
-        loop {
-            let zone = self.state.lock().zones[id.index()].clone();
-            match self.load_map(id, &zone).await {
-                Err(_) if self.state.lock().zones[id.index()].map != zone.map => {}
-                map => return Ok((zone, map?)),
+    /// Takes in the whole table.
+    pub(super) fn load(&mut self, servers: &mut ServerSetState, zones: Vec<Zone>) {
+        self.zones = zones;
+        self.recount(servers);
+    }
+
+    fn recount(&mut self, servers: &mut ServerSetState) {
+        let parities = self.zones.iter().map(|zone| zone.layout.parity.into());
+        self.parity = parities.min().unwrap_or(usize::MAX);
+        servers.set_zone_parity(self.parity);
+        (self.account, self.counted) =
+            (Ledger::new(servers.proposed(), &self.zones), servers.revision());
+        self.account.set_disks(servers.proposed(), servers.disk_rows());
+    }
+
+    /// Replaces and appends entries, in order, as their commit becomes current.
+    pub(super) fn install(&mut self, servers: &mut ServerSetState, zones: BTreeMap<ZoneId, Zone>) {
+        self.follow(servers);
+        // A zone that lies where the account foresaw it is already part of the capacity.
+        let mut foreseen = true;
+        for (id, zone) in zones {
+            self.account.count(&zone, u64::saturating_add);
+            if let Some(entry) = self.zones.get_mut(id.index()) {
+                foreseen &= entry.layout == zone.layout;
+                self.account.count(&std::mem::replace(entry, zone), u64::saturating_sub);
+            } else {
+                foreseen &= self.account.add_zone(&zone.layout);
+                self.parity = self.parity.min(zone.layout.parity.into());
+                self.zones.push(zone);
             }
         }
+        if foreseen {
+            servers.set_zone_parity(self.parity);
+            self.account.set_disks(servers.proposed(), servers.disk_rows());
+        } else {
+            self.recount(servers);
+        }
+    }
+
+    pub(super) fn rewrites(&self) -> u64 {
+        self.rewrites
+    }
+
+    /// The new image of a stripe that is being rewritten in place.
+    pub(super) fn staged(&self, row: &Row) -> Option<&Image> {
+        self.staged.get(&row.first_block())
+    }
+
+    /// From now on these stripes, and no others, are being rewritten in place.
+    pub(super) fn set_staged(&mut self, stripes: &[(Row, Image)]) {
+        self.rewrites += 1;
+        self.staged =
+            stripes.iter().map(|(row, image)| (row.first_block(), image.clone())).collect();
+    }
+
+    /// The zone that is being copied, and where to.
+    pub fn moving(&self) -> Option<&(ZoneId, Arc<Layout>)> {
+        self.moving.as_ref()
+    }
+
+    pub(super) fn begin_move(&mut self, id: ZoneId, to: Arc<Layout>) {
+        self.moving = Some((id, to));
+    }
+
+    pub(super) fn complete_move(&mut self) {
+        (self.moving, self.rewrites) = (None, self.rewrites + 1);
+    }
+
+    /// Lets transactions write to the zone again. Its copy is void.
+    pub fn abandon_move(&mut self) {
+        self.moving = None;
+    }
+
+    /// Pins the last commit for `holder`, in place of any other.
+    pub(super) fn pin_commit(&mut self, holder: Stamp) {
+        self.pinned = Some(PinnedMaps { holder, maps: BTreeMap::new() });
+    }
+
+    pub(super) fn pin_holder(&self) -> Option<Stamp> {
+        Some(self.pinned.as_ref()?.holder)
+    }
+
+    /// Says whether a commit was pinned.
+    pub(super) fn unpin_commit(&mut self) -> bool {
+        self.pinned.take().is_some()
+    }
+
+    /// The pinned commit's map of a zone, if that has changed since.
+    pub fn pinned_map(&self, zone: ZoneId) -> Option<Arc<SpaceMap>> {
+        self.pinned.as_ref()?.maps.get(&zone).cloned()
+    }
+
+    /// Called as a transaction first touches a zone. Returns the blocks it must leave alone.
+    pub(super) fn pin_map(
+        &mut self,
+        zone: ZoneId,
+        committed: &Arc<SpaceMap>,
+    ) -> Option<Arc<SpaceMap>> {
+        Some(self.pinned.as_mut()?.maps.entry(zone).or_insert_with(|| committed.clone()).clone())
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Array;
 use super::error::ArrayError;
+use super::table::ZoneTable;
+use super::{Array, CommitsPaused};
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
 use crate::format::{
     Bitmap, Contents, Extent, JournalRef, Layout, PageRef, Record, Row, SlotRef, SpaceMap,
@@ -14,25 +15,25 @@ use crate::format::{
 };
 use crate::placement::Planner;
 use crate::safety::Rule;
-use crate::servers::{Shipment, State};
+use crate::servers::{ServerSetState, Shipment};
 
 pub struct Txn<'a> {
-    pub(crate) array: &'a Array,
-    pub(crate) drafts: BTreeMap<ZoneId, Draft>,
+    pub(super) array: &'a Array,
+    pub(super) drafts: BTreeMap<ZoneId, Draft>,
     /// Zones in the table, with those that this transaction adds.
-    pub(crate) zone_count: u32,
-    pub(crate) next_slab: u64,
+    pub(super) zone_count: u32,
+    pub(super) next_slab: u64,
     /// The rows of each server that may still be written for the first time.
-    pub(crate) fresh_rows: Vec<u64>,
+    pub(super) fresh_rows: Vec<u64>,
     /// With the zones that this transaction adds.
-    pub(crate) planner: Planner,
+    pub(super) planner: Planner,
     /// Keeps the transaction out of this zone, and out of the room for its copy.
-    pub(crate) moving: Option<ZoneId>,
-    _only_writer: tokio::sync::MutexGuard<'a, ()>,
+    pub(super) moving: Option<ZoneId>,
+    _only_writer: CommitsPaused<'a>,
 }
 
 /// A zone as the transaction will leave it.
-pub(crate) struct Draft {
+pub(super) struct Draft {
     pub zone: Zone,
     pub committed: Arc<SpaceMap>,
     pub map: SpaceMap,
@@ -62,32 +63,44 @@ impl Draft {
 }
 
 impl Array {
+    /// Commits the number of the slab that a zone is to move to, so that no zone ever shares it.
+    /// From then on, transactions write nothing to the zone.
+    pub(crate) async fn begin_move(
+        &self,
+        _: &CommitsPaused<'_>,
+        zone: ZoneId,
+        to: Arc<Layout>,
+    ) -> Result<(), ArrayError> {
+        let contents = Contents { next_slab: to.slab.0 + 1, ..self.lock().contents().clone() };
+        Ok(self.servers.publish(Some(contents), |_| self.table.lock().begin_move(zone, to)).await?)
+    }
+
     /// Waits for the transaction in progress, if there is one.
     pub async fn begin(&self) -> Txn<'_> {
-        let _only_writer = self.writer.lock().await;
-        let state = self.state.lock();
-        let mut planner = state.ledger.planner.clone();
-        state.moving.iter().for_each(|(_, copy)| planner.charge(copy));
+        let _only_writer = self.pause_commits().await;
+        let state = self.lock();
+        let mut planner = state.table.account().planner().clone();
+        state.table.moving().iter().for_each(|(_, copy)| planner.charge(copy));
         Txn {
             array: self,
             drafts: BTreeMap::new(),
-            zone_count: state.zones.len() as u32,
-            next_slab: state.root.contents.next_slab,
-            fresh_rows: state.ledger.disks.clone(),
+            zone_count: state.table.zones().len() as u32,
+            next_slab: state.contents().next_slab,
+            fresh_rows: state.servers.disk_rows().to_vec(),
             planner,
-            moving: state.moving.as_ref().map(|(zone, _)| *zone),
+            moving: state.table.moving().map(|(zone, _)| *zone),
             _only_writer,
         }
     }
 }
 
 impl Txn<'_> {
-    pub(crate) async fn draft(&mut self, id: ZoneId) -> Result<&mut Draft, ArrayError> {
+    pub(super) async fn draft(&mut self, id: ZoneId) -> Result<&mut Draft, ArrayError> {
         if !self.drafts.contains_key(&id) {
-            let zone = self.array.state.lock().zones.get(id.index()).cloned();
+            let zone = self.array.lock().table.zones().get(id.index()).cloned();
             let zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
             let all_answer =
-                || zone.layout.servers.iter().all(|id| !self.array.state.lock().has_failed(*id));
+                || zone.layout.servers.iter().all(|id| !self.array.servers.lock().has_failed(*id));
             let (certain, loaded) = (all_answer(), self.array.load_map(id, &zone).await);
             let map = match loaded {
                 // Giving the zone's space up for good lets commits go on, and can free nothing in use.
@@ -99,7 +112,7 @@ impl Txn<'_> {
                 }
                 map => map?,
             };
-            let pinned = self.array.state.lock().pin(id, &map);
+            let pinned = self.array.table.lock().pin_map(id, &map);
             self.drafts.insert(id, Draft { pinned, ..Draft::new(zone, map) });
         }
         Ok(self.drafts.get_mut(&id).expect("just made sure of"))
@@ -129,21 +142,40 @@ impl Txn<'_> {
     /// Makes the transaction durable, with `trees` as what the layer above will find.
     /// Must not be cancelled, unless the array stops.
     pub async fn commit(self, trees: Bytes) -> Result<(), ArrayError> {
-        let journal = self.array.state.lock().journal_after_commit();
+        let journal = self.array.servers.lock().journal_after_commit();
         self.finish(trees, journal, |_| {}).await
     }
 
+    /// One past the last live block of a zone.
+    pub(crate) async fn live_end(&mut self, zone: ZoneId) -> Result<u32, ArrayError> {
+        Ok(self.draft(zone).await?.map.live.end())
+    }
+
+    /// Commits that a zone lies at `to`, where its live blocks have been copied and flushed.
+    pub(crate) async fn commit_move(
+        mut self,
+        zone: ZoneId,
+        to: Arc<Layout>,
+        hollow: Bitmap,
+    ) -> Result<(), ArrayError> {
+        let draft = self.draft(zone).await?;
+        (draft.zone.written_rows, draft.zone.layout) = (to.rows(), to);
+        (draft.zone.map, draft.map.hollow, draft.changed) = (None, hollow, true);
+        let Contents { trees, journal, .. } = self.array.lock().contents().clone();
+        self.finish(trees, journal, ZoneTable::complete_move).await
+    }
+
     /// `install` runs as the commit becomes current, under the same lock.
-    pub(crate) async fn finish(
+    async fn finish(
         mut self,
         trees: Bytes,
         journal: Option<JournalRef>,
-        install: impl FnOnce(&mut State),
+        install: impl FnOnce(&mut ZoneTable),
     ) -> Result<(), ArrayError> {
         let array = self.array;
         let (stamp, earlier) = {
-            let mut state = array.state.lock();
-            (state.next_stamp(), state.root.contents.clone())
+            let mut state = array.lock();
+            (state.servers.next_stamp(), state.contents().clone())
         };
         let mut slots = Slots { array, stamp, shipment: Shipment::default() };
         let mut changed = BTreeMap::new();
@@ -153,9 +185,10 @@ impl Txn<'_> {
             changed.insert(id, slots.write_map(id, draft)?);
         }
         let pages = slots.write_pages(&mut changed, &earlier, self.zone_count)?;
-        array.send(slots.shipment);
+        array.servers.send(slots.shipment);
 
-        let settled = if Rule::FlushBeforeRoot.holds() { array.flush().await? } else { stamp };
+        let settled =
+            if Rule::FlushBeforeRoot.holds() { array.servers.flush().await? } else { stamp };
         let contents = Contents {
             journal,
             pages,
@@ -164,13 +197,14 @@ impl Txn<'_> {
             settled,
             ..Contents::default()
         };
-        let install = |state: &mut State| {
-            state.set_zones(changed);
-            install(state);
+        let install = |servers: &mut ServerSetState| {
+            let mut table = array.table.lock();
+            table.install(servers, changed);
+            install(&mut table);
         };
-        array.publish(Some(contents), install).await?;
+        array.servers.publish(Some(contents), install).await?;
         if !Rule::FlushBeforeRoot.holds() {
-            array.flush().await?;
+            array.servers.flush().await?;
         }
         Ok(())
     }
@@ -205,7 +239,7 @@ impl Slots<'_> {
             (layout.slot_row(record, second)..).zip(blocks.chunks(layout.k() as usize))
         {
             let row = Row { zone, layout: layout.clone(), row };
-            let image = stripe::seal(&self.array.sealer, &row, self.stamp, columns.to_vec());
+            let image = stripe::seal(self.array.sealer(), &row, self.stamp, columns.to_vec());
             self.shipment.add_stripe(&row, row.cells(), image);
         }
         Ok(slot)
@@ -243,9 +277,9 @@ impl Slots<'_> {
         for page in dirty {
             let host = page_host(page);
             let mut zones = Vec::new();
-            let state = self.array.state.lock();
+            let state = self.array.lock();
             for id in (host.0..zone_count).take(ZONES_PER_PAGE).map(ZoneId) {
-                let entry = || state.zones[id.index()].clone();
+                let entry = || state.table.zone(id).clone();
                 if id == host || earlier.refilled.contains_key(&id) {
                     changed.entry(id).or_insert_with(entry).latest = self.stamp;
                 }

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::address::{ServerId, ZoneId};
+use super::config::{ArrayConfig, Change, Contact, Member, Role, ScrubCursor};
 use super::geometry::Level;
 use super::journal_record::JournalRecord;
 use super::layout::{Layout, Record, Row, SlotRef};
-use super::root::{
-    Change, Contact, Contents, JournalRef, Member, PageRef, Role, Root, ScrubCursor, Staged,
-};
+use super::root::{Contents, JournalRef, PageRef, Root, Staged};
 use super::space_map::SpaceMap;
 use super::stripe;
 use super::zone::Zone;
@@ -32,8 +31,7 @@ fn root() -> Root {
         ..Member::new(ServerUid(number.into()), format!("host{number}:8000"), 1 << 40)
     };
     let slot = SlotRef { second: true, bytes: 14, birth: birth(15) };
-    Root {
-        stamp: stamp(1),
+    let config = ArrayConfig {
         sealer: SEALER,
         level: Level::Six,
         width_limit: 9,
@@ -44,6 +42,10 @@ fn root() -> Root {
         scrub: Some(ScrubCursor { zone: ZoneId(16), deep: false }),
         overdraft: 17,
         contact: Some(Contact { mount: 18, addresses: vec!["desk:19".to_owned()] }),
+    };
+    Root {
+        stamp: stamp(1),
+        config,
         contents: Contents {
             pages: vec![PageRef { host: layout().into(), slot }],
             trees: "trees".into(),

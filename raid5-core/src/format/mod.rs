@@ -6,6 +6,7 @@
 //! - A decoder returns only values that are safe to compute with, whatever bytes it is given.
 
 mod address;
+mod config;
 mod geometry;
 #[cfg(test)]
 mod golden;
@@ -18,19 +19,17 @@ pub(crate) mod stripe;
 mod zone;
 
 pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
-pub(crate) use geometry::GeometryError;
 pub use geometry::{Geometry, Level, MAX_SERVERS, root_quorum, takeover_quorum};
-pub(crate) use journal_record::JournalRecord;
-pub(crate) use layout::{
-    Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Record, Row, SlotRef,
-};
-pub(crate) use root::{
-    Change, Contact, Contents, JournalRef, MAX_NUMBERS, MAX_SPARES, Member, PageRef, Role,
-    RootError, ScrubCursor, Staged,
-};
 pub use root::{FORMAT_VERSION, Root};
-pub(crate) use space_map::Bitmap;
-pub use space_map::SpaceMap;
+pub use space_map::{SpaceMap};
+pub use zone::{Zone};
+pub(crate) use config::{ArrayConfig, Change, Contact, MAX_NUMBERS, MAX_SPARES, Member, Role, ScrubCursor};
+pub(crate) use geometry::{GeometryError};
+pub(crate) use journal_record::{JournalRecord};
+pub(crate) use layout::{Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Record, Row, SlotRef};
+pub(crate) use root::{Contents, JournalRef, PageRef, RootError, Staged};
+pub(crate) use space_map::{Bitmap};
 pub(crate) use stripe::{Block, Found, Image, Witness};
-pub use zone::Zone;
 pub(crate) use zone::{MAX_ZONES, ZONES_PER_PAGE, page_host};
+
+

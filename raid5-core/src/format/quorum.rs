@@ -5,21 +5,21 @@
 //! one of the two still meets every commit and every takeover of a mount that knows both.
 
 use super::address::ServerId;
+use super::config::{ArrayConfig, Change, Role};
 use super::geometry::{root_quorum, takeover_quorum};
-use super::root::{Change, Role, Root};
 use crate::safety::Rule;
 
 /// The servers, perhaps without one, under one `m`.
 #[derive(Clone, Copy)]
 struct Electorate<'a> {
-    root: &'a Root,
+    config: &'a ArrayConfig,
     without: Option<ServerId>,
     parity: usize,
 }
 
 impl Electorate<'_> {
     fn count(self, test: impl Fn(ServerId) -> bool) -> usize {
-        self.root.ids().filter(|id| Some(*id) != self.without && test(*id)).count()
+        self.config.ids().filter(|id| Some(*id) != self.without && test(*id)).count()
     }
 
     fn size(self) -> usize {
@@ -27,14 +27,14 @@ impl Electorate<'_> {
     }
 
     fn takeover_quorum(self) -> usize {
-        let lost = self.count(|id| self.root.member(id).uid.is_none());
+        let lost = self.count(|id| self.config.member(id).uid.is_none());
         takeover_quorum(self.size(), self.parity, lost)
     }
 }
 
-impl Root {
+impl ArrayConfig {
     fn electorates(&self) -> impl Iterator<Item = Electorate<'_>> {
-        let all = Electorate { root: self, without: None, parity: self.quorum_parity.into() };
+        let all = Electorate { config: self, without: None, parity: self.quorum_parity.into() };
         let (before, after) = match self.change {
             None => (None, all),
             Some(Change::Admit(id)) => (Some(Electorate { without: Some(id), ..all }), all),

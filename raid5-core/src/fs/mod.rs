@@ -9,13 +9,13 @@ mod ops;
 mod record;
 mod tasks;
 
-pub(crate) use engine::{Authorship, Ticket};
-pub use engine::{Fs, Options};
-pub use ops::NewInode;
-pub use record::{
-    ACCESS_ACL, Acl, Attr, Audit, Chunk, Creator, Enrolment, FIRST_COOKIE, FileExtent, FsError,
-    InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, MountId, Record, Remover, RenameMode, Result,
-    SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
-};
-pub(crate) use record::{Casualties, DirEntry, Inode, Serial, SnapshotInfo, TrashListing};
+#[cfg(test)]
+pub(crate) use record::{Inode};
+pub use engine::{CallContext, Fs, Options};
+pub use ops::{NewInode};
+pub use record::{ACCESS_ACL, Acl, Attr, Audit, CallerId, Chunk, Creator, FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Record, Remover, RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence, XattrMode};
 pub use tasks::{MAX_SNAPSHOTS, Restored};
+pub(crate) use engine::{Authorship};
+pub(crate) use record::{Casualties, DirEntry, Serial, SnapshotInfo, TrashListing};
+
+

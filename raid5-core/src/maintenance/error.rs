@@ -3,6 +3,7 @@
 use crate::array::ArrayError;
 use crate::format::{ServerId, VirtualBlock};
 use crate::protocol::CallError;
+use crate::servers::Deposed;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AdminError {
@@ -42,4 +43,10 @@ pub enum AdminError {
     Absent(String),
     #[error(transparent)]
     Array(#[from] ArrayError),
+}
+
+impl From<Deposed> for AdminError {
+    fn from(deposed: Deposed) -> AdminError {
+        AdminError::Array(deposed.into())
+    }
 }

@@ -1,88 +1,103 @@
 //! The state of the volume and of each server, as an operator sees it. Never waits.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Maintenance;
 use super::report::{Health, ServerHealth, ServerLoad, ServerState, VolumeState};
-use crate::array::Array;
+use super::spare::spare_shortfall;
+use crate::array::ArrayState;
 use crate::format::{ROW_BYTES, Role, ServerId};
-use crate::servers::{Absence, State};
+use crate::placement::used_bytes;
+use crate::servers::{Absence, ServerSetState};
 
-impl State {
-    pub fn server_health(&self, id: ServerId) -> ServerHealth {
-        let (member, link) = (self.member(id), self.link(id));
-        let state = match &link.session {
-            Ok(_) if member.role == Role::Spare => ServerState::Spare,
-            Ok(_) if member.rebuild_from.is_some() => ServerState::Rebuilding,
-            Ok(_) if member.is_marked() || member.holds < self.root.stamp => ServerState::Behind,
-            Ok(_) => ServerState::Online,
-            Err(Absence::Offline) => ServerState::Offline,
-            Err(Absence::Blank) => ServerState::Blank,
-            Err(Absence::Foreign) => ServerState::Foreign,
-            Err(_) => ServerState::Unreachable,
-        };
-        let absence = link.session.as_ref().err();
+/// What is wrong with a server, and what to type.
+pub fn advice(state: &ArrayState, id: ServerId) -> Option<String> {
+    let trouble = state.servers.absence(id).map(|absence| absence.explain(id));
+    let trouble = trouble.or_else(|| spare_shortfall(state, id))?;
+    Some(format!("{} {trouble}", state.servers.name(id)))
+}
+
+fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
+    let member = servers.member(id);
+    match servers.absence(id) {
+        None if member.role == Role::Spare => ServerState::Spare,
+        None if member.rebuild_from.is_some() => ServerState::Rebuilding,
+        None if member.is_marked() || member.holds < servers.committed().stamp => {
+            ServerState::Behind
+        }
+        None => ServerState::Online,
+        Some(Absence::Offline) => ServerState::Offline,
+        Some(Absence::Blank) => ServerState::Blank,
+        Some(Absence::Foreign) => ServerState::Foreign,
+        Some(_) => ServerState::Unreachable,
+    }
+}
+
+impl Maintenance {
+    pub(super) fn server_health(&self, array: &ArrayState, id: ServerId) -> ServerHealth {
+        let (member, state) = (array.servers.member(id), server_state(&array.servers, id));
+        let catches_up = matches!(state, ServerState::Rebuilding | ServerState::Behind);
         ServerHealth {
             id,
             address: member.address.clone(),
             state,
             size: member.size,
             // Less than this comes and goes with the order in which zones fill.
-            unusable: Some(self.ledger.unusable[id.index()] * ROW_BYTES)
+            unusable: Some(array.table.account().unusable_rows(id) * ROW_BYTES)
                 .filter(|bytes| *bytes > member.size / 32)
                 .unwrap_or(0),
             leaving: member.role == Role::Leaving,
-            progress: (matches!(state, ServerState::Rebuilding | ServerState::Behind)
-                && member.is_marked())
-            .then_some(link.rebuild),
-            advice: absence
-                .map(|absence| absence.explain(id))
-                .or_else(|| self.spare_shortfall(id))
-                .map(|trouble| format!("{} {trouble}", self.name(id))),
+            progress: (catches_up && member.is_marked()).then(|| self.rebuilder.progress(id)),
+            advice: advice(array, id),
         }
     }
-}
 
-impl Array {
+    /// The bytes, of data and parity, that the committed stripes in use take on each server.
+    /// It reads the whole zone table, so it is not for every call.
+    pub fn occupancy(&self) -> BTreeMap<ServerId, u64> {
+        used_bytes(self.array.lock().table.zones())
+    }
+
     pub fn health(&self) -> Health {
-        let state = self.state.lock();
-        let servers: Vec<_> = state.root.listed().map(|id| state.server_health(id)).collect();
-        let holds_data = |server: &&ServerHealth| state.root.ids().any(|id| id == server.id);
+        let state = self.array.lock();
+        let servers: Vec<_> =
+            state.servers.proposed().listed().map(|id| self.server_health(&state, id)).collect();
+        let holds_data =
+            |server: &&ServerHealth| state.servers.proposed().ids().any(|id| id == server.id);
         let failed = servers
             .iter()
             .filter(holds_data)
             .filter(|server| server.state != ServerState::Online)
             .count();
         let volume = match failed {
-            _ if !state.is_available() => VolumeState::Unavailable,
+            _ if !state.servers.is_available() => VolumeState::Unavailable,
             0 => VolumeState::Healthy,
             _ if servers.iter().any(|server| server.progress.is_some()) => VolumeState::Rebuilding,
             _ => VolumeState::Degraded,
         };
         Health {
             state: volume,
-            deposed: state.deposed,
-            spare_failures: state.parity().saturating_sub(failed),
+            deposed: state.servers.is_deposed(),
+            spare_failures: state.servers.parity().saturating_sub(failed),
             servers,
-            reshape: state.root.reshaping.then(|| state.reshaping.shown.clone()),
-            sealer: self.sealer,
-            geometry: state.root.geometry(),
-            epoch: state.promise.epoch,
-            zones: state.zones.len(),
-            connecting: state
-                .links
-                .iter()
-                .any(|link| matches!(link.session, Err(Absence::Dialing))),
+            reshape: state.servers.proposed().reshaping.then(|| self.reshaper.shown()),
+            sealer: *self.array.sealer(),
+            geometry: state.servers.proposed().geometry(),
+            epoch: state.servers.epoch(),
+            zones: state.table.zones().len(),
+            connecting: state.servers.is_dialing(),
         }
     }
 
     /// Each server's load since the mount began, or since the last `reset`.
     pub fn load(&self, reset: bool) -> Vec<ServerLoad> {
-        let state = self.state.lock();
+        let state = self.array.lock();
         let take = |counter: &std::sync::atomic::AtomicU64| {
             if reset { counter.swap(0, Relaxed) } else { counter.load(Relaxed) }
         };
         let load = |id| {
-            let counters = &state.link(id).counters;
+            let counters = state.servers.counters(id);
             ServerLoad {
                 id,
                 requests: take(&counters.requests),
@@ -91,6 +106,6 @@ impl Array {
                 checksum_errors: take(&counters.checksum_errors),
             }
         };
-        state.root.listed().map(load).collect()
+        state.servers.proposed().listed().map(load).collect()
     }
 }

@@ -1,15 +1,16 @@
 //! Looking at one stripe, and damaging it on purpose.
 
+use super::Maintenance;
 use super::error::AdminError;
+use super::health::advice;
 use super::report::{Condition, Harm, Place, StripeMember, StripeReport};
-use super::sweep::Verdict;
-use crate::array::Array;
+use super::sweep::{Verdict, examine_steadily};
 use crate::format::{Found, Row, ServerId, VirtualBlock};
 use crate::protocol::Request;
 
-impl Array {
+impl Maintenance {
     pub fn place(&self, block: VirtualBlock) -> Option<Place> {
-        let (row, column) = self.state.lock().locate(block)?;
+        let (row, column) = self.array.lock().locate(block)?;
         let parity_servers = row.cells().skip(row.k()).map(|cell| cell.server).collect();
         Some(Place { server: row.cell(column).server, parity_servers })
     }
@@ -23,9 +24,10 @@ impl Array {
         &self,
         block: VirtualBlock,
     ) -> Result<(Row, usize, StripeReport), AdminError> {
-        let located = self.state.lock().locate(block);
+        let located = self.array.lock().locate(block);
         let (row, column) = located.ok_or(AdminError::NoSuchBlock(block))?;
-        let mut examined = self.patiently(self.examine_steadily(vec![row], true)).await??;
+        let mut examined =
+            self.array.patiently(examine_steadily(&self.array, vec![row], true)).await??;
         let (row, verdict, found) = examined.pop().ok_or(AdminError::NoSuchBlock(block))?;
         let (recoverable, bad) = match verdict {
             Verdict::Known(_, bad) => (true, bad),
@@ -70,12 +72,15 @@ impl Array {
         };
         let cell = row.cell(column);
         let absent = || {
-            let state = self.state.lock();
-            AdminError::Absent(state.server_health(cell.server).advice.unwrap_or_else(|| {
-                format!("{} did not answer; see: raid5-admin status", state.name(cell.server))
+            let state = self.array.lock();
+            AdminError::Absent(advice(&state, cell.server).unwrap_or_else(|| {
+                format!(
+                    "{} did not answer; see: raid5-admin status",
+                    state.servers.name(cell.server)
+                )
             }))
         };
-        let session = self.state.lock().session(cell.server).cloned();
+        let session = self.array.servers().lock().session(cell.server).cloned();
         let session = session.ok_or_else(absent)?;
         if (0..members.len()).filter(|other| *other != column && sound(other)).count() < row.k()
             && !harm.force

@@ -1,9 +1,15 @@
-//! The work that keeps the array whole.
+//! The work that keeps the array whole: rebuilds, scrubs, spares, moves, and the operator's commands.
+//!
+//! Invariants:
+//! - All of it runs beside commits, and takes turns with applications.
+//! - What must outlast a crash is in the root, so a new mount goes on where the last one stopped.
+//! - Damage is believed only after a second look, with commits paused.
+//! - Each worker keeps its own state under a lock of its own, and takes no other lock while it holds
+//!   that one.
 
 mod error;
 mod health;
 mod inspect;
-mod occupancy;
 mod rebuild;
 mod replace;
 mod report;
@@ -20,7 +26,76 @@ pub use report::{
     Condition, Harm, Health, Progress, ServerHealth, ServerLoad, ServerState, StripeMember,
     StripeReport, VolumeState,
 };
-pub(crate) use reshape::Reshaping;
 pub use scrub::Scrub;
 pub(crate) use sweep::LostStripes;
-pub(crate) use throttle::Demand;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::array::{Array, OpenError};
+use crate::format::ServerId;
+use crate::servers::{Session, SessionWork, Settings, Vigil};
+use error::AdminError;
+use rebuild::Rebuilder;
+use reshape::Reshaper;
+use slab_gc::SlabCollector;
+use spare::heal_onto_spares;
+
+pub struct Maintenance {
+    array: Arc<Array>,
+    rebuilder: Rebuilder,
+    reshaper: Reshaper,
+    slabs: Arc<SlabCollector>,
+    /// Held while a request to change the servers or the level is checked and made.
+    requests: tokio::sync::Mutex<()>,
+}
+
+impl Maintenance {
+    /// Takes the volume that the servers hold, and starts to look after it.
+    pub async fn open(settings: Settings) -> Result<Arc<Maintenance>, OpenError> {
+        let vigil = Vigil { led: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
+        Maintenance::open_when_free(settings, vigil).await
+    }
+
+    /// Like `open`, for a volume that another mount may hold. Its tasks end with the array.
+    pub(crate) async fn open_when_free(
+        settings: Settings,
+        vigil: Vigil<'_>,
+    ) -> Result<Arc<Maintenance>, OpenError> {
+        let maintenance = Array::open(settings, vigil, Maintenance::new).await?;
+        let (array, this) = (&maintenance.array, maintenance.clone());
+        array.spawn(async move { this.reshaper.run().await });
+        array.spawn(heal_onto_spares(array.clone()));
+        Ok(maintenance)
+    }
+
+    fn new(array: Arc<Array>) -> Arc<Maintenance> {
+        let slabs = Arc::new(SlabCollector::new(array.clone()));
+        Arc::new(Maintenance {
+            rebuilder: Rebuilder::new(array.clone()),
+            reshaper: Reshaper::new(array.clone(), slabs.clone()),
+            slabs,
+            requests: Default::default(),
+            array,
+        })
+    }
+
+    pub fn array(&self) -> &Arc<Array> {
+        &self.array
+    }
+
+    /// Commits the members as they are now, within the I/O timeout.
+    async fn commit_members(&self) -> Result<(), AdminError> {
+        Ok(self.array.patiently(self.array.servers().publish_members()).await??)
+    }
+}
+
+impl SessionWork for Maintenance {
+    async fn run(&self, id: ServerId, session: &Session) {
+        tokio::select! {
+            biased;
+            _ = self.rebuilder.keep_current(id, session) => {}
+            _ = self.slabs.drop_stale_slabs(id, session) => {}
+        }
+    }
+}

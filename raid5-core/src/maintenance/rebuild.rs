@@ -3,22 +3,40 @@
 //! A connected server gets every new write, so one pass over what was committed when its session
 //! began is enough, however busy the volume. The pass ends with the session.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::report::Progress;
-use super::sweep::{BATCHES_IN_FLIGHT, LostStripes, STRIPES_PER_BATCH, Verdict};
-use crate::array::{Array, ArrayError};
+use super::sweep::{
+    BATCHES_IN_FLIGHT, LostStripes, STRIPES_PER_BATCH, Verdict, examine, examine_steadily,
+    stripes_in_use, stripes_to_sweep,
+};
+use super::throttle::Pace;
+use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
 use crate::format::{Member, Row, ServerId, ZoneId, stripe};
-use crate::servers::{Session, Shipment, State};
+use crate::servers::{Deposed, ServerSetState, Session, Shipment};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often the place reached is committed, so that a crash does not start over.
 pub const SAVE_EVERY: Duration = Duration::from_secs(2);
+
+pub struct Rebuilder {
+    array: Arc<Array>,
+    passes: Mutex<BTreeMap<ServerId, Pass>>,
+}
+
+#[derive(Default)]
+struct Pass {
+    progress: Progress,
+    lost: LostStripes,
+}
 
 /// Why a pass ended early.
 enum Halt {
@@ -33,15 +51,43 @@ impl From<ArrayError> for Halt {
     }
 }
 
-impl Array {
-    pub(crate) async fn keep_current(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+impl From<Deposed> for Halt {
+    fn from(_: Deposed) -> Halt {
+        Halt::Over
+    }
+}
+
+impl Rebuilder {
+    pub fn new(array: Arc<Array>) -> Rebuilder {
+        Rebuilder { array, passes: Mutex::default() }
+    }
+
+    /// Of the server's latest pass.
+    pub fn progress(&self, id: ServerId) -> Progress {
+        self.with_pass(id, |pass| pass.progress)
+    }
+
+    /// What the server's latest pass could not restore.
+    pub fn lost(&self, id: ServerId) -> LostStripes {
+        self.with_pass(id, |pass| pass.lost.clone())
+    }
+
+    fn with_pass<T>(&self, id: ServerId, access: impl FnOnce(&mut Pass) -> T) -> T {
+        access(self.passes.lock().entry(id).or_default())
+    }
+
+    pub async fn keep_current(&self, id: ServerId, session: &Session) -> Option<Infallible> {
         loop {
-            self.wait_until(|state| state.member(id).is_marked().then_some(())).await.ok()?;
+            self.array
+                .servers()
+                .wait_until(|servers| servers.member(id).is_marked().then_some(()))
+                .await
+                .ok()?;
             match self.catch_up(id, session).await {
                 Ok(()) => {}
                 Err(Halt::Later) => {
                     tokio::time::sleep(RETRY).await;
-                    self.wait_until(|state| state.is_available().then_some(())).await.ok()?;
+                    self.array.servers().until_available().await.ok()?;
                 }
                 Err(Halt::Over) => return None,
             }
@@ -50,23 +96,21 @@ impl Array {
 
     async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), Halt> {
         // The transaction that the server missed may not have reached the table yet.
-        drop(self.writer.lock().await);
+        self.array.await_commit_boundary().await;
         let (marks, zones) = {
-            let state = self.state.lock();
-            (state.member(id).clone(), state.zones.len() as u32)
+            let state = self.array.lock();
+            (state.servers.member(id).clone(), state.table.zones().len() as u32)
         };
-        let affected = |state: &State, zone: ZoneId| {
-            state.zones[zone.index()].layout.servers.contains(&id)
+        let affected = |state: &ArrayState, zone: ZoneId| {
+            state.table.zone(zone).layout.servers.contains(&id)
                 && marks.may_lack(zone, state.latest(zone))
         };
-        let total = self.stripes_to_sweep(affected);
-        self.update(|state| {
-            let link = state.link_mut(id);
-            (link.rebuild, link.lost) = (Progress { done: 0, total }, LostStripes::default());
-        });
-        let (mut saved, pace) = (Instant::now(), self.pace());
-        for zone in (0..zones).map(ZoneId).filter(|zone| affected(&self.state.lock(), *zone)) {
-            let rows = self.stripes_in_use(zone).await?;
+        let total = stripes_to_sweep(&self.array, affected);
+        let pass = Pass { progress: Progress { done: 0, total }, ..Pass::default() };
+        self.array.servers().update(|_| self.passes.lock().insert(id, pass));
+        let (mut saved, pace) = (Instant::now(), Pace::new(&self.array));
+        for zone in (0..zones).map(ZoneId).filter(|zone| affected(&self.array.lock(), *zone)) {
+            let rows = stripes_in_use(&self.array, zone).await?;
             let (pace, marks) = (&pace, &marks);
             let rebuild = |rows| async move {
                 pace.give_way().await;
@@ -74,31 +118,29 @@ impl Array {
             };
             let batches: Vec<_> = rows.chunks(STRIPES_PER_BATCH).map(rebuild).collect();
             stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
-            self.if_current(session, |state| {
-                let cursor = state.member_mut(id).rebuild_from.as_mut();
-                cursor.into_iter().for_each(|cursor| *cursor = ZoneId(cursor.0.max(zone.0 + 1)));
-            })?;
+            self.if_current(session, |servers| servers.advance_rebuild(id, zone))?;
             if marks.rebuild_from.is_some() && saved.elapsed() >= SAVE_EVERY {
-                self.publish_members().await?;
+                self.array.servers().publish_members().await?;
                 saved = Instant::now();
             }
         }
         // Blocks that were checked and found right may be in the server's cache only.
-        let goal = self.update(|state| state.link_mut(id).force_flush());
-        self.wait_until(|state| (state.link(id).flushed >= goal).then_some(())).await?;
-        self.if_current(session, |state| {
-            let member = state.member_mut(id);
-            // `repair` may have widened the mark meanwhile.
-            member.behind_since.take_if(|since| Some(*since) == marks.behind_since);
-            member.rebuild_from = None;
-            log::info!("{} is up to date", state.name(id));
+        self.array.servers().flush_server(id).await?;
+        self.if_current(session, |servers| {
+            servers.finish_rebuild(id, &marks);
+            log::info!("{} is up to date", servers.name(id));
         })?;
-        Ok(self.publish_members().await?)
+        Ok(self.array.servers().publish_members().await?)
     }
 
     /// Changes the marks, unless the server may have missed something new.
-    fn if_current(&self, session: &Session, change: impl FnOnce(&mut State)) -> Result<(), Halt> {
-        self.update(|state| (!session.has_ended()).then(|| change(state))).ok_or(Halt::Over)
+    fn if_current(
+        &self,
+        session: &Session,
+        change: impl FnOnce(&mut ServerSetState),
+    ) -> Result<(), Halt> {
+        let change = |servers: &mut ServerSetState| (!session.has_ended()).then(|| change(servers));
+        self.array.servers().update(change).ok_or(Halt::Over)
     }
 
     /// Makes the server's columns of some stripes of one zone right, and durable.
@@ -116,7 +158,9 @@ impl Array {
             row.cells().zip(found).all(|(cell, found)| cell.server != id || !found.is_silent())
         };
         let skip = if has_none { &[id][..] } else { &[] };
-        for (row, (verdict, found)) in rows.iter().zip(self.examine(&rows, skip, false).await) {
+        for (row, (verdict, found)) in
+            rows.iter().zip(examine(&self.array, &rows, skip, false).await)
+        {
             match verdict {
                 Verdict::Known(image, mut bad) if has_none || answered(row, &found) => {
                     bad.extend(row.cells().position(|cell| skip.contains(&cell.server)));
@@ -125,26 +169,29 @@ impl Array {
                 _ => doubtful.push(row.clone()),
             }
         }
-        for (row, verdict, found) in self.examine_steadily(doubtful, false).await? {
+        for (row, verdict, found) in examine_steadily(&self.array, doubtful, false).await? {
             match verdict {
                 Verdict::Known(image, bad) if answered(&row, &found) => take(&row, image, bad),
-                Verdict::Lost(_) => self.state.lock().link_mut(id).lost.add(&row),
+                Verdict::Lost(_) => self.with_pass(id, |pass| pass.lost.add(&row)),
                 _ => return Err(Halt::Later),
             }
         }
-        if !rows.is_empty() && !self.mend(mends, &[id]).await? {
+        if !rows.is_empty() && !self.array.servers().mend(mends, &[id]).await? {
             return Err(Halt::Later);
         }
-        self.state.lock().link_mut(id).rebuild.advance(batch.len());
+        self.with_pass(id, |pass| pass.progress.advance(batch.len()));
         Ok(())
     }
 
     /// The stripes in which the server cannot be shown, by tags alone, to hold the last write.
     /// Also says whether it has no sound block in any of them, so that it need not be read.
     async fn differing(&self, id: ServerId, since: Stamp, rows: &[Row]) -> (Vec<Row>, bool) {
-        let answers =
-            self.check_stripes(rows, |server| if server == id { since } else { Stamp::MAX }).await;
-        let state = self.state.lock();
+        let answers = self
+            .array
+            .servers()
+            .check_stripes(rows, |server| if server == id { since } else { Stamp::MAX })
+            .await;
+        let state = self.array.lock();
         let (mut differing, mut has_none) = (Vec::new(), true);
         for (row, answers) in rows.iter().zip(answers) {
             let last = stripe::last_write(&state.witnesses(row, answers.iter().copied()), row.k());

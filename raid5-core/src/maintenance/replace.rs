@@ -5,99 +5,80 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::Maintenance;
 use super::error::AdminError;
 use super::report::{Progress, ServerState};
+use super::spare::use_spare;
 use super::sweep::LostStripes;
-use crate::array::Array;
-use crate::block::Stamp;
-use crate::format::{Member, ROW_BYTES, Role, ServerId, ZoneId};
+use crate::array::ArrayState;
+use crate::format::{Member, ROW_BYTES, Role, ServerId};
 use crate::protocol::{Connection, Greeting, Identity, Request, Room, ServerUid};
-use crate::servers::{Absence, State, derive, session};
+use crate::servers::{Absence, ServerSetState, derive, session};
 
 pub const POLL: Duration = Duration::from_millis(50);
 
-impl State {
-    pub fn require_member(&self, id: ServerId) -> Result<(), AdminError> {
-        if self.root.listed().any(|listed| listed == id) {
-            return Ok(());
-        }
-        let numbers: Vec<_> = self.root.listed().map(|id| id.to_string()).collect();
-        let are_all = numbers.len() == self.root.members.len();
-        let which =
-            if are_all { format!("0 to {}", numbers.len() - 1) } else { numbers.join(", ") };
-        Err(AdminError::NoSuchServer(id, which))
+pub fn require_member(state: &ArrayState, id: ServerId) -> Result<(), AdminError> {
+    if state.servers.proposed().listed().any(|listed| listed == id) {
+        return Ok(());
     }
-
-    /// The server that a greeting comes from.
-    pub fn recognise(&self, greeting: &Greeting) -> Option<ServerId> {
-        let identity = greeting.identity.filter(|identity| identity.sealer == self.root.sealer)?;
-        self.root.listed().find(|id| self.member(*id).uid == Some(identity.server))
-    }
-
-    /// Gives a member's place to a server that holds nothing, and that is rebuilt from here on.
-    pub fn replace(&mut self, id: ServerId, newcomer: Member, room: Room) {
-        let Member { role, size, .. } = *self.member(id);
-        *self.member_mut(id) =
-            Member { role, size, voter: false, rebuild_from: Some(ZoneId(0)), ..newcomer };
-        self.set_room(id, room);
-        self.disconnect(id, Absence::Dialing);
-        self.recall(id);
-    }
-
-    /// Has the link try the server again at once.
-    fn recall(&mut self, id: ServerId) {
-        self.member_mut(id).offline = false;
-        let link = self.link_mut(id);
-        (link.resting_until, link.away_for) = (Instant::now(), Duration::ZERO);
-        if !self.is_connected(id) {
-            self.disconnect(id, Absence::Dialing);
-        }
-    }
-
-    pub fn require_room(&self, id: ServerId, size: u64) -> Result<(), AdminError> {
-        let zones = self.zones.iter().filter(|zone| zone.layout.servers.contains(&id));
-        let needed = zones.map(|zone| u64::from(zone.layout.solid_rows()) * ROW_BYTES).sum();
-        if size >= needed {
-            Ok(())
-        } else {
-            Err(AdminError::TooSmall(id, needed.div_ceil(1 << 20)))
-        }
-    }
-
-    /// Whether the member can be given up for a blank server at `address`.
-    pub fn require_others(&self, id: ServerId, address: &str) -> Result<(), AdminError> {
-        let others = self.root.ids().filter(|other| *other != id);
-        let away = others.filter(|other| !self.is_connected(*other)).count();
-        // Elsewhere, the old server may still hold what a marked one lacks.
-        let wasteful = self.member(id).address != address && !self.parity_covers(&[id]);
-        if away >= self.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
-    }
+    let numbers: Vec<_> = state.servers.proposed().listed().map(|id| id.to_string()).collect();
+    let are_all = numbers.len() == state.servers.proposed().members.len();
+    let which = if are_all { format!("0 to {}", numbers.len() - 1) } else { numbers.join(", ") };
+    Err(AdminError::NoSuchServer(id, which))
 }
 
-impl Array {
+/// The server that a greeting comes from.
+pub fn recognise(state: &ArrayState, greeting: &Greeting) -> Option<ServerId> {
+    let identity =
+        greeting.identity.filter(|identity| identity.sealer == state.servers.proposed().sealer)?;
+    state
+        .servers
+        .proposed()
+        .listed()
+        .find(|id| state.servers.member(*id).uid == Some(identity.server))
+}
+
+pub fn require_room(state: &ArrayState, id: ServerId, size: u64) -> Result<(), AdminError> {
+    let zones = state.table.zones().iter().filter(|zone| zone.layout.servers.contains(&id));
+    let needed = zones.map(|zone| u64::from(zone.layout.solid_rows()) * ROW_BYTES).sum();
+    if size >= needed { Ok(()) } else { Err(AdminError::TooSmall(id, needed.div_ceil(1 << 20))) }
+}
+
+/// Whether the member can be given up for a blank server at `address`.
+pub fn require_others(state: &ArrayState, id: ServerId, address: &str) -> Result<(), AdminError> {
+    let others = state.servers.proposed().ids().filter(|other| *other != id);
+    let away = others.filter(|other| !state.servers.is_connected(*other)).count();
+    // Elsewhere, the old server may still hold what a marked one lacks.
+    let wasteful =
+        state.servers.member(id).address != address && !state.servers.parity_covers(&[id]);
+    if away >= state.servers.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
+}
+
+impl Maintenance {
     pub async fn take_offline(&self, id: ServerId) -> Result<(), AdminError> {
-        self.update(|state| {
-            state.require_member(id)?;
-            if !state.parity_covers(&[id]) {
+        self.array.update(|state| {
+            require_member(state, id)?;
+            if !state.servers.parity_covers(&[id]) {
                 return Err(AdminError::Needed(id));
             }
-            state.member_mut(id).offline = true;
-            state.disconnect(id, Absence::Offline);
+            state.servers.take_offline(id);
             Ok(())
         })?;
-        Ok(self.patiently(self.publish_members()).await??)
+        self.commit_members().await
     }
 
     /// Returns once the server is connected. It catches up by itself.
     pub async fn bring_online(&self, id: ServerId) -> Result<(), AdminError> {
-        self.update(|state| state.require_member(id).map(|()| state.recall(id)))?;
-        let tried = |state: &mut State| match &state.link(id).session {
-            Ok(_) => Some(Ok(())),
-            Err(Absence::Dialing) => None,
-            Err(_) => state.server_health(id).advice.map(|advice| Err(AdminError::Absent(advice))),
+        self.array.update(|state| require_member(state, id).map(|()| state.servers.recall(id)))?;
+        let tried = |servers: &mut ServerSetState| match servers.absence(id) {
+            None => Some(Ok(())),
+            Some(Absence::Dialing) => None,
+            Some(why) => {
+                Some(Err(AdminError::Absent(format!("{} {}", servers.name(id), why.explain(id)))))
+            }
         };
-        let outcome = self.patiently(self.wait_until(tried)).await??;
-        self.patiently(self.publish_members()).await??;
+        let outcome = self.array.patiently(self.array.servers().wait_until(tried)).await??;
+        self.commit_members().await?;
         outcome
     }
 
@@ -105,58 +86,56 @@ impl Array {
     /// place. If the member itself is there, all its blocks are checked.
     pub async fn start_repair(&self, id: ServerId, to: Option<String>) -> Result<(), AdminError> {
         let address = {
-            let state = self.state.lock();
-            state.require_member(id)?;
-            to.unwrap_or_else(|| state.member(id).address.clone())
+            let state = self.array.lock();
+            require_member(&state, id)?;
+            to.unwrap_or_else(|| state.servers.member(id).address.clone())
         };
         let (connection, greeting) = self.greet(&address).await?;
-        let already = self.state.lock().recognise(&greeting);
+        let already = recognise(&self.array.lock(), &greeting);
         if already == Some(id) {
-            self.update(|state| {
-                if state.member(id).rebuild_from.is_none() {
-                    state.member_mut(id).mark_behind(Stamp::ZERO);
-                }
-                state.member_mut(id).address = address;
-                state.recall(id);
-            });
+            self.array.servers().update(|servers| servers.recheck(id, address));
             return Ok(());
         }
-        if let Some(spare) = already.filter(|it| self.state.lock().member(*it).role == Role::Spare)
+        if let Some(spare) =
+            already.filter(|it| self.array.servers().lock().member(*it).role == Role::Spare)
         {
-            return self.update(|state| state.use_spare(spare, id));
+            return self.array.update(|state| use_spare(state, spare, id));
         }
         if !greeting.blank || already.is_some() {
             return Err(AdminError::NotBlank(address));
         }
-        self.state.lock().require_others(id, &address)?;
-        self.state.lock().require_room(id, greeting.room.size)?;
+        require_others(&self.array.lock(), id, &address)?;
+        require_room(&self.array.lock(), id, greeting.room.size)?;
         let newcomer = self.format(&*connection, address, greeting.room).await?;
-        self.update(|state| {
-            state.require_member(id)?;
-            state.require_others(id, &newcomer.address)?;
-            state.replace(id, newcomer, greeting.room);
+        self.array.update(|state| {
+            require_member(state, id)?;
+            require_others(state, id, &newcomer.address)?;
+            state.servers.replace(id, newcomer, greeting.room);
             Ok(())
         })
     }
 
-    pub(crate) async fn greet(
+    pub(super) async fn greet(
         &self,
         address: &str,
     ) -> Result<(Arc<dyn Connection>, Greeting), AdminError> {
-        let answer = session::hello(&*self.settings.dialer, address).await;
+        let answer = session::hello(&*self.array.servers().settings().dialer, address).await;
         answer.map_err(|error| AdminError::Unusable(address.to_owned(), error))
     }
 
     /// Gives a blank server an identity in this volume that no server has had.
-    pub(crate) async fn format(
+    pub(super) async fn format(
         &self,
         connection: &dyn Connection,
         address: String,
         room: Room,
     ) -> Result<Member, AdminError> {
-        let stamp = self.state.lock().next_stamp();
-        let uid = ServerUid(derive(self.settings.seed, u128::from(stamp.counter) << 32));
-        let format = Request::Format(Identity { sealer: self.sealer, server: uid });
+        let stamp = self.array.servers().lock().next_stamp();
+        let uid = ServerUid(derive(
+            self.array.servers().settings().seed,
+            u128::from(stamp.counter) << 32,
+        ));
+        let format = Request::Format(Identity { sealer: *self.array.sealer(), server: uid });
         match session::call(connection, format).await {
             Ok(_) => Ok(Member::new(uid, address, room.size)),
             Err(error) => Err(AdminError::Unusable(address, error)),
@@ -172,19 +151,20 @@ impl Array {
     ) -> Result<(u64, LostStripes), AdminError> {
         let mut last_working = Instant::now();
         loop {
-            let look = |state: &mut State| Some((state.server_health(id), state.is_available()));
-            let (server, available) = self.wait_until(look).await?;
+            let (server, available) = {
+                let state = self.array.lock_unless_deposed()?;
+                (self.server_health(&state, id), state.servers.is_available())
+            };
             if matches!(server.state, ServerState::Online | ServerState::Spare) {
-                self.patiently(self.publish_members()).await??;
-                let state = self.state.lock();
-                return Ok((state.link(id).rebuild.done, state.link(id).lost.clone()));
+                self.commit_members().await?;
+                return Ok((self.rebuilder.progress(id).done, self.rebuilder.lost(id)));
             }
             match server.progress.filter(|_| available) {
                 Some(progress) => {
                     last_working = Instant::now();
                     show(progress);
                 }
-                None if last_working.elapsed() < self.settings.io_timeout => {}
+                None if last_working.elapsed() < self.array.servers().settings().io_timeout => {}
                 None => {
                     return Err(server.advice.map_or(AdminError::TooFewUp(id), AdminError::Absent));
                 }

@@ -6,26 +6,34 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::health::advice;
 use super::report::Reshape;
-use super::zone_move::Stay;
-use crate::array::{Array, ArrayError};
-use crate::format::{Change, Role, ServerId, Zone, ZoneId};
+use super::slab_gc::SlabCollector;
+use super::throttle::Pace;
+use super::zone_move::{Move, Stay, move_planner, plan_move};
+use crate::array::{Array, ArrayError, ArrayState};
+use crate::format::{ArrayConfig, Change, Role, ServerId, Zone, ZoneId};
 use crate::placement::Packing;
-use crate::servers::{Absence, State};
+use crate::servers::ServerSetState;
 
 const RETRY: Duration = Duration::from_millis(500);
 /// Finding the damage again costs a zone's worth of copying.
 const RETRY_AFTER_DAMAGE: Duration = Duration::from_secs(60);
 
+pub struct Reshaper {
+    array: Arc<Array>,
+    slabs: Arc<SlabCollector>,
+    state: Mutex<ReshaperState>,
+}
+
 #[derive(Default)]
-pub struct Reshaping {
-    /// Counts the operator's commands, each of which may change what there is to do.
-    pub orders: u64,
-    /// Counts moves, finished or given up. Each leaves slabs to drop.
-    pub moves: u64,
-    pub shown: Reshape,
+struct ReshaperState {
+    /// Counts the operator's requests, each of which may change what there is to do.
+    requests: u64,
+    shown: Reshape,
 }
 
 /// A guess that needs no space map.
@@ -33,147 +41,168 @@ fn guess_packing(zone: &Zone, k: u32) -> Packing {
     Packing::dense(zone.used_rows() * zone.layout.k(), k)
 }
 
-impl State {
-    /// The changes of the quorums that the zones allow by now.
-    fn due_changes(&self) -> Vec<Change> {
-        let (root, layouts) = (&self.root, || self.zones.iter().map(|zone| &zone.layout));
-        let parity = root.level.parity() as u8;
-        let has_parity = parity != root.quorum_parity && layouts().all(|it| it.parity >= parity);
-        let is_empty = |id: &ServerId| layouts().all(|it| !it.servers.contains(id));
-        // First a lower `m` and more servers, without which the fewer might be too few.
-        let parity = has_parity.then_some(Change::Parity(parity)).into_iter();
-        let admitted = root.in_roles(&[Role::Joining]).map(Change::Admit);
-        let dismissed = root.in_roles(&[Role::Leaving]).filter(is_empty).map(Change::Dismiss);
-        parity.chain(admitted).chain(dismissed).collect()
-    }
+/// The changes of the quorums that the zones allow by now.
+fn due_changes(state: &ArrayState) -> Vec<Change> {
+    let (root, layouts) =
+        (state.servers.proposed(), || state.table.zones().iter().map(|zone| &zone.layout));
+    let parity = root.level.parity() as u8;
+    let has_parity = parity != root.quorum_parity && layouts().all(|it| it.parity >= parity);
+    let is_empty = |id: &ServerId| layouts().all(|it| !it.servers.contains(id));
+    // First a lower `m` and more servers, without which the fewer might be too few.
+    let parity = has_parity.then_some(Change::Parity(parity)).into_iter();
+    let admitted = root.in_roles(&[Role::Joining]).map(Change::Admit);
+    let dismissed = root.in_roles(&[Role::Leaving]).filter(is_empty).map(Change::Dismiss);
+    parity.chain(admitted).chain(dismissed).collect()
+}
 
-    /// The first due change under which the connected servers could both commit and take over.
-    fn next_change(&self) -> Option<Change> {
-        self.due_changes().into_iter().find(|change| {
-            let (mut root, connected) = (self.root.clone(), |id| self.is_connected(id));
-            root.begin_change(*change);
-            !matches!(change, Change::Admit(id) if self.has_failed(*id))
-                && root.has_sound_quorums()
-                && root.is_taken_by(connected)
-                && root.is_committed_by(connected)
-        })
-    }
+/// The first due change under which the connected servers could both commit and take over.
+fn next_change(state: &ArrayState) -> Option<Change> {
+    due_changes(state).into_iter().find(|change| {
+        let (mut root, connected) =
+            (state.servers.proposed().clone(), |id| state.servers.is_connected(id));
+        root.begin_change(*change);
+        !matches!(change, Change::Admit(id) if state.servers.has_failed(*id))
+            && root.has_sound_quorums()
+            && root.is_taken_by(connected)
+            && root.is_committed_by(connected)
+    })
+}
 
-    fn waiting_for(&self, id: ServerId) -> String {
-        let behind = || format!("{} is still catching up", self.name(id));
-        self.server_health(id).advice.unwrap_or_else(behind)
-    }
+fn waiting_for(state: &ArrayState, id: ServerId) -> String {
+    let behind = || format!("{} is still catching up", state.servers.name(id));
+    advice(state, id).unwrap_or_else(behind)
+}
 
-    /// Why the work is not done, after a pass in which no zone moved.
-    fn obstacle(&self, stay: &Stay) -> Option<String> {
-        match stay {
-            Stay::Needs(id) => Some(self.waiting_for(*id)),
-            Stay::NoRoom => Some(
-                "the servers lack room; delete files, or run: raid5-admin add ADDRESS".to_owned(),
-            ),
-            Stay::Interrupted => {
-                Some("servers keep dropping out, or the volume is too full".to_owned())
-            }
-            Stay::Failed(error) => Some(format!(
-                "{error}; delete or restore the files that this names: raid5-admin verifyall"
-            )),
-            Stay::Settled => {
-                let parity = usize::from(self.root.quorum_parity) != self.root.level.parity();
-                let mut unsettled = self.root.in_roles(&[Role::Joining, Role::Leaving]);
-                let mut needed = self.root.in_roles(&[Role::Active, Role::Joining]);
-                (parity || unsettled.next().is_some()).then(|| {
-                    let failed = needed.find(|id| self.has_failed(*id));
-                    failed.map_or("the members are changing".to_owned(), |id| self.waiting_for(id))
-                })
-            }
+/// Why the work is not done, after a pass in which no zone moved.
+fn obstacle(state: &ArrayState, stay: &Stay) -> Option<String> {
+    match stay {
+        Stay::Needs(id) => Some(waiting_for(state, *id)),
+        Stay::NoRoom => {
+            Some("the servers lack room; delete files, or run: raid5-admin add ADDRESS".to_owned())
+        }
+        Stay::Interrupted => {
+            Some("servers keep dropping out, or the volume is too full".to_owned())
+        }
+        Stay::Failed(error) => Some(format!(
+            "{error}; delete or restore the files that this names: raid5-admin verifyall"
+        )),
+        Stay::Settled => {
+            let parity = usize::from(state.servers.proposed().quorum_parity)
+                != state.servers.proposed().level.parity();
+            let mut unsettled = state.servers.proposed().in_roles(&[Role::Joining, Role::Leaving]);
+            let mut needed = state.servers.proposed().in_roles(&[Role::Active, Role::Joining]);
+            (parity || unsettled.next().is_some()).then(|| {
+                let failed = needed.find(|id| state.servers.has_failed(*id));
+                failed.map_or("the members are changing".to_owned(), |id| waiting_for(state, id))
+            })
         }
     }
 }
 
-impl Array {
-    pub(crate) async fn reshape_for_ever(self: Arc<Self>) -> Result<Infallible, ArrayError> {
+impl Reshaper {
+    pub fn new(array: Arc<Array>, slabs: Arc<SlabCollector>) -> Reshaper {
+        Reshaper { array, slabs, state: Mutex::default() }
+    }
+
+    /// How far the latest change has come.
+    pub fn shown(&self) -> Reshape {
+        self.state.lock().shown.clone()
+    }
+
+    fn requests(&self) -> u64 {
+        self.state.lock().requests
+    }
+
+    /// Changes the level or the servers' roles. The caller wakes the task, and commits a root.
+    pub fn request(&self, servers: &mut ServerSetState, change: impl FnOnce(&mut ArrayConfig)) {
+        let mut state = self.state.lock();
+        if !servers.proposed().reshaping {
+            state.shown = Reshape::default();
+        }
+        (state.requests, state.shown.obstacle) = (state.requests + 1, None);
+        servers.begin_reshape(change);
+    }
+
+    pub async fn run(&self) -> Result<Infallible, ArrayError> {
+        let servers = self.array.servers();
         loop {
-            let ordered =
-                |state: &mut State| state.root.reshaping.then_some(state.reshaping.orders);
-            let orders = self.wait_until(ordered).await?;
+            let requested = |servers: &mut ServerSetState| {
+                servers.proposed().reshaping.then(|| self.requests())
+            };
+            let requests = servers.wait_until(requested).await?;
             self.change_quorums().await?;
-            let Some(stay) = self.move_zones(orders).await? else { continue };
-            let done = self.update(|state| {
-                let obstacle = state.obstacle(&stay);
-                if state.reshaping.orders == orders {
-                    state.root.reshaping = obstacle.is_some();
-                    state.reshaping.shown.obstacle = obstacle;
+            let Some(stay) = self.move_zones(requests).await? else { continue };
+            let done = self.array.update(|state| {
+                let (obstacle, mut own) = (obstacle(state, &stay), self.state.lock());
+                if own.requests == requests {
+                    if obstacle.is_none() {
+                        state.servers.end_reshape();
+                    }
+                    own.shown.obstacle = obstacle;
                 }
-                !state.root.reshaping
+                !state.servers.proposed().reshaping
             });
             if done {
-                self.publish_members().await?;
+                servers.publish_members().await?;
                 log::info!("the change of servers or level is complete");
             } else {
                 let pause =
                     if matches!(stay, Stay::Failed(_)) { RETRY_AFTER_DAMAGE } else { RETRY };
-                let reordered =
-                    |state: &mut State| (state.reshaping.orders != orders).then_some(());
-                let _ = timeout(pause, self.wait_until(reordered)).await;
+                let anew = servers.wait_until(|_| (self.requests() != requests).then_some(()));
+                let _ = timeout(pause, anew).await;
             }
         }
     }
 
     /// Makes each change that can be made now, and first the one that the last mount left.
     async fn change_quorums(&self) -> Result<(), ArrayError> {
+        let servers = self.array.servers();
         loop {
-            if self.state.lock().root.change.is_some() {
-                self.publish_members().await?;
-                self.update(|state| {
-                    if let Some(Change::Dismiss(id)) = state.root.change {
-                        log::info!("{} has been removed", state.name(id));
-                        state.disconnect(id, Absence::Dialing);
-                    }
-                    state.root.end_change();
-                    state.measure();
-                });
-                self.publish_members().await?;
+            if servers.lock().proposed().change.is_some() {
+                servers.publish_members().await?;
+                servers.update(ServerSetState::end_change);
+                servers.publish_members().await?;
             }
-            let look = |state: &mut State| (state.next_change(), state.reshaping.orders);
-            let before = self.update(look);
+            let look = |state: &mut ArrayState| (next_change(state), self.requests());
+            let before = self.array.update(look);
             let (Some(change), _) = before else { return Ok(()) };
             // Older records may lie on the server that goes, or on too few for the new `m`.
             if !matches!(change, Change::Admit(_)) {
-                self.outlive_journal().await?;
+                servers.outlive_journal().await?;
             }
             // No transaction may be adding a zone that the change does not allow for.
-            let _between_commits = self.writer.lock().await;
-            self.update(|state| {
+            let _paused = self.array.pause_commits().await;
+            self.array.update(|state| {
                 if look(state) == before {
-                    state.root.begin_change(change);
-                    state.measure();
+                    state.servers.begin_change(change);
                 }
             });
         }
     }
 
-    /// One pass over the zones. Says why none moved, unless one did or a new order came.
-    async fn move_zones(&self, orders: u64) -> Result<Option<Stay>, ArrayError> {
-        // A transaction that began before the order may be adding zones of the old kind.
-        drop(self.writer.lock().await);
-        let (planner, zones) = self.update(|state| (state.move_planner(), state.zones.clone()));
+    /// One pass over the zones. Says why none moved, unless one did or a new request came.
+    async fn move_zones(&self, requests: u64) -> Result<Option<Stay>, ArrayError> {
+        // A transaction that began before the request may be adding zones of the old kind.
+        self.array.await_commit_boundary().await;
+        let (planner, zones) =
+            self.array.update(|state| (move_planner(state), state.table.zones().to_vec()));
         let layouts = zones.iter().map(|zone| (*zone.layout).clone()).collect();
         let due = planner.rehearse(layouts, |index, k| guess_packing(&zones[index], k)).moved;
-        self.update(|state| {
-            let progress = &mut state.reshaping.shown.progress;
+        self.array.update(|_| {
+            let progress = &mut self.state.lock().shown.progress;
             progress.total = progress.done + due;
         });
-        let (pace, mut outcome) = (self.pace(), Some(Stay::Settled));
+        let (pace, mut outcome) = (Pace::new(&self.array), Some(Stay::Settled));
         for id in (0..zones.len() as u32).map(ZoneId) {
             let guess = {
-                let state = self.state.lock();
-                if state.reshaping.orders != orders {
+                let state = self.array.lock();
+                if self.requests() != requests {
                     return Ok(None);
                 }
-                let zone = &state.zones[id.index()];
-                match state.plan_move(id, |k| guess_packing(zone, k)) {
-                    // Narrower stripes may shed the gaps, and the order was accepted on that count.
-                    Err(Stay::NoRoom) => state.plan_move(id, |k| Packing::dense(zone.live, k)),
+                let zone = state.table.zone(id);
+                match plan_move(&state, id, |k| guess_packing(zone, k)) {
+                    // Narrower stripes may shed the gaps, and the request was accepted on that count.
+                    Err(Stay::NoRoom) => plan_move(&state, id, |k| Packing::dense(zone.live, k)),
                     guess => guess,
                 }
             };
@@ -182,12 +211,20 @@ impl Array {
                 Err(stay) => Err(stay),
             };
             match moved {
-                Ok(()) => (outcome, self.state.lock().reshaping.shown.obstacle) = (None, None),
+                Ok(()) => (outcome, self.state.lock().shown.obstacle) = (None, None),
                 Err(Stay::Failed(ArrayError::Deposed)) => return Err(ArrayError::Deposed),
                 Err(Stay::Settled) => {}
                 Err(stay) => outcome = outcome.and(Some(stay)),
             }
         }
         Ok(outcome)
+    }
+
+    async fn move_zone(&self, id: ZoneId, pace: &Pace<'_>) -> Result<(), Stay> {
+        let moving = Move::begin(&self.array, id).await?;
+        let advance = |stripes| self.state.lock().shown.progress.advance(stripes);
+        let outcome = moving.copy_and_commit(pace, &advance).await;
+        self.slabs.end_move(&moving.servers()).await.map_err(ArrayError::from)?;
+        outcome
     }
 }

@@ -7,19 +7,18 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
+use super::Maintenance;
 use super::error::AdminError;
-use super::replace::POLL;
+use super::replace::{POLL, recognise, require_member};
 use super::report::{Progress, Reshape};
-use crate::array::{Array, ArrayError};
+use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
 use crate::format::{
-    Change, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, Role, Root, ServerId, ZoneId,
+    ArrayConfig, Change, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, Role, ServerId, ZoneId,
 };
 use crate::placement::{Packing, Planner, Rehearsal, pack};
-use crate::servers::{Absence, Link, State};
+use crate::servers::ServerSetState;
 
-/// Covers the writes that the layer above may have accepted when the volume's shape changes.
-const OVERDRAFT: u64 = 128 << 20;
 const MAPS_IN_FLIGHT: usize = 16;
 
 fn require(condition: bool, otherwise: impl FnOnce() -> String) -> Result<(), AdminError> {
@@ -30,134 +29,124 @@ fn size(blocks: u64) -> bytesize::ByteSize {
     bytesize::ByteSize(blocks * BLOCK_SIZE as u64)
 }
 
-impl Root {
-    fn require_enough_servers(&self) -> Result<(), AdminError> {
-        let (level, least) = (self.level.number(), self.level.least_servers());
-        let servers = self.in_roles(&[Role::Active]).count();
-        require(servers >= least, || {
-            format!(
-                "level {level} takes {least} servers, and there would be {servers}; first run: \
-                 raid5-admin add ADDRESS, or reshape to a level that takes fewer"
-            )
-        })?;
-        require((least..=MAX_SERVERS).contains(&self.width_limit.into()), || {
-            format!(
-                "at level {level} a stripe spans {least} to {MAX_SERVERS} servers, not {}; give --width",
-                self.width_limit
-            )
-        })
-    }
-
-    fn require_place(&self, role: Role) -> Result<(), AdminError> {
-        let spares = self.in_roles(&[Role::Spare]).count();
-        let (count, most, what) = match role {
-            Role::Spare => (spares, MAX_SPARES, "spares"),
-            _ => (self.listed().count() - spares, MAX_SERVERS, "servers"),
-        };
-        require(count < most, || format!("a volume has at most {most} {what}; remove one first"))
-    }
+fn require_enough_servers(config: &ArrayConfig) -> Result<(), AdminError> {
+    let (level, least) = (config.level.number(), config.level.least_servers());
+    let servers = config.in_roles(&[Role::Active]).count();
+    require(servers >= least, || {
+        format!(
+            "level {level} takes {least} servers, and there would be {servers}; first run: \
+             raid5-admin add ADDRESS, or reshape to a level that takes fewer"
+        )
+    })?;
+    require((least..=MAX_SERVERS).contains(&config.width_limit.into()), || {
+        format!(
+            "at level {level} a stripe spans {least} to {MAX_SERVERS} servers, not {}; give --width",
+            config.width_limit
+        )
+    })
 }
 
-impl State {
-    fn order_reshape(&mut self) {
-        if !std::mem::replace(&mut self.root.reshaping, true) {
-            self.reshaping.shown = Reshape::default();
-        }
-        self.root.overdraft = self.root.overdraft.max(OVERDRAFT);
-        self.reshaping.orders += 1;
-        self.reshaping.shown.obstacle = None;
-        self.measure();
-    }
-
-    /// Adds a server that is listed already: a spare, or one that was to be removed.
-    fn add_again(&mut self, id: ServerId, as_spare: bool) -> Result<(), AdminError> {
-        self.member_mut(id).role = match (self.member(id).role, as_spare) {
-            (Role::Spare, true) => return Ok(()),
-            (Role::Spare, false) => {
-                self.root.require_place(Role::Joining).map(|()| Role::Joining)?
-            }
-            (Role::Leaving, false) if self.root.change != Some(Change::Dismiss(id)) => Role::Active,
-            (role @ (Role::Active | Role::Joining), false) if self.root.reshaping => role,
-            _ => {
-                return Err(AdminError::Refused(format!(
-                    "{} is in the volume already",
-                    self.name(id)
-                )));
-            }
-        };
-        self.order_reshape();
-        Ok(())
-    }
+fn require_place(config: &ArrayConfig, role: Role) -> Result<(), AdminError> {
+    let spares = config.in_roles(&[Role::Spare]).count();
+    let (count, most, what) = match role {
+        Role::Spare => (spares, MAX_SPARES, "spares"),
+        _ => (config.listed().count() - spares, MAX_SERVERS, "servers"),
+    };
+    require(count < most, || format!("a volume has at most {most} {what}; remove one first"))
 }
 
-impl Array {
+impl Maintenance {
     /// Takes in the blank server at `address`, and returns its number.
     pub async fn add_server(
         self: &Arc<Self>,
         address: String,
         as_spare: bool,
     ) -> Result<ServerId, AdminError> {
-        let _only_order = self.orders.lock().await;
+        let _only_order = self.requests.lock().await;
         let (connection, greeting) = self.greet(&address).await?;
-        let known = self.state.lock().recognise(&greeting);
+        let known = recognise(&self.array.lock(), &greeting);
         if let Some(id) = known {
-            self.update(|state| state.add_again(id, as_spare))?;
-            return self.commit_order().await.map(|()| id);
+            self.array.servers().update(|servers| self.add_again(servers, id, as_spare))?;
+            return self.commit_members().await.map(|()| id);
         }
         if !greeting.blank {
             return Err(AdminError::NotBlank(address));
         }
         let role = if as_spare { Role::Spare } else { Role::Joining };
         {
-            let state = self.state.lock();
-            if let Some(id) = state.root.listed().find(|id| state.member(*id).address == address) {
+            let state = self.array.lock();
+            if let Some(id) = state
+                .servers
+                .proposed()
+                .listed()
+                .find(|id| state.servers.member(*id).address == address)
+            {
                 let why = format!(
                     "{} is listed there; to rebuild it, run: raid5-admin repair {id}",
-                    state.name(id)
+                    state.servers.name(id)
                 );
                 return Err(AdminError::Refused(why));
             }
-            state.root.require_place(role)?;
-            require(state.root.members.len() < MAX_NUMBERS, || {
+            require_place(state.servers.proposed(), role)?;
+            require(state.servers.proposed().members.len() < MAX_NUMBERS, || {
                 format!("the volume has used all of its {MAX_NUMBERS} server numbers")
             })?;
         }
         // It has a new number as well, so there is no promise that it could have forgotten.
         let mut member = self.format(&*connection, address, greeting.room).await?;
         member.role = role;
-        let id = self.update(|state| {
-            state.root.members.push(member);
-            state.links.push(Link::new(Absence::Dialing));
-            if as_spare {
-                state.measure()
-            } else {
-                state.order_reshape()
+        let id = self.array.servers().update(|servers| {
+            let id = servers.add_member(member);
+            if !as_spare {
+                self.reshaper.request(servers, |_| {});
             }
-            ServerId(state.links.len() as u16 - 1)
+            id
         });
-        self.spawn(self.clone().run_link(id));
-        self.commit_order().await.map(|()| id)
+        self.array.servers().connect(id, self);
+        self.commit_members().await.map(|()| id)
+    }
+
+    /// Adds a server that is listed already: a spare, or one that was to be removed.
+    fn add_again(
+        &self,
+        servers: &mut ServerSetState,
+        id: ServerId,
+        as_spare: bool,
+    ) -> Result<(), AdminError> {
+        let config = servers.proposed();
+        let role = match (config.member(id).role, as_spare) {
+            (Role::Spare, true) => return Ok(()),
+            (Role::Spare, false) => require_place(config, Role::Joining).map(|()| Role::Joining)?,
+            (Role::Leaving, false) if config.change != Some(Change::Dismiss(id)) => Role::Active,
+            (role @ (Role::Active | Role::Joining), false) if config.reshaping => role,
+            _ => {
+                let why = format!("{} is in the volume already", servers.name(id));
+                return Err(AdminError::Refused(why));
+            }
+        };
+        self.reshaper.request(servers, |config| config.members[id.index()].role = role);
+        Ok(())
     }
 
     /// Starts moving all data off a server. The layer above needs `used` blocks.
     pub async fn remove_server(&self, id: ServerId, used: u64) -> Result<(), AdminError> {
-        let _only_order = self.orders.lock().await;
-        let holds_data = self.update(|state| {
-            state.require_member(id)?;
-            let holds_data = state.root.ids().any(|member| member == id);
+        let _only_order = self.requests.lock().await;
+        let holds_data = self.array.update(|state| {
+            require_member(state, id)?;
+            let holds_data = state.servers.proposed().ids().any(|member| member == id);
             if !holds_data {
-                state.strike_off(id);
+                state.servers.strike_off(id);
             }
             Ok::<_, AdminError>(holds_data)
         })?;
         if holds_data {
-            let leave = |root: &mut Root| {
-                let role = &mut root.members[id.index()].role;
+            let leave = |config: &mut ArrayConfig| {
+                let role = &mut config.members[id.index()].role;
                 *role = if *role == Role::Active { Role::Leaving } else { *role };
             };
             self.order_if_it_fits(leave, used).await?;
         }
-        self.commit_order().await
+        self.commit_members().await
     }
 
     /// Starts moving all data to a level, and to a new limit on the width if one is given.
@@ -167,40 +156,37 @@ impl Array {
         width: Option<u8>,
         used: u64,
     ) -> Result<(), AdminError> {
-        let _only_order = self.orders.lock().await;
+        let _only_order = self.requests.lock().await;
         {
-            let state = self.state.lock();
-            let failed = state.root.ids().filter(|id| state.has_failed(*id)).count();
+            let state = self.array.lock();
+            let failed =
+                state.servers.proposed().ids().filter(|id| state.servers.has_failed(*id)).count();
             require(failed <= level.parity(), || {
                 format!(
                     "{failed} servers have failed, which is more than that level survives; repair them first"
                 )
             })?;
         }
-        let reshape = |root: &mut Root| {
-            (root.level, root.width_limit) = (level, width.unwrap_or(root.width_limit))
+        let reshape = |config: &mut ArrayConfig| {
+            (config.level, config.width_limit) = (level, width.unwrap_or(config.width_limit))
         };
         self.order_if_it_fits(reshape, used).await?;
-        self.commit_order().await
-    }
-
-    async fn commit_order(&self) -> Result<(), AdminError> {
-        Ok(self.patiently(self.publish_members()).await??)
+        self.commit_members().await
     }
 
     async fn order_if_it_fits(
         &self,
-        change: impl Fn(&mut Root),
+        change: impl Fn(&mut ArrayConfig),
         used: u64,
     ) -> Result<(), AdminError> {
-        let mut wanted = self.state.lock().root.clone();
+        let mut wanted = self.array.lock().servers.proposed().clone();
         change(&mut wanted);
-        wanted.require_enough_servers()?;
+        require_enough_servers(&wanted)?;
         // What the layer above holds back is a part of the capacity.
         let fits =
             |outcome: &Rehearsal| outcome.stranded == 0 && outcome.capacity / 16 * 15 >= used;
         if !fits(&self.rehearse(&wanted, false).await?) {
-            let outcome = self.patiently(self.rehearse(&wanted, true)).await??;
+            let outcome = self.array.patiently(self.rehearse(&wanted, true)).await??;
             require(fits(&outcome), || {
                 let empty = Planner::new(&wanted, std::iter::empty()).growth() / 16 * 15;
                 let otherwise = ", but their disks lack room, or the free space is too scattered";
@@ -213,16 +199,15 @@ impl Array {
                 )
             })?;
         }
-        self.update(|state| {
-            change(&mut state.root);
-            state.order_reshape();
-        });
+        self.array.servers().update(|servers| self.reshaper.request(servers, change));
         Ok(())
     }
 
     /// Moves the zones on paper: each as if all that was written were live, or `exactly`.
-    async fn rehearse(&self, wanted: &Root, exactly: bool) -> Result<Rehearsal, ArrayError> {
-        let (zones, disks) = self.update(|state| (state.zones.clone(), state.ledger.disks.clone()));
+    async fn rehearse(&self, wanted: &ArrayConfig, exactly: bool) -> Result<Rehearsal, ArrayError> {
+        let (zones, disks) = self
+            .array
+            .update(|state| (state.table.zones().to_vec(), state.servers.disk_rows().to_vec()));
         let most = wanted.geometry().data() as u32;
         let packings = |index: usize| {
             let zone = &zones[index];
@@ -232,7 +217,7 @@ impl Array {
                         (1..=most).map(|k| Packing::dense(zone.blocks_reached(), k)),
                     ));
                 }
-                let (_, map) = self.current_map(ZoneId(index as u32)).await?;
+                let (_, map) = self.array.current_map(ZoneId(index as u32)).await?;
                 Ok::<_, ArrayError>((1..=most).map(|k| pack(&map.live, k)).collect())
             }
         };
@@ -251,17 +236,17 @@ impl Array {
     pub async fn await_reshape(&self, show: impl Fn(Progress)) -> Result<u64, AdminError> {
         let mut last_working = Instant::now();
         loop {
-            let look = |state: &mut State| {
-                Some((state.root.reshaping, state.reshaping.shown.clone(), state.is_available()))
+            let (going, Reshape { progress, obstacle }, available) = {
+                let servers = self.array.servers().lock_unless_deposed()?;
+                (servers.proposed().reshaping, self.reshaper.shown(), servers.is_available())
             };
-            let (going, Reshape { progress, obstacle }, available) = self.wait_until(look).await?;
             if !going {
-                return self.commit_order().await.map(|()| progress.done);
+                return self.commit_members().await.map(|()| progress.done);
             }
             show(progress);
             match obstacle.or((!available).then(|| ArrayError::TimedOut.to_string())) {
                 None => last_working = Instant::now(),
-                Some(_) if last_working.elapsed() < self.settings.io_timeout => {}
+                Some(_) if last_working.elapsed() < self.array.servers().settings().io_timeout => {}
                 Some(obstacle) => return Err(AdminError::Stalled(obstacle)),
             }
             sleep(POLL).await;

@@ -4,10 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::time::Instant;
 
+use super::Maintenance;
 use super::rebuild::SAVE_EVERY;
 use super::report::Progress;
-use super::sweep::{LostStripes, STRIPES_PER_BATCH, Verdict};
-use crate::array::{Array, ArrayError};
+use super::sweep::{
+    LostStripes, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use,
+    stripes_to_sweep,
+};
+use super::throttle::Pace;
+use crate::array::ArrayError;
 use crate::block::Stamp;
 use crate::format::{Row, ScrubCursor, ServerId, ZoneId, stripe};
 use crate::servers::Shipment;
@@ -31,10 +36,10 @@ pub struct ScrubReport {
     pub skipped: BTreeSet<ServerId>,
 }
 
-impl Array {
+impl Maintenance {
     /// The rest of a scrub that the last mount did not finish.
     pub fn unfinished_scrub(&self) -> Option<Scrub> {
-        let cursor = self.state.lock().root.scrub?;
+        let cursor = self.array.lock().servers.proposed().scrub?;
         Some(Scrub { deep: cursor.deep, dry_run: false, from: cursor.zone })
     }
 
@@ -44,16 +49,18 @@ impl Array {
         show: impl Fn(Progress),
     ) -> Result<ScrubReport, ArrayError> {
         let mut report = ScrubReport::default();
-        let mut progress =
-            Progress { done: 0, total: self.stripes_to_sweep(|_, zone| zone >= scrub.from) };
-        let (zones, mut saved) = (self.state.lock().zones.len() as u32, None::<Instant>);
-        let pace = self.pace();
+        let mut progress = Progress {
+            done: 0,
+            total: stripes_to_sweep(&self.array, |_, zone| zone >= scrub.from),
+        };
+        let (zones, mut saved) = (self.array.lock().table.zones().len() as u32, None::<Instant>);
+        let pace = Pace::new(&self.array);
         for zone in (scrub.from.0..zones).map(ZoneId) {
             if !scrub.dry_run && saved.is_none_or(|saved| saved.elapsed() >= SAVE_EVERY) {
                 self.save_cursor(Some(ScrubCursor { zone, deep: scrub.deep })).await?;
                 saved = Some(Instant::now());
             }
-            for rows in self.stripes_in_use(zone).await?.chunks(STRIPES_PER_BATCH) {
+            for rows in stripes_in_use(&self.array, zone).await?.chunks(STRIPES_PER_BATCH) {
                 pace.give_way().await;
                 let suspects = self.suspects(rows, scrub.deep, &mut report.skipped).await;
                 self.settle(suspects, scrub, &mut report).await?;
@@ -69,8 +76,8 @@ impl Array {
     }
 
     async fn save_cursor(&self, cursor: Option<ScrubCursor>) -> Result<(), ArrayError> {
-        self.state.lock().root.scrub = cursor;
-        self.publish_members().await
+        self.array.servers().lock().set_scrub_cursor(cursor);
+        Ok(self.array.servers().publish_members().await?)
     }
 
     /// The stripes that do not look sound at first sight.
@@ -83,13 +90,15 @@ impl Array {
         // For each stripe: whether it is sound, and which columns answered.
         let mut looks: Vec<(bool, Vec<bool>)> = Vec::new();
         if deep {
-            for (verdict, found) in self.examine(rows, &[], true).await {
+            for (verdict, found) in examine(&self.array, rows, &[], true).await {
                 let sound = matches!(verdict, Verdict::Known(_, bad) if bad.is_empty());
                 looks.push((sound, found.iter().map(|found| !found.is_silent()).collect()));
             }
         } else {
-            for (row, answers) in rows.iter().zip(self.check_stripes(rows, |_| Stamp::ZERO).await) {
-                let witnesses = self.state.lock().witnesses(row, answers.iter().copied());
+            for (row, answers) in
+                rows.iter().zip(self.array.servers().check_stripes(rows, |_| Stamp::ZERO).await)
+            {
+                let witnesses = self.array.lock().witnesses(row, answers.iter().copied());
                 let last = stripe::last_write(&witnesses, row.k());
                 let sound = last.is_some() && answers.iter().flatten().all(|stamp| *stamp == last);
                 looks.push((sound, answers.iter().map(Option::is_some).collect()));
@@ -117,7 +126,7 @@ impl Array {
         report: &mut ScrubReport,
     ) -> Result<(), ArrayError> {
         let (mut mends, mut mended, mut servers) = (Shipment::default(), 0, BTreeSet::new());
-        for (row, verdict, found) in self.examine_steadily(suspects, scrub.deep).await? {
+        for (row, verdict, found) in examine_steadily(&self.array, suspects, scrub.deep).await? {
             let (image, bad) = match verdict {
                 Verdict::Known(image, bad) => (Some(image), bad),
                 Verdict::Lost(bad) => {
@@ -136,11 +145,11 @@ impl Array {
             for column in bad {
                 let cell = row.cell(column);
                 // What a marked server lacks is its rebuild's to restore, and is no damage.
-                if !self.state.lock().is_current(cell.server, row.zone) {
+                if !self.array.lock().is_current(cell.server, row.zone) {
                     report.skipped.insert(cell.server);
                     continue;
                 }
-                self.note_damage(&row, column, &found[column]);
+                self.array.note_damage(&row, column, &found[column]);
                 *report.damaged.entry(cell.server).or_default() += 1;
                 if let Some(image) = image.as_ref().filter(|_| !scrub.dry_run) {
                     mends.add(cell, image[column].clone());
@@ -149,7 +158,7 @@ impl Array {
                 }
             }
         }
-        if self.mend(mends, &Vec::from_iter(servers)).await? {
+        if self.array.servers().mend(mends, &Vec::from_iter(servers)).await? {
             report.repaired += mended;
         }
         Ok(())

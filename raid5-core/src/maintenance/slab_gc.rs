@@ -3,55 +3,82 @@
 //! A slab's number is used once a committed root has passed it, and never again. So a slab that is
 //! stale stays so, and the request may arrive at any time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
+use std::sync::Arc;
 
-use crate::array::Array;
+use parking_lot::Mutex;
+
+use crate::array::{Array, ArrayState, ZoneTable};
 use crate::format::{FIRST_SLAB, ServerId};
 use crate::protocol::{MAX_SLABS_DROPPED, Reply, Request, SlabId};
-use crate::servers::{Session, State};
+use crate::servers::{Deposed, ServerSetState, Session};
 
-impl State {
-    fn has_moved_zones(&self) -> bool {
-        self.root.contents.next_slab > FIRST_SLAB + self.zones.len() as u64
-    }
-
-    fn stale(&self, held: Vec<SlabId>) -> Vec<SlabId> {
-        let issued = FIRST_SLAB..self.root.contents.next_slab;
-        let mut stale: BTreeSet<_> =
-            held.into_iter().filter(|slab| issued.contains(&slab.0)).collect();
-        let copy = self.moving.iter().map(|(_, copy)| copy);
-        for layout in self.zones.iter().map(|zone| &zone.layout).chain(copy) {
-            stale.remove(&layout.slab);
-        }
-        stale.into_iter().collect()
-    }
+pub struct SlabCollector {
+    array: Arc<Array>,
+    counts: Mutex<MoveCounts>,
 }
 
-impl Array {
+#[derive(Default)]
+struct MoveCounts {
+    /// Moves that have been finished or given up. Each leaves slabs to drop.
+    ended: u64,
+    /// For each server, of how many moves it has dropped the slabs.
+    tidied: BTreeMap<ServerId, u64>,
+}
+
+fn stale(state: &ArrayState, held: Vec<SlabId>) -> Vec<SlabId> {
+    let issued = FIRST_SLAB..state.contents().next_slab;
+    let mut stale: BTreeSet<_> = held.into_iter().filter(|slab| issued.contains(&slab.0)).collect();
+    let copy = state.table.moving().into_iter().map(|(_, copy)| copy);
+    for layout in state.table.zones().iter().map(|zone| &zone.layout).chain(copy) {
+        stale.remove(&layout.slab);
+    }
+    stale.into_iter().collect()
+}
+
+impl SlabCollector {
+    pub fn new(array: Arc<Array>) -> SlabCollector {
+        SlabCollector { array, counts: Mutex::default() }
+    }
+
+    /// Ends the move in progress, and waits until the connected ones of `servers` have dropped
+    /// the slabs that it leaves. The next move needs their room.
+    pub async fn end_move(&self, servers: &[ServerId]) -> Result<(), Deposed> {
+        let moves = self.array.update(|state| {
+            state.table.abandon_move();
+            let mut counts = self.counts.lock();
+            counts.ended += 1;
+            counts.ended
+        });
+        let has_dropped = |id| self.counts.lock().tidied.get(id).is_some_and(|done| *done >= moves);
+        let all_have = |state: &mut ServerSetState| {
+            servers.iter().all(|id| !state.is_connected(*id) || has_dropped(id)).then_some(())
+        };
+        self.array.servers().wait_until(all_have).await
+    }
+
     /// Looks once for each session, and again after each move.
-    pub(crate) async fn drop_stale_slabs(
-        &self,
-        id: ServerId,
-        session: &Session,
-    ) -> Option<Infallible> {
+    pub async fn drop_stale_slabs(&self, id: ServerId, session: &Session) -> Option<Infallible> {
         let mut seen = None;
         loop {
-            let due = |state: &mut State| {
-                let moves = state.reshaping.moves;
-                (state.open && state.has_moved_zones() && seen != Some(moves)).then_some(moves)
+            let due = |servers: &ServerSetState, table: &ZoneTable| {
+                let moves = self.counts.lock().ended;
+                let slabs = servers.committed().contents.next_slab.saturating_sub(FIRST_SLAB);
+                let has_moved_zones = slabs > table.zones().len() as u64;
+                (servers.is_open() && has_moved_zones && seen != Some(moves)).then_some(moves)
             };
-            let moves = *seen.insert(self.wait_until(due).await.ok()?);
+            let moves = *seen.insert(self.array.wait_until(due).await.ok()?);
             let Reply::Slabs(held) = session.call(Request::ListSlabs).await.ok()? else {
                 return None;
             };
-            let stale = self.state.lock().stale(held);
+            let stale = stale(&self.array.lock(), held);
             for slabs in stale.chunks(MAX_SLABS_DROPPED) {
                 let reply = session.call(Request::DropSlabs(slabs.to_vec())).await.ok()?;
                 let Reply::Room(room) = reply else { return None };
-                self.record(id, session, |state| state.set_room(id, room))?;
+                self.array.servers().record(id, session, |servers| servers.set_room(id, room))?;
             }
-            self.update(|state| state.link_mut(id).tidied = moves);
+            self.array.servers().update(|_| self.counts.lock().tidied.insert(id, moves));
         }
     }
 }

@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use crate::array::{Array, ArrayError};
+use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
 use crate::format::{
     Extent, Found, Image, Record, Row, ServerId, VirtualBlock, ZONES_PER_PAGE, ZoneId, stripe,
 };
-use crate::servers::{Patience, Shipment, State};
+use crate::servers::Patience;
 
 pub const STRIPES_PER_BATCH: usize = 256;
 pub const BATCHES_IN_FLIGHT: usize = 3;
@@ -40,7 +40,7 @@ pub enum Verdict {
 }
 
 impl LostStripes {
-    pub(crate) fn add(&mut self, row: &Row) {
+    pub fn add(&mut self, row: &Row) {
         log::error!("the stripe of block {} has more damage than parity covers", row.first_block());
         self.count += 1;
         if self.blocks.len() < MAX_LISTED {
@@ -56,124 +56,92 @@ impl LostStripes {
     }
 }
 
-impl Array {
-    /// The stripes of a zone that the committed root needs, in order.
-    pub(crate) async fn stripes_in_use(&self, id: ZoneId) -> Result<Vec<Row>, ArrayError> {
-        let (zone, map) = match self.current_map(id).await {
-            Ok((zone, map)) => (zone, Some(map)),
-            Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => {
-                (self.state.lock().zones[id.index()].clone(), None)
-            }
-            Err(error) => return Err(error),
-        };
-        let layout = &zone.layout;
-        let live = |row: &u32| map.as_ref().is_none_or(|map| map.live.row(*row, layout.k()) != 0);
-        let page = id.index().is_multiple_of(ZONES_PER_PAGE).then(|| {
-            self.state
-                .lock()
-                .root
-                .contents
-                .pages
-                .get(id.index() / ZONES_PER_PAGE)
-                .map(|page| page.slot)
-        });
-        let slots = [(Record::SpaceMap, zone.map), (Record::TablePage, page.flatten())];
-        let slots = slots
-            .into_iter()
-            .filter_map(|(record, slot)| Some(layout.slot_extent(id, record, slot?)));
-        let rows =
-            (0..zone.written_rows).filter(live).chain(slots.flat_map(|slot| layout.rows_of(slot)));
-        Ok(rows.map(|row| Row { zone: id, layout: layout.clone(), row }).collect())
-    }
-
-    /// Reads each stripe, except from `skip`, and judges it. With `deep`, parity is recomputed and
-    /// compared too.
-    pub(crate) async fn examine(
-        &self,
-        rows: &[Row],
-        skip: &[ServerId],
-        deep: bool,
-    ) -> Vec<(Verdict, Vec<Found>)> {
-        let found = self.fetch_stripes(rows, Patience::Full(skip)).await;
-        rows.iter().zip(found).map(|(row, found)| (self.judge(row, &found, deep), found)).collect()
-    }
-
-    fn judge(&self, row: &Row, found: &[Found], deep: bool) -> Verdict {
-        let Some(mut image) = self.restore(row, found) else {
-            let newest = stripe::stamps(found).first().copied().unwrap_or(Stamp::MAX);
-            let bad: Vec<_> =
-                (0..found.len()).filter(|&column| found[column].falls_short_of(newest)).collect();
-            let hopeless =
-                bad.len() > row.layout.parity.into() || !found.iter().any(Found::is_silent);
-            return if hopeless { Verdict::Lost(bad) } else { Verdict::Unknown };
-        };
-        if deep {
-            image =
-                stripe::seal(&self.sealer, row, image[0].tag.stamp, stripe::contents(row, &image));
+/// The stripes of a zone that the committed root needs, in order.
+pub async fn stripes_in_use(array: &Array, id: ZoneId) -> Result<Vec<Row>, ArrayError> {
+    let (zone, map) = match array.current_map(id).await {
+        Ok((zone, map)) => (zone, Some(map)),
+        Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => {
+            (array.lock().table.zone(id).clone(), None)
         }
-        let differs = |column: &usize| {
-            let found = &found[*column];
-            !found.is_silent() && found.valid().is_none_or(|block| block.tag != image[*column].tag)
-        };
-        let bad = (0..found.len()).filter(differs).collect();
-        Verdict::Known(image, bad)
-    }
+        Err(error) => return Err(error),
+    };
+    let layout = &zone.layout;
+    let live = |row: &u32| map.as_ref().is_none_or(|map| map.live.row(*row, layout.k()) != 0);
+    let page = id.index().is_multiple_of(ZONES_PER_PAGE).then(|| {
+        array.lock().contents().pages.get(id.index() / ZONES_PER_PAGE).map(|page| page.slot)
+    });
+    let slots = [(Record::SpaceMap, zone.map), (Record::TablePage, page.flatten())];
+    let slots =
+        slots.into_iter().filter_map(|(record, slot)| Some(layout.slot_extent(id, record, slot?)));
+    let rows =
+        (0..zone.written_rows).filter(live).chain(slots.flat_map(|slot| layout.rows_of(slot)));
+    Ok(rows.map(|row| Row { zone: id, layout: layout.clone(), row }).collect())
+}
 
-    /// Judges those of `rows`, all of one zone, that are still in use, with commits held off.
-    pub(crate) async fn examine_steadily(
-        &self,
-        mut rows: Vec<Row>,
-        deep: bool,
-    ) -> Result<Vec<(Row, Verdict, Vec<Found>)>, ArrayError> {
-        let Some(zone) = rows.first().map(|row| row.zone) else { return Ok(Vec::new()) };
-        let mut limit = STEADY_TIME;
-        let verdicts = loop {
-            let no_commits = self.writer.lock().await;
-            // The slab tells whether the zone has moved.
-            let place = |row: &Row| (row.layout.slab, row.row);
-            let in_use: BTreeSet<_> = self.stripes_in_use(zone).await?.iter().map(place).collect();
-            rows.retain(|row| in_use.contains(&place(row)));
-            if let Ok(verdicts) = timeout(limit, self.examine(&rows, &[], deep)).await {
-                break verdicts;
-            }
-            // A slow or hung disk is waited for with commits going on.
-            drop(no_commits);
-            self.examine(&rows, &[], deep).await;
-            limit += STEADY_TIME;
-        };
-        Ok(rows
-            .into_iter()
-            .zip(verdicts)
-            .map(|(row, (verdict, found))| (row, verdict, found))
-            .collect())
-    }
+/// Reads each stripe, except from `skip`, and judges it. With `deep`, parity is recomputed and
+/// compared too.
+pub async fn examine(
+    array: &Array,
+    rows: &[Row],
+    skip: &[ServerId],
+    deep: bool,
+) -> Vec<(Verdict, Vec<Found>)> {
+    let found = array.servers().fetch_stripes(rows, Patience::Full(skip)).await;
+    rows.iter().zip(found).map(|(row, found)| (judge(array, row, &found, deep), found)).collect()
+}
 
-    /// Writes the mends, and says whether `servers` have flushed them and all before them.
-    pub(crate) async fn mend(
-        &self,
-        mends: Shipment,
-        servers: &[ServerId],
-    ) -> Result<bool, ArrayError> {
-        let sessions: Vec<_> =
-            servers.iter().map(|id| self.state.lock().session(*id).cloned()).collect();
-        let mut flushed = self.send_mends(mends);
-        for (&id, session) in servers.iter().zip(sessions) {
-            let goal = self.update(|state| state.link_mut(id).want_flush());
-            let outcome = |state: &mut State| match &session {
-                Some(session) if !session.has_ended() => {
-                    (state.link(id).flushed >= goal).then_some(true)
-                }
-                _ => Some(false),
-            };
-            flushed &= self.wait_until(outcome).await?;
+fn judge(array: &Array, row: &Row, found: &[Found], deep: bool) -> Verdict {
+    let Some(mut image) = array.restore(row, found) else {
+        let newest = stripe::stamps(found).first().copied().unwrap_or(Stamp::MAX);
+        let bad: Vec<_> =
+            (0..found.len()).filter(|&column| found[column].falls_short_of(newest)).collect();
+        let hopeless = bad.len() > row.layout.parity.into() || !found.iter().any(Found::is_silent);
+        return if hopeless { Verdict::Lost(bad) } else { Verdict::Unknown };
+    };
+    if deep {
+        image =
+            stripe::seal(array.sealer(), row, image[0].tag.stamp, stripe::contents(row, &image));
+    }
+    let differs = |column: &usize| {
+        let found = &found[*column];
+        !found.is_silent() && found.valid().is_none_or(|block| block.tag != image[*column].tag)
+    };
+    let bad = (0..found.len()).filter(differs).collect();
+    Verdict::Known(image, bad)
+}
+
+/// Judges those of `rows`, all of one zone, that are still in use, with commits held off.
+pub async fn examine_steadily(
+    array: &Array,
+    mut rows: Vec<Row>,
+    deep: bool,
+) -> Result<Vec<(Row, Verdict, Vec<Found>)>, ArrayError> {
+    let Some(zone) = rows.first().map(|row| row.zone) else { return Ok(Vec::new()) };
+    let mut limit = STEADY_TIME;
+    let verdicts = loop {
+        let no_commits = array.pause_commits().await;
+        // The slab tells whether the zone has moved.
+        let place = |row: &Row| (row.layout.slab, row.row);
+        let in_use: BTreeSet<_> = stripes_in_use(array, zone).await?.iter().map(place).collect();
+        rows.retain(|row| in_use.contains(&place(row)));
+        if let Ok(verdicts) = timeout(limit, examine(array, &rows, &[], deep)).await {
+            break verdicts;
         }
-        Ok(flushed)
-    }
+        // A slow or hung disk is waited for with commits going on.
+        drop(no_commits);
+        examine(array, &rows, &[], deep).await;
+        limit += STEADY_TIME;
+    };
+    Ok(rows
+        .into_iter()
+        .zip(verdicts)
+        .map(|(row, (verdict, found))| (row, verdict, found))
+        .collect())
+}
 
-    /// Roughly the stripes in use in the zones from `from` on that `count`.
-    pub(crate) fn stripes_to_sweep(&self, count: impl Fn(&State, ZoneId) -> bool) -> u64 {
-        let state = self.state.lock();
-        let zones = (0..).map(ZoneId).zip(&state.zones).filter(|(id, _)| count(&state, *id));
-        zones.map(|(_, zone)| u64::from(zone.used_rows())).sum()
-    }
+/// Roughly the stripes in use in the zones from `from` on that `count`.
+pub fn stripes_to_sweep(array: &Array, count: impl Fn(&ArrayState, ZoneId) -> bool) -> u64 {
+    let state = array.lock();
+    let zones = (0..).map(ZoneId).zip(state.table.zones()).filter(|(id, _)| count(&state, *id));
+    zones.map(|(_, zone)| u64::from(zone.used_rows())).sum()
 }

@@ -14,13 +14,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::sweep::{BATCHES_IN_FLIGHT, STRIPES_PER_BATCH};
 use super::throttle::Pace;
-use crate::array::{Array, ArrayError};
+use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::{Birth, ZERO_BLOCK};
-use crate::format::{Bitmap, Contents, Layout, Row, ServerId, ZoneId, stripe};
+use crate::format::{Bitmap, Layout, Row, ServerId, ZoneId, stripe};
 use crate::placement::{Packing, Planner, pack};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{Patience, Session, Shipment, State};
+use crate::servers::{Patience, Session, Shipment};
 
 /// Why a zone stays where it is.
 pub enum Stay {
@@ -34,7 +34,7 @@ pub enum Stay {
     Failed(ArrayError),
 }
 
-struct Move<'a> {
+pub struct Move<'a> {
     array: &'a Array,
     zone: ZoneId,
     from: Arc<Layout>,
@@ -49,63 +49,53 @@ impl From<ArrayError> for Stay {
     }
 }
 
-impl State {
-    pub fn move_planner(&self) -> Planner {
-        self.ledger.planner.clone().within(&self.ledger.disks)
-    }
-
-    /// Where a zone should go, if its blocks take what `pack` says.
-    pub fn plan_move(&self, id: ZoneId, pack: impl Fn(u32) -> Packing) -> Result<Layout, Stay> {
-        let (planner, old) = (self.move_planner(), &self.zones[id.index()].layout);
-        let stay = if planner.must_move(old) { Stay::NoRoom } else { Stay::Settled };
-        let new = planner.relocate(old, SlabId(self.root.contents.next_slab), pack).ok_or(stay)?;
-        match new.servers.iter().find(|server| self.has_failed(**server)) {
-            Some(server) => Err(Stay::Needs(*server)),
-            None => Ok(new),
-        }
-    }
+pub fn move_planner(state: &ArrayState) -> Planner {
+    state.table.account().planner().clone().within(state.servers.disk_rows())
 }
 
-impl Array {
-    pub(crate) async fn move_zone(&self, id: ZoneId, pace: &Pace<'_>) -> Result<(), Stay> {
-        let moving = self.begin_move(id).await?;
-        let outcome = moving.copy_and_commit(pace).await;
-        let moves = self.update(|state| {
-            state.moving = None;
-            state.reshaping.moves += 1;
-            state.reshaping.moves
-        });
-        // The next move needs the room that this one leaves.
-        let tidy = |state: &mut State| {
-            let mut servers = moving.from.servers.iter().chain(&moving.to.servers);
-            servers
-                .all(|id| !state.is_connected(*id) || state.link(*id).tidied >= moves)
-                .then_some(())
-        };
-        self.wait_until(tidy).await?;
-        outcome
-    }
-
-    /// Plans the move, and commits the number of its slab so that no zone ever shares it.
-    async fn begin_move(&self, id: ZoneId) -> Result<Move<'_>, Stay> {
-        let _between_commits = self.writer.lock().await;
-        let (zone, map) = self.current_map(id).await?;
-        let mut live = map.live.clone();
-        let (to, sessions, contents) = {
-            let state = self.state.lock();
-            state.pinned_map(id).inspect(|held| live.add_all(&held.live));
-            let to = Arc::new(state.plan_move(id, |k| pack(&live, k))?);
-            let sessions = to.servers.iter().filter_map(|id| state.session(*id).cloned()).collect();
-            let contents = Contents { next_slab: to.slab.0 + 1, ..state.root.contents.clone() };
-            (to, sessions, contents)
-        };
-        self.publish(Some(contents), |state| state.moving = Some((id, to.clone()))).await?;
-        Ok(Move { array: self, zone: id, from: zone.layout, to, live, sessions })
+/// Where a zone should go, if its blocks take what `pack` says.
+pub fn plan_move(
+    state: &ArrayState,
+    id: ZoneId,
+    pack: impl Fn(u32) -> Packing,
+) -> Result<Layout, Stay> {
+    let (planner, old) = (move_planner(state), &state.table.zone(id).layout);
+    let stay = if planner.must_move(old) { Stay::NoRoom } else { Stay::Settled };
+    let new = planner.relocate(old, SlabId(state.contents().next_slab), pack).ok_or(stay)?;
+    match new.servers.iter().find(|server| state.servers.has_failed(**server)) {
+        Some(server) => Err(Stay::Needs(*server)),
+        None => Ok(new),
     }
 }
 
 impl Move<'_> {
-    async fn copy_and_commit(&self, pace: &Pace<'_>) -> Result<(), Stay> {
+    /// Plans the move, and freezes the zone. The caller ends it, however the copy goes.
+    pub async fn begin(array: &Array, id: ZoneId) -> Result<Move<'_>, Stay> {
+        let paused = array.pause_commits().await;
+        let (zone, map) = array.current_map(id).await?;
+        let mut live = map.live.clone();
+        let (to, sessions) = {
+            let state = array.lock();
+            state.table.pinned_map(id).inspect(|pinned| live.add_all(&pinned.live));
+            let to = Arc::new(plan_move(&state, id, |k| pack(&live, k))?);
+            let session = |id: &ServerId| state.servers.session(*id).cloned();
+            (to.clone(), to.servers.iter().filter_map(session).collect())
+        };
+        array.begin_move(&paused, id, to.clone()).await?;
+        Ok(Move { array, zone: id, from: zone.layout, to, live, sessions })
+    }
+
+    /// Those that hold the zone, and those that will.
+    pub fn servers(&self) -> Vec<ServerId> {
+        [&self.from.servers[..], &self.to.servers].concat()
+    }
+
+    /// `advance` is told of each batch of stripes that has been copied.
+    pub async fn copy_and_commit(
+        &self,
+        pace: &Pace<'_>,
+        advance: &(impl Fn(usize) + Sync),
+    ) -> Result<(), Stay> {
         let (mut solid, mut hollow) = (Vec::new(), Bitmap::default());
         for row in 0..self.to.rows() {
             if self.live.row(row, self.to.k()) == 0 {
@@ -116,29 +106,24 @@ impl Move<'_> {
         }
         let copy = |rows| async move {
             pace.give_way().await;
-            self.copy(rows).await
+            self.copy(rows).await.map(advance)
         };
         let batches: Vec<_> = solid.chunks(STRIPES_PER_BATCH).map(copy).collect();
         stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
 
         let mut txn = self.array.begin().await;
-        let draft = txn.draft(self.zone).await?;
+
         // A map that has been lost meanwhile counts every block as live.
-        if draft.map.live.end() > self.to.blocks && Rule::FreezeMovingZone.holds() {
+        if txn.live_end(self.zone).await? > self.to.blocks && Rule::FreezeMovingZone.holds() {
             return Err(Stay::Interrupted);
         }
         self.require_undisturbed(true)?;
-        (draft.zone.layout, draft.zone.written_rows) = (self.to.clone(), self.to.rows());
-        (draft.zone.map, draft.map.hollow, draft.changed) = (None, hollow, true);
-        let Contents { trees, journal, .. } = self.array.state.lock().root.contents.clone();
-        let install =
-            |state: &mut State| (state.moving, state.rewrites) = (None, state.rewrites + 1);
-        Ok(txn.finish(trees, journal, install).await?)
+        Ok(txn.commit_move(self.zone, self.to.clone(), hollow).await?)
     }
 
     fn require_undisturbed(&self, flushed: bool) -> Result<(), Stay> {
         let steady = flushed && self.sessions.iter().all(|session| !session.has_ended());
-        let frozen = self.array.state.lock().moving.is_some();
+        let frozen = self.array.lock().table.moving().is_some();
         if frozen && (steady || !Rule::MoveOntoSteadyServers.holds()) {
             Ok(())
         } else {
@@ -146,8 +131,8 @@ impl Move<'_> {
         }
     }
 
-    /// Writes and flushes these stripes of the copy.
-    async fn copy(&self, rows: &[u32]) -> Result<(), Stay> {
+    /// Writes and flushes these stripes of the copy, and returns how many they are.
+    async fn copy(&self, rows: &[u32]) -> Result<usize, Stay> {
         let (array, zone, old_k, k) = (self.array, self.zone, self.from.k(), self.to.k());
         let offsets = |row: u32| row * k..(row + 1) * k;
         let live =
@@ -168,18 +153,19 @@ impl Move<'_> {
             let block = &image.as_ref().ok_or_else(lost)?[(offset % old_k) as usize];
             Ok((block.tag.birth, block.data.clone()))
         };
-        let (stamp, mut shipment) = (array.state.lock().next_stamp(), Shipment::default());
+        let (stamp, mut shipment) = (array.servers().lock().next_stamp(), Shipment::default());
         for &row in rows {
             let columns = offsets(row).map(column).collect::<Result<_, ArrayError>>()?;
             let row = Row { zone, layout: self.to.clone(), row };
             shipment.add_stripe(
                 &row,
                 row.cells(),
-                stripe::seal(&array.sealer, &row, stamp, columns),
+                stripe::seal(array.sealer(), &row, stamp, columns),
             );
         }
-        self.require_undisturbed(array.mend(shipment, &self.to.servers).await?)?;
-        array.state.lock().reshaping.shown.progress.advance(rows.len());
-        Ok(())
+        self.require_undisturbed(
+            array.servers().mend(shipment, &self.to.servers).await.map_err(ArrayError::from)?,
+        )?;
+        Ok(rows.len())
     }
 }

@@ -1,7 +1,7 @@
 //! How much a volume can hold, by its servers' sizes and by what their disks have left. No I/O.
 
 use super::planner::Planner;
-use crate::format::{Geometry, Member, ROW_BYTES, Role, Root, Zone};
+use crate::format::{ArrayConfig, Geometry, Layout, Member, ROW_BYTES, Role, ServerId, Zone};
 use crate::protocol::{MAX_JOURNAL_BLOCKS, Room};
 
 /// Kept on each server for its roots and its other small files.
@@ -20,13 +20,9 @@ pub struct Space {
 /// Sums over the table and the servers, kept up so that no call has to go through them.
 pub struct Ledger {
     /// With every zone of the table charged.
-    pub planner: Planner,
-    /// The rows that each server's disk can still give it.
-    pub disks: Vec<u64>,
+    planner: Planner,
     /// The rows of each server that are free, and that too few others can match.
-    pub unusable: Vec<u64>,
-    /// The least parity that any zone has, or will get.
-    pub parity: usize,
+    unusable: Vec<u64>,
     capacity: u64,
     live: u64,
     /// Blocks, and each server's rows, that already take disk space.
@@ -41,22 +37,22 @@ pub fn rows_in(size: u64) -> u64 {
 }
 
 /// The rows of the smallest server.
-pub fn smallest(root: &Root) -> u64 {
-    root.ids().map(|id| rows_in(root.member(id).size)).min().unwrap_or(0)
+pub fn smallest(config: &ArrayConfig) -> u64 {
+    config.ids().map(|id| rows_in(config.member(id).size)).min().unwrap_or(0)
 }
 
 /// The most stripes that a refill stages at once.
-pub fn staging_rows(root: &Root) -> usize {
-    (smallest(root) / 128).clamp(16, 2048) as usize
+pub fn staging_rows(config: &ArrayConfig) -> usize {
+    (smallest(config) / 128).clamp(16, 2048) as usize
 }
 
 /// The size of each of the journal's two regions.
-pub fn journal_blocks(root: &Root) -> u32 {
-    (smallest(root) / 256).clamp(16, MAX_JOURNAL_BLOCKS.into()) as u32
+pub fn journal_blocks(config: &ArrayConfig) -> u32 {
+    (smallest(config) / 256).clamp(16, MAX_JOURNAL_BLOCKS.into()) as u32
 }
 
 /// Servers on one disk get equal shares of it. `None` is a server that has not said.
-fn disk_rows(rooms: &[Option<Room>]) -> Vec<u64> {
+pub fn disk_rows(rooms: &[Option<Room>]) -> Vec<u64> {
     let share = |room: Room| {
         let sharing = rooms.iter().flatten().filter(|other| other.disk == room.disk);
         let free = sharing.clone().map(|other| other.disk_free).min().unwrap_or(0);
@@ -83,29 +79,19 @@ fn spread(rows: &mut [u64], geometry: Geometry) -> u64 {
 }
 
 impl Ledger {
-    /// It shows no free space until it has the rooms.
-    pub fn new(root: &Root, zones: &[Zone]) -> Ledger {
-        let planner = Planner::new(root, zones.iter().map(|zone| &*zone.layout));
+    /// It shows no free space until it has the disks.
+    pub fn new(config: &ArrayConfig, zones: &[Zone]) -> Ledger {
+        let planner = Planner::new(config, zones.iter().map(|zone| &*zone.layout));
         let blocks: u64 = zones.iter().map(|zone| u64::from(zone.layout.solid_blocks())).sum();
         let mut capacity = blocks + planner.clone().growth();
         if zones.iter().any(|zone| planner.must_move(&zone.layout)) {
             // Only so much will fit once they have moved.
-            capacity = capacity.min(Planner::new(root, std::iter::empty()).growth());
+            capacity = capacity.min(Planner::new(config, std::iter::empty()).growth());
         }
-        let none = vec![0; root.members.len()];
-        let (disks, unusable, written_rows) = (none.clone(), none.clone(), none);
-        let parities = zones.iter().map(|zone| zone.layout.parity.into());
-        let mut ledger = Ledger {
-            planner,
-            disks,
-            unusable,
-            parity: parities.fold(root.level.parity(), usize::min),
-            capacity,
-            live: 0,
-            written: 0,
-            written_rows,
-            fresh: 0,
-        };
+        let none = vec![0; config.members.len()];
+        let (unusable, written_rows) = (none.clone(), none);
+        let mut ledger =
+            Ledger { planner, unusable, capacity, live: 0, written: 0, written_rows, fresh: 0 };
         zones.iter().for_each(|zone| ledger.count(zone, u64::saturating_add));
         ledger
     }
@@ -120,20 +106,34 @@ impl Ledger {
         }
     }
 
-    /// Takes in what each server, by number, last said of its disk.
-    pub fn set_rooms(&mut self, root: &Root, rooms: &[Option<Room>]) {
-        self.disks = disk_rows(rooms);
+    /// Takes in the rows that each server's disk can still give, as [`disk_rows`] counts them.
+    pub fn set_disks(&mut self, config: &ArrayConfig, disks: &[u64]) {
         let free = |(index, member): (usize, &Member)| match member.role {
             Role::Active => {
-                rows_in(member.size).saturating_sub(self.written_rows[index]).min(self.disks[index])
+                rows_in(member.size).saturating_sub(self.written_rows[index]).min(disks[index])
             }
             _ => 0,
         };
-        self.unusable = root.members.iter().enumerate().map(free).collect();
-        self.fresh = spread(&mut self.unusable, root.geometry());
+        self.unusable = config.members.iter().enumerate().map(free).collect();
+        self.fresh = spread(&mut self.unusable, config.geometry());
         // A disk that has not been heard of counts as empty, and so only seems to have more room.
-        let unheard = self.unusable.iter_mut().zip(rooms).filter(|(_, room)| room.is_none());
+        let unheard =
+            self.unusable.iter_mut().zip(disks).filter(|(_, rows)| **rows == UNKNOWN_ROWS);
         unheard.for_each(|(rows, _)| *rows = 0);
+    }
+
+    /// Plans the zones that are still to come.
+    pub fn planner(&self) -> &Planner {
+        &self.planner
+    }
+
+    /// Charges a new zone. Says whether it lies where the capacity foresaw it.
+    pub fn add_zone(&mut self, layout: &Layout) -> bool {
+        self.planner.grow(layout.slab, |_| true).as_ref() == Some(layout)
+    }
+
+    pub fn unusable_rows(&self, server: ServerId) -> u64 {
+        self.unusable[server.index()]
     }
 
     pub fn space(&self) -> Space {

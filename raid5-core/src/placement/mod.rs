@@ -5,7 +5,9 @@
 //! - Each server keeps room for one more zone, so that a full volume can still move its zones.
 
 mod capacity;
+mod occupancy;
 mod planner;
 
-pub(crate) use capacity::{Ledger, Space, journal_blocks, staging_rows};
+pub(crate) use capacity::{Ledger, Space, disk_rows, journal_blocks, staging_rows};
+pub(crate) use occupancy::used_bytes;
 pub(crate) use planner::{Packing, Planner, Rehearsal, pack};

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use super::capacity::{journal_blocks, rows_in, smallest, staging_rows};
 use crate::block::BLOCK_SIZE;
 use crate::format::{
-    Bitmap, Geometry, Layout, Level, MAX_ZONE_BLOCKS, MAX_ZONES, Role, Root, ServerId,
+    ArrayConfig, Bitmap, Geometry, Layout, Level, MAX_ZONE_BLOCKS, MAX_ZONES, Role, ServerId,
 };
 use crate::protocol::SlabId;
 
@@ -58,16 +58,20 @@ impl Packing {
 }
 
 impl Planner {
-    pub fn new<'a>(root: &Root, zones: impl Iterator<Item = &'a Layout> + Clone) -> Planner {
-        let (geometry, smallest) = (root.geometry(), smallest(root) as i64);
+    pub fn new<'a>(
+        config: &ArrayConfig,
+        zones: impl Iterator<Item = &'a Layout> + Clone,
+    ) -> Planner {
+        let (geometry, smallest) = (config.geometry(), smallest(config) as i64);
         let k = geometry.data() as i64;
         let zone_rows = (smallest / 64)
             .max((smallest / 16).clamp(MIN_ZONE_ROWS, 64))
             .min(i64::from(MAX_ZONE_BLOCKS) / k);
         let usual = zone_rows + slot_rows(zone_rows * k, k);
         let headroom = zones.clone().map(footprint).fold(usual, i64::max);
-        let set_aside = staging_rows(root) as i64 + 2 * i64::from(journal_blocks(root)) + headroom;
-        let left = root.members.iter().map(|member| {
+        let set_aside =
+            staging_rows(config) as i64 + 2 * i64::from(journal_blocks(config)) + headroom;
+        let left = config.members.iter().map(|member| {
             (member.role == Role::Active).then(|| rows_in(member.size) as i64 - set_aside)
         });
         let mut planner = Planner { geometry, left: left.collect(), zone_rows, headroom };
@@ -220,7 +224,7 @@ mod tests {
     use super::*;
 
     fn empty(level: Level, sizes: &[u64]) -> Planner {
-        Planner::new(&Root::sample(level, sizes), std::iter::empty())
+        Planner::new(&ArrayConfig::sample(level, sizes), std::iter::empty())
     }
 
     fn bytes(blocks: u64) -> f64 {
@@ -228,13 +232,13 @@ mod tests {
     }
 
     /// The zones of a volume that is full.
-    fn filled(root: &Root) -> Vec<Layout> {
-        let mut planner = Planner::new(root, std::iter::empty());
+    fn filled(config: &ArrayConfig) -> Vec<Layout> {
+        let mut planner = Planner::new(config, std::iter::empty());
         std::iter::from_fn(|| planner.grow(SlabId(0), |_| true)).collect()
     }
 
-    fn rehearse(root: &Root, zones: &[Layout]) -> Rehearsal {
-        Planner::new(root, zones.iter())
+    fn rehearse(config: &ArrayConfig, zones: &[Layout]) -> Rehearsal {
+        Planner::new(config, zones.iter())
             .rehearse(zones.to_vec(), |index, k| Packing::dense(zones[index].blocks, k))
     }
 
@@ -276,8 +280,8 @@ mod tests {
             let level = [Level::One, Level::Five, Level::Six][random.usize(..3)];
             let mut sizes: Vec<u64> = (0..random.usize(5..=14)).map(|_| 1 << 30).collect();
             sizes.iter_mut().for_each(|size| *size *= [1, 1, 1, 2, 3][random.usize(..5)]);
-            let zones = filled(&Root::sample(level, &sizes[..sizes.len() - 1]));
-            let outcome = rehearse(&Root::sample(level, &sizes), &zones);
+            let zones = filled(&ArrayConfig::sample(level, &sizes[..sizes.len() - 1]));
+            let outcome = rehearse(&ArrayConfig::sample(level, &sizes), &zones);
             let share = outcome.capacity as f64 / empty(level, &sizes).growth() as f64;
             assert!(outcome.stranded == 0 && share > 0.95, "{level:?} {sizes:?}: {share}");
         }
@@ -285,10 +289,10 @@ mod tests {
 
     #[test]
     fn zones_that_cannot_leave_a_server_are_counted() {
-        let mut root = Root::sample(Level::Five, &[1 << 30; 4]);
-        let zones = filled(&root);
-        root.members[1].role = Role::Leaving;
-        assert!(rehearse(&root, &zones).stranded > 0);
-        assert_eq!(rehearse(&root, &zones[..zones.len() * 6 / 10]).stranded, 0);
+        let mut config = ArrayConfig::sample(Level::Five, &[1 << 30; 4]);
+        let zones = filled(&config);
+        config.members[1].role = Role::Leaving;
+        assert!(rehearse(&config, &zones).stranded > 0);
+        assert_eq!(rehearse(&config, &zones[..zones.len() * 6 / 10]).stranded, 0);
     }
 }

@@ -4,7 +4,7 @@ use futures::future::try_join_all;
 
 use super::{derive, session};
 use crate::block::{ChecksumKind, Sealer, VolumeId};
-use crate::format::{Geometry, GeometryError, Level, Member, Root};
+use crate::format::{ArrayConfig, Geometry, GeometryError, Level, Member, Root};
 use crate::protocol::{CallError, Claimant, Dialer, Identity, Promise, Request, ServerUid};
 
 #[derive(Clone, Copy, Debug)]
@@ -72,8 +72,8 @@ pub async fn create_volume(
     let member = |index: usize| {
         Member::new(identity(index).server, addresses[index].clone(), servers[index].1.room.size)
     };
-    let root =
-        Root::new(sealer, plan.level, plan.width, (0..addresses.len()).map(member).collect());
+    let members = (0..addresses.len()).map(member).collect();
+    let root = Root::new(ArrayConfig::new(sealer, plan.level, plan.width, members));
     let promise = Promise { epoch: root.stamp.epoch, claimant: Claimant::default() };
     try_join_all(
         (0..addresses.len()).map(|index| call(index, Request::Attach(identity(index), promise))),

@@ -8,8 +8,8 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
+use super::ServerSet;
 use super::session::Session;
-use crate::array::Array;
 use crate::block::{BLOCK_SIZE, Stamp, TAG_SIZE, Tag};
 use crate::format::{Block, Cell, Found, Row, ServerId};
 use crate::protocol::{CallError, MAX_BLOCKS_PER_REQUEST, Reply, Request, Span};
@@ -35,7 +35,7 @@ struct Errand {
     spans: Vec<Span>,
 }
 
-impl Array {
+impl ServerSet {
     fn errands(&self, cells: &[Cell], skip: &[ServerId]) -> Vec<Errand> {
         let mut by_server = BTreeMap::<ServerId, Vec<usize>>::new();
         for (index, cell) in
@@ -43,7 +43,7 @@ impl Array {
         {
             by_server.entry(cell.server).or_default().push(index);
         }
-        let state = self.state.lock();
+        let state = self.lock();
         let mut errands = Vec::new();
         for (server, indices) in by_server {
             let Some(session) = state.session(server) else { continue };
@@ -79,9 +79,9 @@ impl Array {
         let mut found = vec![Found::Silent; cells.len()];
         let hedge_at = Instant::now() + HEDGE;
         loop {
-            let next = if hedged && self.state.lock().parity_covers(&lagging) {
+            let next = if hedged && self.lock().parity_covers(&lagging) {
                 timeout_at(hedge_at, replies.next()).await.unwrap_or_else(|_| {
-                    let mut state = self.state.lock();
+                    let mut state = self.lock();
                     for id in lagging.iter().filter(|id| !skip.contains(id)) {
                         state.link_mut(*id).shunned_until = hedge_at + SHUN;
                     }

@@ -1,18 +1,18 @@
 //! Finds a server by its identity, decides whether to trust it, and gets its promise.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::Instant;
 
+use super::ServerSet;
 use super::disconnected::Absence;
+use super::error::Deposed;
 use super::link::Link;
 use super::session::{self, Session};
-use super::state::State;
+use super::state::ServerSetState;
 use super::survey::held;
-use crate::array::{Array, ArrayError};
 use crate::block::{Epoch, Stamp};
 use crate::format::{Role, Root, ServerId};
 use crate::protocol::{CallError, Connection, Greeting, Identity, Promise, Request};
@@ -31,11 +31,20 @@ struct Candidate {
     greeting: Greeting,
 }
 
-impl Array {
+impl ServerSet {
+    /// Waits until enough servers have promised the epoch. Fails if a rival has outbid this mount.
+    pub(crate) async fn await_promises(&self) -> Result<(), Deposed> {
+        let decided = |state: &mut ServerSetState| match state.confirmed {
+            true => Some(Ok(())),
+            false => state.is_outbid().then_some(Err(Deposed)),
+        };
+        self.wait_until(decided).await?
+    }
+
     /// One attempt to connect a server. On failure its link says why.
-    pub(crate) async fn join(&self, id: ServerId) -> Result<Option<Arc<Session>>, ArrayError> {
+    pub(super) async fn join(&self, id: ServerId) -> Result<Option<Arc<Session>>, Deposed> {
         let Some(mut candidate) = self.find(id).await else { return Ok(None) };
-        let promise = self.state.lock().promise;
+        let promise = self.lock().promise;
         let asked = Instant::now();
         if let Err(absence) = self.attach(&mut candidate, promise).await {
             self.update(|state| {
@@ -44,10 +53,10 @@ impl Array {
             });
             return Ok(None);
         }
-        let still_wanted = |state: &State| {
+        let still_wanted = |state: &ServerSetState| {
             let member = state.member(id);
             let uid = candidate.greeting.identity.map(|identity| identity.server);
-            state.promise == promise && member.uid == uid && !member.offline && !state.deposed
+            state.promise == promise && member.uid == uid && !member.offline && !state.is_deposed()
         };
         let trusted =
             self.update(|state| still_wanted(state).then(|| state.assess(id, &candidate.greeting)));
@@ -68,15 +77,15 @@ impl Array {
     /// Looks at the member's own address, and at those where no connected server is.
     async fn find(&self, id: ServerId) -> Option<Candidate> {
         let (own, uid, addresses) = {
-            let state = self.state.lock();
+            let state = self.lock();
             let member = state.member(id);
             let taken = |address: &String| {
                 state
-                    .root
+                    .proposed
                     .listed()
                     .any(|id| state.is_connected(id) && state.member(id).address == *address)
             };
-            let recorded = state.root.listed().map(|id| &state.member(id).address);
+            let recorded = state.proposed.listed().map(|id| &state.member(id).address);
             let mut addresses = vec![member.address.clone()];
             // At the start each member has just been found at its own address.
             if state.link(id).session.as_ref().err() != Some(&Absence::Dialing) {
@@ -124,9 +133,19 @@ impl Array {
     }
 }
 
-impl State {
+impl ServerSetState {
+    /// Whether a rival holds a server without which too few can promise. Two mounts that split the
+    /// servers between them would otherwise each wait for the other.
+    fn is_outbid(&self) -> bool {
+        let absence = |id| self.absence(id);
+        let may_promise =
+            |id| matches!(absence(id), None | Some(Absence::Dialing | Absence::Promised(_)));
+        self.proposed.ids().any(|id| absence(id) == Some(&Absence::Taken))
+            && !self.proposed.is_taken_by(may_promise)
+    }
+
     fn note_absence(&mut self, id: ServerId, absence: Absence) {
-        if !self.member(id).offline && self.member(id).role != Role::Removed && !self.deposed {
+        if !self.member(id).offline && self.member(id).role != Role::Removed && !self.is_deposed() {
             self.disconnect(id, absence);
         }
     }
@@ -137,7 +156,7 @@ impl State {
         if held(greeting) <= newest || !Rule::Fence.holds() {
             return Ok(());
         }
-        if self.offered.is_some() && !self.deposed {
+        if self.offered.is_some() && !self.is_deposed() {
             log::warn!("this mount no longer holds the volume: another has taken it");
         }
         self.depose();
@@ -171,11 +190,12 @@ impl State {
         let link = self.link_mut(id);
         let session = Session::new(candidate.connection.clone(), link.counters.clone());
         let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
-        (link.has_joined, link.progress, link.away_for) = (true, Instant::now(), Duration::ZERO);
+        (link.has_joined, link.progress) = (true, Instant::now());
+        link.outage_number += 1;
         if earlier.err() != Some(Absence::Dialing) {
             log::info!("{} is connected", self.name(id));
         }
-        self.confirmed |= self.root.is_taken_by(|id| self.is_connected(id));
+        self.confirmed |= self.proposed.is_taken_by(|id| self.is_connected(id));
         session
     }
 
@@ -188,7 +208,7 @@ impl State {
         };
         let Some(newest) = self.links.iter().filter_map(promised).max() else { return };
         let within_reach = |id| self.is_connected(id) || promised(self.link(id)).is_some();
-        if newest < self.promise.epoch || !self.root.is_taken_by(within_reach) {
+        if newest < self.promise.epoch || !self.proposed.is_taken_by(within_reach) {
             return;
         }
         self.promise.epoch = Epoch(newest.0.saturating_add(1));
@@ -197,7 +217,7 @@ impl State {
             "moving on to epoch {}: another mount tried to take the volume",
             self.promise.epoch
         );
-        for id in self.root.listed() {
+        for id in self.proposed.listed() {
             if self.is_connected(id) || promised(self.link(id)).is_some() {
                 self.disconnect(id, Absence::Dialing);
             }

@@ -21,11 +21,11 @@ use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::RETRY;
+use super::error::Deposed;
 use super::rounds::STRAGGLE;
 use super::session::Session;
-use super::state::State;
-use crate::array::{Array, ArrayError};
+use super::state::ServerSetState;
+use super::{RETRY, ServerSet};
 use crate::block::Stamp;
 use crate::format::{Contents, JournalRecord, JournalRef, ServerId};
 use crate::placement::journal_blocks;
@@ -61,15 +61,30 @@ enum Tail {
     InDoubt,
 }
 
-impl State {
+impl ServerSetState {
     /// The root's journal, if it is this mount's.
     fn own_journal(&self) -> Option<JournalRef> {
-        self.root.contents.journal.filter(|journal| Some(journal.chain) == self.journal.chain)
+        self.committed.contents.journal.filter(|journal| Some(journal.chain) == self.journal.chain)
     }
 
     /// What the next commit says of the journal. It closes a chain that this mount found.
     pub fn journal_after_commit(&self) -> Option<JournalRef> {
         self.own_journal().map(|journal| JournalRef { first: journal.first + 1, ..journal })
+    }
+
+    /// Starts this mount's chain at segment `first`, and returns the contents that name it.
+    pub fn start_journal(&mut self, first: u64) -> Contents {
+        let (chain, blocks) = (self.next_stamp(), journal_blocks(&self.proposed));
+        self.journal = Journal { chain: Some(chain), ..Journal::default() };
+        let journal = Some(JournalRef { chain, first, blocks });
+        Contents { journal, ..self.committed.contents.clone() }
+    }
+
+    /// The contents of this mount's last root, once all that it accepted has been committed.
+    pub fn end_journal(&mut self) -> Contents {
+        self.proposed.overdraft = 0;
+        let journal = self.committed.contents.journal.filter(|_| self.own_journal().is_none());
+        Contents { journal, ..self.committed.contents.clone() }
     }
 
     /// Takes the next place in `segment`, if a replay would reach it. It is in doubt from here on.
@@ -99,18 +114,19 @@ impl State {
         blocks: u32,
     ) -> Option<Vec<(ServerId, Arc<Session>, JournalPlace)>> {
         let (copies, servers) = (
-            if Rule::MirrorRecords.holds() { self.root.journal_copies() } else { 1 },
+            if Rule::MirrorRecords.holds() { self.proposed.journal_copies() } else { 1 },
             self.links.len(),
         );
+        let has_room = |server: usize| self.disk_rows[server] >= 2 * u64::from(root.blocks);
         let Journal { segment, used, turn, .. } = &mut self.journal;
         let mut places = Vec::new();
         for server in (*turn..*turn + servers).map(|server| server % servers) {
             let (id, used) = (ServerId(server as u16), used.entry(server).or_default());
             if let Ok(session) = &self.links[server].session
                 && places.len() < copies
-                && self.root.takes_records(id)
+                && self.proposed.takes_records(id)
                 // On a disk that is nearly full, what is left belongs to commits.
-                && self.ledger.disks[server] >= 2 * u64::from(root.blocks)
+                && has_room(server)
                 && *used + blocks <= root.blocks
             {
                 let place = JournalPlace {
@@ -127,41 +143,15 @@ impl State {
     }
 }
 
-impl Array {
-    /// Starts this mount's chain, and so closes any other. The next commit is that of `first`.
-    pub async fn start_journal(&self, first: u64) -> Result<(), ArrayError> {
-        let _only_writer = self.writer.lock().await;
-        let contents = self.update(|state| {
-            let (chain, blocks) = (state.next_stamp(), journal_blocks(&state.root));
-            state.journal = Journal { chain: Some(chain), ..Journal::default() };
-            Contents {
-                journal: Some(JournalRef { chain, first, blocks }),
-                ..state.root.contents.clone()
-            }
-        });
-        self.publish(Some(contents), |_| {}).await
-    }
-
-    /// Spares the next mount a search for records. Everything in them must have been committed.
-    pub(crate) async fn end_journal(&self) -> Result<(), ArrayError> {
-        let _only_writer = self.writer.lock().await;
-        let contents = {
-            let mut state = self.state.lock();
-            state.root.overdraft = 0;
-            let journal = state.root.contents.journal.filter(|_| state.own_journal().is_none());
-            Contents { journal, ..state.root.contents.clone() }
-        };
-        self.publish(Some(contents), |_| {}).await
-    }
-
+impl ServerSet {
     /// Appends a record to `segment`, as its last if it `closes` it. One call at a time.
     /// If this returns false or is cancelled, only the segment's commit can make it durable.
     pub async fn log(self: &Arc<Self>, segment: u64, payload: Bytes, closes: bool) -> bool {
-        let Some((root, index)) = self.state.lock().next_record(segment) else { return false };
+        let Some((root, index)) = self.lock().next_record(segment) else { return false };
         let record =
             JournalRecord { index, closes, follows_commit: segment == root.first, payload }
                 .encode();
-        let Some(places) = self.state.lock().place_record(root, record_blocks(record.len())) else {
+        let Some(places) = self.lock().place_record(root, record_blocks(record.len())) else {
             return false;
         };
         let mut working: Vec<_> =
@@ -178,48 +168,48 @@ impl Array {
         }
         if !working.is_empty() {
             // The commit may not notice a server that stalls only some requests.
-            let array = self.clone();
+            let servers = self.clone();
             self.spawn(async move {
                 while let Ok(Some((id, _))) = timeout_at(start + STRAGGLE, calls.next()).await {
                     working.retain(|(other, _)| *other != id);
                 }
                 let stalled = working.iter().filter(|(_, session)| !session.has_ended());
-                array.update(|state| {
+                servers.update(|state| {
                     state.drop_stragglers(&Vec::from_iter(stalled.map(|(id, _)| *id)))
                 });
             });
             return false;
         }
         if durable {
-            self.state.lock().journal.tail = if closes { Tail::Closed } else { Tail::Open };
+            self.lock().journal.tail = if closes { Tail::Closed } else { Tail::Open };
         }
         durable
     }
 
     /// Waits until every record written so far has been made needless by a commit.
-    pub(crate) async fn outlive_journal(&self) -> Result<(), ArrayError> {
+    pub(crate) async fn outlive_journal(&self) -> Result<(), Deposed> {
         let awaited = self.update(|state| {
             state.journal.awaited = state.journal.segment + 1;
             state.journal.awaited
         });
-        let outlived = |state: &mut State| match state.own_journal() {
+        let outlived = |state: &mut ServerSetState| match state.own_journal() {
             Some(journal) => journal.first >= awaited,
-            None => state.root.contents.journal.is_none(),
+            None => state.committed.contents.journal.is_none(),
         };
         self.wait_until(|state| outlived(state).then_some(())).await
     }
 
     /// Waits until a server cannot join without a commit.
-    pub async fn commit_needed(&self) {
-        let needed = |state: &mut State| {
+    pub(crate) async fn commit_needed(&self) {
+        let needed = |state: &mut ServerSetState| {
             state.own_journal().filter(|journal| journal.first < state.journal.awaited)
         };
         let _ = self.wait_until(needed).await;
     }
 
     /// What the last mount logged and did not commit, in order.
-    pub async fn unreplayed(&self) -> Result<Vec<Bytes>, ArrayError> {
-        let Some(journal) = self.state.lock().root.contents.journal else { return Ok(Vec::new()) };
+    pub async fn unreplayed(&self) -> Result<Vec<Bytes>, Deposed> {
+        let Some(journal) = self.lock().committed.contents.journal else { return Ok(Vec::new()) };
         let mut payloads = Vec::new();
         for segment in [journal.first, journal.first.saturating_add(1)] {
             let (mut records, mut closed) = (self.read_segment(journal, segment).await?, false);
@@ -248,7 +238,7 @@ impl Array {
         &self,
         journal: JournalRef,
         segment: u64,
-    ) -> Result<BTreeMap<u32, JournalRecord>, ArrayError> {
+    ) -> Result<BTreeMap<u32, JournalRecord>, Deposed> {
         let read = |(id, session): (ServerId, Arc<Session>)| async move {
             let (mut records, mut block, mut whole) = (Vec::new(), 0, true);
             while block < journal.blocks {
@@ -268,11 +258,14 @@ impl Array {
             Ok((id, records, whole))
         };
         loop {
-            let connected = |state: &mut State| {
+            let connected = |state: &mut ServerSetState| {
                 let session = |id| Some((id, state.session(id)?.clone()));
-                Some((state.root.ids().filter_map(session).collect::<Vec<_>>(), state.root.clone()))
+                Some((
+                    state.proposed.ids().filter_map(session).collect::<Vec<_>>(),
+                    state.proposed.clone(),
+                ))
             };
-            let (sessions, root) = self.wait_until(connected).await?;
+            let (sessions, config) = self.wait_until(connected).await?;
             let asked: Vec<_> = sessions.iter().map(|(id, _)| *id).collect();
             let answers: Vec<_> =
                 join_all(sessions.into_iter().map(read)).await.into_iter().flatten().collect();
@@ -281,10 +274,10 @@ impl Array {
             // What one server cannot read, one that is still starting may hold.
             let hoped_for = |id: &ServerId| {
                 asked.contains(id)
-                    || (root.member(*id).voter && !self.settings.assume_lost.contains(id))
+                    || (config.member(*id).voter && !self.settings.assume_lost.contains(id))
             };
-            let all_answered = root.ids().filter(hoped_for).all(|id| answer(id).is_some());
-            if root.is_covered_by(|id| answer(id).is_some_and(|whole| whole || all_answered)) {
+            let all_answered = config.ids().filter(hoped_for).all(|id| answer(id).is_some());
+            if config.is_covered_by(|id| answer(id).is_some_and(|whole| whole || all_answered)) {
                 let records = answers.into_iter().flat_map(|(_, records, _)| records);
                 return Ok(records.map(|record| (record.index, record)).collect());
             }

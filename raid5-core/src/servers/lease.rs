@@ -6,40 +6,34 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::RETRY;
-use crate::array::{Array, ArrayError};
+use super::error::Deposed;
+use super::{RETRY, ServerSet};
 use crate::format::Contact;
 use crate::protocol::LEASE;
 
 /// For clocks that run at different speeds.
 const MARGIN: Duration = Duration::from_millis(500);
 
-impl Array {
+impl ServerSet {
     /// Puts this into every later root.
     pub fn announce(&self, contact: Contact) {
-        self.state.lock().root.contact = Some(contact);
+        self.lock().proposed.contact = Some(contact);
     }
 
     /// Whether the servers would still turn another mount away.
     pub fn is_leased(&self) -> bool {
-        let state = self.state.lock();
+        let state = self.lock();
         let is_free =
             |id| !state.is_connected(id) || state.link(id).renewed.elapsed() + MARGIN >= LEASE;
-        !state.deposed && !state.root.is_taken_by(is_free)
+        !state.is_deposed() && !state.proposed.is_taken_by(is_free)
     }
 
-    /// Waits until that is so, for as long as the I/O timeout.
-    pub async fn await_lease(&self) -> Result<(), ArrayError> {
-        if self.is_leased() {
-            return Ok(());
+    /// Waits until that is so.
+    pub(crate) async fn until_leased(&self) -> Result<(), Deposed> {
+        while !self.is_leased() {
+            drop(self.lock_unless_deposed()?);
+            sleep(RETRY).await;
         }
-        let renewed = async {
-            while !self.is_leased() {
-                self.wait_until(|_| Some(())).await?;
-                sleep(RETRY).await;
-            }
-            Ok(())
-        };
-        self.patiently(renewed).await?
+        Ok(())
     }
 }

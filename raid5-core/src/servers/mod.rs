@@ -1,14 +1,28 @@
-//! The connections to the servers.
+//! The servers of one volume, as the mount that leads sees them: connections, promises and roots.
+//!
+//! It moves blocks and knows nothing of what they hold, or of which are in use.
+//!
+//! Invariants:
+//! - Nothing is written under an epoch until enough servers have promised it.
+//! - A put stays queued until a flush on the same connection has covered it, or until its server is
+//!   marked as behind. Both happen under the one lock, in the instant in which a flush ends.
+//! - One root is on offer at a time, and it is the committed one only once a quorum holds it.
+//! - A slow server is dropped only while parity covers it.
+//!
+//! Calls wait for as long as too few servers answer. [`ServerSet::patiently`] bounds that wait.
 
 mod create;
 mod detector;
 mod disconnected;
+mod error;
 mod fetch;
 mod join;
 mod journal;
 mod lease;
 mod link;
+mod outbox;
 mod probe;
+mod proposals;
 mod rounds;
 pub(crate) mod session;
 mod state;
@@ -17,20 +31,32 @@ mod write_batch;
 
 pub use create::{CreateError, Plan, create_volume};
 pub(crate) use disconnected::Absence;
+pub(crate) use error::{Deposed, TimedOut};
 pub(crate) use fetch::Patience;
-pub(crate) use link::{BLOCKS_PER_PUT, Link};
-pub(crate) use probe::{GRACE, PROBE_EVERY, Vigil, await_quorum};
+pub(crate) use link::SessionWork;
+pub(crate) use outbox::BLOCKS_PER_PUT;
+pub(crate) use probe::{PROBE_EVERY, Vigil, await_quorum};
 pub(crate) use session::Session;
-pub(crate) use state::State;
-pub use survey::OpenError;
-pub(crate) use survey::Survey;
+pub(crate) use state::{Revision, ServerSetState};
+pub(crate) use survey::SurveyError;
 pub(crate) use write_batch::Shipment;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::block::{Epoch, Sealer};
 use crate::format::ServerId;
-use crate::protocol::Dialer;
+use crate::protocol::{Claimant, Dialer, Promise};
+use crate::sync::Watched;
+use survey::Survey;
+
+/// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
+const MAX_TIMEOUTS: u32 = 10;
 
 /// How often work that lacks servers tries again.
 pub const RETRY: Duration = Duration::from_millis(100);
@@ -49,7 +75,120 @@ pub struct Settings {
     pub seed: u128,
 }
 
+pub struct ServerSet {
+    sealer: Sealer,
+    settings: Settings,
+    state: Watched<ServerSetState>,
+    /// Held while a root is on offer, so that one is settled before the next starts.
+    publisher: tokio::sync::Mutex<()>,
+    stop: CancellationToken,
+}
+
 /// The `index`th of the unrelated numbers that follow from `seed`.
 pub fn derive(seed: u128, index: u128) -> u128 {
     crate::block::ChecksumKind::Xxh3.digest(&[seed.to_le_bytes(), index.to_le_bytes()].concat())
+}
+
+impl ServerSet {
+    /// For one `attempt` to take the volume that the survey found. No server is connected yet.
+    pub(crate) fn new(settings: &Settings, survey: Survey, attempt: u128) -> ServerSet {
+        let claimant = Claimant(derive(settings.seed, attempt) as u64);
+        let promise = Promise { epoch: Epoch(survey.epoch.0.saturating_add(1)), claimant };
+        ServerSet {
+            sealer: survey.root.config.sealer,
+            settings: settings.clone(),
+            state: Watched::new(ServerSetState::new(survey, promise)),
+            publisher: Default::default(),
+            stop: Default::default(),
+        }
+    }
+
+    pub(crate) fn sealer(&self) -> &Sealer {
+        &self.sealer
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.
+    pub(crate) async fn patiently<T>(&self, work: impl Future<Output = T>) -> Result<T, TimedOut> {
+        let mut work = std::pin::pin!(work);
+        for _ in 0..MAX_TIMEOUTS {
+            let (start, before) = (Instant::now(), self.lock().blocks_moved());
+            if let Ok(done) = timeout(self.settings.io_timeout, &mut work).await {
+                return Ok(done);
+            }
+            let state = self.lock();
+            // Servers that a crash left behind cannot catch up before the takeover is complete.
+            let recovers = !state.is_open() && state.links.iter().any(|link| link.progress > start);
+            if !recovers && (!state.is_available() || state.blocks_moved() == before) {
+                break;
+            }
+        }
+        Err(TimedOut)
+    }
+
+    /// Runs `task` until it ends or the set is stopped.
+    pub(crate) fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<Option<T>> {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task))
+    }
+
+    /// Waits until another mount has taken the volume, or the set is stopped.
+    pub(crate) async fn deposed(&self) {
+        let _ = self.wait_until(|_| None::<()>).await;
+    }
+
+    pub(crate) async fn until_available(&self) -> Result<(), Deposed> {
+        self.wait_until(|state| state.is_available().then_some(())).await
+    }
+
+    /// Waits until the volume has been unavailable for the I/O timeout.
+    pub(crate) async fn outage(&self) -> Result<TimedOut, Deposed> {
+        loop {
+            self.wait_until(|state| (!state.is_available()).then_some(())).await?;
+            match timeout(self.settings.io_timeout, self.until_available()).await {
+                Ok(back) => back?,
+                Err(_) => return Ok(TimedOut),
+            }
+        }
+    }
+
+    /// Ends every task and connection at once, as a crash would.
+    pub(crate) fn stop(&self) {
+        self.stop.cancel();
+        self.update(ServerSetState::depose);
+    }
+
+    /// A change made through this wakes nobody until [`ServerSet::notify`].
+    pub(crate) fn lock(&self) -> MutexGuard<'_, ServerSetState> {
+        self.state.lock()
+    }
+
+    /// Like `lock`, unless the volume is no longer this mount's.
+    pub(crate) fn lock_unless_deposed(&self) -> Result<MutexGuard<'_, ServerSetState>, Deposed> {
+        Some(self.lock()).filter(|state| !state.is_deposed()).ok_or(Deposed)
+    }
+
+    pub(crate) fn notify(&self) {
+        self.state.notify();
+    }
+
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut ServerSetState) -> T) -> T {
+        self.state.update(change)
+    }
+
+    /// Waits until `ready` gives a value. It runs under the lock, after each change of state.
+    pub(crate) async fn wait_until<T>(
+        &self,
+        mut ready: impl FnMut(&mut ServerSetState) -> Option<T>,
+    ) -> Result<T, Deposed> {
+        let outcome = |state: &mut ServerSetState| {
+            if state.is_deposed() { Some(Err(Deposed)) } else { ready(state).map(Ok) }
+        };
+        self.state.wait_until(outcome).await
+    }
 }

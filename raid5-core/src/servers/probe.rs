@@ -6,7 +6,7 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream, SelectAll};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::survey::{Answers, OpenError, Survey};
+use super::survey::{Answers, Survey, SurveyError};
 use super::{Settings, session};
 use crate::format::Contact;
 use crate::protocol::{CallError, Greeting};
@@ -14,7 +14,7 @@ use crate::protocol::{CallError, Greeting};
 pub const PROBE_EVERY: Duration = Duration::from_millis(200);
 
 /// How long the rest may take once enough servers answer.
-pub const GRACE: Duration = Duration::from_secs(3);
+const GRACE: Duration = Duration::from_secs(3);
 
 /// The same, for servers that are known to be out.
 const SHORT_GRACE: Duration = Duration::from_millis(200);
@@ -51,7 +51,7 @@ pub async fn await_quorum(
     settings: &Settings,
     vigil: Vigil<'_>,
     deadline: Instant,
-) -> Result<Survey, OpenError> {
+) -> Result<Survey, SurveyError> {
     let mut answers: Answers =
         settings.addresses.iter().map(|address| (address.clone(), None)).collect();
     let mut probes: SelectAll<_> =
@@ -66,8 +66,8 @@ pub async fn await_quorum(
         if let Ok(Survey { root, present, .. }) = &found {
             // A member may have been repaired to an address that the caller has not heard of.
             let waited = first_found.get_or_insert_with(Instant::now).elapsed() >= SHORT_GRACE;
-            for id in root.ids().filter(|id| !present.contains(id) && waited) {
-                let address = &root.members[id.index()].address;
+            for id in root.config.ids().filter(|id| !present.contains(id) && waited) {
+                let address = &root.config.members[id.index()].address;
                 if settings.dialer.understands(address) && !answers.contains_key(address) {
                     answers.insert(address.clone(), None);
                     probes.push(probe(settings, address.clone()));
@@ -78,13 +78,13 @@ pub async fn await_quorum(
         // The operator's word is taken only after the missing have had time to answer.
         let assume_lost =
             if now >= deadline.min(start + GRACE) { &settings.assume_lost[..] } else { &[] };
-        let contact = found.as_ref().ok().and_then(|found| found.root.contact.clone());
+        let contact = found.as_ref().ok().and_then(|found| found.root.config.contact.clone());
         match found.and_then(|found| found.with_quorum(&answers, assume_lost)) {
             Ok(found) => {
                 let grace =
                     if found.is_complete() || vigil.is_urgent { SHORT_GRACE } else { GRACE };
                 let waited = now - *first_enough.get_or_insert(now);
-                let all_present = found.root.ids().all(|id| found.present.contains(&id));
+                let all_present = found.root.config.ids().all(|id| found.present.contains(&id));
                 // Added up, or the grace would bring the first mount's turn close to the second's.
                 if waited >= vigil.hold_off + if all_present { Duration::ZERO } else { grace } {
                     return Ok(found);
@@ -92,15 +92,15 @@ pub async fn await_quorum(
             }
             Err(error) => {
                 first_enough = None;
-                if let (OpenError::InUse, Some(contact)) = (&error, contact) {
+                if let (SurveyError::InUse, Some(contact)) = (&error, contact) {
                     (vigil.led)(&contact);
                 }
                 let hopeless = match error {
-                    OpenError::NoVolume
-                    | OpenError::NoSuchServer(_)
-                    | OpenError::Distrusted(..) => true,
-                    OpenError::Format(_) => all_asked,
-                    OpenError::InUse => now - start >= LEASE_WAIT,
+                    SurveyError::NoVolume
+                    | SurveyError::NoSuchServer(_)
+                    | SurveyError::Distrusted(..) => true,
+                    SurveyError::Format(_) => all_asked,
+                    SurveyError::InUse => now - start >= LEASE_WAIT,
                     _ => now >= deadline,
                 };
                 if hopeless {

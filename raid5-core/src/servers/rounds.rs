@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::ServerSet;
 use super::disconnected::Absence;
-use super::state::State;
+use super::error::Deposed;
+use super::state::ServerSetState;
 use super::write_batch::Shipment;
-use crate::array::{Array, ArrayError};
 use crate::block::Stamp;
 use crate::format::{Contents, Root, ServerId};
 use crate::safety::Rule;
@@ -18,14 +19,15 @@ const STRAGGLER_REST: Duration = Duration::from_secs(10);
 /// Mends are dropped while a server has this many puts waiting. The damage is found again.
 const MAX_BACKLOG: usize = 4096;
 
-impl Array {
+impl ServerSet {
     /// Queues a transaction's stripes. The next flush answers for them.
     pub(crate) fn send(&self, mut shipment: Shipment) {
         let zones = std::mem::take(&mut shipment.zones);
         let puts = shipment.puts();
         self.update(|state| {
             state.touched.extend(zones);
-            puts.into_iter().for_each(|(id, put, stamp)| state.link_mut(id).enqueue(put, stamp));
+            puts.into_iter()
+                .for_each(|(id, put, stamp)| state.link_mut(id).outbox.enqueue(put, stamp));
         });
     }
 
@@ -37,9 +39,9 @@ impl Array {
             self.update(|state| {
                 for (id, put, _) in puts {
                     let link = state.link_mut(id);
-                    if link.session.is_ok() && link.backlog() < MAX_BACKLOG {
-                        link.enqueue(put, None);
-                        link.want_flush();
+                    if link.session.is_ok() && link.outbox.backlog() < MAX_BACKLOG {
+                        link.outbox.enqueue(put, None);
+                        link.outbox.want_flush();
                     } else {
                         all = false;
                     }
@@ -49,26 +51,55 @@ impl Array {
         all
     }
 
+    /// Writes the mends, and says whether `servers` have flushed them and all before them.
+    pub(crate) async fn mend(
+        &self,
+        mends: Shipment,
+        servers: &[ServerId],
+    ) -> Result<bool, Deposed> {
+        let sessions: Vec<_> = servers.iter().map(|id| self.lock().session(*id).cloned()).collect();
+        let mut flushed = self.send_mends(mends);
+        for (&id, session) in servers.iter().zip(sessions) {
+            let goal = self.update(|state| state.link_mut(id).outbox.want_flush());
+            let outcome = |state: &mut ServerSetState| match &session {
+                Some(session) if !session.has_ended() => {
+                    (state.link(id).outbox.flushed() >= goal).then_some(true)
+                }
+                _ => Some(false),
+            };
+            flushed &= self.wait_until(outcome).await?;
+        }
+        Ok(flushed)
+    }
+
+    /// Has one server flush, also if nothing is queued for it.
+    pub(crate) async fn flush_server(&self, id: ServerId) -> Result<(), Deposed> {
+        let goal = self.update(|state| state.link_mut(id).outbox.force_flush());
+        self.wait_until(|state| (state.link(id).outbox.flushed() >= goal).then_some(())).await
+    }
+
     /// Makes all that was sent durable on at least `k` servers of each stripe, and marks the
     /// others as behind. Returns a stamp newer than every write that it covered.
-    pub(crate) async fn flush(&self) -> Result<Stamp, ArrayError> {
+    pub(crate) async fn flush(&self) -> Result<Stamp, Deposed> {
         let (goals, stamp) = self.update(|state| {
             (
-                state.links.iter_mut().map(|link| link.want_flush()).collect::<Vec<_>>(),
+                state.links.iter_mut().map(|link| link.outbox.want_flush()).collect::<Vec<_>>(),
                 state.next_stamp(),
             )
         });
-        let done = |state: &State, id: ServerId| state.link(id).flushed >= goals[id.index()];
-        let enough = |state: &State| {
+        let done = |state: &ServerSetState, id: ServerId| {
+            state.link(id).outbox.flushed() >= goals[id.index()]
+        };
+        let enough = |state: &ServerSetState| {
             let holders =
                 |servers: &[ServerId]| servers.iter().filter(|id| done(state, **id)).count();
             state.touched.iter().all(|(servers, k)| holders(servers) >= *k)
         };
-        let finish = |state: &mut State| {
+        let finish = |state: &mut ServerSetState| {
             state.touched.clear();
-            for id in state.root.ids() {
+            for id in state.proposed.ids() {
                 if !done(state, id)
-                    && let Some(since) = state.link_mut(id).abandon()
+                    && let Some(since) = state.link_mut(id).outbox.abandon()
                     && Rule::MarkBehind.holds()
                 {
                     state.member_mut(id).mark_behind(since);
@@ -80,7 +111,7 @@ impl Array {
     }
 
     /// Commits the members as they are now, with the contents unchanged.
-    pub(crate) async fn publish_members(&self) -> Result<(), ArrayError> {
+    pub(crate) async fn publish_members(&self) -> Result<(), Deposed> {
         self.publish(None, |_| {}).await
     }
 
@@ -91,38 +122,40 @@ impl Array {
     pub(crate) async fn publish(
         &self,
         contents: Option<Contents>,
-        install: impl FnOnce(&mut State),
-    ) -> Result<(), ArrayError> {
+        install: impl FnOnce(&mut ServerSetState),
+    ) -> Result<(), Deposed> {
         let _only_root = self.publisher.lock().await;
         loop {
             // In one step: a stamp of an epoch that is not confirmed would hide a rival's root.
-            let offer = |state: &mut State| {
+            let offer = |state: &mut ServerSetState| {
                 state.confirmed.then(|| {
-                    let mut root = Root { stamp: state.next_stamp(), ..state.root.clone() };
-                    root.contents = contents.clone().unwrap_or(root.contents);
+                    let contents = contents.as_ref().unwrap_or(&state.committed.contents).clone();
+                    let root = Root {
+                        stamp: state.next_stamp(),
+                        config: state.proposed.clone(),
+                        contents,
+                    };
                     state.offered = Some(root.seal());
-                    root.stamp
+                    root
                 })
             };
-            let stamp = self.wait_until(offer).await?;
-            self.changed.notify_waiters();
-            let done = |state: &State, id| state.member(id).holds >= stamp;
-            let enough = |state: &State| {
-                state.root.is_committed_by(|id| done(state, id) && state.member(id).voter)
+            let root = self.wait_until(offer).await?;
+            let stamp = root.stamp;
+            self.notify();
+            let done = |state: &ServerSetState, id| state.member(id).holds >= stamp;
+            let enough = |state: &ServerSetState| {
+                state.proposed.is_committed_by(|id| done(state, id) && state.member(id).voter)
             };
             if Rule::AwaitRootQuorum.holds() {
                 self.await_round(done, enough, |_| {}).await?;
             }
-            let mut state = self.state.lock();
+            let mut state = self.lock();
             // A root of an earlier epoch could be outranked by one of the mount in between.
             if state.promise.epoch == stamp.epoch {
-                state.root.stamp = stamp;
-                if let Some(contents) = contents {
-                    state.root.contents = contents;
-                }
+                state.committed = root;
                 install(&mut state);
                 drop(state);
-                self.changed.notify_waiters();
+                self.notify();
                 return Ok(());
             }
         }
@@ -132,20 +165,17 @@ impl Array {
     /// stragglers where parity covers them. `finish` runs in the same instant.
     async fn await_round(
         &self,
-        done: impl Fn(&State, ServerId) -> bool,
-        enough: impl Fn(&State) -> bool,
-        finish: impl Fn(&mut State),
-    ) -> Result<(), ArrayError> {
+        done: impl Fn(&ServerSetState, ServerId) -> bool,
+        enough: impl Fn(&ServerSetState) -> bool,
+        finish: impl Fn(&mut ServerSetState),
+    ) -> Result<(), Deposed> {
         let mut last_alone = None;
         loop {
-            let changed = self.changed.notified();
+            let changed = self.state.changed();
             let (working, due) = {
-                let mut state = self.state.lock();
-                if state.deposed {
-                    return Err(ArrayError::Deposed);
-                }
+                let mut state = self.lock_unless_deposed()?;
                 let working =
-                    state.root.ids().filter(|id| state.is_expected(*id) && !done(&state, *id));
+                    state.proposed.ids().filter(|id| state.is_expected(*id) && !done(&state, *id));
                 let (working, enough): (Vec<_>, _) = (working.collect(), enough(&state));
                 if enough && working.is_empty() {
                     finish(&mut state);
@@ -167,7 +197,7 @@ impl Array {
     }
 }
 
-impl State {
+impl ServerSetState {
     /// Whether a round waits for it. One that is only being dialed has not failed, and going on
     /// without it would leave a healthy server behind.
     fn is_expected(&self, id: ServerId) -> bool {
@@ -179,7 +209,7 @@ impl State {
     }
 
     /// Goes on without these servers for a while, if parity covers them all.
-    pub fn drop_stragglers(&mut self, stragglers: &[ServerId]) {
+    pub(super) fn drop_stragglers(&mut self, stragglers: &[ServerId]) {
         if self.parity_covers(stragglers) || !Rule::SpareOnlyParity.holds() {
             for &id in stragglers {
                 // One that is silent altogether shows by answering again that it is back.

@@ -1,14 +1,14 @@
 //! One attached connection to a server. Its first failure ends it for every caller.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-use tokio_util::sync::CancellationToken;
 
 use crate::protocol::{
     CallError, Connection, Dialer, Greeting, Reply, Request, Span, record_blocks,
 };
+use crate::sync::FirstFailure;
 
 /// A server that answers pings but not this one call is taken to have a hung disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
@@ -28,8 +28,7 @@ pub struct Session {
     counters: Arc<Counters>,
     /// Replies of any kind.
     pub replies: AtomicU64,
-    failure: OnceLock<CallError>,
-    ended: CancellationToken,
+    end: FirstFailure<CallError>,
 }
 
 impl Counters {
@@ -66,8 +65,8 @@ pub async fn hello(
 
 impl Session {
     pub fn new(connection: Arc<dyn Connection>, counters: Arc<Counters>) -> Arc<Session> {
-        let (replies, failure, ended) = Default::default();
-        Arc::new(Session { connection, counters, replies, failure, ended })
+        let (replies, end) = Default::default();
+        Arc::new(Session { connection, counters, replies, end })
     }
 
     pub async fn call(&self, request: Request) -> Result<Reply, CallError> {
@@ -92,22 +91,19 @@ impl Session {
 
     /// Ends the session, and returns the first reason given.
     pub fn fail(&self, error: CallError) -> CallError {
-        let first = self.failure.get_or_init(|| error).clone();
-        self.ended.cancel();
-        first
+        self.end.fail(error)
     }
 
     pub fn end(&self) {
-        self.ended.cancel();
+        self.fail(CallError::broken("the connection was closed"));
     }
 
     pub fn has_ended(&self) -> bool {
-        self.ended.is_cancelled()
+        self.end.has_ended()
     }
 
     /// Waits for the session to end.
     pub async fn failure(&self) -> CallError {
-        self.ended.cancelled().await;
-        self.fail(CallError::broken("the connection was closed"))
+        self.end.wait().await
     }
 }

@@ -1,75 +1,90 @@
-//! All that the array knows, under one lock that is never held across I/O.
+//! All that a mount knows of its servers and its roots, under one lock.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::disconnected::Absence;
 use super::journal::Journal;
 use super::link::Link;
-use super::session::Session;
-use crate::array::Pinned;
-use crate::block::Stamp;
-use crate::format::{
-    Cell, Image, Layout, Member, Role, Root, Row, ServerId, VirtualBlock, Witness, ZONES_PER_PAGE,
-    Zone, ZoneId,
-};
-use crate::maintenance::Reshaping;
-use crate::placement::Ledger;
+use super::session::{Counters, Session};
+use super::survey::Survey;
+use crate::block::{Epoch, Stamp};
+use crate::format::{ArrayConfig, Member, Role, Root, ServerId};
+use crate::placement::disk_rows;
 use crate::protocol::{Promise, Room, SealedRoot};
 
-pub struct State {
-    /// The committed contents, and the members as the next root will show them.
-    pub root: Root,
-    /// The committed table.
-    pub zones: Vec<Zone>,
-    pub links: Vec<Link>,
-    pub promise: Promise,
-    /// Enough voters have given the promise, so writing may go on.
-    pub confirmed: bool,
-    /// The takeover is complete: the found root is committed, and its table loaded.
-    pub open: bool,
-    pub deposed: bool,
-    /// The stamp of the root that this mount started from.
-    pub found: Stamp,
+pub struct ServerSetState {
+    /// The newest root that is known to count.
+    pub(super) committed: Root,
+    /// What the next root will say of the servers. Quorums are counted by this.
+    pub(super) proposed: ArrayConfig,
     /// The newest root of this mount, committed or not.
-    pub offered: Option<SealedRoot>,
+    pub(super) offered: Option<SealedRoot>,
+    /// The stamp of the root that this mount started from.
+    pub(super) found: Stamp,
+    pub(super) promise: Promise,
+    /// Enough voters have given the promise, so writing may go on.
+    pub(super) confirmed: bool,
+    pub(super) links: Vec<Link>,
     /// The servers and `k` of each zone written since the last flush.
-    pub touched: BTreeSet<(Vec<ServerId>, usize)>,
-    /// Stripes that are being rewritten in place, by first block. Readers take them from here.
-    pub staged: BTreeMap<VirtualBlock, Image>,
-    /// Counts refills and moves, so that a reader can tell that one overtook it.
-    pub rewrites: u64,
-    /// The zone that is being copied, and where to. No transaction writes in it.
-    pub moving: Option<(ZoneId, Arc<Layout>)>,
-    pub reshaping: Reshaping,
-    pub pinned: Option<Pinned>,
-    pub journal: Journal,
-    pub ledger: Ledger,
+    pub(super) touched: BTreeSet<(Vec<ServerId>, usize)>,
+    pub(super) journal: Journal,
+    /// The takeover is complete: the found root is committed, and its table loaded.
+    open: bool,
+    deposed: bool,
     counter: u64,
+    zone_parity: usize,
+    pub(super) disk_rows: Vec<u64>,
+    revision: Revision,
 }
 
-impl State {
-    pub fn new(root: Root, promise: Promise, links: Vec<Link>) -> State {
-        State {
+/// Counts the changes that make a sum over the servers out of date.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Revision {
+    /// Of the level, and of the servers' roles and sizes.
+    pub shape: u64,
+    /// Of the room that their disks have left.
+    pub disks: u64,
+}
+
+impl ServerSetState {
+    pub(super) fn new(Survey { root, present, .. }: Survey, promise: Promise) -> ServerSetState {
+        let link = |(id, member): (_, &Member)| {
+            Link::new(match present.contains(&id) {
+                _ if member.offline => Absence::Offline,
+                true => Absence::Dialing,
+                false => Absence::Missing,
+            })
+        };
+        ServerSetState {
+            proposed: ArrayConfig { contact: None, ..root.config.clone() },
+            offered: None,
             found: root.stamp,
-            ledger: Ledger::new(&root, &[]),
-            root,
-            zones: Vec::new(),
-            links,
             promise,
             confirmed: false,
+            links: (0..).map(ServerId).zip(&root.config.members).map(link).collect(),
+            touched: BTreeSet::new(),
+            journal: Journal::default(),
             open: false,
             deposed: false,
-            offered: None,
-            touched: BTreeSet::new(),
-            staged: BTreeMap::new(),
-            rewrites: 0,
-            moving: None,
-            reshaping: Reshaping::default(),
-            pinned: None,
-            journal: Journal::default(),
             counter: 0,
+            zone_parity: usize::MAX,
+            disk_rows: vec![0; root.config.members.len()],
+            revision: Revision::default(),
+            committed: root,
         }
+    }
+
+    pub fn committed(&self) -> &Root {
+        &self.committed
+    }
+
+    pub fn proposed(&self) -> &ArrayConfig {
+        &self.proposed
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.promise.epoch
     }
 
     pub fn next_stamp(&mut self) -> Stamp {
@@ -77,20 +92,52 @@ impl State {
         Stamp { epoch: self.promise.epoch, counter: self.counter }
     }
 
+    pub fn is_open(&self) -> bool {
+        self.open
+    }
+
+    pub fn set_open(&mut self) {
+        self.open = true;
+    }
+
+    pub fn is_deposed(&self) -> bool {
+        self.deposed
+    }
+
+    /// As the next root will show it.
     pub fn member(&self, id: ServerId) -> &Member {
-        self.root.member(id)
+        self.proposed.member(id)
     }
 
-    pub fn member_mut(&mut self, id: ServerId) -> &mut Member {
-        &mut self.root.members[id.index()]
+    pub(super) fn member_mut(&mut self, id: ServerId) -> &mut Member {
+        &mut self.proposed.members[id.index()]
     }
 
-    pub fn link(&self, id: ServerId) -> &Link {
+    pub(super) fn link(&self, id: ServerId) -> &Link {
         &self.links[id.index()]
     }
 
-    pub fn link_mut(&mut self, id: ServerId) -> &mut Link {
+    pub(super) fn link_mut(&mut self, id: ServerId) -> &mut Link {
         &mut self.links[id.index()]
+    }
+
+    pub fn counters(&self, id: ServerId) -> &Counters {
+        &self.link(id).counters
+    }
+
+    /// Why the server is not connected, if it is not.
+    pub fn absence(&self, id: ServerId) -> Option<&Absence> {
+        self.link(id).session.as_ref().err()
+    }
+
+    /// Whether any server is still to be tried.
+    pub fn is_dialing(&self) -> bool {
+        self.links.iter().any(|link| matches!(link.session, Err(Absence::Dialing)))
+    }
+
+    /// Rises whenever the server connects or is called back, and so tells one outage from the next.
+    pub fn outage_number(&self, id: ServerId) -> u64 {
+        self.link(id).outage_number
     }
 
     pub fn session(&self, id: ServerId) -> Option<&Arc<Session>> {
@@ -108,7 +155,13 @@ impl State {
 
     /// How many servers can fail: `m`.
     pub fn parity(&self) -> usize {
-        self.ledger.parity.min(self.root.quorum_parity.into())
+        let config = &self.proposed;
+        self.zone_parity.min(config.level.parity()).min(config.quorum_parity.into())
+    }
+
+    /// Takes in the least parity that any zone has.
+    pub fn set_zone_parity(&mut self, parity: usize) {
+        self.zone_parity = parity;
     }
 
     /// Whether the server uses up one of the `m` failures.
@@ -118,7 +171,7 @@ impl State {
 
     /// Whether parity would still cover every failure if `also` failed too.
     pub fn parity_covers(&self, also: &[ServerId]) -> bool {
-        let failed = self.root.ids().filter(|id| self.has_failed(*id) || also.contains(id));
+        let failed = self.proposed.ids().filter(|id| self.has_failed(*id) || also.contains(id));
         failed.count() <= self.parity()
     }
 
@@ -126,21 +179,21 @@ impl State {
     pub fn shunned(&self) -> Vec<ServerId> {
         let now = tokio::time::Instant::now();
         let slow: Vec<_> =
-            self.root.ids().filter(|id| self.link(*id).shunned_until > now).collect();
+            self.proposed.ids().filter(|id| self.link(*id).shunned_until > now).collect();
         if self.parity_covers(&slow) { slow } else { Vec::new() }
     }
 
     /// False when work may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
-        let all_connected = self.root.ids().all(|id| self.is_connected(id));
+        let all_connected = self.proposed.ids().all(|id| self.is_connected(id));
         self.confirmed && !self.deposed && (all_connected || self.parity_covers(&[]))
     }
 
-    pub fn blocks_moved(&self) -> u64 {
+    pub(super) fn blocks_moved(&self) -> u64 {
         self.links.iter().map(|link| link.counters.blocks_moved()).sum()
     }
 
-    pub fn disconnect(&mut self, id: ServerId, why: Absence) {
+    pub(super) fn disconnect(&mut self, id: ServerId, why: Absence) {
         let earlier = std::mem::replace(&mut self.link_mut(id).session, Err(why.clone()));
         match earlier {
             Ok(session) => session.end(),
@@ -154,87 +207,45 @@ impl State {
         }
     }
 
-    pub fn depose(&mut self) {
+    pub(super) fn depose(&mut self) {
         self.deposed = true;
-        self.root.listed().for_each(|id| self.disconnect(id, Absence::Taken));
+        self.proposed.listed().for_each(|id| self.disconnect(id, Absence::Taken));
     }
 
-    /// The stripe that holds `block`, and its column there.
-    pub fn locate(&self, block: VirtualBlock) -> Option<(Row, usize)> {
-        let (zone, offset) = (block.zone(), block.offset());
-        // Until the table is loaded, only the zones that hold its pages are known.
-        let layout = match self.zones.get(zone.index()) {
-            Some(zone) => &zone.layout,
-            None if zone.index() % ZONES_PER_PAGE != 0 => return None,
-            None => &self.root.contents.pages.get(zone.index() / ZONES_PER_PAGE)?.host,
-        };
-        let row = Row { zone, layout: layout.clone(), row: offset / layout.k() };
-        layout.covers(offset).then_some((row, (offset % layout.k()) as usize))
+    pub fn revision(&self) -> Revision {
+        self.revision
     }
 
-    /// The stamp of the last committed write in a zone.
-    pub fn latest(&self, zone: ZoneId) -> Stamp {
-        let table = self.zones.get(zone.index()).map_or(Stamp::MAX, |zone| zone.latest);
-        self.root.contents.refilled.get(&zone).map_or(table, |&refill| refill.max(table))
+    /// The rows that each server's disk can still give it, by number.
+    pub fn disk_rows(&self) -> &[u64] {
+        &self.disk_rows
     }
 
-    /// Whether the server is known to have every committed write in `zone`.
-    pub fn is_current(&self, id: ServerId, zone: ZoneId) -> bool {
-        let member = self.member(id);
-        !member.is_marked() || !member.may_lack(zone, self.latest(zone))
+    /// Follows each change of the level, or of a server's role or size.
+    pub(super) fn note_new_shape(&mut self) {
+        self.revision.shape += 1;
+        self.count_disks();
     }
 
-    /// Pairs each column's answer, if it gave one, with what is known of its server.
-    pub fn witnesses(
-        &self,
-        row: &Row,
-        answers: impl Iterator<Item = Option<Option<Stamp>>>,
-    ) -> Vec<Witness> {
-        let witness = |(cell, answer): (Cell, Option<Option<Stamp>>)| Witness {
-            answered: answer.is_some(),
-            stamp: answer.flatten(),
-            current: self.is_current(cell.server, row.zone),
-        };
-        row.cells().zip(answers).map(witness).collect()
-    }
-
-    /// Sums the table up, after it or the servers changed wholesale.
-    pub fn measure(&mut self) {
-        self.ledger = Ledger::new(&self.root, &self.zones);
-        self.measure_disks();
-    }
-
-    fn measure_disks(&mut self) {
+    fn count_disks(&mut self) {
         let in_use = |member: &Member| matches!(member.role, Role::Active | Role::Leaving);
-        let links = self.links.iter().zip(&self.root.members);
+        let links = self.links.iter().zip(&self.proposed.members);
         let rooms: Vec<_> =
             links.map(|(link, member)| link.room.filter(|_| in_use(member))).collect();
-        self.ledger.set_rooms(&self.root, &rooms);
+        self.disk_rows = disk_rows(&rooms);
+        self.revision.disks += 1;
     }
 
-    /// Replaces and appends entries of the table, in order.
-    pub fn set_zones(&mut self, zones: BTreeMap<ZoneId, Zone>) {
-        // A zone that lies where the ledger foresaw it is already part of the capacity.
-        let mut foreseen = true;
-        for (id, zone) in zones {
-            self.ledger.count(&zone, u64::saturating_add);
-            if let Some(entry) = self.zones.get_mut(id.index()) {
-                foreseen &= entry.layout == zone.layout;
-                self.ledger.count(&std::mem::replace(entry, zone), u64::saturating_sub);
-            } else {
-                let planned = self.ledger.planner.grow(zone.layout.slab, |_| true);
-                foreseen &= planned.as_ref() == Some(&zone.layout);
-                self.zones.push(zone);
-            }
-        }
-        if foreseen { self.measure_disks() } else { self.measure() }
-    }
-
+    /// Takes in what a server says of its size and its disk.
     pub fn set_room(&mut self, id: ServerId, room: Room) {
         self.link_mut(id).room = Some(room);
-        self.root.overdraft =
-            self.root.overdraft.max(self.member(id).size.saturating_sub(room.size));
-        let resized = std::mem::replace(&mut self.member_mut(id).size, room.size) != room.size;
-        if resized { self.measure() } else { self.measure_disks() }
+        let before = std::mem::replace(&mut self.member_mut(id).size, room.size);
+        self.proposed.overdraft = self.proposed.overdraft.max(before.saturating_sub(room.size));
+        if before == room.size { self.count_disks() } else { self.note_new_shape() }
+    }
+
+    /// What a connected server last said of its size and its disk.
+    pub fn room(&self, id: ServerId) -> Option<Room> {
+        self.link(id).room.filter(|_| self.is_connected(id))
     }
 }

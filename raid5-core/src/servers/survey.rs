@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use crate::array::ArrayError;
 use crate::block::{Epoch, Stamp, VolumeId};
 use crate::format::{Root, RootError, ServerId};
 use crate::protocol::wire::Distrust;
@@ -12,8 +11,9 @@ use crate::protocol::{CallError, Greeting};
 /// The latest answer from each address. `None` before the first.
 pub type Answers = BTreeMap<String, Option<Result<Greeting, CallError>>>;
 
+/// Why the servers that answer do not let a mount take the volume.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum OpenError {
+pub enum SurveyError {
     #[error("the servers hold no volume; create one with: raid5-admin init --servers ...")]
     NoVolume,
     #[error("the servers belong to different volumes; list those of one")]
@@ -32,8 +32,6 @@ pub enum OpenError {
     NoSuchServer(ServerId),
     #[error(transparent)]
     Format(RootError),
-    #[error("cannot recover the volume: {0}")]
-    Recovery(#[from] ArrayError),
 }
 
 pub struct Survey {
@@ -61,7 +59,7 @@ fn trouble(answer: Option<&Option<Result<Greeting, CallError>>>) -> String {
 
 impl Survey {
     /// Finds the newest root of the volume that most servers belong to, and its members.
-    pub fn new(answers: &Answers) -> Result<Survey, OpenError> {
+    pub fn new(answers: &Answers) -> Result<Survey, SurveyError> {
         let mut volumes = BTreeMap::<VolumeId, Vec<&Greeting>>::new();
         for (_, greeting) in greetings(answers).filter(|(_, greeting)| greeting.root.is_some()) {
             if let Some(identity) = greeting.identity {
@@ -72,21 +70,21 @@ impl Survey {
             return Err(Self::nothing_found(answers));
         };
         if volumes.values().filter(|others| others.len() == servers.len()).count() > 1 {
-            return Err(OpenError::SeveralVolumes);
+            return Err(SurveyError::SeveralVolumes);
         }
         let newest = servers
             .iter()
             .filter_map(|greeting| greeting.root.as_ref())
             .max_by_key(|root| root.stamp);
         let mut root =
-            Root::unseal(newest.expect("only servers with roots")).map_err(OpenError::Format)?;
+            Root::unseal(newest.expect("only servers with roots")).map_err(SurveyError::Format)?;
 
         let (mut present, mut epoch) = (Vec::new(), root.stamp.epoch);
-        for id in root.listed() {
-            let member = &mut root.members[id.index()];
+        for id in root.config.listed() {
+            let member = &mut root.config.members[id.index()];
             let is_member = |(_, greeting): &(&String, &Greeting)| {
                 greeting.identity.is_some_and(|identity| {
-                    identity.sealer == root.sealer && Some(identity.server) == member.uid
+                    identity.sealer == root.config.sealer && Some(identity.server) == member.uid
                 })
             };
             // Of two copies of one directory, the one that has gone on is the member.
@@ -102,27 +100,27 @@ impl Survey {
         Ok(Survey { root, present, epoch })
     }
 
-    fn nothing_found(answers: &Answers) -> OpenError {
+    fn nothing_found(answers: &Answers) -> SurveyError {
         if greetings(answers).count() == answers.len() {
-            return OpenError::NoVolume;
+            return SurveyError::NoVolume;
         }
         let distrust = answers.iter().map(|(address, answer)| match answer {
             Some(Err(CallError::Distrusted(why))) => Some((address, why)),
             _ => None,
         });
         if let Some([(address, why), ..]) = distrust.collect::<Option<Vec<_>>>().as_deref() {
-            return OpenError::Distrusted((*address).clone(), (*why).clone());
+            return SurveyError::Distrusted((*address).clone(), (*why).clone());
         }
         let causes = answers.iter().map(|(address, answer)| {
             format!("{} {}", address.escape_debug(), trouble(Some(answer)))
         });
-        OpenError::NoAnswer(causes.collect::<Vec<_>>().join(", "))
+        SurveyError::NoAnswer(causes.collect::<Vec<_>>().join(", "))
     }
 
     /// Whether every member that is missing is already known to be out.
     pub fn is_complete(&self) -> bool {
-        self.root.ids().all(|id| {
-            let member = self.root.member(id);
+        self.root.config.ids().all(|id| {
+            let member = self.root.config.member(id);
             self.present.contains(&id)
                 || member.is_marked()
                 || member.offline
@@ -136,13 +134,15 @@ impl Survey {
         mut self,
         answers: &Answers,
         assume_lost: &[ServerId],
-    ) -> Result<Survey, OpenError> {
-        if let Some(unknown) = assume_lost.iter().find(|id| id.index() >= self.root.members.len()) {
-            return Err(OpenError::NoSuchServer(*unknown));
+    ) -> Result<Survey, SurveyError> {
+        if let Some(unknown) =
+            assume_lost.iter().find(|id| id.index() >= self.root.config.members.len())
+        {
+            return Err(SurveyError::NoSuchServer(*unknown));
         }
         let (mut voters, mut leased, mut causes) = (Vec::new(), Vec::new(), Vec::new());
-        for id in self.root.ids() {
-            let member = self.root.member(id);
+        for id in self.root.config.ids() {
+            let member = self.root.config.member(id);
             let answer = answers.get(&member.address);
             let cause = match answer {
                 Some(Some(Ok(greeting))) if self.present.contains(&id) => {
@@ -158,35 +158,36 @@ impl Survey {
             causes.push(format!("server {id} ({}) {cause}", member.address.escape_debug()));
         }
         let votes = |id| voters.contains(&id);
-        if !self.root.is_taken_by(votes) {
-            for id in self.root.ids().filter(|id| assume_lost.contains(id) && !votes(*id)) {
-                self.root.members[id.index()].give_up();
+        if !self.root.config.is_taken_by(votes) {
+            for id in self.root.config.ids().filter(|id| assume_lost.contains(id) && !votes(*id)) {
+                self.root.config.members[id.index()].give_up();
             }
         }
-        if !self.root.is_taken_by(votes) {
+        if !self.root.config.is_taken_by(votes) {
             let remedy = self.remedy(&voters);
-            return Err(OpenError::TooFew {
+            return Err(SurveyError::TooFew {
                 usable: voters.len(),
-                needed: self.root.promises_needed(),
+                needed: self.root.config.promises_needed(),
                 causes: causes.join(", "),
                 remedy,
             });
         }
-        if !self.root.is_taken_by(|id| votes(id) && !leased.contains(&id)) {
-            return Err(OpenError::InUse);
+        if !self.root.config.is_taken_by(|id| votes(id) && !leased.contains(&id)) {
+            return Err(SurveyError::InUse);
         }
         // A server that is out for maintenance is called back if the volume cannot start without it.
-        if !self.root.is_taken_by(|id| votes(id) && !self.root.member(id).offline) {
-            voters.iter().for_each(|id| self.root.members[id.index()].offline = false);
+        if !self.root.config.is_taken_by(|id| votes(id) && !self.root.config.member(id).offline) {
+            voters.iter().for_each(|id| self.root.config.members[id.index()].offline = false);
         }
         Ok(self)
     }
 
     fn remedy(&self, voters: &[ServerId]) -> String {
         let mut remedy = "start the missing ones".to_owned();
-        if self.root.is_covered_by(|id| voters.contains(&id)) {
+        if self.root.config.is_covered_by(|id| voters.contains(&id)) {
             let missing: Vec<_> = self
                 .root
+                .config
                 .ids()
                 .filter(|id| !voters.contains(id))
                 .map(|id| id.to_string())

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::BytesMut;
 
-use super::link::BLOCKS_PER_PUT;
+use super::outbox::BLOCKS_PER_PUT;
 use crate::block::Stamp;
 use crate::format::{Block, Cell, Row, ServerId};
 use crate::protocol::{Blocks, Put, Span};
@@ -12,13 +12,13 @@ use crate::protocol::{Blocks, Put, Span};
 /// Blocks on their way to the servers, gathered into few puts.
 #[derive(Default)]
 pub struct Shipment {
-    pub(crate) parcels: BTreeMap<ServerId, Vec<Parcel>>,
+    parcels: BTreeMap<ServerId, Vec<Parcel>>,
     /// The servers and `k` of each zone in it.
-    pub(crate) zones: Vec<(Vec<ServerId>, usize)>,
+    pub(super) zones: Vec<(Vec<ServerId>, usize)>,
 }
 
 #[derive(Default)]
-pub struct Parcel {
+struct Parcel {
     spans: Vec<Span>,
     blocks: Vec<Block>,
     oldest: Option<Stamp>,

@@ -94,12 +94,13 @@ impl Desk {
         service.take_if(|(old, _)| leader.as_ref().is_none_or(|now| !Arc::ptr_eq(old, now)));
         let leader = leader?;
         let take_up = || {
-            let (fs, monitor) = (leader.fs.clone(), self.monitor().clone());
+            let (fs, monitor) = (leader.fs().clone(), self.monitor().clone());
             monitor.watch(Source::Leads(leader.clone()));
             let (request, kernel) = (self.request.clone(), self.kernel.clone());
             let history = History::start(fs.clone(), kernel.clone(), request.keeping.schedule);
-            let jobs = Jobs::new(fs.clone(), monitor.clone());
-            (leader, Service { fs, request, kernel, monitor, history, jobs })
+            let jobs = Jobs::new(leader.clone(), monitor.clone());
+            let maintenance = leader.maintenance().clone();
+            (leader, Service { fs, maintenance, request, kernel, monitor, history, jobs })
         };
         Some(service.get_or_insert_with(take_up).1.clone())
     }

@@ -9,6 +9,7 @@ use raid5_core::cli::control::{Answer, Findings, Job, JobId, JobState, Severity}
 use raid5_core::format::ServerId;
 use raid5_core::fs::Fs;
 use raid5_core::maintenance::{Progress, Scrub};
+use raid5_core::share::Leader;
 use raid5_core::text::counted;
 use tokio::sync::watch;
 
@@ -23,7 +24,7 @@ const FOLLOW_FOR: Duration = Duration::from_millis(200);
 type Reporter = watch::Sender<Answer<JobState>>;
 
 pub struct Jobs {
-    fs: Arc<Fs>,
+    leader: Arc<Leader>,
     jobs: Mutex<BTreeMap<JobId, watch::Receiver<Answer<JobState>>>>,
     /// Scrubs take turns.
     scrubbing: tokio::sync::Mutex<()>,
@@ -36,10 +37,14 @@ fn is_running(state: &Answer<JobState>) -> bool {
 
 impl Jobs {
     /// Goes on with a scrub that the last mount did not finish.
-    pub fn new(fs: Arc<Fs>, monitor: Arc<Monitor>) -> Arc<Jobs> {
-        let jobs =
-            Arc::new(Jobs { fs, jobs: Mutex::default(), scrubbing: Default::default(), monitor });
-        if let Some(scrub) = jobs.fs.array().unfinished_scrub() {
+    pub fn new(leader: Arc<Leader>, monitor: Arc<Monitor>) -> Arc<Jobs> {
+        let jobs = Arc::new(Jobs {
+            leader,
+            jobs: Mutex::default(),
+            scrubbing: Default::default(),
+            monitor,
+        });
+        if let Some(scrub) = jobs.leader.maintenance().unfinished_scrub() {
             log::info!("resuming verifyall at zone {}", scrub.from);
             let jobs = jobs.clone();
             tokio::spawn(async move { jobs.verify(scrub, |_| {}).await });
@@ -79,9 +84,11 @@ impl Jobs {
             Job::Verify { deep, dry_run } => {
                 self.verify(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
-            Job::Add { address, spare } => resize::add(&self.fs, address, spare, show).await,
-            Job::Remove { id } => resize::remove(&self.fs, id, show).await,
-            Job::Reshape { level, width } => resize::reshape(&self.fs, level, width, show).await,
+            Job::Add { address, spare } => resize::add(&self.leader, address, spare, show).await,
+            Job::Remove { id } => resize::remove(&self.leader, id, show).await,
+            Job::Reshape { level, width } => {
+                resize::reshape(&self.leader, level, width, show).await
+            }
         };
         drop(reporter.send_replace(findings.map(JobState::Done)));
     }
@@ -92,10 +99,10 @@ impl Jobs {
         to: Option<String>,
         show: impl Fn(Progress),
     ) -> Answer<Findings> {
-        let array = self.fs.array();
-        array.start_repair(id, to).await.map_err(text)?;
-        let (stripes, lost) = array.await_repair(id, show).await.map_err(text)?;
-        let casualties = self.fs.casualties(&lost).await.map_err(text)?;
+        let maintenance = self.leader.maintenance();
+        maintenance.start_repair(id, to).await.map_err(text)?;
+        let (stripes, lost) = maintenance.await_repair(id, show).await.map_err(text)?;
+        let casualties = self.leader.fs().casualties(&lost).await.map_err(text)?;
         Ok(Findings { stripes, lost_stripes: lost.count, casualties, ..Findings::default() })
     }
 
@@ -108,7 +115,7 @@ impl Jobs {
         };
         let findings = tokio::select! {
             findings = self.check(scrub, show) => findings,
-            error = self.fs.array().outage() => Err(text(error)),
+            error = self.leader.fs().array().outage() => Err(text(error)),
         };
         drop(shown);
         match &findings {
@@ -147,17 +154,21 @@ impl Jobs {
 
     async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
         // If damage is what keeps a commit from succeeding, the check matters all the more.
-        let _ = self.fs.commit().await;
-        let report = self.fs.array().scrub(scrub, show).await.map_err(text)?;
+        let _ = self.leader.fs().commit().await;
+        let report = self.leader.maintenance().scrub(scrub, show).await.map_err(text)?;
         Ok(Findings {
             added: None,
             stripes: report.stripes,
             damaged: report.damaged.into_iter().collect(),
             repaired: report.repaired,
             lost_stripes: report.lost.count,
-            casualties: self.fs.casualties(&report.lost).await.map_err(text)?,
+            casualties: self.leader.fs().casualties(&report.lost).await.map_err(text)?,
             skipped: report.skipped.into_iter().collect(),
-            audit: if scrub.deep { Some(self.fs.audit().await.map_err(text)?) } else { None },
+            audit: if scrub.deep {
+                Some(self.leader.fs().audit().await.map_err(text)?)
+            } else {
+                None
+            },
         })
     }
 }

@@ -5,39 +5,44 @@ use raid5_core::cli::control::{Answer, Findings};
 use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::Fs;
 use raid5_core::maintenance::{Health, Progress};
+use raid5_core::share::Leader;
 
 use super::service::text;
 
 pub async fn add(
-    fs: &Fs,
+    leader: &Leader,
     address: String,
     spare: bool,
     show: impl Fn(Progress),
 ) -> Answer<Findings> {
-    let id = fs.array().add_server(address, spare).await.map_err(text)?;
+    let id = leader.maintenance().add_server(address, spare).await.map_err(text)?;
     let findings = if spare {
         Findings::default()
     } else {
         let removed = format!("server {id} was removed again");
-        finish(fs, show, |health| lists(health, id), &removed).await?
+        finish(leader, show, |health| lists(health, id), &removed).await?
     };
     Ok(Findings { added: Some(id), ..findings })
 }
 
-pub async fn remove(fs: &Fs, id: ServerId, show: impl Fn(Progress)) -> Answer<Findings> {
-    fs.array().remove_server(id, used_blocks(fs).await?).await.map_err(text)?;
+pub async fn remove(leader: &Leader, id: ServerId, show: impl Fn(Progress)) -> Answer<Findings> {
+    leader.maintenance().remove_server(id, used_blocks(leader.fs()).await?).await.map_err(text)?;
     let kept = format!("server {id} was added again and holds data, so keep it running");
-    finish(fs, show, |health| !lists(health, id), &kept).await
+    finish(leader, show, |health| !lists(health, id), &kept).await
 }
 
 pub async fn reshape(
-    fs: &Fs,
+    leader: &Leader,
     level: Level,
     width: Option<u8>,
     show: impl Fn(Progress),
 ) -> Answer<Findings> {
-    fs.array().reshape(level, width, used_blocks(fs).await?).await.map_err(text)?;
-    finish(fs, show, |health| health.geometry.level == level, "another level was chosen").await
+    leader
+        .maintenance()
+        .reshape(level, width, used_blocks(leader.fs()).await?)
+        .await
+        .map_err(text)?;
+    finish(leader, show, |health| health.geometry.level == level, "another level was chosen").await
 }
 
 fn lists(health: &Health, id: ServerId) -> bool {
@@ -52,13 +57,13 @@ async fn used_blocks(fs: &Fs) -> Answer<u64> {
 
 /// Waits for the work of all orders. A later one may have undone this one.
 async fn finish(
-    fs: &Fs,
+    leader: &Leader,
     show: impl Fn(Progress),
     is_reached: impl FnOnce(&Health) -> bool,
     otherwise: &str,
 ) -> Answer<Findings> {
-    let stripes = fs.array().await_reshape(show).await.map_err(text)?;
-    if !is_reached(&fs.array().health()) {
+    let stripes = leader.maintenance().await_reshape(show).await.map_err(text)?;
+    if !is_reached(&leader.maintenance().health()) {
         return Err(format!("a later command undid this one: {otherwise}"));
     }
     Ok(Findings { stripes, ..Findings::default() })

@@ -11,7 +11,7 @@ use raid5_core::cli::control::{
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::{Fs, FsError, InodeId, Undeleted};
-use raid5_core::maintenance::{Harm, ServerLoad, StripeReport};
+use raid5_core::maintenance::{Harm, Maintenance, ServerLoad, StripeReport};
 use tarpc::context::Context;
 
 use super::jobs::Jobs;
@@ -27,6 +27,7 @@ const MAX_EXTENTS: usize = 50_000;
 #[derive(Clone)]
 pub struct Service {
     pub fs: Arc<Fs>,
+    pub maintenance: Arc<Maintenance>,
     pub request: Arc<Request>,
     pub kernel: Kernel,
     pub monitor: Arc<Monitor>,
@@ -56,11 +57,11 @@ impl ControlService for Service {
     }
 
     async fn stats(self, _: Context, reset: bool) -> Vec<ServerLoad> {
-        self.fs.array().load(reset)
+        self.maintenance.load(reset)
     }
 
     async fn settings(self, _: Context) -> Settings {
-        let health = self.fs.array().health();
+        let health = self.maintenance.health();
         let of_volume = Settings {
             volume: text(health.sealer.volume),
             format_version: FORMAT_VERSION,
@@ -79,11 +80,11 @@ impl ControlService for Service {
     }
 
     async fn inspect(self, _: Context, block: VirtualBlock) -> Answer<StripeReport> {
-        self.fs.array().inspect(block).await.map_err(text)
+        self.maintenance.inspect(block).await.map_err(text)
     }
 
     async fn corrupt(self, _: Context, block: VirtualBlock, harm: Harm) -> Answer<ServerId> {
-        let server = self.fs.array().corrupt(block, harm).await.map_err(text)?;
+        let server = self.maintenance.corrupt(block, harm).await.map_err(text)?;
         log::warn!("damaged the stripe of block {block} on server {server}, as asked");
         // The next read of anything goes to the servers.
         self.kernel.drop_inodes(self.fs.held()).await;
@@ -108,7 +109,8 @@ impl ControlService for Service {
             )
         };
         let (block, inline) = found.ok_or_else(hole)?;
-        let place = fs.array().place(block).ok_or_else(|| text(ArrayError::Malformed(block)))?;
+        let place =
+            self.maintenance.place(block).ok_or_else(|| text(ArrayError::Malformed(block)))?;
         Ok(Location { block, server: place.server, parity_servers: place.parity_servers, inline })
     }
 
@@ -129,11 +131,11 @@ impl ControlService for Service {
     }
 
     async fn offline(self, _: Context, id: ServerId) -> Answer<()> {
-        self.fs.array().take_offline(id).await.map_err(text)
+        self.maintenance.take_offline(id).await.map_err(text)
     }
 
     async fn online(self, _: Context, id: ServerId) -> Answer<()> {
-        self.fs.array().bring_online(id).await.map_err(text)
+        self.maintenance.bring_online(id).await.map_err(text)
     }
 
     async fn start(self, _: Context, job: Job) -> Answer<JobId> {

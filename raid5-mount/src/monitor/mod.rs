@@ -106,7 +106,7 @@ impl Monitor {
     pub fn status(&self) -> Status {
         let mut memory = self.memory.lock();
         let Source::Leads(leader) = memory.source.clone() else { return self.look(&mut memory) };
-        memory.reporter.count_space(&leader.fs);
+        memory.reporter.count_space(&leader);
         let status = self.look(&mut memory);
         Status { events: memory.events.iter().cloned().collect(), ..status }
     }
@@ -169,9 +169,10 @@ impl Monitor {
                 };
             }
         };
-        let stuck = leader.fs.commit_failure();
+        let stuck = leader.fs().commit_failure();
         let stuck = stuck.map(|error| one_line(&format!("changes cannot be committed: {error}")));
-        let (jobs, health) = (memory.jobs.values().cloned().collect(), leader.fs.array().health());
+        let (jobs, health) =
+            (memory.jobs.values().cloned().collect(), leader.maintenance().health());
         let status =
             memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
         let before = memory.told.state();

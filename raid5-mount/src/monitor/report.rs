@@ -88,9 +88,10 @@ fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
 
 impl Reporter {
     /// Brings the servers' `used` up to date, which a report for nobody's eyes can do without.
-    pub fn count_space(&mut self, fs: &Fs) {
+    pub fn count_space(&mut self, leader: &Leader) {
         if self.counted_at.is_none_or(|then| then.elapsed() >= OCCUPANCY_AGE) {
-            (self.occupancy, self.counted_at) = (fs.array().occupancy(), Some(Instant::now()));
+            (self.occupancy, self.counted_at) =
+                (leader.maintenance().occupancy(), Some(Instant::now()));
         }
     }
 
@@ -102,12 +103,12 @@ impl Reporter {
         jobs: Vec<RunningJob>,
         stuck: Option<&str>,
     ) -> Status {
-        let fs = &leader.fs;
+        let fs = leader.fs();
         let mount_status = |MountInfo { name, leads }| MountStatus {
             name: one_line(&name),
             role: if leads { Role::Leader } else { Role::Follower },
         };
-        let (loads, now) = (fs.array().load(false), Instant::now());
+        let (loads, now) = (leader.maintenance().load(false), Instant::now());
         let rebuilds = health.servers.iter().filter_map(rebuild);
         let mut jobs: Vec<_> = rebuilds.chain(reshape(health)).chain(jobs).collect();
         self.estimate(&mut jobs, now);

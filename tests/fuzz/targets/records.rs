@@ -11,9 +11,11 @@ use bytes::Bytes;
 use raid5_core::array::Array;
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::Level;
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{
     Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time, Whence, XattrMode,
 };
+use raid5_core::maintenance::Maintenance;
 use raid5_core::servers::{Plan, Settings, create_volume};
 use raid5_core::tree::{Entry, Nodes, Tree, Value, Visit};
 use raid5_fuzz::MemoryServers;
@@ -83,9 +85,8 @@ async fn new_array() -> Arc<Array> {
     create_volume(&*dialer, &addresses, plan).await.unwrap();
     let (addresses, io_timeout) = (addresses.into(), Duration::from_secs(2));
     let (spare_after, assume_lost) = (Duration::MAX, Vec::new());
-    Array::open(Settings { dialer, addresses, io_timeout, spare_after, assume_lost, seed: 2 })
-        .await
-        .unwrap()
+    let settings = Settings { dialer, addresses, io_timeout, spare_after, assume_lost, seed: 2 };
+    Maintenance::open(settings).await.unwrap().array().clone()
 }
 
 async fn populate(fs: &Fs) -> Vec<(&'static [u8], InodeId)> {
@@ -96,14 +97,14 @@ async fn populate(fs: &Fs) -> Vec<(&'static [u8], InodeId)> {
         (b"directory", NewInode::new(Kind::Directory, 0o755), 0),
         (b"link", NewInode { target: b"tiny", ..NewInode::new(Kind::Symlink, 0o777) }, 0),
     ] {
-        let id = fs.create(ROOT, Some(name), new, Creator::default()).await.unwrap().inode;
-        fs.write(id, 0, &vec![1; size]).await.unwrap();
-        fs.set_xattr(id, ATTRIBUTE, XattrMode::Any, |_| true).await.unwrap();
+        let id = fs.create(Local, ROOT, Some(name), new, Creator::default()).await.unwrap().inode;
+        fs.write(Local, id, 0, &vec![1; size]).await.unwrap();
+        fs.set_xattr(Local, id, ATTRIBUTE, XattrMode::Any, |_| true).await.unwrap();
         made.push((name, id));
     }
     fs.keep_trash(Some(Duration::MAX));
-    fs.link(made[0].1, made[2].1, b"removed").await.unwrap();
-    fs.unlink(made[2].1, b"removed").await.unwrap();
+    fs.link(Local, made[0].1, made[2].1, b"removed").await.unwrap();
+    fs.unlink(Local, made[2].1, b"removed").await.unwrap();
     fs.take_snapshot(b"sound").await.unwrap();
     made
 }
@@ -144,18 +145,21 @@ async fn exercise(fs: &Fs, name: &[u8], id: InodeId) {
     for offset in [0, size.saturating_sub(1)] {
         let _ = fs.read(id, offset, 10_000).await;
         let _ = fs.seek(id, offset, Whence::Hole).await;
-        let _ = fs.punch_hole(id, offset, 5).await;
+        let _ = fs.punch_hole(Local, id, offset, 5).await;
     }
     let _ = fs.xattr_names(id).await;
-    let _ = fs.set_xattr(id, ATTRIBUTE, XattrMode::Any, |_| true).await;
-    let _ = fs.copy((id, 0), (id, 1 << 20), 10_000).await;
-    let _ = fs.write(id, size, b"more").await;
-    let _ = fs.allocate(id, (20_000, 5000), false, false).await;
-    let _ = fs.set_attributes(id, SetAttr { size: Some(5), mode: Some(0), ..<_>::default() }).await;
-    let _ = fs.create(id, Some(b"new"), NewInode::new(Kind::Directory, 0), <_>::default()).await;
-    let _ = fs.link(id, ROOT, b"other").await;
-    let _ = fs.rename((ROOT, name), (ROOT, b"moved"), RenameMode::Replace).await;
-    let _ = fs.unlink(ROOT, b"moved").await;
+    let _ = fs.set_xattr(Local, id, ATTRIBUTE, XattrMode::Any, |_| true).await;
+    let _ = fs.copy(Local, (id, 0), (id, 1 << 20), 10_000).await;
+    let _ = fs.write(Local, id, size, b"more").await;
+    let _ = fs.allocate(Local, id, (20_000, 5000), false, false).await;
+    let _ = fs
+        .set_attributes(Local, id, SetAttr { size: Some(5), mode: Some(0), ..<_>::default() })
+        .await;
+    let _ =
+        fs.create(Local, id, Some(b"new"), NewInode::new(Kind::Directory, 0), <_>::default()).await;
+    let _ = fs.link(Local, id, ROOT, b"other").await;
+    let _ = fs.rename(Local, (ROOT, name), (ROOT, b"moved"), RenameMode::Replace).await;
+    let _ = fs.unlink(Local, ROOT, b"moved").await;
     fs.usage();
 }
 

@@ -15,21 +15,22 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let body = [&FORMAT_VERSION.to_le_bytes()[..], &[0; 8], &checksum, input].concat().into();
     let Ok(root) = Root::unseal(&SealedRoot { stamp, body }) else { return };
     assert_eq!(Root::unseal(&root.seal()).as_ref(), Ok(&root));
+    let config = &root.config;
     // Every takeover meets every commit, however the servers that are left split in two.
-    let left: Vec<_> = root.ids().filter(|id| root.member(*id).uid.is_some()).collect();
+    let left: Vec<_> = config.ids().filter(|id| config.member(*id).uid.is_some()).collect();
     for split in 0..=left.len() {
         let (some, others) = left.split_at(split);
         assert!(
-            !root.is_committed_by(|id| some.contains(&id))
-                || !root.is_taken_by(|id| others.contains(&id))
+            !config.is_committed_by(|id| some.contains(&id))
+                || !config.is_taken_by(|id| others.contains(&id))
         );
     }
-    assert!(root.geometry().data() > 0);
-    for id in root.ids() {
-        black_box(root.member(id).may_lack(ZoneId(1), root.complete_before(id)));
+    assert!(config.geometry().data() > 0);
+    for id in config.ids() {
+        black_box(config.member(id).may_lack(ZoneId(1), root.complete_before(id)));
     }
     for page in &root.contents.pages {
         assert!(page.host.covers(page.host.rows() * page.host.k()));
-        assert!(page.host.servers.iter().all(|id| id.index() < root.members.len()));
+        assert!(page.host.servers.iter().all(|id| id.index() < config.members.len()));
     }
 });

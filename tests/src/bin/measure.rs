@@ -43,7 +43,7 @@ async fn huge_table() {
             .await;
     world.disks[2].resize(0);
     let first = world.mount(&[]).await.expect("the servers are up");
-    while first.array.health().zones < ZONES {
+    while first.maintenance.health().zones < ZONES {
         let mut txn = first.array.begin().await;
         for extent in
             txn.write(&vec![Bytes::from_static(&ZERO_BLOCK); 8192]).await.expect("there is room")
@@ -58,11 +58,11 @@ async fn huge_table() {
     let (heap, start, simulated) = (heap_bytes(), Instant::now(), tokio::time::Instant::now());
     let mount = world.mount(&[]).await.expect("the servers are up");
     let (computing, waiting) = (start.elapsed(), simulated.elapsed());
-    let blocks: u64 = mount.array.load(false).iter().map(|load| load.blocks_read).sum();
+    let blocks: u64 = mount.maintenance.load(false).iter().map(|load| load.blocks_read).sum();
     println!(
         "mounting {} zones after a crash: {computing:.0?} of computing, {waiting:.0?} of simulated waiting, \
          {blocks} blocks read, {} MiB of memory",
-        mount.array.health().zones,
+        mount.maintenance.health().zones,
         heap_bytes().saturating_sub(heap) >> 20,
     );
 }

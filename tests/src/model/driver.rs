@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{
     Attr, Creator, Fs, InodeId, Kind, NewInode, Remover, Result, SNAPSHOTS_NAME, SetAttr, XattrMode,
 };
@@ -43,20 +44,22 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
             let (directory, name) = parent(fs, path).await?;
             let target = if *kind == Kind::Symlink { path.repeat(300) } else { Vec::new() };
             let new = NewInode { target: &target, ..NewInode::new(*kind, 0o755) };
-            forgotten(fs, fs.create(directory, Some(&name), new, Creator::default()).await?);
+            forgotten(fs, fs.create(Local, directory, Some(&name), new, Creator::default()).await?);
         }
         Operation::Link { from, to } => {
             let (id, (directory, name)) = (resolve(fs, from).await?, parent(fs, to).await?);
-            forgotten(fs, fs.link(id, directory, &name).await?);
+            forgotten(fs, fs.link(Local, id, directory, &name).await?);
         }
         Operation::Remove { path, as_directory } => {
             let (directory, name) = parent(fs, path).await?;
-            fs.remove(directory, &name, *as_directory, Remover(remover(path))).await?;
+            fs.remove(Local, directory, &name, *as_directory, Remover(remover(path))).await?;
         }
         Operation::Copy { from, to, length } => {
             let from = (resolve(fs, &from.0).await?, from.1 as u64);
             let to = (resolve(fs, &to.0).await?, to.1 as u64);
-            return Ok(operation.shortened(fs.copy(from, to, *length as u64).await? as usize));
+            return Ok(
+                operation.shortened(fs.copy(Local, from, to, *length as u64).await? as usize)
+            );
         }
         Operation::TakeSnapshot { name: letter } => fs.take_snapshot(&name(*letter)).await?,
         Operation::DeleteSnapshot { name: letter } => fs.delete_snapshot(&name(*letter)).await?,
@@ -68,23 +71,24 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
         Operation::EmptyTrash { .. } => _ = fs.empty_trash().await?,
         Operation::Rename { from, to, mode } => {
             let (from, to) = (parent(fs, from).await?, parent(fs, to).await?);
-            fs.rename((from.0, &from.1), (to.0, &to.1), *mode).await?;
+            fs.rename(Local, (from.0, &from.1), (to.0, &to.1), *mode).await?;
         }
         Operation::Write { path, offset, length, seed } => {
             let written = fs
-                .write(resolve(fs, path).await?, *offset as u64, &pattern(*seed, *length))
+                .write(Local, resolve(fs, path).await?, *offset as u64, &pattern(*seed, *length))
                 .await?;
             return Ok(operation.shortened(written));
         }
         Operation::Truncate { path, size } => {
             let set = SetAttr { size: Some(*size as u64), ..SetAttr::default() };
-            fs.set_attributes(resolve(fs, path).await?, set).await?;
+            fs.set_attributes(Local, resolve(fs, path).await?, set).await?;
         }
         Operation::Punch { path, offset, length } => {
-            fs.punch_hole(resolve(fs, path).await?, *offset as u64, *length as u64).await?;
+            fs.punch_hole(Local, resolve(fs, path).await?, *offset as u64, *length as u64).await?;
         }
         Operation::Allocate { path, offset, length, keep_size } => {
             fs.allocate(
+                Local,
                 resolve(fs, path).await?,
                 (*offset as u64, *length as u64),
                 *keep_size,
@@ -94,6 +98,7 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
         }
         Operation::Chmod { path, mode } => {
             fs.set_attributes(
+                Local,
                 resolve(fs, path).await?,
                 SetAttr { mode: Some(*mode), ..SetAttr::default() },
             )
@@ -101,10 +106,16 @@ pub async fn perform(fs: &Fs, operation: &Operation) -> Result<Operation> {
         }
         Operation::SetXattr { path, name, length } => match (resolve(fs, path).await?, *length) {
             (id, Some(length)) => {
-                fs.set_xattr(id, (name, &pattern(length as u64, length)), XattrMode::Any, |_| true)
-                    .await?
+                fs.set_xattr(
+                    Local,
+                    id,
+                    (name, &pattern(length as u64, length)),
+                    XattrMode::Any,
+                    |_| true,
+                )
+                .await?
             }
-            (id, None) => fs.remove_xattr(id, name).await?,
+            (id, None) => fs.remove_xattr(Local, id, name).await?,
         },
     }
     Ok(operation.clone())

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use raid5_core::array::Array;
 use raid5_core::fs::{Audit, Fs, FsError};
-use raid5_core::maintenance::{Scrub, ServerHealth, ServerState, VolumeState};
+use raid5_core::maintenance::{Maintenance, Scrub, ServerHealth, ServerState, VolumeState};
 use tokio::time::{Instant, sleep};
 
 use super::world::{World, machine};
@@ -21,10 +21,10 @@ pub fn failed<E: std::fmt::Display>(what: &str) -> impl FnOnce(E) -> String {
 
 /// Does what an operator would, until the volume is healthy and at rest. An `eager` one does not
 /// wait for servers to be tried again.
-pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdict {
+pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: bool) -> Verdict {
     let start = Instant::now();
     loop {
-        let health = array.health();
+        let health = maintenance.health();
         let is_up = |server: &ServerHealth| {
             matches!(server.state, ServerState::Online | ServerState::Spare)
         };
@@ -43,8 +43,8 @@ pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdic
                 ServerState::Foreign if start.elapsed().as_secs() >= 6 => {
                     world.wipe(machine(&server.address))
                 }
-                ServerState::Blank => _ = array.start_repair(server.id, None).await,
-                ServerState::Unreachable if eager => _ = array.bring_online(server.id).await,
+                ServerState::Blank => _ = maintenance.start_repair(server.id, None).await,
+                ServerState::Unreachable if eager => _ = maintenance.bring_online(server.id).await,
                 _ => {}
             }
         }
@@ -52,9 +52,9 @@ pub async fn restore_health(world: &World, array: &Array, eager: bool) -> Verdic
     }
 }
 
-pub async fn require_sound_stripes(array: &Array) -> Verdict {
+pub async fn require_sound_stripes(maintenance: &Maintenance) -> Verdict {
     let deep = Scrub { deep: true, dry_run: true, ..Scrub::default() };
-    let report = array.scrub(deep, |_| {}).await.map_err(failed("a scrub"))?;
+    let report = maintenance.scrub(deep, |_| {}).await.map_err(failed("a scrub"))?;
     if !report.damaged.is_empty() || report.lost.count > 0 || !report.skipped.is_empty() {
         return Err(format!("a volume that is shown as healthy is not whole: {report:?}"));
     }
@@ -71,8 +71,8 @@ pub async fn require_right_owners(fs: &Fs) -> Verdict {
 
 /// Every stripe is whole, every block has the owners it should, no inode has leaked, and deleted
 /// snapshots go away.
-pub async fn require_whole(fs: &Fs, model: &Model) -> Verdict {
-    require_sound_stripes(fs.array()).await?;
+pub async fn require_whole(fs: &Fs, maintenance: &Maintenance, model: &Model) -> Verdict {
+    require_sound_stripes(maintenance).await?;
     require_right_owners(fs).await?;
     let start = Instant::now();
     while fs.usage().inodes != model.inodes() || fs.snapshots_being_freed() > 0 {

@@ -1,10 +1,12 @@
 //! The operator's changes to the servers and the level: one a spell, which is often taken back.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::Fs;
-use raid5_core::maintenance::{Health, ServerState};
+use raid5_core::maintenance::{Health, Maintenance, ServerState};
 
 use super::world::{World, machine};
 
@@ -76,22 +78,22 @@ impl Outlook {
     }
 
     /// Gives the order unless that has been done, and says whether it was taken.
-    pub async fn give(&mut self, fs: &Fs) -> bool {
-        let (array, used) = (fs.array(), (fs.usage().used + MARGIN) / BLOCK_SIZE as u64);
+    pub async fn give(&mut self, fs: &Fs, maintenance: &Arc<Maintenance>) -> bool {
+        let used = (fs.usage().used + MARGIN) / BLOCK_SIZE as u64;
         let Some(order) = self.order else { return false };
-        let Health { servers, geometry, .. } = array.health();
+        let Health { servers, geometry, .. } = maintenance.health();
         let opposite = match order {
-            Order::Add { machine, spare } => array
+            Order::Add { machine, spare } => maintenance
                 .add_server(machine.to_string(), spare)
                 .await
                 .map(|id| (!spare).then_some(Order::Remove(id))),
-            Order::Remove(id) => array.remove_server(id, used).await.map(|()| {
+            Order::Remove(id) => maintenance.remove_server(id, used).await.map(|()| {
                 let server = servers.iter().find(|server| server.id == id)?;
                 Some(Order::Add { machine: machine(&server.address), spare: false })
             }),
             Order::Reshape(level, width) => {
                 let opposite = Order::Reshape(geometry.level, geometry.width);
-                array.reshape(level, Some(width), used).await.map(|()| Some(opposite))
+                maintenance.reshape(level, Some(width), used).await.map(|()| Some(opposite))
             }
         };
         log::debug!("{order:?} fails with {:?}", opposite.as_ref().err());

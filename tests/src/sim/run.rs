@@ -7,8 +7,9 @@ use fastrand::Rng;
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::format::{Geometry, Level};
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
-use raid5_core::maintenance::{Scrub, ServerState, VolumeState};
+use raid5_core::maintenance::{Maintenance, Scrub, ServerState, VolumeState};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -154,7 +155,8 @@ impl Run {
     }
 
     async fn plan_spell(&mut self) -> Verdict {
-        let health = self.mount().await?.array().health();
+        self.mount().await?;
+        let health = self.maintenance().health();
         self.tally.spares_used += u64::from(self.outlook.has_used_spare(&health));
         self.outlook = Outlook::new(&health);
         if self.resizes {
@@ -192,7 +194,7 @@ impl Run {
         self.tally.in_recovery += u64::from(self.phase == Phase::Recovering);
         self.tally.in_repair += u64::from(self.phase == Phase::Mending);
         let reshape =
-            self.mounted.as_ref().and_then(|mounted| mounted.mount.array.health().reshape);
+            self.mounted.as_ref().and_then(|mounted| mounted.mount.maintenance.health().reshape);
         self.tally.in_reshape += u64::from(reshape.is_some());
         (self.mounted, self.deposed) = (None, None);
         // A rival that was about to come leaves its number, and its cut, to an ordinary mount.
@@ -207,6 +209,10 @@ impl Run {
         }
     }
 
+    fn maintenance(&self) -> Arc<Maintenance> {
+        self.mounted.as_ref().expect("it is mounted").mount.maintenance.clone()
+    }
+
     fn relieve_all(&self) {
         self.world.servers().for_each(|server| faults::relieve(&self.world, server));
     }
@@ -214,7 +220,7 @@ impl Run {
     /// Mounts unless it is mounted, and checks all that the new mount shows.
     async fn mount(&mut self) -> Verdict<Arc<Fs>> {
         if let Some(mounted) =
-            self.mounted.as_ref().filter(|mounted| !mounted.mount.array.health().deposed)
+            self.mounted.as_ref().filter(|mounted| !mounted.mount.maintenance.health().deposed)
         {
             return Ok(mounted.fs.clone());
         }
@@ -326,7 +332,7 @@ impl Run {
             let fs = self.mount().await?;
             self.phase = Phase::Working;
             if self.random.u8(..6) == 0 {
-                self.tally.orders += u64::from(self.outlook.give(&fs).await);
+                self.tally.orders += u64::from(self.outlook.give(&fs, &self.maintenance()).await);
             }
             match self.random.u8(..40) {
                 0..=5 => self.sync(&fs).await?,
@@ -343,9 +349,9 @@ impl Run {
                 13 => sleep(Duration::from_millis(self.random.u64(..600))).await,
                 14 if self.random.u8(..4) == 0 => self.idle().await,
                 15 => {
-                    let (array, deep) = (fs.array().clone(), self.random.bool());
+                    let (maintenance, deep) = (self.maintenance(), self.random.bool());
                     let work = async move {
-                        array.scrub(Scrub { deep, ..Scrub::default() }, |_| {}).await
+                        maintenance.scrub(Scrub { deep, ..Scrub::default() }, |_| {}).await
                     };
                     scrub = Some(AbortOnDropHandle::new(tokio::spawn(work)));
                 }
@@ -355,14 +361,14 @@ impl Run {
                 }
                 18 if matches!(self.faults.weather, Weather::Rivals) => self.rival(fs).await?,
                 19 => {
-                    for server in fs
-                        .array()
+                    for server in self
+                        .maintenance()
                         .health()
                         .servers
                         .iter()
                         .filter(|server| server.state == ServerState::Blank)
                     {
-                        let _ = fs.array().start_repair(server.id, None).await;
+                        let _ = self.maintenance().start_repair(server.id, None).await;
                     }
                 }
                 20..=36 if self.crowded => self.scatter(&fs).await?,
@@ -410,7 +416,7 @@ impl Run {
     /// Cuts the mount off from most servers, and lets another try for the volume.
     async fn rival(&mut self, fs: Arc<Fs>) -> Verdict {
         // The rival may lack one server. With another behind, that would be one failure too many.
-        if fs.array().health().state != VolumeState::Healthy {
+        if self.maintenance().health().state != VolumeState::Healthy {
             return Ok(());
         }
         let (world, id) =
@@ -440,8 +446,11 @@ impl Run {
             world.join(id, server);
             world.join(id.map(|_| world.next_mount() - 1), server);
         });
-        let change =
-            fs.set_attributes(InodeId::ROOT, SetAttr { mode: Some(0o7777), ..SetAttr::default() });
+        let change = fs.set_attributes(
+            Local,
+            InodeId::ROOT,
+            SetAttr { mode: Some(0o7777), ..SetAttr::default() },
+        );
         match async { change.await.and(fs.sync().await) }.await {
             Ok(()) => Err("a mount that was replaced acknowledged a change".to_owned()),
             Err(_) => Ok(()),
@@ -460,8 +469,8 @@ impl Run {
             self.world.power.fail_after(self.random.u32(1..80));
         }
         let eager = self.random.u8(..8) > 0;
-        while let Err(why) = checks::restore_health(&self.world, fs.array(), eager).await {
-            let deletion = self.way_to_make_room(&fs).ok_or(why)?;
+        while let Err(why) = checks::restore_health(&self.world, &self.maintenance(), eager).await {
+            let deletion = self.way_to_make_room().ok_or(why)?;
             self.tally.made_room += 1;
             self.perform(&fs, deletion).await?;
         }
@@ -469,15 +478,15 @@ impl Run {
         self.oracle.all_durable();
         if self.faults.has_lied {
             self.world.disks.iter().for_each(|disk| disk.apply_late_writes());
-            fs.array().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;
+            self.maintenance().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;
         }
-        checks::require_whole(&fs, self.oracle.present()).await
+        checks::require_whole(&fs, &self.maintenance(), self.oracle.present()).await
     }
 
     /// What `status` asks for when a move lacks room. Only a crowded volume may come to that, as
     /// its scattered writes fill the gaps that the order counted on shedding.
-    fn way_to_make_room(&mut self, fs: &Fs) -> Option<Operation> {
-        let obstacle = fs.array().health().reshape?.obstacle?;
+    fn way_to_make_room(&mut self) -> Option<Operation> {
+        let obstacle = self.maintenance().health().reshape?.obstacle?;
         if !self.crowded || !obstacle.contains("lack room") {
             return None;
         }

@@ -7,12 +7,13 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use raid5_core::array::Array;
+use raid5_core::array::{Array, OpenError};
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::{Level, Root, ServerId};
 use raid5_core::fs::{Fs, FsError, Options, Time};
+use raid5_core::maintenance::Maintenance;
 use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
-use raid5_core::servers::{OpenError, Plan, Settings, create_volume};
+use raid5_core::servers::{Plan, Settings, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
 use tokio::time::sleep;
@@ -68,6 +69,7 @@ struct Wire {
 pub struct Mount {
     pub id: MountId,
     pub array: Arc<Array>,
+    pub maintenance: Arc<Maintenance>,
     world: Arc<World>,
 }
 
@@ -179,7 +181,8 @@ impl World {
 
     pub async fn mount(self: &Arc<Self>, assume_lost: &[usize]) -> Result<Mount, OpenError> {
         let (id, settings) = self.settings(assume_lost);
-        Ok(Mount { id, array: Array::open(settings).await?, world: self.clone() })
+        let maintenance = Maintenance::open(settings).await?;
+        Ok(Mount { id, array: maintenance.array().clone(), maintenance, world: self.clone() })
     }
 
     /// For a new mount.
@@ -213,7 +216,10 @@ impl World {
             _ => None,
         });
         let Some(root) = roots.max_by_key(|root| root.stamp) else { return Vec::new() };
-        root.ids().filter(|id| machines.contains(&machine(&root.member(*id).address))).collect()
+        root.config
+            .ids()
+            .filter(|id| machines.contains(&machine(&root.config.member(*id).address)))
+            .collect()
     }
 
     /// Takes a message across, which may take for ever.

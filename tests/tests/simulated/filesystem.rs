@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use raid5_core::format::Level;
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{FsError, InodeId, Kind, MAX_FILE_SIZE, SetAttr, Whence};
 use raid5_core::maintenance::Harm;
 use raid5_core::protocol::BlockPart;
@@ -51,7 +52,7 @@ fn filesystem_matches_its_model() {
                     _ => {}
                 }
             }
-            checks::require_whole(&fs, &model).await.unwrap();
+            checks::require_whole(&fs, &mounted.maintenance, &model).await.unwrap();
             for snapshot in fs.snapshots() {
                 fs.delete_snapshot(&snapshot.name).await.unwrap();
             }
@@ -64,7 +65,7 @@ fn filesystem_matches_its_model() {
                 .unwrap();
             }
             for name in fs.xattr_names(InodeId::ROOT).await.unwrap() {
-                fs.remove_xattr(InodeId::ROOT, &name).await.unwrap();
+                fs.remove_xattr(Local, InodeId::ROOT, &name).await.unwrap();
             }
             fs.empty_trash().await.unwrap();
             assert_eq!(fs.settled_usage().await, empty, "seed {seed}");
@@ -83,21 +84,22 @@ fn sparse_file_of_many_chunks_is_searched_punched_and_truncated() {
         let (_mount, fs) = mount(&world).await;
         let file = create(&fs, "sparse").await;
         for index in 0..1000 {
-            fs.write(file, index * STRIDE, &[1; 4096]).await.unwrap();
+            fs.write(Local, file, index * STRIDE, &[1; 4096]).await.unwrap();
         }
-        fs.punch_hole(file, 4000, 700 * STRIDE - 3990).await.unwrap();
+        fs.punch_hole(Local, file, 4000, 700 * STRIDE - 3990).await.unwrap();
         assert_eq!(fs.attributes(file).await.unwrap().allocated, 301 * 4096);
         assert_eq!(fs.read(file, 3999, 2).await.unwrap(), [1, 0]);
         assert_eq!(fs.read(file, 700 * STRIDE + 9, 2).await.unwrap(), [0, 1]);
         assert_eq!(fs.seek(file, 4096, Whence::Data).await, Ok(700 * STRIDE));
         assert_eq!(fs.seek(file, 700 * STRIDE, Whence::Hole).await, Ok(700 * STRIDE + 4096));
-        let resize =
-            |size| fs.set_attributes(file, SetAttr { size: Some(size), ..SetAttr::default() });
+        let resize = |size| {
+            fs.set_attributes(Local, file, SetAttr { size: Some(size), ..SetAttr::default() })
+        };
         assert_eq!(resize(10).await.unwrap().allocated, 4096);
         resize(MAX_FILE_SIZE).await.unwrap();
         assert_eq!(fs.read(file, 9, 2).await.unwrap(), [1, 0]);
         assert_eq!(fs.seek(file, 4096, Whence::Data).await, Err(FsError::PastEnd));
-        assert_eq!(fs.write(file, MAX_FILE_SIZE - 1, b"ab").await, Ok(1));
+        assert_eq!(fs.write(Local, file, MAX_FILE_SIZE - 1, b"ab").await, Ok(1));
         assert_eq!(resize(MAX_FILE_SIZE + 1).await, Err(FsError::FileTooLarge));
     });
 }
@@ -109,9 +111,9 @@ fn file_unlinked_while_open_lives_until_the_crash_and_no_longer() {
         let (first, fs) = mount(&world).await;
         let (empty, file) = (fs.usage(), create(&fs, "open").await);
         for index in 0..600 {
-            fs.write(file, index * STRIDE, b"data").await.unwrap();
+            fs.write(Local, file, index * STRIDE, b"data").await.unwrap();
         }
-        fs.unlink(InodeId::ROOT, b"open").await.unwrap();
+        fs.unlink(Local, InodeId::ROOT, b"open").await.unwrap();
         assert!(fs.settled_usage().await.used > 600 * 4096);
         assert_eq!(fs.read(file, 599 * STRIDE, 9).await.unwrap(), b"data");
         drop(first);
@@ -127,14 +129,14 @@ fn reserved_range_can_be_written_on_a_full_volume() {
         let world = world(Level::Five, 3, 16 << 20).await;
         let (_mount, fs) = mount(&world).await;
         let (reserved, filler) = (create(&fs, "reserved").await, create(&fs, "filler").await);
-        fs.allocate(reserved, (0, 12 << 20), false, false).await.unwrap();
+        fs.allocate(Local, reserved, (0, 12 << 20), false, false).await.unwrap();
         let (promised, mut size) = (fs.usage().free, 0);
-        while let Ok(written) = fs.write(filler, size, &[1; 1 << 20]).await {
+        while let Ok(written) = fs.write(Local, filler, size, &[1; 1 << 20]).await {
             size += written as u64;
         }
         assert!(size >= promised);
         for offset in (0..12 << 20).step_by(1 << 20) {
-            assert_eq!(fs.write(reserved, offset, &[2; 1 << 20]).await, Ok(1 << 20));
+            assert_eq!(fs.write(Local, reserved, offset, &[2; 1 << 20]).await, Ok(1 << 20));
         }
         fs.sync().await.unwrap();
     });
@@ -146,7 +148,7 @@ fn accepted_writes_are_committed_when_a_server_shrinks() {
         let world = world(Level::Five, 3, 16 << 20).await;
         let (_mount, fs) = mount(&world).await;
         let file = create(&fs, "file").await;
-        assert_eq!(fs.write(file, 0, &vec![1; 20 << 20]).await, Ok(20 << 20));
+        assert_eq!(fs.write(Local, file, 0, &vec![1; 20 << 20]).await, Ok(20 << 20));
         world.disks[0].resize(6 << 20);
         sleep(Duration::from_secs(1)).await;
         assert_eq!(fs.usage().free, 0);
@@ -160,8 +162,8 @@ fn lost_space_map_costs_its_zone_and_no_more() {
         let world = world(Level::Five, 3, 16 << 20).await;
         let (_first, fs) = mount(&world).await;
         let (gone, kept) = (create(&fs, "gone").await, create(&fs, "kept").await);
-        fs.write(gone, 0, &vec![1; 10 << 20]).await.unwrap();
-        fs.write(kept, 0, &[2; 9000]).await.unwrap();
+        fs.write(Local, gone, 0, &vec![1; 10 << 20]).await.unwrap();
+        fs.write(Local, kept, 0, &[2; 9000]).await.unwrap();
         fs.close().await.unwrap();
 
         let (second, fs) = mount(&world).await;
@@ -175,13 +177,13 @@ fn lost_space_map_costs_its_zone_and_no_more() {
         for offset in zone.len..zone.len + 64 {
             for parity in [false, true] {
                 let harm = Harm { part: BlockPart::Data, parity, force: true };
-                let _ = fs.array().corrupt(zone.start.zone().block(offset), harm).await;
+                let _ = second.maintenance.corrupt(zone.start.zone().block(offset), harm).await;
             }
         }
         drop(second);
 
         let (_third, fs) = mount(&world).await;
-        fs.unlink(InodeId::ROOT, b"gone").await.unwrap();
+        fs.unlink(Local, InodeId::ROOT, b"gone").await.unwrap();
         let used = fs.settled_usage().await.used;
         fs.commit().await.unwrap();
         assert_eq!(used / 4096 / u64::from(zone.len), 1);

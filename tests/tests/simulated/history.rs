@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use raid5_core::format::Level;
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, FsError, InodeId, Schedule, SetAttr, Time};
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};
@@ -16,7 +17,7 @@ const MIB: usize = 1 << 20;
 /// Makes a file that is not held.
 async fn put(fs: &Fs, name: &str, data: &[u8]) -> InodeId {
     let file = create(fs, name).await;
-    assert_eq!(fs.write(file, 0, data).await, Ok(data.len()));
+    assert_eq!(fs.write(Local, file, 0, data).await, Ok(data.len()));
     fs.forget(file, 1);
     file
 }
@@ -25,7 +26,7 @@ async fn put(fs: &Fs, name: &str, data: &[u8]) -> InodeId {
 async fn write_all_that_fits(fs: &Fs, file: InodeId, limit: u64) -> u64 {
     let mut size = 0;
     while size < limit {
-        match fs.write(file, size, &[7; 64 << 10]).await {
+        match fs.write(Local, file, size, &[7; 64 << 10]).await {
             Ok(written) => size += written as u64,
             Err(error) => {
                 assert_eq!(error, FsError::NoSpace);
@@ -63,7 +64,7 @@ fn deleted_snapshot_is_freed_in_steps_across_crashes() {
         fs.take_snapshot(b"old").await.unwrap();
         let (gone, kept) = names.split_at(1200);
         for name in gone {
-            fs.unlink(ROOT, name.as_bytes()).await.unwrap();
+            fs.unlink(Local, ROOT, name.as_bytes()).await.unwrap();
         }
         fs.delete_snapshot(b"old").await.unwrap();
         for _ in 0..5 {
@@ -82,13 +83,13 @@ fn deleted_snapshot_is_freed_in_steps_across_crashes() {
         write_all_that_fits(&fs, filler, u64::MAX).await;
         fs.commit().await.unwrap();
         fs.forget(filler, 1);
-        fs.unlink(ROOT, b"filler").await.unwrap();
+        fs.unlink(Local, ROOT, b"filler").await.unwrap();
         fs.drop_cache();
         for (number, name) in (gone.len()..).zip(kept) {
             let file = fs.lookup(ROOT, name.as_bytes()).await.unwrap().inode;
             assert_eq!(fs.read(file, 0, 2000).await.unwrap(), [number as u8; 2000]);
             fs.forget(file, 1);
-            fs.unlink(ROOT, name.as_bytes()).await.unwrap();
+            fs.unlink(Local, ROOT, name.as_bytes()).await.unwrap();
         }
         assert_eq!(fs.settled_usage().await, empty);
     });
@@ -109,7 +110,7 @@ fn snapshot_can_be_deleted_after_overwrites_and_removals_have_taken_all_they_may
         // Every seventh, so that each removal copies a node and frees none.
         let mut refused = None;
         for index in (0..names.len()).rev().step_by(7) {
-            refused = fs.unlink(ROOT, names[index].as_bytes()).await.err();
+            refused = fs.unlink(Local, ROOT, names[index].as_bytes()).await.err();
             if refused.is_some() {
                 break;
             }
@@ -119,20 +120,22 @@ fn snapshot_can_be_deleted_after_overwrites_and_removals_have_taken_all_they_may
         // These need less room than a removal, and so take what is left.
         for name in names.iter().step_by(7).take(30) {
             let file = fs.lookup(ROOT, name.as_bytes()).await.unwrap().inode;
-            refused =
-                fs.set_attributes(file, SetAttr { size: Some(0), ..<_>::default() }).await.err();
+            refused = fs
+                .set_attributes(Local, file, SetAttr { size: Some(0), ..<_>::default() })
+                .await
+                .err();
             fs.forget(file, 1);
         }
         assert_eq!(refused, Some(FsError::NoSpace));
         fs.commit().await.unwrap();
 
         // A hole in a copy frees nothing and lengthens its map, so it cannot have the last part.
-        assert_eq!(fs.punch_hole(new, 4096, 4096).await, Err(FsError::NoSpace));
-        fs.unlink(ROOT, b"later").await.unwrap();
+        assert_eq!(fs.punch_hole(Local, new, 4096, 4096).await, Err(FsError::NoSpace));
+        fs.unlink(Local, ROOT, b"later").await.unwrap();
         fs.delete_snapshot(b"all").await.unwrap();
         [old, new].into_iter().for_each(|file| fs.forget(file, 1));
         for name in names.iter().map(String::as_str).chain(["old", "new"]) {
-            fs.unlink(ROOT, name.as_bytes()).await.unwrap();
+            fs.unlink(Local, ROOT, name.as_bytes()).await.unwrap();
         }
         freed(&fs).await;
         // On so full a volume, freeing the files takes longer than `df` waits.
@@ -148,11 +151,11 @@ fn listed_space_is_what_deleting_frees() {
         let world = world(Level::Five, 3, 64 << 20).await;
         let (_mount, fs) = mount(&world).await;
         let (file, twin) = (put(&fs, "file", &vec![1; 8 * MIB]).await, create(&fs, "twin").await);
-        fs.copy((file, 0), (twin, 0), u64::MAX).await.unwrap();
+        fs.copy(Local, (file, 0), (twin, 0), u64::MAX).await.unwrap();
         for (name, length) in [("a", 3 * MIB), ("b", MIB), ("c", 2 * MIB), ("d", 0)] {
             fs.take_snapshot(name.as_bytes()).await.unwrap();
-            fs.write(file, 0, &vec![2; length]).await.unwrap();
-            fs.punch_hole(twin, 0, 3 << 20).await.unwrap();
+            fs.write(Local, file, 0, &vec![2; length]).await.unwrap();
+            fs.punch_hole(Local, twin, 0, 3 << 20).await.unwrap();
         }
         fs.commit().await.unwrap();
         for (index, mebibytes) in [(0, 3), (1, 0), (0, 2)] {
@@ -175,7 +178,7 @@ fn audit_finds_a_wrong_count_of_a_block_that_only_snapshots_hold() {
             let file = put(&fs, "file", &[1; 8192]).await;
             fs.take_snapshot(b"a").await.unwrap();
             let block = fs.extents(file, 0).await.unwrap().0[0].extent.slice(0, 1);
-            fs.unlink(ROOT, b"file").await.unwrap();
+            fs.unlink(Local, ROOT, b"file").await.unwrap();
             fs.settled_usage().await;
             checks::require_right_owners(&fs).await.unwrap();
             let mut txn = fs.array().begin().await;
@@ -194,8 +197,8 @@ fn copy_that_is_only_in_the_journal_outlasts_its_source() {
         let source = put(&fs, "source", &vec![1; MIB]).await;
         fs.commit().await.unwrap();
         let (committed, copy) = (fs.array().trees(), create(&fs, "copy").await);
-        assert_eq!(fs.copy((source, 0), (copy, 0), u64::MAX).await, Ok(MIB as u64));
-        fs.unlink(ROOT, b"source").await.unwrap();
+        assert_eq!(fs.copy(Local, (source, 0), (copy, 0), u64::MAX).await, Ok(MIB as u64));
+        fs.unlink(Local, ROOT, b"source").await.unwrap();
         sleep(Duration::from_millis(10)).await;
         fs.sync().await.unwrap();
         assert_eq!(fs.array().trees(), committed);
@@ -229,7 +232,7 @@ fn records_are_not_replayed_without_the_commit_that_they_build_on() {
             assert_eq!(tokio::join!(biased; commit, sync), (Ok(()), Ok(())));
             let later = create(&fs, "later").await;
             if !rolls_back {
-                assert_eq!(fs.copy((source, 0), (later, 0), 8192).await, Ok(8192));
+                assert_eq!(fs.copy(Local, (source, 0), (later, 0), 8192).await, Ok(8192));
             }
             fs.sync().await.unwrap();
             drop(first);
@@ -283,7 +286,7 @@ fn trash_keeps_a_name_for_its_time_across_mounts() {
         let empty = fs.usage();
         fs.keep_trash(Some(Duration::from_secs(3600)));
         put(&fs, "file", &vec![1; MIB]).await;
-        fs.unlink(ROOT, b"file").await.unwrap();
+        fs.unlink(Local, ROOT, b"file").await.unwrap();
         fs.sync().await.unwrap();
         drop(first);
 

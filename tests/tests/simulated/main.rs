@@ -13,6 +13,7 @@ mod tree;
 use std::sync::Arc;
 
 use raid5_core::format::Level;
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Creator, Fs, InodeId, Kind, NewInode};
 use raid5_tests::sim::{Mount, Shape, World};
 
@@ -31,5 +32,8 @@ async fn mount(world: &Arc<World>) -> (Mount, Arc<Fs>) {
 /// Makes a file in the root. It stays held, as if it were open.
 async fn create(fs: &Fs, name: &str) -> InodeId {
     let new = NewInode::new(Kind::File, 0o644);
-    fs.create(InodeId::ROOT, Some(name.as_bytes()), new, Creator::default()).await.unwrap().inode
+    fs.create(Local, InodeId::ROOT, Some(name.as_bytes()), new, Creator::default())
+        .await
+        .unwrap()
+        .inode
 }

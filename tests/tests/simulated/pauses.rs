@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use raid5_core::array::ArrayError;
 use raid5_core::format::Level;
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, InodeId};
 use raid5_tests::sim::{IO_TIMEOUT, World, block_on};
 use tokio::time::Instant;
@@ -14,7 +15,7 @@ use crate::{create, mount, world};
 async fn rounds(fs: &Fs, file: InodeId) -> Duration {
     let start = Instant::now();
     for round in 0..20 {
-        fs.write(file, 0, &[round; 100_000]).await.unwrap();
+        fs.write(Local, file, 0, &[round; 100_000]).await.unwrap();
         fs.sync().await.unwrap();
         assert_eq!(fs.read(file, 0, 100_000).await.unwrap(), [round; 100_000]);
     }
@@ -49,7 +50,7 @@ fn calls_fail_after_the_timeout_and_resume_with_the_buffered_data() {
         let (first, fs) = mount(&world).await;
         let file = create(&fs, "file").await;
         (0..2).for_each(|server| world.cut_power(server));
-        fs.write(file, 0, &[7; 50_000]).await.unwrap();
+        fs.write(Local, file, 0, &[7; 50_000]).await.unwrap();
         for _ in 0..2 {
             let start = Instant::now();
             assert_eq!(fs.sync().await, Err(ArrayError::TimedOut.into()));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use raid5_core::block::Epoch;
 use raid5_core::format::Level;
+use raid5_core::fs::CallContext::Local;
 use raid5_core::maintenance::ServerState;
 use raid5_core::protocol::{Claimant, Promise, Reply, Request};
 use raid5_tests::sim::{Shape, World, block_on};
@@ -30,20 +31,23 @@ fn moving_on_to_a_new_epoch_leaves_no_healthy_server_behind() {
         block_on(async {
             let world = World::new(shape, seed).await;
             let (mount, fs) = mount(&world).await;
-            let (file, epoch) = (create(&fs, "file").await, mount.array.health().epoch);
+            let (file, epoch) = (create(&fs, "file").await, mount.maintenance.health().epoch);
             world.cut(Some(mount.id), 0);
             sleep(Duration::from_secs(6)).await;
             outbid_on(&world, 0).await;
             world.join(Some(mount.id), 0);
 
             for round in 0..200 {
-                fs.write(file, 0, &[round; 20_000]).await.unwrap();
+                fs.write(Local, file, 0, &[round; 20_000]).await.unwrap();
                 fs.commit().await.unwrap();
-                for server in &mount.array.health().servers[1..] {
+                for server in &mount.maintenance.health().servers[1..] {
                     assert_eq!(server.state, ServerState::Online, "seed {seed}: {server:?}");
                 }
             }
-            assert!(mount.array.health().epoch > epoch, "seed {seed}: the rival went unnoticed");
+            assert!(
+                mount.maintenance.health().epoch > epoch,
+                "seed {seed}: the rival went unnoticed"
+            );
         });
     }
 }

@@ -13,6 +13,7 @@ use futures::future::LocalBoxFuture;
 use raid5_core::array::{Array, ArrayError};
 use raid5_core::block::{Birth, ChecksumKind, Epoch, Position, Sealer, Stamp, VolumeId};
 use raid5_core::format::{Extent, Level, ServerId};
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, InodeId};
 use raid5_core::maintenance::ServerState;
 use raid5_core::protocol::{
@@ -119,7 +120,7 @@ async fn cut_power_during(world: &World, operations: u32, work: impl Future, mou
 
 async fn scatter(fs: &Fs, file: InodeId, blocks: u64, random: &mut Rng) -> Verdict {
     for _ in 0..40 {
-        fs.write(file, random.u64(blocks / 2..blocks) * 4096, &[2; 4096])
+        fs.write(Local, file, random.u64(blocks / 2..blocks) * 4096, &[2; 4096])
             .await
             .map_err(failed("a write"))?;
     }
@@ -131,15 +132,15 @@ async fn crash_in_a_refill_that_a_server_misses() -> Verdict {
         let (world, mut random) = (world(Level::Five, 4, 2 << 20).await, Rng::with_seed(1));
         let (first, fs) = mount(&world).await;
         let (file, blocks) = (create(&fs, "file").await, fs.usage().free / 4096 - 1);
-        fs.write(file, 0, &vec![1; blocks as usize * 4096]).await.unwrap();
+        fs.write(Local, file, 0, &vec![1; blocks as usize * 4096]).await.unwrap();
         for _ in 0..20 {
             scatter(&fs, file, blocks, &mut random).await?;
         }
         world.kill(3);
         cut_power_during(&world, operations, scatter(&fs, file, blocks, &mut random), &first).await;
-        let (_second, fs) = mount(&world).await;
-        restore_health(&world, fs.array(), true).await?;
-        sim::checks::require_sound_stripes(fs.array()).await?;
+        let (second, fs) = mount(&world).await;
+        restore_health(&world, &second.maintenance, true).await?;
+        sim::checks::require_sound_stripes(&second.maintenance).await?;
     }
     Ok(())
 }
@@ -168,10 +169,11 @@ async fn slow_repair_after_a_newer_write() -> Verdict {
     require(kept, "an older block replaced a newer one")
 }
 
-async fn replace_disk(world: &World, fs: &Fs, server: usize) -> Verdict {
+async fn replace_disk(world: &World, mount: &Mount, server: usize) -> Verdict {
     world.wipe(server);
     sleep(Duration::from_millis(100)).await;
-    fs.array()
+    mount
+        .maintenance
         .start_repair(ServerId(server as u16), None)
         .await
         .map_err(failed("starting the repair"))
@@ -186,7 +188,7 @@ async fn deposed_mount_repairs_a_blank_server() -> Verdict {
     world.cut(Some(new.id), 2);
     world.wipe(2);
     world.join(Some(old.id), 2);
-    replace_disk(&world, &fs, 2).await?;
+    replace_disk(&world, &old, 2).await?;
     sleep(Duration::from_millis(500)).await;
     create(&fs, "file").await;
     require(fs.sync().await.is_err(), "a mount that was replaced acknowledged a change")
@@ -194,12 +196,12 @@ async fn deposed_mount_repairs_a_blank_server() -> Verdict {
 
 async fn two_slow_servers() -> Verdict {
     let world = world(Level::Five, 5, 64 << 20).await;
-    let (_mount, fs) = mount(&world).await;
+    let (mount, fs) = mount(&world).await;
     (0..2).for_each(|server| world.delay(server, Duration::from_secs(3)));
     create(&fs, "file").await;
     fs.commit().await.map_err(failed("a commit"))?;
-    let dropped = fs
-        .array()
+    let dropped = mount
+        .maintenance
         .health()
         .servers
         .into_iter()
@@ -211,10 +213,10 @@ async fn record_after_an_unfinished_segment() -> Verdict {
     let world = world(Level::Five, 3, 64 << 20).await;
     let first = world.mount(&[]).await.unwrap();
     first.array.start_journal(1).await.unwrap();
-    assert!(first.array.log(1, Bytes::from("start of 1"), false).await);
-    first.array.log(2, Bytes::from("start of 2"), false).await;
+    assert!(first.array.servers().log(1, Bytes::from("start of 1"), false).await);
+    first.array.servers().log(2, Bytes::from("start of 2"), false).await;
     drop(first);
-    let replayed = world.mount(&[]).await.unwrap().array.unreplayed().await.unwrap();
+    let replayed = world.mount(&[]).await.unwrap().array.servers().unreplayed().await.unwrap();
     require(replayed == ["start of 1"], "a replay skipped changes")
 }
 
@@ -224,8 +226,8 @@ async fn both_holders_of_a_record_lost_in_turn() -> Verdict {
         let (first, fs) = mount(&world).await;
         create(&fs, "file").await;
         fs.sync().await.unwrap();
-        replace_disk(&world, &fs, repaired).await?;
-        restore_health(&world, fs.array(), false).await?;
+        replace_disk(&world, &first, repaired).await?;
+        restore_health(&world, &first.maintenance, false).await?;
         drop(first);
         world.wipe(lost);
         let (_second, fs) = mount(&world).await;
@@ -245,18 +247,18 @@ async fn network_splits_during_an_admission() -> Verdict {
         let old = world.mount(&[]).await.unwrap();
         old.array.start_journal(1).await.unwrap();
         (1..3).for_each(|server| world.delay(server, Duration::from_millis(200)));
-        let array = old.array.clone();
-        old.array.spawn(async move { array.add_server("3".to_owned(), false).await });
+        let maintenance = old.maintenance.clone();
+        old.array.spawn(async move { maintenance.add_server("3".to_owned(), false).await });
         sleep(Duration::from_millis(millis)).await;
         (1..3).for_each(|server| world.cut(Some(old.id), server));
         sleep(Duration::from_secs(15)).await;
-        let acknowledged = old.array.log(1, Bytes::from("record"), false).await;
+        let acknowledged = old.array.servers().log(1, Bytes::from("record"), false).await;
 
         [0, 3].into_iter().for_each(|server| world.cut(Some(world.next_mount()), server));
         if let Ok(new) = world.mount(&[]).await
             && acknowledged
         {
-            let replayed = new.array.unreplayed().await.unwrap();
+            let replayed = new.array.servers().unreplayed().await.unwrap();
             require(replayed == ["record"], "each half of the servers went on with a mount")?;
         }
     }
@@ -268,7 +270,7 @@ async fn into_a_slow_move(millis: u64) -> (Arc<World>, Mount) {
     let mount = world.mount(&[]).await.unwrap();
     commit_blocks(&mount.array, 1).await.unwrap();
     world.delay(0, Duration::from_millis(200));
-    mount.array.add_server("3".to_owned(), false).await.unwrap();
+    mount.maintenance.add_server("3".to_owned(), false).await.unwrap();
     sleep(Duration::from_millis(millis)).await;
     (world, mount)
 }
@@ -278,8 +280,8 @@ async fn server_restarts_during_a_move() -> Verdict {
         let (world, mount) = into_a_slow_move(millis).await;
         world.cut_power(3);
         world.start(3);
-        restore_health(&world, &mount.array, false).await?;
-        sim::checks::require_sound_stripes(&mount.array).await?;
+        restore_health(&world, &mount.maintenance, false).await?;
+        sim::checks::require_sound_stripes(&mount.maintenance).await?;
     }
     Ok(())
 }
@@ -288,7 +290,7 @@ async fn commit_during_a_move() -> Verdict {
     for millis in (0..2000).step_by(100) {
         let (world, mount) = into_a_slow_move(millis).await;
         commit_blocks(&mount.array, 2).await.map_err(failed("a commit"))?;
-        restore_health(&world, &mount.array, false).await?;
+        restore_health(&world, &mount.maintenance, false).await?;
         let extents: Vec<Extent> = postcard::from_bytes(&mount.array.trees()).unwrap();
         mount.array.read(&extents).await.map_err(failed("reading what the root points to"))?;
     }

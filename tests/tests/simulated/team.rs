@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use futures::future::select_ok;
 use raid5_core::format::Level;
-use raid5_core::fs::{Enrolment, FsError, MountId};
+use raid5_core::fs::CallContext::Local;
+use raid5_core::fs::{CallerId, FsError};
 use raid5_core::safety::Rule;
 use raid5_tests::sim::checks::Verdict;
 use raid5_tests::sim::{self, Shape, Tally, World};
@@ -44,16 +45,15 @@ fn a_full_volume_refuses_a_write_while_a_mount_on_the_roll_is_awaited() {
     sim::block_on(async {
         let world = world(Level::Five, 3, 64 << 20).await;
         let (first, fs) = mount(&world).await;
-        let present = Enrolment { is_present: true, leads: false, since: 1, tenure: 1, rank: 0 };
-        fs.enrol(MountId(1), Some(present)).await.unwrap();
+        fs.set_caller_record(CallerId(1), Some("present".into())).await.unwrap();
         fs.sync().await.unwrap();
         drop(first);
         let (_second, fs) = mount(&world).await;
         let file = create(&fs, "file").await;
-        fs.allocate(file, (0, fs.usage().free), false, false).await.unwrap();
+        fs.allocate(Local, file, (0, fs.usage().free), false, false).await.unwrap();
         let mut offset = 1 << 40;
         let error = loop {
-            match fs.write(file, offset, &[1; 1 << 20]).await {
+            match fs.write(Local, file, offset, &[1; 1 << 20]).await {
                 Ok(written) => offset += written as u64,
                 Err(error) => break error,
             }

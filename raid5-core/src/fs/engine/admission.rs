@@ -51,11 +51,11 @@ impl State {
         (self.has_reclaimer && has_work) || self.is_releasing()
     }
 
-    pub(crate) fn is_ripe(&self) -> bool {
+    pub(super) fn is_ripe(&self) -> bool {
         self.active.cost.memory >= RIPE_BYTES
     }
 
-    pub(crate) fn is_clean(&self) -> bool {
+    fn is_clean(&self) -> bool {
         self.frozen.is_none() && self.active.is_empty()
     }
 
@@ -97,7 +97,7 @@ impl State {
 impl Fs {
     /// Waits until what has been deleted is free.
     pub(crate) async fn settle(&self) -> Result<()> {
-        self.wait_until(|state| (!state.is_reclaiming()).then_some(())).await;
+        self.state.wait_until(|state| (!state.is_reclaiming()).then_some(())).await;
         self.commit_all().await
     }
 

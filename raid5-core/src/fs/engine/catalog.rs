@@ -86,7 +86,7 @@ impl Catalog {
 impl Fs {
     /// Gives up a part of the oldest deleted snapshot if `release`, and carries out `order`. The
     /// layer's changes are in `next` already, so a copy out of a snapshot owns its blocks by now.
-    pub(crate) async fn write_catalog(
+    pub(super) async fn write_catalog(
         &self,
         txn: &mut Txn<'_>,
         catalog: &Arc<Catalog>,
@@ -160,13 +160,20 @@ impl State {
     }
 
     /// An inode made now is in no snapshot with a serial number up to this.
-    pub(crate) fn era(&self) -> u64 {
+    pub(in crate::fs) fn era(&self) -> u64 {
         let being_taken = self.frozen.as_ref().and_then(|layer| layer.order.as_ref());
         self.catalog.head.serial.max(being_taken.map_or(0, Order::serial))
     }
 
     /// Whether a snapshot may hold an inode that was made in `era`.
-    pub(crate) fn is_in_a_snapshot(&self, era: u64) -> bool {
+    pub(super) fn is_in_a_snapshot(&self, era: u64) -> bool {
         self.catalog.newest().max(self.order().map_or(0, Order::serial)) > era
+    }
+}
+
+impl Fs {
+    /// Whether a rollback has been accepted and is not committed yet.
+    pub fn is_rolling_back(&self) -> bool {
+        self.state.lock().is_rolling_back()
     }
 }

@@ -41,13 +41,13 @@ pub struct Commits {
 
 impl State {
     /// Whether the next commit frees a part of a deleted snapshot.
-    pub(crate) fn is_releasing(&self) -> bool {
+    pub(super) fn is_releasing(&self) -> bool {
         !self.catalog.deleted.is_empty()
             && !self.closing
             && self.commits.no_release_until.is_none_or(|time| time <= Instant::now())
     }
 
-    pub(crate) fn active_number(&self) -> u64 {
+    pub(in crate::fs) fn active_number(&self) -> u64 {
         self.commits.done + u64::from(self.frozen.is_some()) + 1
     }
 }
@@ -63,7 +63,7 @@ impl Fs {
         self.state.lock().commits.last_failure.clone()
     }
 
-    pub(crate) async fn commit_all(&self) -> Result<()> {
+    pub(super) async fn commit_all(&self) -> Result<()> {
         let last = {
             let state = self.state.lock();
             state.active_number() - u64::from(state.active.is_empty())
@@ -72,8 +72,8 @@ impl Fs {
     }
 
     /// Waits until layer `number` is committed, or the next attempt to commit fails.
-    pub(crate) async fn await_commits(&self, number: u64) -> Result<()> {
-        let failures = self.update(|state| {
+    pub(in crate::fs) async fn await_commits(&self, number: u64) -> Result<()> {
+        let failures = self.state.update(|state| {
             state.commits.wanted = state.commits.wanted.max(number);
             state.commits.failures
         });
@@ -83,16 +83,16 @@ impl Fs {
             Some(error) if commits.failures > failures => Some(Err(error.clone())),
             _ => None,
         };
-        self.wait_until(outcome).await
+        self.state.wait_until(outcome).await
     }
 
-    pub(crate) async fn commit_for_ever(self: Arc<Self>) {
+    pub(super) async fn commit_for_ever(self: Arc<Self>) {
         tokio::select! {
             biased;
-            () = self.array.deposed() => {}
+            () = self.array.servers().deposed() => {}
             () = async { loop { self.commit_next().await } } => {}
         }
-        self.update(|state| state.commits.deposed = true);
+        self.state.update(|state| state.commits.deposed = true);
     }
 
     async fn commit_next(&self) {
@@ -102,11 +102,11 @@ impl Fs {
         // Nothing announces the end of a pause in freeing, and an idle volume must go on with it.
         let pause = self.state.lock().commits.no_release_until.filter(|end| *end > Instant::now());
         let since = match pause {
-            Some(end) => match timeout_at(end, self.wait_until(due)).await {
+            Some(end) => match timeout_at(end, self.state.wait_until(due)).await {
                 Ok(since) => since,
                 Err(_) => return,
             },
-            None => self.wait_until(due).await,
+            None => self.state.wait_until(due).await,
         };
         let pressing = |state: &mut State| {
             let is_wanted =
@@ -114,8 +114,8 @@ impl Fs {
             (is_wanted || state.is_ripe() || state.is_releasing()).then_some(())
         };
         tokio::select! { biased;
-        _ = timeout_at(since + MAX_AGE, self.wait_until(pressing)) => {}
-        () = self.array.commit_needed() => {}
+        _ = timeout_at(since + MAX_AGE, self.state.wait_until(pressing)) => {}
+        () = self.array.servers().commit_needed() => {}
         }
         let (layer, operations, base, catalog) = {
             let mut state = self.state.lock();
@@ -138,7 +138,7 @@ impl Fs {
             let release = self.state.lock().is_releasing();
             match self.write_layer(&layer, base.clone(), &catalog, release).await {
                 Ok(written) => break written,
-                Err(error) => self.update(|State { commits, .. }| {
+                Err(error) => self.state.update(|State { commits, .. }| {
                     if release {
                         commits.no_release_until = Some(Instant::now() + RETRY_RELEASE);
                     }
@@ -150,7 +150,7 @@ impl Fs {
             }
             sleep(RETRY).await;
         };
-        self.update(|state| {
+        self.state.update(|state| {
             if matches!(layer.order, Some(Order::RollBack { .. })) {
                 // The snapshot has the orphans of its time, which nobody holds now.
                 (state.counters, state.orphans) = (next.counters, Orphans::Unsought);

@@ -1,57 +1,49 @@
-//! The roll: the mounts that share the volume, and a receipt for each of their latest changes.
+//! On whose behalf a change is made, and the receipts that let a caller make it only once.
 //!
 //! A receipt is made by the same operation as its change, so no crash keeps one without the other.
-//! The roll lies in the root, where no snapshot holds it and no rollback undoes it.
+//! Receipts lie in the superblock, where no snapshot holds them and no rollback undoes them.
 
-use std::collections::BTreeMap;
+use bytes::Bytes;
 
 use super::op::{Op, Purpose};
 use super::{Fs, State};
 use crate::fs::record::{
-    Change, Enrolment, InodeId, Key, MountId, Result, Roll, Serial, Table, decode, keys,
+    CallerId, Change, InodeId, Key, Result, Roll, Serial, Table, decode, keys,
 };
 
-/// On whose behalf a change is made.
-#[derive(Clone, Copy)]
-pub struct Ticket {
-    pub mount: MountId,
-    /// `None` for a change that leaves no receipt.
-    pub serial: Option<Serial>,
-    /// The mount keeps the call until it is durable, and could make it again.
-    pub is_kept: bool,
+#[derive(Clone, Copy, Default)]
+pub enum CallContext {
+    /// The call comes from this process, and is never sent again. A read-only mount refuses it.
+    #[default]
+    Local,
+    /// The caller may repeat the call. It has checked for itself that it may write.
+    Shared {
+        caller: CallerId,
+        /// `None` for a change that leaves no receipt.
+        serial: Option<Serial>,
+        /// The caller keeps the call until it is durable, and could make it again.
+        is_kept: bool,
+    },
 }
 
-/// Tells the number of the last change that was not some one mount's.
+/// Tells the number of the last change that was not some one caller's.
 #[derive(Clone, Copy, Default)]
 pub struct Authorship {
-    author: Option<MountId>,
+    author: Option<CallerId>,
     last: u64,
     last_by_another: u64,
 }
 
-tokio::task_local!(static TICKET: Ticket);
-
-impl Ticket {
-    /// Every change that `work` makes is signed with this.
-    pub fn covers<Work: Future>(self, work: Work) -> impl Future<Output = Work::Output> {
-        TICKET.scope(self, work)
-    }
-
-    pub(crate) fn current() -> Option<Ticket> {
-        TICKET.try_get().ok()
-    }
-}
-
 impl Authorship {
-    pub fn note(&mut self, author: Option<MountId>, number: u64) {
+    pub fn note(&mut self, author: Option<CallerId>, number: u64) {
         if std::mem::replace(&mut self.author, author) != author {
             self.last_by_another = self.last;
         }
         self.last = number;
     }
 
-    pub fn last_except(&self, mount: Option<MountId>) -> u64 {
-        if mount.is_some() && mount == self.author { self.last_by_another } else { self.last }
+    pub fn last_except(&self, caller: Option<CallerId>) -> u64 {
+        if caller.is_some() && caller == self.author { self.last_by_another } else { self.last }
     }
 }
 
@@ -67,33 +59,34 @@ impl State {
 }
 
 impl Op<'_> {
-    /// The receipt of a call that hands out an inode names that.
-    pub fn sign(&mut self, ticket: Option<Ticket>) {
-        self.effects.author = Some(ticket.filter(|it| it.is_kept).map(|it| it.mount));
+    /// Marks the change as an application's, and writes its receipt if it is to have one. The
+    /// receipt of a call that hands out an inode names that.
+    pub fn sign(&mut self, context: CallContext) {
+        self.effects.author = Some(None);
+        let CallContext::Shared { caller, serial, is_kept } = context else { return };
+        self.effects.author = Some(is_kept.then_some(caller));
         let outcome = self.effects.looked_up.first().map(|id| id.0).or(self.effects.outcome);
-        if let (Some(Ticket { mount, serial: Some(serial), .. }), Some(outcome)) = (ticket, outcome)
-        {
-            self.put(Roll::key(mount, &[serial.slot]), &(serial.number, outcome));
+        if let (Some(serial), Some(outcome)) = (serial, outcome) {
+            self.put(Roll::key(caller, &[serial.slot]), &(serial.number, outcome));
         }
     }
 }
 
 impl Fs {
-    pub fn enrolments(&self) -> BTreeMap<MountId, Enrolment> {
+    /// What the layer above has stored of each caller.
+    pub(crate) fn caller_records(&self) -> Vec<(CallerId, Bytes)> {
         let state = self.state.lock();
-        let entries = state.roll.0.iter().filter(|(key, _)| keys::rest(key).is_empty());
-        entries
-            .filter_map(|(key, bytes)| Some((MountId(keys::inode(key).0), decode(bytes).ok()?)))
-            .collect()
+        let records = state.roll.0.iter().filter(|(key, _)| keys::rest(key).is_empty());
+        records.map(|(key, bytes)| (CallerId(keys::inode(key).0), bytes.clone())).collect()
     }
 
-    /// With `None`, the mount's receipts go too. It works on a full volume.
-    pub async fn enrol(&self, mount: MountId, enrolment: Option<Enrolment>) -> Result<()> {
+    /// With `None`, the caller's receipts go too. It works on a full volume.
+    pub async fn set_caller_record(&self, caller: CallerId, record: Option<Bytes>) -> Result<()> {
         self.run(|op| {
             op.effects.purpose = Purpose::Shrink;
-            let keys = op.state.roll.0.range(Table::Roll.of(InodeId(mount.0)));
-            match &enrolment {
-                Some(enrolment) => op.put(Roll::key(mount, &[]), enrolment),
+            let keys = op.state.roll.0.range(Table::Roll.of(InodeId(caller.0)));
+            match &record {
+                Some(record) => op.record(Roll::key(caller, &[]), Change::Put(record.clone())),
                 None => keys.for_each(|(key, _)| op.delete(key.clone())),
             }
             Ok(())
@@ -102,8 +95,8 @@ impl Fs {
     }
 
     /// The outcome of a call that has been carried out.
-    pub fn receipt(&self, mount: MountId, serial: Serial) -> Option<u64> {
-        let bytes = self.state.lock().roll.0.get(&Roll::key(mount, &[serial.slot]))?.clone();
+    pub(crate) fn receipt(&self, caller: CallerId, serial: Serial) -> Option<u64> {
+        let bytes = self.state.lock().roll.0.get(&Roll::key(caller, &[serial.slot]))?.clone();
         let (number, outcome): (u64, u64) = decode(&bytes).ok()?;
         (number == serial.number).then_some(outcome)
     }

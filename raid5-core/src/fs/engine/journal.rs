@@ -7,7 +7,7 @@ use super::batch::Layer;
 use super::context::Authorship;
 use super::{Fs, State};
 use crate::array::ArrayError;
-use crate::fs::record::{Counters, FsError, MountId, Record, Result};
+use crate::fs::record::{CallerId, Counters, FsError, Record, Result};
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
 const MAX_RECORD_BYTES: usize = 512 << 10;
@@ -33,7 +33,7 @@ pub struct Journaling {
 }
 
 impl Journaling {
-    pub fn note(&mut self, operation: &Layer, author: Option<Option<MountId>>) {
+    pub fn note(&mut self, operation: &Layer, author: Option<Option<CallerId>>) {
         self.applied += 1;
         if let Some(author) = author {
             self.authorship.note(author, self.applied);
@@ -97,10 +97,10 @@ impl Fs {
         self.sync_through(wanted).await
     }
 
-    /// The number of the last change that an application made, leaving out those that `mount` could
+    /// The number of the last change that an application made, leaving out those that `caller` could
     /// make again.
-    pub fn last_change(&self, mount: Option<MountId>) -> u64 {
-        self.state.lock().journaling.authorship.last_except(mount)
+    pub(crate) fn last_change(&self, caller: Option<CallerId>) -> u64 {
+        self.state.lock().journaling.authorship.last_except(caller)
     }
 
     /// Changes up to this number are durable.
@@ -108,7 +108,7 @@ impl Fs {
         self.state.lock().journaling.durable
     }
 
-    pub async fn sync_through(&self, wanted: u64) -> Result<()> {
+    pub(crate) async fn sync_through(&self, wanted: u64) -> Result<()> {
         if self.durable() >= wanted {
             return Ok(());
         }
@@ -122,7 +122,7 @@ impl Fs {
                 let payload =
                     piece.record.map(|record| postcard::to_stdvec(&record)).transpose()?;
                 if let Some(payload) = payload
-                    && self.array.log(piece.layer, payload.into(), piece.closes).await
+                    && self.array.servers().log(piece.layer, payload.into(), piece.closes).await
                 {
                     let journaling = &mut self.state.lock().journaling;
                     journaling.durable = journaling.durable.max(piece.operations);
@@ -136,7 +136,8 @@ impl Fs {
 
     /// Puts what the last mount logged into the active layer.
     pub(crate) async fn replay(&self) -> Result<()> {
-        let payloads = self.array.patiently(self.array.unreplayed()).await??;
+        let payloads = self.array.patiently(self.array.servers().unreplayed()).await?;
+        let payloads = payloads.map_err(ArrayError::from)?;
         let mut state = self.state.lock();
         for payload in payloads {
             let Record { counters, changes } =
@@ -153,7 +154,7 @@ impl Fs {
     }
 
     /// Commits what was replayed, and starts this mount's own journal.
-    pub(crate) async fn close_old_journal(&self) -> Result<()> {
+    pub(in crate::fs) async fn close_old_journal(&self) -> Result<()> {
         match self.commit().await {
             Ok(()) => {
                 let first = self.state.lock().active_number();

@@ -20,28 +20,30 @@ mod run;
 mod trash;
 mod view;
 
-pub(crate) use batch::{Layer, Order};
-pub(crate) use blocks::CHUNKS_PER_STEP;
-pub(crate) use catalog::Catalog;
-pub(crate) use commit::Commits;
-pub(crate) use context::{Authorship, Ticket};
-pub(crate) use journal::Journaling;
+pub use context::{CallContext};
+pub(crate) use batch::{Order};
+pub(crate) use blocks::{CHUNKS_PER_STEP};
+pub(crate) use catalog::{Catalog};
+pub(crate) use context::{Authorship};
 pub(crate) use op::{Op, Purpose, Step, Stop};
-pub(crate) use read_cache::ReadAhead;
-pub(crate) use run::Supplies;
-pub(crate) use trash::ENTRIES_PER_STEP;
+pub(crate) use read_cache::{ReadAhead};
+pub(crate) use run::{Supplies};
+pub(crate) use trash::{ENTRIES_PER_STEP};
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use tokio::sync::Notify;
 
+use batch::Layer;
+use commit::Commits;
 use crate::array::Array;
-use crate::fs::record::{Counters, InodeId, Result, Roll, Time};
+use crate::fs::record::{Counters, InodeId, Result, Roll, Superblock, Time, View};
+use crate::safety::Rule;
+use crate::sync::Watched;
 use crate::tree::{Nodes, Tree};
+use journal::Journaling;
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -55,52 +57,51 @@ pub struct Options {
 }
 
 pub struct Fs {
-    pub(crate) array: Arc<Array>,
-    pub(crate) nodes: Nodes,
-    pub(crate) read_ahead: ReadAhead,
-    pub(crate) options: Options,
-    pub(crate) state: Mutex<State>,
+    array: Arc<Array>,
+    nodes: Nodes,
+    read_ahead: ReadAhead,
+    options: Options,
     /// Wakes the commit task, the reclaiming task, and those who wait for either.
-    pub(crate) changed: Notify,
+    state: Watched<State>,
     /// Held by whoever is writing to the journal.
-    pub(crate) logging: tokio::sync::Mutex<()>,
+    logging: tokio::sync::Mutex<()>,
 }
 
 pub struct State {
     /// As last committed.
-    pub(crate) tree: Tree,
-    pub(crate) catalog: Arc<Catalog>,
+    tree: Tree,
+    catalog: Arc<Catalog>,
     /// Being committed.
-    pub(crate) frozen: Option<Arc<Layer>>,
-    pub(crate) active: Layer,
-    pub(crate) counters: Counters,
-    pub(crate) commits: Commits,
-    pub(crate) journaling: Journaling,
+    frozen: Option<Arc<Layer>>,
+    active: Layer,
+    counters: Counters,
+    commits: Commits,
+    journaling: Journaling,
     /// As of the active layer.
-    pub(crate) roll: Roll,
+    roll: Roll,
     /// Inodes that the caller has looked up and not forgotten, by the numbers that it knows.
-    pub(crate) held: FxHashMap<InodeId, Held>,
+    held: FxHashMap<InodeId, Held>,
     /// Inodes that may have something to reclaim.
-    pub(crate) doomed: BTreeSet<InodeId>,
+    doomed: BTreeSet<InodeId>,
     /// One has been taken from `doomed`, and is not yet freed.
-    pub(crate) is_freeing: bool,
-    pub(crate) orphans: Orphans,
-    pub(crate) has_reclaimer: bool,
-    pub(crate) keep_trash: Option<Duration>,
+    is_freeing: bool,
+    orphans: Orphans,
+    has_reclaimer: bool,
+    keep_trash: Option<Duration>,
     /// The last commit has begun, so no change is accepted.
-    pub(crate) closing: bool,
+    closing: bool,
 }
 
 #[derive(Default)]
-pub struct Held {
-    pub(crate) lookups: u64,
-    pub(crate) opens: u64,
-    pub(crate) unlinked: bool,
+struct Held {
+    lookups: u64,
+    opens: u64,
+    unlinked: bool,
 }
 
 /// Those that the tree lists, beside the ones that this mount has made.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Orphans {
+enum Orphans {
     /// The last mount, or a rollback, may have left some.
     Unsought,
     BeingSought,
@@ -109,7 +110,84 @@ pub enum Orphans {
     Stranded,
 }
 
+impl State {
+    /// As last committed.
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// How many commits have finished, which names the tree that an operation sees.
+    pub fn commits_done(&self) -> u64 {
+        self.commits.done
+    }
+
+    /// Whether the caller has looked the inode up, or opened it, and not let it go.
+    pub fn is_held(&self, id: InodeId) -> bool {
+        self.held.contains_key(&id)
+    }
+
+    pub fn holds_any_of(&self, view: View) -> bool {
+        self.held.keys().any(|id| view.inner(*id).is_some())
+    }
+}
+
 impl Fs {
+    /// Reads the last commit, replays the journal, and starts the task that commits.
+    pub(in crate::fs) async fn load(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
+        let Superblock { tree, counters, catalog, roll } = Superblock::decode(&array.trees())?;
+        let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
+        let state = State {
+            tree,
+            catalog: Arc::new(array.patiently(Catalog::load(&nodes, catalog)).await??),
+            frozen: None,
+            active: Layer::default(),
+            counters,
+            commits: Commits::default(),
+            journaling: Journaling::default(),
+            roll,
+            // The caller knows the root without looking it up.
+            held: FxHashMap::from_iter([(InodeId::ROOT, Held { lookups: 1, ..Held::default() })]),
+            doomed: BTreeSet::new(),
+            is_freeing: false,
+            orphans: Orphans::Unsought,
+            has_reclaimer: false,
+            keep_trash: None,
+            closing: false,
+        };
+        let read_ahead = ReadAhead::new(options.cache_bytes / 8);
+        let fs = Arc::new(Fs {
+            array,
+            nodes,
+            read_ahead,
+            options,
+            state: Watched::new(state),
+
+            logging: Default::default(),
+        });
+        if Rule::ReplayJournal.holds() {
+            fs.replay().await?;
+        }
+        fs.array.spawn(fs.clone().commit_for_ever());
+        Ok(fs)
+    }
+
+    pub(in crate::fs) fn nodes(&self) -> &Nodes {
+        &self.nodes
+    }
+
+    pub(in crate::fs) fn read_ahead(&self) -> &ReadAhead {
+        &self.read_ahead
+    }
+
+    pub(in crate::fs) fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// As last committed.
+    pub(in crate::fs) fn catalog(&self) -> Arc<Catalog> {
+        self.state.lock().catalog.clone()
+    }
+
     pub fn array(&self) -> &Arc<Array> {
         &self.array
     }
@@ -129,21 +207,5 @@ impl Fs {
     pub fn drop_cache(&self) {
         self.nodes.forget_all();
         self.read_ahead.clear();
-    }
-
-    pub fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        let result = change(&mut self.state.lock());
-        self.changed.notify_waiters();
-        result
-    }
-
-    pub async fn wait_until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
-        loop {
-            let changed = self.changed.notified();
-            if let Some(value) = ready(&mut self.state.lock()) {
-                return value;
-            }
-            changed.await;
-        }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::iter::Peekable;
 use std::ops::{Bound, Range};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
@@ -15,8 +16,8 @@ use super::batch::Layer;
 use crate::block::ZERO_BLOCK;
 use crate::format::Extent;
 use crate::fs::record::{
-    Attr, Change, Chunk, ChunkView, Counters, FIRST_COOKIE, FsError, Inode, InodeId, Key, Kind,
-    MountId, Slot, Table, Time, View, keys,
+    Attr, CallerId, Change, Chunk, ChunkView, Counters, FIRST_COOKIE, FsError, Inode, InodeId, Key,
+    Kind, Slot, Snapshot, Table, Time, View, check_name, keys,
 };
 use crate::tree::{Miss, Reader};
 
@@ -57,8 +58,8 @@ pub struct Effects {
     pub unlinked: Option<InodeId>,
     /// For the call's receipt. `None` if the call has more steps to come.
     pub outcome: Option<u64>,
-    /// `None` if no application asked for it. Within, the mount that could make it again.
-    pub author: Option<Option<MountId>>,
+    /// `None` if no application asked for it. Within, the caller that could make it again.
+    pub author: Option<Option<CallerId>>,
 }
 
 impl From<FsError> for Stop {
@@ -231,5 +232,12 @@ impl Op<'_> {
             next_cookie: FIRST_COOKIE + catalog.head.serial + 1,
             ..Inode::new(Kind::Directory, 0o555, (root.uid, root.gid), time)
         })
+    }
+}
+
+impl Op<'_> {
+    pub(in crate::fs) fn snapshot(&self, name: &[u8]) -> Step<Arc<Snapshot>> {
+        check_name(name)?;
+        Ok(self.state.catalog().named(name).ok_or(FsError::NotFound)?.clone())
     }
 }

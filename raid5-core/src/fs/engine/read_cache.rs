@@ -17,8 +17,8 @@ const NEAR: u64 = 256;
 pub struct ReadAhead {
     /// By their pointers, which no other content ever has. A block leaves when it is read, as
     /// from then on the kernel has it.
-    pub(crate) blocks: Cache<Extent, Bytes, UnitWeighter, FxBuildHasher>,
-    pub(crate) last_file: AtomicU64,
+    blocks: Cache<Extent, Bytes, UnitWeighter, FxBuildHasher>,
+    last_file: AtomicU64,
 }
 
 impl ReadAhead {
@@ -50,6 +50,11 @@ impl ReadAhead {
             .flat_map(|extent| extent.blocks())
             .map(|block| Some(self.blocks.remove(&block)?.1))
             .collect()
+    }
+
+    pub fn insert(&self, block: Extent, data: &[u8]) {
+        // Copied, or one block would keep a whole reply in memory.
+        self.blocks.insert(block, Bytes::copy_from_slice(data));
     }
 
     pub fn has(&self, block: &Extent) -> bool {

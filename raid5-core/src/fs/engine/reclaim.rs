@@ -78,7 +78,7 @@ impl Fs {
         Ok(attr)
     }
 
-    pub fn unpin(&self, id: InodeId) {
+    pub(crate) fn unpin(&self, id: InodeId) {
         self.let_go(id, |held| held.opens = held.opens.saturating_sub(1));
     }
 
@@ -91,12 +91,12 @@ impl Fs {
             && let Some(id) = state.catalog.live().inner(id)
         {
             state.doomed.insert(id);
-            self.changed.notify_waiters();
+            self.state.notify();
         }
     }
 
-    /// Where the roll names mounts, this waits for the caller: they may have such files open.
-    pub fn start_reclaiming(self: &Arc<Self>) {
+    /// Starts to free the files that have no name, unless that has been started.
+    pub(crate) fn start_reclaiming(self: &Arc<Self>) {
         if !std::mem::replace(&mut self.state.lock().has_reclaimer, true) {
             self.array.spawn(self.clone().reclaim_for_ever());
         }
@@ -107,7 +107,7 @@ impl Fs {
         self.state.lock().held.keys().copied().collect()
     }
 
-    pub(crate) fn reclaim(&self, id: InodeId) -> BoxFuture<'_, Result<()>> {
+    pub(in crate::fs) fn reclaim(&self, id: InodeId) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             while !self.run_unaided(|op| op.reclaim_step(id)).await? {
                 tokio::task::coop::consume_budget().await;
@@ -130,7 +130,7 @@ impl Fs {
                 self.persist(|| self.reclaim(keys::inode(key))).await;
             }
         }
-        self.update(|state| {
+        self.state.update(|state| {
             if state.orphans == Orphans::BeingSought {
                 state.orphans = Orphans::Reclaimed;
             }
@@ -143,7 +143,7 @@ impl Fs {
                 Orphans::Unsought => Some(None),
                 _ => state.doomed.pop_first().inspect(|_| state.is_freeing = true).map(Some),
             };
-            let Some(id) = self.wait_until(next).await else {
+            let Some(id) = self.state.wait_until(next).await else {
                 self.seek_orphans().await;
                 continue;
             };
@@ -151,7 +151,7 @@ impl Fs {
             let mut state = self.state.lock();
             state.is_freeing = false;
             if state.doomed.is_empty() {
-                self.changed.notify_waiters();
+                self.state.notify();
             }
         }
     }
@@ -166,7 +166,7 @@ impl Fs {
             match work().await {
                 Err(FsError::Array(ArrayError::TimedOut)) => {}
                 Err(FsError::NoSpace) => {
-                    return self.update(|state| {
+                    return self.state.update(|state| {
                         if state.orphans != Orphans::Unsought {
                             state.orphans = Orphans::Stranded;
                         }

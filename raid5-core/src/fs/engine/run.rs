@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::batch::Layer;
-use super::context::Ticket;
+use super::context::CallContext;
 use super::op::{Effects, Op, Purpose, Step, Stop};
 use super::{Fs, State};
 use crate::array::ArrayError;
@@ -18,6 +18,7 @@ use crate::tree::{Fetched, Reader};
 pub struct Supplies {
     nodes: Fetched,
     blocks: FxHashMap<Extent, Bytes>,
+    context: CallContext,
     has_settled: bool,
     /// Nothing is done to make room for it.
     is_unaided: bool,
@@ -32,7 +33,7 @@ impl Fs {
     }
 
     /// For the work that makes room, and so cannot wait for it.
-    pub(crate) fn run_unaided<T>(
+    pub(in crate::fs) fn run_unaided<T>(
         &self,
         operation: impl Fn(&mut Op) -> Step<T>,
     ) -> impl Future<Output = Result<T>> {
@@ -44,7 +45,7 @@ impl Fs {
         mut supplies: Supplies,
         operation: impl Fn(&mut Op) -> Step<T>,
     ) -> Result<T> {
-        self.array.note_demand();
+        self.array.demand().note_call();
         let (mut stop, mut seen) = match self.attempt(&operation, &supplies) {
             (Ok(value), _) => return Ok(value),
             (Err(Stop::Fail(error)), _) => return Err(error),
@@ -63,19 +64,26 @@ impl Fs {
     }
 
     /// Runs a change that an application asked for.
-    pub(crate) async fn change<T>(&self, operation: impl Fn(&mut Op) -> Step<T>) -> Result<T> {
-        self.require_writable()?;
-        let ticket = Ticket::current();
-        self.run(|op| operation(op).inspect(|_| op.sign(ticket))).await
+    pub(crate) async fn change<T>(
+        &self,
+        context: CallContext,
+        operation: impl Fn(&mut Op) -> Step<T>,
+    ) -> Result<T> {
+        self.require_writable(context)?;
+        let supplies = Supplies { context, ..Supplies::default() };
+        self.run_with(supplies, |op| operation(op).inspect(|_| op.sign(context))).await
     }
 
     /// A mount that is read-only may lead others that are not.
-    pub(crate) fn require_writable(&self) -> Result<()> {
-        require(!self.options.read_only || Ticket::current().is_some(), FsError::ReadOnly)
+    pub(in crate::fs) fn require_writable(&self, context: CallContext) -> Result<()> {
+        require(
+            !self.options.read_only || matches!(context, CallContext::Shared { .. }),
+            FsError::ReadOnly,
+        )
     }
 
     /// Also returns how many commits had finished, which names the tree that the attempt saw.
-    pub(crate) fn attempt<T>(
+    pub(in crate::fs) fn attempt<T>(
         &self,
         operation: impl Fn(&mut Op) -> Step<T>,
         supplies: &Supplies,
@@ -135,7 +143,7 @@ impl Fs {
             }
         }
         if wake {
-            self.changed.notify_waiters();
+            self.state.notify();
         }
         Ok(())
     }
@@ -154,7 +162,9 @@ impl Fs {
             Stop::Backlog => return self.await_commits(seen + 1).await,
             Stop::Cramped => return self.commit_all().await,
             Stop::Full => {
-                if supplies.is_unaided || (supplies.has_settled && !self.shed_trash().await?) {
+                if supplies.is_unaided
+                    || (supplies.has_settled && !self.shed_trash(supplies.context).await?)
+                {
                     return Err(FsError::NoSpace);
                 }
                 supplies.has_settled = true;
@@ -166,7 +176,7 @@ impl Fs {
 
     /// A block is reused only by a commit after the one that freed it. So one that was lost
     /// through a pointer of the current tree is really lost, and otherwise is worth another try.
-    pub(crate) fn unless_superseded<T>(
+    pub(in crate::fs) fn unless_superseded<T>(
         &self,
         read: std::result::Result<T, ArrayError>,
         seen: u64,

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 
 use super::Fs;
+use super::context::CallContext;
 use super::op::{Op, Step};
 use crate::fs::record::{
     FsError, Inode, InodeId, Key, Removed, Remover, Result, Table, Time, TrashCounters, decode,
@@ -96,6 +97,11 @@ impl Fs {
         self.state.lock().keep_trash = time;
     }
 
+    /// The most that emptying the trash can free.
+    pub(in crate::fs) fn trash_bytes(&self) -> u64 {
+        self.state.lock().counters.trash.bytes
+    }
+
     pub fn keeps_trash(&self) -> bool {
         self.state.lock().keep_trash.is_some()
     }
@@ -103,25 +109,29 @@ impl Fs {
     /// Drops what has been in the trash for its time at `now`.
     pub async fn expire_trash(&self, now: Time) -> Result<u64> {
         let keep = self.state.lock().keep_trash.map_or(i64::MAX, seconds);
-        self.purge_while(|removed, _| {
+        self.purge_while(CallContext::Local, |removed, _| {
             removed.expires.min(removed.time.saturating_add(keep)) < now.secs
         })
         .await
     }
 
     pub async fn empty_trash(&self) -> Result<u64> {
-        self.purge_while(|_, _| true).await
+        self.purge_while(CallContext::Local, |_, _| true).await
     }
 
     /// Drops some of the oldest entries, to make room. Says if there were any.
-    pub(crate) fn shed_trash(&self) -> BoxFuture<'_, Result<bool>> {
+    pub(in crate::fs) fn shed_trash(&self, context: CallContext) -> BoxFuture<'_, Result<bool>> {
         let goal = (self.usage().total / SHED_SHARE).min(MAX_SHED);
-        Box::pin(async move { Ok(self.purge_while(|_, bytes| bytes <= goal).await? > 0) })
+        Box::pin(async move { Ok(self.purge_while(context, |_, bytes| bytes <= goal).await? > 0) })
     }
 
     /// Drops entries, oldest first, while `more` says so of the next one and the bytes dropped so
     /// far. Returns how many. None that is made meanwhile, or that a rollback brings, is touched.
-    async fn purge_while(&self, more: impl Fn(&Removed, u64) -> bool) -> Result<u64> {
+    async fn purge_while(
+        &self,
+        context: CallContext,
+        more: impl Fn(&Removed, u64) -> bool,
+    ) -> Result<u64> {
         let (base, trash) = {
             let state = self.state.lock();
             (state.catalog.head.inode_base, state.counters.trash)
@@ -134,7 +144,7 @@ impl Fs {
                 if !more(&removed, bytes) {
                     return Ok(count);
                 }
-                self.require_writable()?;
+                self.require_writable(context)?;
                 match self.run_unaided(|op| op.since(base).and_then(|()| op.purge(number))).await {
                     Ok(()) => (count, bytes) = (count + 1, bytes.saturating_add(removed.bytes)),
                     // It is gone already, or a snapshot holds it and the volume is too full.

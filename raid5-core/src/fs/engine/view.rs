@@ -5,7 +5,7 @@ use super::op::{Op, Step};
 use crate::fs::record::{Attr, FsError, Inode, InodeId, View, require};
 
 impl Fs {
-    pub fn inode_base(&self) -> u64 {
+    pub(crate) fn inode_base(&self) -> u64 {
         self.state.lock().catalog.head.inode_base
     }
 }

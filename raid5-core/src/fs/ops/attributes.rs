@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::fs::engine::{Fs, Op, Supplies};
+use crate::fs::engine::{CallContext, Fs, Op, Supplies};
 use crate::fs::record::{ACCESS_ACL, Acl, Attr, FsError, InodeId, Kind, Result, SetAttr, require};
 
 const DAY: i64 = 24 * 3600;
@@ -12,9 +12,14 @@ impl Fs {
         self.run(|op| op.open(id).and_then(|id| Ok(op.attr(id, &op.inode(id)?)))).await
     }
 
-    pub async fn set_attributes(&self, id: InodeId, set: SetAttr) -> Result<Attr> {
+    pub async fn set_attributes(
+        &self,
+        context: CallContext,
+        id: InodeId,
+        set: SetAttr,
+    ) -> Result<Attr> {
         let (attr, trimming) = self
-            .change(|op| {
+            .change(context, |op| {
                 let id = op.open_live(id)?;
                 let mut inode = op.inode(id)?;
                 if let Some(size) = set.size {
@@ -60,7 +65,7 @@ impl Fs {
 
     /// Sets the access time if it is no later than the last change, or a day old. A reader never
     /// waits or fails for that.
-    pub(crate) fn note_access(&self, id: InodeId) {
+    pub(super) fn note_access(&self, id: InodeId) {
         let note = |op: &mut Op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
@@ -73,7 +78,7 @@ impl Fs {
             }
             Ok(())
         };
-        if self.options.access_times && !self.options.read_only {
+        if self.options().access_times && !self.options().read_only {
             let _ = self.attempt(note, &Supplies::default());
         }
     }

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use crate::fs::engine::{CHUNKS_PER_STEP, Fs, Op, Purpose, Step};
+use crate::fs::engine::{CHUNKS_PER_STEP, CallContext, Fs, Op, Purpose, Step};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Change, Delta, FsError, InodeId, MAX_FILE_SIZE, Result, Table, chunk,
     require,
@@ -107,14 +107,20 @@ impl Op<'_> {
 impl Fs {
     /// Copies up to `length` bytes, and returns how many: all, unless the source ends or the volume
     /// fills. Whole blocks are shared if the two offsets lie alike within their blocks.
-    pub async fn copy(&self, from: Place, to: Place, length: u64) -> Result<u64> {
+    pub async fn copy(
+        &self,
+        context: CallContext,
+        from: Place,
+        to: Place,
+        length: u64,
+    ) -> Result<u64> {
         require(to.1 < MAX_FILE_SIZE, FsError::FileTooLarge)?;
         let (length, mut done, mut settled) = (length.min(MAX_FILE_SIZE - to.1), 0, false);
         // A file that is copied to its own end must not be followed as it grows.
         let mut length = length.min(self.attributes(from.0).await?.size.saturating_sub(from.1));
         loop {
             let (from, to) = ((from.0, from.1 + done), (to.0, to.1 + done));
-            match self.copy_part(from, to, length - done, &mut settled).await {
+            match self.copy_part(context, from, to, length - done, &mut settled).await {
                 Ok(0) => length = done,
                 Ok(copied) => done += copied,
                 Err(error) if done == 0 => return Err(error),
@@ -129,6 +135,7 @@ impl Fs {
 
     async fn copy_part(
         &self,
+        context: CallContext,
         from: Place,
         to: Place,
         length: u64,
@@ -136,11 +143,11 @@ impl Fs {
     ) -> Result<u64> {
         loop {
             let has_settled = *settled;
-            match self.change(|op| op.copy_step(from, to, length, has_settled)).await? {
+            match self.change(context, |op| op.copy_step(from, to, length, has_settled)).await? {
                 Progress::Shared(length) => return Ok(length),
                 Progress::Unshareable(length) => {
                     let data = self.read(from.0, from.1, length as usize).await?;
-                    return Ok(self.write_owned(to.0, to.1, data.into()).await? as u64);
+                    return Ok(self.write_owned(context, to.0, to.1, data.into()).await? as u64);
                 }
                 Progress::Unsettled => {
                     self.commit().await?;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
     ACCESS_ACL, Acl, Attr, Change, Creator, DEFAULT_ACL, FsError, GROUP, Inode, InodeId, Kind,
     MAX_INODE, Result, SET_GROUP, Table, require,
@@ -39,7 +39,7 @@ impl Op<'_> {
     fn take_number(&mut self, directory: InodeId, parent: &mut Inode) -> Step<InodeId> {
         let counters = &mut self.effects.counters;
         if parent.next_child.is_multiple_of(GROUP) {
-            let base = self.state.catalog.head.inode_base;
+            let base = self.state.catalog().head.inode_base;
             require(counters.next_inode < MAX_INODE.saturating_sub(base), FsError::NoSpace)?;
             parent.next_child = counters.next_inode;
             counters.next_inode += GROUP;
@@ -79,6 +79,7 @@ impl Fs {
     /// Makes an inode in `directory`. Without a name, it lasts until it is forgotten or linked.
     pub async fn create(
         &self,
+        context: CallContext,
         directory: InodeId,
         name: Option<&[u8]>,
         new: NewInode<'_>,
@@ -87,7 +88,7 @@ impl Fs {
         require(new.target.len() <= MAX_SYMLINK, FsError::NameTooLong)?;
         require((new.kind == Kind::Symlink) != new.target.is_empty(), FsError::Invalid)?;
         require(name.is_some() || new.kind == Kind::File, FsError::Invalid)?;
-        self.change(|op| {
+        self.change(context, |op| {
             let directory = op.open_live(directory)?;
             let mut parent = op.directory(directory)?;
             let id = op.take_number(directory, &mut parent)?;
@@ -128,8 +129,14 @@ impl Fs {
         .await
     }
 
-    pub async fn link(&self, id: InodeId, directory: InodeId, name: &[u8]) -> Result<Attr> {
-        self.change(|op| {
+    pub async fn link(
+        &self,
+        context: CallContext,
+        id: InodeId,
+        directory: InodeId,
+        name: &[u8],
+    ) -> Result<Attr> {
+        self.change(context, |op| {
             let (id, directory) = (op.open_live(id)?, op.open_live(directory)?);
             let mut inode = op.inode(id)?;
             require(!inode.is_directory(), FsError::NotPermitted)?;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
     Attr, DirEntry, FsError, Inode, InodeId, Kind, Link, Listed, Remover, Result, SNAPSHOTS_NAME,
     Table, check_name, decode, keys, require,
@@ -146,7 +146,7 @@ impl Fs {
     }
 
     /// A directory's parent, and the cookie that its next new name will get.
-    pub async fn directory_bounds(&self, id: InodeId) -> Result<(InodeId, u64)> {
+    pub(crate) async fn directory_bounds(&self, id: InodeId) -> Result<(InodeId, u64)> {
         self.run(|op| {
             let id = op.open(id)?;
             let Inode { parent, next_cookie, .. } = op.directory(id)?;
@@ -180,18 +180,24 @@ impl Fs {
         Ok(entries)
     }
 
-    pub async fn unlink(&self, directory: InodeId, name: &[u8]) -> Result<()> {
-        self.remove(directory, name, false, Remover::default()).await
+    pub async fn unlink(
+        &self,
+        context: CallContext,
+        directory: InodeId,
+        name: &[u8],
+    ) -> Result<()> {
+        self.remove(context, directory, name, false, Remover::default()).await
     }
 
     pub async fn remove(
         &self,
+        context: CallContext,
         directory: InodeId,
         name: &[u8],
         as_directory: bool,
         by: Remover,
     ) -> Result<()> {
-        self.change(|op| {
+        self.change(context, |op| {
             let directory = op.open_live(directory)?;
             let link = op.existing(directory, name)?;
             let kind = op.drop_link((directory, name), link.inode, as_directory, by)?;

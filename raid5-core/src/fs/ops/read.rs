@@ -32,7 +32,7 @@ impl Op<'_> {
         length: usize,
         read_ahead: &ReadAhead,
     ) -> Step<Plan> {
-        let (inode, seen) = (self.inode(id)?, self.state.commits.done);
+        let (inode, seen) = (self.inode(id)?, self.state.commits_done());
         inode.require_file()?;
         let end = offset.saturating_add(length as u64).min(inode.size);
         if offset >= end {
@@ -99,13 +99,15 @@ impl Plan {
 
 impl Fs {
     async fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Result<Plan> {
-        self.run(|op| op.open(id).and_then(|id| op.plan_read(id, offset, length, &self.read_ahead)))
-            .await
+        self.run(|op| {
+            op.open(id).and_then(|id| op.plan_read(id, offset, length, self.read_ahead()))
+        })
+        .await
     }
 
     /// Where another mount finds the blocks of a read, and which of their bytes it wants. `None`
     /// unless a server has each of them.
-    pub async fn direct_read(
+    pub(crate) async fn direct_read(
         &self,
         id: InodeId,
         offset: u64,
@@ -116,7 +118,7 @@ impl Fs {
             return Ok(None);
         }
         self.note_access(id);
-        Ok(self.array.directions(&plan.stored()).map(|directions| (directions, plan.bytes)))
+        Ok(self.array().directions(&plan.stored()).map(|directions| (directions, plan.bytes)))
     }
 
     /// Up to `length` bytes. Fewer only at the end of the file.
@@ -124,10 +126,10 @@ impl Fs {
         let (plan, stored) = loop {
             let plan = self.plan_read(id, offset, length).await?;
             let extents = plan.stored();
-            if let Some(stored) = self.read_ahead.take(&extents) {
+            if let Some(stored) = self.read_ahead().take(&extents) {
                 break (plan, stored);
             }
-            let read = self.array.patiently(self.read_with(&extents, &plan.ahead)).await?;
+            let read = self.array().patiently(self.read_with(&extents, &plan.ahead)).await?;
             if let Some(stored) = self.unless_superseded(read, plan.seen)? {
                 break (plan, stored);
             }

@@ -36,22 +36,21 @@ impl Op<'_> {
 
 impl Fs {
     /// Reads `wanted`, and `ahead` in the same requests. Trouble with those is not the caller's.
-    pub(crate) async fn read_with(
+    pub(super) async fn read_with(
         &self,
         wanted: &[Extent],
         ahead: &[Extent],
     ) -> Result<Vec<Bytes>, ArrayError> {
         if !ahead.is_empty()
-            && self.array.is_available()
-            && let Ok(mut blocks) = self.array.read(&[wanted, ahead].concat()).await
+            && self.array().is_available()
+            && let Ok(mut blocks) = self.array().read(&[wanted, ahead].concat()).await
         {
             let extra = blocks.split_off(wanted.iter().map(|extent| extent.len as usize).sum());
             for (block, data) in ahead.iter().flat_map(|extent| extent.blocks()).zip(extra) {
-                // Copied, or one block would keep a whole reply in memory.
-                self.read_ahead.blocks.insert(block, Bytes::copy_from_slice(&data));
+                self.read_ahead().insert(block, &data);
             }
             return Ok(blocks);
         }
-        self.array.read(wanted).await
+        self.array().read(wanted).await
     }
 }

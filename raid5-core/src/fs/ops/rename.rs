@@ -1,6 +1,6 @@
 //! Moving and exchanging names.
 
-use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{FsError, InodeId, Kind, Link, Remover, RenameMode, Result, require};
 
 /// Ends the walk to the root if damage has made a loop of it.
@@ -30,11 +30,12 @@ impl Op<'_> {
 impl Fs {
     pub async fn rename(
         &self,
+        context: CallContext,
         from: (InodeId, &[u8]),
         to: (InodeId, &[u8]),
         mode: RenameMode,
     ) -> Result<()> {
-        self.change(|op| {
+        self.change(context, |op| {
             let (from, to) = ((op.open_live(from.0)?, from.1), (op.open_live(to.0)?, to.1));
             let (source, target) = (op.existing(from.0, from.1)?, op.find(to.0, to.1)?);
             match (mode, target) {

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::write::MAX_INLINE;
 use crate::block::ZERO_BLOCK;
-use crate::fs::engine::{Fs, Op, Purpose, Step, Stop};
+use crate::fs::engine::{CallContext, Fs, Op, Purpose, Step, Stop};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Change, Delta, FsError, Inode, InodeId, MAX_FILE_SIZE, Result, Slot,
     Table, chunk, require,
@@ -81,7 +81,13 @@ fn byte_range(offset: u64, length: u64) -> Result<Range<u64>> {
 }
 
 impl Fs {
-    pub async fn punch_hole(&self, id: InodeId, offset: u64, length: u64) -> Result<()> {
+    pub async fn punch_hole(
+        &self,
+        context: CallContext,
+        id: InodeId,
+        offset: u64,
+        length: u64,
+    ) -> Result<()> {
         let bytes = byte_range(
             offset,
             length.min(MAX_FILE_SIZE.saturating_sub(offset)).max(length.min(1)),
@@ -90,7 +96,7 @@ impl Fs {
         let tail = head.end.max(bytes.end / BLOCK * BLOCK)..bytes.end;
         let mut blocks = head.end.div_ceil(BLOCK)..tail.start / BLOCK;
         loop {
-            let step = self.change(|op| {
+            let step = self.change(context, |op| {
                 let id = op.open_live(id)?;
                 // A hole lengthens the file's map, and a copy may hold all its blocks.
                 op.effects.purpose = Purpose::Unshare;
@@ -121,6 +127,7 @@ impl Fs {
     /// range's content is dropped first. Unless `keep_size`, the file grows to the range's end.
     pub async fn allocate(
         &self,
+        context: CallContext,
         id: InodeId,
         bytes: (u64, u64),
         keep_size: bool,
@@ -129,22 +136,25 @@ impl Fs {
         let bytes = byte_range(bytes.0, bytes.1)?;
         let mut blocks = bytes.start / BLOCK..bytes.end.div_ceil(BLOCK);
         let allocated = self
-            .change(|op| op.open_live(id).and_then(|id| Ok(op.inode(id)?.attr(id).allocated)))
+            .change(context, |op| {
+                op.open_live(id).and_then(|id| Ok(op.inode(id)?.attr(id).allocated))
+            })
             .await?;
         let needed = ((blocks.end - blocks.start) * BLOCK).saturating_sub(allocated);
         while needed > self.usage().free {
-            self.array.patiently(self.settle()).await??;
+            self.array().patiently(self.settle()).await??;
             // The trash is not emptied for a request that would fail all the same.
-            let (free, trash) = (self.usage().free, self.state.lock().counters.trash.bytes);
-            let may_fit = needed <= free || (needed - free <= trash && self.shed_trash().await?);
+            let (free, trash) = (self.usage().free, self.trash_bytes());
+            let may_fit =
+                needed <= free || (needed - free <= trash && self.shed_trash(context).await?);
             require(may_fit, FsError::NoSpace)?;
         }
         if zero {
-            self.punch_hole(id, bytes.start, bytes.end - bytes.start).await?;
+            self.punch_hole(context, id, bytes.start, bytes.end - bytes.start).await?;
         }
         while !blocks.is_empty() {
             let step = blocks.start..blocks.end.min(blocks.start + RESERVE_STEP);
-            self.change(|op| {
+            self.change(context, |op| {
                 let id = op.open_live(id)?;
                 let mut inode = op.file_to_change(id)?;
                 op.reserve(id, &mut inode, &step)?;

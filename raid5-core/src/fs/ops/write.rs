@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use crate::block::BLOCK_SIZE;
-use crate::fs::engine::{Fs, Op, Step, Stop};
+use crate::fs::engine::{CallContext, Fs, Op, Step, Stop};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Change, Delta, FsError, Inode, InodeId, MAX_FILE_SIZE, Result, Table,
     chunk, require,
@@ -123,23 +123,32 @@ impl Op<'_> {
 
 impl Fs {
     /// Writes all of `data` at the end of a file, or nothing. Returns where.
-    pub async fn append(&self, id: InodeId, data: &Bytes) -> Result<u64> {
-        self.change(|op| op.write(id, None, data).inspect(|at| op.effects.outcome = Some(*at)))
-            .await
+    pub async fn append(&self, context: CallContext, id: InodeId, data: &Bytes) -> Result<u64> {
+        self.change(context, |op| {
+            op.write(id, None, data).inspect(|at| op.effects.outcome = Some(*at))
+        })
+        .await
     }
 
     /// Returns how much was written: all, unless the volume or the largest size is reached.
     pub fn write(
         &self,
+        context: CallContext,
         id: InodeId,
         offset: u64,
         data: &[u8],
     ) -> impl Future<Output = Result<usize>> {
-        self.write_owned(id, offset, Bytes::copy_from_slice(data))
+        self.write_owned(context, id, offset, Bytes::copy_from_slice(data))
     }
 
     /// Like `write`, and keeps `data` rather than a copy.
-    pub async fn write_owned(&self, id: InodeId, offset: u64, data: Bytes) -> Result<usize> {
+    pub(crate) async fn write_owned(
+        &self,
+        context: CallContext,
+        id: InodeId,
+        offset: u64,
+        data: Bytes,
+    ) -> Result<usize> {
         if data.is_empty() {
             return Ok(0);
         }
@@ -152,7 +161,7 @@ impl Fs {
                 op.effects.outcome = (done + part.len() == data.len()).then_some(offset);
                 op.write(id, Some(at), &part)
             };
-            match self.change(write).await {
+            match self.change(context, write).await {
                 Ok(_) => done += part.len(),
                 // A smaller piece may fit, and an overwrite frees as much again when it commits.
                 Err(FsError::NoSpace) if step > BLOCK_SIZE => {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
     ACCESS_ACL, Acl, Change, DEFAULT_ACL, FsError, Inode, InodeId, MAX_NAME, Result, SET_GROUP,
     Table, XattrMode, keys, require,
@@ -93,6 +93,7 @@ impl Fs {
     /// An access ACL sets the mode too, which takes setgid away unless the caller is `in_group`.
     pub async fn set_xattr(
         &self,
+        context: CallContext,
         id: InodeId,
         (name, value): (&[u8], &[u8]),
         mode: XattrMode,
@@ -105,7 +106,7 @@ impl Fs {
         let acl = (is_acl && value.len() > 4)
             .then(|| Acl::decode(value).ok_or(FsError::Invalid))
             .transpose()?;
-        self.change(|op| {
+        self.change(context, |op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
             let exists = op.xattr(id, &inode, name)?.is_some();
@@ -133,9 +134,9 @@ impl Fs {
         .await
     }
 
-    pub async fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<()> {
+    pub async fn remove_xattr(&self, context: CallContext, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(|op| {
+        self.change(context, |op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
             let is_acl = name == ACCESS_ACL || name == DEFAULT_ACL;

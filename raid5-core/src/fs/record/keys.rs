@@ -30,7 +30,7 @@ pub enum Table {
     Orphan = 7,
     /// Removed names, by their number. The inode is 0.
     Trash = 8,
-    /// By mount, and then by slot. These pass through layers, and end in the root and not the tree.
+    /// By caller, and then by slot. These pass through layers, and end in the root and not the tree.
     Roll = 9,
 }
 

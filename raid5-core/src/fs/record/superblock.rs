@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::caller::MountId;
+use super::caller::CallerId;
 use super::error::{FsError, Result, require};
 use super::ids::MAX_INODE;
 use super::inode::{InodeId, MAX_FILE_BLOCKS};
@@ -53,6 +53,8 @@ impl Superblock {
     }
 }
 
+/// The keys that the superblock holds in place of the tree: for each caller, a record of the layer
+/// above, and a receipt for each slot.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Roll(pub BTreeMap<Key, Bytes>);
 
@@ -61,7 +63,7 @@ impl Roll {
         key.first() == Some(&(Table::Roll as u8))
     }
 
-    pub fn key(mount: MountId, rest: &[u8]) -> Key {
-        Table::Roll.key(InodeId(mount.0), rest)
+    pub fn key(caller: CallerId, rest: &[u8]) -> Key {
+        Table::Roll.key(InodeId(caller.0), rest)
     }
 }

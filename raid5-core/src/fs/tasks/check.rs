@@ -34,7 +34,7 @@ struct Held {
 impl Fs {
     /// The live tree, the snapshots from the newest on, and the deleted ones.
     async fn trees_of(&self, superblock: &Superblock) -> Result<Vec<Held>> {
-        let catalog = Catalog::load(&self.nodes, superblock.catalog.clone()).await?;
+        let catalog = Catalog::load(self.nodes(), superblock.catalog.clone()).await?;
         let live =
             Held { tree: superblock.tree.clone(), from: Bytes::new(), path: Some(Vec::new()) };
         let snapshots = catalog.kept.values().rev().chain(catalog.deleted.values());
@@ -55,7 +55,7 @@ impl Fs {
         check: impl for<'h> Fn(&'h Hold<'a>, &'h Superblock) -> BoxFuture<'h, Result<T>>,
     ) -> Result<T> {
         for _ in 0..ATTEMPTS {
-            let hold = self.array.hold().await;
+            let hold = self.array().hold().await;
             let result = check(&hold, &Superblock::decode(&hold.trees)?).await;
             if hold.is_intact() {
                 return result;
@@ -87,11 +87,11 @@ impl Fs {
                 true
             };
             for Held { tree, from, .. } in &trees {
-                self.nodes.walk(tree, &from[..]..EVERYTHING.end, &mut count).await?;
+                self.nodes().walk(tree, &from[..]..EVERYTHING.end, &mut count).await?;
             }
             // Its entries are the pointers to the snapshots' roots, which have been counted.
             let nodes = |visit: Visit<'_>| matches!(visit, Visit::Entry(_)) || count(visit);
-            self.nodes.walk(&superblock.catalog.tree, EVERYTHING, nodes).await?;
+            self.nodes().walk(&superblock.catalog.tree, EVERYTHING, nodes).await?;
             audit =
                 Audit { miscounted: audit.miscounted + hold.miscounted(census).await?, lost_nodes };
         }
@@ -141,12 +141,12 @@ impl Fs {
             }
             true
         };
-        self.nodes.walk(tree, EVERYTHING, visit).await?;
+        self.nodes().walk(tree, EVERYTHING, visit).await?;
         // The sound blocks of a lost stripe can still be read.
         let mut files = BTreeSet::new();
         for (file, extent) in suspects {
             if !files.contains(&file)
-                && matches!(self.array.read(&[extent]).await, Err(ArrayError::Lost(..)))
+                && matches!(self.array().read(&[extent]).await, Err(ArrayError::Lost(..)))
             {
                 casualties.more_files = casualties.files.len() + files.len() == MAX_FILES;
                 if casualties.more_files {
@@ -180,7 +180,7 @@ impl Fs {
                 }
                 true
             };
-            self.nodes.walk(tree, keys::borrowed(&range), visit).await?;
+            self.nodes().walk(tree, keys::borrowed(&range), visit).await?;
             sought = parents;
         }
         let path = |mut id: InodeId| {

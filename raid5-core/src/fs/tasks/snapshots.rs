@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::fs::engine::{Fs, Op, Order, Purpose, Step, Stop};
+use crate::fs::engine::{CallContext, Fs, Op, Order, Purpose, Step, Stop};
 use crate::fs::record::{
     BLOCK, FsError, InodeId, Label, MAX_INODE, Period, Result, Snapshot, SnapshotInfo, View,
     check_name, require,
@@ -24,20 +24,15 @@ pub const MAX_SNAPSHOTS: usize = 20_000;
 const ENTRY_BYTES: u64 = 128;
 
 impl Op<'_> {
-    pub(crate) fn snapshot(&self, name: &[u8]) -> Step<Arc<Snapshot>> {
-        check_name(name)?;
-        Ok(self.state.catalog.named(name).ok_or(FsError::NotFound)?.clone())
-    }
-
     fn label(&self, name: &[u8], period: Option<Period>) -> Step<Label> {
-        let catalog = &self.state.catalog;
+        let catalog = self.state.catalog();
         check_name(name)?;
         require(catalog.named(name).is_none(), FsError::Exists)?;
         require(catalog.kept.len() < MAX_SNAPSHOTS, FsError::TooManyLinks)?;
         // A tag comes round again, and a caller may still hold an inode of the snapshot that had it.
         let is_free = |serial: &u64| {
             let view = View::Snapshot { tag: *serial as u16 };
-            let is_held = || self.state.held.keys().any(|id| view.inner(*id).is_some());
+            let is_held = || self.state.holds_any_of(view);
             *serial as u16 != 0
                 && catalog.tagged(*serial as u16).is_none()
                 && (*serial <= u16::MAX.into() || !is_held())
@@ -51,7 +46,7 @@ impl Op<'_> {
 impl Fs {
     /// Oldest first.
     pub fn snapshots(&self) -> Vec<SnapshotInfo> {
-        let catalog = self.state.lock().catalog.clone();
+        let catalog = self.catalog();
         let info = |snapshot: &Arc<Snapshot>| {
             let Label { name, time, period, .. } = snapshot.label.clone();
             SnapshotInfo { name, time, period, root: snapshot.root() }
@@ -61,18 +56,13 @@ impl Fs {
 
     /// Deleted snapshots whose space is not all free yet.
     pub fn snapshots_being_freed(&self) -> usize {
-        self.state.lock().catalog.deleted.len()
-    }
-
-    /// Whether a rollback has been accepted and is not committed yet.
-    pub fn is_rolling_back(&self) -> bool {
-        self.state.lock().is_rolling_back()
+        self.catalog().deleted.len()
     }
 
     /// The bytes that deleting the snapshot with this root would free, as of the last commit.
     pub async fn snapshot_bytes(&self, root: InodeId) -> Result<u64> {
         let tree = || self.run(|op| op.open(root).map(|_| op.tree.tree.clone()));
-        let blocks = self.array.patiently(self.nodes.exclusive_blocks(&tree().await?)).await?;
+        let blocks = self.array().patiently(self.nodes().exclusive_blocks(&tree().await?)).await?;
         // If it was deleted meanwhile, that is the cause of any error.
         tree().await?;
         Ok(blocks? * BLOCK)
@@ -97,9 +87,9 @@ impl Fs {
     pub async fn roll_back(&self, name: &[u8], saved: &[u8]) -> Result<()> {
         self.order(|op| {
             let (to, saved) = (op.snapshot(name)?, op.label(saved, None)?);
-            let numbers = [op.state.counters.next_inode, to.counters.next_inode];
+            let numbers = [op.effects.counters.next_inode, to.counters.next_inode];
             let last =
-                numbers.into_iter().fold(op.state.catalog.head.inode_base, u64::saturating_add);
+                numbers.into_iter().fold(op.state.catalog().head.inode_base, u64::saturating_add);
             require(last < MAX_INODE / 2, FsError::NoSpace)?;
             // A snapshot whose root is lost would leave a volume that cannot be mounted.
             let root = op.open(to.root())?;
@@ -110,7 +100,7 @@ impl Fs {
         .await
     }
 
-    pub(crate) async fn take_for(&self, name: &[u8], period: Option<Period>) -> Result<()> {
+    pub(super) async fn take_for(&self, name: &[u8], period: Option<Period>) -> Result<()> {
         self.order(|op| {
             op.grow(ENTRY_BYTES + name.len() as u64);
             Ok(Order::Take(op.label(name, period)?))
@@ -119,18 +109,18 @@ impl Fs {
     }
 
     async fn order(&self, make: impl Fn(&mut Op) -> Step<Order>) -> Result<()> {
-        let place = self.change(|op| {
+        let place = self.change(CallContext::Local, |op| {
             if op.state.order().is_some() {
                 return Err(Stop::Cramped);
             }
             let order = make(op)?;
             // Read now, so that a lost node fails this call and not every commit after it.
-            Reader { tree: &op.state.catalog.head.tree, ..op.tree }
+            Reader { tree: &op.state.catalog().head.tree, ..op.tree }
                 .get(&order.serial().to_be_bytes())?;
             op.effects.own.order = Some(order);
             Ok(op.state.active_number())
         });
         let layer = place.await?;
-        self.array.patiently(self.await_commits(layer)).await?
+        self.array().patiently(self.await_commits(layer)).await?
     }
 }

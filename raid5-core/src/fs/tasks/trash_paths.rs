@@ -51,9 +51,9 @@ pub fn is_under(path: &[Component], top: &[&[u8]]) -> bool {
 impl<'a> Survey<'a> {
     pub async fn start(fs: &'a Fs) -> Result<Survey<'a>> {
         let bounds = fs.run(|op| {
-            let next = op.state.counters.trash.next;
+            let next = op.effects.counters.trash.next;
             let oldest = op.trash_entries(0..next)?.first().map_or(next, |(number, _)| *number);
-            Ok((op.state.catalog.head.inode_base, oldest..next))
+            Ok((op.state.catalog().head.inode_base, oldest..next))
         });
         let (base, left) = bounds.await?;
         let (directories, names) = Default::default();

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use super::trash_paths::{Component, Found, Survey, components, is_under};
-use crate::fs::engine::{Fs, Op, Step};
+use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{FsError, InodeId, Remover, Result, Undeleted};
 
 /// A name that has come back, in a directory that the caller holds or for an inode that it holds.
@@ -66,9 +66,9 @@ impl<F: FnMut(Restored)> Undelete<'_, F> {
             op.since(self.base)?;
             let outcome = op.restore(number, directory, name)?;
             let Outcome::Back(inode) = outcome else { return Ok((outcome, None)) };
-            op.sign(None);
+            op.sign(CallContext::Local);
             let [directory, inode] = [directory, inode].map(|id| op.view.outer(id));
-            let is_held = [directory, inode].iter().any(|id| op.state.held.contains_key(id));
+            let is_held = [directory, inode].iter().any(|id| op.state.is_held(*id));
             let name = Bytes::copy_from_slice(name);
             Ok((outcome, is_held.then_some(Restored { directory, name, inode })))
         });
@@ -109,7 +109,7 @@ impl Fs {
         to: Option<&[u8]>,
         tell: impl FnMut(Restored),
     ) -> Result<Undeleted> {
-        self.require_writable()?;
+        self.require_writable(CallContext::Local)?;
         let (mut survey, top) = (Survey::start(self).await?, components(path));
         let mut work = Undelete { fs: self, base: survey.base, tell, result: Undeleted::default() };
         let (mut homes, mut has_top) = (FxHashMap::<InodeId, Home>::default(), false);

@@ -6,21 +6,21 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::link::Link;
 use super::replay::{Claims, Kept, MAX_CHANGES};
 use crate::array::{ArrayError, Onlooker};
-use crate::fs::{self, FsError, InodeId, MountId, Result, Serial};
+use crate::fs::{self, FsError, InodeId, Result, Serial};
 use crate::servers;
 use crate::share::leader::{Administrator, Leader, Notice};
 use crate::share::transport::Network;
 use crate::share::wire::{
-    Action, Answer, Call, Errand, Handle, Lock, LockOwner, Order, Refusal, Reply,
+    Action, Answer, Call, Errand, Handle, Lock, LockOwner, MountId, Order, Refusal, Reply,
 };
+use crate::sync::Watched;
 
 /// For less, the leader's own read costs no more than its directions.
 const DIRECT_FROM: u32 = 64 << 10;
@@ -41,20 +41,19 @@ pub struct Settings {
 }
 
 pub struct Node {
-    pub(crate) settings: Settings,
-    pub(crate) id: MountId,
-    pub(crate) state: Mutex<State>,
-    /// There is a new link, or there will be no more.
-    pub(crate) changed: Notify,
-    pub(crate) leader: watch::Sender<Option<Arc<Leader>>>,
-    pub(crate) administrator: OnceLock<Administrator>,
-    pub(crate) stopped: CancellationToken,
+    pub(super) settings: Settings,
+    pub(super) id: MountId,
+    /// Wakes the calls when there is a new link, or there will be no more.
+    pub(super) state: Watched<State>,
+    pub(super) leader: watch::Sender<Option<Arc<Leader>>>,
+    pub(super) administrator: OnceLock<Administrator>,
+    pub(super) stopped: CancellationToken,
     onlooker: Onlooker,
     changes: Semaphore,
     handles: AtomicU64,
 }
 
-pub(crate) struct State {
+pub(super) struct State {
     pub link: Option<Arc<Link>>,
     pub claims: Claims,
     /// The number of the last session that was tried, and of the last that was welcomed.
@@ -87,7 +86,7 @@ impl Drop for Numbered<'_> {
 }
 
 impl Node {
-    pub(crate) fn new(settings: Settings) -> Node {
+    pub(super) fn new(settings: Settings) -> Node {
         let id = MountId((settings.array.seed >> 65) as u64);
         let (link, tried, welcomed, since, keeps_trash, inode_base, has_lost_writes, is_stranded) =
             Default::default();
@@ -96,7 +95,7 @@ impl Node {
             onlooker: Onlooker::new(settings.array.clone()),
             settings,
             id,
-            state: Mutex::new(State {
+            state: Watched::new(State {
                 link,
                 claims,
                 tried,
@@ -107,7 +106,7 @@ impl Node {
                 has_lost_writes,
                 is_stranded,
             }),
-            changed: Notify::new(),
+
             leader: watch::Sender::new(None),
             administrator: OnceLock::new(),
             stopped: CancellationToken::new(),
@@ -136,29 +135,20 @@ impl Node {
 
     /// Takes back `lookups` of the times that an inode was handed out.
     pub fn forget(&self, id: InodeId, lookups: u64) {
-        self.leader.borrow().iter().for_each(|leader| leader.fs.forget(id, lookups));
+        self.leader.borrow().iter().for_each(|leader| leader.fs().forget(id, lookups));
     }
 
     async fn link(&self) -> Result<Arc<Link>> {
-        let current = || match &*self.state.lock() {
+        let current = |state: &mut State| match state {
             State { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
             State { is_stranded: true, .. } => Some(Err(ArrayError::Deposed.into())),
             _ => None,
         };
-        if let Some(link) = current() {
+        if let Some(link) = current(&mut self.state.lock()) {
             return link;
         }
-        let next = async {
-            loop {
-                let changed = self.changed.notified();
-                if let Some(link) = current() {
-                    return link;
-                }
-                changed.await;
-            }
-        };
         let patience = self.settings.array.io_timeout.max(FAILOVER_TIME);
-        timeout(patience, next).await.unwrap_or(Err(FsError::NoLeader))
+        timeout(patience, self.state.wait_until(current)).await.unwrap_or(Err(FsError::NoLeader))
     }
 
     pub async fn call(&self, mut call: Call) -> Result<Answer> {
@@ -218,7 +208,7 @@ impl Node {
     /// A follower learns from each ping what is durable. A leader must look.
     fn settle_own(&self, link: &Link, leader: &Leader) {
         if self.state.lock().claims.kept().next().is_some() {
-            let durable = leader.fs.durable();
+            let durable = leader.fs().durable();
             let mut state = self.state.lock();
             if !link.has_ended() {
                 state.claims.settle(durable);
@@ -339,7 +329,7 @@ impl Node {
     pub async fn commit(&self) -> Result<()> {
         let leader = self.leader.borrow().clone();
         match leader {
-            Some(leader) => leader.fs.commit().await,
+            Some(leader) => leader.fs().commit().await,
             None if self.state.lock().claims.kept().next().is_none() => Ok(()),
             None => self.sync().await,
         }
@@ -365,14 +355,14 @@ impl Node {
     /// Ends every task and connection at once, as a crash would.
     pub fn stop(&self) {
         self.stopped.cancel();
-        self.leader.borrow().iter().for_each(|leader| leader.fs.array().stop());
+        self.leader.borrow().iter().for_each(|leader| leader.fs().array().stop());
         self.strand();
     }
 
-    pub(crate) fn strand(&self) {
+    pub(super) fn strand(&self) {
         let mut state = self.state.lock();
         state.is_stranded = true;
         state.link.take().map(|link| link.fail(Refusal::NotLeading));
-        self.changed.notify_waiters();
+        self.state.notify();
     }
 }

@@ -11,14 +11,15 @@ use tokio::time::{sleep, timeout};
 
 use super::calls::{Node, Settings};
 use super::link::{Link, Way};
-use crate::array::{Array, ArrayError};
+use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
-use crate::fs::{Fs, FsError, MountId};
+use crate::fs::{Fs, FsError};
+use crate::maintenance::Maintenance;
 use crate::safety::Rule;
-use crate::servers::{self, OpenError, Vigil};
+use crate::servers::{self, SurveyError, Vigil};
 use crate::share::leader::{Leader, Notice};
 use crate::share::transport::Peer;
-use crate::share::wire::{Answer, Errand, Joining, Order, Refusal, Reply, Request};
+use crate::share::wire::{Answer, Errand, Joining, MountId, Order, Refusal, Reply, Request};
 
 const PING_EVERY: Duration = Duration::from_millis(250);
 /// Well within a lease, so that joining again costs nothing if the leader was only slow.
@@ -72,10 +73,9 @@ impl Node {
         loop {
             let hold_off = match link.leader() {
                 Some(leader) => {
-                    leader.fs.array().deposed().await;
+                    leader.fs().array().servers().deposed().await;
                     link.fail(Refusal::NotLeading);
-                    leader.ended.cancel();
-                    leader.fs.array().stop();
+                    leader.abdicate();
                     // Its kernel holds files and bytes that the volume never got.
                     if !self.can_share() || leader.holds_the_only_copy() {
                         log::error!("{}", ArrayError::Deposed);
@@ -148,7 +148,7 @@ impl Node {
         settings.seed ^= u128::from(self.next_session());
         // The operator's word was for the servers as they were when it was given.
         settings.assume_lost.retain(|_| hold_off.is_none());
-        let take = Array::open_when_free(settings, vigil);
+        let take = Maintenance::open_when_free(settings, vigil);
         let follow = async {
             let mut contact = contact.subscribe();
             loop {
@@ -176,7 +176,9 @@ impl Node {
             taken = take => taken,
         };
         match (taken, refusal.into_inner()) {
-            (Err(OpenError::InUse), Some((address, why))) => Err(JoinError::Leader(address, why)),
+            (Err(OpenError::Survey(SurveyError::InUse)), Some((address, why))) => {
+                Err(JoinError::Leader(address, why))
+            }
             (taken, _) => self.lead(taken?).await,
         }
     }
@@ -187,25 +189,26 @@ impl Node {
         state.tried
     }
 
-    async fn lead(self: &Arc<Self>, array: Arc<Array>) -> Result<Arc<Link>, JoinError> {
+    async fn lead(self: &Arc<Self>, maintenance: Arc<Maintenance>) -> Result<Arc<Link>, JoinError> {
+        let array = maintenance.array().clone();
         let (unled, settings) = (array.stop_unless_kept(), &self.settings);
         let addresses = match &settings.network {
             Some(network) => network.listen(Arc::new(Answerer(Arc::downgrade(self)))).await,
             None => Vec::new(),
         };
         if !addresses.is_empty() {
-            array.announce(Contact { mount: self.id.0, addresses });
+            array.servers().announce(Contact { mount: self.id.0, addresses });
         }
         let fs = Fs::open(array, settings.fs).await?;
         fs.keep_trash(settings.trash);
-        let leader = Arc::new(Leader::new(fs, self.id, settings.notices.clone()));
+        let leader = Arc::new(Leader::new(fs, maintenance, self.id, settings.notices.clone()));
         leader.call_the_roll();
         let link = Link::new(Way::Own(leader.clone()), self.id, self.next_session());
         self.join(&link, self.id).await.map_err(|_| OpenError::Recovery(ArrayError::TimedOut))?;
         unled.keep();
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
-        leader.fs.array().spawn(leader.clone().watch_leases());
+        leader.fs().array().spawn(leader.clone().watch_leases());
         Ok(self.adopt(link))
     }
 
@@ -241,7 +244,7 @@ impl Node {
 
     fn adopt(&self, link: Arc<Link>) -> Arc<Link> {
         self.state.lock().link = Some(link.clone());
-        self.changed.notify_waiters();
+        self.state.notify();
         link
     }
 

@@ -1,14 +1,13 @@
 //! One session with a leader, which may be this mount itself. Its first failure ends it for every caller.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use tokio::sync::Semaphore;
-use tokio_util::sync::CancellationToken;
 
-use crate::fs::MountId;
 use crate::share::leader::Leader;
 use crate::share::transport::Peer;
-use crate::share::wire::{Errand, Refusal, Reply, Request};
+use crate::share::wire::{Errand, MountId, Refusal, Reply, Request};
+use crate::sync::FirstFailure;
 
 /// Fewer than a leader takes from one connection.
 const MAX_CALLS: usize = 60;
@@ -23,18 +22,17 @@ pub enum Way {
 }
 
 pub struct Link {
-    pub way: Way,
+    way: Way,
     mount: MountId,
     pub session: u64,
     turns: Semaphore,
-    failure: OnceLock<Refusal>,
-    ended: CancellationToken,
+    end: FirstFailure<Refusal>,
 }
 
 impl Link {
     pub fn new(way: Way, mount: MountId, session: u64) -> Arc<Link> {
-        let (failure, ended) = Default::default();
-        Arc::new(Link { way, mount, session, turns: Semaphore::new(MAX_CALLS), failure, ended })
+        let end = FirstFailure::default();
+        Arc::new(Link { way, mount, session, turns: Semaphore::new(MAX_CALLS), end })
     }
 
     pub fn leader(&self) -> Option<&Arc<Leader>> {
@@ -67,17 +65,14 @@ impl Link {
 
     /// Ends the session, and returns the first reason given.
     pub fn fail(&self, refusal: Refusal) -> Refusal {
-        let first = self.failure.get_or_init(|| refusal).clone();
-        self.ended.cancel();
-        first
+        self.end.fail(refusal)
     }
 
     pub fn has_ended(&self) -> bool {
-        self.ended.is_cancelled()
+        self.end.has_ended()
     }
 
     pub async fn failure(&self) -> Refusal {
-        self.ended.cancelled().await;
-        self.fail(Refusal::NotJoined)
+        self.end.wait().await
     }
 }

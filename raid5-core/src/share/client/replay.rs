@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use crate::fs::{FsError, InodeId, MountId, Result, Serial};
+use crate::fs::{FsError, InodeId, Result, Serial};
 use crate::share::leader::Locks;
-use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner};
+use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner, MountId};
 
 /// The rest are for calls in progress, so that those never wait for a commit to free one.
 const MAX_KEPT: usize = 192;

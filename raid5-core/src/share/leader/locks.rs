@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::fs::{InodeId, MountId};
-use crate::share::wire::{Lock, LockKind, LockOwner};
+use crate::fs::InodeId;
+use crate::share::wire::{Lock, LockKind, LockOwner, MountId};
 
 pub type Holder = (MountId, LockOwner);
 

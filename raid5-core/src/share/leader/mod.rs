@@ -8,12 +8,13 @@
 //! - A mount is marked absent durably, and its calls have ended, before its locks go to another.
 
 mod locks;
+mod mount_table;
 mod perform;
 mod serve;
 mod sessions;
 
-pub(crate) use locks::Locks;
-pub use serve::Leader;
+pub use serve::{Leader};
+pub(crate) use locks::{Locks};
 
 use std::time::Duration;
 

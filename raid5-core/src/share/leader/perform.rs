@@ -1,6 +1,6 @@
 //! Carries out the calls that concern the filesystem alone.
 
-use crate::fs::{Fs, FsError, InodeId, NewInode, Result};
+use crate::fs::{CallContext, Fs, FsError, InodeId, NewInode, Result};
 use crate::share::wire::{Action, Answer, Call};
 
 const MAX_READ: u32 = 4 << 20;
@@ -39,6 +39,7 @@ pub async fn recall(fs: &Fs, call: &Call, outcome: u64) -> Result<Answer> {
 /// Unless `was_shared`, the caller knows where each file ends.
 pub async fn perform(
     fs: &Fs,
+    context: CallContext,
     Call { inode, action, .. }: &Call,
     was_shared: bool,
 ) -> Result<Answer> {
@@ -46,18 +47,20 @@ pub async fn perform(
     match action {
         Action::Lookup(name) => fs.lookup(id, name).await.map(Answer::Attr),
         Action::Attributes => fs.attributes(id).await.map(Answer::Attr),
-        Action::SetAttributes(set) => fs.set_attributes(id, *set).await.map(Answer::Attr),
+        Action::SetAttributes(set) => fs.set_attributes(context, id, *set).await.map(Answer::Attr),
         Action::ReadLink => fs.read_link(id).await.map(Answer::Data),
         Action::Create { name, kind, mode, device, target, by } => {
             let new = NewInode { kind: *kind, mode: *mode, device: *device, target };
-            fs.create(id, name.as_deref(), new, *by).await.map(Answer::Attr)
+            fs.create(context, id, name.as_deref(), new, *by).await.map(Answer::Attr)
         }
-        Action::Link { directory, name } => fs.link(id, *directory, name).await.map(Answer::Attr),
+        Action::Link { directory, name } => {
+            fs.link(context, id, *directory, name).await.map(Answer::Attr)
+        }
         Action::Remove { name, as_directory, by } => {
-            fs.remove(id, name, *as_directory, *by).await.map(done)
+            fs.remove(context, id, name, *as_directory, *by).await.map(done)
         }
         Action::Rename { name, to, mode } => {
-            fs.rename((id, name), (to.0, &to.1), *mode).await.map(done)
+            fs.rename(context, (id, name), (to.0, &to.1), *mode).await.map(done)
         }
         Action::Read { offset, length, directly } => {
             let length = MAX_READ.min(*length) as usize;
@@ -69,20 +72,25 @@ pub async fn perform(
             Ok(Answer::Data(fs.read(id, *offset, length).await?.into()))
         }
         Action::Write { data, appends: true, .. } if was_shared && !data.is_empty() => {
-            Ok(Answer::Written { offset: fs.append(id, data).await?, length: data.len() as u64 })
+            Ok(Answer::Written {
+                offset: fs.append(context, id, data).await?,
+                length: data.len() as u64,
+            })
         }
         Action::Write { offset, data, .. } => {
-            let length = fs.write_owned(id, *offset, data.clone()).await? as u64;
+            let length = fs.write_owned(context, id, *offset, data.clone()).await? as u64;
             Ok(Answer::Written { offset: *offset, length })
         }
         Action::Copy { from, to, length } => Ok(Answer::Written {
             offset: *to,
-            length: Box::pin(fs.copy(*from, (id, *to), *length)).await?,
+            length: Box::pin(fs.copy(context, *from, (id, *to), *length)).await?,
         }),
         Action::Allocate { bytes, keep_size, zero } => {
-            Box::pin(fs.allocate(id, *bytes, *keep_size, *zero)).await.map(done)
+            Box::pin(fs.allocate(context, id, *bytes, *keep_size, *zero)).await.map(done)
         }
-        Action::Punch { offset, length } => fs.punch_hole(id, *offset, *length).await.map(done),
+        Action::Punch { offset, length } => {
+            fs.punch_hole(context, id, *offset, *length).await.map(done)
+        }
         Action::Seek { offset, whence } => fs.seek(id, *offset, *whence).await.map(Answer::Offset),
         Action::Sync => fs.sync().await.map(done),
         Action::Bounds => {
@@ -98,9 +106,9 @@ pub async fn perform(
         Action::XattrNames => fs.xattr_names(id).await.map(Answer::Names),
         Action::SetXattr { name, value, mode, groups } => {
             let in_group = |group| groups.as_ref().is_none_or(|groups| groups.contains(&group));
-            fs.set_xattr(id, (name, value), *mode, in_group).await.map(done)
+            fs.set_xattr(context, id, (name, value), *mode, in_group).await.map(done)
         }
-        Action::RemoveXattr(name) => fs.remove_xattr(id, name).await.map(done),
+        Action::RemoveXattr(name) => fs.remove_xattr(context, id, name).await.map(done),
         Action::Open | Action::Close | Action::TestLock(_) | Action::SetLock { .. } => {
             Err(FsError::Unsupported)
         }

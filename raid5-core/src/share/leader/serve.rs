@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use tokio::sync::{Notify, RwLock, mpsc};
+use tokio::sync::{RwLock, mpsc};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -16,11 +15,13 @@ use super::sessions::Member;
 use super::{Notice, OPEN_ELSEWHERE};
 use crate::array::ArrayError;
 use crate::block::Epoch;
-use crate::fs::{Authorship, Fs, FsError, InodeId, MountId, Result, Ticket};
+use crate::fs::{Authorship, CallContext, Fs, FsError, InodeId, Result};
+use crate::maintenance::Maintenance;
 use crate::safety::Rule;
 use crate::share::wire::{
-    Action, Answer, Call, Handle, Lock, LockKind, Order, Refusal, Reply, Version,
+    Action, Answer, Call, Handle, Lock, LockKind, MountId, Order, Refusal, Reply, Version,
 };
+use crate::sync::Watched;
 
 /// Files share this many versions. A prime, as their numbers come in regular groups.
 const VERSIONS: usize = 16_381;
@@ -28,22 +29,22 @@ const VERSIONS: usize = 16_381;
 const LOCK_WAIT: Duration = Duration::from_millis(100);
 
 pub struct Leader {
-    pub fs: Arc<Fs>,
-    pub(crate) own: MountId,
+    pub(super) fs: Arc<Fs>,
+    maintenance: Arc<Maintenance>,
+    pub(super) own: MountId,
     epoch: Epoch,
     /// While true, calls need no receipts and wait for no journal. Each holds this for reading.
-    pub(crate) is_alone: RwLock<bool>,
+    pub(super) is_alone: RwLock<bool>,
     /// Held while a mount joins or leaves.
-    pub(crate) roll_call: tokio::sync::Mutex<()>,
-    pub(crate) state: Mutex<State>,
-    /// A lock was released, or the wait for the mounts is over.
-    pub(crate) changed: Notify,
-    pub(crate) ended: CancellationToken,
+    pub(super) roll_call: tokio::sync::Mutex<()>,
+    /// Wakes those who wait for a lock to be released, or for the mounts to return.
+    pub(super) state: Watched<State>,
+    pub(super) ended: CancellationToken,
     notices: mpsc::Sender<Notice>,
 }
 
 #[derive(Default)]
-pub(crate) struct State {
+pub(super) struct State {
     pub members: BTreeMap<MountId, Arc<Member>>,
     /// On the roll of the last leader, and not yet back.
     pub awaited: BTreeSet<MountId>,
@@ -69,30 +70,50 @@ impl<F: FnMut()> Drop for Finally<F> {
 }
 
 impl Leader {
-    pub(crate) fn new(fs: Arc<Fs>, own: MountId, notices: mpsc::Sender<Notice>) -> Leader {
+    pub(crate) fn new(
+        fs: Arc<Fs>,
+        maintenance: Arc<Maintenance>,
+        own: MountId,
+        notices: mpsc::Sender<Notice>,
+    ) -> Leader {
         Leader {
-            epoch: fs.array().health().epoch,
+            epoch: maintenance.health().epoch,
             fs,
+            maintenance,
             own,
             is_alone: RwLock::new(false),
             roll_call: Default::default(),
-            state: Mutex::new(State {
+            state: Watched::new(State {
                 versions: vec![Authorship::default(); VERSIONS],
                 ..State::default()
             }),
-            changed: Notify::new(),
+
             ended: CancellationToken::new(),
             notices,
         }
     }
 
+    pub fn fs(&self) -> &Arc<Fs> {
+        &self.fs
+    }
+
+    pub fn maintenance(&self) -> &Arc<Maintenance> {
+        &self.maintenance
+    }
+
+    /// Refuses every call from now on, and lets the servers go without a commit.
+    pub(in crate::share) fn abdicate(&self) {
+        self.ended.cancel();
+        self.fs.array().stop();
+    }
+
     /// Whether changes that were answered exist only in this process, and cannot be made again.
-    pub(crate) fn holds_the_only_copy(&self) -> bool {
+    pub(in crate::share) fn holds_the_only_copy(&self) -> bool {
         self.state.lock().last_lone_change > self.fs.durable()
     }
 
     /// Serves a call of this mount, unless it has company.
-    pub(crate) async fn serve_alone(&self, call: &Call) -> Option<Result<Answer>> {
+    pub(in crate::share) async fn serve_alone(&self, call: &Call) -> Option<Result<Answer>> {
         let is_alone = self.is_alone.read().await;
         if !*is_alone {
             return None;
@@ -106,7 +127,7 @@ impl Leader {
         if needs_lease && let Err(error) = self.fs.array().await_lease().await {
             return Some(Err(error.into()));
         }
-        let answer = self.carry_out(self.own, call, None).await;
+        let answer = self.carry_out(self.own, CallContext::Local, call, None).await;
         Some(match answer {
             Ok(Answer::Missing { .. }) => {
                 self.state.lock().last_miss = Some(Instant::now());
@@ -121,7 +142,7 @@ impl Leader {
         })
     }
 
-    pub(crate) async fn serve(
+    pub(super) async fn serve(
         &self,
         member: &Member,
         order: Order,
@@ -138,8 +159,9 @@ impl Leader {
 
     async fn serve_safely(&self, member: &Member, order: &Order) -> Result<Answer> {
         let (&Order { ref call, serial, is_repeated, is_kept }, mount) = (order, member.mount);
+        let context = CallContext::Shared { caller: mount.caller(), serial, is_kept };
         if call.action.only_releases() {
-            return self.carry_out(mount, call, None).await;
+            return self.carry_out(mount, context, call, None).await;
         }
         if member.is_ready() {
             self.fs.array().patiently(self.await_mounts()).await?;
@@ -147,16 +169,15 @@ impl Leader {
         // Nothing may fail once a lock is granted, or its mount would not know to release it.
         if let Action::SetLock { .. } = call.action {
             self.await_safety(Some(mount)).await?;
-            return self.carry_out(mount, call, None).await;
+            return self.carry_out(mount, context, call, None).await;
         }
         let receipt = serial.filter(|_| is_repeated && Rule::HonourReceipts.holds());
-        let receipt = receipt.and_then(|serial| self.fs.receipt(mount, serial));
+        let receipt = receipt.and_then(|serial| self.fs.receipt(mount.caller(), serial));
         if receipt.is_none() && !member.is_ready() && !member.was_present {
             // Others may have written since, relying on its absence.
             return Err(FsError::Forfeited);
         }
-        let answer =
-            Ticket { mount, serial, is_kept }.covers(self.carry_out(mount, call, receipt)).await;
+        let answer = self.carry_out(mount, context, call, receipt).await;
         let is_short = answer.as_ref().is_ok_and(|answer| answer.is_short_for(&call.action));
         let safe = self.await_safety((!is_short && receipt.is_none()).then_some(mount)).await;
         if let (Err(_), Ok(Answer::Opened { .. }), Some(handle)) = (&safe, &answer, call.handle) {
@@ -168,7 +189,7 @@ impl Leader {
     /// Waits until the next leader would agree with an answer, given the writes that `keeper` brings it.
     async fn await_safety(&self, keeper: Option<MountId>) -> Result<()> {
         if Rule::SyncBeforeAnswer.holds() {
-            self.fs.sync_through(self.fs.last_change(keeper)).await?;
+            self.fs.sync_through(self.fs.last_change(keeper.map(MountId::caller))).await?;
         }
         if Rule::LeadUnderLease.holds() {
             self.fs.array().await_lease().await?;
@@ -177,13 +198,8 @@ impl Leader {
     }
 
     async fn await_mounts(&self) {
-        loop {
-            let changed = self.changed.notified();
-            if self.state.lock().awaited.is_empty() || !Rule::AwaitMounts.holds() {
-                return;
-            }
-            changed.await;
-        }
+        let are_back = |state: &mut State| state.awaited.is_empty() || !Rule::AwaitMounts.holds();
+        self.state.wait_until(|state| are_back(state).then_some(())).await;
     }
 
     /// This machine's kernel keeps a removed file's space in use for as long as it caches the name.
@@ -198,7 +214,13 @@ impl Leader {
         }
     }
 
-    async fn carry_out(&self, mount: MountId, call: &Call, receipt: Option<u64>) -> Result<Answer> {
+    async fn carry_out(
+        &self,
+        mount: MountId,
+        context: CallContext,
+        call: &Call,
+        receipt: Option<u64>,
+    ) -> Result<Answer> {
         let Call { inode, handle, action } = call;
         match (action, handle) {
             (Action::Open, Some(handle)) => return self.open(mount, *handle, *inode, true).await,
@@ -228,7 +250,7 @@ impl Leader {
             matches!(action, Action::Write { appends: true, .. }) && self.state.lock().was_shared;
         let answer = match receipt {
             Some(outcome) => recall(&self.fs, call, outcome).await?,
-            None => match perform(&self.fs, call, was_shared).await {
+            None => match perform(&self.fs, context, call, was_shared).await {
                 Err(FsError::NotFound) if matches!(action, Action::Lookup(_)) => {
                     Answer::Missing { is_alone: false }
                 }
@@ -283,13 +305,13 @@ impl Leader {
         let (holder, deadline) = ((mount, lock.owner), Instant::now() + LOCK_WAIT);
         let _waiting = waits.then(|| Finally(|| _ = self.state.lock().waiting.remove(&holder)));
         loop {
-            let changed = self.changed.notified();
+            let changed = self.state.changed();
             let conflict = {
                 let mut state = self.state.lock();
                 let Some(conflict) = state.conflict(file, mount, lock) else {
                     state.locks.set(file, mount, lock);
                     if lock.kind != LockKind::Exclusive {
-                        self.changed.notify_waiters();
+                        self.state.notify();
                     }
                     return Ok(Answer::Locked(self.version(&state, file, mount)));
                 };
@@ -310,7 +332,7 @@ impl Leader {
     }
 
     fn version(&self, state: &State, id: InodeId, mount: MountId) -> Version {
-        let number = state.versions[id.0 as usize % VERSIONS].last_except(Some(mount));
+        let number = state.versions[id.0 as usize % VERSIONS].last_except(Some(mount.caller()));
         Version { epoch: self.epoch, number }
     }
 }
@@ -318,7 +340,7 @@ impl Leader {
 impl State {
     fn alter(&mut self, id: InodeId, by: MountId) {
         self.alterations += 1;
-        self.versions[id.0 as usize % VERSIONS].note(Some(by), self.alterations);
+        self.versions[id.0 as usize % VERSIONS].note(Some(by.caller()), self.alterations);
     }
 
     fn conflict(&self, file: InodeId, mount: MountId, wanted: Lock) -> Option<Answer> {

@@ -10,12 +10,15 @@ use tokio::sync::RwLock;
 use tokio::time::{sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use super::mount_table::MountTable;
 use super::serve::Leader;
 use super::{Administrator, CACHE_TIME, MountInfo};
 use crate::array::ArrayError;
-use crate::fs::{Enrolment, FsError, InodeId, MountId};
+use crate::fs::{FsError, InodeId};
 use crate::protocol::LEASE;
-use crate::share::wire::{Answer, Errand, Handle, Joining, Lock, Refusal, Reply, Request};
+use crate::share::wire::{
+    Answer, Enrolment, Errand, Handle, Joining, Lock, MountId, Refusal, Reply, Request,
+};
 
 const MAX_MOUNTS: usize = 32;
 /// So many absent mounts keep their receipts, beside the latest.
@@ -28,7 +31,7 @@ const LAST_LEADER_TICKS: u32 = 4;
 /// For a reply to reach the kernel, which counts the cache time from then.
 const REPLY_TIME: Duration = Duration::from_millis(100);
 
-pub(crate) struct Member {
+pub(super) struct Member {
     pub mount: MountId,
     name: String,
     session: u64,
@@ -66,9 +69,11 @@ impl Member {
 
 impl Leader {
     /// Starts to wait for the mounts that the last leader had.
-    pub(crate) fn call_the_roll(&self) {
+    pub(in crate::share) fn call_the_roll(&self) {
         let mut state = self.state.lock();
-        for (mount, enrolment) in self.fs.enrolments().into_iter().filter(|(_, it)| it.is_present) {
+        for (mount, enrolment) in
+            self.mount_table().records().into_iter().filter(|(_, it)| it.is_present)
+        {
             let member = Member::new(mount, String::new(), 0, true, self);
             if enrolment.leads {
                 member.ticks_left.store(LAST_LEADER_TICKS, Relaxed);
@@ -76,6 +81,13 @@ impl Leader {
             state.members.insert(mount, member);
             state.awaited.insert(mount);
         }
+        if state.awaited.is_empty() {
+            self.fs.start_reclaiming();
+        }
+    }
+
+    fn mount_table(&self) -> MountTable<'_> {
+        MountTable(&self.fs)
     }
 
     /// The leader first.
@@ -139,7 +151,7 @@ impl Leader {
     }
 
     fn pong(&self, member: &Member) -> Result<Reply, Refusal> {
-        if !self.fs.array().is_leased() {
+        if !self.fs.array().servers().is_leased() {
             return Err(Refusal::CutOff);
         }
         if member.ended.is_cancelled() {
@@ -164,7 +176,7 @@ impl Leader {
         if joining.leader != self.own {
             return Err(Refusal::NotLeading);
         }
-        if !is_own && !self.fs.array().is_leased() {
+        if !is_own && !self.fs.array().servers().is_leased() {
             return Err(Refusal::CutOff);
         }
         let _turn = self.roll_call.lock().await;
@@ -178,7 +190,7 @@ impl Leader {
             None if count >= MAX_MOUNTS && !is_own => return Err(Refusal::TooMany(count as u32)),
             None => {}
         }
-        let found = self.fs.enrolments().remove(&mount);
+        let found = self.mount_table().records().remove(&mount);
         let tenure =
             found.filter(|it| it.is_present && it.tenure <= joining.last).map(|it| it.tenure);
         let (since, was_present) = (found.map_or(session, |it| it.since), tenure.is_some());
@@ -212,7 +224,7 @@ impl Leader {
             let state = self.state.lock();
             (state.members.get(&self.own).ok_or(Refusal::NotLeading)?.session, state.last_miss)
         };
-        if !self.fs.enrolments().contains_key(&self.own) {
+        if !self.mount_table().records().contains_key(&self.own) {
             let own = Enrolment {
                 is_present: true,
                 leads: true,
@@ -231,13 +243,13 @@ impl Leader {
     /// Changes the roll durably, and with that all that came before.
     async fn enrol(&self, mount: MountId, enrolment: Option<Enrolment>) -> Result<(), Refusal> {
         let mut others =
-            Vec::from_iter(self.fs.enrolments().into_iter().filter(|(id, _)| *id != mount));
+            Vec::from_iter(self.mount_table().records().into_iter().filter(|(id, _)| *id != mount));
         others.sort_by_key(|(_, it)| std::cmp::Reverse(it.rank));
         let rank = others.first().map_or(0, |(_, it)| it.rank + 1);
         let change = async {
-            self.fs.enrol(mount, enrolment.map(|it| Enrolment { rank, ..it })).await?;
+            self.mount_table().set(mount, enrolment.map(|it| Enrolment { rank, ..it })).await?;
             for (oldest, _) in others.iter().filter(|(_, it)| !it.is_present).skip(MAX_ABSENT) {
-                self.fs.enrol(*oldest, None).await?;
+                self.mount_table().set(*oldest, None).await?;
             }
             self.fs.sync().await
         };
@@ -267,7 +279,7 @@ impl Leader {
             self.fs.unpin(id);
         }
         state.locks.replace(mount, locks);
-        self.changed.notify_waiters();
+        self.state.notify();
         Ok(())
     }
 
@@ -292,7 +304,7 @@ impl Leader {
             return Ok(());
         }
         member.end().await;
-        let enrolment = self.fs.enrolments().remove(&mount).filter(|_| may_return);
+        let enrolment = self.mount_table().records().remove(&mount).filter(|_| may_return);
         self.enrol(mount, enrolment.map(|it| Enrolment { is_present: false, ..it })).await?;
         self.install(mount, Vec::new(), Vec::new()).await?;
         let mut state = self.state.lock();
@@ -306,7 +318,7 @@ impl Leader {
         if !state.awaited.is_empty() {
             return;
         }
-        self.changed.notify_waiters();
+        self.state.notify();
         self.fs.start_reclaiming();
         if state.members.values().all(|member| member.mount == self.own && member.is_ready())
             && let Ok(mut is_alone) = self.is_alone.try_write()
@@ -315,11 +327,11 @@ impl Leader {
         }
     }
 
-    pub(crate) async fn watch_leases(self: Arc<Self>) {
+    pub(in crate::share) async fn watch_leases(self: Arc<Self>) {
         loop {
             sleep(TICK).await;
             // A leader that has lost the servers has sent its followers away itself.
-            if !self.fs.array().is_leased() {
+            if !self.fs.array().servers().is_leased() {
                 continue;
             }
             let members = Vec::from_iter(self.state.lock().members.values().cloned());
@@ -338,13 +350,13 @@ impl Leader {
     }
 
     /// Commits everything and lets the volume go. The next leader does not wait for this mount.
-    pub(crate) async fn resign(&self) -> Result<(), FsError> {
+    pub(in crate::share) async fn resign(&self) -> Result<(), FsError> {
         self.ended.cancel();
         let members = Vec::from_iter(self.state.lock().members.values().cloned());
         for member in members {
             member.end().await;
         }
-        let _ = self.fs.enrol(self.own, None).await;
+        let _ = self.mount_table().set(self.own, None).await;
         self.fs.close().await
     }
 }

@@ -155,7 +155,7 @@ pub enum Answer {
 
 impl Answer {
     /// Whether this answers a write of which only a part was made.
-    pub(crate) fn is_short_for(&self, action: &Action) -> bool {
+    pub(in crate::share) fn is_short_for(&self, action: &Action) -> bool {
         matches!((action, self), (Action::Write { data, .. }, Answer::Written { length, .. })
             if *length < data.len() as u64)
     }
@@ -163,7 +163,7 @@ impl Answer {
 
 impl Action {
     /// Whether it changes a file's content or attributes.
-    pub(crate) fn alters(&self) -> bool {
+    pub(in crate::share) fn alters(&self) -> bool {
         use Action::*;
         matches!(
             self,
@@ -183,7 +183,7 @@ impl Action {
     }
 
     /// The other changes take many steps, or leave nothing behind, and are simply made again.
-    pub(crate) fn has_receipt(&self) -> bool {
+    pub(in crate::share) fn has_receipt(&self) -> bool {
         use Action::*;
         self.changes()
             && !matches!(
@@ -192,7 +192,7 @@ impl Action {
             )
     }
 
-    pub(crate) fn only_releases(&self) -> bool {
+    pub(in crate::share) fn only_releases(&self) -> bool {
         matches!(
             self,
             Action::Close | Action::SetLock { lock: Lock { kind: LockKind::Unlocked, .. }, .. }
@@ -200,7 +200,7 @@ impl Action {
     }
 
     /// About the most bytes that it and its answer take.
-    pub(crate) fn weight(&self) -> usize {
+    pub(in crate::share) fn weight(&self) -> usize {
         match self {
             Action::Read { length, .. } => *length as usize,
             Action::Write { data, .. } => data.len(),

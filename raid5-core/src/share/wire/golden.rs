@@ -4,12 +4,13 @@ use bytes::Bytes;
 
 use super::call::{Action, Answer, Call, Handle, Version};
 use super::lock::{Lock, LockKind, LockOwner};
-use super::messages::{Errand, Joining, Order, Refusal, Reply, Request};
+use super::messages::{Errand, Joining, MountId, Order, Refusal, Reply, Request};
+use super::mount_record::Enrolment;
 use crate::array::{Directions, ServerExtents};
 use crate::block::Position;
 use crate::fs::{
-    Creator, Enrolment, FsError, Inode, InodeId, Kind, MountId, Remover, RenameMode, Serial,
-    SetAttr, Time, Usage, Whence, XattrMode,
+    Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, Serial, SetAttr, Time, Usage,
+    Whence, XattrMode,
 };
 use crate::golden::{Golden, SEALER, birth, stamp};
 use crate::protocol::{ServerUid, SlabId, Span};

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Call, Handle};
 use super::lock::Lock;
-use crate::fs::{FsError, InodeId, MountId, Serial};
+use crate::fs::{CallerId, FsError, InodeId, Serial};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
@@ -101,11 +101,22 @@ impl Refusal {
 }
 
 impl Request {
-    pub(crate) fn weight(&self) -> usize {
+    pub(in crate::share) fn weight(&self) -> usize {
         match &self.errand {
             Errand::Call(order) => order.call.action.weight(),
             Errand::Join(_) | Errand::Admin(_) => 1 << 20,
             _ => 0,
         }
+    }
+}
+
+/// Drawn at random by each mount, below 2⁶³.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct MountId(pub u64);
+
+impl MountId {
+    /// The name under which the filesystem keeps its receipts.
+    pub fn caller(self) -> CallerId {
+        CallerId(self.0)
     }
 }

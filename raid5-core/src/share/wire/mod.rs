@@ -9,8 +9,12 @@ mod call;
 mod golden;
 mod lock;
 mod messages;
+mod mount_record;
 
 pub use call::{Action, Answer, Call, Handle, Version};
 pub use lock::{Lock, LockKind, LockOwner};
-pub(crate) use messages::{Errand, Joining, Order};
 pub use messages::{Refusal, Reply, Request};
+pub(crate) use messages::{Errand, Joining, MountId, Order};
+pub(crate) use mount_record::{Enrolment};
+
+

@@ -44,7 +44,12 @@ struct Mounted {
 
 impl Mounted {
     fn leader(&self) -> Option<Arc<Leader>> {
-        self.client.node.leadership().borrow().clone().filter(|it| it.fs.array().is_leased())
+        self.client
+            .node
+            .leadership()
+            .borrow()
+            .clone()
+            .filter(|it| it.fs().array().servers().is_leased())
     }
 }
 

@@ -1,0 +1,72 @@
+//! Reads the records that lie in zones' slots: the pages of the table, and the space maps.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::Array;
+use super::error::ArrayError;
+use super::state::ArrayState;
+use crate::format::{
+    Extent, PageRef, Record, SlotRef, SpaceMap, ZONES_PER_PAGE, Zone, ZoneId, page_host,
+};
+
+const PAGES_IN_FLIGHT: usize = 32;
+
+impl Array {
+    async fn read_slot(&self, extent: Extent, slot: SlotRef) -> Result<Vec<u8>, ArrayError> {
+        let mut bytes = self.read(&[extent]).await?.concat();
+        bytes.truncate(slot.bytes as usize);
+        Ok(bytes)
+    }
+
+    pub(super) async fn load_table(&self) -> Result<(), ArrayError> {
+        let root = self.servers.lock().committed().clone();
+        let read = |(index, page): (usize, PageRef)| async move {
+            let extent = page.host.slot_extent(page_host(index), Record::TablePage, page.slot);
+            self.read_slot(extent, page.slot).await.map(|bytes| (index, extent, bytes))
+        };
+        let mut pages = stream::iter(root.contents.pages.into_iter().enumerate())
+            .map(read)
+            .buffered(PAGES_IN_FLIGHT);
+        let mut zones = Vec::new();
+        while let Some((index, extent, bytes)) = pages.try_next().await? {
+            let page = Zone::decode_page(&bytes, root.config.members.len())
+                .filter(|_| zones.len() == index * ZONES_PER_PAGE);
+            zones.extend(page.ok_or(ArrayError::Malformed(extent.start))?);
+        }
+        self.update(|ArrayState { servers, table }| table.load(servers, zones));
+        Ok(())
+    }
+
+    /// The map that `zone` names. Unless the caller holds off commits, its slot may be reused.
+    pub(super) async fn load_map(
+        &self,
+        id: ZoneId,
+        zone: &Zone,
+    ) -> Result<Arc<SpaceMap>, ArrayError> {
+        let Some(slot) = zone.map else { return Ok(Arc::default()) };
+        if let Some(map) = self.maps.get(&(id, slot.birth)) {
+            return Ok(map);
+        }
+        let extent = zone.layout.slot_extent(id, Record::SpaceMap, slot);
+        let map = SpaceMap::decode(&self.read_slot(extent, slot).await?, zone.layout.blocks);
+        let map = Arc::new(map.ok_or(ArrayError::Malformed(extent.start))?);
+        self.maps.insert((id, slot.birth), map.clone());
+        Ok(map)
+    }
+
+    /// A zone and its map, as last committed.
+    pub(crate) async fn current_map(
+        &self,
+        id: ZoneId,
+    ) -> Result<(Zone, Arc<SpaceMap>), ArrayError> {
+        loop {
+            let zone = self.lock().table.zone(id).clone();
+            match self.load_map(id, &zone).await {
+                Err(_) if self.lock().table.zone(id).map != zone.map => {}
+                map => return Ok((zone, map?)),
+            }
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! The part of a root that says which servers the volume has, and what is being done to them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::block::{ChecksumKind, Sealer, Stamp};
+use crate::protocol::ServerUid;
+use super::address::{ServerId, ZoneId};
+use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS};
+
+pub const MAX_SPARES: usize = 8;
+
+/// Numbers are not reused, so this bounds how many servers a volume can ever have had.
+pub const MAX_NUMBERS: usize = 4096;
+
+/// Any root may change this. Its [`Contents`](super::Contents) change only with a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ArrayConfig {
+    pub sealer: Sealer,
+    pub level: Level,
+    /// The most servers that a stripe may span, however many there are.
+    pub width_limit: u8,
+    /// By number, with those that have been removed.
+    pub members: Vec<Member>,
+    /// The `m` that quorums are made for. It is raised only once every zone has as much parity.
+    pub quorum_parity: u8,
+    /// While there is one, every quorum must hold both with it and without it.
+    pub change: Option<Change>,
+    /// The zones or the quorums may not yet be what the level and the members call for.
+    pub reshaping: bool,
+    /// Where an unfinished scrub goes on.
+    pub scrub: Option<ScrubCursor>,
+    /// Writes that were accepted before the volume shrank may exceed a server by so many bytes.
+    pub overdraft: u64,
+    /// Where other mounts can reach the one that wrote this root.
+    pub contact: Option<Contact>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contact {
+    pub mount: u64,
+    pub addresses: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub role: Role,
+    /// `None` once the operator has given the server up.
+    pub uid: Option<ServerUid>,
+    pub address: String,
+    pub size: u64,
+    /// False while it may have forgotten a promise.
+    pub voter: bool,
+    pub offline: bool,
+    /// It may lack any write with this stamp or a later one.
+    pub behind_since: Option<Stamp>,
+    /// It lacks everything in this zone and the later ones.
+    pub rebuild_from: Option<ZoneId>,
+    /// The newest root it acknowledged. One that shows an older root has been rolled back.
+    pub holds: Stamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Active,
+    /// It counts in quorums until its zones have moved away, and gets no new ones.
+    Leaving,
+    /// It becomes active once it has given its promise.
+    Joining,
+    Spare,
+    Removed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    /// The server is active in this root, and was not in the one before.
+    Admit(ServerId),
+    /// The server is leaving in this root, and is removed in the next.
+    Dismiss(ServerId),
+    Parity(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubCursor {
+    pub zone: ZoneId,
+    pub deep: bool,
+}
+
+impl Member {
+    pub fn new(uid: ServerUid, address: String, size: u64) -> Member {
+        Member {
+            role: Role::Active,
+            uid: Some(uid),
+            address,
+            size,
+            voter: true,
+            offline: false,
+            behind_since: None,
+            rebuild_from: None,
+            holds: Stamp::ZERO,
+        }
+    }
+
+    /// Forgets the server's identity, so that it is foreign if it ever returns.
+    pub fn give_up(&mut self) {
+        (self.uid, self.voter, self.rebuild_from) = (None, false, Some(ZoneId(0)));
+    }
+
+    /// Leaves only its number taken.
+    pub fn remove(&mut self) {
+        *self = Member {
+            role: Role::Removed,
+            uid: None,
+            ..Member::new(ServerUid(0), String::new(), 0)
+        };
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.behind_since.is_some() || self.rebuild_from.is_some()
+    }
+
+    pub fn mark_behind(&mut self, since: Stamp) {
+        self.behind_since = Some(self.behind_since.map_or(since, |earlier| earlier.min(since)));
+    }
+
+    /// Whether it may lack something in a zone that was last written at `latest`.
+    pub fn may_lack(&self, zone: ZoneId, latest: Stamp) -> bool {
+        self.rebuild_from.is_some_and(|from| zone >= from)
+            || self.behind_since.is_some_and(|since| latest >= since)
+    }
+}
+
+impl ArrayConfig {
+    /// Of a new volume.
+    pub fn new(sealer: Sealer, level: Level, width: Option<usize>, members: Vec<Member>) -> Self {
+        ArrayConfig {
+            sealer,
+            level,
+            width_limit: width.filter(|_| level != Level::One).unwrap_or(DEFAULT_MAX_WIDTH) as u8,
+            members,
+            quorum_parity: level.parity() as u8,
+            change: None,
+            reshaping: false,
+            scrub: None,
+            overdraft: 0,
+            contact: None,
+        }
+    }
+
+    pub fn member(&self, id: ServerId) -> &Member {
+        &self.members[id.index()]
+    }
+
+    /// The servers in these roles, of which `Removed` is none. It does not borrow `self`.
+    pub fn in_roles(&self, roles: &[Role]) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        let (mut ids, mut count) = ([ServerId(0); MAX_SERVERS + MAX_SPARES], 0);
+        let chosen = self.members.iter().zip(0..).filter(|(it, _)| roles.contains(&it.role));
+        for (slot, (_, number)) in ids.iter_mut().zip(chosen) {
+            (*slot, count) = (ServerId(number), count + 1);
+        }
+        ids.into_iter().take(count)
+    }
+
+    /// The servers that hold data and count in quorums.
+    pub fn ids(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        self.in_roles(&[Role::Active, Role::Leaving])
+    }
+
+    /// Every server that the mount connects to.
+    pub fn listed(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
+        self.in_roles(&[Role::Active, Role::Leaving, Role::Joining, Role::Spare])
+    }
+
+    /// The shape of new zones, while all the active servers have room.
+    pub fn geometry(&self) -> Geometry {
+        let limit = if self.level == Level::One { 2 } else { self.width_limit };
+        Geometry {
+            level: self.level,
+            width: limit.min(self.in_roles(&[Role::Active]).count() as u8),
+        }
+    }
+}
+
+#[cfg(test)]
+impl ArrayConfig {
+    /// An empty volume on servers of these sizes.
+    pub(crate) fn sample(level: Level, sizes: &[u64]) -> ArrayConfig {
+        let member = |&size: &u64| Member::new(ServerUid(0), String::new(), size);
+        let sealer = Sealer { volume: crate::block::VolumeId(0), checksum: ChecksumKind::Xxh3 };
+        ArrayConfig::new(sealer, level, None, sizes.iter().map(member).collect())
+    }
+}
