@@ -83,16 +83,16 @@ pub enum MountCommand {
         /// A virtual block, as `locate` prints it
         block: u64,
     },
-    /// Check every stripe in use, and mend what can be mended
+    /// Check every stripe in use, and repair what can be repaired
     Verifyall {
-        /// Mend nothing
+        /// Repair nothing
         #[arg(long)]
         dry_run: bool,
         /// Also recompute parity, and check the tree against the space map
         #[arg(long)]
         deep: bool,
     },
-    /// Damage a stored block on purpose, to see it mended
+    /// Damage a stored block on purpose, to see it repaired
     CorruptBlock {
         /// A virtual block, as `locate` prints it
         block: u64,
@@ -102,7 +102,7 @@ pub enum MountCommand {
         /// Damage the parity of the block's stripe
         #[arg(long)]
         parity: bool,
-        /// Go on even if the damage cannot be mended
+        /// Go on even if the damage cannot be repaired
         #[arg(long)]
         force: bool,
     },

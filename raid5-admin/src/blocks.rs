@@ -8,7 +8,7 @@ use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::InodeReport;
 use raid5_core::format::VirtualBlock;
 use raid5_core::fs::{FileExtent, Time};
-use raid5_core::maintenance::{Condition, Harm, StripeMember};
+use raid5_core::maintenance::{Condition, Corruption, StripeMember};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
@@ -46,7 +46,7 @@ pub async fn verify(mount: &Mount, block: VirtualBlock) -> Result<Report> {
     let verdict = match (damaged, unreachable) {
         (0, 0) => "The stripe is sound.",
         (0, _) => "Part of the stripe could not be checked; see: raid5-admin status",
-        _ if stripe.recoverable => "The stripe is damaged; mend it with: raid5-admin verifyall",
+        _ if stripe.recoverable => "The stripe is damaged; repair it with: raid5-admin verifyall",
         _ => {
             "The stripe has more faults than parity covers; find the files with: raid5-admin verifyall"
         }
@@ -69,9 +69,9 @@ pub async fn show_block(mount: &Mount, block: VirtualBlock) -> Result<Report> {
     Ok(Report::new(text, json))
 }
 
-pub async fn corrupt(mount: &Mount, block: VirtualBlock, harm: Harm) -> Result<Report> {
-    let server = ask(mount.service.corrupt(context(), block, harm)).await?;
-    let what = if harm.parity { "the parity of block" } else { "block" };
+pub async fn corrupt(mount: &Mount, block: VirtualBlock, corruption: Corruption) -> Result<Report> {
+    let server = ask(mount.service.corrupt(context(), block, corruption)).await?;
+    let what = if corruption.parity { "the parity of block" } else { "block" };
     Ok(Report::new(
         format!("Damaged {what} {block} on server {server}."),
         json!({ "block": block, "server": server }),

@@ -40,7 +40,7 @@ pub async fn status(mount: &Mount) -> Result<Report> {
             status.capacity(),
         ),
         table(header, status.servers.iter().map(row)),
-        status.company().iter().map(|mount| format!("{mount}\n")).collect(),
+        status.mount_lines().iter().map(|mount| format!("{mount}\n")).collect(),
         status.events.iter().take(EVENTS_SHOWN).rev().map(event).collect(),
         status.jobs.iter().map(job).collect(),
         status.waste().map(|waste| format!("{waste}\n")).unwrap_or_default(),

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use raid5_core::cli::config::{CommonArgs, Config, UsageError, random_seed};
 use raid5_core::format::{Geometry, Level};
 use raid5_core::protocol::{CallError, TcpDialer};
-use raid5_core::servers::{CreateError, Plan, create_volume};
+use raid5_core::servers::{CreateError, VolumePlan, create_volume};
 use raid5_core::text::shell_word;
 use serde_json::json;
 
@@ -23,17 +23,18 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let trust = common.trust(&Config::load_for_writing(path)?)?;
     let dialer = TcpDialer(trust.load()?);
 
-    // Drafted first, so that a file that cannot be written leaves the servers blank.
-    let config = Config::draft(path, &servers, &trust)?;
-    let plan = Plan { level, width: args.width, checksum: args.checksum, seed: random_seed()? };
+    // Prepared first, so that a file that cannot be written leaves the servers blank.
+    let config = Config::prepare(path, &servers, &trust)?;
+    let plan =
+        VolumePlan { level, width: args.width, checksum: args.checksum, seed: random_seed()? };
     let root = create_volume(&dialer, &servers, plan).await.map_err(|error| match error {
         // It is running, so the usual advice would mislead.
-        CreateError::Unusable(server, CallError::Distrusted(why)) => {
+        CreateError::Unusable(server, CallError::Unauthenticated(why)) => {
             anyhow!("cannot use server {server:?}: {why}")
         }
         error => error.into(),
     })?;
-    let volume = root.config.sealer.volume.to_string();
+    let volume = root.config.checksummer.volume.to_string();
     config.install().map_err(|error| {
         anyhow!("the volume exists, and can be mounted with --servers, but: {error}")
     })?;

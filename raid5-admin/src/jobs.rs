@@ -63,10 +63,14 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
             .map(|id| format!("server {id} could not be checked in full; see: raid5-admin status")),
     );
 
-    let files: Vec<_> =
-        found.casualties.files.iter().map(|path| format!("{root}/{}", printable(path))).collect();
+    let files: Vec<_> = found
+        .damaged_files
+        .files
+        .iter()
+        .map(|path| format!("{root}/{}", printable(path)))
+        .collect();
     let audit = found.audit.unwrap_or_default();
-    let lost_nodes = found.casualties.lost_nodes.max(audit.lost_nodes);
+    let lost_nodes = found.damaged_files.lost_nodes.max(audit.lost_nodes);
     if found.lost_stripes > 0 {
         lines.push(format!(
             "More damage than parity covers: {}.",
@@ -76,7 +80,7 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
     if !files.is_empty() {
         lines.push("Parts of these files are beyond saving; restore or delete them:".to_owned());
         lines.extend(files.iter().map(|path| format!("  {path}")));
-        lines.extend(found.casualties.more_files.then(|| "  and more".to_owned()));
+        lines.extend(found.damaged_files.more_files.then(|| "  and more".to_owned()));
     }
     if lost_nodes > 0 {
         lines.push(format!(
@@ -95,7 +99,7 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
     let mut json = json!({
         "stripes": found.stripes, "damaged": damaged, "repaired": found.repaired, "servers": servers,
         "skipped_servers": found.skipped, "lost_stripes": found.lost_stripes, "lost_files": files,
-        "more_lost_files": found.casualties.more_files, "lost_nodes": lost_nodes, "miscounted": audit.miscounted,
+        "more_lost_files": found.damaged_files.more_files, "lost_nodes": lost_nodes, "miscounted": audit.miscounted,
     });
     if let Job::Repair { id, .. } = job {
         json["id"] = json!(id);

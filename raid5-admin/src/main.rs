@@ -19,7 +19,7 @@ use anyhow::Result;
 use raid5_core::cli::config;
 use raid5_core::cli::control::Job;
 use raid5_core::format::{ServerId, VirtualBlock};
-use raid5_core::maintenance::Harm;
+use raid5_core::maintenance::Corruption;
 use raid5_core::protocol::BlockPart;
 
 use args::{Args, Command, MountCommand, Show};
@@ -64,7 +64,7 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Verify { block } => blocks::verify(&mount, VirtualBlock(block)).await,
         MountCommand::CorruptBlock { block, checksum, parity, force } => {
             let part = if checksum { BlockPart::Checksum } else { BlockPart::Data };
-            blocks::corrupt(&mount, VirtualBlock(block), Harm { part, parity, force }).await
+            blocks::corrupt(&mount, VirtualBlock(block), Corruption { part, parity, force }).await
         }
         MountCommand::Locate { path, offset } => blocks::locate(&mount, &path, offset.0).await,
         MountCommand::Show(Show::Block { block }) => {

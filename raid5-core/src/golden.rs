@@ -7,9 +7,10 @@ use std::fmt::Write;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::block::{Birth, ChecksumKind, Epoch, Sealer, Stamp, VolumeId};
+use crate::block::{Birth, ChecksumKind, Checksummer, Epoch, Stamp, VolumeId};
 
-pub const SEALER: Sealer = Sealer { volume: VolumeId(1 << 100), checksum: ChecksumKind::Md5 };
+pub const CHECKSUMMER: Checksummer =
+    Checksummer { volume: VolumeId(1 << 100), checksum: ChecksumKind::Md5 };
 
 pub fn stamp(counter: u64) -> Stamp {
     Stamp { epoch: Epoch(300), counter }

@@ -10,15 +10,15 @@ use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{Answer, write_out_mapped_pages};
 use raid5_core::format::MAX_SERVERS;
 use raid5_core::fs::FsError;
-use raid5_core::share::Node;
+use raid5_core::share::VolumeClient;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, OnceCell, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::args::Request;
-use crate::control::{ControlSocket, Desk};
-use crate::fuse::{Adapter, Kernel, Linger};
+use crate::args::MountConfig;
+use crate::control::{ControlRouter, ControlSocket};
+use crate::fuse::{Adapter, BusyPoll, Kernel};
 use crate::http::HttpPort;
 use crate::mount_point::{self, MountPoint};
 use crate::{background, log_file, volume};
@@ -30,9 +30,9 @@ const MAX_FUSE_THREADS: usize = 8;
 const MAX_NOTICES: usize = 4096;
 
 struct Daemon {
-    request: Arc<Request>,
-    node: Arc<Node>,
-    desk: Arc<Desk>,
+    request: Arc<MountConfig>,
+    client: Arc<VolumeClient>,
+    router: Arc<ControlRouter>,
     mount_point: MountPoint,
     unmounted: Notify,
     /// Held through an `unmount` command.
@@ -40,7 +40,7 @@ struct Daemon {
     closed: OnceCell<Answer<()>>,
 }
 
-pub fn run(request: Request) -> Result<()> {
+pub fn run(request: MountConfig) -> Result<()> {
     log_file::init();
     raid5_core::cli::config::keep_freed_memory(128 << 20);
     mount_point::require_fuse()?;
@@ -62,51 +62,51 @@ pub fn run(request: Request) -> Result<()> {
 }
 
 fn mount(
-    request: &Request,
+    request: &MountConfig,
     mount_point: &MountPoint,
-    node: &Arc<Node>,
+    client: &Arc<VolumeClient>,
     kernel: &Kernel,
 ) -> Result<Session<Adapter>> {
     let mut config = Config::default();
     (config.mount_options, config.acl) = (request.options.kernel.clone(), request.options.access);
     config.n_threads = Some(std::thread::available_parallelism()?.get().min(MAX_FUSE_THREADS));
-    let linger = Arc::new(Linger::new());
-    let adapter = Adapter::new(node.clone(), linger.clone(), kernel.clone());
+    let busy_poll = Arc::new(BusyPoll::new());
+    let adapter = Adapter::new(client.clone(), busy_poll.clone(), kernel.clone());
     let session = Session::new(adapter, &mount_point.path, &config).map_err(|error| {
         let remedy = "an ordinary user needs the fuse3 package, and a mount point of their own";
         anyhow!("cannot mount on {:?}: {}; {remedy}", mount_point.path, error.to_string().trim())
     })?;
-    linger.watch(&session)?;
+    busy_poll.watch(&session)?;
     kernel.connect(session.notifier());
     Ok(session)
 }
 
 /// Lets the volume go again if it cannot be mounted. Also returns a line for the user.
 async fn open(
-    request: &Arc<Request>,
+    request: &Arc<MountConfig>,
     mount_point: &MountPoint,
-) -> Result<(Arc<Node>, Arc<Desk>, Session<Adapter>, String)> {
+) -> Result<(Arc<VolumeClient>, Arc<ControlRouter>, Session<Adapter>, String)> {
     let (kernel, (notify, notices)) = (Kernel::default(), mpsc::channel(MAX_NOTICES));
-    let (node, notice) = volume::open(request, notify).await?;
+    let (client, notice) = volume::open(request, notify).await?;
     tokio::spawn(kernel.clone().heed(notices));
-    let desk = Desk::start(node.clone(), request.clone(), kernel.clone()).await;
-    match desk.and_then(|desk| Ok((desk, mount(request, mount_point, &node, &kernel)?))) {
-        Ok((desk, session)) => Ok((node, desk, session, notice)),
+    let router = ControlRouter::start(client.clone(), request.clone(), kernel.clone()).await;
+    match router.and_then(|router| Ok((router, mount(request, mount_point, &client, &kernel)?))) {
+        Ok((router, session)) => Ok((client, router, session, notice)),
         Err(error) => {
-            let _ = node.close().await;
+            let _ = client.close().await;
             Err(error)
         }
     }
 }
 
-async fn serve(request: Request) -> Result<()> {
+async fn serve(request: MountConfig) -> Result<()> {
     let mount_point = MountPoint::claim(&request.mount_point, request.io_timeout)?;
     let socket = ControlSocket::bind(&mount_point.control.socket)?;
     let http = request.monitoring.http.as_ref().map(HttpPort::bind).transpose()?;
     let created = mount_point.create()?;
     let request = Arc::new(request);
     let mounted = open(&request, &mount_point).await;
-    let (node, desk, session, mut notice) =
+    let (client, router, session, mut notice) =
         mounted.inspect_err(|_| created.iter().for_each(|path| _ = std::fs::remove_dir(path)))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -114,8 +114,8 @@ async fn serve(request: Request) -> Result<()> {
     let session = spawn_blocking(|| session.run());
     let daemon = Arc::new(Daemon {
         request,
-        node,
-        desk,
+        client,
+        router,
         mount_point,
         unmounted: Notify::new(),
         unmounting: Mutex::new(()),
@@ -124,9 +124,9 @@ async fn serve(request: Request) -> Result<()> {
     daemon.mount_point.raise_read_ahead();
     daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
     let unmounter = daemon.clone();
-    let control =
-        socket.serve(daemon.desk.clone(), Arc::new(move || Box::pin(unmounter.clone().unmount())));
-    notice.extend(http.map(|http| http.serve(daemon.desk.monitor().clone())).transpose()?);
+    let control = socket
+        .serve(daemon.router.clone(), Arc::new(move || Box::pin(unmounter.clone().unmount())));
+    notice.extend(http.map(|http| http.serve(daemon.router.monitor().clone())).transpose()?);
     daemon.announce(&notice)?;
 
     let told_to_stop = tokio::select! {
@@ -150,7 +150,7 @@ async fn serve(request: Request) -> Result<()> {
     // The session ends before `umount` returns, by seconds if the kernel holds many inodes.
     let _ = timeout(UNMOUNT_TIME, daemon.unmounting.lock()).await;
     control.finish().await;
-    daemon.blocking(|daemon| daemon.desk.monitor().finish()).await;
+    daemon.blocking(|daemon| daemon.router.monitor().finish()).await;
     // The lock on the mount point tells others that this process is gone, so it goes last.
     std::mem::forget(daemon);
     closed.map_err(|error| anyhow!(error))
@@ -158,10 +158,12 @@ async fn serve(request: Request) -> Result<()> {
 
 impl Daemon {
     fn announce(&self, notice: &str) -> io::Result<()> {
-        let (status, path) = (self.desk.monitor().status(), &self.mount_point.path);
+        let (status, path) = (self.router.monitor().status(), &self.mount_point.path);
         let (level, servers) = (status.level, status.servers.len());
         let mut said = format!("Mounted {path:?}: RAID-{level} on {servers} servers.\n{notice}");
-        said.extend(status.company().iter().chain(&status.advice).map(|line| format!("{line}\n")));
+        said.extend(
+            status.mount_lines().iter().chain(&status.advice).map(|line| format!("{line}\n")),
+        );
         let _ = io::stdout().write_all(said.as_bytes());
         if self.request.foreground {
             raid5_core::cli::config::notify_ready();
@@ -183,9 +185,9 @@ impl Daemon {
     /// Makes the last commit, once.
     async fn close(&self) -> Answer<()> {
         let close = || async {
-            self.desk.monitor().stop();
+            self.router.monitor().stop();
             let closed = self
-                .node
+                .client
                 .close()
                 .await
                 .inspect(|()| log::info!("unmounted, with everything committed"));
@@ -197,7 +199,7 @@ impl Daemon {
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
     async fn unmount(self: Arc<Self>) -> Answer<()> {
         let _unmounting = self.unmounting.lock().await;
-        match self.node.commit().await {
+        match self.client.commit().await {
             Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}
             Err(error) => {
                 return Err(format!(

@@ -13,7 +13,7 @@ use nix::mount::{MntFlags, umount2};
 use nix::unistd::geteuid;
 use raid5_core::cli::control::{ControlFiles, MountEntry, SUBTYPE};
 
-use crate::args::{Request, Servers};
+use crate::args::{MountConfig, Servers};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 /// How long a daemon that was killed may take to let go of its lock.
@@ -53,22 +53,22 @@ fn make_private(directory: &Path) -> io::Result<()> {
 }
 
 impl MountPoint {
-    /// Waits up to `patience` for an earlier daemon that has unmounted and is still committing.
-    pub fn claim(path: &Path, patience: Duration) -> Result<MountPoint> {
+    /// Waits up to `limit` for an earlier daemon that has unmounted and is still committing.
+    pub fn claim(path: &Path, limit: Duration) -> Result<MountPoint> {
         if fs::metadata(path).is_ok_and(|meta| !meta.is_dir()) {
             bail!("{path:?} is not a directory; name another mount point");
         }
         let control = ControlFiles::candidates(path, geteuid().as_raw()).swap_remove(0);
         let lock = make_private(&control.directory).and_then(|()| File::create(&control.lock));
         let lock = lock.map_err(|error| {
-            anyhow!("cannot use {:?}: {error}; remove or mend it", control.directory)
+            anyhow!("cannot use {:?}: {error}; remove or repair it", control.directory)
         })?;
         let start = Instant::now();
         while let Err(error) = lock.try_lock() {
             match (error, MountEntry::at(path)?) {
                 (TryLockError::Error(error), _) => return Err(error.into()),
                 (_, Some(_)) if start.elapsed() > DYING => return Err(already_mounted(path)),
-                _ if start.elapsed() > patience.max(DYING) => {
+                _ if start.elapsed() > limit.max(DYING) => {
                     bail!(
                         "another raid5-mount is still starting or ending on {path:?}; wait for it"
                     )
@@ -109,7 +109,7 @@ impl MountPoint {
     /// Enters the mount in the table that mount(8) keeps beside the kernel's. Without an entry,
     /// umount(8) sees only "fuse" and runs no helper. `_netdev` there has systemd unmount it while
     /// the network is still up, which a daemon in the foreground leaves to whoever supervises it.
-    pub fn register(&self, request: &Request) {
+    pub fn register(&self, request: &MountConfig) {
         if !geteuid().is_root() {
             return;
         }

@@ -15,14 +15,14 @@ use raid5_core::cli::config::{MountAddress, UsageError, random_seed};
 use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::{Options, Time};
 use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
-use raid5_core::servers::{Plan, Settings, create_volume};
-use raid5_core::share::{self, Network, Node, Notice, TcpNetwork};
+use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
+use raid5_core::share::{ClientSettings, Network, Notice, TcpNetwork, VolumeClient};
 use raid5_core::text::printable;
 use raid5_server::{LocalDialer, StoreError};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::args::{Request, Servers};
+use crate::args::{MountConfig, Servers};
 
 /// How long a daemon that has unmounted may keep its directories, for its last commit.
 const LOCK_WAIT: Duration = Duration::from_secs(8);
@@ -31,7 +31,10 @@ const LOCK_WAIT: Duration = Duration::from_secs(8);
 const OPEN_TIME: Duration = Duration::from_secs(15);
 
 /// The way into the volume, and a line for the user on where its data is.
-pub async fn open(request: &Request, notices: mpsc::Sender<Notice>) -> Result<(Arc<Node>, String)> {
+pub async fn open(
+    request: &MountConfig,
+    notices: mpsc::Sender<Notice>,
+) -> Result<(Arc<VolumeClient>, String)> {
     let mut network = None;
     let (dialer, addresses, notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
         Servers::Network(addresses, trust) => {
@@ -45,7 +48,7 @@ pub async fn open(request: &Request, notices: mpsc::Sender<Notice>) -> Result<(A
             (Arc::new(dialer), directories, describe(directories, is_new))
         }
     };
-    let settings = Settings {
+    let settings = ArraySettings {
         dialer,
         addresses: addresses.clone(),
         io_timeout: request.io_timeout,
@@ -64,8 +67,8 @@ pub async fn open(request: &Request, notices: mpsc::Sender<Notice>) -> Result<(A
     let name =
         printable(&[machine.trim_ascii(), request.mount_point.as_os_str().as_bytes()].join(&b':'));
     let trash = request.keeping.trash;
-    let settings = share::Settings { array: settings, fs: options, trash, name, network, notices };
-    Ok((Node::open(settings).await?, notice))
+    let settings = ClientSettings { array: settings, fs: options, trash, name, network, notices };
+    Ok((VolumeClient::open(settings).await?, notice))
 }
 
 async fn to_other_mounts(
@@ -128,7 +131,8 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
     }
     if !has_volume {
         Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
-        let plan = Plan { level, width: None, checksum: ChecksumKind::Xxh3, seed: random_seed()? };
+        let plan =
+            VolumePlan { level, width: None, checksum: ChecksumKind::Xxh3, seed: random_seed()? };
         create_volume(dialer, directories, plan).await?;
     }
     Ok(!has_volume)

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sys::statvfs::statvfs;
 use parking_lot::Mutex;
-use raid5_core::protocol::Room;
+use raid5_core::protocol::DiskSpace;
 use twox_hash::XxHash3_128;
 
 use crate::disk::{Disk, DiskFile};
@@ -84,14 +84,14 @@ impl Disk for Directory {
         File::open(&self.path)?.sync_all()
     }
 
-    fn room(&self) -> io::Result<Room> {
+    fn disk_space(&self) -> io::Result<DiskSpace> {
         let disk = statvfs(&self.path)?;
         let total = disk.blocks() * disk.fragment_size();
         let free = disk.blocks_available() * disk.fragment_size();
         // Left for the disk's other users, and for deleting files once the rest is gone.
         let margin = (total / 50).clamp(4 << 20, 4 << 30);
         let device = fs::metadata(&self.path)?.dev();
-        Ok(Room {
+        Ok(DiskSpace {
             size: self.size.unwrap_or(total.saturating_sub(margin)),
             disk_free: free.saturating_sub(margin),
             disk: XxHash3_128::oneshot_with_seed(device, &self.boot) as u64,

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use raid5_core::protocol::Room;
+use raid5_core::protocol::DiskSpace;
 
 /// A flat directory of sparse files.
 pub trait Disk: Send + Sync {
@@ -16,7 +16,7 @@ pub trait Disk: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes the names of the files durable.
     fn sync_names(&self) -> io::Result<()>;
-    fn room(&self) -> io::Result<Room>;
+    fn disk_space(&self) -> io::Result<DiskSpace>;
 }
 
 pub trait DiskFile: Send + Sync {

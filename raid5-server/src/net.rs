@@ -66,7 +66,7 @@ fn weigh(BlockServiceRequest::Call { request }: &BlockServiceRequest) -> usize {
     };
     match request {
         Request::Ping | Request::Flush => 0,
-        Request::Get(spans) | Request::Peek(spans) | Request::Check { spans, .. } => {
+        Request::Get(spans) | Request::GetUnfenced(spans) | Request::Check { spans, .. } => {
             let each =
                 if matches!(request, Request::Check { .. }) { 0 } else { BLOCK_SIZE } + TAG_SIZE;
             Span::blocks(spans).saturating_mul(each).saturating_add(size_of_val(&**spans))

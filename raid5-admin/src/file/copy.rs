@@ -1,4 +1,4 @@
-//! Copies the original's data into the draft, a piece at a time. Holes are passed over.
+//! Copies the original's data into the temporary file, a piece at a time. Holes are passed over.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -17,22 +17,22 @@ const PIECE: u64 = 4 << 20;
 
 pub struct Copier<'a> {
     pub original: &'a Original,
-    pub draft: &'a File,
+    pub temp_file: &'a File,
     pub bar: ProgressBar,
 }
 
 impl Copier<'_> {
     /// Puts the bytes of `range` at `target`.
     pub fn forwards(&self, range: Range<u64>, target: u64) -> Result<()> {
-        let (mut source, mut draft) = (&self.original.file, self.draft);
+        let (mut source, mut temp_file) = (&self.original.file, self.temp_file);
         let place = |at: u64| at - range.start + target;
         let room = |at| PIECE - place(at) % PIECE;
         self.each_piece(range.clone(), room, |piece| {
             source.seek(SeekFrom::Start(piece.start))?;
-            draft.seek(SeekFrom::Start(place(piece.start)))?;
+            temp_file.seek(SeekFrom::Start(place(piece.start)))?;
             // Between files this is `copy_file_range`, so the bytes stay out of this process.
             let length = piece.end - piece.start;
-            let copied = io::copy(&mut source.take(length), &mut draft)?;
+            let copied = io::copy(&mut source.take(length), &mut temp_file)?;
             ensure!(copied == length, DISTURBED);
             Ok(())
         })
@@ -46,12 +46,12 @@ impl Copier<'_> {
             bytes.resize((piece.end - piece.start) as usize, 0);
             self.original.file.read_exact_at(&mut bytes, piece.start)?;
             bytes.reverse();
-            Ok(self.draft.write_all_at(&bytes, size - piece.end)?)
+            Ok(self.temp_file.write_all_at(&bytes, size - piece.end)?)
         })
     }
 
     /// `room` gives the longest piece that can start at a byte. It makes pieces meet on the
-    /// draft's block boundaries, so that no block is written twice.
+    /// temporary file's block boundaries, so that no block is written twice.
     fn each_piece(
         &self,
         range: Range<u64>,

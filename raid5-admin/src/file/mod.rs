@@ -5,9 +5,9 @@
 //! reclaims however the command ends, and takes the place of the original in one step.
 
 mod copy;
-mod draft;
 mod original;
 mod swap;
+mod temp_file;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -81,12 +81,12 @@ fn edit(command: &FileCommand, original: &Original) -> Result<(u64, String)> {
 
 fn rewrite(original: &Original, size: u64, fill: impl Fn(&Copier) -> Result<()>) -> Result<()> {
     let build = || {
-        let draft = draft::create(original, size)?;
+        let temp_file = temp_file::create(original, size)?;
         let bar = progress_bar("{binary_total_bytes}")?;
         bar.set_length(original.meta.len());
-        fill(&Copier { original, draft: &draft, bar })?;
-        draft::finish(original, &draft)?;
-        swap::replace(original, &draft)
+        fill(&Copier { original, temp_file: &temp_file, bar })?;
+        temp_file::finish(original, &temp_file)?;
+        swap::replace(original, &temp_file)
     };
     build().map_err(|error| {
         let cause = error.root_cause().downcast_ref::<std::io::Error>();

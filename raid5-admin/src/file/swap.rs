@@ -1,6 +1,6 @@
-//! Puts the draft in the original's place.
+//! Puts the temporary file in the original's place.
 //!
-//! Linux cannot link a file over another. So the draft gets a spare name, the two names are
+//! Linux cannot link a file over another. So the temporary file gets a spare name, the two names are
 //! exchanged, and the spare one is removed. A process apart takes those steps, so that killing the
 //! command cannot come between them. If a crash does, the next edit of the file removes the name.
 
@@ -24,19 +24,19 @@ use super::original::{DISTURBED, Original, path_of};
 struct Names {
     real: CString,
     spare: CString,
-    draft: CString,
+    temp_file: CString,
 }
 
-pub fn replace(original: &Original, draft: &File) -> Result<()> {
+pub fn replace(original: &Original, temp_file: &File) -> Result<()> {
     let name = original.name.as_bytes();
     let spare = format!(".raid5-edit-{:032x}", ChecksumKind::Xxh3.digest(name));
     let names = Names {
         real: CString::new(name)?,
         spare: CString::new(spare)?,
-        draft: CString::new(path_of(draft).as_os_str().as_bytes())?,
+        temp_file: CString::new(path_of(temp_file).as_os_str().as_bytes())?,
     };
     original.require_untouched()?;
-    let id = draft.metadata()?.ino();
+    let id = temp_file.metadata()?.ino();
     let Err(error) = apart(|| exchange(original, &names)) else { return Ok(()) };
     // That process can be killed too, and then the name tells how far it got.
     if error == Errno::EINTR {
@@ -56,7 +56,7 @@ fn exchange(original: &Original, names: &Names) -> nix::Result<()> {
     let remove = || unlinkat(directory, spare, UnlinkatFlags::NoRemoveDir);
     let exchange = || renameat2(directory, spare, directory, real, RenameFlags::RENAME_EXCHANGE);
     let _ = remove();
-    linkat(AT_FDCWD, &*names.draft, directory, spare, AtFlags::AT_SYMLINK_FOLLOW)?;
+    linkat(AT_FDCWD, &*names.temp_file, directory, spare, AtFlags::AT_SYMLINK_FOLLOW)?;
     let mut outcome = exchange();
     // Unlike a plain rename, this can be undone for a writer that came in the last moment.
     if outcome.is_ok()

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::error::ArrayError;
-use super::txn::{Draft, Txn};
+use super::txn::{DirtyZone, Txn};
 use crate::block::{BLOCK_SIZE, Birth};
 use crate::format::{Extent, MAX_ZONES, ROW_BYTES, Row, ServerId, Zone, ZoneId, stripe};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{BLOCKS_PER_PUT, Shipment};
+use crate::servers::{BLOCKS_PER_PUT, WriteBatch};
 
 /// One write's blocks, and where those at the front have gone.
 pub(super) struct Placement<'a> {
@@ -21,11 +21,16 @@ pub(super) struct Placement<'a> {
 
 impl Placement<'_> {
     /// Gives the next block the place at `column` of `row`.
-    pub fn place(&mut self, draft: &mut Draft, row: &Row, column: usize) -> Option<(Birth, Bytes)> {
+    pub fn place(
+        &mut self,
+        dirty: &mut DirtyZone,
+        row: &Row,
+        column: usize,
+    ) -> Option<(Birth, Bytes)> {
         let data = self.left.split_off_first()?;
         let start = row.block(column);
-        draft.busy.set(start.offset(), true);
-        draft.changed = true;
+        dirty.busy.set(start.offset(), true);
+        dirty.changed = true;
         Extent { start, len: 1, birth: self.birth }.append_to(&mut self.extents);
         Some((self.birth, data.clone()))
     }
@@ -41,11 +46,12 @@ impl Txn<'_> {
         // A zone with few free stripes costs a map write and a seek for little room.
         let planner = self.planner.clone();
         let is_roomy = |zone: &Zone| {
-            zone.free_stripes >= zone.layout.solid_rows() / 8 && !planner.must_move(&zone.layout)
+            zone.free_stripes >= zone.layout.allocated_rows() / 8
+                && !planner.must_move(&zone.layout)
         };
         self.fill_zones(&mut placement, is_roomy).await?;
         self.use_all_space(&mut placement).await?;
-        if !placement.left.is_empty() && self.break_hold() | self.break_move() {
+        if !placement.left.is_empty() && self.break_pin() | self.break_move() {
             self.use_all_space(&mut placement).await?;
         }
         if !placement.left.is_empty() {
@@ -53,10 +59,10 @@ impl Txn<'_> {
             // the volume has lost since these blocks were accepted.
             self.fresh_rows.fill(placement.left.len() as u64);
             self.use_all_space(&mut placement).await?;
-            let overdraft = self.array.lock().servers.proposed().overdraft;
-            if !placement.left.is_empty() && overdraft > 0 {
+            let shrink_allowance = self.array.lock().servers.proposed().shrink_allowance;
+            if !placement.left.is_empty() && shrink_allowance > 0 {
                 self.replan();
-                self.planner.overdraw(overdraft / ROW_BYTES);
+                self.planner.allow_excess(shrink_allowance / ROW_BYTES);
                 self.use_all_space(&mut placement).await?;
             }
         }
@@ -73,9 +79,9 @@ impl Txn<'_> {
         self.refill(placement).await
     }
 
-    fn break_hold(&mut self) -> bool {
-        for draft in self.drafts.values_mut() {
-            (draft.pinned, draft.next_row) = (None, 0);
+    fn break_pin(&mut self) -> bool {
+        for dirty in self.dirty_zones.values_mut() {
+            (dirty.pinned, dirty.next_row) = (None, 0);
         }
         self.array.table.lock().unpin_commit()
     }
@@ -93,8 +99,8 @@ impl Txn<'_> {
     fn replan(&mut self) {
         let state = self.array.lock();
         self.planner = state.table.account().planner().clone();
-        let added = self.drafts.range(ZoneId(state.table.zones().len() as u32)..);
-        added.for_each(|(_, draft)| self.planner.charge(&draft.zone.layout));
+        let added = self.dirty_zones.range(ZoneId(state.table.zones().len() as u32)..);
+        added.for_each(|(_, dirty)| self.planner.charge(&dirty.zone.layout));
     }
 
     fn grow(&mut self) -> Option<ZoneId> {
@@ -108,9 +114,9 @@ impl Txn<'_> {
         let id = ZoneId(self.zone_count);
         self.zone_count += 1;
         self.next_slab += 1;
-        let mut draft = Draft::new(Zone::new(layout), Arc::default());
-        draft.changed = true;
-        self.drafts.insert(id, draft);
+        let mut dirty = DirtyZone::new(Zone::new(layout), Arc::default());
+        dirty.changed = true;
+        self.dirty_zones.insert(id, dirty);
         Some(id)
     }
 
@@ -121,13 +127,19 @@ impl Txn<'_> {
             .map(ZoneId)
             .filter(|id| Some(*id) != self.moving || !Rule::FreezeMovingZone.holds())
             .find(|id| {
-                suits(state.table.zones().get(id.index()).unwrap_or_else(|| &self.drafts[id].zone))
+                suits(
+                    state
+                        .table
+                        .zones()
+                        .get(id.index())
+                        .unwrap_or_else(|| &self.dirty_zones[id].zone),
+                )
             })
     }
 
-    /// Drafts a zone for its free space. One whose map is lost offers none.
-    pub(super) async fn try_draft(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
-        match self.draft(id).await {
+    /// Loads a zone for its free space. One whose map is lost offers none.
+    pub(super) async fn try_dirty(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
+        match self.dirty(id).await {
             Ok(_) => Ok(true),
             Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => Ok(false),
             Err(error) => Err(error),
@@ -143,7 +155,7 @@ impl Txn<'_> {
         while !placement.left.is_empty()
             && let Some(id) = self.next_zone(from, |zone| zone.free_stripes > 0 && suits(zone))
         {
-            if self.try_draft(id).await? {
+            if self.try_dirty(id).await? {
                 self.fill_zone(id, placement).await;
             }
             from = id.0 + 1;
@@ -151,41 +163,41 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Writes to the free stripes of a drafted zone, lowest first.
+    /// Writes to the free stripes of a dirty zone, lowest first.
     async fn fill_zone(&mut self, id: ZoneId, placement: &mut Placement<'_>) {
         let array = self.array;
-        let draft = self.drafts.get_mut(&id).expect("the zone is drafted");
+        let dirty = self.dirty_zones.get_mut(&id).expect("the zone is dirty");
         let stamp = array.servers.lock().next_stamp();
-        let (mut shipment, mut stripes) = (Shipment::default(), 0);
-        while !placement.left.is_empty() && draft.next_row < draft.zone.layout.rows() {
-            let number = draft.next_row;
-            if number >= draft.zone.written_rows {
-                let servers = &draft.zone.layout.servers;
+        let (mut writes, mut stripes) = (WriteBatch::default(), 0);
+        while !placement.left.is_empty() && dirty.next_row < dirty.zone.layout.rows() {
+            let number = dirty.next_row;
+            if number >= dirty.zone.written_rows {
+                let servers = &dirty.zone.layout.servers;
                 if servers.iter().any(|server| self.fresh_rows[server.index()] == 0) {
                     break;
                 }
                 servers.iter().for_each(|server| self.fresh_rows[server.index()] -= 1);
-                draft.zone.written_rows = number + 1;
+                dirty.zone.written_rows = number + 1;
             }
-            draft.next_row += 1;
-            if draft.taken(number) != 0 {
+            dirty.next_row += 1;
+            if dirty.taken(number) != 0 {
                 continue;
             }
-            let row = Row { zone: id, layout: draft.zone.layout.clone(), row: number };
+            let row = Row { zone: id, layout: dirty.zone.layout.clone(), row: number };
             let columns =
-                (0..row.k()).map_while(|column| placement.place(draft, &row, column)).collect();
-            shipment.add_stripe(
+                (0..row.k()).map_while(|column| placement.place(dirty, &row, column)).collect();
+            writes.add_stripe(
                 &row,
                 row.cells(),
-                stripe::seal(array.sealer(), &row, stamp, columns),
+                stripe::encode(array.checksummer(), &row, stamp, columns),
             );
             stripes += 1;
             if stripes % BLOCKS_PER_PUT == 0 {
-                // The servers start on this part while the next is sealed.
-                array.servers.send(std::mem::take(&mut shipment));
+                // The servers start on this part while the next is encoded.
+                array.servers.send(std::mem::take(&mut writes));
                 tokio::task::yield_now().await;
             }
         }
-        array.servers.send(shipment);
+        array.servers.send(writes);
     }
 }

@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::block::{Birth, Position, Sealer};
+use crate::block::{Birth, Checksummer, Position};
 use crate::protocol::{ServerUid, Span};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Directions {
-    pub sealer: Sealer,
-    pub errands: Vec<ServerExtents>,
+pub struct BlockMap {
+    pub checksummer: Checksummer,
+    pub servers: Vec<ServerExtents>,
 }
 
 /// What one server holds.

@@ -6,7 +6,7 @@
 //! - The zone table changes in the same instant as the committed root.
 //! - A read returns a block only with a valid checksum and the birth that its pointer holds.
 //!
-//! Calls wait for as long as too few servers answer. [`Array::patiently`] bounds that wait.
+//! Calls wait for as long as too few servers answer. [`Array::with_io_timeout`] bounds that wait.
 //! `docs/architecture.md` gives the order of the locks, and who may wait for whom.
 
 mod allocate;
@@ -23,16 +23,16 @@ mod state;
 mod table;
 mod txn;
 
+pub(crate) use block_map::BlockMap;
 #[cfg(test)]
-pub(crate) use block_map::{ServerExtents};
+pub(crate) use block_map::ServerExtents;
+pub(crate) use demand::Demand;
+pub(crate) use direct_read::DirectReader;
 pub use error::{ArrayError, OpenError};
-pub(crate) use block_map::{Directions};
-pub(crate) use demand::{Demand};
-pub(crate) use direct_read::{Onlooker};
-pub(crate) use pin::{Hold};
-pub(crate) use state::{ArrayState};
-pub(crate) use table::{ZoneTable};
-pub(crate) use txn::{Txn};
+pub(crate) use pin::PinnedCommit;
+pub(crate) use state::ArrayState;
+pub(crate) use table::ZoneTable;
+pub(crate) use txn::Txn;
 
 use std::sync::Arc;
 
@@ -43,7 +43,7 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
 use tokio::task::JoinHandle;
 
-use crate::block::{Birth, Sealer};
+use crate::block::{Birth, Checksummer};
 use crate::format::{SpaceMap, ZoneId};
 use crate::placement::Space;
 use crate::servers::ServerSet;
@@ -87,8 +87,8 @@ impl Array {
         &self.servers
     }
 
-    pub(crate) fn sealer(&self) -> &Sealer {
-        self.servers.sealer()
+    pub(crate) fn checksummer(&self) -> &Checksummer {
+        self.servers.checksummer()
     }
 
     pub(crate) fn demand(&self) -> &Demand {
@@ -120,18 +120,18 @@ impl Array {
     }
 
     /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.
-    pub(crate) async fn patiently<T>(
+    pub(crate) async fn with_io_timeout<T>(
         &self,
         work: impl Future<Output = T>,
     ) -> Result<T, ArrayError> {
         let _waiting = self.demand.note_waiting();
-        Ok(self.servers.patiently(work).await?)
+        Ok(self.servers.with_io_timeout(work).await?)
     }
 
     /// Waits, for as long as the I/O timeout, until the servers would turn another mount away.
     pub(crate) async fn await_lease(&self) -> Result<(), ArrayError> {
         if !self.servers.is_leased() {
-            self.patiently(self.servers.until_leased()).await??;
+            self.with_io_timeout(self.servers.until_leased()).await??;
         }
         Ok(())
     }

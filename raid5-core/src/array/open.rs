@@ -11,8 +11,8 @@ use super::error::{ArrayError, OpenError};
 use crate::format::Role;
 use crate::safety::Rule;
 use crate::servers::{
-    PROBE_EVERY, ServerSet, ServerSetState, SessionWork, Settings, SurveyError, TimedOut, Vigil,
-    await_quorum,
+    ArraySettings, OpenOptions, PROBE_EVERY, ServerSet, ServerSetState, SessionWork, SurveyError,
+    TimedOut, await_quorum,
 };
 
 const PROMISE_WAIT: Duration = Duration::from_secs(5);
@@ -45,15 +45,15 @@ impl Array {
     /// Each attempt has an array of its own. `attach` makes the work that is done for each of its
     /// servers, and that of the attempt which succeeds is returned.
     pub(crate) async fn open<Work: SessionWork>(
-        settings: Settings,
-        vigil: Vigil<'_>,
+        settings: ArraySettings,
+        options: OpenOptions<'_>,
         attach: impl Fn(Arc<Array>) -> Arc<Work>,
     ) -> Result<Arc<Work>, OpenError> {
         let deadline = Instant::now() + settings.io_timeout;
         let mut attempt = 0;
         loop {
             attempt += 1;
-            let survey = await_quorum(&settings, vigil, deadline).await?;
+            let survey = await_quorum(&settings, options, deadline).await?;
             let array = Arc::new(Array::new(ServerSet::new(&settings, survey, attempt)));
             let (unopened, work) = (array.stop_unless_kept(), attach(array.clone()));
             match array.take_over(&work).await {
@@ -82,10 +82,10 @@ impl Array {
 
         // Otherwise a newer root on an absent server could return, over reused blocks.
         if Rule::CommitFoundRoot.holds() {
-            self.patiently(servers.publish_members()).await??;
+            self.with_io_timeout(servers.publish_members()).await??;
         }
-        self.patiently(self.load_table()).await??;
-        self.patiently(self.recover_staging()).await??;
+        self.with_io_timeout(self.load_table()).await??;
+        self.with_io_timeout(self.recover_staging()).await??;
         servers.update(ServerSetState::set_open);
         // The survey does not wait for these. An uncommitted root on one would have passed for a rival's.
         let idle = servers.lock().proposed().in_roles(&[Role::Joining, Role::Spare]);

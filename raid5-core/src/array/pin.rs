@@ -10,11 +10,11 @@ use super::error::ArrayError;
 use crate::block::Stamp;
 use crate::format::{Extent, SpaceMap, VirtualBlock, Zone, ZoneId};
 
-/// Bounds a census at 128 MiB of bitmaps.
-const ZONES_PER_CENSUS: usize = 4096;
+/// Bounds a check at 128 MiB of bitmaps.
+const ZONES_PER_CHECK: usize = 4096;
 
-/// A transaction that runs short of space breaks the hold, as does a second hold.
-pub struct Hold<'a> {
+/// A transaction that runs short of space breaks the pin, as does a second pin.
+pub struct PinnedCommit<'a> {
     array: &'a Array,
     id: Stamp,
     pub trees: Bytes,
@@ -22,20 +22,20 @@ pub struct Hold<'a> {
 }
 
 /// The owners found so far of the blocks in some zones.
-pub struct Census {
+pub struct RefcountCheck {
     zones: Range<u32>,
     maps: BTreeMap<ZoneId, SpaceMap>,
 }
 
 impl Array {
-    /// Holds the last commit.
-    pub async fn hold(&self) -> Hold<'_> {
+    /// Pins the last commit.
+    pub async fn pin_commit(&self) -> PinnedCommit<'_> {
         let _between_commits = self.pause_commits().await;
         let mut state = self.lock();
         let id = state.servers.next_stamp();
         state.table.pin_commit(id);
         let (trees, zones) = (state.contents().trees.clone(), state.table.zones().to_vec());
-        Hold { array: self, id, trees, zones }
+        PinnedCommit { array: self, id, trees, zones }
     }
 
     /// How many of `count` blocks from `start` have exactly `owners` owners, as last committed.
@@ -60,31 +60,31 @@ impl Array {
     }
 }
 
-impl Hold<'_> {
+impl PinnedCommit<'_> {
     pub fn is_intact(&self) -> bool {
         self.array.table.lock().pin_holder() == Some(self.id)
     }
 
-    /// Empty censuses that together cover every zone.
-    pub fn censuses(&self) -> impl Iterator<Item = Census> + use<> {
+    /// Empty checks that together cover every zone.
+    pub fn refcount_checks(&self) -> impl Iterator<Item = RefcountCheck> + use<> {
         let count = self.zones.len() as u32;
-        let starts = (0..count).step_by(ZONES_PER_CENSUS);
-        starts.map(move |start| Census {
-            zones: start..count.min(start + ZONES_PER_CENSUS as u32),
+        let starts = (0..count).step_by(ZONES_PER_CHECK);
+        starts.map(move |start| RefcountCheck {
+            zones: start..count.min(start + ZONES_PER_CHECK as u32),
             maps: BTreeMap::new(),
         })
     }
 
     /// The number of blocks whose owners, as counted, differ from the space map.
-    pub async fn miscounted(&self, mut census: Census) -> Result<u64, ArrayError> {
+    pub async fn miscounted(&self, mut check: RefcountCheck) -> Result<u64, ArrayError> {
         let mut wrong = 0;
-        for id in census.zones.clone().map(ZoneId) {
+        for id in check.zones.clone().map(ZoneId) {
             let zone = &self.zones[id.index()];
             // Loaded first: if its slot was reused meanwhile, the map has been pinned by then.
             let loaded = self.array.load_map(id, zone).await;
             let pinned = self.array.lock().table.pinned_map(id);
             let (stored, counted) =
-                (pinned.map_or(loaded, Ok)?, census.maps.remove(&id).unwrap_or_default());
+                (pinned.map_or(loaded, Ok)?, check.maps.remove(&id).unwrap_or_default());
             let differs = |offset: &u32| stored.owners(*offset) != counted.owners(*offset);
             wrong += (0..zone.layout.blocks).filter(differs).count() as u64;
         }
@@ -92,7 +92,7 @@ impl Hold<'_> {
     }
 }
 
-impl Drop for Hold<'_> {
+impl Drop for PinnedCommit<'_> {
     fn drop(&mut self) {
         let mut table = self.array.table.lock();
         if table.pin_holder() == Some(self.id) {
@@ -101,7 +101,7 @@ impl Drop for Hold<'_> {
     }
 }
 
-impl Census {
+impl RefcountCheck {
     pub fn count(&mut self, extent: Extent) {
         let (zone, start) = (extent.start.zone(), extent.start.offset());
         let mut left = start..start.saturating_add(extent.len);

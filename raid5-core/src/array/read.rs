@@ -13,7 +13,7 @@ use super::error::ArrayError;
 use crate::block::{Birth, Stamp};
 use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
 use crate::safety::Rule;
-use crate::servers::{Patience, RETRY, Shipment};
+use crate::servers::{RETRY, ReadPolicy, WriteBatch};
 
 /// A block that has not been read yet.
 struct Wanted {
@@ -46,14 +46,14 @@ impl Array {
     pub async fn read(&self, extents: &[Extent]) -> Result<Vec<Bytes>, ArrayError> {
         let mut reading = Reading::new(self, extents)?;
         let slow = reading.take_direct().await;
-        reading.take_rebuilt(Patience::Hedged(&slow)).await;
+        reading.take_rebuilt(ReadPolicy::Hedged(&slow)).await;
         while !reading.wanted.is_empty() {
             let (rewrites, could_wait) = {
                 let state = self.lock();
                 (state.table.rewrites(), !state.servers.is_available())
             };
             reading.take_staged();
-            let Some(failure) = reading.take_rebuilt(Patience::Full(&[])).await else { break };
+            let Some(failure) = reading.take_rebuilt(ReadPolicy::Full(&[])).await else { break };
             let (overtaken, available) = {
                 let state = self.lock_unless_deposed()?;
                 (state.table.rewrites() != rewrites, state.servers.is_available())
@@ -73,10 +73,10 @@ impl Array {
     pub(crate) async fn read_whole(
         &self,
         rows: &[Row],
-        mut patience: Patience<'_>,
+        mut policy: ReadPolicy<'_>,
     ) -> Result<Vec<Option<Image>>, ArrayError> {
         loop {
-            let found = self.servers.fetch_stripes(rows, patience).await;
+            let found = self.servers.fetch_stripes(rows, policy).await;
             let images: Vec<_> =
                 rows.iter().zip(&found).map(|(row, found)| self.restore(row, found)).collect();
             let lacks_answers = |(image, found): (&Option<Image>, &Vec<Found>)| {
@@ -87,18 +87,18 @@ impl Array {
             }
             tokio::time::sleep(RETRY).await;
             let available = self.servers.lock_unless_deposed()?.is_available();
-            if available && matches!(patience, Patience::Full(_)) {
+            if available && matches!(policy, ReadPolicy::Full(_)) {
                 return Ok(images);
             }
             self.servers.until_available().await?;
-            patience = Patience::Full(&[]);
+            policy = ReadPolicy::Full(&[]);
         }
     }
 
     /// The stripe as last written, if what was found proves it and is enough to rebuild it.
     pub(crate) fn restore(&self, row: &Row, found: &[Found]) -> Option<Image> {
         let stamp = self.lock().last_write(row, found)?;
-        stripe::assemble(self.sealer(), row, found, stamp)
+        stripe::assemble(self.checksummer(), row, found, stamp)
     }
 
     /// Counts and logs a bad block, unless its server is known to lack writes there.
@@ -166,7 +166,7 @@ impl<'a> Reading<'a> {
     /// Asks each block's own server, except in stripes that must be read whole in any case.
     /// Returns the servers that are slow, or did not answer.
     async fn take_direct(&mut self) -> Vec<ServerId> {
-        let mut slow = self.array.servers.lock().shunned();
+        let mut slow = self.array.servers.lock().avoided_for_reads();
         let direct: Vec<&Wanted> = {
             let state = self.array.lock();
             let usable = |wanted: &Wanted| {
@@ -185,7 +185,7 @@ impl<'a> Reading<'a> {
         };
         let cells: Vec<_> = direct.iter().map(|wanted| wanted.row.cell(wanted.column)).collect();
         for (wanted, found) in
-            direct.iter().zip(self.array.servers.fetch(&cells, Patience::Hedged(&[])).await)
+            direct.iter().zip(self.array.servers.fetch(&cells, ReadPolicy::Hedged(&[])).await)
         {
             match found {
                 Found::Valid(block) if wanted.accepts(&block) => {
@@ -200,7 +200,7 @@ impl<'a> Reading<'a> {
     }
 
     /// Reads the whole stripe of each wanted block. Returns why the first that is left failed.
-    async fn take_rebuilt(&mut self, patience: Patience<'_>) -> Option<Failure> {
+    async fn take_rebuilt(&mut self, policy: ReadPolicy<'_>) -> Option<Failure> {
         let rewrites = self.follow_moves();
         let mut stripes = BTreeMap::<VirtualBlock, Vec<&Wanted>>::new();
         self.wanted
@@ -212,12 +212,12 @@ impl<'a> Reading<'a> {
         }
         let array = self.array;
 
-        let found = array.servers.fetch_stripes(&rows, patience).await;
-        let (mut mends, mut failure) = (Shipment::default(), None);
+        let found = array.servers.fetch_stripes(&rows, policy).await;
+        let (mut repairs, mut failure) = (WriteBatch::default(), None);
         for ((row, found), wanted) in rows.iter().zip(found).zip(stripes.values()) {
             let stamps = stripe::stamps(&found).into_iter();
             let images: Vec<_> = stamps
-                .filter_map(|stamp| stripe::assemble(array.sealer(), row, &found, stamp))
+                .filter_map(|stamp| stripe::assemble(array.checksummer(), row, &found, stamp))
                 .collect();
             for wanted in wanted {
                 let rebuilt = images.iter().map(|image| &image[wanted.column]);
@@ -246,12 +246,12 @@ impl<'a> Reading<'a> {
                 for (column, found) in found.iter().enumerate() {
                     if found.falls_short_of(image[column].tag.stamp) {
                         array.note_damage(row, column, found);
-                        mends.add(row.cell(column), image[column].clone());
+                        repairs.add(row.cell(column), image[column].clone());
                     }
                 }
             }
         }
-        array.servers.send_mends(mends);
+        array.servers.send_repairs(repairs);
         self.drop_satisfied();
         failure
     }

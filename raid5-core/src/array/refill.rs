@@ -13,7 +13,7 @@ use crate::format::{Cell, Contents, Found, Image, Row, Staged, Zone, ZoneId, str
 use crate::placement::staging_rows;
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{Patience, RETRY, Shipment};
+use crate::servers::{RETRY, ReadPolicy, WriteBatch};
 
 const STAGING: SlabId = SlabId(0);
 
@@ -30,7 +30,7 @@ impl Txn<'_> {
             && let Some(id) = self.next_zone(from, has_gaps)
         {
             from = id.0 + 1;
-            if !self.try_draft(id).await? {
+            if !self.try_dirty(id).await? {
                 continue;
             }
             for (dead, row) in self.part_live_stripes(id) {
@@ -48,13 +48,13 @@ impl Txn<'_> {
         self.refill_batch(batch, placement).await
     }
 
-    /// The committed stripes of a drafted zone that have dead columns, those with most first.
+    /// The committed stripes of a dirty zone that have dead columns, those with most first.
     fn part_live_stripes(&self, id: ZoneId) -> Vec<(u32, Row)> {
-        let draft = &self.drafts[&id];
-        let (layout, k) = (&draft.zone.layout, draft.zone.layout.k());
-        let mut stripes: Vec<_> = (0..draft.zone.written_rows)
-            .filter(|&row| draft.committed.live.row(row, k) != 0)
-            .map(|row| (k - draft.taken(row).count_ones(), row))
+        let dirty = &self.dirty_zones[&id];
+        let (layout, k) = (&dirty.zone.layout, dirty.zone.layout.k());
+        let mut stripes: Vec<_> = (0..dirty.zone.written_rows)
+            .filter(|&row| dirty.committed.live.row(row, k) != 0)
+            .map(|row| (k - dirty.taken(row).count_ones(), row))
             .filter(|(dead, _)| *dead > 0)
             .map(|(dead, row)| (dead, Row { zone: id, layout: layout.clone(), row }))
             .collect();
@@ -72,21 +72,21 @@ impl Txn<'_> {
         }
         let array = self.array;
         rows.sort_by_key(Row::first_block);
-        let images = array.read_whole(&rows, Patience::Hedged(&[])).await?;
+        let images = array.read_whole(&rows, ReadPolicy::Hedged(&[])).await?;
         let stamp = array.servers.lock().next_stamp();
         let mut stripes = Vec::new();
         // A stripe that cannot be rebuilt is left alone, with what can still be read of it.
         for (row, image) in
             rows.into_iter().zip(images).filter_map(|(row, image)| Some((row, image?)))
         {
-            let draft = self.drafts.get_mut(&row.zone).expect("the zone is drafted");
-            let (taken, mut columns) = (draft.taken(row.row), stripe::contents(&row, &image));
+            let dirty = self.dirty_zones.get_mut(&row.zone).expect("the zone is dirty");
+            let (taken, mut columns) = (dirty.taken(row.row), stripe::contents(&row, &image));
             for column in (0..row.k()).filter(|column| taken >> column & 1 == 0) {
-                if let Some(placed) = placement.place(draft, &row, column) {
+                if let Some(placed) = placement.place(dirty, &row, column) {
                     columns[column] = placed;
                 }
             }
-            let image = stripe::seal(array.sealer(), &row, stamp, columns);
+            let image = stripe::encode(array.checksummer(), &row, stamp, columns);
             stripes.push((row, image));
         }
         if Rule::StageRefill.holds() {
@@ -98,19 +98,19 @@ impl Txn<'_> {
 
 impl Array {
     async fn stage(&self, stripes: &[(Row, Image)]) -> Result<(), ArrayError> {
-        let (mut shipment, mut staged) = (Shipment::default(), Vec::new());
+        let (mut writes, mut staged) = (WriteBatch::default(), Vec::new());
         for (index, (row, image)) in stripes.iter().enumerate() {
-            shipment.add_stripe(row, staging_cells(row, index), image.clone());
+            writes.add_stripe(row, staging_cells(row, index), image.clone());
             staged.push(Staged { zone: row.zone, row: row.row, stamp: image[0].tag.stamp });
         }
-        self.servers.send(shipment);
+        self.servers.send(writes);
         let settled = self.servers.flush().await?;
         let contents = Contents { staged, settled, ..self.lock().contents().clone() };
         Ok(self.servers.publish(Some(contents), |_| {}).await?)
     }
 
     async fn write_in_place(&self, stripes: Vec<(Row, Image)>) -> Result<(), ArrayError> {
-        let mut shipment = Shipment::default();
+        let mut writes = WriteBatch::default();
         let mut contents = self.update(|state| {
             state.table.set_staged(&stripes);
             state.contents().clone()
@@ -119,9 +119,9 @@ impl Array {
             if Rule::RecordRefill.holds() {
                 contents.refilled.insert(row.zone, image[0].tag.stamp);
             }
-            shipment.add_stripe(&row, row.cells(), image);
+            writes.add_stripe(&row, row.cells(), image);
         }
-        self.servers.send(shipment);
+        self.servers.send(writes);
         (contents.settled, contents.staged) = (self.servers.flush().await?, Vec::new());
         Ok(self.servers.publish(Some(contents), |_| self.table.lock().set_staged(&[])).await?)
     }
@@ -150,7 +150,7 @@ impl Array {
         });
         let cells: Vec<_> = cells.collect();
         'again: loop {
-            let mut found = self.servers.fetch(&cells, Patience::Full(&[])).await.into_iter();
+            let mut found = self.servers.fetch(&cells, ReadPolicy::Full(&[])).await.into_iter();
             let mut stripes = Vec::new();
             for (row, stamp) in &rows {
                 // A column of the new image serves from either place.
@@ -161,7 +161,7 @@ impl Array {
                     (_, in_place) => in_place.unwrap_or(Found::Silent),
                 };
                 let columns: Vec<_> = row.cells().map(|_| either()).collect();
-                match stripe::assemble(self.sealer(), row, &columns, *stamp) {
+                match stripe::assemble(self.checksummer(), row, &columns, *stamp) {
                     Some(image) => stripes.push((row.clone(), image)),
                     None if columns.iter().any(Found::is_silent) => {
                         tokio::time::sleep(RETRY).await;

@@ -8,7 +8,7 @@ use super::Array;
 use super::error::ArrayError;
 use super::state::ArrayState;
 use crate::format::{
-    Extent, PageRef, Record, SlotRef, SpaceMap, ZONES_PER_PAGE, Zone, ZoneId, page_host,
+    Extent, PageRef, SlotKind, SlotRef, SpaceMap, ZONES_PER_PAGE, Zone, ZoneId, page_host,
 };
 
 const PAGES_IN_FLIGHT: usize = 32;
@@ -23,7 +23,7 @@ impl Array {
     pub(super) async fn load_table(&self) -> Result<(), ArrayError> {
         let root = self.servers.lock().committed().clone();
         let read = |(index, page): (usize, PageRef)| async move {
-            let extent = page.host.slot_extent(page_host(index), Record::TablePage, page.slot);
+            let extent = page.host.slot_extent(page_host(index), SlotKind::TablePage, page.slot);
             self.read_slot(extent, page.slot).await.map(|bytes| (index, extent, bytes))
         };
         let mut pages = stream::iter(root.contents.pages.into_iter().enumerate())
@@ -49,7 +49,7 @@ impl Array {
         if let Some(map) = self.maps.get(&(id, slot.birth)) {
             return Ok(map);
         }
-        let extent = zone.layout.slot_extent(id, Record::SpaceMap, slot);
+        let extent = zone.layout.slot_extent(id, SlotKind::SpaceMap, slot);
         let map = SpaceMap::decode(&self.read_slot(extent, slot).await?, zone.layout.blocks);
         let map = Arc::new(map.ok_or(ArrayError::Malformed(extent.start))?);
         self.maps.insert((id, slot.birth), map.clone());

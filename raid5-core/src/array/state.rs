@@ -6,7 +6,8 @@ use super::Array;
 use super::table::ZoneTable;
 use crate::block::Stamp;
 use crate::format::{
-    Cell, Contents, Found, Row, ServerId, VirtualBlock, Witness, ZONES_PER_PAGE, ZoneId, stripe,
+    Cell, ColumnEvidence, Contents, Found, Row, ServerId, VirtualBlock, ZONES_PER_PAGE, ZoneId,
+    stripe,
 };
 use crate::servers::{Deposed, ServerSetState};
 
@@ -75,23 +76,23 @@ impl ArrayState<'_> {
     }
 
     /// Pairs each column's answer, if it gave one, with what is known of its server.
-    pub fn witnesses(
+    pub fn evidence(
         &self,
         row: &Row,
         answers: impl Iterator<Item = Option<Option<Stamp>>>,
-    ) -> Vec<Witness> {
-        let witness = |(cell, answer): (Cell, Option<Option<Stamp>>)| Witness {
+    ) -> Vec<ColumnEvidence> {
+        let column = |(cell, answer): (Cell, Option<Option<Stamp>>)| ColumnEvidence {
             answered: answer.is_some(),
             stamp: answer.flatten(),
             current: self.is_current(cell.server, row.zone),
         };
-        row.cells().zip(answers).map(witness).collect()
+        row.cells().zip(answers).map(column).collect()
     }
 
     pub fn last_write(&self, row: &Row, found: &[Found]) -> Option<Stamp> {
         let answer = |found: &Found| {
             (!found.is_silent()).then(|| found.valid().map(|block| block.tag.stamp))
         };
-        stripe::last_write(&self.witnesses(row, found.iter().map(answer)), row.k())
+        stripe::last_write(&self.evidence(row, found.iter().map(answer)), row.k())
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use crate::block::Stamp;
 use crate::format::{Image, Layout, Row, SpaceMap, VirtualBlock, Zone, ZoneId};
-use crate::placement::Ledger;
+use crate::placement::SpaceAccount;
 use crate::servers::{Revision, ServerSetState};
 
 pub struct ZoneTable {
     zones: Vec<Zone>,
     /// The least parity of any of them.
     parity: usize,
-    account: Ledger,
+    account: SpaceAccount,
     /// Of the servers, when the account was last brought up to date.
     counted: Revision,
     /// Stripes that are being rewritten in place, by first block. Readers take them from here.
@@ -35,7 +35,7 @@ impl ZoneTable {
         ZoneTable {
             zones: Vec::new(),
             parity: usize::MAX,
-            account: Ledger::new(servers.proposed(), &[]),
+            account: SpaceAccount::new(servers.proposed(), &[]),
             counted: servers.revision(),
             staged: BTreeMap::new(),
             rewrites: 0,
@@ -52,7 +52,7 @@ impl ZoneTable {
         &self.zones[id.index()]
     }
 
-    pub fn account(&self) -> &Ledger {
+    pub fn account(&self) -> &SpaceAccount {
         &self.account
     }
 
@@ -60,7 +60,7 @@ impl ZoneTable {
     pub(super) fn follow(&mut self, servers: &ServerSetState) {
         let (before, now) = (self.counted, servers.revision());
         if before.shape != now.shape {
-            self.account = Ledger::new(servers.proposed(), &self.zones);
+            self.account = SpaceAccount::new(servers.proposed(), &self.zones);
         }
         if before != now {
             self.account.set_disks(servers.proposed(), servers.disk_rows());
@@ -79,7 +79,7 @@ impl ZoneTable {
         self.parity = parities.min().unwrap_or(usize::MAX);
         servers.set_zone_parity(self.parity);
         (self.account, self.counted) =
-            (Ledger::new(servers.proposed(), &self.zones), servers.revision());
+            (SpaceAccount::new(servers.proposed(), &self.zones), servers.revision());
         self.account.set_disks(servers.proposed(), servers.disk_rows());
     }
 

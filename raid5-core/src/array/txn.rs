@@ -10,16 +10,16 @@ use super::table::ZoneTable;
 use super::{Array, CommitsPaused};
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
 use crate::format::{
-    Bitmap, Contents, Extent, JournalRef, Layout, PageRef, Record, Row, SlotRef, SpaceMap,
+    Bitmap, Contents, Extent, JournalRef, Layout, PageRef, Row, SlotKind, SlotRef, SpaceMap,
     VirtualBlock, ZONES_PER_PAGE, Zone, ZoneId, page_host, stripe,
 };
 use crate::placement::Planner;
 use crate::safety::Rule;
-use crate::servers::{ServerSetState, Shipment};
+use crate::servers::{ServerSetState, WriteBatch};
 
 pub struct Txn<'a> {
     pub(super) array: &'a Array,
-    pub(super) drafts: BTreeMap<ZoneId, Draft>,
+    pub(super) dirty_zones: BTreeMap<ZoneId, DirtyZone>,
     /// Zones in the table, with those that this transaction adds.
     pub(super) zone_count: u32,
     pub(super) next_slab: u64,
@@ -33,7 +33,7 @@ pub struct Txn<'a> {
 }
 
 /// A zone as the transaction will leave it.
-pub(super) struct Draft {
+pub(super) struct DirtyZone {
     pub zone: Zone,
     pub committed: Arc<SpaceMap>,
     pub map: SpaceMap,
@@ -46,16 +46,16 @@ pub(super) struct Draft {
     pub changed: bool,
 }
 
-impl Draft {
-    pub fn new(zone: Zone, committed: Arc<SpaceMap>) -> Draft {
+impl DirtyZone {
+    pub fn new(zone: Zone, committed: Arc<SpaceMap>) -> DirtyZone {
         let (map, busy) = ((*committed).clone(), committed.live.clone());
-        Draft { zone, committed, map, busy, pinned: None, next_row: 0, changed: false }
+        DirtyZone { zone, committed, map, busy, pinned: None, next_row: 0, changed: false }
     }
 
     /// The columns of a stripe that must be kept, as bits.
     pub fn taken(&self, row: u32) -> u32 {
         let k = self.zone.layout.k();
-        if self.map.hollow.get(row) {
+        if self.map.unallocated.get(row) {
             return (1 << k) - 1;
         }
         self.busy.row(row, k) | self.pinned.as_ref().map_or(0, |map| map.live.row(row, k))
@@ -83,7 +83,7 @@ impl Array {
         state.table.moving().iter().for_each(|(_, copy)| planner.charge(copy));
         Txn {
             array: self,
-            drafts: BTreeMap::new(),
+            dirty_zones: BTreeMap::new(),
             zone_count: state.table.zones().len() as u32,
             next_slab: state.contents().next_slab,
             fresh_rows: state.servers.disk_rows().to_vec(),
@@ -95,8 +95,8 @@ impl Array {
 }
 
 impl Txn<'_> {
-    pub(super) async fn draft(&mut self, id: ZoneId) -> Result<&mut Draft, ArrayError> {
-        if !self.drafts.contains_key(&id) {
+    pub(super) async fn dirty(&mut self, id: ZoneId) -> Result<&mut DirtyZone, ArrayError> {
+        if !self.dirty_zones.contains_key(&id) {
             let zone = self.array.lock().table.zones().get(id.index()).cloned();
             let zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
             let all_answer =
@@ -113,29 +113,29 @@ impl Txn<'_> {
                 map => map?,
             };
             let pinned = self.array.table.lock().pin_map(id, &map);
-            self.drafts.insert(id, Draft { pinned, ..Draft::new(zone, map) });
+            self.dirty_zones.insert(id, DirtyZone { pinned, ..DirtyZone::new(zone, map) });
         }
-        Ok(self.drafts.get_mut(&id).expect("just made sure of"))
+        Ok(self.dirty_zones.get_mut(&id).expect("just made sure of"))
     }
 
     /// How many pointers to `block` there are, with the changes made so far.
     pub async fn owners(&mut self, block: VirtualBlock) -> Result<u32, ArrayError> {
-        Ok(self.draft(block.zone()).await?.map.owners(block.offset()))
+        Ok(self.dirty(block.zone()).await?.map.owners(block.offset()))
     }
 
     /// Adds to or takes from the owners of each block of `extent`. A written block is live only
     /// once it has an owner, and one that loses its last is free after the commit.
     pub async fn change_owners(&mut self, extent: Extent, change: i32) -> Result<(), ArrayError> {
-        let draft = self.draft(extent.start.zone()).await?;
+        let dirty = self.dirty(extent.start.zone()).await?;
         let mut left = extent.start.offset()..extent.start.offset().saturating_add(extent.len);
-        let known = left.clone().all(|offset| draft.busy.get(offset));
+        let known = left.clone().all(|offset| dirty.busy.get(offset));
         while !left.is_empty() {
-            let (run, owners) = draft.map.run(left.clone());
+            let (run, owners) = dirty.map.run(left.clone());
             let owners = owners.checked_add_signed(change).filter(|_| known);
             left.start = run.end;
-            draft.map.set_run(run, owners.ok_or(ArrayError::Malformed(extent.start))?);
+            dirty.map.set_run(run, owners.ok_or(ArrayError::Malformed(extent.start))?);
         }
-        draft.changed = true;
+        dirty.changed = true;
         Ok(())
     }
 
@@ -148,7 +148,7 @@ impl Txn<'_> {
 
     /// One past the last live block of a zone.
     pub(crate) async fn live_end(&mut self, zone: ZoneId) -> Result<u32, ArrayError> {
-        Ok(self.draft(zone).await?.map.live.end())
+        Ok(self.dirty(zone).await?.map.live.end())
     }
 
     /// Commits that a zone lies at `to`, where its live blocks have been copied and flushed.
@@ -156,11 +156,11 @@ impl Txn<'_> {
         mut self,
         zone: ZoneId,
         to: Arc<Layout>,
-        hollow: Bitmap,
+        unallocated: Bitmap,
     ) -> Result<(), ArrayError> {
-        let draft = self.draft(zone).await?;
-        (draft.zone.written_rows, draft.zone.layout) = (to.rows(), to);
-        (draft.zone.map, draft.map.hollow, draft.changed) = (None, hollow, true);
+        let dirty = self.dirty(zone).await?;
+        (dirty.zone.written_rows, dirty.zone.layout) = (to.rows(), to);
+        (dirty.zone.map, dirty.map.unallocated, dirty.changed) = (None, unallocated, true);
         let Contents { trees, journal, .. } = self.array.lock().contents().clone();
         self.finish(trees, journal, ZoneTable::complete_move).await
     }
@@ -177,15 +177,15 @@ impl Txn<'_> {
             let mut state = array.lock();
             (state.servers.next_stamp(), state.contents().clone())
         };
-        let mut slots = Slots { array, stamp, shipment: Shipment::default() };
+        let mut slots = Slots { array, stamp, writes: WriteBatch::default() };
         let mut changed = BTreeMap::new();
-        for (id, draft) in
-            std::mem::take(&mut self.drafts).into_iter().filter(|(_, draft)| draft.changed)
+        for (id, dirty) in
+            std::mem::take(&mut self.dirty_zones).into_iter().filter(|(_, dirty)| dirty.changed)
         {
-            changed.insert(id, slots.write_map(id, draft)?);
+            changed.insert(id, slots.write_map(id, dirty)?);
         }
         let pages = slots.write_pages(&mut changed, &earlier, self.zone_count)?;
-        array.servers.send(slots.shipment);
+        array.servers.send(slots.writes);
 
         let settled =
             if Rule::FlushBeforeRoot.holds() { array.servers.flush().await? } else { stamp };
@@ -214,7 +214,7 @@ impl Txn<'_> {
 struct Slots<'a> {
     array: &'a Array,
     stamp: Stamp,
-    shipment: Shipment,
+    writes: WriteBatch,
 }
 
 impl Slots<'_> {
@@ -222,7 +222,7 @@ impl Slots<'_> {
     fn write(
         &mut self,
         (zone, layout): (ZoneId, &Arc<Layout>),
-        (record, current): (Record, Option<SlotRef>),
+        (kind, current): (SlotKind, Option<SlotRef>),
         mut bytes: Vec<u8>,
     ) -> Result<SlotRef, ArrayError> {
         let second = current.is_some_and(|slot| !slot.second) && Rule::AlternateSlots.holds();
@@ -236,11 +236,12 @@ impl Slots<'_> {
             .map(|block| (slot.birth, Bytes::copy_from_slice(block)))
             .collect();
         for (row, columns) in
-            (layout.slot_row(record, second)..).zip(blocks.chunks(layout.k() as usize))
+            (layout.slot_row(kind, second)..).zip(blocks.chunks(layout.k() as usize))
         {
             let row = Row { zone, layout: layout.clone(), row };
-            let image = stripe::seal(self.array.sealer(), &row, self.stamp, columns.to_vec());
-            self.shipment.add_stripe(&row, row.cells(), image);
+            let image =
+                stripe::encode(self.array.checksummer(), &row, self.stamp, columns.to_vec());
+            self.writes.add_stripe(&row, row.cells(), image);
         }
         Ok(slot)
     }
@@ -248,12 +249,12 @@ impl Slots<'_> {
     fn write_map(
         &mut self,
         id: ZoneId,
-        Draft { mut zone, map, .. }: Draft,
+        DirtyZone { mut zone, map, .. }: DirtyZone,
     ) -> Result<Zone, ArrayError> {
         let layout = &zone.layout;
-        let slot = self.write((id, layout), (Record::SpaceMap, zone.map), map.encode())?;
+        let slot = self.write((id, layout), (SlotKind::SpaceMap, zone.map), map.encode())?;
         let used = (0..zone.written_rows).filter(|&row| map.live.row(row, layout.k()) != 0).count();
-        zone.free_stripes = layout.solid_rows().saturating_sub(used as u32);
+        zone.free_stripes = layout.allocated_rows().saturating_sub(used as u32);
         (zone.live, zone.latest, zone.map) = (map.live.count(), self.stamp, Some(slot));
         self.array.maps.insert((id, slot.birth), Arc::new(map));
         Ok(zone)
@@ -288,7 +289,8 @@ impl Slots<'_> {
             drop(state);
             let bytes = postcard::to_stdvec(&zones).expect("a zone is plain data");
             let current = pages.get(page).map(|page| page.slot);
-            let slot = self.write((host, &zones[0].layout), (Record::TablePage, current), bytes)?;
+            let slot =
+                self.write((host, &zones[0].layout), (SlotKind::TablePage, current), bytes)?;
             let written = PageRef { host: zones[0].layout.clone(), slot };
             match pages.get_mut(page) {
                 Some(page) => *page = written,

@@ -4,7 +4,7 @@ mod stamp;
 mod tag;
 
 pub use stamp::{Birth, Epoch, Stamp};
-pub use tag::{ChecksumKind, Position, Sealer, TAG_SIZE, Tag, VolumeId};
+pub use tag::{ChecksumKind, Checksummer, Position, TAG_SIZE, Tag, VolumeId};
 
 /// Bytes in a block.
 pub const BLOCK_SIZE: usize = 4096;

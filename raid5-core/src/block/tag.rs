@@ -39,7 +39,7 @@ pub struct Tag {
 
 /// Makes and checks the tags of one volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sealer {
+pub struct Checksummer {
     pub volume: VolumeId,
     pub checksum: ChecksumKind,
 }
@@ -80,8 +80,8 @@ impl Tag {
     }
 }
 
-impl Sealer {
-    pub fn seal(&self, data: &[u8], birth: Birth, stamp: Stamp, position: Position) -> Tag {
+impl Checksummer {
+    pub fn tag(&self, data: &[u8], birth: Birth, stamp: Stamp, position: Position) -> Tag {
         let mut tag = Tag { birth, stamp, position, checksum: self.checksum.digest(data) };
         let mut summary = [0; TAG_SIZE + 16];
         summary[..TAG_SIZE].copy_from_slice(&tag.to_bytes());
@@ -91,7 +91,7 @@ impl Sealer {
     }
 
     pub fn is_valid(&self, tag: &Tag, data: &[u8]) -> bool {
-        self.seal(data, tag.birth, tag.stamp, tag.position) == *tag
+        self.tag(data, tag.birth, tag.stamp, tag.position) == *tag
     }
 }
 
@@ -118,16 +118,16 @@ mod tests {
     #[test]
     fn checksum_covers_the_data_every_tag_byte_and_the_volume() {
         for checksum in [ChecksumKind::Xxh3, ChecksumKind::Md5] {
-            let sealer = Sealer { volume: VolumeId(7), checksum };
+            let checksummer = Checksummer { volume: VolumeId(7), checksum };
             let stamp = Stamp { epoch: Epoch(2), counter: 9 };
-            let tag = sealer.seal(b"data", Birth(stamp), stamp, Position(5));
-            assert!(sealer.is_valid(&Tag::from_bytes(&tag.to_bytes()), b"data"));
-            assert!(!sealer.is_valid(&tag, b"dbta"));
-            assert!(!Sealer { volume: VolumeId(8), checksum }.is_valid(&tag, b"data"));
+            let tag = checksummer.tag(b"data", Birth(stamp), stamp, Position(5));
+            assert!(checksummer.is_valid(&Tag::from_bytes(&tag.to_bytes()), b"data"));
+            assert!(!checksummer.is_valid(&tag, b"dbta"));
+            assert!(!Checksummer { volume: VolumeId(8), checksum }.is_valid(&tag, b"data"));
             for byte in 0..TAG_SIZE {
                 let mut bytes = tag.to_bytes();
                 bytes[byte] ^= 1;
-                assert!(!sealer.is_valid(&Tag::from_bytes(&bytes), b"data"), "byte {byte}");
+                assert!(!checksummer.is_valid(&Tag::from_bytes(&bytes), b"data"), "byte {byte}");
             }
         }
     }

@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::block::{ChecksumKind, Sealer, Stamp};
-use crate::protocol::ServerUid;
 use super::address::{ServerId, ZoneId};
 use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS};
+use crate::block::{ Checksummer, Stamp};
+use crate::protocol::ServerUid;
 
 pub const MAX_SPARES: usize = 8;
 
@@ -15,7 +15,7 @@ pub const MAX_NUMBERS: usize = 4096;
 /// Any root may change this. Its [`Contents`](super::Contents) change only with a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ArrayConfig {
-    pub sealer: Sealer,
+    pub checksummer: Checksummer,
     pub level: Level,
     /// The most servers that a stripe may span, however many there are.
     pub width_limit: u8,
@@ -24,13 +24,13 @@ pub struct ArrayConfig {
     /// The `m` that quorums are made for. It is raised only once every zone has as much parity.
     pub quorum_parity: u8,
     /// While there is one, every quorum must hold both with it and without it.
-    pub change: Option<Change>,
+    pub change: Option<QuorumChange>,
     /// The zones or the quorums may not yet be what the level and the members call for.
     pub reshaping: bool,
     /// Where an unfinished scrub goes on.
     pub scrub: Option<ScrubCursor>,
     /// Writes that were accepted before the volume shrank may exceed a server by so many bytes.
-    pub overdraft: u64,
+    pub shrink_allowance: u64,
     /// Where other mounts can reach the one that wrote this root.
     pub contact: Option<Contact>,
 }
@@ -71,7 +71,7 @@ pub enum Role {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Change {
+pub enum QuorumChange {
     /// The server is active in this root, and was not in the one before.
     Admit(ServerId),
     /// The server is leaving in this root, and is removed in the next.
@@ -131,9 +131,14 @@ impl Member {
 
 impl ArrayConfig {
     /// Of a new volume.
-    pub fn new(sealer: Sealer, level: Level, width: Option<usize>, members: Vec<Member>) -> Self {
+    pub fn new(
+        checksummer: Checksummer,
+        level: Level,
+        width: Option<usize>,
+        members: Vec<Member>,
+    ) -> Self {
         ArrayConfig {
-            sealer,
+            checksummer,
             level,
             width_limit: width.filter(|_| level != Level::One).unwrap_or(DEFAULT_MAX_WIDTH) as u8,
             members,
@@ -141,7 +146,7 @@ impl ArrayConfig {
             change: None,
             reshaping: false,
             scrub: None,
-            overdraft: 0,
+            shrink_allowance: 0,
             contact: None,
         }
     }
@@ -185,7 +190,8 @@ impl ArrayConfig {
     /// An empty volume on servers of these sizes.
     pub(crate) fn sample(level: Level, sizes: &[u64]) -> ArrayConfig {
         let member = |&size: &u64| Member::new(ServerUid(0), String::new(), size);
-        let sealer = Sealer { volume: crate::block::VolumeId(0), checksum: ChecksumKind::Xxh3 };
-        ArrayConfig::new(sealer, level, None, sizes.iter().map(member).collect())
+        let checksummer =
+            Checksummer { volume: crate::block::VolumeId(0), checksum: Default::default() };
+        ArrayConfig::new(checksummer, level, None, sizes.iter().map(member).collect())
     }
 }

@@ -5,21 +5,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::address::{ServerId, ZoneId};
-use super::config::{ArrayConfig, Change, Contact, Member, Role, ScrubCursor};
+use super::config::{ArrayConfig, Contact, Member, QuorumChange, Role, ScrubCursor};
 use super::geometry::Level;
 use super::journal_record::JournalRecord;
-use super::layout::{Layout, Record, Row, SlotRef};
+use super::layout::{Layout, Row, SlotKind, SlotRef};
 use super::root::{Contents, JournalRef, PageRef, Root, Staged};
 use super::space_map::SpaceMap;
 use super::stripe;
 use super::zone::Zone;
-use crate::block::{BLOCK_SIZE, ChecksumKind, Sealer};
-use crate::golden::{Golden, SEALER, birth, stamp};
+use crate::block::{BLOCK_SIZE, ChecksumKind, Checksummer};
+use crate::golden::{CHECKSUMMER, Golden, birth, stamp};
 use crate::protocol::{ServerUid, SlabId};
 
 fn layout() -> Layout {
     let servers = [4, 0, 1, 3].map(ServerId).into();
-    Layout { slab: SlabId(7), parity: 2, rotates: true, servers, blocks: 600, hollow: 1 }
+    Layout { slab: SlabId(7), parity: 2, rotates: true, servers, blocks: 600, unallocated: 1 }
 }
 
 fn root() -> Root {
@@ -32,15 +32,15 @@ fn root() -> Root {
     };
     let slot = SlotRef { second: true, bytes: 14, birth: birth(15) };
     let config = ArrayConfig {
-        sealer: SEALER,
+        checksummer: CHECKSUMMER,
         level: Level::Six,
         width_limit: 9,
         members: (0..5).map(member).collect(),
         quorum_parity: 2,
-        change: Some(Change::Admit(ServerId(4))),
+        change: Some(QuorumChange::Admit(ServerId(4))),
         reshaping: true,
         scrub: Some(ScrubCursor { zone: ZoneId(16), deep: false }),
-        overdraft: 17,
+        shrink_allowance: 17,
         contact: Some(Contact { mount: 18, addresses: vec!["desk:19".to_owned()] }),
     };
     Root {
@@ -61,12 +61,16 @@ fn root() -> Root {
 #[test]
 fn stored_bytes_stay() {
     let mut golden = Golden::default();
-    assert_eq!(Root::unseal(&root().seal()), Ok(root()));
-    golden.bytes("root", &root().seal().body);
+    assert_eq!(Root::decode(&root().encode()), Ok(root()));
+    golden.bytes("root", &root().encode().body);
     golden.variants("level", [Level::One, Level::Four, Level::Five, Level::Six]);
     let roles = [Role::Active, Role::Leaving, Role::Joining, Role::Spare, Role::Removed];
     golden.variants("role", roles);
-    let changes = [Change::Admit(ServerId(1)), Change::Dismiss(ServerId(2)), Change::Parity(3)];
+    let changes = [
+        QuorumChange::Admit(ServerId(1)),
+        QuorumChange::Dismiss(ServerId(2)),
+        QuorumChange::Parity(3),
+    ];
     golden.variants("change of quorums", changes);
 
     let map = Some(SlotRef { second: false, bytes: 5, birth: birth(6) });
@@ -77,21 +81,22 @@ fn stored_bytes_stay() {
     let mut map = SpaceMap::default();
     map.set_run(3..20, 1);
     map.set_run(5..12, 4);
-    map.hollow.set(30, true);
+    map.unallocated.set(30, true);
     golden.bytes("space map", &map.encode());
     let record =
         JournalRecord { index: 1, closes: true, follows_commit: false, payload: "changes".into() };
     golden.bytes("journal record", &record.encode());
 
-    let slots = [Record::SpaceMap, Record::TablePage];
-    let rows = slots.map(|record| [false, true].map(|second| zone.layout.slot_row(record, second)));
+    let slots = [SlotKind::SpaceMap, SlotKind::TablePage];
+    let rows = slots.map(|kind| [false, true].map(|second| zone.layout.slot_row(kind, second)));
     golden.value("rows of the slots", rows);
     let row = Row { zone: ZoneId(2), layout: zone.layout, row: 17 };
     golden.value("servers of a stripe", Vec::from_iter(row.cells().map(|cell| cell.server)));
     for checksum in [ChecksumKind::Xxh3, ChecksumKind::Md5] {
         let column = |fill: u8| (birth(fill.into()), Bytes::from(vec![fill; BLOCK_SIZE]));
         let columns = vec![column(0x53), column(0xca)];
-        let image = stripe::seal(&Sealer { checksum, ..SEALER }, &row, stamp(3), columns);
+        let image =
+            stripe::encode(&Checksummer { checksum, ..CHECKSUMMER }, &row, stamp(3), columns);
         let tags = Vec::from_iter(image.iter().flat_map(|block| block.tag.to_bytes()));
         golden.bytes(&format!("tags of a stripe under {checksum}"), &tags);
     }

@@ -31,11 +31,11 @@ pub struct Layout {
     /// Data blocks: a whole number of stripes.
     pub blocks: u32,
     /// Stripes that were free when the zone moved here. They take no space, and are never written.
-    pub hollow: u32,
+    pub unallocated: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Record {
+pub enum SlotKind {
     SpaceMap,
     TablePage,
 }
@@ -76,12 +76,12 @@ impl Layout {
     }
 
     /// The rows that take space once they are written.
-    pub fn solid_rows(&self) -> u32 {
-        self.rows() - self.hollow
+    pub fn allocated_rows(&self) -> u32 {
+        self.rows() - self.unallocated
     }
 
-    pub fn solid_blocks(&self) -> u32 {
-        self.solid_rows() * self.k()
+    pub fn allocated_blocks(&self) -> u32 {
+        self.allocated_rows() * self.k()
     }
 
     fn slot_bytes(&self) -> usize {
@@ -92,8 +92,8 @@ impl Layout {
         (self.slot_bytes().div_ceil(BLOCK_SIZE) as u32).div_ceil(self.k())
     }
 
-    pub fn slot_row(&self, record: Record, second: bool) -> u32 {
-        self.rows() + (record as u32 * 2 + u32::from(second)) * self.slot_rows()
+    pub fn slot_row(&self, kind: SlotKind, second: bool) -> u32 {
+        self.rows() + (kind as u32 * 2 + u32::from(second)) * self.slot_rows()
     }
 
     /// Whether the zone has a block at `offset`, in its data or its slots.
@@ -101,8 +101,8 @@ impl Layout {
         offset / self.k() < self.rows() + 4 * self.slot_rows()
     }
 
-    pub fn slot_extent(&self, zone: ZoneId, record: Record, slot: SlotRef) -> Extent {
-        let start = zone.block(self.slot_row(record, slot.second) * self.k());
+    pub fn slot_extent(&self, zone: ZoneId, kind: SlotKind, slot: SlotRef) -> Extent {
+        let start = zone.block(self.slot_row(kind, slot.second) * self.k());
         Extent { start, len: slot.bytes.div_ceil(BLOCK_SIZE as u32), birth: slot.birth }
     }
 
@@ -122,7 +122,7 @@ impl Layout {
             && servers.len() <= MAX_SERVERS
             // Each move rounds a zone up to whole stripes.
             && (1..=2 * MAX_ZONE_BLOCKS).contains(&self.blocks)
-            && self.hollow <= self.rows()
+            && self.unallocated <= self.rows()
     }
 
     pub fn holds(&self, slot: SlotRef) -> bool {

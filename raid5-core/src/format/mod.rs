@@ -19,17 +19,19 @@ pub(crate) mod stripe;
 mod zone;
 
 pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
+pub(crate) use config::{
+    ArrayConfig, Contact, MAX_NUMBERS, MAX_SPARES, Member, QuorumChange, Role, ScrubCursor,
+};
+pub(crate) use geometry::GeometryError;
 pub use geometry::{Geometry, Level, MAX_SERVERS, root_quorum, takeover_quorum};
-pub use root::{FORMAT_VERSION, Root};
-pub use space_map::{SpaceMap};
-pub use zone::{Zone};
-pub(crate) use config::{ArrayConfig, Change, Contact, MAX_NUMBERS, MAX_SPARES, Member, Role, ScrubCursor};
-pub(crate) use geometry::{GeometryError};
-pub(crate) use journal_record::{JournalRecord};
-pub(crate) use layout::{Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Record, Row, SlotRef};
+pub(crate) use journal_record::JournalRecord;
+pub(crate) use layout::{
+    Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Row, SlotKind, SlotRef,
+};
 pub(crate) use root::{Contents, JournalRef, PageRef, RootError, Staged};
-pub(crate) use space_map::{Bitmap};
-pub(crate) use stripe::{Block, Found, Image, Witness};
+pub use root::{FORMAT_VERSION, Root};
+pub(crate) use space_map::Bitmap;
+pub use space_map::SpaceMap;
+pub(crate) use stripe::{Block, ColumnEvidence, Found, Image};
+pub use zone::Zone;
 pub(crate) use zone::{MAX_ZONES, ZONES_PER_PAGE, page_host};
-
-

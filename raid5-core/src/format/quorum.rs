@@ -5,7 +5,7 @@
 //! one of the two still meets every commit and every takeover of a mount that knows both.
 
 use super::address::ServerId;
-use super::config::{ArrayConfig, Change, Role};
+use super::config::{ArrayConfig, QuorumChange, Role};
 use super::geometry::{root_quorum, takeover_quorum};
 use crate::safety::Rule;
 
@@ -37,9 +37,9 @@ impl ArrayConfig {
         let all = Electorate { config: self, without: None, parity: self.quorum_parity.into() };
         let (before, after) = match self.change {
             None => (None, all),
-            Some(Change::Admit(id)) => (Some(Electorate { without: Some(id), ..all }), all),
-            Some(Change::Dismiss(id)) => (Some(all), Electorate { without: Some(id), ..all }),
-            Some(Change::Parity(parity)) => {
+            Some(QuorumChange::Admit(id)) => (Some(Electorate { without: Some(id), ..all }), all),
+            Some(QuorumChange::Dismiss(id)) => (Some(all), Electorate { without: Some(id), ..all }),
+            Some(QuorumChange::Parity(parity)) => {
                 (Some(all), Electorate { parity: parity.into(), ..all })
             }
         };
@@ -49,8 +49,8 @@ impl ArrayConfig {
     pub(crate) fn has_sound_quorums(&self) -> bool {
         let role = |id: ServerId| self.members.get(id.index()).map(|member| member.role);
         let names_a_member = match self.change {
-            Some(Change::Admit(id)) => matches!(role(id), Some(Role::Active | Role::Leaving)),
-            Some(Change::Dismiss(id)) => role(id) == Some(Role::Leaving),
+            Some(QuorumChange::Admit(id)) => matches!(role(id), Some(Role::Active | Role::Leaving)),
+            Some(QuorumChange::Dismiss(id)) => role(id) == Some(Role::Leaving),
             _ => true,
         };
         names_a_member
@@ -85,11 +85,11 @@ impl ArrayConfig {
     /// A takeover looks for no record on a newcomer until a committed root has admitted it.
     pub fn takes_records(&self, id: ServerId) -> bool {
         self.member(id).role == Role::Active
-            && (self.change != Some(Change::Admit(id)) || !Rule::AdmitBeforeRecords.holds())
+            && (self.change != Some(QuorumChange::Admit(id)) || !Rule::AdmitBeforeRecords.holds())
     }
 
-    pub fn begin_change(&mut self, change: Change) {
-        if let Change::Admit(id) = change {
+    pub fn begin_change(&mut self, change: QuorumChange) {
+        if let QuorumChange::Admit(id) = change {
             self.members[id.index()].role = Role::Active;
         }
         self.change = Some(change);
@@ -98,9 +98,9 @@ impl ArrayConfig {
     /// Only once a root that names the change has been committed.
     pub fn end_change(&mut self) {
         match self.change.take() {
-            Some(Change::Dismiss(id)) => self.members[id.index()].remove(),
-            Some(Change::Parity(parity)) => self.quorum_parity = parity,
-            Some(Change::Admit(_)) | None => {}
+            Some(QuorumChange::Dismiss(id)) => self.members[id.index()].remove(),
+            Some(QuorumChange::Parity(parity)) => self.quorum_parity = parity,
+            Some(QuorumChange::Admit(_)) | None => {}
         }
     }
 }

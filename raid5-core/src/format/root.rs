@@ -14,7 +14,7 @@ use super::config::{ArrayConfig, MAX_NUMBERS, MAX_SPARES, Role};
 use super::geometry::{Geometry, MAX_SERVERS};
 use super::layout::{FIRST_SLAB, Layout, SlotRef};
 use crate::block::{ChecksumKind, Epoch, Stamp};
-use crate::protocol::{MAX_JOURNAL_BLOCKS, SealedRoot};
+use crate::protocol::{EncodedRoot, MAX_JOURNAL_BLOCKS};
 
 pub const FORMAT_VERSION: u32 = 1;
 const KNOWN_FEATURES: u64 = 0;
@@ -87,18 +87,18 @@ impl Root {
         Root { stamp, config, contents }
     }
 
-    pub fn seal(&self) -> SealedRoot {
+    pub fn encode(&self) -> EncodedRoot {
         let rest = postcard::to_stdvec(self).expect("a root is plain data");
         let mut body = Vec::with_capacity(HEADER + rest.len());
         body.put_u32_le(FORMAT_VERSION);
         body.put_u64_le(KNOWN_FEATURES);
         body.put_u128_le(ChecksumKind::Xxh3.digest(&rest));
         body.put_slice(&rest);
-        SealedRoot { stamp: self.stamp, body: body.into() }
+        EncodedRoot { stamp: self.stamp, body: body.into() }
     }
 
-    pub fn unseal(sealed: &SealedRoot) -> Result<Root, RootError> {
-        let (mut header, rest) = sealed.body.split_at_checked(HEADER).ok_or(RootError::Damaged)?;
+    pub fn decode(encoded: &EncodedRoot) -> Result<Root, RootError> {
+        let (mut header, rest) = encoded.body.split_at_checked(HEADER).ok_or(RootError::Damaged)?;
         let (version, features) = (header.get_u32_le(), header.get_u64_le());
         if version != FORMAT_VERSION {
             return Err(RootError::Version(version));
@@ -108,7 +108,7 @@ impl Root {
         }
         let intact = header.get_u128_le() == ChecksumKind::Xxh3.digest(rest);
         let root = postcard::from_bytes::<Root>(rest).ok();
-        root.filter(|root| intact && root.stamp == sealed.stamp && root.is_sound())
+        root.filter(|root| intact && root.stamp == encoded.stamp && root.is_sound())
             .ok_or(RootError::Damaged)
     }
 

@@ -15,8 +15,8 @@ pub struct SpaceMap {
     /// Runs of blocks with several owners, by their first: the end, and the owners beyond one.
     /// Neighbours with the same count are one run.
     shares: BTreeMap<u32, (u32, u32)>,
-    /// The stripes that the layout counts as hollow.
-    pub hollow: Bitmap,
+    /// The stripes that the layout counts as unallocated.
+    pub unallocated: Bitmap,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -24,7 +24,7 @@ struct Stored {
     live: Bytes,
     /// Runs of shared blocks: the gap since the last run, the length, the further owners.
     shares: Vec<(u32, u32, u32)>,
-    hollow: Bytes,
+    unallocated: Bytes,
 }
 
 impl Bitmap {
@@ -126,15 +126,16 @@ impl SpaceMap {
             shares.push((first - end, last - first, count));
             end = last;
         }
-        let stored = Stored { live: self.live.encode(), shares, hollow: self.hollow.encode() };
+        let stored =
+            Stored { live: self.live.encode(), shares, unallocated: self.unallocated.encode() };
         postcard::to_stdvec(&stored).expect("a map is plain data")
     }
 
     /// Decodes the map of a zone of `blocks` blocks.
     pub fn decode(bytes: &[u8], blocks: u32) -> Option<SpaceMap> {
         let stored: Stored = postcard::from_bytes(bytes).ok()?;
-        let (live, hollow) =
-            (Bitmap::decode(&stored.live, blocks)?, Bitmap::decode(&stored.hollow, blocks)?);
+        let (live, unallocated) =
+            (Bitmap::decode(&stored.live, blocks)?, Bitmap::decode(&stored.unallocated, blocks)?);
         let (mut shares, mut end) = (BTreeMap::new(), 0u32);
         for (gap, length, count) in stored.shares {
             let start = end.checked_add(gap)?;
@@ -148,7 +149,7 @@ impl SpaceMap {
             }
             shares.insert(start, (end, count));
         }
-        Some(SpaceMap { live, shares, hollow })
+        Some(SpaceMap { live, shares, unallocated })
     }
 }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::layout::{Cell, Row};
-use crate::block::{Birth, Sealer, Stamp, Tag, ZERO_BLOCK};
+use crate::block::{Birth, Checksummer, Stamp, Tag, ZERO_BLOCK};
 use crate::parity;
 use crate::safety::Rule;
 
@@ -44,8 +44,13 @@ impl Found {
     }
 }
 
-/// Seals up to `k` data blocks, pads them with zeros, and adds their parity.
-pub fn seal(sealer: &Sealer, row: &Row, stamp: Stamp, mut columns: Vec<(Birth, Bytes)>) -> Image {
+/// Tags up to `k` data blocks, pads them with zeros, and adds their parity.
+pub fn encode(
+    checksummer: &Checksummer,
+    row: &Row,
+    stamp: Stamp,
+    mut columns: Vec<(Birth, Bytes)>,
+) -> Image {
     columns.resize(row.k(), (Birth::default(), Bytes::from_static(&ZERO_BLOCK)));
     let births: Vec<_> = columns.iter().map(|(birth, _)| birth.0.to_bytes()).collect();
     let births: Vec<&[u8]> = births.iter().map(|birth| &birth[..]).collect();
@@ -54,10 +59,10 @@ pub fn seal(sealer: &Sealer, row: &Row, stamp: Stamp, mut columns: Vec<(Birth, B
     let parity = parity::compute(&births, count).into_iter().zip(parity::compute(&data, count));
     let parity =
         parity.map(|(birth, block)| (Birth(Stamp::take(&mut &birth[..])), Bytes::from(block)));
-    let sealed = columns.into_iter().chain(parity).zip(row.cells());
-    sealed
+    let encoded = columns.into_iter().chain(parity).zip(row.cells());
+    encoded
         .map(|((birth, data), cell)| Block {
-            tag: sealer.seal(&data, birth, stamp, cell.position),
+            tag: checksummer.tag(&data, birth, stamp, cell.position),
             data,
         })
         .collect()
@@ -73,7 +78,12 @@ pub fn stamps(found: &[Found]) -> Vec<Stamp> {
 }
 
 /// The stripe as written at `stamp`, if `k` columns of that write are left.
-pub fn assemble(sealer: &Sealer, row: &Row, found: &[Found], stamp: Stamp) -> Option<Image> {
+pub fn assemble(
+    checksummer: &Checksummer,
+    row: &Row,
+    found: &[Found],
+    stamp: Stamp,
+) -> Option<Image> {
     let matches = |block: &&Block| block.tag.stamp == stamp || !Rule::MatchStamps.holds();
     let kept: Vec<Option<&Block>> =
         found.iter().map(|found| found.valid().filter(matches)).collect();
@@ -89,7 +99,10 @@ pub fn assemble(sealer: &Sealer, row: &Row, found: &[Found], stamp: Stamp) -> Op
         None => {
             let (birth, data) = rebuilt.next()?;
             let birth = Birth(Stamp::take(&mut &birth[..]));
-            Some(Block { tag: sealer.seal(&data, birth, stamp, cell.position), data: data.into() })
+            Some(Block {
+                tag: checksummer.tag(&data, birth, stamp, cell.position),
+                data: data.into(),
+            })
         }
     };
     kept.iter().zip(row.cells()).map(column).collect()
@@ -102,7 +115,7 @@ pub fn contents(row: &Row, image: &[Block]) -> Vec<(Birth, Bytes)> {
 
 /// What one column says about which write of its stripe is the last.
 #[derive(Clone, Copy, Debug)]
-pub struct Witness {
+pub struct ColumnEvidence {
     pub answered: bool,
     pub stamp: Option<Stamp>,
     /// Its server is not marked as having missed a write here.
@@ -113,13 +126,13 @@ pub struct Witness {
 ///
 /// A write is acknowledged by at least `k` servers. Where `k > m`, those that missed it are too
 /// few to agree on an older one. Otherwise it takes a current server, or all of them, to know.
-pub fn last_write(witnesses: &[Witness], k: usize) -> Option<Stamp> {
-    let newest = witnesses.iter().filter_map(|witness| witness.stamp).max()?;
-    let mut holders = witnesses.iter().filter(|witness| witness.stamp == Some(newest));
+pub fn last_write(evidence: &[ColumnEvidence], k: usize) -> Option<Stamp> {
+    let newest = evidence.iter().filter_map(|column| column.stamp).max()?;
+    let mut holders = evidence.iter().filter(|column| column.stamp == Some(newest));
     let proven = holders.clone().count() >= k
-        && (2 * k > witnesses.len()
-            || holders.any(|witness| witness.current)
-            || witnesses.iter().all(|witness| witness.answered));
+        && (2 * k > evidence.len()
+            || holders.any(|column| column.current)
+            || evidence.iter().all(|column| column.answered));
     proven.then_some(newest)
 }
 
@@ -130,7 +143,7 @@ mod tests {
 
     /// A digit is a stamp, after a `'` if its server is behind. `x` is damaged and `-` silent.
     fn judge(columns: &str, k: usize) -> Option<u64> {
-        let witness = |word: &str| Witness {
+        let column = |word: &str| ColumnEvidence {
             answered: word != "-",
             stamp: word
                 .trim_start_matches('\'')
@@ -139,7 +152,7 @@ mod tests {
                 .map(|counter| Stamp { epoch: Epoch(1), counter }),
             current: !word.starts_with('\''),
         };
-        last_write(&columns.split(' ').map(witness).collect::<Vec<_>>(), k)
+        last_write(&columns.split(' ').map(column).collect::<Vec<_>>(), k)
             .map(|stamp| stamp.counter)
     }
 

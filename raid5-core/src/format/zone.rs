@@ -16,7 +16,7 @@ pub const MAX_ZONES: usize = 8192 * ZONES_PER_PAGE;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Zone {
     pub layout: Arc<Layout>,
-    /// Rows below this are hollow or have been written, so they take no further disk space.
+    /// Rows below this are unallocated or have been written, so they take no further disk space.
     pub written_rows: u32,
     pub live: u32,
     pub free_stripes: u32,
@@ -38,7 +38,7 @@ impl Zone {
 
     /// The stripes that hold a live block.
     pub fn used_rows(&self) -> u32 {
-        self.layout.solid_rows() - self.free_stripes
+        self.layout.allocated_rows() - self.free_stripes
     }
 
     /// Decodes one page of the table of a volume with `members` servers.
@@ -46,8 +46,8 @@ impl Zone {
         let sound = |zone: &Zone| {
             let layout = &zone.layout;
             layout.is_sound(members)
-                && (layout.hollow..=layout.rows()).contains(&zone.written_rows)
-                && zone.free_stripes <= layout.solid_rows()
+                && (layout.unallocated..=layout.rows()).contains(&zone.written_rows)
+                && zone.free_stripes <= layout.allocated_rows()
                 && zone.live <= zone.blocks_reached()
                 && zone.map.is_none_or(|slot| layout.holds(slot))
         };

@@ -9,13 +9,15 @@ mod ops;
 mod record;
 mod tasks;
 
-#[cfg(test)]
-pub(crate) use record::{Inode};
+pub(crate) use engine::Authorship;
 pub use engine::{CallContext, Fs, Options};
-pub use ops::{NewInode};
-pub use record::{ACCESS_ACL, Acl, Attr, Audit, CallerId, Chunk, Creator, FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Record, Remover, RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence, XattrMode};
+pub use ops::NewInode;
+#[cfg(test)]
+pub(crate) use record::Inode;
+pub use record::{
+    ACCESS_ACL, Acl, Attr, Audit, BatchRecord, CallerId, Chunk, Creator, FIRST_COOKIE, FileExtent,
+    FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Remover, RenameMode, Result, SNAPSHOTS_NAME,
+    Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
+};
+pub(crate) use record::{CallId, DamagedFiles, DirEntry, SnapshotInfo, TrashListing};
 pub use tasks::{MAX_SNAPSHOTS, Restored};
-pub(crate) use engine::{Authorship};
-pub(crate) use record::{Casualties, DirEntry, Serial, SnapshotInfo, TrashListing};
-
-

@@ -30,9 +30,9 @@ pub enum AdminError {
     )]
     TooSmall(ServerId, u64),
     #[error(
-        "this damage could not be mended, as parity is already in use here; add --force to do it anyway"
+        "this damage could not be repaired, as parity is already in use here; add --force to do it anyway"
     )]
-    BeyondMending,
+    BeyondRepair,
     /// Says why the servers or the level cannot change so, and what would allow it.
     #[error("{0}")]
     Refused(String),

@@ -9,27 +9,27 @@ use super::spare::spare_shortfall;
 use crate::array::ArrayState;
 use crate::format::{ROW_BYTES, Role, ServerId};
 use crate::placement::used_bytes;
-use crate::servers::{Absence, ServerSetState};
+use crate::servers::{Disconnected, ServerSetState};
 
 /// What is wrong with a server, and what to type.
 pub fn advice(state: &ArrayState, id: ServerId) -> Option<String> {
-    let trouble = state.servers.absence(id).map(|absence| absence.explain(id));
+    let trouble = state.servers.disconnected(id).map(|disconnected| disconnected.explain(id));
     let trouble = trouble.or_else(|| spare_shortfall(state, id))?;
     Some(format!("{} {trouble}", state.servers.name(id)))
 }
 
 fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
     let member = servers.member(id);
-    match servers.absence(id) {
+    match servers.disconnected(id) {
         None if member.role == Role::Spare => ServerState::Spare,
         None if member.rebuild_from.is_some() => ServerState::Rebuilding,
         None if member.is_marked() || member.holds < servers.committed().stamp => {
             ServerState::Behind
         }
         None => ServerState::Online,
-        Some(Absence::Offline) => ServerState::Offline,
-        Some(Absence::Blank) => ServerState::Blank,
-        Some(Absence::Foreign) => ServerState::Foreign,
+        Some(Disconnected::Offline) => ServerState::Offline,
+        Some(Disconnected::Blank) => ServerState::Blank,
+        Some(Disconnected::Foreign) => ServerState::Foreign,
         Some(_) => ServerState::Unreachable,
     }
 }
@@ -82,7 +82,7 @@ impl Maintenance {
             spare_failures: state.servers.parity().saturating_sub(failed),
             servers,
             reshape: state.servers.proposed().reshaping.then(|| self.reshaper.shown()),
-            sealer: *self.array.sealer(),
+            checksummer: *self.array.checksummer(),
             geometry: state.servers.proposed().geometry(),
             epoch: state.servers.epoch(),
             zones: state.table.zones().len(),

@@ -3,7 +3,7 @@
 use super::Maintenance;
 use super::error::AdminError;
 use super::health::advice;
-use super::report::{Condition, Harm, Place, StripeMember, StripeReport};
+use super::report::{Condition, Corruption, Place, StripeMember, StripeReport};
 use super::sweep::{Verdict, examine_steadily};
 use crate::format::{Found, Row, ServerId, VirtualBlock};
 use crate::protocol::Request;
@@ -27,7 +27,7 @@ impl Maintenance {
         let located = self.array.lock().locate(block);
         let (row, column) = located.ok_or(AdminError::NoSuchBlock(block))?;
         let mut examined =
-            self.array.patiently(examine_steadily(&self.array, vec![row], true)).await??;
+            self.array.with_io_timeout(examine_steadily(&self.array, vec![row], true)).await??;
         let (row, verdict, found) = examined.pop().ok_or(AdminError::NoSuchBlock(block))?;
         let (recoverable, bad) = match verdict {
             Verdict::Known(_, bad) => (true, bad),
@@ -62,10 +62,14 @@ impl Maintenance {
     }
 
     /// Spoils a stored block, and returns the server that holds it.
-    pub async fn corrupt(&self, block: VirtualBlock, harm: Harm) -> Result<ServerId, AdminError> {
+    pub async fn corrupt(
+        &self,
+        block: VirtualBlock,
+        corruption: Corruption,
+    ) -> Result<ServerId, AdminError> {
         let (row, column, StripeReport { members, .. }) = self.inspect_stripe(block).await?;
         let sound = |column: &usize| members[*column].condition == Condition::Ok;
-        let column = if harm.parity {
+        let column = if corruption.parity {
             (row.k()..members.len()).find(sound).unwrap_or(row.k())
         } else {
             column
@@ -83,11 +87,11 @@ impl Maintenance {
         let session = self.array.servers().lock().session(cell.server).cloned();
         let session = session.ok_or_else(absent)?;
         if (0..members.len()).filter(|other| *other != column && sound(other)).count() < row.k()
-            && !harm.force
+            && !corruption.force
         {
-            return Err(AdminError::BeyondMending);
+            return Err(AdminError::BeyondRepair);
         }
-        let request = Request::Damage { slab: cell.slab, row: cell.row, part: harm.part };
+        let request = Request::Damage { slab: cell.slab, row: cell.row, part: corruption.part };
         session.call(request).await.map_err(|_| absent())?;
         Ok(cell.server)
     }

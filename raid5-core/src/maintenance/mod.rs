@@ -23,7 +23,7 @@ mod throttle;
 mod zone_move;
 
 pub use report::{
-    Condition, Harm, Health, Progress, ServerHealth, ServerLoad, ServerState, StripeMember,
+    Condition, Corruption, Health, Progress, ServerHealth, ServerLoad, ServerState, StripeMember,
     StripeReport, VolumeState,
 };
 pub use scrub::Scrub;
@@ -34,7 +34,7 @@ use std::time::Duration;
 
 use crate::array::{Array, OpenError};
 use crate::format::ServerId;
-use crate::servers::{Session, SessionWork, Settings, Vigil};
+use crate::servers::{ArraySettings, OpenOptions, Session, SessionWork};
 use error::AdminError;
 use rebuild::Rebuilder;
 use reshape::Reshaper;
@@ -52,17 +52,18 @@ pub struct Maintenance {
 
 impl Maintenance {
     /// Takes the volume that the servers hold, and starts to look after it.
-    pub async fn open(settings: Settings) -> Result<Arc<Maintenance>, OpenError> {
-        let vigil = Vigil { led: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
-        Maintenance::open_when_free(settings, vigil).await
+    pub async fn open(settings: ArraySettings) -> Result<Arc<Maintenance>, OpenError> {
+        let options =
+            OpenOptions { on_leader: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
+        Maintenance::open_when_free(settings, options).await
     }
 
     /// Like `open`, for a volume that another mount may hold. Its tasks end with the array.
     pub(crate) async fn open_when_free(
-        settings: Settings,
-        vigil: Vigil<'_>,
+        settings: ArraySettings,
+        options: OpenOptions<'_>,
     ) -> Result<Arc<Maintenance>, OpenError> {
-        let maintenance = Array::open(settings, vigil, Maintenance::new).await?;
+        let maintenance = Array::open(settings, options, Maintenance::new).await?;
         let (array, this) = (&maintenance.array, maintenance.clone());
         array.spawn(async move { this.reshaper.run().await });
         array.spawn(heal_onto_spares(array.clone()));
@@ -86,7 +87,7 @@ impl Maintenance {
 
     /// Commits the members as they are now, within the I/O timeout.
     async fn commit_members(&self) -> Result<(), AdminError> {
-        Ok(self.array.patiently(self.array.servers().publish_members()).await??)
+        Ok(self.array.with_io_timeout(self.array.servers().publish_members()).await??)
     }
 }
 

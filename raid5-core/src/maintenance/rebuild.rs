@@ -17,11 +17,11 @@ use super::sweep::{
     BATCHES_IN_FLIGHT, LostStripes, STRIPES_PER_BATCH, Verdict, examine, examine_steadily,
     stripes_in_use, stripes_to_sweep,
 };
-use super::throttle::Pace;
+use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
 use crate::format::{Member, Row, ServerId, ZoneId, stripe};
-use crate::servers::{Deposed, ServerSetState, Session, Shipment};
+use crate::servers::{Deposed, ServerSetState, Session, WriteBatch};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often the place reached is committed, so that a crash does not start over.
@@ -39,21 +39,21 @@ struct Pass {
 }
 
 /// Why a pass ended early.
-enum Halt {
+enum EndedEarly {
     /// Another server is needed, and is away.
     Later,
     Over,
 }
 
-impl From<ArrayError> for Halt {
-    fn from(_: ArrayError) -> Halt {
-        Halt::Over
+impl From<ArrayError> for EndedEarly {
+    fn from(_: ArrayError) -> EndedEarly {
+        EndedEarly::Over
     }
 }
 
-impl From<Deposed> for Halt {
-    fn from(_: Deposed) -> Halt {
-        Halt::Over
+impl From<Deposed> for EndedEarly {
+    fn from(_: Deposed) -> EndedEarly {
+        EndedEarly::Over
     }
 }
 
@@ -85,16 +85,16 @@ impl Rebuilder {
                 .ok()?;
             match self.catch_up(id, session).await {
                 Ok(()) => {}
-                Err(Halt::Later) => {
+                Err(EndedEarly::Later) => {
                     tokio::time::sleep(RETRY).await;
                     self.array.servers().until_available().await.ok()?;
                 }
-                Err(Halt::Over) => return None,
+                Err(EndedEarly::Over) => return None,
             }
         }
     }
 
-    async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), Halt> {
+    async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), EndedEarly> {
         // The transaction that the server missed may not have reached the table yet.
         self.array.await_commit_boundary().await;
         let (marks, zones) = {
@@ -108,12 +108,12 @@ impl Rebuilder {
         let total = stripes_to_sweep(&self.array, affected);
         let pass = Pass { progress: Progress { done: 0, total }, ..Pass::default() };
         self.array.servers().update(|_| self.passes.lock().insert(id, pass));
-        let (mut saved, pace) = (Instant::now(), Pace::new(&self.array));
+        let (mut saved, throttle) = (Instant::now(), Throttle::new(&self.array));
         for zone in (0..zones).map(ZoneId).filter(|zone| affected(&self.array.lock(), *zone)) {
             let rows = stripes_in_use(&self.array, zone).await?;
-            let (pace, marks) = (&pace, &marks);
+            let (throttle, marks) = (&throttle, &marks);
             let rebuild = |rows| async move {
-                pace.give_way().await;
+                throttle.yield_to_io().await;
                 self.rebuild(id, marks, rows).await
             };
             let batches: Vec<_> = rows.chunks(STRIPES_PER_BATCH).map(rebuild).collect();
@@ -138,21 +138,21 @@ impl Rebuilder {
         &self,
         session: &Session,
         change: impl FnOnce(&mut ServerSetState),
-    ) -> Result<(), Halt> {
+    ) -> Result<(), EndedEarly> {
         let change = |servers: &mut ServerSetState| (!session.has_ended()).then(|| change(servers));
-        self.array.servers().update(change).ok_or(Halt::Over)
+        self.array.servers().update(change).ok_or(EndedEarly::Over)
     }
 
     /// Makes the server's columns of some stripes of one zone right, and durable.
-    async fn rebuild(&self, id: ServerId, marks: &Member, batch: &[Row]) -> Result<(), Halt> {
+    async fn rebuild(&self, id: ServerId, marks: &Member, batch: &[Row]) -> Result<(), EndedEarly> {
         // Even a blank server is asked. What an earlier pass left in its cache is flushed only if checked.
         let since = marks
             .behind_since
             .filter(|_| marks.rebuild_from.is_none_or(|from| batch[0].zone < from));
         let (rows, has_none) = self.differing(id, since.unwrap_or(Stamp::ZERO), batch).await;
-        let (mut mends, mut doubtful) = (Shipment::default(), Vec::new());
+        let (mut repairs, mut doubtful) = (WriteBatch::default(), Vec::new());
         let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
-            bad.into_iter().for_each(|column| mends.add(row.cell(column), image[column].clone()));
+            bad.into_iter().for_each(|column| repairs.add(row.cell(column), image[column].clone()));
         };
         let answered = |row: &Row, found: &[stripe::Found]| {
             row.cells().zip(found).all(|(cell, found)| cell.server != id || !found.is_silent())
@@ -173,11 +173,11 @@ impl Rebuilder {
             match verdict {
                 Verdict::Known(image, bad) if answered(&row, &found) => take(&row, image, bad),
                 Verdict::Lost(_) => self.with_pass(id, |pass| pass.lost.add(&row)),
-                _ => return Err(Halt::Later),
+                _ => return Err(EndedEarly::Later),
             }
         }
-        if !rows.is_empty() && !self.array.servers().mend(mends, &[id]).await? {
-            return Err(Halt::Later);
+        if !rows.is_empty() && !self.array.servers().write_repairs(repairs, &[id]).await? {
+            return Err(EndedEarly::Later);
         }
         self.with_pass(id, |pass| pass.progress.advance(batch.len()));
         Ok(())
@@ -194,7 +194,7 @@ impl Rebuilder {
         let state = self.array.lock();
         let (mut differing, mut has_none) = (Vec::new(), true);
         for (row, answers) in rows.iter().zip(answers) {
-            let last = stripe::last_write(&state.witnesses(row, answers.iter().copied()), row.k());
+            let last = stripe::last_write(&state.evidence(row, answers.iter().copied()), row.k());
             let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
             if last.is_none() || answers[column] != Some(last) {
                 differing.push(row.clone());

@@ -12,8 +12,8 @@ use super::spare::use_spare;
 use super::sweep::LostStripes;
 use crate::array::ArrayState;
 use crate::format::{Member, ROW_BYTES, Role, ServerId};
-use crate::protocol::{Connection, Greeting, Identity, Request, Room, ServerUid};
-use crate::servers::{Absence, ServerSetState, derive, session};
+use crate::protocol::{Connection, DiskSpace, Greeting, Identity, Request, ServerUid};
+use crate::servers::{Disconnected, ServerSetState, derive, session};
 
 pub const POLL: Duration = Duration::from_millis(50);
 
@@ -29,8 +29,9 @@ pub fn require_member(state: &ArrayState, id: ServerId) -> Result<(), AdminError
 
 /// The server that a greeting comes from.
 pub fn recognise(state: &ArrayState, greeting: &Greeting) -> Option<ServerId> {
-    let identity =
-        greeting.identity.filter(|identity| identity.sealer == state.servers.proposed().sealer)?;
+    let identity = greeting
+        .identity
+        .filter(|identity| identity.checksummer == state.servers.proposed().checksummer)?;
     state
         .servers
         .proposed()
@@ -40,7 +41,7 @@ pub fn recognise(state: &ArrayState, greeting: &Greeting) -> Option<ServerId> {
 
 pub fn require_room(state: &ArrayState, id: ServerId, size: u64) -> Result<(), AdminError> {
     let zones = state.table.zones().iter().filter(|zone| zone.layout.servers.contains(&id));
-    let needed = zones.map(|zone| u64::from(zone.layout.solid_rows()) * ROW_BYTES).sum();
+    let needed = zones.map(|zone| u64::from(zone.layout.allocated_rows()) * ROW_BYTES).sum();
     if size >= needed { Ok(()) } else { Err(AdminError::TooSmall(id, needed.div_ceil(1 << 20))) }
 }
 
@@ -70,14 +71,14 @@ impl Maintenance {
     /// Returns once the server is connected. It catches up by itself.
     pub async fn bring_online(&self, id: ServerId) -> Result<(), AdminError> {
         self.array.update(|state| require_member(state, id).map(|()| state.servers.recall(id)))?;
-        let tried = |servers: &mut ServerSetState| match servers.absence(id) {
+        let tried = |servers: &mut ServerSetState| match servers.disconnected(id) {
             None => Some(Ok(())),
-            Some(Absence::Dialing) => None,
+            Some(Disconnected::Dialing) => None,
             Some(why) => {
                 Some(Err(AdminError::Absent(format!("{} {}", servers.name(id), why.explain(id)))))
             }
         };
-        let outcome = self.array.patiently(self.array.servers().wait_until(tried)).await??;
+        let outcome = self.array.with_io_timeout(self.array.servers().wait_until(tried)).await??;
         self.commit_members().await?;
         outcome
     }
@@ -105,12 +106,12 @@ impl Maintenance {
             return Err(AdminError::NotBlank(address));
         }
         require_others(&self.array.lock(), id, &address)?;
-        require_room(&self.array.lock(), id, greeting.room.size)?;
-        let newcomer = self.format(&*connection, address, greeting.room).await?;
+        require_room(&self.array.lock(), id, greeting.disk_space.size)?;
+        let newcomer = self.format(&*connection, address, greeting.disk_space).await?;
         self.array.update(|state| {
             require_member(state, id)?;
             require_others(state, id, &newcomer.address)?;
-            state.servers.replace(id, newcomer, greeting.room);
+            state.servers.replace(id, newcomer, greeting.disk_space);
             Ok(())
         })
     }
@@ -128,16 +129,17 @@ impl Maintenance {
         &self,
         connection: &dyn Connection,
         address: String,
-        room: Room,
+        disk_space: DiskSpace,
     ) -> Result<Member, AdminError> {
         let stamp = self.array.servers().lock().next_stamp();
         let uid = ServerUid(derive(
             self.array.servers().settings().seed,
             u128::from(stamp.counter) << 32,
         ));
-        let format = Request::Format(Identity { sealer: *self.array.sealer(), server: uid });
+        let format =
+            Request::Format(Identity { checksummer: *self.array.checksummer(), server: uid });
         match session::call(connection, format).await {
-            Ok(_) => Ok(Member::new(uid, address, room.size)),
+            Ok(_) => Ok(Member::new(uid, address, disk_space.size)),
             Err(error) => Err(AdminError::Unusable(address, error)),
         }
     }

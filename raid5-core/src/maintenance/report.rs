@@ -8,7 +8,7 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::block::{Epoch, Sealer};
+use crate::block::{Checksummer, Epoch};
 use crate::format::{Geometry, ServerId, VirtualBlock};
 use crate::protocol::BlockPart;
 
@@ -74,7 +74,7 @@ pub struct Health {
     /// With the spares, and without those that were removed.
     pub servers: Vec<ServerHealth>,
     pub reshape: Option<Reshape>,
-    pub sealer: Sealer,
+    pub checksummer: Checksummer,
     pub geometry: Geometry,
     pub epoch: Epoch,
     pub zones: usize,
@@ -151,7 +151,7 @@ pub struct StripeReport {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Harm {
+pub struct Corruption {
     pub part: BlockPart,
     /// Strikes the stripe's parity, and not the block itself.
     pub parity: bool,

@@ -12,10 +12,10 @@ use tokio::time::timeout;
 use super::health::advice;
 use super::report::Reshape;
 use super::slab_gc::SlabCollector;
-use super::throttle::Pace;
-use super::zone_move::{Move, Stay, move_planner, plan_move};
+use super::throttle::Throttle;
+use super::zone_move::{Move, MoveBlocked, move_planner, plan_move};
 use crate::array::{Array, ArrayError, ArrayState};
-use crate::format::{ArrayConfig, Change, Role, ServerId, Zone, ZoneId};
+use crate::format::{ArrayConfig, QuorumChange, Role, ServerId, Zone, ZoneId};
 use crate::placement::Packing;
 use crate::servers::ServerSetState;
 
@@ -42,26 +42,26 @@ fn guess_packing(zone: &Zone, k: u32) -> Packing {
 }
 
 /// The changes of the quorums that the zones allow by now.
-fn due_changes(state: &ArrayState) -> Vec<Change> {
+fn due_changes(state: &ArrayState) -> Vec<QuorumChange> {
     let (root, layouts) =
         (state.servers.proposed(), || state.table.zones().iter().map(|zone| &zone.layout));
     let parity = root.level.parity() as u8;
     let has_parity = parity != root.quorum_parity && layouts().all(|it| it.parity >= parity);
     let is_empty = |id: &ServerId| layouts().all(|it| !it.servers.contains(id));
     // First a lower `m` and more servers, without which the fewer might be too few.
-    let parity = has_parity.then_some(Change::Parity(parity)).into_iter();
-    let admitted = root.in_roles(&[Role::Joining]).map(Change::Admit);
-    let dismissed = root.in_roles(&[Role::Leaving]).filter(is_empty).map(Change::Dismiss);
+    let parity = has_parity.then_some(QuorumChange::Parity(parity)).into_iter();
+    let admitted = root.in_roles(&[Role::Joining]).map(QuorumChange::Admit);
+    let dismissed = root.in_roles(&[Role::Leaving]).filter(is_empty).map(QuorumChange::Dismiss);
     parity.chain(admitted).chain(dismissed).collect()
 }
 
 /// The first due change under which the connected servers could both commit and take over.
-fn next_change(state: &ArrayState) -> Option<Change> {
+fn next_change(state: &ArrayState) -> Option<QuorumChange> {
     due_changes(state).into_iter().find(|change| {
         let (mut root, connected) =
             (state.servers.proposed().clone(), |id| state.servers.is_connected(id));
         root.begin_change(*change);
-        !matches!(change, Change::Admit(id) if state.servers.has_failed(*id))
+        !matches!(change, QuorumChange::Admit(id) if state.servers.has_failed(*id))
             && root.has_sound_quorums()
             && root.is_taken_by(connected)
             && root.is_committed_by(connected)
@@ -74,19 +74,19 @@ fn waiting_for(state: &ArrayState, id: ServerId) -> String {
 }
 
 /// Why the work is not done, after a pass in which no zone moved.
-fn obstacle(state: &ArrayState, stay: &Stay) -> Option<String> {
-    match stay {
-        Stay::Needs(id) => Some(waiting_for(state, *id)),
-        Stay::NoRoom => {
+fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
+    match blocked {
+        MoveBlocked::Needs(id) => Some(waiting_for(state, *id)),
+        MoveBlocked::NoRoom => {
             Some("the servers lack room; delete files, or run: raid5-admin add ADDRESS".to_owned())
         }
-        Stay::Interrupted => {
+        MoveBlocked::Interrupted => {
             Some("servers keep dropping out, or the volume is too full".to_owned())
         }
-        Stay::Failed(error) => Some(format!(
+        MoveBlocked::Failed(error) => Some(format!(
             "{error}; delete or restore the files that this names: raid5-admin verifyall"
         )),
-        Stay::Settled => {
+        MoveBlocked::Settled => {
             let parity = usize::from(state.servers.proposed().quorum_parity)
                 != state.servers.proposed().level.parity();
             let mut unsettled = state.servers.proposed().in_roles(&[Role::Joining, Role::Leaving]);
@@ -131,9 +131,9 @@ impl Reshaper {
             };
             let requests = servers.wait_until(requested).await?;
             self.change_quorums().await?;
-            let Some(stay) = self.move_zones(requests).await? else { continue };
+            let Some(blocked) = self.move_zones(requests).await? else { continue };
             let done = self.array.update(|state| {
-                let (obstacle, mut own) = (obstacle(state, &stay), self.state.lock());
+                let (obstacle, mut own) = (obstacle(state, &blocked), self.state.lock());
                 if own.requests == requests {
                     if obstacle.is_none() {
                         state.servers.end_reshape();
@@ -146,8 +146,11 @@ impl Reshaper {
                 servers.publish_members().await?;
                 log::info!("the change of servers or level is complete");
             } else {
-                let pause =
-                    if matches!(stay, Stay::Failed(_)) { RETRY_AFTER_DAMAGE } else { RETRY };
+                let pause = if matches!(blocked, MoveBlocked::Failed(_)) {
+                    RETRY_AFTER_DAMAGE
+                } else {
+                    RETRY
+                };
                 let anew = servers.wait_until(|_| (self.requests() != requests).then_some(()));
                 let _ = timeout(pause, anew).await;
             }
@@ -167,7 +170,7 @@ impl Reshaper {
             let before = self.array.update(look);
             let (Some(change), _) = before else { return Ok(()) };
             // Older records may lie on the server that goes, or on too few for the new `m`.
-            if !matches!(change, Change::Admit(_)) {
+            if !matches!(change, QuorumChange::Admit(_)) {
                 servers.outlive_journal().await?;
             }
             // No transaction may be adding a zone that the change does not allow for.
@@ -181,18 +184,18 @@ impl Reshaper {
     }
 
     /// One pass over the zones. Says why none moved, unless one did or a new request came.
-    async fn move_zones(&self, requests: u64) -> Result<Option<Stay>, ArrayError> {
+    async fn move_zones(&self, requests: u64) -> Result<Option<MoveBlocked>, ArrayError> {
         // A transaction that began before the request may be adding zones of the old kind.
         self.array.await_commit_boundary().await;
         let (planner, zones) =
             self.array.update(|state| (move_planner(state), state.table.zones().to_vec()));
         let layouts = zones.iter().map(|zone| (*zone.layout).clone()).collect();
-        let due = planner.rehearse(layouts, |index, k| guess_packing(&zones[index], k)).moved;
+        let due = planner.dry_run(layouts, |index, k| guess_packing(&zones[index], k)).moved;
         self.array.update(|_| {
             let progress = &mut self.state.lock().shown.progress;
             progress.total = progress.done + due;
         });
-        let (pace, mut outcome) = (Pace::new(&self.array), Some(Stay::Settled));
+        let (throttle, mut outcome) = (Throttle::new(&self.array), Some(MoveBlocked::Settled));
         for id in (0..zones.len() as u32).map(ZoneId) {
             let guess = {
                 let state = self.array.lock();
@@ -202,28 +205,30 @@ impl Reshaper {
                 let zone = state.table.zone(id);
                 match plan_move(&state, id, |k| guess_packing(zone, k)) {
                     // Narrower stripes may shed the gaps, and the request was accepted on that count.
-                    Err(Stay::NoRoom) => plan_move(&state, id, |k| Packing::dense(zone.live, k)),
+                    Err(MoveBlocked::NoRoom) => {
+                        plan_move(&state, id, |k| Packing::dense(zone.live, k))
+                    }
                     guess => guess,
                 }
             };
             let moved = match guess {
-                Ok(_) => self.move_zone(id, &pace).await,
-                Err(stay) => Err(stay),
+                Ok(_) => self.move_zone(id, &throttle).await,
+                Err(blocked) => Err(blocked),
             };
             match moved {
                 Ok(()) => (outcome, self.state.lock().shown.obstacle) = (None, None),
-                Err(Stay::Failed(ArrayError::Deposed)) => return Err(ArrayError::Deposed),
-                Err(Stay::Settled) => {}
-                Err(stay) => outcome = outcome.and(Some(stay)),
+                Err(MoveBlocked::Failed(ArrayError::Deposed)) => return Err(ArrayError::Deposed),
+                Err(MoveBlocked::Settled) => {}
+                Err(blocked) => outcome = outcome.and(Some(blocked)),
             }
         }
         Ok(outcome)
     }
 
-    async fn move_zone(&self, id: ZoneId, pace: &Pace<'_>) -> Result<(), Stay> {
+    async fn move_zone(&self, id: ZoneId, throttle: &Throttle<'_>) -> Result<(), MoveBlocked> {
         let moving = Move::begin(&self.array, id).await?;
         let advance = |stripes| self.state.lock().shown.progress.advance(stripes);
-        let outcome = moving.copy_and_commit(pace, &advance).await;
+        let outcome = moving.copy_and_commit(throttle, &advance).await;
         self.slabs.end_move(&moving.servers()).await.map_err(ArrayError::from)?;
         outcome
     }

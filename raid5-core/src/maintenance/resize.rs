@@ -1,6 +1,6 @@
-//! The operator's orders to add a server, remove one, or change the level.
+//! The operator's requests to add a server, remove one, or change the level.
 //!
-//! An order only changes the root, once it is known to fit. The reshaping task does the work.
+//! A request only changes the root, once it is known to fit. The reshaping task does the work.
 
 use std::sync::Arc;
 
@@ -14,9 +14,9 @@ use super::report::{Progress, Reshape};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
 use crate::format::{
-    ArrayConfig, Change, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, Role, ServerId, ZoneId,
+    ArrayConfig, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, QuorumChange, Role, ServerId, ZoneId,
 };
-use crate::placement::{Packing, Planner, Rehearsal, pack};
+use crate::placement::{DryRun, Packing, Planner, pack};
 use crate::servers::ServerSetState;
 
 const MAPS_IN_FLIGHT: usize = 16;
@@ -62,7 +62,7 @@ impl Maintenance {
         address: String,
         as_spare: bool,
     ) -> Result<ServerId, AdminError> {
-        let _only_order = self.requests.lock().await;
+        let _only_request = self.requests.lock().await;
         let (connection, greeting) = self.greet(&address).await?;
         let known = recognise(&self.array.lock(), &greeting);
         if let Some(id) = known {
@@ -93,7 +93,7 @@ impl Maintenance {
             })?;
         }
         // It has a new number as well, so there is no promise that it could have forgotten.
-        let mut member = self.format(&*connection, address, greeting.room).await?;
+        let mut member = self.format(&*connection, address, greeting.disk_space).await?;
         member.role = role;
         let id = self.array.servers().update(|servers| {
             let id = servers.add_member(member);
@@ -117,7 +117,9 @@ impl Maintenance {
         let role = match (config.member(id).role, as_spare) {
             (Role::Spare, true) => return Ok(()),
             (Role::Spare, false) => require_place(config, Role::Joining).map(|()| Role::Joining)?,
-            (Role::Leaving, false) if config.change != Some(Change::Dismiss(id)) => Role::Active,
+            (Role::Leaving, false) if config.change != Some(QuorumChange::Dismiss(id)) => {
+                Role::Active
+            }
             (role @ (Role::Active | Role::Joining), false) if config.reshaping => role,
             _ => {
                 let why = format!("{} is in the volume already", servers.name(id));
@@ -130,12 +132,12 @@ impl Maintenance {
 
     /// Starts moving all data off a server. The layer above needs `used` blocks.
     pub async fn remove_server(&self, id: ServerId, used: u64) -> Result<(), AdminError> {
-        let _only_order = self.requests.lock().await;
+        let _only_request = self.requests.lock().await;
         let holds_data = self.array.update(|state| {
             require_member(state, id)?;
             let holds_data = state.servers.proposed().ids().any(|member| member == id);
             if !holds_data {
-                state.servers.strike_off(id);
+                state.servers.remove_idle(id);
             }
             Ok::<_, AdminError>(holds_data)
         })?;
@@ -144,7 +146,7 @@ impl Maintenance {
                 let role = &mut config.members[id.index()].role;
                 *role = if *role == Role::Active { Role::Leaving } else { *role };
             };
-            self.order_if_it_fits(leave, used).await?;
+            self.request_if_it_fits(leave, used).await?;
         }
         self.commit_members().await
     }
@@ -156,7 +158,7 @@ impl Maintenance {
         width: Option<u8>,
         used: u64,
     ) -> Result<(), AdminError> {
-        let _only_order = self.requests.lock().await;
+        let _only_request = self.requests.lock().await;
         {
             let state = self.array.lock();
             let failed =
@@ -170,11 +172,11 @@ impl Maintenance {
         let reshape = |config: &mut ArrayConfig| {
             (config.level, config.width_limit) = (level, width.unwrap_or(config.width_limit))
         };
-        self.order_if_it_fits(reshape, used).await?;
+        self.request_if_it_fits(reshape, used).await?;
         self.commit_members().await
     }
 
-    async fn order_if_it_fits(
+    async fn request_if_it_fits(
         &self,
         change: impl Fn(&mut ArrayConfig),
         used: u64,
@@ -183,10 +185,9 @@ impl Maintenance {
         change(&mut wanted);
         require_enough_servers(&wanted)?;
         // What the layer above holds back is a part of the capacity.
-        let fits =
-            |outcome: &Rehearsal| outcome.stranded == 0 && outcome.capacity / 16 * 15 >= used;
-        if !fits(&self.rehearse(&wanted, false).await?) {
-            let outcome = self.array.patiently(self.rehearse(&wanted, true)).await??;
+        let fits = |outcome: &DryRun| outcome.unplaced == 0 && outcome.capacity / 16 * 15 >= used;
+        if !fits(&self.dry_run(&wanted, false).await?) {
+            let outcome = self.array.with_io_timeout(self.dry_run(&wanted, true)).await??;
             require(fits(&outcome), || {
                 let empty = Planner::new(&wanted, std::iter::empty()).growth() / 16 * 15;
                 let otherwise = ", but their disks lack room, or the free space is too scattered";
@@ -204,7 +205,7 @@ impl Maintenance {
     }
 
     /// Moves the zones on paper: each as if all that was written were live, or `exactly`.
-    async fn rehearse(&self, wanted: &ArrayConfig, exactly: bool) -> Result<Rehearsal, ArrayError> {
+    async fn dry_run(&self, wanted: &ArrayConfig, exactly: bool) -> Result<DryRun, ArrayError> {
         let (zones, disks) = self
             .array
             .update(|state| (state.table.zones().to_vec(), state.servers.disk_rows().to_vec()));
@@ -228,10 +229,10 @@ impl Maintenance {
             .await?;
         let layouts: Vec<_> = zones.iter().map(|zone| (*zone.layout).clone()).collect();
         let planner = Planner::new(wanted, layouts.iter()).within(&disks);
-        Ok(planner.rehearse(layouts, |index, k| packings[index][k as usize - 1]))
+        Ok(planner.dry_run(layouts, |index, k| packings[index][k as usize - 1]))
     }
 
-    /// Waits until the orders are carried out, and returns the stripes written. Fails, with the
+    /// Waits until the requests are carried out, and returns the stripes written. Fails, with the
     /// work still due, if it is held up for the I/O timeout.
     pub async fn await_reshape(&self, show: impl Fn(Progress)) -> Result<u64, AdminError> {
         let mut last_working = Instant::now();

@@ -1,4 +1,4 @@
-//! Checks every stripe in use, and mends what parity can restore.
+//! Checks every stripe in use, and repairs what parity can restore.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,11 +11,11 @@ use super::sweep::{
     LostStripes, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use,
     stripes_to_sweep,
 };
-use super::throttle::Pace;
+use super::throttle::Throttle;
 use crate::array::ArrayError;
 use crate::block::Stamp;
 use crate::format::{Row, ScrubCursor, ServerId, ZoneId, stripe};
-use crate::servers::Shipment;
+use crate::servers::WriteBatch;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Scrub {
@@ -54,14 +54,14 @@ impl Maintenance {
             total: stripes_to_sweep(&self.array, |_, zone| zone >= scrub.from),
         };
         let (zones, mut saved) = (self.array.lock().table.zones().len() as u32, None::<Instant>);
-        let pace = Pace::new(&self.array);
+        let throttle = Throttle::new(&self.array);
         for zone in (scrub.from.0..zones).map(ZoneId) {
             if !scrub.dry_run && saved.is_none_or(|saved| saved.elapsed() >= SAVE_EVERY) {
                 self.save_cursor(Some(ScrubCursor { zone, deep: scrub.deep })).await?;
                 saved = Some(Instant::now());
             }
             for rows in stripes_in_use(&self.array, zone).await?.chunks(STRIPES_PER_BATCH) {
-                pace.give_way().await;
+                throttle.yield_to_io().await;
                 let suspects = self.suspects(rows, scrub.deep, &mut report.skipped).await;
                 self.settle(suspects, scrub, &mut report).await?;
                 report.stripes += rows.len() as u64;
@@ -98,8 +98,8 @@ impl Maintenance {
             for (row, answers) in
                 rows.iter().zip(self.array.servers().check_stripes(rows, |_| Stamp::ZERO).await)
             {
-                let witnesses = self.array.lock().witnesses(row, answers.iter().copied());
-                let last = stripe::last_write(&witnesses, row.k());
+                let evidence = self.array.lock().evidence(row, answers.iter().copied());
+                let last = stripe::last_write(&evidence, row.k());
                 let sound = last.is_some() && answers.iter().flatten().all(|stamp| *stamp == last);
                 looks.push((sound, answers.iter().map(Option::is_some).collect()));
             }
@@ -125,7 +125,7 @@ impl Maintenance {
         scrub: Scrub,
         report: &mut ScrubReport,
     ) -> Result<(), ArrayError> {
-        let (mut mends, mut mended, mut servers) = (Shipment::default(), 0, BTreeSet::new());
+        let (mut repairs, mut repaired, mut servers) = (WriteBatch::default(), 0, BTreeSet::new());
         for (row, verdict, found) in examine_steadily(&self.array, suspects, scrub.deep).await? {
             let (image, bad) = match verdict {
                 Verdict::Known(image, bad) => (Some(image), bad),
@@ -152,14 +152,14 @@ impl Maintenance {
                 self.array.note_damage(&row, column, &found[column]);
                 *report.damaged.entry(cell.server).or_default() += 1;
                 if let Some(image) = image.as_ref().filter(|_| !scrub.dry_run) {
-                    mends.add(cell, image[column].clone());
+                    repairs.add(cell, image[column].clone());
                     servers.insert(cell.server);
-                    mended += 1;
+                    repaired += 1;
                 }
             }
         }
-        if self.array.servers().mend(mends, &Vec::from_iter(servers)).await? {
-            report.repaired += mended;
+        if self.array.servers().write_repairs(repairs, &Vec::from_iter(servers)).await? {
+            report.repaired += repaired;
         }
         Ok(())
     }

@@ -24,7 +24,7 @@ struct MoveCounts {
     /// Moves that have been finished or given up. Each leaves slabs to drop.
     ended: u64,
     /// For each server, of how many moves it has dropped the slabs.
-    tidied: BTreeMap<ServerId, u64>,
+    slabs_dropped: BTreeMap<ServerId, u64>,
 }
 
 fn stale(state: &ArrayState, held: Vec<SlabId>) -> Vec<SlabId> {
@@ -51,7 +51,8 @@ impl SlabCollector {
             counts.ended += 1;
             counts.ended
         });
-        let has_dropped = |id| self.counts.lock().tidied.get(id).is_some_and(|done| *done >= moves);
+        let has_dropped =
+            |id| self.counts.lock().slabs_dropped.get(id).is_some_and(|done| *done >= moves);
         let all_have = |state: &mut ServerSetState| {
             servers.iter().all(|id| !state.is_connected(*id) || has_dropped(id)).then_some(())
         };
@@ -75,10 +76,12 @@ impl SlabCollector {
             let stale = stale(&self.array.lock(), held);
             for slabs in stale.chunks(MAX_SLABS_DROPPED) {
                 let reply = session.call(Request::DropSlabs(slabs.to_vec())).await.ok()?;
-                let Reply::Room(room) = reply else { return None };
-                self.array.servers().record(id, session, |servers| servers.set_room(id, room))?;
+                let Reply::DiskSpace(disk_space) = reply else { return None };
+                self.array
+                    .servers()
+                    .record(id, session, |servers| servers.set_disk_space(id, disk_space))?;
             }
-            self.array.servers().update(|_| self.counts.lock().tidied.insert(id, moves));
+            self.array.servers().update(|_| self.counts.lock().slabs_dropped.insert(id, moves));
         }
     }
 }

@@ -13,14 +13,14 @@ use super::error::AdminError;
 use super::replace::{require_others, require_room};
 use crate::array::{Array, ArrayState};
 use crate::format::{Member, Role, ServerId};
-use crate::servers::{Absence, Deposed, ServerSetState};
+use crate::servers::{Deposed, Disconnected, ServerSetState};
 
-/// Absence is counted in ticks and not by the clock, so a pause of this process blames no server.
+/// An outage is counted in ticks and not by the clock, so a pause of this process blames no server.
 const TICK: Duration = Duration::from_millis(500);
 
 pub fn use_spare(state: &mut ArrayState, spare: ServerId, id: ServerId) -> Result<(), AdminError> {
     let Member { uid, address, size, .. } = state.servers.member(spare).clone();
-    let (Some(uid), Some(room)) = (uid, state.servers.room(spare)) else {
+    let (Some(uid), Some(disk_space)) = (uid, state.servers.disk_space(spare)) else {
         return Err(AdminError::Absent(format!("{} is not connected", state.servers.name(spare))));
     };
     require_others(state, id, &address)?;
@@ -30,8 +30,8 @@ pub fn use_spare(state: &mut ArrayState, spare: ServerId, id: ServerId) -> Resul
         state.servers.name(spare),
         state.servers.name(id)
     );
-    state.servers.strike_off(spare);
-    state.servers.replace(id, Member::new(uid, address, size), room);
+    state.servers.remove_idle(spare);
+    state.servers.replace(id, Member::new(uid, address, size), disk_space);
     Ok(())
 }
 
@@ -45,8 +45,8 @@ pub fn spare_shortfall(state: &ArrayState, spare: ServerId) -> Option<String> {
 
 /// Whether it is gone for no reason that the operator or another mount gave.
 fn is_away(servers: &ServerSetState, id: ServerId) -> bool {
-    use Absence::{Blank, Foreign, Missing, Unreachable};
-    matches!(servers.absence(id), Some(Missing | Unreachable(_) | Blank | Foreign))
+    use Disconnected::{Blank, Foreign, Missing, Unreachable};
+    matches!(servers.disconnected(id), Some(Missing | Unreachable(_) | Blank | Foreign))
 }
 
 /// For each server, the number of its latest outage, and for how long that has lasted.

@@ -1,4 +1,4 @@
-//! What rebuild and scrub share: listing the stripes in use, and judging and mending them.
+//! What rebuild and scrub share: listing the stripes in use, and judging and repairing them.
 //!
 //! Both run beside commits, which may free and rewrite a stripe while it is being read. So what
 //! looks wrong is looked at again while commits are held off, and only that look is believed.
@@ -12,9 +12,9 @@ use tokio::time::timeout;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
 use crate::format::{
-    Extent, Found, Image, Record, Row, ServerId, VirtualBlock, ZONES_PER_PAGE, ZoneId, stripe,
+    Extent, Found, Image, Row, ServerId, SlotKind, VirtualBlock, ZONES_PER_PAGE, ZoneId, stripe,
 };
-use crate::servers::Patience;
+use crate::servers::ReadPolicy;
 
 pub const STRIPES_PER_BATCH: usize = 256;
 pub const BATCHES_IN_FLIGHT: usize = 3;
@@ -70,9 +70,9 @@ pub async fn stripes_in_use(array: &Array, id: ZoneId) -> Result<Vec<Row>, Array
     let page = id.index().is_multiple_of(ZONES_PER_PAGE).then(|| {
         array.lock().contents().pages.get(id.index() / ZONES_PER_PAGE).map(|page| page.slot)
     });
-    let slots = [(Record::SpaceMap, zone.map), (Record::TablePage, page.flatten())];
+    let slots = [(SlotKind::SpaceMap, zone.map), (SlotKind::TablePage, page.flatten())];
     let slots =
-        slots.into_iter().filter_map(|(record, slot)| Some(layout.slot_extent(id, record, slot?)));
+        slots.into_iter().filter_map(|(kind, slot)| Some(layout.slot_extent(id, kind, slot?)));
     let rows =
         (0..zone.written_rows).filter(live).chain(slots.flat_map(|slot| layout.rows_of(slot)));
     Ok(rows.map(|row| Row { zone: id, layout: layout.clone(), row }).collect())
@@ -86,7 +86,7 @@ pub async fn examine(
     skip: &[ServerId],
     deep: bool,
 ) -> Vec<(Verdict, Vec<Found>)> {
-    let found = array.servers().fetch_stripes(rows, Patience::Full(skip)).await;
+    let found = array.servers().fetch_stripes(rows, ReadPolicy::Full(skip)).await;
     rows.iter().zip(found).map(|(row, found)| (judge(array, row, &found, deep), found)).collect()
 }
 
@@ -99,8 +99,12 @@ fn judge(array: &Array, row: &Row, found: &[Found], deep: bool) -> Verdict {
         return if hopeless { Verdict::Lost(bad) } else { Verdict::Unknown };
     };
     if deep {
-        image =
-            stripe::seal(array.sealer(), row, image[0].tag.stamp, stripe::contents(row, &image));
+        image = stripe::encode(
+            array.checksummer(),
+            row,
+            image[0].tag.stamp,
+            stripe::contents(row, &image),
+        );
     }
     let differs = |column: &usize| {
         let found = &found[*column];

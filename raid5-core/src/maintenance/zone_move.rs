@@ -13,17 +13,17 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::sweep::{BATCHES_IN_FLIGHT, STRIPES_PER_BATCH};
-use super::throttle::Pace;
+use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::{Birth, ZERO_BLOCK};
 use crate::format::{Bitmap, Layout, Row, ServerId, ZoneId, stripe};
 use crate::placement::{Packing, Planner, pack};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{Patience, Session, Shipment};
+use crate::servers::{ReadPolicy, Session, WriteBatch};
 
 /// Why a zone stays where it is.
-pub enum Stay {
+pub enum MoveBlocked {
     /// It is well placed.
     Settled,
     NoRoom,
@@ -43,9 +43,9 @@ pub struct Move<'a> {
     sessions: Vec<Arc<Session>>,
 }
 
-impl From<ArrayError> for Stay {
-    fn from(error: ArrayError) -> Stay {
-        Stay::Failed(error)
+impl From<ArrayError> for MoveBlocked {
+    fn from(error: ArrayError) -> MoveBlocked {
+        MoveBlocked::Failed(error)
     }
 }
 
@@ -58,19 +58,19 @@ pub fn plan_move(
     state: &ArrayState,
     id: ZoneId,
     pack: impl Fn(u32) -> Packing,
-) -> Result<Layout, Stay> {
+) -> Result<Layout, MoveBlocked> {
     let (planner, old) = (move_planner(state), &state.table.zone(id).layout);
-    let stay = if planner.must_move(old) { Stay::NoRoom } else { Stay::Settled };
-    let new = planner.relocate(old, SlabId(state.contents().next_slab), pack).ok_or(stay)?;
+    let blocked = if planner.must_move(old) { MoveBlocked::NoRoom } else { MoveBlocked::Settled };
+    let new = planner.relocate(old, SlabId(state.contents().next_slab), pack).ok_or(blocked)?;
     match new.servers.iter().find(|server| state.servers.has_failed(**server)) {
-        Some(server) => Err(Stay::Needs(*server)),
+        Some(server) => Err(MoveBlocked::Needs(*server)),
         None => Ok(new),
     }
 }
 
 impl Move<'_> {
     /// Plans the move, and freezes the zone. The caller ends it, however the copy goes.
-    pub async fn begin(array: &Array, id: ZoneId) -> Result<Move<'_>, Stay> {
+    pub async fn begin(array: &Array, id: ZoneId) -> Result<Move<'_>, MoveBlocked> {
         let paused = array.pause_commits().await;
         let (zone, map) = array.current_map(id).await?;
         let mut live = map.live.clone();
@@ -93,46 +93,46 @@ impl Move<'_> {
     /// `advance` is told of each batch of stripes that has been copied.
     pub async fn copy_and_commit(
         &self,
-        pace: &Pace<'_>,
+        throttle: &Throttle<'_>,
         advance: &(impl Fn(usize) + Sync),
-    ) -> Result<(), Stay> {
-        let (mut solid, mut hollow) = (Vec::new(), Bitmap::default());
+    ) -> Result<(), MoveBlocked> {
+        let (mut allocated, mut unallocated) = (Vec::new(), Bitmap::default());
         for row in 0..self.to.rows() {
             if self.live.row(row, self.to.k()) == 0 {
-                hollow.set(row, true)
+                unallocated.set(row, true)
             } else {
-                solid.push(row)
+                allocated.push(row)
             }
         }
         let copy = |rows| async move {
-            pace.give_way().await;
+            throttle.yield_to_io().await;
             self.copy(rows).await.map(advance)
         };
-        let batches: Vec<_> = solid.chunks(STRIPES_PER_BATCH).map(copy).collect();
+        let batches: Vec<_> = allocated.chunks(STRIPES_PER_BATCH).map(copy).collect();
         stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
 
         let mut txn = self.array.begin().await;
 
         // A map that has been lost meanwhile counts every block as live.
         if txn.live_end(self.zone).await? > self.to.blocks && Rule::FreezeMovingZone.holds() {
-            return Err(Stay::Interrupted);
+            return Err(MoveBlocked::Interrupted);
         }
         self.require_undisturbed(true)?;
-        Ok(txn.commit_move(self.zone, self.to.clone(), hollow).await?)
+        Ok(txn.commit_move(self.zone, self.to.clone(), unallocated).await?)
     }
 
-    fn require_undisturbed(&self, flushed: bool) -> Result<(), Stay> {
+    fn require_undisturbed(&self, flushed: bool) -> Result<(), MoveBlocked> {
         let steady = flushed && self.sessions.iter().all(|session| !session.has_ended());
         let frozen = self.array.lock().table.moving().is_some();
         if frozen && (steady || !Rule::MoveOntoSteadyServers.holds()) {
             Ok(())
         } else {
-            Err(Stay::Interrupted)
+            Err(MoveBlocked::Interrupted)
         }
     }
 
     /// Writes and flushes these stripes of the copy, and returns how many they are.
-    async fn copy(&self, rows: &[u32]) -> Result<usize, Stay> {
+    async fn copy(&self, rows: &[u32]) -> Result<usize, MoveBlocked> {
         let (array, zone, old_k, k) = (self.array, self.zone, self.from.k(), self.to.k());
         let offsets = |row: u32| row * k..(row + 1) * k;
         let live =
@@ -141,7 +141,7 @@ impl Move<'_> {
         let sources: Vec<_> =
             sources.map(|row| Row { zone, layout: self.from.clone(), row }).collect();
         // Of two mirrors, the one that answers first may have lost the last write.
-        let images = array.read_whole(&sources, Patience::Full(&[])).await?;
+        let images = array.read_whole(&sources, ReadPolicy::Full(&[])).await?;
         self.require_undisturbed(true)?;
         let column = |offset: u32| {
             if !self.live.get(offset) {
@@ -153,18 +153,22 @@ impl Move<'_> {
             let block = &image.as_ref().ok_or_else(lost)?[(offset % old_k) as usize];
             Ok((block.tag.birth, block.data.clone()))
         };
-        let (stamp, mut shipment) = (array.servers().lock().next_stamp(), Shipment::default());
+        let (stamp, mut writes) = (array.servers().lock().next_stamp(), WriteBatch::default());
         for &row in rows {
             let columns = offsets(row).map(column).collect::<Result<_, ArrayError>>()?;
             let row = Row { zone, layout: self.to.clone(), row };
-            shipment.add_stripe(
+            writes.add_stripe(
                 &row,
                 row.cells(),
-                stripe::seal(array.sealer(), &row, stamp, columns),
+                stripe::encode(array.checksummer(), &row, stamp, columns),
             );
         }
         self.require_undisturbed(
-            array.servers().mend(shipment, &self.to.servers).await.map_err(ArrayError::from)?,
+            array
+                .servers()
+                .write_repairs(writes, &self.to.servers)
+                .await
+                .map_err(ArrayError::from)?,
         )?;
         Ok(rows.len())
     }

@@ -2,7 +2,7 @@
 
 use super::planner::Planner;
 use crate::format::{ArrayConfig, Geometry, Layout, Member, ROW_BYTES, Role, ServerId, Zone};
-use crate::protocol::{MAX_JOURNAL_BLOCKS, Room};
+use crate::protocol::{DiskSpace, MAX_JOURNAL_BLOCKS};
 
 /// Kept on each server for its roots and its other small files.
 const SERVER_OVERHEAD: u64 = 256 << 10;
@@ -18,7 +18,7 @@ pub struct Space {
 }
 
 /// Sums over the table and the servers, kept up so that no call has to go through them.
-pub struct Ledger {
+pub struct SpaceAccount {
     /// With every zone of the table charged.
     planner: Planner,
     /// The rows of each server that are free, and that too few others can match.
@@ -52,13 +52,13 @@ pub fn journal_blocks(config: &ArrayConfig) -> u32 {
 }
 
 /// Servers on one disk get equal shares of it. `None` is a server that has not said.
-pub fn disk_rows(rooms: &[Option<Room>]) -> Vec<u64> {
-    let share = |room: Room| {
-        let sharing = rooms.iter().flatten().filter(|other| other.disk == room.disk);
+pub fn disk_rows(spaces: &[Option<DiskSpace>]) -> Vec<u64> {
+    let share = |disk_space: DiskSpace| {
+        let sharing = spaces.iter().flatten().filter(|other| other.disk == disk_space.disk);
         let free = sharing.clone().map(|other| other.disk_free).min().unwrap_or(0);
         free / sharing.count() as u64 / ROW_BYTES
     };
-    rooms.iter().map(|room| room.map_or(UNKNOWN_ROWS, share)).collect()
+    spaces.iter().map(|disk_space| disk_space.map_or(UNKNOWN_ROWS, share)).collect()
 }
 
 /// The data blocks of the widest stripes that these rows can make. What is left stays in `rows`.
@@ -78,11 +78,11 @@ fn spread(rows: &mut [u64], geometry: Geometry) -> u64 {
     blocks
 }
 
-impl Ledger {
+impl SpaceAccount {
     /// It shows no free space until it has the disks.
-    pub fn new(config: &ArrayConfig, zones: &[Zone]) -> Ledger {
+    pub fn new(config: &ArrayConfig, zones: &[Zone]) -> SpaceAccount {
         let planner = Planner::new(config, zones.iter().map(|zone| &*zone.layout));
-        let blocks: u64 = zones.iter().map(|zone| u64::from(zone.layout.solid_blocks())).sum();
+        let blocks: u64 = zones.iter().map(|zone| u64::from(zone.layout.allocated_blocks())).sum();
         let mut capacity = blocks + planner.clone().growth();
         if zones.iter().any(|zone| planner.must_move(&zone.layout)) {
             // Only so much will fit once they have moved.
@@ -90,15 +90,22 @@ impl Ledger {
         }
         let none = vec![0; config.members.len()];
         let (unusable, written_rows) = (none.clone(), none);
-        let mut ledger =
-            Ledger { planner, unusable, capacity, live: 0, written: 0, written_rows, fresh: 0 };
-        zones.iter().for_each(|zone| ledger.count(zone, u64::saturating_add));
-        ledger
+        let mut account = SpaceAccount {
+            planner,
+            unusable,
+            capacity,
+            live: 0,
+            written: 0,
+            written_rows,
+            fresh: 0,
+        };
+        zones.iter().for_each(|zone| account.count(zone, u64::saturating_add));
+        account
     }
 
     /// Adds a zone to the sums, or takes it from them.
     pub fn count(&mut self, zone: &Zone, apply: fn(u64, u64) -> u64) {
-        let (layout, rows) = (&zone.layout, u64::from(zone.written_rows - zone.layout.hollow));
+        let (layout, rows) = (&zone.layout, u64::from(zone.written_rows - zone.layout.unallocated));
         self.live = apply(self.live, zone.live.into());
         self.written = apply(self.written, rows * u64::from(layout.k()));
         for server in &layout.servers {
@@ -149,9 +156,13 @@ mod tests {
 
     #[test]
     fn servers_on_one_disk_share_its_free_space() {
-        let room = |disk, rows| Some(Room { size: 0, disk_free: rows * ROW_BYTES, disk });
-        assert_eq!(disk_rows(&[room(1, 600), room(2, 500)]), [600, 500]);
-        assert_eq!(disk_rows(&[room(1, 600), room(1, 620), None]), [300, 300, UNKNOWN_ROWS]);
+        let disk_space =
+            |disk, rows| Some(DiskSpace { size: 0, disk_free: rows * ROW_BYTES, disk });
+        assert_eq!(disk_rows(&[disk_space(1, 600), disk_space(2, 500)]), [600, 500]);
+        assert_eq!(
+            disk_rows(&[disk_space(1, 600), disk_space(1, 620), None]),
+            [300, 300, UNKNOWN_ROWS]
+        );
     }
 
     #[test]

@@ -8,6 +8,6 @@ mod capacity;
 mod occupancy;
 mod planner;
 
-pub(crate) use capacity::{Ledger, Space, disk_rows, journal_blocks, staging_rows};
+pub(crate) use capacity::{Space, SpaceAccount, disk_rows, journal_blocks, staging_rows};
 pub(crate) use occupancy::used_bytes;
-pub(crate) use planner::{Packing, Planner, Rehearsal, pack};
+pub(crate) use planner::{DryRun, Packing, Planner, pack};

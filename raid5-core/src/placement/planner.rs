@@ -28,15 +28,15 @@ pub struct Planner {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Packing {
     pub rows: u32,
-    pub hollow: u32,
+    pub unallocated: u32,
 }
 
 /// The outcome of moving zones on paper until none should move.
-pub struct Rehearsal {
+pub struct DryRun {
     /// Stripes written.
     pub moved: u64,
     /// Zones that must move and found no room.
-    pub stranded: usize,
+    pub unplaced: usize,
     pub capacity: u64,
 }
 
@@ -47,13 +47,13 @@ fn slot_rows(blocks: i64, k: i64) -> i64 {
 
 /// What a zone takes of each of its servers.
 fn footprint(layout: &Layout) -> i64 {
-    i64::from(layout.solid_rows()) + slot_rows(layout.blocks.into(), layout.k().into())
+    i64::from(layout.allocated_rows()) + slot_rows(layout.blocks.into(), layout.k().into())
 }
 
 impl Packing {
     /// Of blocks that lie end to end.
     pub fn dense(blocks: u32, k: u32) -> Packing {
-        Packing { rows: blocks.div_ceil(k).max(1), hollow: (blocks == 0).into() }
+        Packing { rows: blocks.div_ceil(k).max(1), unallocated: (blocks == 0).into() }
     }
 }
 
@@ -90,7 +90,7 @@ impl Planner {
     }
 
     /// Lets zones exceed each server's size by so many rows, and so use its headroom too.
-    pub fn overdraw(&mut self, rows: u64) {
+    pub fn allow_excess(&mut self, rows: u64) {
         self.left.iter_mut().flatten().for_each(|left| *left += rows as i64 + self.headroom);
     }
 
@@ -126,9 +126,9 @@ impl Planner {
         servers.sort();
         let level = self.geometry.level;
         let k = (servers.len() - level.parity()) as u32;
-        let (parity, rotates, Packing { rows, hollow }) =
+        let (parity, rotates, Packing { rows, unallocated }) =
             (level.parity() as u8, level != Level::Four, pack(k));
-        Layout { slab, parity, rotates, servers, blocks: rows * k, hollow }
+        Layout { slab, parity, rotates, servers, blocks: rows * k, unallocated }
     }
 
     /// Lays the next zone over those servers that are `usable`.
@@ -137,7 +137,7 @@ impl Planner {
             let k = (servers.len() - self.geometry.level.parity()) as i64;
             let room = self.room(*servers.last()?) - slot_rows(self.zone_rows * k, k);
             let rows = Some(self.zone_rows.min(room)).filter(|rows| *rows >= MIN_ZONE_ROWS)?;
-            Some(self.lay_out(slab, servers, |_| Packing { rows: rows as u32, hollow: 0 }))
+            Some(self.lay_out(slab, servers, |_| Packing { rows: rows as u32, unallocated: 0 }))
         })?;
         self.charge(&layout);
         Some(layout)
@@ -191,32 +191,32 @@ impl Planner {
     }
 
     /// `pack` is given the index of a zone, and a `k`.
-    pub fn rehearse(
+    pub fn dry_run(
         mut self,
         mut zones: Vec<Layout>,
         pack: impl Fn(usize, u32) -> Packing,
-    ) -> Rehearsal {
+    ) -> DryRun {
         let (mut moved, mut settled) = (0, false);
         while !std::mem::replace(&mut settled, true) {
             for (index, zone) in zones.iter_mut().enumerate() {
                 if let Some(new) = self.relocate(zone, zone.slab, |k| pack(index, k)) {
                     self.adjust(&zone.servers, footprint(zone));
                     self.charge(&new);
-                    (moved, settled) = (moved + u64::from(new.solid_rows()), false);
+                    (moved, settled) = (moved + u64::from(new.allocated_rows()), false);
                     *zone = new;
                 }
             }
         }
-        let (stranded, placed): (Vec<_>, Vec<_>) =
+        let (unplaced, placed): (Vec<_>, Vec<_>) =
             zones.iter().partition(|zone| self.must_move(zone));
-        let blocks: u64 = placed.iter().map(|zone| u64::from(zone.solid_blocks())).sum();
-        Rehearsal { moved, stranded: stranded.len(), capacity: blocks + self.growth() }
+        let blocks: u64 = placed.iter().map(|zone| u64::from(zone.allocated_blocks())).sum();
+        DryRun { moved, unplaced: unplaced.len(), capacity: blocks + self.growth() }
     }
 }
 
 pub fn pack(live: &Bitmap, k: u32) -> Packing {
     let rows = live.end().div_ceil(k).max(1);
-    Packing { rows, hollow: (0..rows).filter(|row| live.row(*row, k) == 0).count() as u32 }
+    Packing { rows, unallocated: (0..rows).filter(|row| live.row(*row, k) == 0).count() as u32 }
 }
 
 #[cfg(test)]
@@ -237,9 +237,9 @@ mod tests {
         std::iter::from_fn(|| planner.grow(SlabId(0), |_| true)).collect()
     }
 
-    fn rehearse(config: &ArrayConfig, zones: &[Layout]) -> Rehearsal {
+    fn dry_run(config: &ArrayConfig, zones: &[Layout]) -> DryRun {
         Planner::new(config, zones.iter())
-            .rehearse(zones.to_vec(), |index, k| Packing::dense(zones[index].blocks, k))
+            .dry_run(zones.to_vec(), |index, k| Packing::dense(zones[index].blocks, k))
     }
 
     #[test]
@@ -250,7 +250,7 @@ mod tests {
             {
                 let mut planner = empty(level, &vec![size; servers]);
                 assert!(bytes(planner.headroom as u64) < size as f64 / 60.0);
-                planner.overdraw(0);
+                planner.allow_excess(0);
                 let share = bytes(planner.growth()) / (size * data) as f64;
                 assert!((0.95..1.0).contains(&share), "{level:?} {size}: {share}");
             }
@@ -281,9 +281,9 @@ mod tests {
             let mut sizes: Vec<u64> = (0..random.usize(5..=14)).map(|_| 1 << 30).collect();
             sizes.iter_mut().for_each(|size| *size *= [1, 1, 1, 2, 3][random.usize(..5)]);
             let zones = filled(&ArrayConfig::sample(level, &sizes[..sizes.len() - 1]));
-            let outcome = rehearse(&ArrayConfig::sample(level, &sizes), &zones);
+            let outcome = dry_run(&ArrayConfig::sample(level, &sizes), &zones);
             let share = outcome.capacity as f64 / empty(level, &sizes).growth() as f64;
-            assert!(outcome.stranded == 0 && share > 0.95, "{level:?} {sizes:?}: {share}");
+            assert!(outcome.unplaced == 0 && share > 0.95, "{level:?} {sizes:?}: {share}");
         }
     }
 
@@ -292,7 +292,7 @@ mod tests {
         let mut config = ArrayConfig::sample(Level::Five, &[1 << 30; 4]);
         let zones = filled(&config);
         config.members[1].role = Role::Leaving;
-        assert!(rehearse(&config, &zones).stranded > 0);
-        assert_eq!(rehearse(&config, &zones[..zones.len() * 6 / 10]).stranded, 0);
+        assert!(dry_run(&config, &zones).unplaced > 0);
+        assert_eq!(dry_run(&config, &zones[..zones.len() * 6 / 10]).unplaced, 0);
     }
 }

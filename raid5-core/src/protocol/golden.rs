@@ -9,17 +9,17 @@ use tokio_util::codec::{Decoder, Encoder};
 use super::codec::ServerCodec;
 use super::*;
 use crate::block::{Epoch, Position};
-use crate::golden::{Golden, SEALER, stamp};
+use crate::golden::{CHECKSUMMER, Golden, stamp};
 
-const IDENTITY: Identity = Identity { sealer: SEALER, server: ServerUid(1) };
+const IDENTITY: Identity = Identity { checksummer: CHECKSUMMER, server: ServerUid(1) };
 const PROMISE: Promise = Promise { epoch: Epoch(2), claimant: Claimant(3) };
 
 fn blocks() -> Blocks {
     Blocks { tags: "tags".into(), data: "data".into() }
 }
 
-fn root() -> SealedRoot {
-    SealedRoot { stamp: stamp(4), body: "root".into() }
+fn root() -> EncodedRoot {
+    EncodedRoot { stamp: stamp(4), body: "root".into() }
 }
 
 fn requests() -> Vec<Request> {
@@ -40,20 +40,21 @@ fn requests() -> Vec<Request> {
         Request::ReadLog(place),
         Request::ListSlabs,
         Request::DropSlabs(vec![SlabId(2)]),
-        Request::Peek(spans()),
+        Request::GetUnfenced(spans()),
     ]
 }
 
 fn replies() -> Vec<Reply> {
-    let room = Room { size: 5, disk_free: 6, disk: 7 };
+    let disk_space = DiskSpace { size: 5, disk_free: 6, disk: 7 };
     let (identity, root) = (Some(IDENTITY), Some(root()));
-    let greeting = Greeting { identity, blank: false, promise: PROMISE, leased: true, root, room };
+    let greeting =
+        Greeting { identity, blank: false, promise: PROMISE, leased: true, root, disk_space };
     vec![
         Reply::Done,
         Reply::Greeting(Box::new(greeting)),
-        Reply::Room(room),
+        Reply::DiskSpace(disk_space),
         Reply::Blocks(blocks()),
-        Reply::Checked(vec![None, Some(Sighting { position: Position(2), stamp: stamp(3) })]),
+        Reply::Checked(vec![None, Some(TagSummary { position: Position(2), stamp: stamp(3) })]),
         Reply::Records(Records { records: vec!["record".into()], next: 2, unreadable: true }),
         Reply::Slabs(vec![SlabId(2)]),
     ]

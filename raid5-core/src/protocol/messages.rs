@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::block::{BLOCK_SIZE, Epoch, Position, Sealer, Stamp};
+use crate::block::{BLOCK_SIZE, Checksummer, Epoch, Position, Stamp};
 
 /// How long after its last request a mount is still taken to be alive.
 pub const LEASE: Duration = Duration::from_secs(5);
@@ -42,7 +42,7 @@ pub struct Claimant(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
-    pub sealer: Sealer,
+    pub checksummer: Checksummer,
     pub server: ServerUid,
 }
 
@@ -99,14 +99,14 @@ pub struct Put {
 
 /// A root as a server sees it: bytes that it keeps, and their place in the order of roots.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SealedRoot {
+pub struct EncodedRoot {
     pub stamp: Stamp,
     pub body: Bytes,
 }
 
 /// How much a server may hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Room {
+pub struct DiskSpace {
     /// The most bytes it may ever use.
     pub size: u64,
     /// Bytes that its disk can still give it.
@@ -124,13 +124,13 @@ pub struct Greeting {
     /// The mount that has its promise is connected, and was heard lately.
     pub leased: bool,
     /// The newest root it holds.
-    pub root: Option<SealedRoot>,
-    pub room: Room,
+    pub root: Option<EncodedRoot>,
+    pub disk_space: DiskSpace,
 }
 
 /// What a check found in a row that is not empty or damaged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct TagSummary {
     pub position: Position,
     pub stamp: Stamp,
 }
@@ -167,7 +167,7 @@ pub enum Request {
     /// Gives a blank server its identity.
     Format(Identity),
     /// Waits out the requests in progress, records the promise durably, and from then on serves
-    /// this connection alone. Answered with a greeting. Those below need it first, except `Peek`.
+    /// this connection alone. Answered with a greeting. Those below need it first, except `GetUnfenced`.
     Attach(Identity, Promise),
     /// Renews the lease. Answered with the room left.
     Ping,
@@ -182,7 +182,7 @@ pub enum Request {
     /// Makes durable what earlier replies have acknowledged or checked. Answered with the room left.
     Flush,
     /// Stores a root durably, unless a newer one is held.
-    PutRoot(SealedRoot),
+    PutRoot(EncodedRoot),
     /// Spoils one stored block on purpose.
     Damage {
         slab: SlabId,
@@ -198,16 +198,16 @@ pub enum Request {
     /// Deletes those of the slabs that it holds. Answered with the room left.
     DropSlabs(Vec<SlabId>),
     /// Like `Get`, for a mount that follows. It needs no promise, and renews no lease.
-    Peek(Vec<Span>),
+    GetUnfenced(Vec<Span>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
     Done,
     Greeting(Box<Greeting>),
-    Room(Room),
+    DiskSpace(DiskSpace),
     Blocks(Blocks),
-    Checked(Vec<Option<Sighting>>),
+    Checked(Vec<Option<TagSummary>>),
     Records(Records),
     Slabs(Vec<SlabId>),
 }

@@ -59,7 +59,7 @@ pub enum CallError {
     Refused(#[from] Refusal),
     /// No connection was made, and trying again will not help.
     #[error(transparent)]
-    Distrusted(wire::Distrust),
+    Unauthenticated(wire::AuthError),
 }
 
 impl CallError {

@@ -23,7 +23,7 @@ impl Security {
         Security(Some(Tls::new(key)))
     }
 
-    /// Connects to `HOST:PORT`. A failure that trying again will not mend holds a `Distrust`.
+    /// Connects to `HOST:PORT`. A failure that trying again will not cure holds an `AuthError`.
     pub async fn dial<In, Out>(
         &self,
         address: &str,

@@ -29,7 +29,7 @@ impl Dialer for TcpDialer {
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
         Box::pin(async move {
             let transport = self.0.dial(address, BLOCK_PROTOCOL).await.map_err(|error| {
-                error.downcast().map_or_else(CallError::broken, CallError::Distrusted)
+                error.downcast().map_or_else(CallError::broken, CallError::Unauthenticated)
             })?;
             let new = BlockServiceClient::new(tarpc::client::Config::default(), transport);
             let dispatch = AbortOnDropHandle::new(tokio::spawn(new.dispatch.map(drop)));

@@ -26,7 +26,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Key;
-use super::wire::{Distrust, Stream};
+use super::wire::{AuthError, Stream};
 
 /// rustls asks for 4 KiB at a time, which would each be a system call.
 const READ_BUFFER: usize = 128 << 10;
@@ -129,11 +129,11 @@ impl Tls {
             Some(
                 Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure)
                 | Error::AlertReceived(AlertDescription::AccessDenied),
-            ) => Distrust::OtherKey(self.key_id.clone()).into(),
+            ) => AuthError::OtherKey(self.key_id.clone()).into(),
             Some(Error::InvalidMessage(InvalidMessage::InvalidContentType)) => {
-                Distrust::NoTls.into()
+                AuthError::NoTls.into()
             }
-            Some(cause) => Distrust::NoProof(cause.to_string()).into(),
+            Some(cause) => AuthError::NoProof(cause.to_string()).into(),
             None => error,
         }
     }

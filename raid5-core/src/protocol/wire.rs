@@ -12,7 +12,7 @@ pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Why two ends that reach each other will not talk. "It" is the peer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Distrust {
+pub enum AuthError {
     #[error("its key is not key {0}, which is used here; give both ends the same --key-file")]
     OtherKey(String),
     #[error(
@@ -26,9 +26,9 @@ pub enum Distrust {
     NoProof(String),
 }
 
-impl From<Distrust> for io::Error {
-    fn from(distrust: Distrust) -> io::Error {
-        io::Error::new(ErrorKind::PermissionDenied, distrust)
+impl From<AuthError> for io::Error {
+    fn from(error: AuthError) -> io::Error {
+        io::Error::new(ErrorKind::PermissionDenied, error)
     }
 }
 
@@ -66,7 +66,7 @@ impl Protocol {
             stream.read_exact(&mut magic[..2]).await?;
             // A TLS alert or handshake. The alert is shorter than a greeting.
             if let [0x15 | 0x16, 3, ..] = magic {
-                return Err(Distrust::WantsKey.into());
+                return Err(AuthError::WantsKey.into());
             }
             stream.read_exact(&mut magic[2..]).await?;
             if magic != self.magic {

@@ -3,12 +3,12 @@
 use futures::future::try_join_all;
 
 use super::{derive, session};
-use crate::block::{ChecksumKind, Sealer, VolumeId};
+use crate::block::{ChecksumKind, Checksummer, VolumeId};
 use crate::format::{ArrayConfig, Geometry, GeometryError, Level, Member, Root};
 use crate::protocol::{CallError, Claimant, Dialer, Identity, Promise, Request, ServerUid};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Plan {
+pub struct VolumePlan {
     pub level: Level,
     pub width: Option<usize>,
     pub checksum: ChecksumKind,
@@ -34,7 +34,7 @@ pub enum CreateError {
 pub async fn create_volume(
     dialer: &dyn Dialer,
     addresses: &[String],
-    plan: Plan,
+    plan: VolumePlan,
 ) -> Result<Root, CreateError> {
     Geometry::new(plan.level, addresses.len(), plan.width)?;
     let unusable =
@@ -54,9 +54,12 @@ pub async fn create_volume(
         async move { session::call(connection, request).await.map_err(unusable(index)) }
     };
 
-    let sealer = Sealer { volume: VolumeId(derive(plan.seed, 0)), checksum: plan.checksum };
-    let identity =
-        |index: usize| Identity { sealer, server: ServerUid(derive(plan.seed, index as u128 + 1)) };
+    let checksummer =
+        Checksummer { volume: VolumeId(derive(plan.seed, 0)), checksum: plan.checksum };
+    let identity = |index: usize| Identity {
+        checksummer,
+        server: ServerUid(derive(plan.seed, index as u128 + 1)),
+    };
     // A server with only an identity is still blank, so a failure up to here leaves nothing behind.
     for index in 0..addresses.len() {
         call(index, Request::Format(identity(index))).await?;
@@ -70,16 +73,20 @@ pub async fn create_volume(
     }
 
     let member = |index: usize| {
-        Member::new(identity(index).server, addresses[index].clone(), servers[index].1.room.size)
+        Member::new(
+            identity(index).server,
+            addresses[index].clone(),
+            servers[index].1.disk_space.size,
+        )
     };
     let members = (0..addresses.len()).map(member).collect();
-    let root = Root::new(ArrayConfig::new(sealer, plan.level, plan.width, members));
+    let root = Root::new(ArrayConfig::new(checksummer, plan.level, plan.width, members));
     let promise = Promise { epoch: root.stamp.epoch, claimant: Claimant::default() };
     try_join_all(
         (0..addresses.len()).map(|index| call(index, Request::Attach(identity(index), promise))),
     )
     .await?;
-    try_join_all((0..addresses.len()).map(|index| call(index, Request::PutRoot(root.seal()))))
+    try_join_all((0..addresses.len()).map(|index| call(index, Request::PutRoot(root.encode()))))
         .await?;
     Ok(root)
 }

@@ -24,12 +24,14 @@ impl ServerSet {
         loop {
             sleep(TICK).await;
             let (flushed, sent) = (self.lock().link(id).outbox.flushed(), Instant::now());
-            let Reply::Room(room) = session.call(Request::Ping).await.ok()? else { return None };
+            let Reply::DiskSpace(disk_space) = session.call(Request::Ping).await.ok()? else {
+                return None;
+            };
             let mut state = self.lock();
             state.link_mut(id).renewed = sent;
             // A flush that overtook the ping knows better what is left.
             if state.link(id).outbox.flushed() == flushed {
-                state.set_room(id, room);
+                state.set_disk_space(id, disk_space);
             }
         }
     }

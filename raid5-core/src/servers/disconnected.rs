@@ -2,17 +2,17 @@
 
 use crate::block::Epoch;
 use crate::format::ServerId;
-use crate::protocol::wire::Distrust;
+use crate::protocol::wire::AuthError;
 
 /// Why a server is not connected.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Absence {
+pub enum Disconnected {
     Dialing,
     /// It was not found when the volume was taken, and has not been tried since.
     Missing,
     Unreachable(String),
     /// It answers, but the two ends do not share a key.
-    Distrusted(Distrust),
+    Unauthenticated(AuthError),
     Offline,
     Blank,
     Foreign,
@@ -22,26 +22,26 @@ pub enum Absence {
     Promised(Epoch),
 }
 
-impl Absence {
+impl Disconnected {
     pub fn explain(&self, id: ServerId) -> String {
         match self {
-            Absence::Dialing | Absence::Promised(_) => "is being connected".to_owned(),
-            Absence::Missing => Absence::Unreachable("no answer".to_owned()).explain(id),
-            Absence::Unreachable(cause) => format!(
+            Disconnected::Dialing | Disconnected::Promised(_) => "is being connected".to_owned(),
+            Disconnected::Missing => Disconnected::Unreachable("no answer".to_owned()).explain(id),
+            Disconnected::Unreachable(cause) => format!(
                 "is unreachable: {cause}; start it, or replace it with: raid5-admin repair {id} --to ADDRESS"
             ),
-            Absence::Distrusted(why) => format!("cannot be used: {why}"),
-            Absence::Offline => {
+            Disconnected::Unauthenticated(why) => format!("cannot be used: {why}"),
+            Disconnected::Offline => {
                 format!("is offline; to bring it back, run: raid5-admin online {id}")
             }
-            Absence::Blank => {
+            Disconnected::Blank => {
                 format!("is blank; if its disk was replaced, run: raid5-admin repair {id}")
             }
-            Absence::Foreign => format!(
+            Disconnected::Foreign => format!(
                 "holds data that is not this server's; start it on the right directory, or on an \
                  empty one and run: raid5-admin repair {id}"
             ),
-            Absence::Taken => "serves another mount".to_owned(),
+            Disconnected::Taken => "serves another mount".to_owned(),
         }
     }
 }

@@ -16,11 +16,11 @@ use crate::protocol::{CallError, MAX_BLOCKS_PER_REQUEST, Reply, Request, Span};
 
 /// A read that takes longer is answered from parity.
 const HEDGE: Duration = Duration::from_millis(250);
-const SHUN: Duration = Duration::from_secs(10);
+const AVOID_FOR: Duration = Duration::from_secs(10);
 
 /// Each kind names servers that are not to be asked.
 #[derive(Clone, Copy)]
-pub enum Patience<'a> {
+pub enum ReadPolicy<'a> {
     /// Waits for every connected server.
     Full(&'a [ServerId]),
     /// Gives up on slow servers, as far as parity covers them.
@@ -28,7 +28,7 @@ pub enum Patience<'a> {
 }
 
 /// Some cells of one server, by their indices.
-struct Errand {
+struct ServerRead {
     server: ServerId,
     session: Arc<Session>,
     indices: Vec<usize>,
@@ -36,7 +36,7 @@ struct Errand {
 }
 
 impl ServerSet {
-    fn errands(&self, cells: &[Cell], skip: &[ServerId]) -> Vec<Errand> {
+    fn reads(&self, cells: &[Cell], skip: &[ServerId]) -> Vec<ServerRead> {
         let mut by_server = BTreeMap::<ServerId, Vec<usize>>::new();
         for (index, cell) in
             cells.iter().enumerate().filter(|(_, cell)| !skip.contains(&cell.server))
@@ -44,7 +44,7 @@ impl ServerSet {
             by_server.entry(cell.server).or_default().push(index);
         }
         let state = self.lock();
-        let mut errands = Vec::new();
+        let mut reads = Vec::new();
         for (server, indices) in by_server {
             let Some(session) = state.session(server) else { continue };
             for indices in indices.chunks(MAX_BLOCKS_PER_REQUEST) {
@@ -52,7 +52,7 @@ impl ServerSet {
                 indices
                     .iter()
                     .for_each(|&index| Span::push(&mut spans, cells[index].slab, cells[index].row));
-                errands.push(Errand {
+                reads.push(ServerRead {
                     server,
                     session: session.clone(),
                     indices: indices.to_vec(),
@@ -60,22 +60,22 @@ impl ServerSet {
                 });
             }
         }
-        errands
+        reads
     }
 
     /// Reads and checks the block in each cell.
-    pub(crate) async fn fetch(&self, cells: &[Cell], patience: Patience<'_>) -> Vec<Found> {
-        let (skip, hedged) = match patience {
-            Patience::Full(skip) => (skip, false),
-            Patience::Hedged(skip) => (skip, true),
+    pub(crate) async fn fetch(&self, cells: &[Cell], policy: ReadPolicy<'_>) -> Vec<Found> {
+        let (skip, hedged) = match policy {
+            ReadPolicy::Full(skip) => (skip, false),
+            ReadPolicy::Hedged(skip) => (skip, true),
         };
-        let errands = self.errands(cells, skip);
+        let reads = self.reads(cells, skip);
         let mut lagging: Vec<_> =
-            errands.iter().map(|errand| errand.server).chain(skip.iter().copied()).collect();
-        let get = |mut errand: Errand| async {
-            (errand.session.call(Request::Get(std::mem::take(&mut errand.spans))).await, errand)
+            reads.iter().map(|read| read.server).chain(skip.iter().copied()).collect();
+        let get = |mut read: ServerRead| async {
+            (read.session.call(Request::Get(std::mem::take(&mut read.spans))).await, read)
         };
-        let mut replies: FuturesUnordered<_> = errands.into_iter().map(get).collect();
+        let mut replies: FuturesUnordered<_> = reads.into_iter().map(get).collect();
         let mut found = vec![Found::Silent; cells.len()];
         let hedge_at = Instant::now() + HEDGE;
         loop {
@@ -83,14 +83,16 @@ impl ServerSet {
                 timeout_at(hedge_at, replies.next()).await.unwrap_or_else(|_| {
                     let mut state = self.lock();
                     for id in lagging.iter().filter(|id| !skip.contains(id)) {
-                        state.link_mut(*id).shunned_until = hedge_at + SHUN;
+                        state.link_mut(*id).avoided_until = hedge_at + AVOID_FOR;
                     }
                     None
                 })
             } else {
                 replies.next().await
             };
-            let Some((reply, Errand { server, session, indices, .. })) = next else { return found };
+            let Some((reply, ServerRead { server, session, indices, .. })) = next else {
+                return found;
+            };
             if let Some(answered) = lagging.iter().position(|id| *id == server) {
                 lagging.swap_remove(answered);
             }
@@ -104,7 +106,7 @@ impl ServerSet {
                     {
                         let data = blocks.data.slice(nth * BLOCK_SIZE..(nth + 1) * BLOCK_SIZE);
                         let valid = tag.position == cells[index].position
-                            && self.sealer.is_valid(&tag, &data);
+                            && self.checksummer.is_valid(&tag, &data);
                         found[index] =
                             if valid { Found::Valid } else { Found::Damaged }(Block { tag, data });
                     }
@@ -118,10 +120,10 @@ impl ServerSet {
     pub(crate) async fn fetch_stripes(
         &self,
         rows: &[Row],
-        patience: Patience<'_>,
+        policy: ReadPolicy<'_>,
     ) -> Vec<Vec<Found>> {
         let cells: Vec<_> = rows.iter().flat_map(Row::cells).collect();
-        by_row(rows, self.fetch(&cells, patience).await)
+        by_row(rows, self.fetch(&cells, policy).await)
     }
 
     /// Has the servers report their own columns of each stripe: `None` for no answer, else the
@@ -132,24 +134,22 @@ impl ServerSet {
         verify_from: impl Fn(ServerId) -> Stamp,
     ) -> Vec<Vec<Option<Option<Stamp>>>> {
         let cells: Vec<_> = rows.iter().flat_map(Row::cells).collect();
-        let check = |mut errand: Errand| {
-            let (spans, verify_from) =
-                (std::mem::take(&mut errand.spans), verify_from(errand.server));
-            async move { (errand.session.call(Request::Check { spans, verify_from }).await, errand) }
+        let check = |mut read: ServerRead| {
+            let (spans, verify_from) = (std::mem::take(&mut read.spans), verify_from(read.server));
+            async move { (read.session.call(Request::Check { spans, verify_from }).await, read) }
         };
         let mut replies: FuturesUnordered<_> =
-            self.errands(&cells, &[]).into_iter().map(check).collect();
+            self.reads(&cells, &[]).into_iter().map(check).collect();
         let mut answers = vec![None; cells.len()];
-        while let Some((reply, errand)) = replies.next().await {
+        while let Some((reply, read)) = replies.next().await {
             match reply {
-                Ok(Reply::Checked(sightings)) if sightings.len() == errand.indices.len() => {
-                    for (index, sighting) in errand.indices.into_iter().zip(sightings) {
-                        let sighting =
-                            sighting.filter(|seen| seen.position == cells[index].position);
-                        answers[index] = Some(sighting.map(|seen| seen.stamp));
+                Ok(Reply::Checked(summaries)) if summaries.len() == read.indices.len() => {
+                    for (index, summary) in read.indices.into_iter().zip(summaries) {
+                        let summary = summary.filter(|seen| seen.position == cells[index].position);
+                        answers[index] = Some(summary.map(|seen| seen.stamp));
                     }
                 }
-                _ => drop(errand.session.fail(CallError::wrong_reply())),
+                _ => drop(read.session.fail(CallError::wrong_reply())),
             }
         }
         by_row(rows, answers)

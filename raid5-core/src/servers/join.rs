@@ -7,9 +7,9 @@ use futures::stream::FuturesUnordered;
 use tokio::time::Instant;
 
 use super::ServerSet;
-use super::disconnected::Absence;
+use super::disconnected::Disconnected;
 use super::error::Deposed;
-use super::link::Link;
+use super::link::ServerLink;
 use super::session::{self, Session};
 use super::state::ServerSetState;
 use super::survey::held;
@@ -18,10 +18,10 @@ use crate::format::{Role, Root, ServerId};
 use crate::protocol::{CallError, Connection, Greeting, Identity, Promise, Request};
 use crate::safety::Rule;
 
-fn unreachable(error: CallError) -> Absence {
+fn unreachable(error: CallError) -> Disconnected {
     match error {
-        CallError::Distrusted(why) => Absence::Distrusted(why),
-        error => Absence::Unreachable(error.to_string()),
+        CallError::Unauthenticated(why) => Disconnected::Unauthenticated(why),
+        error => Disconnected::Unreachable(error.to_string()),
     }
 }
 
@@ -46,9 +46,9 @@ impl ServerSet {
         let Some(mut candidate) = self.find(id).await else { return Ok(None) };
         let promise = self.lock().promise;
         let asked = Instant::now();
-        if let Err(absence) = self.attach(&mut candidate, promise).await {
+        if let Err(disconnected) = self.attach(&mut candidate, promise).await {
             self.update(|state| {
-                state.note_absence(id, absence);
+                state.note_disconnected(id, disconnected);
                 state.renew_epoch();
             });
             return Ok(None);
@@ -88,7 +88,7 @@ impl ServerSet {
             let recorded = state.proposed.listed().map(|id| &state.member(id).address);
             let mut addresses = vec![member.address.clone()];
             // At the start each member has just been found at its own address.
-            if state.link(id).session.as_ref().err() != Some(&Absence::Dialing) {
+            if state.link(id).session.as_ref().err() != Some(&Disconnected::Dialing) {
                 for address in self.settings.addresses.iter().chain(recorded) {
                     if !taken(address) && !addresses.contains(address) {
                         addresses.push(address.clone());
@@ -102,31 +102,39 @@ impl ServerSet {
             (address, answer)
         };
         let mut answers: FuturesUnordered<_> = addresses.into_iter().map(ask).collect();
-        let wanted = uid.map(|server| Identity { sealer: self.sealer, server });
+        let wanted = uid.map(|server| Identity { checksummer: self.checksummer, server });
         while let Some((address, answer)) = answers.next().await {
-            let absence = match answer {
+            let disconnected = match answer {
                 Ok((connection, greeting)) if wanted.is_some() && greeting.identity == wanted => {
                     return Some(Candidate { address, connection, greeting });
                 }
-                Ok((_, greeting)) if greeting.blank => Absence::Blank,
-                Ok(_) => Absence::Foreign,
+                Ok((_, greeting)) if greeting.blank => Disconnected::Blank,
+                Ok(_) => Disconnected::Foreign,
                 Err(error) => unreachable(error),
             };
             if address == own {
-                self.update(|state| state.note_absence(id, absence));
+                self.update(|state| state.note_disconnected(id, disconnected));
             }
         }
         None
     }
 
-    async fn attach(&self, candidate: &mut Candidate, promise: Promise) -> Result<(), Absence> {
+    async fn attach(
+        &self,
+        candidate: &mut Candidate,
+        promise: Promise,
+    ) -> Result<(), Disconnected> {
         let greeting = &candidate.greeting;
         self.update(|state| state.yield_to(greeting))?;
         if !greeting.promise.allows(promise) && Rule::Fence.holds() {
             let epoch = greeting.promise.epoch;
-            return Err(if greeting.leased { Absence::Taken } else { Absence::Promised(epoch) });
+            return Err(if greeting.leased {
+                Disconnected::Taken
+            } else {
+                Disconnected::Promised(epoch)
+            });
         }
-        let request = Request::Attach(greeting.identity.ok_or(Absence::Blank)?, promise);
+        let request = Request::Attach(greeting.identity.ok_or(Disconnected::Blank)?, promise);
         let reply = session::call(&*candidate.connection, request).await;
         candidate.greeting = reply.and_then(session::greeting).map_err(unreachable)?;
         self.update(|state| state.yield_to(&candidate.greeting))
@@ -137,21 +145,25 @@ impl ServerSetState {
     /// Whether a rival holds a server without which too few can promise. Two mounts that split the
     /// servers between them would otherwise each wait for the other.
     fn is_outbid(&self) -> bool {
-        let absence = |id| self.absence(id);
-        let may_promise =
-            |id| matches!(absence(id), None | Some(Absence::Dialing | Absence::Promised(_)));
-        self.proposed.ids().any(|id| absence(id) == Some(&Absence::Taken))
+        let disconnected = |id| self.disconnected(id);
+        let may_promise = |id| {
+            matches!(
+                disconnected(id),
+                None | Some(Disconnected::Dialing | Disconnected::Promised(_))
+            )
+        };
+        self.proposed.ids().any(|id| disconnected(id) == Some(&Disconnected::Taken))
             && !self.proposed.is_taken_by(may_promise)
     }
 
-    fn note_absence(&mut self, id: ServerId, absence: Absence) {
+    fn note_disconnected(&mut self, id: ServerId, disconnected: Disconnected) {
         if !self.member(id).offline && self.member(id).role != Role::Removed && !self.is_deposed() {
-            self.disconnect(id, absence);
+            self.disconnect(id, disconnected);
         }
     }
 
     /// Steps down if the server holds a root that is newer than any this mount knows.
-    fn yield_to(&mut self, greeting: &Greeting) -> Result<(), Absence> {
+    fn yield_to(&mut self, greeting: &Greeting) -> Result<(), Disconnected> {
         let newest = self.offered.as_ref().map_or(self.found, |root| root.stamp);
         if held(greeting) <= newest || !Rule::Fence.holds() {
             return Ok(());
@@ -160,7 +172,7 @@ impl ServerSetState {
             log::warn!("this mount no longer holds the volume: another has taken it");
         }
         self.depose();
-        Err(Absence::Taken)
+        Err(Disconnected::Taken)
     }
 
     /// Marks what the server may lack, and says whether its promises can be relied on.
@@ -175,7 +187,7 @@ impl ServerSetState {
             member.mark_behind(Stamp::ZERO);
         } else if !self.link(id).has_joined && held(greeting) < self.found {
             // It may have been restored to a moment after the last acknowledgement on record.
-            let root = greeting.root.as_ref().and_then(|root| Root::unseal(root).ok());
+            let root = greeting.root.as_ref().and_then(|root| Root::decode(root).ok());
             self.member_mut(id)
                 .mark_behind(root.map_or(Stamp::ZERO, |root| root.complete_before(id)));
         }
@@ -186,13 +198,13 @@ impl ServerSetState {
         let member = self.member_mut(id);
         (member.voter, member.holds) = (true, held(&candidate.greeting));
         member.address.clone_from(&candidate.address);
-        self.set_room(id, candidate.greeting.room);
+        self.set_disk_space(id, candidate.greeting.disk_space);
         let link = self.link_mut(id);
         let session = Session::new(candidate.connection.clone(), link.counters.clone());
         let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
         (link.has_joined, link.progress) = (true, Instant::now());
         link.outage_number += 1;
-        if earlier.err() != Some(Absence::Dialing) {
+        if earlier.err() != Some(Disconnected::Dialing) {
             log::info!("{} is connected", self.name(id));
         }
         self.confirmed |= self.proposed.is_taken_by(|id| self.is_connected(id));
@@ -202,8 +214,8 @@ impl ServerSetState {
     /// Takes the volume over again when a mount that failed to take it has left newer promises.
     /// Nothing more is written until enough servers have given the new one.
     fn renew_epoch(&mut self) {
-        let promised = |link: &Link| match link.session {
-            Err(Absence::Promised(epoch)) => Some(epoch),
+        let promised = |link: &ServerLink| match link.session {
+            Err(Disconnected::Promised(epoch)) => Some(epoch),
             _ => None,
         };
         let Some(newest) = self.links.iter().filter_map(promised).max() else { return };
@@ -219,7 +231,7 @@ impl ServerSetState {
         );
         for id in self.proposed.listed() {
             if self.is_connected(id) || promised(self.link(id)).is_some() {
-                self.disconnect(id, Absence::Dialing);
+                self.disconnect(id, Disconnected::Dialing);
             }
         }
     }

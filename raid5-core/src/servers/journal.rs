@@ -33,7 +33,7 @@ use crate::protocol::{CallError, JournalPlace, MAX_RECORD_BLOCKS, Reply, Request
 use crate::safety::Rule;
 
 /// After this long a commit takes over, which can do without a slow server.
-const PATIENCE: Duration = Duration::from_millis(250);
+const RECORD_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// This mount's chain.
 #[derive(Default)]
@@ -82,7 +82,7 @@ impl ServerSetState {
 
     /// The contents of this mount's last root, once all that it accepted has been committed.
     pub fn end_journal(&mut self) -> Contents {
-        self.proposed.overdraft = 0;
+        self.proposed.shrink_allowance = 0;
         let journal = self.committed.contents.journal.filter(|_| self.own_journal().is_none());
         Contents { journal, ..self.committed.contents.clone() }
     }
@@ -162,7 +162,7 @@ impl ServerSet {
         };
         let mut calls: FuturesUnordered<_> = places.into_iter().map(call).collect();
         let (start, mut durable) = (Instant::now(), true);
-        while let Ok(Some((id, stored))) = timeout_at(start + PATIENCE, calls.next()).await {
+        while let Ok(Some((id, stored))) = timeout_at(start + RECORD_TIMEOUT, calls.next()).await {
             working.retain(|(other, _)| *other != id);
             durable &= stored;
         }

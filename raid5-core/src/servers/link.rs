@@ -9,21 +9,21 @@ use tokio::time::{Instant, sleep};
 
 use super::ServerSet;
 use super::detector::SILENT_TICKS;
-use super::disconnected::Absence;
+use super::disconnected::Disconnected;
 use super::error::Deposed;
 use super::outbox::Outbox;
 use super::session::{Counters, Session};
 use super::state::ServerSetState;
 use crate::format::{Role, ServerId};
-use crate::protocol::{CallError, Refusal, Reply, Request, Room};
+use crate::protocol::{CallError, DiskSpace, Refusal, Reply, Request};
 use crate::safety::Rule;
 
 const PUTS_IN_FLIGHT: usize = 4;
 const REDIAL: Duration = Duration::from_millis(200);
-const MAX_REST: Duration = Duration::from_secs(300);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
 
-pub struct Link {
-    pub session: Result<Arc<Session>, Absence>,
+pub struct ServerLink {
+    pub session: Result<Arc<Session>, Disconnected>,
     pub outbox: Outbox,
     /// When it last finished a put, a flush or a root.
     pub progress: Instant,
@@ -31,13 +31,13 @@ pub struct Link {
     pub renewed: Instant,
     pub silent_ticks: u32,
     /// It is left alone until then, unless the volume cannot go on without it.
-    pub resting_until: Instant,
-    last_rest: Duration,
+    pub retry_at: Instant,
+    backoff: Duration,
     /// It was slow to read, so until then reads use parity instead, if they can.
-    pub shunned_until: Instant,
+    pub avoided_until: Instant,
     pub has_joined: bool,
     pub outage_number: u64,
-    pub room: Option<Room>,
+    pub disk_space: Option<DiskSpace>,
     pub counters: Arc<Counters>,
 }
 
@@ -48,20 +48,20 @@ pub trait SessionWork: Send + Sync + 'static {
     fn run(&self, id: ServerId, session: &Session) -> impl Future<Output = ()> + Send;
 }
 
-impl Link {
-    pub fn new(absence: Absence) -> Link {
-        Link {
-            session: Err(absence),
+impl ServerLink {
+    pub fn new(disconnected: Disconnected) -> ServerLink {
+        ServerLink {
+            session: Err(disconnected),
             outbox: Outbox::default(),
             progress: Instant::now(),
             renewed: Instant::now(),
             silent_ticks: 0,
-            resting_until: Instant::now(),
-            last_rest: Duration::ZERO,
-            shunned_until: Instant::now(),
+            retry_at: Instant::now(),
+            backoff: Duration::ZERO,
+            avoided_until: Instant::now(),
             has_joined: false,
             outage_number: 0,
-            room: None,
+            disk_space: None,
             counters: Arc::default(),
         }
     }
@@ -71,10 +71,10 @@ impl Link {
     }
 
     /// Leaves the server alone for `first`, and for longer each time it soon fails again.
-    pub fn rest(&mut self, first: Duration) {
-        let relapsed = self.resting_until.elapsed() < MAX_REST;
-        self.last_rest = if relapsed { (self.last_rest * 3).clamp(first, MAX_REST) } else { first };
-        self.resting_until = Instant::now() + self.last_rest;
+    pub fn back_off(&mut self, first: Duration) {
+        let relapsed = self.retry_at.elapsed() < MAX_BACKOFF;
+        self.backoff = if relapsed { (self.backoff * 3).clamp(first, MAX_BACKOFF) } else { first };
+        self.retry_at = Instant::now() + self.backoff;
     }
 }
 
@@ -95,7 +95,7 @@ impl ServerSet {
             }
             let due = {
                 let state = self.lock();
-                state.link(id).resting_until <= Instant::now() || !state.parity_covers(&[])
+                state.link(id).retry_at <= Instant::now() || !state.parity_covers(&[])
             };
             if due && let Some(session) = self.join(id).await? {
                 self.serve(id, &session, work).await;
@@ -125,12 +125,16 @@ impl ServerSet {
         self.update(|state| {
             if state.is_connected(id) {
                 if matches!(error, CallError::Refused(Refusal::Disk(_))) {
-                    state.link_mut(id).rest(Duration::from_secs(1));
+                    state.link_mut(id).back_off(Duration::from_secs(1));
                 }
                 let taken = error == CallError::Refused(Refusal::NotAttached);
                 state.disconnect(
                     id,
-                    if taken { Absence::Taken } else { Absence::Unreachable(error.to_string()) },
+                    if taken {
+                        Disconnected::Taken
+                    } else {
+                        Disconnected::Unreachable(error.to_string())
+                    },
                 );
             }
         });
@@ -187,12 +191,12 @@ impl ServerSet {
                 .ok()?;
             sent = end;
             if flush {
-                let Reply::Room(room) = session.call(Request::Flush).await.ok()? else {
+                let Reply::DiskSpace(disk_space) = session.call(Request::Flush).await.ok()? else {
                     return None;
                 };
                 self.record(id, session, |state| {
                     state.link_mut(id).outbox.note_flushed(sent);
-                    state.set_room(id, room);
+                    state.set_disk_space(id, disk_space);
                 })?;
             }
         }

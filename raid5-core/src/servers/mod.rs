@@ -9,7 +9,7 @@
 //! - One root is on offer at a time, and it is the committed one only once a quorum holds it.
 //! - A slow server is dropped only while parity covers it.
 //!
-//! Calls wait for as long as too few servers answer. [`ServerSet::patiently`] bounds that wait.
+//! Calls wait for as long as too few servers answer. [`ServerSet::with_io_timeout`] bounds that wait.
 
 mod create;
 mod detector;
@@ -29,17 +29,17 @@ mod state;
 mod survey;
 mod write_batch;
 
-pub use create::{CreateError, Plan, create_volume};
-pub(crate) use disconnected::Absence;
+pub use create::{CreateError, VolumePlan, create_volume};
+pub(crate) use disconnected::Disconnected;
 pub(crate) use error::{Deposed, TimedOut};
-pub(crate) use fetch::Patience;
+pub(crate) use fetch::ReadPolicy;
 pub(crate) use link::SessionWork;
 pub(crate) use outbox::BLOCKS_PER_PUT;
-pub(crate) use probe::{PROBE_EVERY, Vigil, await_quorum};
+pub(crate) use probe::{OpenOptions, PROBE_EVERY, await_quorum};
 pub(crate) use session::Session;
 pub(crate) use state::{Revision, ServerSetState};
 pub(crate) use survey::SurveyError;
-pub(crate) use write_batch::Shipment;
+pub(crate) use write_batch::WriteBatch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +49,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::block::{Epoch, Sealer};
+use crate::block::{Checksummer, Epoch};
 use crate::format::ServerId;
 use crate::protocol::{Claimant, Dialer, Promise};
 use crate::sync::Watched;
@@ -62,7 +62,7 @@ const MAX_TIMEOUTS: u32 = 10;
 pub const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub struct Settings {
+pub struct ArraySettings {
     pub dialer: Arc<dyn Dialer>,
     /// Where to look for the servers, in any order.
     pub addresses: Vec<String>,
@@ -76,8 +76,8 @@ pub struct Settings {
 }
 
 pub struct ServerSet {
-    sealer: Sealer,
-    settings: Settings,
+    checksummer: Checksummer,
+    settings: ArraySettings,
     state: Watched<ServerSetState>,
     /// Held while a root is on offer, so that one is settled before the next starts.
     publisher: tokio::sync::Mutex<()>,
@@ -91,11 +91,11 @@ pub fn derive(seed: u128, index: u128) -> u128 {
 
 impl ServerSet {
     /// For one `attempt` to take the volume that the survey found. No server is connected yet.
-    pub(crate) fn new(settings: &Settings, survey: Survey, attempt: u128) -> ServerSet {
+    pub(crate) fn new(settings: &ArraySettings, survey: Survey, attempt: u128) -> ServerSet {
         let claimant = Claimant(derive(settings.seed, attempt) as u64);
         let promise = Promise { epoch: Epoch(survey.epoch.0.saturating_add(1)), claimant };
         ServerSet {
-            sealer: survey.root.config.sealer,
+            checksummer: survey.root.config.checksummer,
             settings: settings.clone(),
             state: Watched::new(ServerSetState::new(survey, promise)),
             publisher: Default::default(),
@@ -103,16 +103,19 @@ impl ServerSet {
         }
     }
 
-    pub(crate) fn sealer(&self) -> &Sealer {
-        &self.sealer
+    pub(crate) fn checksummer(&self) -> &Checksummer {
+        &self.checksummer
     }
 
-    pub(crate) fn settings(&self) -> &Settings {
+    pub(crate) fn settings(&self) -> &ArraySettings {
         &self.settings
     }
 
     /// Gives `work` up once it has waited the I/O timeout for servers that do not answer.
-    pub(crate) async fn patiently<T>(&self, work: impl Future<Output = T>) -> Result<T, TimedOut> {
+    pub(crate) async fn with_io_timeout<T>(
+        &self,
+        work: impl Future<Output = T>,
+    ) -> Result<T, TimedOut> {
         let mut work = std::pin::pin!(work);
         for _ in 0..MAX_TIMEOUTS {
             let (start, before) = (Instant::now(), self.lock().blocks_moved());

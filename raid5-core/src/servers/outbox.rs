@@ -20,7 +20,7 @@ pub struct Outbox {
 
 struct Queued {
     put: Put,
-    /// `None` for a mend, whose loss leaves the server no worse than it was.
+    /// `None` for a repair, whose loss leaves the server no worse than it was.
     stamp: Option<Stamp>,
 }
 

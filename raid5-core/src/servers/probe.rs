@@ -7,7 +7,7 @@ use futures::stream::{self, BoxStream, SelectAll};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::survey::{Answers, Survey, SurveyError};
-use super::{Settings, session};
+use super::{ArraySettings, session};
 use crate::format::Contact;
 use crate::protocol::{CallError, Greeting};
 
@@ -24,9 +24,9 @@ const LEASE_WAIT: Duration = Duration::from_secs(8);
 
 /// How a mount waits for a volume that another may hold.
 #[derive(Clone, Copy)]
-pub struct Vigil<'a> {
+pub struct OpenOptions<'a> {
     /// Told again and again where the mount that holds it listens.
-    pub led: &'a (dyn Fn(&Contact) + Sync),
+    pub on_leader: &'a (dyn Fn(&Contact) + Sync),
     /// How long it must have been free, so that one mount goes before the others.
     pub hold_off: Duration,
     /// Applications are waiting, so servers that are missing are not waited for.
@@ -36,7 +36,7 @@ pub struct Vigil<'a> {
 type Probe<'a> = BoxStream<'a, (String, Result<Greeting, CallError>)>;
 
 /// Asks one address what it holds, again and again.
-fn probe(settings: &Settings, address: String) -> Probe<'_> {
+fn probe(settings: &ArraySettings, address: String) -> Probe<'_> {
     let ask = move |(address, pause): (String, Duration)| async move {
         sleep(pause).await;
         let answer =
@@ -48,8 +48,8 @@ fn probe(settings: &Settings, address: String) -> Probe<'_> {
 
 /// Waits until enough servers can promise, and a little longer for the rest.
 pub async fn await_quorum(
-    settings: &Settings,
-    vigil: Vigil<'_>,
+    settings: &ArraySettings,
+    options: OpenOptions<'_>,
     deadline: Instant,
 ) -> Result<Survey, SurveyError> {
     let mut answers: Answers =
@@ -82,23 +82,23 @@ pub async fn await_quorum(
         match found.and_then(|found| found.with_quorum(&answers, assume_lost)) {
             Ok(found) => {
                 let grace =
-                    if found.is_complete() || vigil.is_urgent { SHORT_GRACE } else { GRACE };
+                    if found.is_complete() || options.is_urgent { SHORT_GRACE } else { GRACE };
                 let waited = now - *first_enough.get_or_insert(now);
                 let all_present = found.root.config.ids().all(|id| found.present.contains(&id));
                 // Added up, or the grace would bring the first mount's turn close to the second's.
-                if waited >= vigil.hold_off + if all_present { Duration::ZERO } else { grace } {
+                if waited >= options.hold_off + if all_present { Duration::ZERO } else { grace } {
                     return Ok(found);
                 }
             }
             Err(error) => {
                 first_enough = None;
                 if let (SurveyError::InUse, Some(contact)) = (&error, contact) {
-                    (vigil.led)(&contact);
+                    (options.on_leader)(&contact);
                 }
                 let hopeless = match error {
                     SurveyError::NoVolume
                     | SurveyError::NoSuchServer(_)
-                    | SurveyError::Distrusted(..) => true,
+                    | SurveyError::Unauthenticated(..) => true,
                     SurveyError::Format(_) => all_asked,
                     SurveyError::InUse => now - start >= LEASE_WAIT,
                     _ => now >= deadline,

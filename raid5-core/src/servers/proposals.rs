@@ -4,29 +4,29 @@
 
 use tokio::time::Instant;
 
-use super::disconnected::Absence;
-use super::link::Link;
+use super::disconnected::Disconnected;
+use super::link::ServerLink;
 use super::state::ServerSetState;
 use crate::block::Stamp;
-use crate::format::{ArrayConfig, Change, Member, ScrubCursor, ServerId, ZoneId};
-use crate::protocol::Room;
+use crate::format::{ArrayConfig, Member, QuorumChange, ScrubCursor, ServerId, ZoneId};
+use crate::protocol::DiskSpace;
 
 /// Covers the writes that the layer above may have accepted when the volume's shape changes.
-const OVERDRAFT: u64 = 128 << 20;
+const SHRINK_ALLOWANCE: u64 = 128 << 20;
 
 impl ServerSetState {
     pub fn take_offline(&mut self, id: ServerId) {
         self.member_mut(id).offline = true;
-        self.disconnect(id, Absence::Offline);
+        self.disconnect(id, Disconnected::Offline);
     }
 
     /// Has the link try the server again at once.
     pub fn recall(&mut self, id: ServerId) {
         self.member_mut(id).offline = false;
         let link = self.link_mut(id);
-        (link.resting_until, link.outage_number) = (Instant::now(), link.outage_number + 1);
+        (link.retry_at, link.outage_number) = (Instant::now(), link.outage_number + 1);
         if !self.is_connected(id) {
-            self.disconnect(id, Absence::Dialing);
+            self.disconnect(id, Disconnected::Dialing);
         }
     }
 
@@ -41,12 +41,12 @@ impl ServerSetState {
     }
 
     /// Gives a member's place to a server that holds nothing, and that is rebuilt from here on.
-    pub fn replace(&mut self, id: ServerId, newcomer: Member, room: Room) {
+    pub fn replace(&mut self, id: ServerId, newcomer: Member, disk_space: DiskSpace) {
         let Member { role, size, .. } = *self.member(id);
         *self.member_mut(id) =
             Member { role, size, voter: false, rebuild_from: Some(ZoneId(0)), ..newcomer };
-        self.set_room(id, room);
-        self.disconnect(id, Absence::Dialing);
+        self.set_disk_space(id, disk_space);
+        self.disconnect(id, Disconnected::Dialing);
         self.recall(id);
     }
 
@@ -67,14 +67,14 @@ impl ServerSetState {
     /// Gives a newcomer the next number. The caller starts its link.
     pub fn add_member(&mut self, member: Member) -> ServerId {
         self.proposed.members.push(member);
-        self.links.push(Link::new(Absence::Dialing));
+        self.links.push(ServerLink::new(Disconnected::Dialing));
         self.note_new_shape();
         ServerId(self.links.len() as u16 - 1)
     }
 
     /// Takes a server off the list. It holds nothing, and counts in no quorum.
-    pub fn strike_off(&mut self, id: ServerId) {
-        self.disconnect(id, Absence::Dialing);
+    pub fn remove_idle(&mut self, id: ServerId) {
+        self.disconnect(id, Disconnected::Dialing);
         self.member_mut(id).remove();
         self.note_new_shape();
     }
@@ -83,7 +83,7 @@ impl ServerSetState {
     pub fn begin_reshape(&mut self, change: impl FnOnce(&mut ArrayConfig)) {
         change(&mut self.proposed);
         self.proposed.reshaping = true;
-        self.proposed.overdraft = self.proposed.overdraft.max(OVERDRAFT);
+        self.proposed.shrink_allowance = self.proposed.shrink_allowance.max(SHRINK_ALLOWANCE);
         self.note_new_shape();
     }
 
@@ -91,16 +91,16 @@ impl ServerSetState {
         self.proposed.reshaping = false;
     }
 
-    pub fn begin_change(&mut self, change: Change) {
+    pub fn begin_change(&mut self, change: QuorumChange) {
         self.proposed.begin_change(change);
         self.note_new_shape();
     }
 
     /// Only once a root that names the change has been committed.
     pub fn end_change(&mut self) {
-        if let Some(Change::Dismiss(id)) = self.proposed.change {
+        if let Some(QuorumChange::Dismiss(id)) = self.proposed.change {
             log::info!("{} has been removed", self.name(id));
-            self.disconnect(id, Absence::Dialing);
+            self.disconnect(id, Disconnected::Dialing);
         }
         self.proposed.end_change();
         self.note_new_shape();

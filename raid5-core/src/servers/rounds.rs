@@ -5,25 +5,25 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::ServerSet;
-use super::disconnected::Absence;
+use super::disconnected::Disconnected;
 use super::error::Deposed;
 use super::state::ServerSetState;
-use super::write_batch::Shipment;
+use super::write_batch::WriteBatch;
 use crate::block::Stamp;
 use crate::format::{Contents, Root, ServerId};
 use crate::safety::Rule;
 
 /// How long a server may make no progress once all the others have finished.
 pub const STRAGGLE: Duration = Duration::from_millis(1100);
-const STRAGGLER_REST: Duration = Duration::from_secs(10);
-/// Mends are dropped while a server has this many puts waiting. The damage is found again.
+const STRAGGLER_BACKOFF: Duration = Duration::from_secs(10);
+/// Repairs are dropped while a server has this many puts waiting. The damage is found again.
 const MAX_BACKLOG: usize = 4096;
 
 impl ServerSet {
     /// Queues a transaction's stripes. The next flush answers for them.
-    pub(crate) fn send(&self, mut shipment: Shipment) {
-        let zones = std::mem::take(&mut shipment.zones);
-        let puts = shipment.puts();
+    pub(crate) fn send(&self, mut writes: WriteBatch) {
+        let zones = std::mem::take(&mut writes.zones);
+        let puts = writes.puts();
         self.update(|state| {
             state.touched.extend(zones);
             puts.into_iter()
@@ -32,8 +32,8 @@ impl ServerSet {
     }
 
     /// Queues rebuilt blocks and asks for their flush. Returns false if any had to be left out.
-    pub(crate) fn send_mends(&self, shipment: Shipment) -> bool {
-        let puts = shipment.puts();
+    pub(crate) fn send_repairs(&self, writes: WriteBatch) -> bool {
+        let puts = writes.puts();
         let mut all = true;
         if !puts.is_empty() {
             self.update(|state| {
@@ -51,14 +51,14 @@ impl ServerSet {
         all
     }
 
-    /// Writes the mends, and says whether `servers` have flushed them and all before them.
-    pub(crate) async fn mend(
+    /// Writes the repairs, and says whether `servers` have flushed them and all before them.
+    pub(crate) async fn write_repairs(
         &self,
-        mends: Shipment,
+        repairs: WriteBatch,
         servers: &[ServerId],
     ) -> Result<bool, Deposed> {
         let sessions: Vec<_> = servers.iter().map(|id| self.lock().session(*id).cloned()).collect();
-        let mut flushed = self.send_mends(mends);
+        let mut flushed = self.send_repairs(repairs);
         for (&id, session) in servers.iter().zip(sessions) {
             let goal = self.update(|state| state.link_mut(id).outbox.want_flush());
             let outcome = |state: &mut ServerSetState| match &session {
@@ -135,7 +135,7 @@ impl ServerSet {
                         config: state.proposed.clone(),
                         contents,
                     };
-                    state.offered = Some(root.seal());
+                    state.offered = Some(root.encode());
                     root
                 })
             };
@@ -203,7 +203,7 @@ impl ServerSetState {
     fn is_expected(&self, id: ServerId) -> bool {
         match self.link(id).session {
             Ok(_) => true,
-            Err(Absence::Dialing) => self.member(id).voter,
+            Err(Disconnected::Dialing) => self.member(id).voter,
             Err(_) => false,
         }
     }
@@ -214,9 +214,9 @@ impl ServerSetState {
             for &id in stragglers {
                 // One that is silent altogether shows by answering again that it is back.
                 if self.is_connected(id) && self.link(id).answers_pings() {
-                    self.link_mut(id).rest(STRAGGLER_REST);
+                    self.link_mut(id).back_off(STRAGGLER_BACKOFF);
                 }
-                self.disconnect(id, Absence::Unreachable("it is too slow".to_owned()));
+                self.disconnect(id, Disconnected::Unreachable("it is too slow".to_owned()));
             }
         }
     }

@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::disconnected::Absence;
+use super::disconnected::Disconnected;
 use super::journal::Journal;
-use super::link::Link;
+use super::link::ServerLink;
 use super::session::{Counters, Session};
 use super::survey::Survey;
 use crate::block::{Epoch, Stamp};
 use crate::format::{ArrayConfig, Member, Role, Root, ServerId};
 use crate::placement::disk_rows;
-use crate::protocol::{Promise, Room, SealedRoot};
+use crate::protocol::{DiskSpace, EncodedRoot, Promise};
 
 pub struct ServerSetState {
     /// The newest root that is known to count.
@@ -19,13 +19,13 @@ pub struct ServerSetState {
     /// What the next root will say of the servers. Quorums are counted by this.
     pub(super) proposed: ArrayConfig,
     /// The newest root of this mount, committed or not.
-    pub(super) offered: Option<SealedRoot>,
+    pub(super) offered: Option<EncodedRoot>,
     /// The stamp of the root that this mount started from.
     pub(super) found: Stamp,
     pub(super) promise: Promise,
     /// Enough voters have given the promise, so writing may go on.
     pub(super) confirmed: bool,
-    pub(super) links: Vec<Link>,
+    pub(super) links: Vec<ServerLink>,
     /// The servers and `k` of each zone written since the last flush.
     pub(super) touched: BTreeSet<(Vec<ServerId>, usize)>,
     pub(super) journal: Journal,
@@ -50,10 +50,10 @@ pub struct Revision {
 impl ServerSetState {
     pub(super) fn new(Survey { root, present, .. }: Survey, promise: Promise) -> ServerSetState {
         let link = |(id, member): (_, &Member)| {
-            Link::new(match present.contains(&id) {
-                _ if member.offline => Absence::Offline,
-                true => Absence::Dialing,
-                false => Absence::Missing,
+            ServerLink::new(match present.contains(&id) {
+                _ if member.offline => Disconnected::Offline,
+                true => Disconnected::Dialing,
+                false => Disconnected::Missing,
             })
         };
         ServerSetState {
@@ -113,11 +113,11 @@ impl ServerSetState {
         &mut self.proposed.members[id.index()]
     }
 
-    pub(super) fn link(&self, id: ServerId) -> &Link {
+    pub(super) fn link(&self, id: ServerId) -> &ServerLink {
         &self.links[id.index()]
     }
 
-    pub(super) fn link_mut(&mut self, id: ServerId) -> &mut Link {
+    pub(super) fn link_mut(&mut self, id: ServerId) -> &mut ServerLink {
         &mut self.links[id.index()]
     }
 
@@ -126,13 +126,13 @@ impl ServerSetState {
     }
 
     /// Why the server is not connected, if it is not.
-    pub fn absence(&self, id: ServerId) -> Option<&Absence> {
+    pub fn disconnected(&self, id: ServerId) -> Option<&Disconnected> {
         self.link(id).session.as_ref().err()
     }
 
     /// Whether any server is still to be tried.
     pub fn is_dialing(&self) -> bool {
-        self.links.iter().any(|link| matches!(link.session, Err(Absence::Dialing)))
+        self.links.iter().any(|link| matches!(link.session, Err(Disconnected::Dialing)))
     }
 
     /// Rises whenever the server connects or is called back, and so tells one outage from the next.
@@ -176,10 +176,10 @@ impl ServerSetState {
     }
 
     /// The servers that reads should do without: those lately slow, if parity covers them.
-    pub fn shunned(&self) -> Vec<ServerId> {
+    pub fn avoided_for_reads(&self) -> Vec<ServerId> {
         let now = tokio::time::Instant::now();
         let slow: Vec<_> =
-            self.proposed.ids().filter(|id| self.link(*id).shunned_until > now).collect();
+            self.proposed.ids().filter(|id| self.link(*id).avoided_until > now).collect();
         if self.parity_covers(&slow) { slow } else { Vec::new() }
     }
 
@@ -193,7 +193,7 @@ impl ServerSetState {
         self.links.iter().map(|link| link.counters.blocks_moved()).sum()
     }
 
-    pub(super) fn disconnect(&mut self, id: ServerId, why: Absence) {
+    pub(super) fn disconnect(&mut self, id: ServerId, why: Disconnected) {
         let earlier = std::mem::replace(&mut self.link_mut(id).session, Err(why.clone()));
         match earlier {
             Ok(session) => session.end(),
@@ -202,14 +202,14 @@ impl ServerSetState {
             }
             Err(_) => {}
         }
-        if !self.deposed && why != Absence::Dialing {
+        if !self.deposed && why != Disconnected::Dialing {
             log::warn!("{} {}", self.name(id), why.explain(id));
         }
     }
 
     pub(super) fn depose(&mut self) {
         self.deposed = true;
-        self.proposed.listed().for_each(|id| self.disconnect(id, Absence::Taken));
+        self.proposed.listed().for_each(|id| self.disconnect(id, Disconnected::Taken));
     }
 
     pub fn revision(&self) -> Revision {
@@ -230,22 +230,23 @@ impl ServerSetState {
     fn count_disks(&mut self) {
         let in_use = |member: &Member| matches!(member.role, Role::Active | Role::Leaving);
         let links = self.links.iter().zip(&self.proposed.members);
-        let rooms: Vec<_> =
-            links.map(|(link, member)| link.room.filter(|_| in_use(member))).collect();
-        self.disk_rows = disk_rows(&rooms);
+        let spaces: Vec<_> =
+            links.map(|(link, member)| link.disk_space.filter(|_| in_use(member))).collect();
+        self.disk_rows = disk_rows(&spaces);
         self.revision.disks += 1;
     }
 
     /// Takes in what a server says of its size and its disk.
-    pub fn set_room(&mut self, id: ServerId, room: Room) {
-        self.link_mut(id).room = Some(room);
-        let before = std::mem::replace(&mut self.member_mut(id).size, room.size);
-        self.proposed.overdraft = self.proposed.overdraft.max(before.saturating_sub(room.size));
-        if before == room.size { self.count_disks() } else { self.note_new_shape() }
+    pub fn set_disk_space(&mut self, id: ServerId, disk_space: DiskSpace) {
+        self.link_mut(id).disk_space = Some(disk_space);
+        let before = std::mem::replace(&mut self.member_mut(id).size, disk_space.size);
+        self.proposed.shrink_allowance =
+            self.proposed.shrink_allowance.max(before.saturating_sub(disk_space.size));
+        if before == disk_space.size { self.count_disks() } else { self.note_new_shape() }
     }
 
     /// What a connected server last said of its size and its disk.
-    pub fn room(&self, id: ServerId) -> Option<Room> {
-        self.link(id).room.filter(|_| self.is_connected(id))
+    pub fn disk_space(&self, id: ServerId) -> Option<DiskSpace> {
+        self.link(id).disk_space.filter(|_| self.is_connected(id))
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use crate::block::{Epoch, Stamp, VolumeId};
 use crate::format::{Root, RootError, ServerId};
-use crate::protocol::wire::Distrust;
+use crate::protocol::wire::AuthError;
 use crate::protocol::{CallError, Greeting};
 
 /// The latest answer from each address. `None` before the first.
@@ -25,7 +25,7 @@ pub enum SurveyError {
     )]
     NoAnswer(String),
     #[error("cannot use server {0:?}, or any other: {1}")]
-    Distrusted(String, Distrust),
+    Unauthenticated(String, AuthError),
     #[error("{usable} usable servers are too few, as it takes {needed}: {causes}; {remedy}")]
     TooFew { usable: usize, needed: usize, causes: String, remedy: String },
     #[error("--assume-lost names server {0}, and the volume has no such server")]
@@ -51,7 +51,7 @@ fn trouble(answer: Option<&Option<Result<Greeting, CallError>>>) -> String {
     match answer {
         Some(Some(Ok(greeting))) if greeting.blank => "is blank".to_owned(),
         Some(Some(Ok(_))) => "holds other data".to_owned(),
-        Some(Some(Err(CallError::Distrusted(why)))) => format!("cannot be used ({why})"),
+        Some(Some(Err(CallError::Unauthenticated(why)))) => format!("cannot be used ({why})"),
         Some(Some(Err(error))) => format!("is unreachable ({error})"),
         _ => "does not answer".to_owned(),
     }
@@ -63,7 +63,7 @@ impl Survey {
         let mut volumes = BTreeMap::<VolumeId, Vec<&Greeting>>::new();
         for (_, greeting) in greetings(answers).filter(|(_, greeting)| greeting.root.is_some()) {
             if let Some(identity) = greeting.identity {
-                volumes.entry(identity.sealer.volume).or_default().push(greeting);
+                volumes.entry(identity.checksummer.volume).or_default().push(greeting);
             }
         }
         let Some(servers) = volumes.values().max_by_key(|servers| servers.len()) else {
@@ -77,14 +77,15 @@ impl Survey {
             .filter_map(|greeting| greeting.root.as_ref())
             .max_by_key(|root| root.stamp);
         let mut root =
-            Root::unseal(newest.expect("only servers with roots")).map_err(SurveyError::Format)?;
+            Root::decode(newest.expect("only servers with roots")).map_err(SurveyError::Format)?;
 
         let (mut present, mut epoch) = (Vec::new(), root.stamp.epoch);
         for id in root.config.listed() {
             let member = &mut root.config.members[id.index()];
             let is_member = |(_, greeting): &(&String, &Greeting)| {
                 greeting.identity.is_some_and(|identity| {
-                    identity.sealer == root.config.sealer && Some(identity.server) == member.uid
+                    identity.checksummer == root.config.checksummer
+                        && Some(identity.server) == member.uid
                 })
             };
             // Of two copies of one directory, the one that has gone on is the member.
@@ -104,12 +105,12 @@ impl Survey {
         if greetings(answers).count() == answers.len() {
             return SurveyError::NoVolume;
         }
-        let distrust = answers.iter().map(|(address, answer)| match answer {
-            Some(Err(CallError::Distrusted(why))) => Some((address, why)),
+        let refusals = answers.iter().map(|(address, answer)| match answer {
+            Some(Err(CallError::Unauthenticated(why))) => Some((address, why)),
             _ => None,
         });
-        if let Some([(address, why), ..]) = distrust.collect::<Option<Vec<_>>>().as_deref() {
-            return SurveyError::Distrusted((*address).clone(), (*why).clone());
+        if let Some([(address, why), ..]) = refusals.collect::<Option<Vec<_>>>().as_deref() {
+            return SurveyError::Unauthenticated((*address).clone(), (*why).clone());
         }
         let causes = answers.iter().map(|(address, answer)| {
             format!("{} {}", address.escape_debug(), trouble(Some(answer)))

@@ -11,30 +11,30 @@ use crate::protocol::{Blocks, Put, Span};
 
 /// Blocks on their way to the servers, gathered into few puts.
 #[derive(Default)]
-pub struct Shipment {
-    parcels: BTreeMap<ServerId, Vec<Parcel>>,
+pub struct WriteBatch {
+    batches: BTreeMap<ServerId, Vec<ServerBatch>>,
     /// The servers and `k` of each zone in it.
     pub(super) zones: Vec<(Vec<ServerId>, usize)>,
 }
 
 #[derive(Default)]
-struct Parcel {
+struct ServerBatch {
     spans: Vec<Span>,
     blocks: Vec<Block>,
     oldest: Option<Stamp>,
 }
 
-impl Shipment {
+impl WriteBatch {
     pub fn add(&mut self, cell: Cell, block: Block) {
-        let parcels = self.parcels.entry(cell.server).or_default();
-        if parcels.last().is_none_or(|parcel| parcel.blocks.len() == BLOCKS_PER_PUT) {
-            parcels.push(Parcel::default());
+        let batches = self.batches.entry(cell.server).or_default();
+        if batches.last().is_none_or(|batch| batch.blocks.len() == BLOCKS_PER_PUT) {
+            batches.push(ServerBatch::default());
         }
-        let parcel = parcels.last_mut().expect("just made sure of");
-        Span::push(&mut parcel.spans, cell.slab, cell.row);
-        parcel.oldest =
-            Some(parcel.oldest.map_or(block.tag.stamp, |oldest| oldest.min(block.tag.stamp)));
-        parcel.blocks.push(block);
+        let batch = batches.last_mut().expect("just made sure of");
+        Span::push(&mut batch.spans, cell.slab, cell.row);
+        batch.oldest =
+            Some(batch.oldest.map_or(block.tag.stamp, |oldest| oldest.min(block.tag.stamp)));
+        batch.blocks.push(block);
     }
 
     /// Adds a whole stripe of `row`'s zone, to be put at `cells`.
@@ -50,7 +50,7 @@ impl Shipment {
     }
 
     pub fn puts(self) -> Vec<(ServerId, Put, Option<Stamp>)> {
-        let pack = |server, Parcel { spans, blocks, oldest }| {
+        let pack = |server, ServerBatch { spans, blocks, oldest }| {
             let tags: Vec<u8> = blocks.iter().flat_map(|block| block.tag.to_bytes()).collect();
             let mut data =
                 BytesMut::with_capacity(blocks.iter().map(|block| block.data.len()).sum());
@@ -61,9 +61,9 @@ impl Shipment {
                 oldest,
             )
         };
-        let parcels = self.parcels.into_iter();
-        parcels
-            .flat_map(|(server, all)| all.into_iter().map(move |parcel| pack(server, parcel)))
+        let batches = self.batches.into_iter();
+        batches
+            .flat_map(|(server, all)| all.into_iter().map(move |batch| pack(server, batch)))
             .collect()
     }
 }

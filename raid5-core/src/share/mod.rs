@@ -8,9 +8,10 @@ mod leader;
 mod transport;
 mod wire;
 
-pub use client::{Node, Settings};
+pub use client::{ClientSettings, VolumeClient};
 pub use leader::{CACHE_TIME, Leader, MountInfo, Notice, OPEN_ELSEWHERE};
 pub use transport::{Network, Peer, TcpNetwork};
 pub use wire::{
-    Action, Answer, Call, Handle, Lock, LockKind, LockOwner, Refusal, Reply, Request, Version,
+    Action, Answer, Call, Handle, LeaderRefusal, LeaderReply, LeaderRequest, Lock, LockKind,
+    LockOwner, Version,
 };

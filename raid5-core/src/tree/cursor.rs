@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::node::Node;
-use super::store::{Fetched, Miss, Nodes};
+use super::store::{FetchedNodes, Miss, Nodes};
 use super::{Entry, Tree, Value};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
@@ -14,7 +14,7 @@ use crate::format::VirtualBlock;
 pub struct Reader<'a> {
     pub nodes: &'a Nodes,
     pub tree: &'a Tree,
-    pub fetched: &'a Fetched,
+    pub fetched: &'a FetchedNodes,
 }
 
 /// The entries of a range of keys, in order. It ends after a miss.
@@ -91,7 +91,7 @@ impl Iterator for Cursor<'_> {
 impl Nodes {
     /// A lookup that waits for the nodes it needs.
     pub async fn get(&self, tree: &Tree, key: &[u8]) -> Result<Option<Value>, ArrayError> {
-        let mut fetched = Fetched::default();
+        let mut fetched = FetchedNodes::default();
         loop {
             match (Reader { nodes: self, tree, fetched: &fetched }).get(key) {
                 Ok(value) => return Ok(value),

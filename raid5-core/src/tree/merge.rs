@@ -22,7 +22,7 @@ const MIN_FILL: usize = CAPACITY / 4;
 const LEAF_BATCH: usize = 256;
 
 /// A key, and its new value or `None` to remove it.
-type Change = (Bytes, Option<Value>);
+type Edit = (Bytes, Option<Value>);
 
 /// An entry of a node that is not written yet.
 enum Item {
@@ -31,7 +31,7 @@ enum Item {
     Child(Bytes, usize),
 }
 
-struct Draft {
+struct PendingNode {
     level: u8,
     items: Vec<Item>,
     extents: Vec<Extent>,
@@ -40,7 +40,7 @@ struct Draft {
 struct Merge<'a, 't> {
     nodes: &'a Nodes,
     txn: &'a mut Txn<'t>,
-    drafts: Vec<Draft>,
+    pending: Vec<PendingNode>,
     unwritten_leaves: usize,
     owners: BTreeMap<Extent, i32>,
 }
@@ -73,11 +73,11 @@ impl Nodes {
         &self,
         txn: &mut Txn<'_>,
         tree: &Tree,
-        changes: &[Change],
+        changes: &[Edit],
     ) -> Result<Tree, ArrayError> {
         assert!(changes.is_sorted_by(|a, b| a.0 < b.0));
-        let (drafts, owners) = Default::default();
-        let mut merge = Merge { nodes: self, txn, drafts, unwritten_leaves: 0, owners };
+        let (pending, owners) = Default::default();
+        let mut merge = Merge { nodes: self, txn, pending, unwritten_leaves: 0, owners };
         merge.count(&tree.0, -1);
         let (mut level, mut items) = match Miss::root(tree) {
             Some(root) => merge.rewrite(root, true, changes).await?,
@@ -87,7 +87,7 @@ impl Nodes {
         while level > 0
             && let [Item::Child(_, only)] = items[..]
         {
-            (level, items) = (level - 1, std::mem::take(&mut merge.drafts[only].items));
+            (level, items) = (level - 1, std::mem::take(&mut merge.pending[only].items));
         }
         while items.len() > 1 || (level == 0 && !items.is_empty()) {
             (level, items) = (level + 1, merge.pack(level, items));
@@ -102,7 +102,7 @@ impl Nodes {
     }
 }
 
-fn merge_leaf(old: Vec<Entry>, changes: &[Change]) -> Vec<Item> {
+fn merge_leaf(old: Vec<Entry>, changes: &[Edit]) -> Vec<Item> {
     let (mut old, mut items) = (old.into_iter().peekable(), Vec::new());
     for (key, value) in changes {
         items.extend(std::iter::from_fn(|| old.next_if(|entry| entry.key < key)).map(Item::Ready));
@@ -126,7 +126,7 @@ impl Merge<'_, '_> {
         &'f mut self,
         wanted: Miss,
         parent_dies: bool,
-        changes: &'f [Change],
+        changes: &'f [Edit],
     ) -> BoxFuture<'f, Result<(u8, Vec<Item>), ArrayError>> {
         Box::pin(async move {
             let node = self.nodes.load(&wanted).await?;
@@ -147,14 +147,14 @@ impl Merge<'_, '_> {
         &mut self,
         node: &Node,
         dies: bool,
-        mut changes: &[Change],
+        mut changes: &[Edit],
     ) -> Result<Vec<Item>, ArrayError> {
         // The entries of consecutive changed children are pooled, and cut into nodes afresh.
         let (mut items, mut pool) = (Vec::new(), Vec::new());
         let mut last_kept = None;
         for index in 0..node.count() {
             let is_mine =
-                |(key, _): &Change| index + 1 == node.count() || &key[..] < node.key(index + 1);
+                |(key, _): &Edit| index + 1 == node.count() || &key[..] < node.key(index + 1);
             let mine = changes.split_off(..changes.partition_point(is_mine)).unwrap_or_default();
             let child = Miss::child(node, index);
             if !mine.is_empty() || self.should_take_in(&pool, &child).await {
@@ -199,8 +199,8 @@ impl Merge<'_, '_> {
             }
             left -= filled;
             self.unwritten_leaves += usize::from(level == 0);
-            parents.push(Item::Child(taken[0].key().clone(), self.drafts.len()));
-            self.drafts.push(Draft { level, items: taken, extents: Vec::new() });
+            parents.push(Item::Child(taken[0].key().clone(), self.pending.len()));
+            self.pending.push(PendingNode { level, items: taken, extents: Vec::new() });
         }
         parents
     }
@@ -208,11 +208,11 @@ impl Merge<'_, '_> {
     fn resolve(&mut self, item: Item) -> Entry {
         match item {
             Item::Ready(entry) => entry,
-            Item::Child(key, draft) => Entry {
+            Item::Child(key, index) => Entry {
                 key,
                 value: Value {
                     bytes: Bytes::new(),
-                    extents: std::mem::take(&mut self.drafts[draft].extents),
+                    extents: std::mem::take(&mut self.pending[index].extents),
                 },
             },
         }
@@ -221,18 +221,18 @@ impl Merge<'_, '_> {
     /// Writes the unwritten nodes of one level together, so that they share stripes.
     async fn write_level(&mut self, level: u8) -> Result<(), ArrayError> {
         let mut nodes = Vec::new();
-        for draft in 0..self.drafts.len() {
-            if self.drafts[draft].level == level && !self.drafts[draft].items.is_empty() {
-                let items = std::mem::take(&mut self.drafts[draft].items);
+        for index in 0..self.pending.len() {
+            if self.pending[index].level == level && !self.pending[index].items.is_empty() {
+                let items = std::mem::take(&mut self.pending[index].items);
                 let entries: Vec<_> = items.into_iter().map(|item| self.resolve(item)).collect();
                 entries.iter().for_each(|entry| self.count(&entry.value.extents, 1));
-                nodes.push((draft, Arc::new(Node::encode(level, &entries))));
+                nodes.push((index, Arc::new(Node::encode(level, &entries))));
             }
         }
         let blocks: Vec<_> = nodes.iter().flat_map(|(_, node)| node.blocks()).collect();
         let mut places = self.txn.write(&blocks).await?.into_iter().flat_map(Extent::blocks);
-        for (draft, node) in nodes {
-            let extents = &mut self.drafts[draft].extents;
+        for (index, node) in nodes {
+            let extents = &mut self.pending[index].extents;
             places.by_ref().take(node.blocks().count()).for_each(|block| block.append_to(extents));
             self.nodes.remember(extents[0], node);
         }

@@ -21,7 +21,7 @@ use crate::format::Extent;
 pub use cursor::{Cursor, Reader};
 pub use node::{MAX_ENTRY_SIZE, NODE_BLOCKS, Node};
 pub use release::NODE_WORK;
-pub use store::{Fetched, Miss, Nodes};
+pub use store::{FetchedNodes, Miss, Nodes};
 pub use walk::Visit;
 
 /// The blocks of a tree's root node. An empty tree has none.

@@ -30,7 +30,7 @@ pub struct Miss {
 
 /// The nodes fetched for one caller, safe from eviction until it has finished.
 #[derive(Default)]
-pub struct Fetched(FxHashMap<Extent, Arc<Node>>);
+pub struct FetchedNodes(FxHashMap<Extent, Arc<Node>>);
 
 #[derive(Clone)]
 struct BySize;
@@ -76,7 +76,7 @@ impl Nodes {
         }
     }
 
-    pub(super) fn cached(&self, wanted: &Miss, fetched: &Fetched) -> Option<Arc<Node>> {
+    pub(super) fn cached(&self, wanted: &Miss, fetched: &FetchedNodes) -> Option<Arc<Node>> {
         let node = self
             .cache
             .get(&wanted.extents[0])
@@ -124,7 +124,7 @@ impl Nodes {
     }
 
     /// Gets what a lookup missed, so that it can be tried again.
-    pub async fn fetch(&self, miss: &Miss, fetched: &mut Fetched) -> Result<(), ArrayError> {
+    pub async fn fetch(&self, miss: &Miss, fetched: &mut FetchedNodes) -> Result<(), ArrayError> {
         fetched.0.insert(miss.extents[0], self.load(miss).await?);
         Ok(())
     }

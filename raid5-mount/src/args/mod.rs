@@ -69,7 +69,7 @@ pub struct Args {
     common: CommonArgs,
 }
 
-pub struct Request {
+pub struct MountConfig {
     pub mount_point: PathBuf,
     pub servers: Servers,
     pub foreground: bool,
@@ -102,7 +102,7 @@ pub fn own_directory(of_root: &str, variable: &str, under_home: &str) -> Result<
 }
 
 impl Args {
-    pub fn resolve(self) -> Result<Request> {
+    pub fn resolve(self) -> Result<MountConfig> {
         let config = Config::load(self.common.config.as_deref())?;
         let mount_point = resolve_mount_point(&self.mount_point).map_err(|error| {
             anyhow!("cannot use {:?}: {error}; name another mount point", self.mount_point)
@@ -126,7 +126,7 @@ impl Args {
                 Servers::Network(addresses, self.common.trust(&config)?)
             }
         };
-        Ok(Request {
+        Ok(MountConfig {
             mount_point,
             servers,
             foreground: self.foreground,
@@ -170,7 +170,7 @@ fn local_servers(directories: &[PathBuf], mount_point: &Path) -> Result<Servers>
     Ok(Servers::Local(addresses))
 }
 
-impl Request {
+impl MountConfig {
     /// The address of a further server of this mount's kind.
     pub fn address_of(&self, text: &str) -> Result<String, String> {
         match self.servers {

@@ -7,7 +7,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use raid5_core::cli::control::{Answer, Findings, Job, JobId, JobState, Severity};
 use raid5_core::format::ServerId;
-use raid5_core::fs::Fs;
 use raid5_core::maintenance::{Progress, Scrub};
 use raid5_core::share::Leader;
 use raid5_core::text::counted;
@@ -15,7 +14,7 @@ use tokio::sync::watch;
 
 use super::resize;
 use super::service::text;
-use crate::monitor::{Change, Monitor};
+use crate::monitor::{HealthChange, Monitor};
 
 /// Running or finished. The oldest finished one makes way.
 const MAX_JOBS: usize = 64;
@@ -102,8 +101,8 @@ impl Jobs {
         let maintenance = self.leader.maintenance();
         maintenance.start_repair(id, to).await.map_err(text)?;
         let (stripes, lost) = maintenance.await_repair(id, show).await.map_err(text)?;
-        let casualties = self.leader.fs().casualties(&lost).await.map_err(text)?;
-        Ok(Findings { stripes, lost_stripes: lost.count, casualties, ..Findings::default() })
+        let damaged_files = self.leader.fs().damaged_files(&lost).await.map_err(text)?;
+        Ok(Findings { stripes, lost_stripes: lost.count, damaged_files, ..Findings::default() })
     }
 
     async fn verify(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
@@ -128,7 +127,7 @@ impl Jobs {
                 log::info!("{summary}");
                 self.monitor.note(Severity::Info, &summary);
                 found
-                    .casualties
+                    .damaged_files
                     .files
                     .iter()
                     .for_each(|path| log::error!("beyond saving: {}", path.escape_ascii()));
@@ -148,7 +147,7 @@ impl Jobs {
                 counted(found.lost_stripes, "stripe")
             );
             let severity = Severity::Error;
-            self.monitor.raise(Change { kind: "loss", severity, server: None, message });
+            self.monitor.raise(HealthChange { kind: "loss", severity, server: None, message });
         }
     }
 
@@ -162,7 +161,7 @@ impl Jobs {
             damaged: report.damaged.into_iter().collect(),
             repaired: report.repaired,
             lost_stripes: report.lost.count,
-            casualties: self.leader.fs().casualties(&report.lost).await.map_err(text)?,
+            damaged_files: self.leader.fs().damaged_files(&report.lost).await.map_err(text)?,
             skipped: report.skipped.into_iter().collect(),
             audit: if scrub.deep {
                 Some(self.leader.fs().audit().await.map_err(text)?)

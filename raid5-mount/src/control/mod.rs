@@ -1,8 +1,8 @@
 //! The control socket, for root and the mount's owner.
 
-mod desk;
 mod jobs;
 mod resize;
+mod router;
 mod service;
 
 use std::fs::{self, Permissions};
@@ -22,7 +22,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
-pub use desk::Desk;
+pub use router::ControlRouter;
 
 const MAX_CONNECTIONS: u32 = 256;
 const MAX_REQUESTS: usize = 8;
@@ -61,7 +61,7 @@ impl ControlSocket {
         Ok(ControlSocket { listener, file: SocketFile(path.to_owned()) })
     }
 
-    pub fn serve(self, desk: Arc<Desk>, unmount: Unmount) -> Serving {
+    pub fn serve(self, router: Arc<ControlRouter>, unmount: Unmount) -> Serving {
         let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
         let permits = connections.clone();
         let accepting = tokio::spawn(async move {
@@ -70,9 +70,9 @@ impl ControlSocket {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let (desk, unmount) = (desk.clone(), unmount.clone());
+                let (router, unmount) = (router.clone(), unmount.clone());
                 tokio::spawn(async move {
-                    if let Err(error) = serve_connection(stream, desk, unmount).await {
+                    if let Err(error) = serve_connection(stream, router, unmount).await {
                         log::warn!("refused a connection to the control socket: {error}");
                     }
                     drop(permit);
@@ -83,7 +83,11 @@ impl ControlSocket {
     }
 }
 
-async fn serve_connection(stream: UnixStream, desk: Arc<Desk>, unmount: Unmount) -> Result<()> {
+async fn serve_connection(
+    stream: UnixStream,
+    router: Arc<ControlRouter>,
+    unmount: Unmount,
+) -> Result<()> {
     let user = stream.peer_cred()?.uid();
     anyhow::ensure!(
         user == 0 || user == nix::unistd::geteuid().as_raw(),
@@ -97,7 +101,7 @@ async fn serve_connection(stream: UnixStream, desk: Arc<Desk>, unmount: Unmount)
                 unmounted.unwrap_or_else(|error| Err(error.to_string())),
             ))
         }
-        command => desk.answer(command).await,
+        command => router.answer(command).await,
     });
     let calls = BaseChannel::with_defaults(CONTROL_PROTOCOL.open(stream).await?).execute(service);
     calls.buffer_unordered(MAX_REQUESTS).collect::<()>().await;

@@ -55,7 +55,7 @@ async fn used_blocks(fs: &Fs) -> Answer<u64> {
     Ok(fs.settled_usage().await.used / BLOCK_SIZE as u64)
 }
 
-/// Waits for the work of all orders. A later one may have undone this one.
+/// Waits for the work of all requests. A later one may have undone this one.
 async fn finish(
     leader: &Leader,
     show: impl Fn(Progress),

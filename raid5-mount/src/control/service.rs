@@ -6,16 +6,16 @@ use bytes::Bytes;
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{
-    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, Settings, SnapshotList,
-    Status, Trash,
+    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, SettingsReport,
+    SnapshotList, Status, Trash,
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::{Fs, FsError, InodeId, Undeleted};
-use raid5_core::maintenance::{Harm, Maintenance, ServerLoad, StripeReport};
+use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use tarpc::context::Context;
 
 use super::jobs::Jobs;
-use crate::args::Request;
+use crate::args::MountConfig;
 use crate::fuse::Kernel;
 use crate::history::History;
 use crate::log_file;
@@ -28,7 +28,7 @@ const MAX_EXTENTS: usize = 50_000;
 pub struct Service {
     pub fs: Arc<Fs>,
     pub maintenance: Arc<Maintenance>,
-    pub request: Arc<Request>,
+    pub request: Arc<MountConfig>,
     pub kernel: Kernel,
     pub monitor: Arc<Monitor>,
     pub history: Arc<History>,
@@ -40,8 +40,8 @@ pub fn text(error: impl ToString) -> String {
 }
 
 /// Fills in what each mount has for itself.
-pub fn with_own_settings(of_volume: Settings, request: &Request) -> Settings {
-    Settings {
+pub fn with_own_settings(of_volume: SettingsReport, request: &MountConfig) -> SettingsReport {
+    SettingsReport {
         cache: request.cache,
         io_timeout_seconds: request.io_timeout.as_secs_f64(),
         read_only: request.options.has(fuser::MountOption::RO),
@@ -60,21 +60,21 @@ impl ControlService for Service {
         self.maintenance.load(reset)
     }
 
-    async fn settings(self, _: Context) -> Settings {
+    async fn settings(self, _: Context) -> SettingsReport {
         let health = self.maintenance.health();
-        let of_volume = Settings {
-            volume: text(health.sealer.volume),
+        let of_volume = SettingsReport {
+            volume: text(health.checksummer.volume),
             format_version: FORMAT_VERSION,
             level: health.geometry.level.number(),
             width: health.geometry.width,
             data_blocks: health.geometry.data(),
             parity_blocks: health.geometry.level.parity(),
             block_size: BLOCK_SIZE,
-            checksum: health.sealer.checksum,
+            checksum: health.checksummer.checksum,
             epoch: health.epoch.0,
             zones: health.zones,
             servers: health.servers.into_iter().map(|server| server.address).collect(),
-            ..Settings::default()
+            ..SettingsReport::default()
         };
         with_own_settings(of_volume, &self.request)
     }
@@ -83,8 +83,13 @@ impl ControlService for Service {
         self.maintenance.inspect(block).await.map_err(text)
     }
 
-    async fn corrupt(self, _: Context, block: VirtualBlock, harm: Harm) -> Answer<ServerId> {
-        let server = self.maintenance.corrupt(block, harm).await.map_err(text)?;
+    async fn corrupt(
+        self,
+        _: Context,
+        block: VirtualBlock,
+        corruption: Corruption,
+    ) -> Answer<ServerId> {
+        let server = self.maintenance.corrupt(block, corruption).await.map_err(text)?;
         log::warn!("damaged the stripe of block {block} on server {server}, as asked");
         // The next read of anything goes to the servers.
         self.kernel.drop_inodes(self.fs.held()).await;

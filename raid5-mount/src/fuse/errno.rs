@@ -30,7 +30,7 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::Deadlock => libc::EDEADLK,
         FsError::TooManyLocks => libc::ENOLCK,
         FsError::Malformed
-        | FsError::Forfeited
+        | FsError::StateLost
         | FsError::InDoubt
         | FsError::NoLeader
         | FsError::Array(_) => {

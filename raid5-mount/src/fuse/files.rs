@@ -16,14 +16,14 @@ pub struct Opened {
 impl Volume {
     /// `action` opens the file `id`, or creates one in the directory `id`.
     pub async fn open(&self, id: InodeId, action: Action, flags: i32) -> Result<Opened> {
-        if !self.node.can_share() {
+        if !self.client.can_share() {
             let Answer::Attr(attr) = self.call(Target(id, None), action).await? else {
                 return Err(FsError::Malformed);
             };
             return Ok(Opened { attr, handle: FileHandle(0), flags: FopenFlags::FOPEN_KEEP_CACHE });
         }
         let (handle, is_new, access) =
-            (self.node.new_handle(), !matches!(action, Action::Open), flags & libc::O_ACCMODE);
+            (self.client.new_handle(), !matches!(action, Action::Open), flags & libc::O_ACCMODE);
         if id.is_in_snapshots() && access != libc::O_RDONLY {
             return Err(FsError::ReadOnly);
         }
@@ -83,7 +83,7 @@ impl Volume {
         let answer = self.call(target, Action::Write { offset, data, appends }).await;
         let landed = if let Ok(Answer::Written { offset, .. }) = answer { offset } else { offset };
         let bypassed = !is_page && handle.is_some_and(|it| !pages.uses_cache(id, it));
-        if bypassed && pages.distrust(id) {
+        if bypassed && pages.mark_stale(id) {
             self.kernel.drop_pages(id, landed.min(offset)).await;
         } else if !bypassed && landed != offset {
             // `O_APPEND` was set after the open. The kernel holds the page until it is answered.

@@ -65,7 +65,7 @@ impl Kernel {
             for notice in batch.drain(..) {
                 match notice {
                     Notice::NameGone(directory, name) => names.push((directory, name)),
-                    Notice::Forfeited(id) => self.drop_inodes(vec![id]).await,
+                    Notice::StateLost(id) => self.drop_inodes(vec![id]).await,
                     Notice::RolledBack => self.drop_files().await,
                 }
             }

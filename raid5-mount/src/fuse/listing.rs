@@ -78,7 +78,7 @@ impl Volume {
                 let (ttl, generation) = (ttl(&entry.attr, self.ttl), generation(&entry.attr));
                 full = full || reply.add(attr.ino, entry.cookie, name, &ttl, &attr, generation);
                 if full {
-                    self.node.forget(entry.attr.inode, 1);
+                    self.client.forget(entry.attr.inode, 1);
                 }
             }
         }

@@ -6,11 +6,11 @@
 //! round trips, and leaves locks to the kernel. The kernel settles both for good when it mounts, so
 //! one that can share pays for them even while it is alone.
 
+mod busy_poll;
 mod caller;
 mod errno;
 mod files;
 mod kernel;
-mod linger;
 mod listing;
 mod locking;
 mod operations;
@@ -24,11 +24,11 @@ use std::time::Duration;
 
 use fuser::{FileHandle, INodeNo};
 use raid5_core::fs::{InodeId, Result};
-use raid5_core::share::{Action, Answer, CACHE_TIME, Call, Handle, Node};
+use raid5_core::share::{Action, Answer, CACHE_TIME, Call, Handle, VolumeClient};
 
+pub use busy_poll::BusyPoll;
 use errno::errno;
 pub use kernel::Kernel;
-pub use linger::Linger;
 use listing::Listings;
 use locking::Waiters;
 use remover::Removers;
@@ -40,13 +40,13 @@ const LONG_CACHE_TIME: Duration = Duration::from_secs(24 * 3600);
 pub struct Adapter {
     volume: Arc<Volume>,
     runtime: tokio::runtime::Handle,
-    linger: Arc<Linger>,
+    busy_poll: Arc<BusyPoll>,
     removers: Removers,
 }
 
 /// What a call needs after its thread has gone on to the next.
 struct Volume {
-    node: Arc<Node>,
+    client: Arc<VolumeClient>,
     kernel: Kernel,
     /// How long the kernel may cache names and attributes.
     ttl: Duration,
@@ -76,21 +76,21 @@ impl Volume {
         Target(inode, handle): Target,
         action: Action,
     ) -> impl Future<Output = Result<Answer>> {
-        self.node.call(Call { inode, handle, action })
+        self.client.call(Call { inode, handle, action })
     }
 }
 
 impl Adapter {
-    pub fn new(node: Arc<Node>, linger: Arc<Linger>, kernel: Kernel) -> Adapter {
+    pub fn new(client: Arc<VolumeClient>, busy_poll: Arc<BusyPoll>, kernel: Kernel) -> Adapter {
         let volume = Volume {
-            ttl: if node.can_share() { CACHE_TIME } else { LONG_CACHE_TIME },
-            node,
+            ttl: if client.can_share() { CACHE_TIME } else { LONG_CACHE_TIME },
+            client,
             kernel,
             listings: Listings::default(),
             waiters: Waiters::default(),
         };
         let runtime = tokio::runtime::Handle::current();
-        Adapter { volume: Arc::new(volume), runtime, linger, removers: Removers::default() }
+        Adapter { volume: Arc::new(volume), runtime, busy_poll, removers: Removers::default() }
     }
 
     fn drive(&self, call: impl Future<Output = ()> + Send + 'static) {
@@ -99,7 +99,7 @@ impl Adapter {
         if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.runtime.spawn(call);
         } else {
-            self.linger.after_reply();
+            self.busy_poll.after_reply();
         }
     }
 

@@ -62,7 +62,7 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(MAX_BACKGROUND);
-        let locks = if self.volume.node.can_share() { LOCKS } else { InitFlags::empty() };
+        let locks = if self.volume.client.can_share() { LOCKS } else { InitFlags::empty() };
         let wanted = REQUIRED | locks | WELCOME & config.capabilities();
         config
             .add_capabilities(wanted)
@@ -73,7 +73,9 @@ impl Filesystem for Adapter {
         let action = Action::Lookup(owned(name));
         self.answer(parent, reply, async move |volume, target| {
             match volume.call(target, action).await? {
-                Answer::Missing { is_alone } if !is_alone || target.0 == InodeId::SNAPSHOTS => {
+                Answer::Missing { is_exclusive }
+                    if !is_exclusive || target.0 == InodeId::SNAPSHOTS =>
+                {
                     Err(FsError::NotFound)
                 }
                 answer => Ok(answer),
@@ -82,8 +84,8 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
-        self.volume.kernel.pages.distrust(InodeId(inode.0));
-        self.volume.node.forget(InodeId(inode.0), lookups);
+        self.volume.kernel.pages.mark_stale(InodeId(inode.0));
+        self.volume.client.forget(InodeId(inode.0), lookups);
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -205,7 +207,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        if !self.volume.node.can_share() {
+        if !self.volume.client.can_share() {
             return reply.error(Errno::ENOSYS);
         }
         let action = creation(Some(name), mode, umask, owner, Default::default());
@@ -223,12 +225,12 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let by = self.removers.of(Caller::of(request), &self.volume.node);
+        let by = self.removers.of(Caller::of(request), &self.volume.client);
         self.ask(parent, reply, Action::Remove { name: owned(name), as_directory: false, by });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let by = self.removers.of(Caller::of(request), &self.volume.node);
+        let by = self.removers.of(Caller::of(request), &self.volume.client);
         self.ask(parent, reply, Action::Remove { name: owned(name), as_directory: true, by });
     }
 
@@ -254,7 +256,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if !self.volume.node.can_share() {
+        if !self.volume.client.can_share() {
             return reply.error(Errno::ENOSYS);
         }
         self.answer(inode, reply, async move |volume, target| {
@@ -270,11 +272,11 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        if !self.volume.node.can_share() {
+        if !self.volume.client.can_share() {
             return reply.error(Errno::ENOSYS);
         }
         self.answer(inode, reply, async move |volume, Target(id, _)| {
-            volume.node.flush(id, Handle(handle.0), Fcntl(owner.0)).await.map(|()| Answer::Done)
+            volume.client.flush(id, Handle(handle.0), Fcntl(owner.0)).await.map(|()| Answer::Done)
         });
     }
 
@@ -292,7 +294,7 @@ impl Filesystem for Adapter {
         let (volume, Target(id, handle)) = (self.volume.clone(), (inode, handle).into());
         if let Some(handle) = handle {
             volume.kernel.pages.close(id, handle);
-            self.drive(async move { volume.node.release(id, handle).await });
+            self.drive(async move { volume.client.release(id, handle).await });
         }
     }
 
@@ -408,7 +410,7 @@ impl Filesystem for Adapter {
 
     fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.answer(inode, reply, async |volume, _| {
-            volume.node.sync_all().await.map(|()| Answer::Done)
+            volume.client.sync_all().await.map(|()| Answer::Done)
         });
     }
 
@@ -452,7 +454,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(self.volume.listings.open(), FopenFlags::empty());
-        self.linger.after_reply();
+        self.busy_poll.after_reply();
     }
 
     fn readdirplus(

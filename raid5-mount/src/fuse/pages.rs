@@ -65,7 +65,7 @@ impl Pages {
 
     /// Has the next open drop the pages. Says whether the file is open through the cache, in which
     /// case that is too late.
-    pub fn distrust(&self, id: InodeId) -> bool {
+    pub fn mark_stale(&self, id: InodeId) -> bool {
         let mut files = self.0.lock();
         let is_open = files.get(&id).is_some_and(|cached| !cached.readers.is_empty());
         if !is_open {

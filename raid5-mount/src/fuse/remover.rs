@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 use raid5_core::fs::Remover;
-use raid5_core::share::Node;
+use raid5_core::share::VolumeClient;
 
 use super::caller::Caller;
 
@@ -11,8 +11,8 @@ use super::caller::Caller;
 pub struct Removers(Mutex<(u32, Remover)>);
 
 impl Removers {
-    pub fn of(&self, caller: Caller, node: &Node) -> Remover {
-        if !node.keeps_trash() {
+    pub fn of(&self, caller: Caller, client: &VolumeClient) -> Remover {
+        if !client.keeps_trash() {
             return Remover::default();
         }
         let mut last = self.0.lock();

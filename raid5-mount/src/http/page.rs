@@ -149,7 +149,7 @@ pub fn render(status: &Status, nonce: &str) -> String {
         section(
             "mounts",
             "Mounts",
-            status.company().iter().map(|text| format!("<p>{}</p>", escape(text))).collect(),
+            status.mount_lines().iter().map(|text| format!("<p>{}</p>", escape(text))).collect(),
         ),
         section("waste", "Unused space", status.waste().iter().map(|text| advice(text)).collect()),
         section(

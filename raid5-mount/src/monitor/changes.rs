@@ -15,7 +15,7 @@ const CONNECTING_TIME: Duration = Duration::from_secs(3);
 const DEPOSED: &str = "another mount has taken the lead from this one";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Change {
+pub struct HealthChange {
     /// One word, for scripts.
     pub kind: &'static str,
     pub severity: Severity,
@@ -95,11 +95,16 @@ impl Told {
         self.state
     }
 
-    pub fn update(&mut self, status: &Status, given: Circumstances, now: Instant) -> Vec<Change> {
+    pub fn update(
+        &mut self,
+        status: &Status,
+        given: Circumstances,
+        now: Instant,
+    ) -> Vec<HealthChange> {
         if given.deposed {
             // The servers all look unreachable now, and none is at fault.
             let (severity, message) = (Severity::Error, DEPOSED.to_owned());
-            let change = Change { kind: "volume", severity, server: None, message };
+            let change = HealthChange { kind: "volume", severity, server: None, message };
             let is_news = !std::mem::replace(&mut self.deposed, true);
             return Vec::from_iter(is_news.then_some(change));
         }
@@ -112,7 +117,7 @@ impl Told {
 
     /// A change of the volume's state is told with that of the server which caused it, so that
     /// one failure is one event.
-    fn compare(&mut self, status: &Status, stuck: Option<&str>, now: Instant) -> Vec<Change> {
+    fn compare(&mut self, status: &Status, stuck: Option<&str>, now: Instant) -> Vec<HealthChange> {
         let mut changes = Vec::new();
         let (volume, severity) =
             (format!("the volume is {}", status.state), severity(status.state));
@@ -126,7 +131,7 @@ impl Told {
                 errors_told_at: None,
             });
             let mut tell = |kind, severity, message| {
-                changes.push(Change { kind, severity, server: Some(server.id), message })
+                changes.push(HealthChange { kind, severity, server: Some(server.id), message })
             };
             if std::mem::replace(&mut told.state, server.state) != server.state {
                 tell("server", severity, format!("{} is {}; {volume}", name(server), server.state));
@@ -138,10 +143,10 @@ impl Told {
             }
         }
         if !state_is_told {
-            changes.push(Change { kind: "volume", severity, server: None, message: volume });
+            changes.push(HealthChange { kind: "volume", severity, server: None, message: volume });
         }
         if std::mem::replace(&mut self.stuck, stuck.is_some()) != stuck.is_some() {
-            changes.push(Change {
+            changes.push(HealthChange {
                 kind: "commit",
                 severity: if stuck.is_some() { Severity::Error } else { Severity::Info },
                 server: None,
@@ -154,7 +159,7 @@ impl Told {
 
 #[cfg(test)]
 mod tests {
-    use raid5_core::cli::control::{Load, Role};
+    use raid5_core::cli::control::{Load, MountRole};
     use raid5_core::fs::Usage;
 
     use super::*;
@@ -177,7 +182,7 @@ mod tests {
         Status {
             mount: String::new(),
             state,
-            role: Role::Leader,
+            role: MountRole::Leader,
             mounts: Vec::new(),
             level: 5,
             spare_failures: 0,
@@ -189,7 +194,7 @@ mod tests {
         }
     }
 
-    fn messages(changes: Vec<Change>) -> String {
+    fn messages(changes: Vec<HealthChange>) -> String {
         Vec::from_iter(changes.into_iter().map(|change| change.message)).join(" | ")
     }
 

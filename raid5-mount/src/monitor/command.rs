@@ -19,7 +19,7 @@ use raid5_core::cli::control::Status;
 use raid5_core::maintenance::VolumeState;
 use raid5_core::text::printable;
 
-use super::Change;
+use super::HealthChange;
 
 /// Beyond this the oldest event makes way, as the newest say how things stand.
 const MAX_WAITING: usize = 256;
@@ -46,7 +46,12 @@ struct Queue {
     cut_short: bool,
 }
 
-pub fn variables(change: &Change, time: &str, before: VolumeState, status: &Status) -> Variables {
+pub fn variables(
+    change: &HealthChange,
+    time: &str,
+    before: VolumeState,
+    status: &Status,
+) -> Variables {
     let server = status.servers.iter().find(|server| Some(server.id) == change.server);
     let [id, address, state] = server.map_or_else(Default::default, |server| {
         [server.id.to_string(), printable(server.address.as_bytes()), server.state.to_string()]

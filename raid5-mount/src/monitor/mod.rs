@@ -4,7 +4,7 @@
 
 mod changes;
 mod command;
-mod pace;
+mod rate;
 mod report;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -14,19 +14,19 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use raid5_core::cli::control::{Event, Role, RunningJob, Severity, Status};
+use raid5_core::cli::control::{Event, MountRole, RunningJob, Severity, Status};
 use raid5_core::format::ServerId;
 use raid5_core::fs::Time;
 use raid5_core::maintenance::{Progress, VolumeState};
 use raid5_core::share::Leader;
 use raid5_core::text::{one_line, printable};
 
-use crate::args::Request;
+use crate::args::MountConfig;
 use changes::{Circumstances, Told};
 use command::HealthCommand;
 use report::Reporter;
 
-pub use changes::Change;
+pub use changes::HealthChange;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const MAX_EVENTS: usize = 50;
@@ -73,7 +73,7 @@ impl Memory {
 }
 
 impl Monitor {
-    pub fn start(source: Source, request: &Request) -> io::Result<Arc<Monitor>> {
+    pub fn start(source: Source, request: &MountConfig) -> io::Result<Arc<Monitor>> {
         let memory = Memory {
             source,
             reporter: Reporter::default(),
@@ -127,7 +127,7 @@ impl Monitor {
     }
 
     /// Tells of a change of health that no report shows.
-    pub fn raise(&self, change: Change) {
+    pub fn raise(&self, change: HealthChange) {
         let mut memory = self.memory.lock();
         let status = self.look(&mut memory);
         self.tell(&mut memory, &change, status.state, &status);
@@ -164,7 +164,7 @@ impl Monitor {
             Source::Follows(status) => {
                 return Status {
                     mount: self.mount.clone(),
-                    role: Role::Follower,
+                    role: MountRole::Follower,
                     ..*status.clone()
                 };
             }
@@ -183,7 +183,13 @@ impl Monitor {
         status
     }
 
-    fn tell(&self, memory: &mut Memory, change: &Change, before: VolumeState, status: &Status) {
+    fn tell(
+        &self,
+        memory: &mut Memory,
+        change: &HealthChange,
+        before: VolumeState,
+        status: &Status,
+    ) {
         if memory.stopped {
             return;
         }

@@ -5,16 +5,15 @@ use std::time::{Duration, Instant};
 
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::cli::control::{Load, MountStatus, Role, RunningJob, ServerStatus, Status};
+use raid5_core::cli::control::{Load, MountRole, MountStatus, RunningJob, ServerStatus, Status};
 use raid5_core::format::ServerId;
-use raid5_core::fs::Fs;
 use raid5_core::maintenance::{
     Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState,
 };
 use raid5_core::share::{Leader, MountInfo};
 use raid5_core::text::one_line;
 
-use super::pace::Pace;
+use super::rate::Rate;
 
 const LOAD_WINDOW: Duration = Duration::from_secs(3);
 const JOB_WINDOW: Duration = Duration::from_secs(30);
@@ -24,8 +23,8 @@ const OCCUPANCY_AGE: Duration = Duration::from_secs(2);
 /// What a report needs from earlier ones.
 #[derive(Default)]
 pub struct Reporter {
-    loads: BTreeMap<ServerId, [Pace; 3]>,
-    jobs: BTreeMap<(String, Option<ServerId>), Pace>,
+    loads: BTreeMap<ServerId, [Rate; 3]>,
+    jobs: BTreeMap<(String, Option<ServerId>), Rate>,
     occupancy: BTreeMap<ServerId, u64>,
     counted_at: Option<Instant>,
 }
@@ -106,7 +105,7 @@ impl Reporter {
         let fs = leader.fs();
         let mount_status = |MountInfo { name, leads }| MountStatus {
             name: one_line(&name),
-            role: if leads { Role::Leader } else { Role::Follower },
+            role: if leads { MountRole::Leader } else { MountRole::Follower },
         };
         let (loads, now) = (leader.maintenance().load(false), Instant::now());
         let rebuilds = health.servers.iter().filter_map(rebuild);
@@ -119,7 +118,7 @@ impl Reporter {
         Status {
             mount: mount.to_owned(),
             state: health.state,
-            role: Role::Leader,
+            role: MountRole::Leader,
             level: health.geometry.level.number(),
             spare_failures: health.spare_failures,
             space: fs.usage(),
@@ -135,11 +134,11 @@ impl Reporter {
         let mut earlier = std::mem::take(&mut self.jobs);
         for job in jobs {
             let (key, Progress { done, total }) = ((job.kind.clone(), job.server), job.progress);
-            let mut pace = earlier.remove(&key).unwrap_or_else(|| Pace::over(JOB_WINDOW));
-            let speed = pace.observe(now, done);
+            let mut rate = earlier.remove(&key).unwrap_or_else(|| Rate::over(JOB_WINDOW));
+            let speed = rate.observe(now, done);
             job.seconds_left =
                 (speed > 0.0).then(|| (total.saturating_sub(done) as f64 / speed).ceil() as u64);
-            self.jobs.insert(key, pace);
+            self.jobs.insert(key, rate);
         }
     }
 
@@ -153,8 +152,8 @@ impl Reporter {
         let counts = load.map_or([0; 3], |load| {
             [load.requests, load.blocks_read * block, load.blocks_written * block]
         });
-        let paces = self.loads.entry(server.id).or_insert([LOAD_WINDOW; 3].map(Pace::over));
-        let rates = std::array::from_fn(|at| paces[at].observe(now, counts[at]).round() as u64);
+        let meters = self.loads.entry(server.id).or_insert([LOAD_WINDOW; 3].map(Rate::over));
+        let rates = std::array::from_fn(|at| meters[at].observe(now, counts[at]).round() as u64);
         let [totals, rates] = [counts, rates].map(|[requests, bytes_read, bytes_written]| Load {
             requests,
             bytes_read,

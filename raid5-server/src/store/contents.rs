@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use raid5_core::protocol::{Identity, Promise, SealedRoot};
+use raid5_core::protocol::{EncodedRoot, Identity, Promise};
 
 use super::journal::Journal;
 use super::ring::Ring;
@@ -32,7 +32,7 @@ pub enum StoreError {
 pub struct Contents {
     identity: Ring<(u32, Identity)>,
     pub promise: Ring<Promise>,
-    pub roots: Mutex<Ring<SealedRoot>>,
+    pub roots: Mutex<Ring<EncodedRoot>>,
     pub slabs: Slabs,
     pub journal: Mutex<Journal>,
 }

@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use raid5_core::protocol::{
-    Greeting, Identity, LEASE, Promise, Refusal, Reply, Request, SealedRoot,
+    EncodedRoot, Greeting, Identity, LEASE, Promise, Refusal, Reply, Request,
 };
 use raid5_core::safety::Rule;
 use tokio::sync::Semaphore;
@@ -91,7 +91,7 @@ impl Store {
             promise: contents.promise.newest().copied().unwrap_or_default(),
             leased,
             root,
-            room: self.disk.room()?,
+            disk_space: self.disk.disk_space()?,
         })))
     }
 
@@ -126,14 +126,14 @@ impl Store {
         let contents = self.contents.read();
         self.renew_lease(client)?;
         let identity = contents.identity().ok_or(Refusal::NotAttached)?;
-        validate::validate(&request, &identity.sealer)?;
+        validate::validate(&request, &identity.checksummer)?;
         self.carry_out(&contents, &identity, request).map_err(|error| self.detach_after(error))
     }
 
-    fn peek(&self, request: Request) -> Result<Reply, Refusal> {
+    fn get_unfenced(&self, request: Request) -> Result<Reply, Refusal> {
         let contents = self.contents.read();
         let identity = contents.identity().ok_or(Refusal::WrongIdentity)?;
-        validate::validate(&request, &identity.sealer)?;
+        validate::validate(&request, &identity.checksummer)?;
         self.carry_out(&contents, &identity, request).map_err(disk_failed)
     }
 
@@ -156,21 +156,25 @@ impl Store {
         identity: &Identity,
         request: Request,
     ) -> io::Result<Reply> {
-        let (slabs, sealer) = (&contents.slabs, &identity.sealer);
+        let (slabs, checksummer) = (&contents.slabs, &identity.checksummer);
         let done = |()| Reply::Done;
         match request {
-            Request::Get(spans) | Request::Peek(spans) => slabs.get(&spans).map(Reply::Blocks),
-            Request::Check { spans, verify_from } => {
-                slabs.check(sealer, &spans, verify_from).map(Reply::Checked)
+            Request::Get(spans) | Request::GetUnfenced(spans) => {
+                slabs.get(&spans).map(Reply::Blocks)
             }
-            Request::Put(puts) => puts.iter().try_for_each(|put| slabs.put(sealer, put)).map(done),
-            Request::Flush => slabs.flush().and_then(|()| self.room(contents)),
-            Request::Ping => self.room(contents),
+            Request::Check { spans, verify_from } => {
+                slabs.check(checksummer, &spans, verify_from).map(Reply::Checked)
+            }
+            Request::Put(puts) => {
+                puts.iter().try_for_each(|put| slabs.put(checksummer, put)).map(done)
+            }
+            Request::Flush => slabs.flush().and_then(|()| self.disk_space(contents)),
+            Request::Ping => self.disk_space(contents),
             Request::ListSlabs => slabs.list().map(Reply::Slabs),
             Request::DropSlabs(ids) => ids
                 .into_iter()
                 .try_for_each(|id| slabs.remove(id))
-                .and_then(|()| self.room(contents)),
+                .and_then(|()| self.disk_space(contents)),
             Request::PutRoot(root) => self.put_root(contents, root).map(done),
             Request::Damage { slab, row, part } => slabs.damage(slab, row, part).map(done),
             Request::Log(place, record) => contents
@@ -187,12 +191,12 @@ impl Store {
         }
     }
 
-    fn room(&self, contents: &Contents) -> io::Result<Reply> {
+    fn disk_space(&self, contents: &Contents) -> io::Result<Reply> {
         require_present(contents)?;
-        self.disk.room().map(Reply::Room)
+        self.disk.disk_space().map(Reply::DiskSpace)
     }
 
-    fn put_root(&self, contents: &Contents, root: SealedRoot) -> io::Result<()> {
+    fn put_root(&self, contents: &Contents, root: EncodedRoot) -> io::Result<()> {
         let mut roots = contents.roots.lock();
         if roots.newest().is_none_or(|held| held.stamp < root.stamp) {
             roots.store(&*self.disk, root)?;
@@ -220,7 +224,7 @@ impl Client {
             Request::Hello => self.store.hello(),
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
-            Request::Peek(_) => self.store.peek(request),
+            Request::GetUnfenced(_) => self.store.get_unfenced(request),
             request => self.store.serve_attached(self.id, request),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
-use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
+use raid5_core::block::{BLOCK_SIZE, Checksummer, TAG_SIZE, Tag};
 use raid5_core::protocol::BlockPart;
 use raid5_core::safety::Rule;
 
@@ -58,7 +58,13 @@ impl Slab {
 
     /// Writes rows from `row` on, skipping those that already hold something newer: a slow
     /// repair must not undo a later write.
-    pub fn write(&self, sealer: &Sealer, row: u32, tags: &[u8], data: &[u8]) -> io::Result<()> {
+    pub fn write(
+        &self,
+        checksummer: &Checksummer,
+        row: u32,
+        tags: &[u8],
+        data: &[u8],
+    ) -> io::Result<()> {
         let _writing = self.access.write();
         let mut held = vec![0; tags.len()];
         self.read_area(TAGS, row, &mut held);
@@ -66,7 +72,7 @@ impl Slab {
         for (index, (held, new)) in Tag::each_in(&held).zip(Tag::each_in(tags)).enumerate() {
             if held.stamp > new.stamp
                 && held.position == new.position
-                && self.holds_valid(sealer, row + index as u32, &held)
+                && self.holds_valid(checksummer, row + index as u32, &held)
                 && Rule::RefuseOlderStamp.holds()
             {
                 self.write_rows(row, start..index, tags, data)?;
@@ -76,10 +82,10 @@ impl Slab {
         self.write_rows(row, start..tags.len() / TAG_SIZE, tags, data)
     }
 
-    fn holds_valid(&self, sealer: &Sealer, row: u32, tag: &Tag) -> bool {
+    fn holds_valid(&self, checksummer: &Checksummer, row: u32, tag: &Tag) -> bool {
         let mut data = [0; BLOCK_SIZE];
         self.read_area(DATA, row, &mut data);
-        sealer.is_valid(tag, &data)
+        checksummer.is_valid(tag, &data)
     }
 
     fn write_rows(

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use raid5_core::block::{BLOCK_SIZE, Sealer, Stamp, TAG_SIZE, Tag};
-use raid5_core::protocol::{BlockPart, Blocks, Put, Sighting, SlabId, Span};
+use raid5_core::block::{BLOCK_SIZE, Checksummer, Stamp, TAG_SIZE, Tag};
+use raid5_core::protocol::{BlockPart, Blocks, Put, SlabId, Span, TagSummary};
 
 use super::slab::Slab;
 use crate::disk::Disk;
@@ -115,10 +115,10 @@ impl Slabs {
 
     pub fn check(
         &self,
-        sealer: &Sealer,
+        checksummer: &Checksummer,
         spans: &[Span],
         verify_from: Stamp,
-    ) -> io::Result<Vec<Option<Sighting>>> {
+    ) -> io::Result<Vec<Option<TagSummary>>> {
         let mut found = Vec::new();
         for span in spans {
             let count = span.count as usize;
@@ -134,9 +134,9 @@ impl Slabs {
             }
             let mut blocks = data.chunks(BLOCK_SIZE);
             found.extend(Tag::each_in(&tags).map(|tag| {
-                let valid = blocks.next().is_none_or(|block| sealer.is_valid(&tag, block));
+                let valid = blocks.next().is_none_or(|block| checksummer.is_valid(&tag, block));
                 (valid && tag.stamp != Stamp::ZERO)
-                    .then_some(Sighting { position: tag.position, stamp: tag.stamp })
+                    .then_some(TagSummary { position: tag.position, stamp: tag.stamp })
             }));
             // What was seen may be an earlier process's write that is only in the cache. The
             // mount will count on it after the next flush.
@@ -145,12 +145,12 @@ impl Slabs {
         Ok(found)
     }
 
-    pub fn put(&self, sealer: &Sealer, put: &Put) -> io::Result<()> {
+    pub fn put(&self, checksummer: &Checksummer, put: &Put) -> io::Result<()> {
         for (span, rows) in placed(&put.spans) {
             let slab = self.open(span.slab, true)?;
             let tags = &put.blocks.tags[rows.start * TAG_SIZE..rows.end * TAG_SIZE];
             let data = &put.blocks.data[rows.start * BLOCK_SIZE..rows.end * BLOCK_SIZE];
-            slab.write(sealer, span.row, tags, data)?;
+            slab.write(checksummer, span.row, tags, data)?;
             self.mark_unsynced(span.slab, slab, data.len() + SEEK_COST)?;
         }
         Ok(())

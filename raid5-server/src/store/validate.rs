@@ -1,19 +1,19 @@
 //! The bounds on a request, checked before anything acts on it.
 
-use raid5_core::block::{BLOCK_SIZE, Sealer, TAG_SIZE, Tag};
+use raid5_core::block::{BLOCK_SIZE, Checksummer, TAG_SIZE, Tag};
 use raid5_core::protocol::{
     JournalPlace, MAX_BLOCKS_PER_REQUEST, MAX_JOURNAL_BLOCKS, MAX_RECORD_BLOCKS, MAX_ROOT_SIZE,
     MAX_SLAB_ROWS, MAX_SLABS_DROPPED, Put, Refusal, Request, Span, record_blocks,
 };
 
-pub fn validate(request: &Request, sealer: &Sealer) -> Result<(), Refusal> {
+pub fn validate(request: &Request, checksummer: &Checksummer) -> Result<(), Refusal> {
     match request {
-        Request::Get(spans) | Request::Peek(spans) | Request::Check { spans, .. } => {
+        Request::Get(spans) | Request::GetUnfenced(spans) | Request::Check { spans, .. } => {
             validate_spans(spans)
         }
         Request::Put(puts) => {
             validate_spans(puts.iter().flat_map(|put| &put.spans))?;
-            puts.iter().try_for_each(|put| validate_put(put, sealer))
+            puts.iter().try_for_each(|put| validate_put(put, checksummer))
         }
         Request::PutRoot(root) => {
             require(root.body.len() <= MAX_ROOT_SIZE, "the root is too large")
@@ -48,12 +48,15 @@ fn validate_spans<'a>(spans: impl IntoIterator<Item = &'a Span>) -> Result<(), R
     Ok(())
 }
 
-fn validate_put(put: &Put, sealer: &Sealer) -> Result<(), Refusal> {
+fn validate_put(put: &Put, checksummer: &Checksummer) -> Result<(), Refusal> {
     let (count, blocks) = (Span::blocks(&put.spans), &put.blocks);
     let whole = blocks.tags.len() == count * TAG_SIZE && blocks.data.len() == count * BLOCK_SIZE;
     require(whole, "the blocks do not fill the rows")?;
     let mut pairs = Tag::each_in(&blocks.tags).zip(blocks.data.chunks(BLOCK_SIZE));
-    require(pairs.all(|(tag, data)| sealer.is_valid(&tag, data)), "a block was damaged on its way")
+    require(
+        pairs.all(|(tag, data)| checksummer.is_valid(&tag, data)),
+        "a block was damaged on its way",
+    )
 }
 
 fn require(condition: bool, otherwise: &str) -> Result<(), Refusal> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request, Room};
+use raid5_core::protocol::{CallError, Connection, Dialer, DiskSpace, Reply, Request};
 use raid5_server::{Client, Disk, DiskFile, MIN_SIZE, Store};
 
 const PAGE: usize = 4096;
@@ -49,8 +49,8 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
-    fn room(&self) -> io::Result<Room> {
-        Ok(Room { size: MIN_SIZE, disk_free: 1 << 30, disk: 0 })
+    fn disk_space(&self) -> io::Result<DiskSpace> {
+        Ok(DiskSpace { size: MIN_SIZE, disk_free: 1 << 30, disk: 0 })
     }
 }
 

@@ -1,8 +1,8 @@
 //! A record of the journal, as the filesystem replays it.
 #![no_main]
 
-use raid5_core::fs::Record;
+use raid5_core::fs::BatchRecord;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = Record::decode(bytes);
+    let _ = BatchRecord::decode(bytes);
 });

@@ -5,16 +5,16 @@ use std::hint::black_box;
 
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::{FORMAT_VERSION, Root, ZoneId};
-use raid5_core::protocol::SealedRoot;
+use raid5_core::protocol::EncodedRoot;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let stamp = postcard::from_bytes(input).unwrap_or_default();
-    let _ = Root::unseal(&SealedRoot { stamp, body: input.to_vec().into() });
+    let _ = Root::decode(&EncodedRoot { stamp, body: input.to_vec().into() });
 
     let checksum = ChecksumKind::Xxh3.digest(input).to_le_bytes();
     let body = [&FORMAT_VERSION.to_le_bytes()[..], &[0; 8], &checksum, input].concat().into();
-    let Ok(root) = Root::unseal(&SealedRoot { stamp, body }) else { return };
-    assert_eq!(Root::unseal(&root.seal()).as_ref(), Ok(&root));
+    let Ok(root) = Root::decode(&EncodedRoot { stamp, body }) else { return };
+    assert_eq!(Root::decode(&root.encode()).as_ref(), Ok(&root));
     let config = &root.config;
     // Every takeover meets every commit, however the servers that are left split in two.
     let left: Vec<_> = config.ids().filter(|id| config.member(*id).uid.is_some()).collect();

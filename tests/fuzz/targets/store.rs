@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use arbitrary::Arbitrary;
 use raid5_core::block::{
-    BLOCK_SIZE, Birth, ChecksumKind, Epoch, Position, Sealer, Stamp, VolumeId,
+    BLOCK_SIZE, Birth, ChecksumKind, Checksummer, Epoch, Position, Stamp, VolumeId,
 };
 use raid5_core::protocol::{Blocks, Identity, Put, Reply, Request, ServerUid, SlabId, Span};
 use raid5_fuzz::MemoryDisk;
 use raid5_server::{Client, Disk, Store};
 
 const IDENTITY: Identity = Identity {
-    sealer: Sealer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 },
+    checksummer: Checksummer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 },
     server: ServerUid(1),
 };
 /// Names, and the size of a slot for those that are rings.
@@ -67,7 +67,7 @@ fn attach(client: &Client) {
 
 fn put(span: Span, counter: u8) -> Request {
     let (stamp, data) = (Stamp { epoch: Epoch(1), counter: counter.into() }, [counter; BLOCK_SIZE]);
-    let tag = IDENTITY.sealer.seal(&data, Birth(stamp), stamp, Position(0)).to_bytes();
+    let tag = IDENTITY.checksummer.tag(&data, Birth(stamp), stamp, Position(0)).to_bytes();
     let count = span.count as usize;
     let blocks = Blocks { tags: tag.repeat(count).into(), data: data.repeat(count).into() };
     Request::Put(vec![Put { spans: vec![span], blocks }])

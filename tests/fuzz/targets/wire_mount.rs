@@ -2,9 +2,13 @@
 #![no_main]
 
 use raid5_core::protocol::codec::{ClientCodec, ServerCodec};
-use raid5_core::share::{Refusal, Reply, Request};
+use raid5_core::share::{LeaderRefusal, LeaderReply, LeaderRequest};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    raid5_fuzz::decode_stream::<ServerCodec<Request, Result<Reply, Refusal>>>(input);
-    raid5_fuzz::decode_stream::<ClientCodec<Request, Result<Reply, Refusal>>>(input);
+    raid5_fuzz::decode_stream::<ServerCodec<LeaderRequest, Result<LeaderReply, LeaderRefusal>>>(
+        input,
+    );
+    raid5_fuzz::decode_stream::<ClientCodec<LeaderRequest, Result<LeaderReply, LeaderRefusal>>>(
+        input,
+    );
 });

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use raid5_core::array::Array;
 use raid5_core::fs::{Audit, Fs, FsError};
 use raid5_core::maintenance::{Maintenance, Scrub, ServerHealth, ServerState, VolumeState};
 use tokio::time::{Instant, sleep};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use raid5_core::protocol::Room;
+use raid5_core::protocol::DiskSpace;
 use raid5_server::{Disk, DiskFile};
 use tokio::sync::Notify;
 
@@ -41,7 +41,7 @@ struct Platter {
     files: BTreeMap<String, File>,
     /// Deleted files that a power cut may bring back.
     unlinked: Vec<(String, File)>,
-    room: Room,
+    disk_space: DiskSpace,
     power: Arc<Power>,
     random: Rng,
     failing: bool,
@@ -150,11 +150,11 @@ impl File {
 
 impl SimDisk {
     pub fn new(size: u64, power: Arc<Power>, random: Rng) -> SimDisk {
-        let room = Room { size, disk_free: 1 << 40, disk: 0 };
+        let disk_space = DiskSpace { size, disk_free: 1 << 40, disk: 0 };
         let platter = Platter {
             files: BTreeMap::new(),
             unlinked: Vec::new(),
-            room,
+            disk_space,
             power,
             random,
             failing: false,
@@ -175,7 +175,7 @@ impl SimDisk {
     }
 
     pub fn resize(&self, size: u64) {
-        self.0.lock().room.size = size;
+        self.0.lock().disk_space.size = size;
     }
 
     pub fn backup(&self) -> Backup {
@@ -272,8 +272,8 @@ impl Disk for SimDisk {
         Ok(())
     }
 
-    fn room(&self) -> io::Result<Room> {
-        Ok(self.0.lock().room)
+    fn disk_space(&self) -> io::Result<DiskSpace> {
+        Ok(self.0.lock().disk_space)
     }
 }
 

@@ -16,7 +16,7 @@ pub const BLANKS: usize = 2;
 const MARGIN: u64 = 3 << 20;
 
 #[derive(Clone, Copy, Debug)]
-enum Order {
+enum ReshapeRequest {
     Add { machine: usize, spare: bool },
     Remove(ServerId),
     Reshape(Level, u8),
@@ -25,7 +25,7 @@ enum Order {
 /// What holds throughout one spell, however far its order gets.
 #[derive(Clone, Debug, Default)]
 pub struct Outlook {
-    order: Option<Order>,
+    order: Option<ReshapeRequest>,
     /// The order will be followed by its opposite.
     regrets: bool,
     /// The machines that are in the volume, or may come to be.
@@ -62,17 +62,17 @@ impl Outlook {
                 let spare = kind < 2 && self.spare.is_none() && self.fewest_servers > 2;
                 world.wipe(machine);
                 self.machines.push(machine);
-                Some(Order::Add { machine, spare })
+                Some(ReshapeRequest::Add { machine, spare })
             }
             (0..=5, _) if self.fewest_servers > least => {
                 self.fewest_servers -= 1;
-                random.choice(&health.servers).map(|server| Order::Remove(server.id))
+                random.choice(&health.servers).map(|server| ReshapeRequest::Remove(server.id))
             }
             _ => {
                 let levels = [Level::One, Level::Four, Level::Five, Level::Six, Level::Six];
                 let level = levels[random.usize(..levels.len())];
                 self.least_parity = self.least_parity.min(level.parity());
-                Some(Order::Reshape(level, random.u8(level.least_servers() as u8..=8)))
+                Some(ReshapeRequest::Reshape(level, random.u8(level.least_servers() as u8..=8)))
             }
         };
     }
@@ -83,16 +83,16 @@ impl Outlook {
         let Some(order) = self.order else { return false };
         let Health { servers, geometry, .. } = maintenance.health();
         let opposite = match order {
-            Order::Add { machine, spare } => maintenance
+            ReshapeRequest::Add { machine, spare } => maintenance
                 .add_server(machine.to_string(), spare)
                 .await
-                .map(|id| (!spare).then_some(Order::Remove(id))),
-            Order::Remove(id) => maintenance.remove_server(id, used).await.map(|()| {
+                .map(|id| (!spare).then_some(ReshapeRequest::Remove(id))),
+            ReshapeRequest::Remove(id) => maintenance.remove_server(id, used).await.map(|()| {
                 let server = servers.iter().find(|server| server.id == id)?;
-                Some(Order::Add { machine: machine(&server.address), spare: false })
+                Some(ReshapeRequest::Add { machine: machine(&server.address), spare: false })
             }),
-            Order::Reshape(level, width) => {
-                let opposite = Order::Reshape(geometry.level, geometry.width);
+            ReshapeRequest::Reshape(level, width) => {
+                let opposite = ReshapeRequest::Reshape(geometry.level, geometry.width);
                 maintenance.reshape(level, Some(width), used).await.map(|()| Some(opposite))
             }
         };

@@ -13,7 +13,7 @@ use raid5_core::format::{Level, Root, ServerId};
 use raid5_core::fs::{Fs, FsError, Options, Time};
 use raid5_core::maintenance::Maintenance;
 use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
-use raid5_core::servers::{Plan, Settings, create_volume};
+use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
 use tokio::time::sleep;
@@ -112,7 +112,8 @@ impl World {
             Arc::new(World { power, disks, network: Mutex::new(network), changed: Notify::new() });
         world.servers().for_each(|server| world.start(server));
         let checksum = if seed.is_multiple_of(16) { ChecksumKind::Md5 } else { ChecksumKind::Xxh3 };
-        let plan = Plan { level: shape.level, width: shape.width, checksum, seed: seed.into() };
+        let plan =
+            VolumePlan { level: shape.level, width: shape.width, checksum, seed: seed.into() };
         create_volume(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
             .await
             .expect("the servers are blank");
@@ -186,10 +187,10 @@ impl World {
     }
 
     /// For a new mount.
-    pub fn settings(self: &Arc<Self>, assume_lost: &[usize]) -> (MountId, Settings) {
+    pub fn settings(self: &Arc<Self>, assume_lost: &[usize]) -> (MountId, ArraySettings) {
         let id = self.next_mount();
         self.network.lock().mounts = id;
-        let settings = Settings {
+        let settings = ArraySettings {
             dialer: Arc::new(Port(self.clone(), id)),
             addresses: self.addresses(),
             io_timeout: IO_TIMEOUT,
@@ -212,7 +213,7 @@ impl World {
             .filter(|(machine, _)| !machines.contains(machine))
             .filter_map(|(_, store)| store);
         let roots = others.filter_map(|store| match store.client().handle(Request::Hello) {
-            Ok(Reply::Greeting(greeting)) => Root::unseal(&greeting.root?).ok(),
+            Ok(Reply::Greeting(greeting)) => Root::decode(&greeting.root?).ok(),
             _ => None,
         });
         let Some(root) = roots.max_by_key(|root| root.stamp) else { return Vec::new() };

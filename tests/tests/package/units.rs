@@ -101,7 +101,7 @@ fn units_are_valid_and_the_server_is_confined_and_explains_a_missing_key() {
 }
 
 #[test]
-fn monthly_check_mends_every_volume_and_fails_when_it_cannot_check() {
+fn monthly_check_repairs_every_volume_and_fails_when_it_cannot_check() {
     with_servers(|nas| {
         let check = "systemctl start raid5-verifyall.service";
         nas.sh(check);

@@ -17,10 +17,10 @@ fn cluster_with_a_file(servers: usize, init_flags: &str) -> (Cluster, u64, usize
     (cluster, block, server)
 }
 
-fn a_read_mends(init_flags: &str, harm: &str) {
+fn a_read_repairs(init_flags: &str, corruption: &str) {
     let (mut cluster, block, server) = cluster_with_a_file(4, init_flags);
     let mount = cluster.mount.clone();
-    mount.admin(&format!("corrupt-block {block} {harm}")).succeeded();
+    mount.admin(&format!("corrupt-block {block} {corruption}")).succeeded();
     for _unchanged in 0..2 {
         assert!(mount.admin(&format!("verify {block}")).exited(1).contains("damaged"));
     }
@@ -36,17 +36,17 @@ fn a_read_mends(init_flags: &str, harm: &str) {
 }
 
 #[test]
-fn a_read_mends_counts_and_logs_a_damaged_block() {
-    isolated(|| a_read_mends("", ""));
+fn a_read_repairs_counts_and_logs_a_damaged_block() {
+    isolated(|| a_read_repairs("", ""));
 }
 
 #[test]
-fn a_read_mends_a_damaged_md5_checksum() {
-    isolated(|| a_read_mends("--checksum md5", "--checksum"));
+fn a_read_repairs_a_damaged_md5_checksum() {
+    isolated(|| a_read_repairs("--checksum md5", "--checksum"));
 }
 
 #[test]
-fn verifyall_mends_damaged_parity_and_names_its_server() {
+fn verifyall_repairs_damaged_parity_and_names_its_server() {
     isolated(|| {
         let (mut cluster, block, server) = cluster_with_a_file(4, "");
         let mount = cluster.mount.clone();
@@ -98,7 +98,7 @@ fn assert_only_the_struck_block_is_lost() {
 
 fn damage_past_parity_costs_one_block(init_flags: &str, parity: usize) {
     let (Cluster { mount, .. }, block, server) = &cluster_with_a_file(5, init_flags);
-    Pattern(2).write("raid/mendable", SIZE);
+    Pattern(2).write("raid/repairable", SIZE);
     mount.destroy_block(*block, parity);
     mount.remount();
     assert_only_the_struck_block_is_lost();
@@ -106,11 +106,11 @@ fn damage_past_parity_costs_one_block(init_flags: &str, parity: usize) {
     let cause = log.lines().find(|line| line.contains(&format!("block {block} is lost")));
     assert!(cause.is_some_and(|line| line.contains(&format!("server {server} "))), "{log}");
 
-    let (mendable, _) = mount.locate("raid/mendable", STRUCK);
-    mount.admin(&format!("corrupt-block {mendable}")).succeeded();
+    let (repairable, _) = mount.locate("raid/repairable", STRUCK);
+    mount.admin(&format!("corrupt-block {repairable}")).succeeded();
     let report = mount.admin("verifyall").exited(1);
-    assert!(report.contains("/file") && !report.contains("mendable"), "{report}");
-    mount.admin(&format!("verify {mendable}")).succeeded();
+    assert!(report.contains("/file") && !report.contains("repairable"), "{report}");
+    mount.admin(&format!("verify {repairable}")).succeeded();
 
     Pattern(1).write("raid/file", SIZE);
     wait_until("the lost stripe is free", || mount.admin("verifyall").code == Some(0));
@@ -128,7 +128,7 @@ fn three_bad_blocks_at_level_6_give_eio_for_that_range_only() {
 }
 
 #[test]
-fn level_6_mends_a_bad_block_while_a_server_is_down() {
+fn level_6_repairs_a_bad_block_while_a_server_is_down() {
     isolated(|| {
         let (mut cluster, block, server) = cluster_with_a_file(5, "--level 6");
         cluster.mount.admin(&format!("corrupt-block {block}")).succeeded();

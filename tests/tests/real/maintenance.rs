@@ -97,7 +97,7 @@ fn verifyall_resumes_after_a_crash() {
         assert!(!mount.log().contains("is damaged"));
 
         mount.start();
-        wait_until("it is mended", || mount.admin(&format!("verify {last}")).code == Some(0));
+        wait_until("it is repaired", || mount.admin(&format!("verify {last}")).code == Some(0));
     });
 }
 

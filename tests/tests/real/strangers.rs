@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use nix::sys::signal::Signal;
-use raid5_core::block::{ChecksumKind, Epoch, Sealer, VolumeId};
+use raid5_core::block::{ChecksumKind, Checksummer, Epoch, VolumeId};
 use raid5_core::protocol::{
     BLOCK_PROTOCOL, Connection, Dialer, Identity, Promise, Reply, Request, Security, ServerUid,
     SlabId, Span, TcpDialer,
@@ -147,8 +147,8 @@ fn a_client_that_takes_no_replies_holds_bounded_memory_and_can_resume() {
     isolated(|| {
         let server = started();
         let client = Client::new(&server);
-        let sealer = Sealer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 };
-        let identity = Identity { sealer, server: ServerUid(1) };
+        let checksummer = Checksummer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 };
+        let identity = Identity { checksummer, server: ServerUid(1) };
         client.call(Request::Format(identity));
         client.call(Request::Attach(identity, Promise { epoch: Epoch(1), ..Promise::default() }));
 

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{FsError, InodeId, Kind, MAX_FILE_SIZE, SetAttr, Whence};
-use raid5_core::maintenance::Harm;
+use raid5_core::maintenance::Corruption;
 use raid5_core::protocol::BlockPart;
 use raid5_tests::model::{self, Mix, Model, Operation};
 use raid5_tests::sim::{block_on, checks};
@@ -176,8 +176,9 @@ fn lost_space_map_costs_its_zone_and_no_more() {
         // Both slots of the map lie after the zone's data, which the file fills.
         for offset in zone.len..zone.len + 64 {
             for parity in [false, true] {
-                let harm = Harm { part: BlockPart::Data, parity, force: true };
-                let _ = second.maintenance.corrupt(zone.start.zone().block(offset), harm).await;
+                let corruption = Corruption { part: BlockPart::Data, parity, force: true };
+                let _ =
+                    second.maintenance.corrupt(zone.start.zone().block(offset), corruption).await;
             }
         }
         drop(second);

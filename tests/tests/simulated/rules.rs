@@ -11,7 +11,7 @@ use clap::ValueEnum;
 use fastrand::Rng;
 use futures::future::LocalBoxFuture;
 use raid5_core::array::{Array, ArrayError};
-use raid5_core::block::{Birth, ChecksumKind, Epoch, Position, Sealer, Stamp, VolumeId};
+use raid5_core::block::{Birth, ChecksumKind, Checksummer, Epoch, Position, Stamp, VolumeId};
 use raid5_core::format::{Extent, Level, ServerId};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, InodeId};
@@ -138,8 +138,8 @@ async fn crash_in_a_refill_that_a_server_misses() -> Verdict {
         }
         world.kill(3);
         cut_power_during(&world, operations, scatter(&fs, file, blocks, &mut random), &first).await;
-        let (second, fs) = mount(&world).await;
-        restore_health(&world, &second.maintenance, true).await?;
+        let (second, _fs) = mount(&world).await;
+restore_health(&world, &second.maintenance, true).await?;
         sim::checks::require_sound_stripes(&second.maintenance).await?;
     }
     Ok(())
@@ -148,8 +148,8 @@ async fn crash_in_a_refill_that_a_server_misses() -> Verdict {
 async fn slow_repair_after_a_newer_write() -> Verdict {
     let directory = tempfile::tempdir().unwrap();
     let client = Store::open(Arc::new(Directory::new(directory.path(), None))).unwrap().client();
-    let sealer = Sealer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 };
-    let identity = Identity { sealer, server: ServerUid(1) };
+    let checksummer = Checksummer { volume: VolumeId(1), checksum: ChecksumKind::Xxh3 };
+    let identity = Identity { checksummer, server: ServerUid(1) };
     client.handle(Request::Format(identity)).unwrap();
     client
         .handle(Request::Attach(identity, Promise { epoch: Epoch(1), ..Promise::default() }))
@@ -157,7 +157,8 @@ async fn slow_repair_after_a_newer_write() -> Verdict {
     let spans = vec![Span { slab: SlabId(1), row: 0, count: 1 }];
     for counter in [2, 1] {
         let (stamp, data) = (Stamp { epoch: Epoch(1), counter }, vec![counter as u8; 4096]);
-        let tags = sealer.seal(&data, Birth(stamp), stamp, Position(0)).to_bytes().to_vec().into();
+        let tags =
+            checksummer.tag(&data, Birth(stamp), stamp, Position(0)).to_bytes().to_vec().into();
         client
             .handle(Request::Put(vec![Put {
                 spans: spans.clone(),

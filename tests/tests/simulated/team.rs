@@ -41,7 +41,7 @@ fn mounts_that_split_the_servers_between_them_do_not_wait_for_each_other() {
 }
 
 #[test]
-fn a_full_volume_refuses_a_write_while_a_mount_on_the_roll_is_awaited() {
+fn a_full_volume_refuses_a_write_while_a_mount_in_the_table_is_awaited() {
     sim::block_on(async {
         let world = world(Level::Five, 3, 64 << 20).await;
         let (first, fs) = mount(&world).await;

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use raid5_core::array::Array;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::format::{Extent, Level};
-use raid5_core::tree::{Fetched, Nodes, Reader, Tree, Value, Visit};
+use raid5_core::tree::{FetchedNodes, Nodes, Reader, Tree, Value, Visit};
 use raid5_tests::sim::block_on;
 
 type Map = BTreeMap<Bytes, Value>;
@@ -18,7 +18,7 @@ fn key(number: u16) -> Bytes {
 }
 
 async fn scan(nodes: &Nodes, tree: &Tree, from: &[u8], to: &[u8]) -> Map {
-    let mut fetched = Fetched::default();
+    let mut fetched = FetchedNodes::default();
     loop {
         let entries = Reader { nodes, tree, fetched: &fetched }.scan(from..to);
         match entries.map(|entry| entry.map(|entry| (entry.key, entry.value))).collect() {
@@ -63,24 +63,24 @@ async fn change(array: &Array, nodes: &Nodes, random: &mut Rng, (tree, map): &mu
 }
 
 async fn miscounted(array: &Array, nodes: &Nodes, trees: &[(Tree, Map)]) -> u64 {
-    let hold = array.hold().await;
-    let (mut census, mut entered) =
-        (hold.censuses().next().unwrap(), std::collections::BTreeSet::new());
+    let pinned = array.pin_commit().await;
+    let (mut check, mut entered) =
+        (pinned.refcount_checks().next().unwrap(), std::collections::BTreeSet::new());
     for (tree, _) in trees {
         let visit = |visit: Visit<'_>| match visit {
             Visit::Node(extents) => {
-                extents.iter().for_each(|extent| census.count(*extent));
+                extents.iter().for_each(|extent| check.count(*extent));
                 entered.insert(extents[0])
             }
             Visit::Entry(entry) => {
-                entry.value.extents.iter().for_each(|extent| census.count(*extent));
+                entry.value.extents.iter().for_each(|extent| check.count(*extent));
                 true
             }
             Visit::Lost => panic!("a node is lost"),
         };
         nodes.walk(tree, &[]..&[255], visit).await.unwrap();
     }
-    hold.miscounted(census).await.unwrap()
+    pinned.miscounted(check).await.unwrap()
 }
 
 #[test]
@@ -141,7 +141,7 @@ fn changes_all_over_a_large_tree_leave_only_its_new_nodes_in_memory() {
             let new = nodes.merge(&mut txn, &tree, &changes).await.unwrap();
             txn.commit(Bytes::new()).await.unwrap();
             nodes.forget_superseded();
-            let (old, fetched) = (std::mem::replace(&mut tree, new), &Fetched::default());
+            let (old, fetched) = (std::mem::replace(&mut tree, new), &FetchedNodes::default());
             let is_cached = |tree| {
                 Reader { nodes: &nodes, tree, fetched }.scan(&[]..&[255]).all(|it| it.is_ok())
             };

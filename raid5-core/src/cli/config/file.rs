@@ -60,7 +60,7 @@ pub enum ConfigError {
 /// A new configuration, written beside the old one and not yet in its place.
 pub struct PendingConfig {
     path: PathBuf,
-    draft: PathBuf,
+    temp_file: PathBuf,
 }
 
 fn read(path: &Path, may_be_missing: bool) -> Result<String, ConfigError> {
@@ -117,7 +117,7 @@ impl Config {
     }
 
     /// Prepares a file that names `servers` and `trust`, with every other setting and comment kept.
-    pub fn draft(
+    pub fn prepare(
         path: &Path,
         servers: &[String],
         trust: &Trust,
@@ -134,10 +134,10 @@ impl Config {
             ConfigError::Invalid(path.to_owned(), 1, error.message().to_owned())
         })?;
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        let pending = PendingConfig { draft: path.with_added_extension("new"), path };
+        let pending = PendingConfig { temp_file: path.with_added_extension("new"), path };
         let write = || {
             fs::create_dir_all(pending.directory())?;
-            let mut file = File::create(&pending.draft)?;
+            let mut file = File::create(&pending.temp_file)?;
             if let Ok(old) = fs::metadata(&pending.path) {
                 file.set_permissions(old.permissions())?;
             }
@@ -155,7 +155,7 @@ impl PendingConfig {
     }
 
     pub fn install(self) -> Result<(), ConfigError> {
-        let install = fs::rename(&self.draft, &self.path)
+        let install = fs::rename(&self.temp_file, &self.path)
             .and_then(|()| File::open(self.directory())?.sync_all());
         install.map_err(|error| ConfigError::Write(self.path.clone(), error))
     }
@@ -163,7 +163,7 @@ impl PendingConfig {
 
 impl Drop for PendingConfig {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.draft);
+        let _ = fs::remove_file(&self.temp_file);
     }
 }
 

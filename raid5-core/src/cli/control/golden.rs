@@ -16,13 +16,13 @@ fn text(text: &str) -> String {
 
 fn requests() -> Vec<Ask> {
     let (block, inode, id, name) = (VirtualBlock(2), InodeId(3), ServerId(4), || "name".into());
-    let harm = Harm { part: BlockPart::Data, parity: true, force: false };
+    let corruption = Corruption { part: BlockPart::Data, parity: true, force: false };
     vec![
         Ask::Status {},
         Ask::Stats { reset: true },
         Ask::Settings {},
         Ask::Inspect { block },
-        Ask::Corrupt { block, harm },
+        Ask::Corrupt { block, corruption },
         Ask::Locate { inode, offset: 5 },
         Ask::Inode { inode },
         Ask::Offline { id },
@@ -67,12 +67,12 @@ fn status() -> Status {
     Status {
         mount: text("/mnt"),
         state: VolumeState::Rebuilding,
-        role: Role::Follower,
+        role: MountRole::Follower,
         level: 5,
         spare_failures: 3,
         space: Usage { total: 6, used: 7, free: 8, inodes: 9 },
         servers: vec![server],
-        mounts: vec![MountStatus { name: text("name"), role: Role::Leader }],
+        mounts: vec![MountStatus { name: text("name"), role: MountRole::Leader }],
         jobs: vec![job],
         advice: vec![text("more advice")],
         events: vec![Event {
@@ -83,8 +83,8 @@ fn status() -> Status {
     }
 }
 
-fn settings() -> Settings {
-    Settings {
+fn settings() -> SettingsReport {
+    SettingsReport {
         volume: text("volume"),
         format_version: 2,
         level: 3,
@@ -173,7 +173,7 @@ fn jobs(golden: &mut Golden) {
         damaged: vec![(ServerId(4), 5)],
         repaired: 6,
         lost_stripes: 7,
-        casualties: Default::default(),
+        damaged_files: Default::default(),
         skipped: vec![ServerId(8)],
         audit: Some(Default::default()),
     };
@@ -188,7 +188,7 @@ fn states(golden: &mut Golden) {
     golden.variants("state of a volume", [Healthy, Degraded, VolumeState::Rebuilding, Unavailable]);
     use Condition::{Damaged, Stale};
     golden.variants("condition", [Condition::Ok, Damaged, Stale, Condition::Unreachable]);
-    golden.variants("role", [Role::Leader, Role::Follower]);
+    golden.variants("role", [MountRole::Leader, MountRole::Follower]);
     golden.variants("severity", [Severity::Info, Severity::Warning, Severity::Error]);
 }
 

@@ -5,7 +5,7 @@ use tokio::net::UnixStream;
 
 use crate::format::{ServerId, VirtualBlock};
 use crate::fs::{InodeId, Undeleted};
-use crate::maintenance::{Harm, ServerLoad, StripeReport};
+use crate::maintenance::{Corruption, ServerLoad, StripeReport};
 use crate::protocol::codec;
 use crate::protocol::wire::Protocol;
 
@@ -28,9 +28,9 @@ pub type Answer<T> = Result<T, String>;
 pub trait ControlService {
     async fn status() -> Status;
     async fn stats(reset: bool) -> Vec<ServerLoad>;
-    async fn settings() -> Settings;
+    async fn settings() -> SettingsReport;
     async fn inspect(block: VirtualBlock) -> Answer<StripeReport>;
-    async fn corrupt(block: VirtualBlock, harm: Harm) -> Answer<ServerId>;
+    async fn corrupt(block: VirtualBlock, corruption: Corruption) -> Answer<ServerId>;
     async fn locate(inode: InodeId, offset: u64) -> Answer<Location>;
     async fn inode(inode: InodeId) -> Answer<InodeReport>;
     async fn offline(id: ServerId) -> Answer<()>;

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::block::ChecksumKind;
 use crate::format::{Level, ServerId, VirtualBlock};
-use crate::fs::{Attr, Audit, Casualties, FileExtent, SnapshotInfo, TrashListing, Usage};
+use crate::fs::{Attr, Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashListing, Usage};
 use crate::maintenance::{Progress, ServerState, VolumeState};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Role {
+pub enum MountRole {
     Leader,
     Follower,
 }
@@ -20,7 +20,7 @@ pub enum Role {
 pub struct MountStatus {
     /// Its machine and its mount point.
     pub name: String,
-    pub role: Role,
+    pub role: MountRole,
 }
 
 /// What `status`, the page and the metrics all show. Only an `address` can hold a character that
@@ -29,7 +29,7 @@ pub struct MountStatus {
 pub struct Status {
     pub mount: String,
     pub state: VolumeState,
-    pub role: Role,
+    pub role: MountRole,
     pub level: u8,
     /// How many more servers can fail.
     pub spare_failures: usize,
@@ -102,7 +102,7 @@ pub enum Severity {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Settings {
+pub struct SettingsReport {
     pub volume: String,
     pub format_version: u32,
     pub level: u8,
@@ -180,7 +180,7 @@ pub struct Findings {
     pub damaged: Vec<(ServerId, u64)>,
     pub repaired: u64,
     pub lost_stripes: u64,
-    pub casualties: Casualties,
+    pub damaged_files: DamagedFiles,
     /// Servers with blocks that could not be checked.
     pub skipped: Vec<ServerId>,
     pub audit: Option<Audit>,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Role, RunningJob, ServerStatus, Severity, Status};
+use super::{MountRole, RunningJob, ServerStatus, Severity, Status};
 use crate::cli::config::Size;
 use crate::maintenance::VolumeState;
 use crate::text::counted;
@@ -14,8 +14,8 @@ impl Status {
     }
 
     /// A line for each mount, if there are several.
-    pub fn company(&self) -> Vec<String> {
-        let verb = |role| if matches!(role, Role::Leader) { "leads" } else { "follows" };
+    pub fn mount_lines(&self) -> Vec<String> {
+        let verb = |role| if matches!(role, MountRole::Leader) { "leads" } else { "follows" };
         let mounts = self.mounts.iter().filter(|_| self.mounts.len() > 1);
         mounts.map(|mount| format!("{} {}.", mount.name, verb(mount.role))).collect()
     }

@@ -7,15 +7,15 @@
 use std::time::Duration;
 
 use super::batch::Cost;
-use super::op::{Effects, Purpose, Step, Stop};
-use super::{Fs, Orphans, State};
-use crate::fs::record::{BLOCK, Change, FsError, Result, Usage, require};
+use super::op::{Effects, Purpose, Retry, Step};
+use super::{Fs, FsState, Orphans};
+use crate::fs::record::{BLOCK, FsError, KeyChange, Result, Usage, require};
 use crate::placement::Space;
 use crate::safety::Rule;
 
-/// A layer this large is committed at once.
-const RIPE_BYTES: u64 = 32 << 20;
-/// Changes wait when the active layer is this large.
+/// A batch this large is committed at once.
+const FULL_BYTES: u64 = 32 << 20;
+/// Changes wait when the active batch is this large.
 const BACKLOG_BYTES: u64 = 48 << 20;
 /// What a commit may lose to padding stripes, and to the nodes near the root.
 const COMMIT_OVERHEAD: u64 = 96 * BLOCK;
@@ -35,8 +35,7 @@ fn reserve(space: Space) -> u64 {
 impl Effects {
     /// A truncation rewrites the last block, and the old one may be a copy's too.
     fn sure_purpose(&self) -> Purpose {
-        let writes =
-            |change: &Change| matches!(change, Change::Chunk(delta) if delta.pages().len() > 0);
+        let writes = |change: &KeyChange| matches!(change, KeyChange::Chunk(delta) if delta.pages().len() > 0);
         match self.purpose {
             Purpose::Shrink if self.own.changes.values().any(writes) => Purpose::Unshare,
             purpose => purpose,
@@ -44,15 +43,15 @@ impl Effects {
     }
 }
 
-impl State {
+impl FsState {
     fn is_reclaiming(&self) -> bool {
         let is_seeking = matches!(self.orphans, Orphans::Unsought | Orphans::BeingSought);
-        let has_work = is_seeking || self.is_freeing || !self.doomed.is_empty();
+        let has_work = is_seeking || self.is_freeing || !self.reclaim_queue.is_empty();
         (self.has_reclaimer && has_work) || self.is_releasing()
     }
 
-    pub(super) fn is_ripe(&self) -> bool {
-        self.active.cost.memory >= RIPE_BYTES
+    pub(super) fn is_full(&self) -> bool {
+        self.active.cost.memory >= FULL_BYTES
     }
 
     fn is_clean(&self) -> bool {
@@ -66,13 +65,13 @@ impl State {
     pub(crate) fn admit(&self, cost: Cost, effects: &Effects, space: Space) -> Step<()> {
         require(!self.closing, FsError::ReadOnly)?;
         if self.active.cost.memory >= BACKLOG_BYTES || self.is_rolling_back() {
-            return Err(Stop::Backlog);
+            return Err(Retry::Backlog);
         }
         let (free, reserve, all) = (space.free * BLOCK, reserve(space), self.pending() + cost);
         let grows = effects.purpose == Purpose::Keep
             && (effects.counters.reserved * BLOCK + cost.growth > self.counters.reserved * BLOCK);
         if grows && all.growth + effects.counters.reserved * BLOCK + reserve > free {
-            return Err(Stop::Full);
+            return Err(Retry::Full);
         }
         let purpose = effects.sure_purpose();
         let floor = match (purpose, effects.counters.reserved) {
@@ -88,8 +87,8 @@ impl State {
         match (fits, self.is_clean(), purpose) {
             // Alone in its commit, a deletion is always tried: the servers keep a margin for it.
             (true, ..) | (false, true, Purpose::Shrink) => Ok(()),
-            (false, true, _) => Err(Stop::Full),
-            (false, false, _) => Err(Stop::Cramped),
+            (false, true, _) => Err(Retry::Full),
+            (false, false, _) => Err(Retry::NeedsCommit),
         }
     }
 }

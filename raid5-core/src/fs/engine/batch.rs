@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 use std::ops::Add;
 use std::sync::Arc;
 
-use crate::fs::record::{BLOCK, Change, Delta, Key, Label, Mask, PREFIX, Snapshot};
+use crate::fs::record::{BLOCK, Delta, Key, KeyChange, Label, Mask, PREFIX, Snapshot};
 use crate::tree::NODE_BLOCKS;
 
 /// The most that one changed key makes a commit write: a leaf, its neighbour and a branch.
@@ -14,9 +14,9 @@ const PATH_COST: u64 = 3 * NODE_BLOCKS as u64 * BLOCK;
 const KEY_OVERHEAD: u64 = 128;
 
 #[derive(Default)]
-pub struct Layer {
-    pub changes: BTreeMap<Key, Change>,
-    pub order: Option<Order>,
+pub struct Batch {
+    pub changes: BTreeMap<Key, KeyChange>,
+    pub snapshot_op: Option<SnapshotOp>,
     pub cost: Cost,
 }
 
@@ -42,20 +42,20 @@ impl Add for Cost {
     }
 }
 
-impl Layer {
+impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.changes.is_empty() && self.order.is_none()
+        self.changes.is_empty() && self.snapshot_op.is_none()
     }
 
-    pub fn record(&mut self, key: Key, change: Change) {
+    pub fn record(&mut self, key: Key, change: KeyChange) {
         match (self.changes.entry(key), change) {
             (Entry::Vacant(entry), change) => _ = entry.insert(change),
-            (Entry::Occupied(mut entry), Change::Chunk(later)) => {
+            (Entry::Occupied(mut entry), KeyChange::Chunk(later)) => {
                 // What was deleted must not show through the new blocks.
-                if !matches!(entry.get(), Change::Chunk(_)) {
-                    entry.insert(Change::Chunk(Delta::holes(Mask::MAX)));
+                if !matches!(entry.get(), KeyChange::Chunk(_)) {
+                    entry.insert(KeyChange::Chunk(Delta::holes(Mask::MAX)));
                 }
-                if let Change::Chunk(earlier) = entry.get_mut() {
+                if let KeyChange::Chunk(earlier) = entry.get_mut() {
                     earlier.absorb(later);
                 }
             }
@@ -63,35 +63,35 @@ impl Layer {
         }
     }
 
-    /// What one operation's changes add to this layer's cost.
-    pub fn cost_of(&self, op: &Layer) -> Cost {
+    /// What one operation's changes add to this batch's cost.
+    pub fn cost_of(&self, op: &Batch) -> Cost {
         let (mut cost, mut previous) = (op.cost, None);
-        cost.gross += if op.order.is_some() { PATH_COST } else { 0 };
+        cost.gross += if op.snapshot_op.is_some() { PATH_COST } else { 0 };
         for (key, change) in &op.changes {
             let earlier = self.changes.get(key);
             let bytes = match (change, earlier) {
-                (Change::Put(new), Some(Change::Put(old))) => {
+                (KeyChange::Put(new), Some(KeyChange::Put(old))) => {
                     new.len().saturating_sub(old.len()) as u64
                 }
-                (Change::Put(new), _) => (key.len() + new.len()) as u64,
-                (Change::Delete, _) => 0,
-                (Change::Chunk(new), Some(Change::Chunk(old))) => {
+                (KeyChange::Put(new), _) => (key.len() + new.len()) as u64,
+                (KeyChange::Delete, _) => 0,
+                (KeyChange::Chunk(new), Some(KeyChange::Chunk(old))) => {
                     u64::from((new.paged() & !old.paged()).count_ones()) * BLOCK
                 }
-                (Change::Chunk(new), _) => new.pages().len() as u64 * BLOCK,
+                (KeyChange::Chunk(new), _) => new.pages().len() as u64 * BLOCK,
             };
             // Entries are written in nodes that may be half empty. Pages add to their entry.
             cost.gross +=
-                if matches!(change, Change::Put(_)) { 2 * bytes } else { bytes + bytes / 64 };
+                if matches!(change, KeyChange::Put(_)) { 2 * bytes } else { bytes + bytes / 64 };
             cost.memory += bytes;
-            if let Change::Chunk(delta) = change {
+            if let KeyChange::Chunk(delta) = change {
                 cost.memory += delta.pointer_bytes();
             }
             if earlier.is_none() {
                 // An operation's keys in one table of one inode are a run, and share their nodes.
                 let starts_run = previous.replace(key.get(..PREFIX)) != Some(key.get(..PREFIX));
                 cost.gross += if starts_run { PATH_COST } else { 0 };
-                cost.gross += if matches!(change, Change::Chunk(_)) { BLOCK } else { 0 };
+                cost.gross += if matches!(change, KeyChange::Chunk(_)) { BLOCK } else { 0 };
                 cost.memory += KEY_OVERHEAD;
             }
         }
@@ -99,18 +99,18 @@ impl Layer {
     }
 }
 
-/// What a commit does to the catalog, after its layer's changes.
-pub enum Order {
+/// What a commit does to the catalog, after its batch's changes.
+pub enum SnapshotOp {
     Take(Label),
     Delete(Arc<Snapshot>),
     RollBack { to: Arc<Snapshot>, saved: Label },
 }
 
-impl Order {
+impl SnapshotOp {
     pub fn serial(&self) -> u64 {
         match self {
-            Order::Take(label) | Order::RollBack { saved: label, .. } => label.serial,
-            Order::Delete(snapshot) => snapshot.label.serial,
+            SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. } => label.serial,
+            SnapshotOp::Delete(snapshot) => snapshot.label.serial,
         }
     }
 }

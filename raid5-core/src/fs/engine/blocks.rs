@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::op::{Op, Step};
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Change, Delta, Inode, InodeId, MAX_FILE_BLOCKS, MAX_FILE_SIZE, Table,
+    BLOCK, CHUNK_BLOCKS, Delta, Inode, InodeId, KeyChange, MAX_FILE_BLOCKS, MAX_FILE_SIZE, Table,
     chunk, keys,
 };
 
@@ -41,7 +41,7 @@ impl Op<'_> {
             let emptied = (written | reserved) & !mask == 0;
             self.record(
                 Table::Chunk.numbered(id, index),
-                if emptied { Change::Delete } else { Change::Chunk(Delta::holes(mask)) },
+                if emptied { KeyChange::Delete } else { KeyChange::Chunk(Delta::holes(mask)) },
             );
             self.shrink(inode);
         }

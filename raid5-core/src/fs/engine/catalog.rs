@@ -9,8 +9,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
-use super::batch::Order;
-use super::{Fs, State};
+use super::batch::SnapshotOp;
+use super::{Fs, FsState};
 use crate::array::Txn;
 use crate::fs::record::{Head, Result, Snapshot, Superblock, View, keys};
 use crate::tree::{NODE_WORK, Nodes, Value, Visit};
@@ -84,13 +84,13 @@ impl Catalog {
 }
 
 impl Fs {
-    /// Gives up a part of the oldest deleted snapshot if `release`, and carries out `order`. The
-    /// layer's changes are in `next` already, so a copy out of a snapshot owns its blocks by now.
+    /// Gives up a part of the oldest deleted snapshot if `release`, and carries out `snapshot_op`. The
+    /// batch's changes are in `next` already, so a copy out of a snapshot owns its blocks by now.
     pub(super) async fn write_catalog(
         &self,
         txn: &mut Txn<'_>,
         catalog: &Arc<Catalog>,
-        (order, release): (Option<&Order>, bool),
+        (snapshot_op, release): (Option<&SnapshotOp>, bool),
         next: &mut Superblock,
     ) -> Result<Arc<Catalog>> {
         let mut edits = Edits::new();
@@ -102,13 +102,13 @@ impl Fs {
             let rest = left_from.is_some().then(|| Snapshot { left_from, ..(**snapshot).clone() });
             edits.insert(*serial, rest);
         }
-        match order {
+        match snapshot_op {
             None => {}
-            Some(Order::Delete(snapshot)) => {
+            Some(SnapshotOp::Delete(snapshot)) => {
                 let deleted = Snapshot { left_from: Some(Bytes::new()), ..(**snapshot).clone() };
                 edits.insert(snapshot.label.serial, Some(deleted));
             }
-            Some(Order::Take(label) | Order::RollBack { saved: label, .. }) => {
+            Some(SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. }) => {
                 let (tree, counters) = (next.tree.clone(), next.counters);
                 let taken = Snapshot { label: label.clone(), counters, left_from: None, tree };
                 edits.insert(label.serial, Some(taken));
@@ -130,7 +130,7 @@ impl Fs {
             changes.push((Bytes::copy_from_slice(&serial.to_be_bytes()), value));
         }
         next.catalog.tree = self.nodes.merge(txn, &next.catalog.tree, &changes).await?;
-        if let Some(Order::RollBack { to, .. }) = order {
+        if let Some(SnapshotOp::RollBack { to, .. }) = snapshot_op {
             for (tree, change) in [(&to.tree, 1), (&next.tree, -1)] {
                 for extent in &tree.0 {
                     txn.change_owners(*extent, change).await?;
@@ -150,24 +150,24 @@ impl Fs {
     }
 }
 
-impl State {
-    pub(crate) fn order(&self) -> Option<&Order> {
-        self.active.order.as_ref().or_else(|| self.frozen.as_ref()?.order.as_ref())
+impl FsState {
+    pub(crate) fn snapshot_op(&self) -> Option<&SnapshotOp> {
+        self.active.snapshot_op.as_ref().or_else(|| self.frozen.as_ref()?.snapshot_op.as_ref())
     }
 
     pub(crate) fn is_rolling_back(&self) -> bool {
-        matches!(self.order(), Some(Order::RollBack { .. }))
+        matches!(self.snapshot_op(), Some(SnapshotOp::RollBack { .. }))
     }
 
     /// An inode made now is in no snapshot with a serial number up to this.
     pub(in crate::fs) fn era(&self) -> u64 {
-        let being_taken = self.frozen.as_ref().and_then(|layer| layer.order.as_ref());
-        self.catalog.head.serial.max(being_taken.map_or(0, Order::serial))
+        let being_taken = self.frozen.as_ref().and_then(|batch| batch.snapshot_op.as_ref());
+        self.catalog.head.serial.max(being_taken.map_or(0, SnapshotOp::serial))
     }
 
     /// Whether a snapshot may hold an inode that was made in `era`.
     pub(super) fn is_in_a_snapshot(&self, era: u64) -> bool {
-        self.catalog.newest().max(self.order().map_or(0, Order::serial)) > era
+        self.catalog.newest().max(self.snapshot_op().map_or(0, SnapshotOp::serial)) > era
     }
 }
 

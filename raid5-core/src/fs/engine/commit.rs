@@ -1,6 +1,6 @@
-//! The task that commits layers, one at a time, while the next one fills.
+//! The task that commits batches, one at a time, while the next one fills.
 //!
-//! A layer is kept until its commit succeeds. So a failed `sync` loses nothing, and a later one
+//! A batch is kept until its commit succeeds. So a failed `sync` loses nothing, and a later one
 //! succeeds only once the same changes are durable.
 
 use std::sync::Arc;
@@ -9,12 +9,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::batch::{Layer, Order};
+use super::batch::{Batch, SnapshotOp};
 use super::catalog::Catalog;
-use super::{Fs, Orphans, State};
+use super::{Fs, FsState, Orphans};
 use crate::array::{ArrayError, Txn};
 use crate::format::Extent;
-use crate::fs::record::{Change, Chunk, FsError, Result, Roll, Superblock};
+use crate::fs::record::{Chunk, FsError, KeyChange, Result, Superblock, SuperblockKeys};
 use crate::tree::{Tree, Value};
 
 /// With the time that a commit takes, this keeps what a crash loses to about five seconds.
@@ -22,15 +22,15 @@ const MAX_AGE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
 const RETRY_RELEASE: Duration = Duration::from_secs(60);
 
-/// Layers are numbered from 1, in the order they are committed.
+/// Batches are numbered from 1, in the order they are committed.
 #[derive(Default)]
 pub struct Commits {
     pub done: u64,
-    /// Someone is waiting for the layers up to this one.
+    /// Someone is waiting for the batches up to this one.
     wanted: u64,
-    /// The last layer with a deletion in it.
+    /// The last batch with a deletion in it.
     pub freeing_until: u64,
-    /// When the active layer got its first change.
+    /// When the active batch got its first change.
     pub dirty_since: Option<Instant>,
     failures: u64,
     last_failure: Option<FsError>,
@@ -39,7 +39,7 @@ pub struct Commits {
     no_release_until: Option<Instant>,
 }
 
-impl State {
+impl FsState {
     /// Whether the next commit frees a part of a deleted snapshot.
     pub(super) fn is_releasing(&self) -> bool {
         !self.catalog.deleted.is_empty()
@@ -55,7 +55,7 @@ impl State {
 impl Fs {
     /// Puts every change so far into the tree, where `sync` may leave some in the journal.
     pub async fn commit(&self) -> Result<()> {
-        self.array.patiently(self.commit_all()).await?
+        self.array.with_io_timeout(self.commit_all()).await?
     }
 
     /// Why the last attempt to commit failed, if it did.
@@ -71,13 +71,13 @@ impl Fs {
         self.await_commits(last).await
     }
 
-    /// Waits until layer `number` is committed, or the next attempt to commit fails.
+    /// Waits until batch `number` is committed, or the next attempt to commit fails.
     pub(in crate::fs) async fn await_commits(&self, number: u64) -> Result<()> {
         let failures = self.state.update(|state| {
             state.commits.wanted = state.commits.wanted.max(number);
             state.commits.failures
         });
-        let outcome = |State { commits, .. }: &mut State| match &commits.last_failure {
+        let outcome = |FsState { commits, .. }: &mut FsState| match &commits.last_failure {
             _ if commits.done >= number => Some(Ok(())),
             _ if commits.deposed => Some(Err(ArrayError::Deposed.into())),
             Some(error) if commits.failures > failures => Some(Err(error.clone())),
@@ -96,7 +96,7 @@ impl Fs {
     }
 
     async fn commit_next(&self) {
-        let due = |state: &mut State| {
+        let due = |state: &mut FsState| {
             state.commits.dirty_since.or_else(|| state.is_releasing().then(Instant::now))
         };
         // Nothing announces the end of a pause in freeing, and an idle volume must go on with it.
@@ -108,37 +108,37 @@ impl Fs {
             },
             None => self.state.wait_until(due).await,
         };
-        let pressing = |state: &mut State| {
+        let pressing = |state: &mut FsState| {
             let is_wanted =
-                state.commits.wanted > state.commits.done || state.active.order.is_some();
-            (is_wanted || state.is_ripe() || state.is_releasing()).then_some(())
+                state.commits.wanted > state.commits.done || state.active.snapshot_op.is_some();
+            (is_wanted || state.is_full() || state.is_releasing()).then_some(())
         };
         tokio::select! { biased;
         _ = timeout_at(since + MAX_AGE, self.state.wait_until(pressing)) => {}
         () = self.array.servers().commit_needed() => {}
         }
-        let (layer, operations, base, catalog) = {
+        let (batch, operations, base, catalog) = {
             let mut state = self.state.lock();
-            let layer = Arc::new(std::mem::take(&mut state.active));
-            (state.frozen, state.commits.dirty_since) = (Some(layer.clone()), None);
+            let batch = Arc::new(std::mem::take(&mut state.active));
+            (state.frozen, state.commits.dirty_since) = (Some(batch.clone()), None);
             let counters = state.counters;
             (
-                layer,
+                batch,
                 state.journaling.freeze(counters),
                 Superblock {
                     tree: state.tree.clone(),
                     counters,
                     catalog: state.catalog.head.clone(),
-                    roll: state.roll.clone(),
+                    own_keys: state.own_keys.clone(),
                 },
                 state.catalog.clone(),
             )
         };
         let (next, catalog) = loop {
             let release = self.state.lock().is_releasing();
-            match self.write_layer(&layer, base.clone(), &catalog, release).await {
+            match self.write_batch(&batch, base.clone(), &catalog, release).await {
                 Ok(written) => break written,
-                Err(error) => self.state.update(|State { commits, .. }| {
+                Err(error) => self.state.update(|FsState { commits, .. }| {
                     if release {
                         commits.no_release_until = Some(Instant::now() + RETRY_RELEASE);
                     }
@@ -151,11 +151,11 @@ impl Fs {
             sleep(RETRY).await;
         };
         self.state.update(|state| {
-            if matches!(layer.order, Some(Order::RollBack { .. })) {
+            if matches!(batch.snapshot_op, Some(SnapshotOp::RollBack { .. })) {
                 // The snapshot has the orphans of its time, which nobody holds now.
                 (state.counters, state.orphans) = (next.counters, Orphans::Unsought);
             }
-            if state.orphans == Orphans::Stranded
+            if state.orphans == Orphans::WaitingForRoom
                 && catalog.deleted.len() < state.catalog.deleted.len()
             {
                 state.orphans = Orphans::Unsought;
@@ -168,40 +168,40 @@ impl Fs {
         self.nodes.forget_superseded();
     }
 
-    async fn write_layer(
+    async fn write_batch(
         &self,
-        layer: &Layer,
+        batch: &Batch,
         mut next: Superblock,
         catalog: &Arc<Catalog>,
         release: bool,
     ) -> Result<(Superblock, Arc<Catalog>)> {
         let mut txn = self.array.begin().await;
-        if !layer.changes.keys().all(|key| Roll::holds(key)) {
-            next.tree = self.write_changes(&mut txn, layer, &next.tree).await?;
+        if !batch.changes.keys().all(|key| SuperblockKeys::holds(key)) {
+            next.tree = self.write_changes(&mut txn, batch, &next.tree).await?;
         }
-        let work = (layer.order.as_ref(), release);
+        let work = (batch.snapshot_op.as_ref(), release);
         let catalog = self.write_catalog(&mut txn, catalog, work, &mut next).await?;
         txn.commit(postcard::to_stdvec(&next)?.into()).await?;
         Ok((next, catalog))
     }
 
-    async fn write_changes(&self, txn: &mut Txn<'_>, layer: &Layer, base: &Tree) -> Result<Tree> {
+    async fn write_changes(&self, txn: &mut Txn<'_>, batch: &Batch, base: &Tree) -> Result<Tree> {
         let mut pages = Vec::new();
-        for change in layer.changes.values() {
-            if let Change::Chunk(delta) = change {
+        for change in batch.changes.values() {
+            if let KeyChange::Chunk(delta) = change {
                 pages.extend(delta.pages().cloned());
             }
         }
         let mut places = txn.write(&pages).await?.into_iter().flat_map(Extent::blocks);
-        let mut changes = Vec::with_capacity(layer.changes.len());
-        for (key, change) in layer.changes.iter().filter(|(key, _)| !Roll::holds(key)) {
+        let mut changes = Vec::with_capacity(batch.changes.len());
+        for (key, change) in batch.changes.iter().filter(|(key, _)| !SuperblockKeys::holds(key)) {
             let value = match change {
-                Change::Put(bytes) => Some(Value { bytes: bytes.clone(), extents: Vec::new() }),
-                Change::Delete => None,
-                Change::Chunk(delta) if delta.replaces_all() => {
+                KeyChange::Put(bytes) => Some(Value { bytes: bytes.clone(), extents: Vec::new() }),
+                KeyChange::Delete => None,
+                KeyChange::Chunk(delta) if delta.replaces_all() => {
                     Chunk::default().with(delta, &mut places)
                 }
-                Change::Chunk(delta) => {
+                KeyChange::Chunk(delta) => {
                     Chunk::decode(self.nodes.get(base, key).await?)?.with(delta, &mut places)
                 }
             };

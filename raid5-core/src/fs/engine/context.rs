@@ -6,9 +6,9 @@
 use bytes::Bytes;
 
 use super::op::{Op, Purpose};
-use super::{Fs, State};
+use super::{Fs, FsState};
 use crate::fs::record::{
-    CallerId, Change, InodeId, Key, Result, Roll, Serial, Table, decode, keys,
+    CallId, CallerId, InodeId, Key, KeyChange, Result, SuperblockKeys, Table, decode, keys,
 };
 
 #[derive(Clone, Copy, Default)]
@@ -20,9 +20,9 @@ pub enum CallContext {
     Shared {
         caller: CallerId,
         /// `None` for a change that leaves no receipt.
-        serial: Option<Serial>,
+        call_id: Option<CallId>,
         /// The caller keeps the call until it is durable, and could make it again.
-        is_kept: bool,
+        is_replayable: bool,
     },
 }
 
@@ -47,12 +47,12 @@ impl Authorship {
     }
 }
 
-impl State {
-    pub(crate) fn record(&mut self, key: Key, change: Change) {
+impl FsState {
+    pub(crate) fn record(&mut self, key: Key, change: KeyChange) {
         match &change {
-            _ if !Roll::holds(&key) => {}
-            Change::Put(bytes) => _ = self.roll.0.insert(key.clone(), bytes.clone()),
-            _ => _ = self.roll.0.remove(&key),
+            _ if !SuperblockKeys::holds(&key) => {}
+            KeyChange::Put(bytes) => _ = self.own_keys.0.insert(key.clone(), bytes.clone()),
+            _ => _ = self.own_keys.0.remove(&key),
         }
         self.active.record(key, change);
     }
@@ -63,11 +63,11 @@ impl Op<'_> {
     /// receipt of a call that hands out an inode names that.
     pub fn sign(&mut self, context: CallContext) {
         self.effects.author = Some(None);
-        let CallContext::Shared { caller, serial, is_kept } = context else { return };
-        self.effects.author = Some(is_kept.then_some(caller));
+        let CallContext::Shared { caller, call_id, is_replayable } = context else { return };
+        self.effects.author = Some(is_replayable.then_some(caller));
         let outcome = self.effects.looked_up.first().map(|id| id.0).or(self.effects.outcome);
-        if let (Some(serial), Some(outcome)) = (serial, outcome) {
-            self.put(Roll::key(caller, &[serial.slot]), &(serial.number, outcome));
+        if let (Some(call_id), Some(outcome)) = (call_id, outcome) {
+            self.put(SuperblockKeys::key(caller, &[call_id.slot]), &(call_id.number, outcome));
         }
     }
 }
@@ -76,7 +76,7 @@ impl Fs {
     /// What the layer above has stored of each caller.
     pub(crate) fn caller_records(&self) -> Vec<(CallerId, Bytes)> {
         let state = self.state.lock();
-        let records = state.roll.0.iter().filter(|(key, _)| keys::rest(key).is_empty());
+        let records = state.own_keys.0.iter().filter(|(key, _)| keys::rest(key).is_empty());
         records.map(|(key, bytes)| (CallerId(keys::inode(key).0), bytes.clone())).collect()
     }
 
@@ -84,9 +84,11 @@ impl Fs {
     pub async fn set_caller_record(&self, caller: CallerId, record: Option<Bytes>) -> Result<()> {
         self.run(|op| {
             op.effects.purpose = Purpose::Shrink;
-            let keys = op.state.roll.0.range(Table::Roll.of(InodeId(caller.0)));
+            let keys = op.state.own_keys.0.range(Table::Superblock.of(InodeId(caller.0)));
             match &record {
-                Some(record) => op.record(Roll::key(caller, &[]), Change::Put(record.clone())),
+                Some(record) => {
+                    op.record(SuperblockKeys::key(caller, &[]), KeyChange::Put(record.clone()))
+                }
                 None => keys.for_each(|(key, _)| op.delete(key.clone())),
             }
             Ok(())
@@ -95,9 +97,15 @@ impl Fs {
     }
 
     /// The outcome of a call that has been carried out.
-    pub(crate) fn receipt(&self, caller: CallerId, serial: Serial) -> Option<u64> {
-        let bytes = self.state.lock().roll.0.get(&Roll::key(caller, &[serial.slot]))?.clone();
+    pub(crate) fn receipt(&self, caller: CallerId, call_id: CallId) -> Option<u64> {
+        let bytes = self
+            .state
+            .lock()
+            .own_keys
+            .0
+            .get(&SuperblockKeys::key(caller, &[call_id.slot]))?
+            .clone();
         let (number, outcome): (u64, u64) = decode(&bytes).ok()?;
-        (number == serial.number).then_some(outcome)
+        (number == call_id.number).then_some(outcome)
     }
 }

@@ -1,23 +1,23 @@
 //! `sync` through the journal: the changes since the last record are the next record.
 //!
-//! Layer `n` is segment `n`. Where the changes are too large for a record, or the journal cannot
-//! take one, the layer's commit serves instead.
+//! Batch `n` is segment `n`. Where the changes are too large for a record, or the journal cannot
+//! take one, the batch's commit serves instead.
 
-use super::batch::Layer;
+use super::batch::Batch;
 use super::context::Authorship;
-use super::{Fs, State};
+use super::{Fs, FsState};
 use crate::array::ArrayError;
-use crate::fs::record::{CallerId, Counters, FsError, Record, Result};
+use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, Result};
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
 const MAX_RECORD_BYTES: usize = 512 << 10;
 
-/// The changes of one layer that are in no record yet.
+/// The changes of one batch that are in no record yet.
 #[derive(Default)]
 pub struct Unlogged {
-    layer: Layer,
+    batch: Batch,
     bytes: usize,
-    /// They grew too large, and were dropped. So this layer gets no further record.
+    /// They grew too large, and were dropped. So this batch gets no further record.
     overflowed: bool,
 }
 
@@ -28,18 +28,18 @@ pub struct Journaling {
     pub durable: u64,
     authorship: Authorship,
     active: Unlogged,
-    /// The end of the frozen layer, with the operations and the counters at its end.
+    /// The end of the frozen batch, with the operations and the counters at its end.
     frozen: Option<(Unlogged, u64, Counters)>,
 }
 
 impl Journaling {
-    pub fn note(&mut self, operation: &Layer, author: Option<Option<CallerId>>) {
+    pub fn note(&mut self, operation: &Batch, author: Option<Option<CallerId>>) {
         self.applied += 1;
         if let Some(author) = author {
             self.authorship.note(author, self.applied);
         }
         let unlogged = &mut self.active;
-        unlogged.bytes += unlogged.layer.cost_of(operation).memory as usize;
+        unlogged.bytes += unlogged.batch.cost_of(operation).memory as usize;
         if unlogged.overflowed || unlogged.bytes > MAX_RECORD_BYTES {
             *unlogged = Unlogged { overflowed: true, ..Unlogged::default() };
             return;
@@ -47,10 +47,10 @@ impl Journaling {
         operation
             .changes
             .iter()
-            .for_each(|(key, change)| unlogged.layer.record(key.clone(), change.clone()));
+            .for_each(|(key, change)| unlogged.batch.record(key.clone(), change.clone()));
     }
 
-    /// Returns the number of the last operation in the layer that is being frozen.
+    /// Returns the number of the last operation in the batch that is being frozen.
     pub fn freeze(&mut self, counters: Counters) -> u64 {
         self.frozen = Some((std::mem::take(&mut self.active), self.applied, counters));
         self.applied
@@ -63,30 +63,30 @@ impl Journaling {
 
 /// The oldest changes that are in no record.
 struct Piece {
-    layer: u64,
+    batch: u64,
     closes: bool,
     operations: u64,
-    record: Option<Record>,
+    record: Option<BatchRecord>,
 }
 
-impl State {
+impl FsState {
     fn take_unlogged(&mut self) -> Piece {
         let (active, journaling) = (self.active_number(), &mut self.journaling);
         let closes = journaling.frozen.is_some();
         if !closes && self.active.changes.is_empty() {
-            // The frozen layer's last record failed, and nothing has changed since.
-            return Piece { layer: active - 1, closes, operations: 0, record: None };
+            // The frozen batch's last record failed, and nothing has changed since.
+            return Piece { batch: active - 1, closes, operations: 0, record: None };
         }
         let (unlogged, operations, counters) = match &mut journaling.frozen {
             Some((unlogged, operations, counters)) => (unlogged, *operations, *counters),
             None => (&mut journaling.active, journaling.applied, self.counters),
         };
-        let record = (!unlogged.overflowed).then(|| Record {
+        let record = (!unlogged.overflowed).then(|| BatchRecord {
             counters,
-            changes: std::mem::take(unlogged).layer.changes.into_iter().collect(),
+            changes: std::mem::take(unlogged).batch.changes.into_iter().collect(),
         });
         journaling.frozen.take_if(|_| record.is_some());
-        Piece { layer: active - u64::from(closes), closes, operations, record }
+        Piece { batch: active - u64::from(closes), closes, operations, record }
     }
 }
 
@@ -122,31 +122,31 @@ impl Fs {
                 let payload =
                     piece.record.map(|record| postcard::to_stdvec(&record)).transpose()?;
                 if let Some(payload) = payload
-                    && self.array.servers().log(piece.layer, payload.into(), piece.closes).await
+                    && self.array.servers().log(piece.batch, payload.into(), piece.closes).await
                 {
                     let journaling = &mut self.state.lock().journaling;
                     journaling.durable = journaling.durable.max(piece.operations);
                 } else {
-                    self.await_commits(piece.layer).await?;
+                    self.await_commits(piece.batch).await?;
                 }
             }
         };
-        self.array.patiently(log).await?
+        self.array.with_io_timeout(log).await?
     }
 
-    /// Puts what the last mount logged into the active layer.
+    /// Puts what the last mount logged into the active batch.
     pub(crate) async fn replay(&self) -> Result<()> {
-        let payloads = self.array.patiently(self.array.servers().unreplayed()).await?;
+        let payloads = self.array.with_io_timeout(self.array.servers().unreplayed()).await?;
         let payloads = payloads.map_err(ArrayError::from)?;
         let mut state = self.state.lock();
         for payload in payloads {
-            let Record { counters, changes } =
-                Record::decode(&payload).ok_or(FsError::Malformed)?;
+            let BatchRecord { counters, changes } =
+                BatchRecord::decode(&payload).ok_or(FsError::Malformed)?;
             state.counters = counters;
             changes.into_iter().for_each(|(key, change)| state.record(key, change));
         }
         if !state.active.changes.is_empty() {
-            state.active.cost = Layer::default().cost_of(&state.active);
+            state.active.cost = Batch::default().cost_of(&state.active);
             state.commits.dirty_since = Some(tokio::time::Instant::now());
             state.journaling.applied += 1;
         }
@@ -158,7 +158,7 @@ impl Fs {
         match self.commit().await {
             Ok(()) => {
                 let first = self.state.lock().active_number();
-                Ok(self.array.patiently(self.array.start_journal(first)).await??)
+                Ok(self.array.with_io_timeout(self.array.start_journal(first)).await??)
             }
             Err(error @ FsError::Array(ArrayError::TimedOut | ArrayError::Deposed)) => Err(error),
             // Damage beyond parity must not keep people from the files that are left.

@@ -1,8 +1,8 @@
 //! How an operation is run, admitted, made durable and committed.
 //!
 //! Invariants:
-//! - An operation takes effect whole, under one lock, in the active layer of changes.
-//! - A commit takes a whole layer, so a crash leaves the state of one moment.
+//! - An operation takes effect whole, under one lock, in the active batch of changes.
+//! - A commit takes a whole batch, so a crash leaves the state of one moment.
 //! - A change is accepted only if the commit that will carry it has room.
 //! - Commits run in one task, which nothing cancels. Callers only wait for it.
 
@@ -20,15 +20,15 @@ mod run;
 mod trash;
 mod view;
 
-pub use context::{CallContext};
-pub(crate) use batch::{Order};
-pub(crate) use blocks::{CHUNKS_PER_STEP};
-pub(crate) use catalog::{Catalog};
-pub(crate) use context::{Authorship};
-pub(crate) use op::{Op, Purpose, Step, Stop};
-pub(crate) use read_cache::{ReadAhead};
-pub(crate) use run::{Supplies};
-pub(crate) use trash::{ENTRIES_PER_STEP};
+pub(crate) use batch::SnapshotOp;
+pub(crate) use blocks::CHUNKS_PER_STEP;
+pub(crate) use catalog::Catalog;
+pub(crate) use context::Authorship;
+pub use context::CallContext;
+pub(crate) use op::{Op, Purpose, Retry, Step};
+pub(crate) use read_cache::ReadAhead;
+pub(crate) use run::Fetched;
+pub(crate) use trash::ENTRIES_PER_STEP;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -36,13 +36,13 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use batch::Layer;
-use commit::Commits;
 use crate::array::Array;
-use crate::fs::record::{Counters, InodeId, Result, Roll, Superblock, Time, View};
+use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View};
 use crate::safety::Rule;
 use crate::sync::Watched;
 use crate::tree::{Nodes, Tree};
+use batch::Batch;
+use commit::Commits;
 use journal::Journaling;
 
 #[derive(Clone, Copy)]
@@ -62,28 +62,28 @@ pub struct Fs {
     read_ahead: ReadAhead,
     options: Options,
     /// Wakes the commit task, the reclaiming task, and those who wait for either.
-    state: Watched<State>,
+    state: Watched<FsState>,
     /// Held by whoever is writing to the journal.
     logging: tokio::sync::Mutex<()>,
 }
 
-pub struct State {
+pub struct FsState {
     /// As last committed.
     tree: Tree,
     catalog: Arc<Catalog>,
     /// Being committed.
-    frozen: Option<Arc<Layer>>,
-    active: Layer,
+    frozen: Option<Arc<Batch>>,
+    active: Batch,
     counters: Counters,
     commits: Commits,
     journaling: Journaling,
-    /// As of the active layer.
-    roll: Roll,
+    /// As of the active batch.
+    own_keys: SuperblockKeys,
     /// Inodes that the caller has looked up and not forgotten, by the numbers that it knows.
     held: FxHashMap<InodeId, Held>,
     /// Inodes that may have something to reclaim.
-    doomed: BTreeSet<InodeId>,
-    /// One has been taken from `doomed`, and is not yet freed.
+    reclaim_queue: BTreeSet<InodeId>,
+    /// One has been taken from `reclaim_queue`, and is not yet freed.
     is_freeing: bool,
     orphans: Orphans,
     has_reclaimer: bool,
@@ -107,10 +107,10 @@ enum Orphans {
     BeingSought,
     Reclaimed,
     /// Some wait for room, as a snapshot holds them and the volume is too full to copy their nodes.
-    Stranded,
+    WaitingForRoom,
 }
 
-impl State {
+impl FsState {
     /// As last committed.
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
@@ -134,20 +134,20 @@ impl State {
 impl Fs {
     /// Reads the last commit, replays the journal, and starts the task that commits.
     pub(in crate::fs) async fn load(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
-        let Superblock { tree, counters, catalog, roll } = Superblock::decode(&array.trees())?;
+        let Superblock { tree, counters, catalog, own_keys } = Superblock::decode(&array.trees())?;
         let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
-        let state = State {
+        let state = FsState {
             tree,
-            catalog: Arc::new(array.patiently(Catalog::load(&nodes, catalog)).await??),
+            catalog: Arc::new(array.with_io_timeout(Catalog::load(&nodes, catalog)).await??),
             frozen: None,
-            active: Layer::default(),
+            active: Batch::default(),
             counters,
             commits: Commits::default(),
             journaling: Journaling::default(),
-            roll,
+            own_keys,
             // The caller knows the root without looking it up.
             held: FxHashMap::from_iter([(InodeId::ROOT, Held { lookups: 1, ..Held::default() })]),
-            doomed: BTreeSet::new(),
+            reclaim_queue: BTreeSet::new(),
             is_freeing: false,
             orphans: Orphans::Unsought,
             has_reclaimer: false,

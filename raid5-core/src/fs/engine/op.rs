@@ -1,4 +1,4 @@
-//! One attempt at an operation: a view of the tree under its layers, and changes of its own.
+//! One attempt at an operation: a view of the tree under its batches, and changes of its own.
 //!
 //! An attempt never waits. If it lacks something it stops, its changes are dropped, and it is
 //! made again once that has been fetched.
@@ -11,18 +11,18 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::State;
-use super::batch::Layer;
+use super::FsState;
+use super::batch::Batch;
 use crate::block::ZERO_BLOCK;
 use crate::format::Extent;
 use crate::fs::record::{
-    Attr, CallerId, Change, Chunk, ChunkView, Counters, FIRST_COOKIE, FsError, Inode, InodeId, Key,
-    Kind, Slot, Snapshot, Table, Time, View, check_name, keys,
+    Attr, CallerId, Chunk, ChunkView, Counters, FIRST_COOKIE, FsError, Inode, InodeId, Key,
+    KeyChange, Kind, Slot, Snapshot, Table, Time, View, check_name, keys,
 };
 use crate::tree::{Miss, Reader};
 
 /// Why an attempt did not finish.
-pub enum Stop {
+pub enum Retry {
     Fail(FsError),
     Node(Miss),
     Block(Extent),
@@ -31,15 +31,15 @@ pub enum Stop {
     /// Too much is waiting to be committed.
     Backlog,
     /// There is room only once what is waiting has been committed.
-    Cramped,
+    NeedsCommit,
     /// There is no room, unless deletions that are under way make some.
     Full,
 }
 
-pub type Step<T> = Result<T, Stop>;
+pub type Step<T> = Result<T, Retry>;
 
 pub struct Op<'a> {
-    pub state: &'a State,
+    pub state: &'a FsState,
     /// The live tree, until the operation opens an inode of a snapshot.
     pub view: View,
     pub tree: Reader<'a>,
@@ -50,7 +50,7 @@ pub struct Op<'a> {
 
 /// All that a finished attempt does to the state.
 pub struct Effects {
-    pub own: Layer,
+    pub own: Batch,
     pub counters: Counters,
     pub purpose: Purpose,
     /// Handed to the caller, who will forget each once.
@@ -62,28 +62,28 @@ pub struct Effects {
     pub author: Option<Option<CallerId>>,
 }
 
-impl From<FsError> for Stop {
-    fn from(error: FsError) -> Stop {
-        Stop::Fail(error)
+impl From<FsError> for Retry {
+    fn from(error: FsError) -> Retry {
+        Retry::Fail(error)
     }
 }
 
-impl From<Miss> for Stop {
-    fn from(miss: Miss) -> Stop {
-        Stop::Node(miss)
+impl From<Miss> for Retry {
+    fn from(miss: Miss) -> Retry {
+        Retry::Node(miss)
     }
 }
 
 impl Op<'_> {
     /// Newest first.
-    fn layers(&self) -> impl Iterator<Item = &Layer> {
-        let layers = [&self.effects.own, &self.state.active].into_iter();
-        layers.chain(self.state.frozen.as_deref()).take(if self.is_live() { 3 } else { 0 })
+    fn batches(&self) -> impl Iterator<Item = &Batch> {
+        let batches = [&self.effects.own, &self.state.active].into_iter();
+        batches.chain(self.state.frozen.as_deref()).take(if self.is_live() { 3 } else { 0 })
     }
 
     pub fn get(&self, key: &[u8]) -> Step<Option<Bytes>> {
-        match self.layers().find_map(|layer| layer.changes.get(key)) {
-            Some(Change::Put(bytes)) => Ok(Some(bytes.clone())),
+        match self.batches().find_map(|batch| batch.changes.get(key)) {
+            Some(KeyChange::Put(bytes)) => Ok(Some(bytes.clone())),
             Some(_) => Ok(None),
             None => Ok(self.tree.get(key)?.map(|value| value.bytes)),
         }
@@ -95,14 +95,14 @@ impl Op<'_> {
             return Ok(Vec::new());
         }
         let bounds = (Bound::Included(&range.start[..]), Bound::Excluded(&range.end[..]));
-        let mut layers: Vec<Peekable<_>> =
-            self.layers().map(|layer| layer.changes.range::<[u8], _>(bounds).peekable()).collect();
+        let mut batches: Vec<Peekable<_>> =
+            self.batches().map(|batch| batch.changes.range::<[u8], _>(bounds).peekable()).collect();
         let mut stored = self.tree.scan(keys::borrowed(range)).peekable();
         let mut found = Vec::new();
         while found.len() < limit {
             let next_stored = stored.peek().cloned().transpose()?;
             let next_changed =
-                layers.iter_mut().filter_map(|layer| Some(&layer.peek()?.0[..])).min();
+                batches.iter_mut().filter_map(|batch| Some(&batch.peek()?.0[..])).min();
             let next = next_changed
                 .into_iter()
                 .chain(next_stored.as_ref().map(|entry| &entry.key[..]))
@@ -113,13 +113,15 @@ impl Op<'_> {
             if bytes.is_some() {
                 stored.next();
             }
-            for (_, change) in
-                layers.iter_mut().rev().filter_map(|layer| layer.next_if(|(next, _)| **next == key))
+            for (_, change) in batches
+                .iter_mut()
+                .rev()
+                .filter_map(|batch| batch.next_if(|(next, _)| **next == key))
             {
                 bytes = match change {
-                    Change::Put(bytes) => Some(bytes.clone()),
-                    Change::Delete => None,
-                    Change::Chunk(_) => Some(Bytes::new()),
+                    KeyChange::Put(bytes) => Some(bytes.clone()),
+                    KeyChange::Delete => None,
+                    KeyChange::Chunk(_) => Some(Bytes::new()),
                 };
             }
             found.extend(bytes.map(|bytes| (key, bytes)));
@@ -130,8 +132,8 @@ impl Op<'_> {
     pub fn chunk(&self, file: InodeId, index: u64) -> Step<ChunkView<'_>> {
         let key = Table::Chunk.numbered(file, index);
         let (mut deltas, mut shows_stored) = (Vec::new(), true);
-        for change in self.layers().filter_map(|layer| layer.changes.get(&key)) {
-            let Change::Chunk(delta) = change else {
+        for change in self.batches().filter_map(|batch| batch.changes.get(&key)) {
+            let KeyChange::Chunk(delta) = change else {
                 shows_stored = false;
                 break;
             };
@@ -146,7 +148,7 @@ impl Op<'_> {
         match slot {
             Slot::Zeros => Ok(Bytes::from_static(&ZERO_BLOCK)),
             Slot::Page(page) => Ok(page),
-            Slot::Stored(block) => self.blocks.get(&block).cloned().ok_or(Stop::Block(block)),
+            Slot::Stored(block) => self.blocks.get(&block).cloned().ok_or(Retry::Block(block)),
         }
     }
 
@@ -168,19 +170,19 @@ impl Op<'_> {
             .ok_or(FsError::Malformed)?)
     }
 
-    pub fn record(&mut self, key: Key, change: Change) {
+    pub fn record(&mut self, key: Key, change: KeyChange) {
         self.effects.own.record(key, change);
     }
 
     pub fn put(&mut self, key: Key, value: &impl Serialize) {
         self.record(
             key,
-            Change::Put(postcard::to_stdvec(value).expect("records are plain data").into()),
+            KeyChange::Put(postcard::to_stdvec(value).expect("records are plain data").into()),
         );
     }
 
     pub fn delete(&mut self, key: Key) {
-        self.record(key, Change::Delete);
+        self.record(key, KeyChange::Delete);
     }
 
     pub fn save(&mut self, id: InodeId, inode: &Inode) -> Attr {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 
 use super::op::{Op, Step};
-use super::{Fs, Held, Orphans, State};
+use super::{Fs, FsState, Held, Orphans};
 use crate::array::ArrayError;
 use crate::fs::record::{Attr, FsError, InodeId, Result, Table, keys};
 
@@ -90,7 +90,7 @@ impl Fs {
             && state.held.remove(&id).is_some_and(|held| held.unlinked)
             && let Some(id) = state.catalog.live().inner(id)
         {
-            state.doomed.insert(id);
+            state.reclaim_queue.insert(id);
             self.state.notify();
         }
     }
@@ -139,9 +139,9 @@ impl Fs {
 
     async fn reclaim_for_ever(self: Arc<Self>) {
         loop {
-            let next = |state: &mut State| match state.orphans {
+            let next = |state: &mut FsState| match state.orphans {
                 Orphans::Unsought => Some(None),
-                _ => state.doomed.pop_first().inspect(|_| state.is_freeing = true).map(Some),
+                _ => state.reclaim_queue.pop_first().inspect(|_| state.is_freeing = true).map(Some),
             };
             let Some(id) = self.state.wait_until(next).await else {
                 self.seek_orphans().await;
@@ -150,7 +150,7 @@ impl Fs {
             self.persist(|| self.reclaim(id)).await;
             let mut state = self.state.lock();
             state.is_freeing = false;
-            if state.doomed.is_empty() {
+            if state.reclaim_queue.is_empty() {
                 self.state.notify();
             }
         }
@@ -168,7 +168,7 @@ impl Fs {
                 Err(FsError::NoSpace) => {
                     return self.state.update(|state| {
                         if state.orphans != Orphans::Unsought {
-                            state.orphans = Orphans::Stranded;
+                            state.orphans = Orphans::WaitingForRoom;
                         }
                         None
                     });

@@ -4,19 +4,19 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
-use super::batch::Layer;
+use super::batch::Batch;
 use super::context::CallContext;
-use super::op::{Effects, Op, Purpose, Step, Stop};
-use super::{Fs, State};
+use super::op::{Effects, Op, Purpose, Retry, Step};
+use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::format::Extent;
 use crate::fs::record::{FsError, Result, require};
-use crate::tree::{Fetched, Reader};
+use crate::tree::{FetchedNodes, Reader};
 
 /// What has been fetched for one operation.
 #[derive(Default)]
-pub struct Supplies {
-    nodes: Fetched,
+pub struct Fetched {
+    nodes: FetchedNodes,
     blocks: FxHashMap<Extent, Bytes>,
     context: CallContext,
     has_settled: bool,
@@ -29,7 +29,7 @@ impl Fs {
         &self,
         operation: impl Fn(&mut Op) -> Step<T>,
     ) -> impl Future<Output = Result<T>> {
-        self.run_with(Supplies::default(), operation)
+        self.run_with(Fetched::default(), operation)
     }
 
     /// For the work that makes room, and so cannot wait for it.
@@ -37,30 +37,30 @@ impl Fs {
         &self,
         operation: impl Fn(&mut Op) -> Step<T>,
     ) -> impl Future<Output = Result<T>> {
-        self.run_with(Supplies { is_unaided: true, ..Supplies::default() }, operation)
+        self.run_with(Fetched { is_unaided: true, ..Fetched::default() }, operation)
     }
 
     async fn run_with<T>(
         &self,
-        mut supplies: Supplies,
+        mut fetched: Fetched,
         operation: impl Fn(&mut Op) -> Step<T>,
     ) -> Result<T> {
         self.array.demand().note_call();
-        let (mut stop, mut seen) = match self.attempt(&operation, &supplies) {
+        let (mut retry, mut seen) = match self.attempt(&operation, &fetched) {
             (Ok(value), _) => return Ok(value),
-            (Err(Stop::Fail(error)), _) => return Err(error),
-            (Err(stop), seen) => (stop, seen),
+            (Err(Retry::Fail(error)), _) => return Err(error),
+            (Err(retry), seen) => (retry, seen),
         };
         let persist = async move {
             loop {
-                self.supply(stop, seen, &mut supplies).await?;
-                (stop, seen) = match self.attempt(&operation, &supplies) {
+                self.fetch_for(retry, seen, &mut fetched).await?;
+                (retry, seen) = match self.attempt(&operation, &fetched) {
                     (Ok(value), _) => return Ok(value),
-                    (Err(stop), seen) => (stop, seen),
+                    (Err(retry), seen) => (retry, seen),
                 };
             }
         };
-        self.array.patiently(Box::pin(persist)).await?
+        self.array.with_io_timeout(Box::pin(persist)).await?
     }
 
     /// Runs a change that an application asked for.
@@ -70,8 +70,8 @@ impl Fs {
         operation: impl Fn(&mut Op) -> Step<T>,
     ) -> Result<T> {
         self.require_writable(context)?;
-        let supplies = Supplies { context, ..Supplies::default() };
-        self.run_with(supplies, |op| operation(op).inspect(|_| op.sign(context))).await
+        let fetched = Fetched { context, ..Fetched::default() };
+        self.run_with(fetched, |op| operation(op).inspect(|_| op.sign(context))).await
     }
 
     /// A mount that is read-only may lead others that are not.
@@ -86,7 +86,7 @@ impl Fs {
     pub(in crate::fs) fn attempt<T>(
         &self,
         operation: impl Fn(&mut Op) -> Step<T>,
-        supplies: &Supplies,
+        fetched: &Fetched,
     ) -> (Step<T>, u64) {
         let mut state = self.state.lock();
         let seen = state.commits.done;
@@ -96,11 +96,11 @@ impl Fs {
         let mut op = Op {
             state: &state,
             view: state.catalog.live(),
-            tree: Reader { nodes: &self.nodes, tree: &state.tree, fetched: &supplies.nodes },
-            blocks: &supplies.blocks,
+            tree: Reader { nodes: &self.nodes, tree: &state.tree, fetched: &fetched.nodes },
+            blocks: &fetched.blocks,
             now: (self.options.clock)(),
             effects: Effects {
-                own: Layer::default(),
+                own: Batch::default(),
                 counters: state.counters,
                 purpose: Purpose::Keep,
                 looked_up: Vec::new(),
@@ -114,7 +114,7 @@ impl Fs {
         (result.and_then(|value| self.apply(&mut state, effects).map(|()| value)), seen)
     }
 
-    fn apply(&self, state: &mut State, effects: Effects) -> Step<()> {
+    fn apply(&self, state: &mut FsState, effects: Effects) -> Step<()> {
         let mut wake = false;
         if !effects.own.is_empty() {
             let cost = state.active.cost_of(&effects.own);
@@ -130,16 +130,16 @@ impl Fs {
                 state.commits.freeing_until = state.active_number();
             }
             effects.own.changes.into_iter().for_each(|(key, change)| state.record(key, change));
-            state.active.order = state.active.order.take().or(effects.own.order);
-            let was_ripe = state.is_ripe();
+            state.active.snapshot_op = state.active.snapshot_op.take().or(effects.own.snapshot_op);
+            let was_full = state.is_full();
             (state.active.cost, state.counters) = (state.active.cost + cost, effects.counters);
-            wake |= state.is_ripe() && !was_ripe || state.active.order.is_some();
+            wake |= state.is_full() && !was_full || state.active.snapshot_op.is_some();
         }
         effects.looked_up.into_iter().for_each(|id| state.held.entry(id).or_default().lookups += 1);
         if let Some(id) = effects.unlinked {
             match state.held.get_mut(&state.catalog.live().outer(id)) {
                 Some(held) => held.unlinked = true,
-                None => wake |= state.doomed.insert(id),
+                None => wake |= state.reclaim_queue.insert(id),
             }
         }
         if wake {
@@ -149,29 +149,29 @@ impl Fs {
     }
 
     /// Removes what stopped an attempt, or fails.
-    async fn supply(&self, stop: Stop, seen: u64, supplies: &mut Supplies) -> Result<()> {
-        let fetched = match stop {
-            Stop::Fail(error) => return Err(error),
-            Stop::Node(miss) => self.nodes.fetch(&miss, &mut supplies.nodes).await,
-            Stop::Block(block) => self
+    async fn fetch_for(&self, retry: Retry, seen: u64, fetched: &mut Fetched) -> Result<()> {
+        let read = match retry {
+            Retry::Fail(error) => return Err(error),
+            Retry::Node(miss) => self.nodes.fetch(&miss, &mut fetched.nodes).await,
+            Retry::Block(block) => self
                 .array
                 .read(&[block])
                 .await
-                .map(|data| supplies.blocks.extend([block].into_iter().zip(data))),
-            Stop::Trim(file) => return self.reclaim(file).await,
-            Stop::Backlog => return self.await_commits(seen + 1).await,
-            Stop::Cramped => return self.commit_all().await,
-            Stop::Full => {
-                if supplies.is_unaided
-                    || (supplies.has_settled && !self.shed_trash(supplies.context).await?)
+                .map(|data| fetched.blocks.extend([block].into_iter().zip(data))),
+            Retry::Trim(file) => return self.reclaim(file).await,
+            Retry::Backlog => return self.await_commits(seen + 1).await,
+            Retry::NeedsCommit => return self.commit_all().await,
+            Retry::Full => {
+                if fetched.is_unaided
+                    || (fetched.has_settled && !self.shed_trash(fetched.context).await?)
                 {
                     return Err(FsError::NoSpace);
                 }
-                supplies.has_settled = true;
+                fetched.has_settled = true;
                 return self.settle().await;
             }
         };
-        self.unless_superseded(fetched, seen).map(drop)
+        self.unless_superseded(read, seen).map(drop)
     }
 
     /// A block is reused only by a commit after the one that freed it. So one that was lost

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::fs::engine::{CallContext, Fs, Op, Supplies};
+use crate::fs::engine::{CallContext, Fetched, Fs, Op};
 use crate::fs::record::{ACCESS_ACL, Acl, Attr, FsError, InodeId, Kind, Result, SetAttr, require};
 
 const DAY: i64 = 24 * 3600;
@@ -79,7 +79,7 @@ impl Fs {
             Ok(())
         };
         if self.options().access_times && !self.options().read_only {
-            let _ = self.attempt(note, &Supplies::default());
+            let _ = self.attempt(note, &Fetched::default());
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Copying between files by pointing to the same blocks.
 //!
-//! A pointer that waits in a layer or in the journal owns nothing yet. Its block is safe all the
+//! A pointer that waits in a batch or in the journal owns nothing yet. Its block is safe all the
 //! same: the source still had it after every earlier change, and a commit counts new owners before
 //! it takes any away.
 
@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use crate::fs::engine::{CHUNKS_PER_STEP, CallContext, Fs, Op, Purpose, Step};
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Change, Delta, FsError, InodeId, MAX_FILE_SIZE, Result, Table, chunk,
+    BLOCK, CHUNK_BLOCKS, Delta, FsError, InodeId, KeyChange, MAX_FILE_SIZE, Result, Table, chunk,
     require,
 };
 
@@ -22,7 +22,7 @@ const CHUNK_BYTES: u64 = 64;
 /// A file, and an offset in it.
 type Place = (InodeId, u64);
 
-enum Progress {
+enum CopyStep {
     Shared(u64),
     /// So many bytes must be read and written.
     Unshareable(u64),
@@ -60,7 +60,7 @@ impl Op<'_> {
         Ok(deltas)
     }
 
-    fn copy_step(&mut self, from: Place, to: Place, length: u64, settled: bool) -> Step<Progress> {
+    fn copy_step(&mut self, from: Place, to: Place, length: u64, settled: bool) -> Step<CopyStep> {
         let target = self.open_live(to.0)?;
         let mut inode = self.file_to_change(target)?;
         let source = self.open(from.0)?;
@@ -69,13 +69,13 @@ impl Op<'_> {
         let length = length.min(original.size.saturating_sub(from.1));
         require(from.0 != to.0 || from.1.abs_diff(to.1) >= length, FsError::Invalid)?;
         if original.inline || from.1 % BLOCK != to.1 % BLOCK {
-            return Ok(Progress::Unshareable(length.min(PIECE)));
+            return Ok(CopyStep::Unshareable(length.min(PIECE)));
         }
         // The rest of a file's last block is zeros, so it can be the last block of another.
         let ends_both = from.1 + length == original.size && to.1 + length >= inode.size;
         let count = if ends_both { length.div_ceil(BLOCK) } else { length / BLOCK };
         if count == 0 || !from.1.is_multiple_of(BLOCK) {
-            return Ok(Progress::Unshareable(length.min(BLOCK - from.1 % BLOCK)));
+            return Ok(CopyStep::Unshareable(length.min(BLOCK - from.1 % BLOCK)));
         }
         let (first, place) = (from.1 / BLOCK, to.1 / BLOCK);
         let count = self.step_end(source, &(first..first + count))? - first;
@@ -85,7 +85,7 @@ impl Op<'_> {
         let deltas = self.deltas_from(source, &(first..first + count), place)?;
         let pages: usize = deltas.iter().map(|(_, delta)| delta.pages().len()).sum();
         if pages > MAX_COPIED_PAGES && !settled {
-            return Ok(Progress::Unsettled);
+            return Ok(CopyStep::Unsettled);
         }
         self.open_live(to.0)?;
         self.give_blocks(target, &mut inode)?;
@@ -94,13 +94,13 @@ impl Op<'_> {
         for (index, delta) in deltas {
             inode.blocks += u64::from(delta.written().count_ones());
             self.grow(CHUNK_BYTES + delta.pointer_bytes() + delta.pages().len() as u64 * BLOCK);
-            self.record(Table::Chunk.numbered(target, index), Change::Chunk(delta));
+            self.record(Table::Chunk.numbered(target, index), KeyChange::Chunk(delta));
         }
         let length = length.min(count * BLOCK);
         inode.size = inode.size.max(to.1 + length);
         inode.touch(self.now);
         self.save(target, &inode);
-        Ok(Progress::Shared(length))
+        Ok(CopyStep::Shared(length))
     }
 }
 
@@ -144,12 +144,12 @@ impl Fs {
         loop {
             let has_settled = *settled;
             match self.change(context, |op| op.copy_step(from, to, length, has_settled)).await? {
-                Progress::Shared(length) => return Ok(length),
-                Progress::Unshareable(length) => {
+                CopyStep::Shared(length) => return Ok(length),
+                CopyStep::Unshareable(length) => {
                     let data = self.read(from.0, from.1, length as usize).await?;
                     return Ok(self.write_owned(context, to.0, to.1, data.into()).await? as u64);
                 }
-                Progress::Unsettled => {
+                CopyStep::Unsettled => {
                     self.commit().await?;
                     *settled = true;
                 }

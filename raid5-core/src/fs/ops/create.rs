@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
-    ACCESS_ACL, Acl, Attr, Change, Creator, DEFAULT_ACL, FsError, GROUP, Inode, InodeId, Kind,
+    ACCESS_ACL, Acl, Attr, Creator, DEFAULT_ACL, FsError, GROUP, Inode, InodeId, KeyChange, Kind,
     MAX_INODE, Result, SET_GROUP, Table, require,
 };
 
@@ -108,7 +108,7 @@ impl Fs {
                 inode.size = new.target.len() as u64;
                 op.record(
                     Table::Body.key(id, &[]),
-                    Change::Put(Bytes::copy_from_slice(new.target)),
+                    KeyChange::Put(Bytes::copy_from_slice(new.target)),
                 );
             } else {
                 let default = op.xattr(directory, &parent, DEFAULT_ACL)?;

@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
-    Attr, DirEntry, FsError, Inode, InodeId, Kind, Link, Listed, Remover, Result, SNAPSHOTS_NAME,
-    Table, check_name, decode, keys, require,
+    Attr, CookieEntry, DirEntry, FsError, Inode, InodeId, Kind, NameEntry, Remover, Result,
+    SNAPSHOTS_NAME, Table, check_name, decode, keys, require,
 };
 
 /// What the two entries of a name take beside the name itself.
@@ -18,7 +18,7 @@ impl Op<'_> {
         Ok(Some(self.inode(id)?).filter(Inode::is_directory).ok_or(FsError::NotDirectory)?)
     }
 
-    pub fn find(&self, directory: InodeId, name: &[u8]) -> Step<Option<Link>> {
+    pub fn find(&self, directory: InodeId, name: &[u8]) -> Step<Option<NameEntry>> {
         check_name(name)?;
         require(!self.is_snapshots(directory, name), FsError::ReadOnly)?;
         self.directory(directory)?;
@@ -35,14 +35,14 @@ impl Op<'_> {
         id: InodeId,
         cookies: Range<u64>,
         limit: usize,
-    ) -> Step<Vec<(u64, Listed)>> {
+    ) -> Step<Vec<(u64, CookieEntry)>> {
         let range =
             Table::Cookie.numbered(id, cookies.start)..Table::Cookie.numbered(id, cookies.end);
         let found = self.scan(&range, limit)?.into_iter();
         found.map(|(key, bytes)| Ok((keys::number(&key), decode(&bytes)?))).collect()
     }
 
-    pub fn existing(&self, directory: InodeId, name: &[u8]) -> Step<Link> {
+    pub fn existing(&self, directory: InodeId, name: &[u8]) -> Step<NameEntry> {
         Ok(self.find(directory, name)?.ok_or(FsError::NotFound)?)
     }
 
@@ -51,11 +51,11 @@ impl Op<'_> {
         &mut self,
         directory: InodeId,
         name: &[u8],
-        link: Link,
+        link: NameEntry,
         directories: i32,
     ) -> Step<()> {
         self.put(Table::Name.key(directory, name), &link);
-        let listed = Listed { inode: link.inode, name: Bytes::copy_from_slice(name) };
+        let listed = CookieEntry { inode: link.inode, name: Bytes::copy_from_slice(name) };
         self.put(Table::Cookie.numbered(directory, link.cookie), &listed);
         self.adjust(directory, 0, directories)
     }
@@ -70,7 +70,7 @@ impl Op<'_> {
         require(self.find(directory, name)?.is_none(), FsError::Exists)?;
         let mut parent = self.directory(directory)?;
         require(parent.links > 0, FsError::NotFound)?;
-        let link = Link { inode, cookie: parent.next_cookie };
+        let link = NameEntry { inode, cookie: parent.next_cookie };
         (parent.next_cookie, parent.size) =
             (parent.next_cookie.saturating_add(1), parent.size.saturating_add(1));
         self.save(directory, &parent);
@@ -85,7 +85,7 @@ impl Op<'_> {
         &mut self,
         directory: InodeId,
         name: &[u8],
-        link: Link,
+        link: NameEntry,
         kind: Kind,
     ) -> Step<()> {
         // Read now, so that a lost node fails this call and not the commit.
@@ -170,7 +170,7 @@ impl Fs {
             }
             op.directory(id)?;
             let found = op.listed(id, cookies.clone(), limit)?;
-            let entry = |(cookie, Listed { inode, name })| {
+            let entry = |(cookie, CookieEntry { inode, name })| {
                 Ok(DirEntry { name, cookie, attr: op.hand_out_inode(inode)? })
             };
             found.into_iter().map(entry).collect()

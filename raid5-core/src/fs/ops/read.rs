@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::read_ahead::SMALL_FILE;
-use crate::array::Directions;
+use crate::array::BlockMap;
 use crate::block::ZERO_BLOCK;
 use crate::format::{Extent, VirtualBlock};
 use crate::fs::engine::{CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step};
@@ -14,7 +14,7 @@ use crate::fs::record::{
 };
 
 /// The blocks that hold some bytes of a file.
-struct Plan {
+struct ReadPlan {
     slots: Vec<Slot>,
     /// The bytes wanted, counted from the start of the first block.
     bytes: Range<usize>,
@@ -31,15 +31,15 @@ impl Op<'_> {
         offset: u64,
         length: usize,
         read_ahead: &ReadAhead,
-    ) -> Step<Plan> {
+    ) -> Step<ReadPlan> {
         let (inode, seen) = (self.inode(id)?, self.state.commits_done());
         inode.require_file()?;
         let end = offset.saturating_add(length as u64).min(inode.size);
         if offset >= end {
-            return Ok(Plan { slots: Vec::new(), bytes: 0..0, seen, ahead: Vec::new() });
+            return Ok(ReadPlan { slots: Vec::new(), bytes: 0..0, seen, ahead: Vec::new() });
         }
         if inode.inline {
-            return Ok(Plan {
+            return Ok(ReadPlan {
                 slots: vec![Slot::Page(self.body(id, &inode)?)],
                 bytes: offset as usize..end as usize,
                 seen,
@@ -55,7 +55,7 @@ impl Op<'_> {
         let is_cold = matches!(&slots[0], Slot::Stored(block) if !read_ahead.has(block));
         let ahead = if is_walking && is_cold { self.following_files(id) } else { Vec::new() };
         let skip = (offset % BLOCK) as usize;
-        Ok(Plan { slots, bytes: skip..skip + (end - offset) as usize, seen, ahead })
+        Ok(ReadPlan { slots, bytes: skip..skip + (end - offset) as usize, seen, ahead })
     }
 
     /// The first block from `from` on that is what is sought, or else where to go on looking.
@@ -85,7 +85,7 @@ impl Op<'_> {
     }
 }
 
-impl Plan {
+impl ReadPlan {
     fn stored(&self) -> Vec<Extent> {
         let mut extents = Vec::new();
         for slot in &self.slots {
@@ -98,7 +98,7 @@ impl Plan {
 }
 
 impl Fs {
-    async fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Result<Plan> {
+    async fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Result<ReadPlan> {
         self.run(|op| {
             op.open(id).and_then(|id| op.plan_read(id, offset, length, self.read_ahead()))
         })
@@ -112,13 +112,13 @@ impl Fs {
         id: InodeId,
         offset: u64,
         length: usize,
-    ) -> Result<Option<(Directions, Range<usize>)>> {
+    ) -> Result<Option<(BlockMap, Range<usize>)>> {
         let plan = self.plan_read(id, offset, length).await?;
         if plan.slots.is_empty() || !plan.slots.iter().all(|slot| matches!(slot, Slot::Stored(_))) {
             return Ok(None);
         }
         self.note_access(id);
-        Ok(self.array().directions(&plan.stored()).map(|directions| (directions, plan.bytes)))
+        Ok(self.array().block_map(&plan.stored()).map(|block_map| (block_map, plan.bytes)))
     }
 
     /// Up to `length` bytes. Fewer only at the end of the file.
@@ -129,7 +129,7 @@ impl Fs {
             if let Some(stored) = self.read_ahead().take(&extents) {
                 break (plan, stored);
             }
-            let read = self.array().patiently(self.read_with(&extents, &plan.ahead)).await?;
+            let read = self.array().with_io_timeout(self.read_with(&extents, &plan.ahead)).await?;
             if let Some(stored) = self.unless_superseded(read, plan.seen)? {
                 break (plan, stored);
             }

@@ -1,7 +1,7 @@
 //! Moving and exchanging names.
 
 use crate::fs::engine::{CallContext, Fs, Op, Step};
-use crate::fs::record::{FsError, InodeId, Kind, Link, Remover, RenameMode, Result, require};
+use crate::fs::record::{FsError, InodeId, Kind, NameEntry, Remover, RenameMode, Result, require};
 
 /// Ends the walk to the root if damage has made a loop of it.
 const MAX_DEPTH: usize = 1 << 20;
@@ -55,14 +55,14 @@ impl Fs {
             if mode == RenameMode::Exchange {
                 gained = i32::from(is_directory)
                     - i32::from(op.move_into(target.inode, from.0)? == Kind::Directory);
-                op.set_name(from.0, from.1, Link { inode: target.inode, ..source }, -gained)?;
+                op.set_name(from.0, from.1, NameEntry { inode: target.inode, ..source }, -gained)?;
             } else {
                 op.drop_link(to, target.inode, is_directory, Remover::default())?;
                 op.shrink(&op.inode(source.inode)?);
                 op.remove_name(from.0, from.1, source, kind)?;
             }
             // The name keeps its cookie, so a listing in progress shows it exactly once.
-            op.set_name(to.0, to.1, Link { inode: source.inode, ..target }, gained)
+            op.set_name(to.0, to.1, NameEntry { inode: source.inode, ..target }, gained)
         })
         .await
     }

@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use super::write::MAX_INLINE;
 use crate::block::ZERO_BLOCK;
-use crate::fs::engine::{CallContext, Fs, Op, Purpose, Step, Stop};
+use crate::fs::engine::{CallContext, Fs, Op, Purpose, Retry, Step};
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Change, Delta, FsError, Inode, InodeId, MAX_FILE_SIZE, Result, Slot,
+    BLOCK, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE, Result, Slot,
     Table, chunk, require,
 };
 
@@ -36,7 +36,7 @@ impl Op<'_> {
         inode.require_file()?;
         require(size <= MAX_FILE_SIZE, FsError::FileTooLarge)?;
         if inode.trimming {
-            return Err(Stop::Trim(id));
+            return Err(Retry::Trim(id));
         }
         inode.touch(self.now);
         if size < inode.size {
@@ -63,7 +63,7 @@ impl Op<'_> {
                 self.effects.counters.reserved += u64::from(missing.count_ones());
                 self.record(
                     Table::Chunk.numbered(id, index),
-                    Change::Chunk(Delta::reserving(missing)),
+                    KeyChange::Chunk(Delta::reserving(missing)),
                 );
             }
         }
@@ -142,7 +142,7 @@ impl Fs {
             .await?;
         let needed = ((blocks.end - blocks.start) * BLOCK).saturating_sub(allocated);
         while needed > self.usage().free {
-            self.array().patiently(self.settle()).await??;
+            self.array().with_io_timeout(self.settle()).await??;
             // The trash is not emptied for a request that would fail all the same.
             let (free, trash) = (self.usage().free, self.trash_bytes());
             let may_fit =

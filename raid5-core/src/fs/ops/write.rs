@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use crate::block::BLOCK_SIZE;
-use crate::fs::engine::{CallContext, Fs, Op, Step, Stop};
+use crate::fs::engine::{CallContext, Fs, Op, Retry, Step};
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Change, Delta, FsError, Inode, InodeId, MAX_FILE_SIZE, Result, Table,
+    BLOCK, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE, Result, Table,
     chunk, require,
 };
 
@@ -20,7 +20,7 @@ impl Op<'_> {
     pub fn file_to_change(&self, id: InodeId) -> Step<Inode> {
         let inode = self.inode(id)?;
         inode.require_file()?;
-        if inode.trimming { Err(Stop::Trim(id)) } else { Ok(inode) }
+        if inode.trimming { Err(Retry::Trim(id)) } else { Ok(inode) }
     }
 
     /// Changes the content of a file that lives in the tree, and with it the size.
@@ -37,7 +37,7 @@ impl Op<'_> {
         if before > 0 || inode.size > 0 {
             self.record(
                 Table::Body.key(id, &[]),
-                if body.is_empty() { Change::Delete } else { Change::Put(body.into()) },
+                if body.is_empty() { KeyChange::Delete } else { KeyChange::Put(body.into()) },
             );
         }
         Ok(())
@@ -89,7 +89,7 @@ impl Op<'_> {
             inode.blocks += u64::from((mask & !written & !reserved).count_ones());
             self.release_reserved(mask & reserved);
             self.grow(u64::from((mask & !written).count_ones()) * BLOCK);
-            self.record(Table::Chunk.numbered(id, index), Change::Chunk(Delta::writing(pages)));
+            self.record(Table::Chunk.numbered(id, index), KeyChange::Chunk(Delta::writing(pages)));
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
-    ACCESS_ACL, Acl, Change, DEFAULT_ACL, FsError, Inode, InodeId, MAX_NAME, Result, SET_GROUP,
+    ACCESS_ACL, Acl, DEFAULT_ACL, FsError, Inode, InodeId, KeyChange, MAX_NAME, Result, SET_GROUP,
     Table, XattrMode, keys, require,
 };
 
@@ -56,7 +56,7 @@ impl Op<'_> {
                 let bytes = Bytes::copy_from_slice(
                     &value[piece * PIECE..value.len().min((piece + 1) * PIECE)],
                 );
-                self.record(piece_key(id, name, piece as u8), Change::Put(bytes));
+                self.record(piece_key(id, name, piece as u8), KeyChange::Put(bytes));
             }
             inode.xattr_names = inode.xattr_names.saturating_add(listed);
             inode.xattr_values = inode.xattr_values.saturating_add(value.len() as u32);

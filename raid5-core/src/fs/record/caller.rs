@@ -8,7 +8,7 @@ pub struct CallerId(pub u64);
 
 /// Names one call of a caller. A slot serves one call at a time, and keeps the last receipt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Serial {
+pub struct CallId {
     pub slot: u8,
     pub number: u64,
 }

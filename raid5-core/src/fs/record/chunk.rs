@@ -37,7 +37,7 @@ pub struct Delta {
     shared: Option<Box<Chunk>>,
 }
 
-/// A stored chunk under the changes of each layer, oldest first.
+/// A stored chunk under the changes of each batch, oldest first.
 pub struct ChunkView<'a> {
     pub stored: Chunk,
     pub deltas: Vec<&'a Delta>,

@@ -13,14 +13,14 @@ pub const FIRST_COOKIE: u64 = 3;
 
 /// The value under a name.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Link {
+pub struct NameEntry {
     pub inode: InodeId,
     pub cookie: u64,
 }
 
 /// The value under a cookie.
 #[derive(Serialize, Deserialize)]
-pub struct Listed {
+pub struct CookieEntry {
     pub inode: InodeId,
     pub name: Bytes,
 }

@@ -50,7 +50,7 @@ pub enum FsError {
     )]
     Busy,
     #[error("this mount was cut off, and the locks or the last writes of the open file are lost")]
-    Forfeited,
+    StateLost,
     #[error("this mount was cut off for too long to learn whether the change was made")]
     InDoubt,
     #[error("no mount leads the volume, or the one that does cannot be reached; see the log")]

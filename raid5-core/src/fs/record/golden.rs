@@ -2,13 +2,13 @@
 
 use super::calls::{Creator, DirEntry, RenameMode, SetAttr, Usage, Whence, XattrMode};
 use super::chunk::{Chunk, Delta, Slot};
-use super::dirent::{Link, Listed};
+use super::dirent::{CookieEntry, NameEntry};
 use super::error::FsError;
 use super::inode::{Inode, InodeId, Kind, Time};
-use super::journal::{Change, Record};
+use super::journal::{BatchRecord, KeyChange};
 use super::keys::Table;
 use super::reports::{
-    Audit, Casualties, FileExtent, SnapshotInfo, TrashEntry, TrashListing, Undeleted,
+    Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashEntry, TrashListing, Undeleted,
 };
 use super::snapshot::{Head, Label, Period, Snapshot};
 use super::superblock::{Counters, Superblock};
@@ -53,14 +53,15 @@ fn inode() -> Inode {
 }
 
 fn stored(golden: &mut Golden) {
-    use Table::{Body, Cookie, Name, Orphan, Roll, Trash, Xattr};
-    let tables = [Table::Inode, Name, Cookie, Body, Xattr, Table::Chunk, Orphan, Trash, Roll];
+    use Table::{Body, Cookie, Name, Orphan, Trash, Xattr};
+    let tables =
+        [Table::Inode, Name, Cookie, Body, Xattr, Table::Chunk, Orphan, Trash, Table::Superblock];
     golden.bytes("keys", &tables.map(|table| table.numbered(InodeId(258), 772)).concat());
     golden.value("inode", inode());
     use Kind::{BlockDevice, CharDevice, Directory, Fifo, File, Socket, Symlink};
     golden.variants("kind", [File, Directory, Symlink, Fifo, Socket, CharDevice, BlockDevice]);
-    golden.value("entry by name", Link { inode: InodeId(1), cookie: 2 });
-    golden.value("entry by cookie", Listed { inode: InodeId(1), name: "name".into() });
+    golden.value("entry by name", NameEntry { inode: InodeId(1), cookie: 2 });
+    golden.value("entry by cookie", CookieEntry { inode: InodeId(1), name: "name".into() });
     let (directory, name, inode, by) = (InodeId(1), "name".into(), InodeId(2), Remover(3));
     let removed = Removed { directory, name, inode, by, time: 4, expires: 5, bytes: 6 };
     golden.value("entry of the trash", removed);
@@ -72,15 +73,23 @@ fn stored(golden: &mut Golden) {
     let Value { bytes, extents } =
         Chunk::default().with(&delta, &mut [extent(20)].into_iter()).unwrap();
     golden.value("chunk", (bytes, extents));
-    golden.variants("change", [Change::Put("put".into()), Change::Delete, Change::Chunk(delta)]);
+    golden.variants(
+        "change",
+        [KeyChange::Put("put".into()), KeyChange::Delete, KeyChange::Chunk(delta)],
+    );
     let trash = TrashCounters { next: 4, entries: 5, bytes: 6 };
     let counters = Counters { next_inode: 1, inodes: 2, reserved: 3, trash };
-    golden.value("journal record", Record { counters, changes: vec![(vec![7], Change::Delete)] });
+    golden.value(
+        "journal record",
+        BatchRecord { counters, changes: vec![(vec![7], KeyChange::Delete)] },
+    );
 
     let catalog = Head { tree: Tree(vec![extent(7)]), serial: 8, inode_base: 9 };
-    let roll = super::superblock::Roll([(vec![9, 10], "entry".into())].into());
-    golden
-        .value("superblock", Superblock { tree: Tree(vec![extent(11)]), counters, catalog, roll });
+    let own_keys = super::superblock::SuperblockKeys([(vec![9, 10], "entry".into())].into());
+    golden.value(
+        "superblock",
+        Superblock { tree: Tree(vec![extent(11)]), counters, catalog, own_keys },
+    );
     golden.variants("period", [Period::Hourly, Period::Daily, Period::Weekly]);
     let label =
         Label { serial: 7, name: "name".into(), time: time(8), period: Some(Period::Daily) };
@@ -110,7 +119,7 @@ fn transmitted(golden: &mut Golden) {
     golden.value("extent of a file", FileExtent { offset: 3, extent: extent(4) });
     golden.value("audit", Audit { miscounted: 1, lost_nodes: 2 });
     let files = vec![b"path".to_vec()];
-    golden.value("damaged files", Casualties { files, more_files: true, lost_nodes: 2 });
+    golden.value("damaged files", DamagedFiles { files, more_files: true, lost_nodes: 2 });
     let (name, period) = ("name".into(), Some(Period::Weekly));
     golden.value("listed snapshot", SnapshotInfo { name, time: time(3), period, root: InodeId(4) });
     let entry = TrashEntry { path: "path".into(), attr, time: time(20), by: Remover(21) };
@@ -149,7 +158,7 @@ fn errors(golden: &mut Golden) {
         Unsupported,
         PastEnd,
         Busy,
-        Forfeited,
+        StateLost,
         InDoubt,
         NoLeader,
         Deadlock,

@@ -13,34 +13,34 @@ const MAX_KEY: usize = 512;
 const MAX_VALUE: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Change {
+pub enum KeyChange {
     Put(Bytes),
     Delete,
     Chunk(Delta),
 }
 
-impl Change {
+impl KeyChange {
     /// Whether a change that was read from a disk is one that can be made under `key`.
     pub fn suits(&self, key: &[u8]) -> bool {
         let in_chunks = key.first() == Some(&(Table::Chunk as u8));
         key.len() <= MAX_KEY
             && match self {
-                Change::Put(bytes) => !in_chunks && bytes.len() <= MAX_VALUE,
-                Change::Delete => true,
-                Change::Chunk(delta) => in_chunks && delta.is_sound(),
+                KeyChange::Put(bytes) => !in_chunks && bytes.len() <= MAX_VALUE,
+                KeyChange::Delete => true,
+                KeyChange::Chunk(delta) => in_chunks && delta.is_sound(),
             }
     }
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Record {
+pub struct BatchRecord {
     pub counters: Counters,
-    pub changes: Vec<(Key, Change)>,
+    pub changes: Vec<(Key, KeyChange)>,
 }
 
-impl Record {
-    pub fn decode(bytes: &[u8]) -> Option<Record> {
-        let record: Record = postcard::from_bytes(bytes).ok()?;
+impl BatchRecord {
+    pub fn decode(bytes: &[u8]) -> Option<BatchRecord> {
+        let record: BatchRecord = postcard::from_bytes(bytes).ok()?;
         let suits = record.changes.iter().all(|(key, change)| change.suits(key));
         (suits && record.counters.are_sound()).then_some(record)
     }

@@ -30,8 +30,8 @@ pub enum Table {
     Orphan = 7,
     /// Removed names, by their number. The inode is 0.
     Trash = 8,
-    /// By caller, and then by slot. These pass through layers, and end in the root and not the tree.
-    Roll = 9,
+    /// By caller, and then by slot. These pass through batches, and end in the root and not the tree.
+    Superblock = 9,
 }
 
 impl Table {

@@ -25,7 +25,7 @@ pub struct Audit {
 
 /// What is beyond saving.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Casualties {
+pub struct DamagedFiles {
     /// Files with a block that cannot be read, by their paths from the root.
     pub files: Vec<Vec<u8>>,
     /// There are more such files than are named.

@@ -37,7 +37,7 @@ pub struct Superblock {
     pub tree: Tree,
     pub counters: Counters,
     pub catalog: Head,
-    pub roll: Roll,
+    pub own_keys: SuperblockKeys,
 }
 
 impl Superblock {
@@ -56,14 +56,14 @@ impl Superblock {
 /// The keys that the superblock holds in place of the tree: for each caller, a record of the layer
 /// above, and a receipt for each slot.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Roll(pub BTreeMap<Key, Bytes>);
+pub struct SuperblockKeys(pub BTreeMap<Key, Bytes>);
 
-impl Roll {
+impl SuperblockKeys {
     pub fn holds(key: &[u8]) -> bool {
-        key.first() == Some(&(Table::Roll as u8))
+        key.first() == Some(&(Table::Superblock as u8))
     }
 
     pub fn key(caller: CallerId, rest: &[u8]) -> Key {
-        Table::Roll.key(InodeId(caller.0), rest)
+        Table::Superblock.key(InodeId(caller.0), rest)
     }
 }

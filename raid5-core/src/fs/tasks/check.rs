@@ -6,12 +6,12 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use rustc_hash::FxHashSet;
 
-use crate::array::{ArrayError, Hold};
+use crate::array::{ArrayError, PinnedCommit};
 use crate::format::{Extent, VirtualBlock};
 use crate::fs::engine::{Catalog, Fs};
 use crate::fs::record::{
-    Audit, Casualties, EVERYTHING, FsError, InodeId, Link, Result, SNAPSHOTS_NAME, Superblock,
-    Table, decode, keys,
+    Audit, DamagedFiles, EVERYTHING, FsError, InodeId, NameEntry, Result, SNAPSHOTS_NAME,
+    Superblock, Table, decode, keys,
 };
 use crate::maintenance::LostStripes;
 use crate::tree::{Entry, Tree, Visit};
@@ -23,7 +23,7 @@ const MAX_DEPTH: usize = 256;
 const ATTEMPTS: usize = 5;
 
 /// A tree of one commit.
-struct Held {
+struct CommittedTree {
     tree: Tree,
     /// The keys below this have been given up.
     from: Bytes,
@@ -33,12 +33,15 @@ struct Held {
 
 impl Fs {
     /// The live tree, the snapshots from the newest on, and the deleted ones.
-    async fn trees_of(&self, superblock: &Superblock) -> Result<Vec<Held>> {
+    async fn trees_of(&self, superblock: &Superblock) -> Result<Vec<CommittedTree>> {
         let catalog = Catalog::load(self.nodes(), superblock.catalog.clone()).await?;
-        let live =
-            Held { tree: superblock.tree.clone(), from: Bytes::new(), path: Some(Vec::new()) };
+        let live = CommittedTree {
+            tree: superblock.tree.clone(),
+            from: Bytes::new(),
+            path: Some(Vec::new()),
+        };
         let snapshots = catalog.kept.values().rev().chain(catalog.deleted.values());
-        let snapshots = snapshots.map(|snapshot| Held {
+        let snapshots = snapshots.map(|snapshot| CommittedTree {
             tree: snapshot.tree.clone(),
             from: snapshot.left_from.clone().unwrap_or_default(),
             path: snapshot
@@ -52,12 +55,12 @@ impl Fs {
     /// Runs `check` on one commit: beside later ones, and again if they needed its space.
     async fn on_one_commit<'a, T>(
         &'a self,
-        check: impl for<'h> Fn(&'h Hold<'a>, &'h Superblock) -> BoxFuture<'h, Result<T>>,
+        check: impl for<'h> Fn(&'h PinnedCommit<'a>, &'h Superblock) -> BoxFuture<'h, Result<T>>,
     ) -> Result<T> {
         for _ in 0..ATTEMPTS {
-            let hold = self.array().hold().await;
-            let result = check(&hold, &Superblock::decode(&hold.trees)?).await;
-            if hold.is_intact() {
+            let pinned = self.array().pin_commit().await;
+            let result = check(&pinned, &Superblock::decode(&pinned.trees)?).await;
+            if pinned.is_intact() {
                 return result;
             }
         }
@@ -66,60 +69,67 @@ impl Fs {
 
     /// Counts the pointers to every block, and compares that with the space map.
     pub async fn audit(&self) -> Result<Audit> {
-        self.on_one_commit(|hold, superblock| Box::pin(self.audit_commit(hold, superblock))).await
+        self.on_one_commit(|pinned, superblock| Box::pin(self.audit_commit(pinned, superblock)))
+            .await
     }
 
-    async fn audit_commit(&self, hold: &Hold<'_>, superblock: &Superblock) -> Result<Audit> {
+    async fn audit_commit(
+        &self,
+        pinned: &PinnedCommit<'_>,
+        superblock: &Superblock,
+    ) -> Result<Audit> {
         let (mut audit, trees) = (Audit::default(), self.trees_of(superblock).await?);
-        for mut census in hold.censuses() {
+        for mut check in pinned.refcount_checks() {
             let (mut entered, mut lost_nodes) = (FxHashSet::default(), 0);
             let mut count = |visit: Visit<'_>| {
                 match visit {
                     Visit::Node(extents) => {
-                        extents.iter().for_each(|extent| census.count(*extent));
+                        extents.iter().for_each(|extent| check.count(*extent));
                         return entered.insert(extents[0].start);
                     }
                     Visit::Entry(entry) => {
-                        entry.value.extents.into_iter().for_each(|extent| census.count(extent))
+                        entry.value.extents.into_iter().for_each(|extent| check.count(extent))
                     }
                     Visit::Lost => lost_nodes += 1,
                 }
                 true
             };
-            for Held { tree, from, .. } in &trees {
+            for CommittedTree { tree, from, .. } in &trees {
                 self.nodes().walk(tree, &from[..]..EVERYTHING.end, &mut count).await?;
             }
             // Its entries are the pointers to the snapshots' roots, which have been counted.
             let nodes = |visit: Visit<'_>| matches!(visit, Visit::Entry(_)) || count(visit);
             self.nodes().walk(&superblock.catalog.tree, EVERYTHING, nodes).await?;
-            audit =
-                Audit { miscounted: audit.miscounted + hold.miscounted(census).await?, lost_nodes };
+            audit = Audit {
+                miscounted: audit.miscounted + pinned.miscounted(check).await?,
+                lost_nodes,
+            };
         }
         Ok(audit)
     }
 
     /// Finds out what the loss of some stripes has cost.
-    pub async fn casualties(&self, lost: &LostStripes) -> Result<Casualties> {
+    pub async fn damaged_files(&self, lost: &LostStripes) -> Result<DamagedFiles> {
         if lost.count == 0 {
-            return Ok(Casualties::default());
+            return Ok(DamagedFiles::default());
         }
-        self.on_one_commit(|_, superblock| Box::pin(self.casualties_in(superblock, lost))).await
+        self.on_one_commit(|_, superblock| Box::pin(self.damaged_files_in(superblock, lost))).await
     }
 
     /// A file that several trees share unchanged is named once, in the newest of them.
-    async fn casualties_in(
+    async fn damaged_files_in(
         &self,
         superblock: &Superblock,
         lost: &LostStripes,
-    ) -> Result<Casualties> {
-        let (mut casualties, mut entered) = (Casualties::default(), FxHashSet::default());
-        for Held { tree, path, .. } in self.trees_of(superblock).await? {
-            let Some(top) = path.filter(|_| !casualties.more_files) else { break };
-            let files = self.lost_files(&tree, lost, &mut entered, &mut casualties).await?;
+    ) -> Result<DamagedFiles> {
+        let (mut damaged_files, mut entered) = (DamagedFiles::default(), FxHashSet::default());
+        for CommittedTree { tree, path, .. } in self.trees_of(superblock).await? {
+            let Some(top) = path.filter(|_| !damaged_files.more_files) else { break };
+            let files = self.lost_files(&tree, lost, &mut entered, &mut damaged_files).await?;
             let paths = self.paths(&tree, files).await?;
-            casualties.files.extend(paths.into_iter().map(|path| [&top[..], &path].concat()));
+            damaged_files.files.extend(paths.into_iter().map(|path| [&top[..], &path].concat()));
         }
-        Ok(casualties)
+        Ok(damaged_files)
     }
 
     async fn lost_files(
@@ -127,7 +137,7 @@ impl Fs {
         tree: &Tree,
         lost: &LostStripes,
         entered: &mut FxHashSet<VirtualBlock>,
-        casualties: &mut Casualties,
+        damaged_files: &mut DamagedFiles,
     ) -> Result<BTreeSet<InodeId>> {
         let mut suspects = Vec::<(InodeId, Extent)>::new();
         let visit = |visit: Visit<'_>| {
@@ -136,7 +146,7 @@ impl Fs {
                     let touched = value.extents.into_iter().filter(|extent| lost.touch(*extent));
                     suspects.extend(touched.map(|extent| (keys::inode(&key), extent)));
                 }
-                Visit::Lost => casualties.lost_nodes += 1,
+                Visit::Lost => damaged_files.lost_nodes += 1,
                 Visit::Node(extents) => return entered.insert(extents[0].start),
             }
             true
@@ -148,8 +158,8 @@ impl Fs {
             if !files.contains(&file)
                 && matches!(self.array().read(&[extent]).await, Err(ArrayError::Lost(..)))
             {
-                casualties.more_files = casualties.files.len() + files.len() == MAX_FILES;
-                if casualties.more_files {
+                damaged_files.more_files = damaged_files.files.len() + files.len() == MAX_FILES;
+                if damaged_files.more_files {
                     break;
                 }
                 files.insert(file);
@@ -172,7 +182,7 @@ impl Fs {
             let mut parents = BTreeSet::new();
             let visit = |visit: Visit<'_>| {
                 if let Visit::Entry(Entry { key, value }) = visit
-                    && let Ok(Link { inode, .. }) = decode(&value.bytes)
+                    && let Ok(NameEntry { inode, .. }) = decode(&value.bytes)
                     && sought.remove(&inode)
                 {
                     names.insert(inode, (keys::inode(&key), keys::rest(&key).to_vec()));

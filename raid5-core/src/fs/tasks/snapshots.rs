@@ -1,17 +1,17 @@
 //! Snapshots: further pointers to roots of the filesystem's tree.
 //!
 //! Invariants:
-//! - Taking, deleting and rolling back are orders that a layer carries, and its commit carries out.
+//! - Taking, deleting and rolling back are operations that a batch carries, and its commit carries out.
 //!   So each is atomic, and durable before it is acknowledged.
-//! - At most one order is uncommitted, so each is checked against the catalog that it will change.
-//! - No change is accepted behind a rollback. So no layer and no record of the journal is ever
+//! - At most one of them is uncommitted, so each is checked against the catalog that it will change.
+//! - No change is accepted behind a rollback. So no batch and no record of the journal is ever
 //!   applied to another tree than the one it was made for.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::fs::engine::{CallContext, Fs, Op, Order, Purpose, Step, Stop};
+use crate::fs::engine::{CallContext, Fs, Op, Purpose, Retry, SnapshotOp, Step};
 use crate::fs::record::{
     BLOCK, FsError, InodeId, Label, MAX_INODE, Period, Result, Snapshot, SnapshotInfo, View,
     check_name, require,
@@ -62,7 +62,8 @@ impl Fs {
     /// The bytes that deleting the snapshot with this root would free, as of the last commit.
     pub async fn snapshot_bytes(&self, root: InodeId) -> Result<u64> {
         let tree = || self.run(|op| op.open(root).map(|_| op.tree.tree.clone()));
-        let blocks = self.array().patiently(self.nodes().exclusive_blocks(&tree().await?)).await?;
+        let blocks =
+            self.array().with_io_timeout(self.nodes().exclusive_blocks(&tree().await?)).await?;
         // If it was deleted meanwhile, that is the cause of any error.
         tree().await?;
         Ok(blocks? * BLOCK)
@@ -75,9 +76,9 @@ impl Fs {
 
     /// Its space is freed in the background.
     pub async fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        self.order(|op| {
+        self.snapshot_op(|op| {
             op.effects.purpose = Purpose::Shrink;
-            Ok(Order::Delete(op.snapshot(name)?))
+            Ok(SnapshotOp::Delete(op.snapshot(name)?))
         })
         .await
     }
@@ -85,7 +86,7 @@ impl Fs {
     /// Takes the snapshot `saved`, and makes the files what they are in `name`, in one step. Every
     /// live inode but the root is stale afterwards.
     pub async fn roll_back(&self, name: &[u8], saved: &[u8]) -> Result<()> {
-        self.order(|op| {
+        self.snapshot_op(|op| {
             let (to, saved) = (op.snapshot(name)?, op.label(saved, None)?);
             let numbers = [op.effects.counters.next_inode, to.counters.next_inode];
             let last =
@@ -95,32 +96,32 @@ impl Fs {
             let root = op.open(to.root())?;
             op.directory(root)?;
             op.effects.purpose = Purpose::Unshare;
-            Ok(Order::RollBack { to, saved })
+            Ok(SnapshotOp::RollBack { to, saved })
         })
         .await
     }
 
     pub(super) async fn take_for(&self, name: &[u8], period: Option<Period>) -> Result<()> {
-        self.order(|op| {
+        self.snapshot_op(|op| {
             op.grow(ENTRY_BYTES + name.len() as u64);
-            Ok(Order::Take(op.label(name, period)?))
+            Ok(SnapshotOp::Take(op.label(name, period)?))
         })
         .await
     }
 
-    async fn order(&self, make: impl Fn(&mut Op) -> Step<Order>) -> Result<()> {
+    async fn snapshot_op(&self, make: impl Fn(&mut Op) -> Step<SnapshotOp>) -> Result<()> {
         let place = self.change(CallContext::Local, |op| {
-            if op.state.order().is_some() {
-                return Err(Stop::Cramped);
+            if op.state.snapshot_op().is_some() {
+                return Err(Retry::NeedsCommit);
             }
-            let order = make(op)?;
+            let snapshot_op = make(op)?;
             // Read now, so that a lost node fails this call and not every commit after it.
             Reader { tree: &op.state.catalog().head.tree, ..op.tree }
-                .get(&order.serial().to_be_bytes())?;
-            op.effects.own.order = Some(order);
+                .get(&snapshot_op.serial().to_be_bytes())?;
+            op.effects.own.snapshot_op = Some(snapshot_op);
             Ok(op.state.active_number())
         });
-        let layer = place.await?;
-        self.array().patiently(self.await_commits(layer)).await?
+        let batch = place.await?;
+        self.array().with_io_timeout(self.await_commits(batch)).await?
     }
 }

@@ -22,19 +22,19 @@ pub struct Component {
     pub number: Option<u64>,
 }
 
-pub struct Found {
+pub struct TrashItem {
     pub number: u64,
     pub removed: Removed,
     pub inode: Inode,
 }
 
-pub struct Survey<'a> {
+pub struct TrashWalk<'a> {
     fs: &'a Fs,
     /// Tells this tree from the one after a rollback.
     pub base: u64,
     /// The numbers that have not been read.
     left: std::ops::Range<u64>,
-    batch: Vec<Found>,
+    batch: Vec<TrashItem>,
     /// Each directory met so far, with its parent.
     directories: FxHashMap<InodeId, (InodeId, Component)>,
     names: FxHashMap<InodeId, Bytes>,
@@ -48,8 +48,8 @@ pub fn is_under(path: &[Component], top: &[&[u8]]) -> bool {
     path.len() >= top.len() && path.iter().zip(top).all(|(component, name)| component.name == name)
 }
 
-impl<'a> Survey<'a> {
-    pub async fn start(fs: &'a Fs) -> Result<Survey<'a>> {
+impl<'a> TrashWalk<'a> {
+    pub async fn start(fs: &'a Fs) -> Result<TrashWalk<'a>> {
         let bounds = fs.run(|op| {
             let next = op.effects.counters.trash.next;
             let oldest = op.trash_entries(0..next)?.first().map_or(next, |(number, _)| *number);
@@ -57,7 +57,7 @@ impl<'a> Survey<'a> {
         });
         let (base, left) = bounds.await?;
         let (directories, names) = Default::default();
-        Ok(Survey { fs, base, left, batch: Vec::new(), directories, names })
+        Ok(TrashWalk { fs, base, left, batch: Vec::new(), directories, names })
     }
 
     async fn run<T>(&self, operation: impl Fn(&mut Op) -> Step<T>) -> Result<T> {
@@ -65,12 +65,12 @@ impl<'a> Survey<'a> {
         self.fs.run(|op| op.since(self.base).and_then(|()| operation(op))).await
     }
 
-    pub async fn next(&mut self) -> Result<Option<Found>> {
+    pub async fn next(&mut self) -> Result<Option<TrashItem>> {
         while self.batch.is_empty() && !self.left.is_empty() {
             let start = self.left.end.saturating_sub(ENTRIES_PER_STEP as u64).max(self.left.start);
             let batch = self.run(|op| {
                 let found = |(number, removed): (u64, Removed)| {
-                    Ok(Found { number, inode: op.inode(removed.inode)?, removed })
+                    Ok(TrashItem { number, inode: op.inode(removed.inode)?, removed })
                 };
                 op.trash_entries(start..self.left.end)?.into_iter().map(found).collect()
             });
@@ -85,7 +85,7 @@ impl<'a> Survey<'a> {
     }
 
     /// One whose directory is gone for good begins with `(inode N)`.
-    pub async fn path(&mut self, found: &Found) -> Result<Vec<Component>> {
+    pub async fn path(&mut self, found: &TrashItem) -> Result<Vec<Component>> {
         let (mut path, mut id) = (vec![found.component()], found.removed.directory);
         while id != InodeId::ROOT {
             if !self.directories.contains_key(&id) {
@@ -127,7 +127,7 @@ fn nameless(id: InodeId) -> (InodeId, Component) {
     (InodeId::ROOT, Component { name: format!("(inode {id})").into(), number: None })
 }
 
-impl Found {
+impl TrashItem {
     fn component(&self) -> Component {
         Component { name: self.removed.name.clone(), number: Some(self.number) }
     }
@@ -136,10 +136,10 @@ impl Found {
 impl Fs {
     /// The newest entries at or under the path `top`, with about `max_bytes` of paths at most.
     pub async fn list_trash(&self, top: &[u8], max_bytes: usize) -> Result<TrashListing> {
-        let (mut survey, top) = (Survey::start(self).await?, components(top));
+        let (mut walk, top) = (TrashWalk::start(self).await?, components(top));
         let (mut listing, mut bytes) = (TrashListing::default(), 0);
-        while let Some(found) = survey.next().await? {
-            let path = survey.path(&found).await?;
+        while let Some(found) = walk.next().await? {
+            let path = walk.path(&found).await?;
             if !is_under(&path, &top) {
                 continue;
             }
@@ -150,7 +150,7 @@ impl Fs {
                 continue;
             }
             let Removed { inode, time, by, .. } = found.removed;
-            let attr = found.inode.attr(View::Live { base: survey.base }.outer(inode));
+            let attr = found.inode.attr(View::Live { base: walk.base }.outer(inode));
             let time = Time { secs: time, nanos: 0 };
             listing.entries.push(TrashEntry { path: path.into(), attr, time, by });
         }

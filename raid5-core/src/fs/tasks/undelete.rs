@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
-use super::trash_paths::{Component, Found, Survey, components, is_under};
+use super::trash_paths::{Component, TrashItem, TrashWalk, components, is_under};
 use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{FsError, InodeId, Remover, Result, Undeleted};
 
@@ -110,12 +110,12 @@ impl Fs {
         tell: impl FnMut(Restored),
     ) -> Result<Undeleted> {
         self.require_writable(CallContext::Local)?;
-        let (mut survey, top) = (Survey::start(self).await?, components(path));
-        let mut work = Undelete { fs: self, base: survey.base, tell, result: Undeleted::default() };
+        let (mut walk, top) = (TrashWalk::start(self).await?, components(path));
+        let mut work = Undelete { fs: self, base: walk.base, tell, result: Undeleted::default() };
         let (mut homes, mut has_top) = (FxHashMap::<InodeId, Home>::default(), false);
         let mut is_present = false;
-        while let Some(found) = survey.next().await? {
-            let Found { number, removed, inode } = &found;
+        while let Some(found) = walk.next().await? {
+            let TrashItem { number, removed, inode } = &found;
             let (directory, name) = if let Some(home) = homes.get_mut(&removed.directory) {
                 // Lock files and journals that a program removed on its own must not come back.
                 if *home.selective.get_or_insert(removed.by == home.by) && removed.by != home.by {
@@ -124,7 +124,7 @@ impl Fs {
                 }
                 (home.directory, removed.name.clone())
             } else {
-                let mut path = survey.path(&found).await?;
+                let mut path = walk.path(&found).await?;
                 let is_live = path.iter().rev().skip(1).all(|component| component.number.is_none());
                 if !is_under(&path, &top) {
                     continue;

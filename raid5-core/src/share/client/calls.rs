@@ -10,26 +10,27 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::link::Link;
-use super::replay::{Claims, Kept, MAX_CHANGES};
-use crate::array::{ArrayError, Onlooker};
-use crate::fs::{self, FsError, InodeId, Result, Serial};
-use crate::servers;
+use super::link::LeaderLink;
+use super::replay::{MAX_CHANGES, ReplayState, UnstableWrite};
+use crate::array::{ArrayError, DirectReader};
+use crate::fs::{self, CallId, FsError, InodeId, Result};
+use crate::servers::ArraySettings;
 use crate::share::leader::{Administrator, Leader, Notice};
 use crate::share::transport::Network;
 use crate::share::wire::{
-    Action, Answer, Call, Errand, Handle, Lock, LockOwner, MountId, Order, Refusal, Reply,
+    Action, Answer, Call, CallRequest, Handle, LeaderRefusal, LeaderReply, Lock, LockOwner,
+    MountId, RequestBody,
 };
 use crate::sync::Watched;
 
-/// For less, the leader's own read costs no more than its directions.
+/// For less, the leader's own read costs no more than a block map.
 const DIRECT_FROM: u32 = 64 << 10;
 /// However short the I/O timeout is, a call waits as long as a change of leader can take.
 const FAILOVER_TIME: Duration = Duration::from_secs(15);
 const LEAVE_TIME: Duration = Duration::from_secs(2);
 
-pub struct Settings {
-    pub array: servers::Settings,
+pub struct ClientSettings {
+    pub array: ArraySettings,
     pub fs: fs::Options,
     /// How long removed files are kept, while this mount leads.
     pub trash: Option<Duration>,
@@ -40,22 +41,22 @@ pub struct Settings {
     pub notices: mpsc::Sender<Notice>,
 }
 
-pub struct Node {
-    pub(super) settings: Settings,
+pub struct VolumeClient {
+    pub(super) settings: ClientSettings,
     pub(super) id: MountId,
     /// Wakes the calls when there is a new link, or there will be no more.
-    pub(super) state: Watched<State>,
+    pub(super) state: Watched<ClientState>,
     pub(super) leader: watch::Sender<Option<Arc<Leader>>>,
     pub(super) administrator: OnceLock<Administrator>,
     pub(super) stopped: CancellationToken,
-    onlooker: Onlooker,
+    direct_reader: DirectReader,
     changes: Semaphore,
     handles: AtomicU64,
 }
 
-pub(super) struct State {
-    pub link: Option<Arc<Link>>,
-    pub claims: Claims,
+pub(super) struct ClientState {
+    pub link: Option<Arc<LeaderLink>>,
+    pub replay: ReplayState,
     /// The number of the last session that was tried, and of the last that was welcomed.
     pub tried: u64,
     pub welcomed: u64,
@@ -66,45 +67,45 @@ pub(super) struct State {
     /// Until an application or the operator has been told.
     pub has_lost_writes: bool,
     /// It will neither lead nor follow again.
-    pub is_stranded: bool,
+    pub is_fenced: bool,
 }
 
 /// Gives a serial back, unless the call is kept.
-struct Numbered<'a> {
-    node: &'a Node,
+struct CallIdGuard<'a> {
+    client: &'a VolumeClient,
     action: &'a Action,
-    serial: Option<Serial>,
-    is_kept: bool,
+    call_id: Option<CallId>,
+    is_replayable: bool,
 }
 
-impl Drop for Numbered<'_> {
+impl Drop for CallIdGuard<'_> {
     fn drop(&mut self) {
-        if let Some(serial) = self.serial {
-            self.node.state.lock().claims.give_back(self.action, serial, self.is_kept);
+        if let Some(call_id) = self.call_id {
+            self.client.state.lock().replay.give_back(self.action, call_id, self.is_replayable);
         }
     }
 }
 
-impl Node {
-    pub(super) fn new(settings: Settings) -> Node {
+impl VolumeClient {
+    pub(super) fn new(settings: ClientSettings) -> VolumeClient {
         let id = MountId((settings.array.seed >> 65) as u64);
-        let (link, tried, welcomed, since, keeps_trash, inode_base, has_lost_writes, is_stranded) =
+        let (link, tried, welcomed, since, keeps_trash, inode_base, has_lost_writes, is_fenced) =
             Default::default();
-        let claims = Claims::new(id);
-        Node {
-            onlooker: Onlooker::new(settings.array.clone()),
+        let replay = ReplayState::new(id);
+        VolumeClient {
+            direct_reader: DirectReader::new(settings.array.clone()),
             settings,
             id,
-            state: Watched::new(State {
+            state: Watched::new(ClientState {
                 link,
-                claims,
+                replay,
                 tried,
                 welcomed,
                 since,
                 keeps_trash,
                 inode_base,
                 has_lost_writes,
-                is_stranded,
+                is_fenced,
             }),
 
             leader: watch::Sender::new(None),
@@ -138,17 +139,17 @@ impl Node {
         self.leader.borrow().iter().for_each(|leader| leader.fs().forget(id, lookups));
     }
 
-    async fn link(&self) -> Result<Arc<Link>> {
-        let current = |state: &mut State| match state {
-            State { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
-            State { is_stranded: true, .. } => Some(Err(ArrayError::Deposed.into())),
+    async fn link(&self) -> Result<Arc<LeaderLink>> {
+        let current = |state: &mut ClientState| match state {
+            ClientState { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
+            ClientState { is_fenced: true, .. } => Some(Err(ArrayError::Deposed.into())),
             _ => None,
         };
         if let Some(link) = current(&mut self.state.lock()) {
             return link;
         }
-        let patience = self.settings.array.io_timeout.max(FAILOVER_TIME);
-        timeout(patience, self.state.wait_until(current)).await.unwrap_or(Err(FsError::NoLeader))
+        let limit = self.settings.array.io_timeout.max(FAILOVER_TIME);
+        timeout(limit, self.state.wait_until(current)).await.unwrap_or(Err(FsError::NoLeader))
     }
 
     pub async fn call(&self, mut call: Call) -> Result<Answer> {
@@ -157,8 +158,8 @@ impl Node {
         }
         loop {
             match (self.send(&call).await?, &mut call.action) {
-                (Answer::Directions(directions, bytes), Action::Read { directly, .. }) => {
-                    let blocks = Box::pin(self.onlooker.read(&directions)).await;
+                (Answer::BlockMap(block_map, bytes), Action::Read { directly, .. }) => {
+                    let blocks = Box::pin(self.direct_reader.read(&block_map)).await;
                     match blocks.map(|blocks| Bytes::from(blocks.concat())) {
                         Some(data) if data.get(bytes.clone()).is_some() => {
                             return Ok(Answer::Data(data.slice(bytes)));
@@ -173,13 +174,13 @@ impl Node {
 
     async fn send(&self, call: &Call) -> Result<Answer> {
         if call.action.only_releases() {
-            self.state.lock().claims.admit(call)?;
+            self.state.lock().replay.admit(call)?;
         }
         let link = self.link().await?;
         if let Some(leader) = link.leader() {
-            self.state.lock().claims.admit(call)?;
+            self.state.lock().replay.admit(call)?;
             self.settle_own(&link, leader);
-            match leader.serve_alone(call).await {
+            match leader.serve_exclusive(call).await {
                 // It was too late to count when this mount decided that it could follow.
                 Some(Ok(_))
                     if call.action.changes()
@@ -189,12 +190,12 @@ impl Node {
                     return Err(ArrayError::Deposed.into());
                 }
                 Some(Err(FsError::Array(ArrayError::Deposed))) => {
-                    _ = link.fail(Refusal::NotLeading)
+                    _ = link.fail(LeaderRefusal::NotLeading)
                 }
                 Some(Ok(answer @ (Answer::Opened { .. } | Answer::Locked(_)))) => {
                     let mut state = self.state.lock();
                     if !link.has_ended() {
-                        state.claims.note(call, &answer);
+                        state.replay.note(call, &answer);
                         return Ok(answer);
                     }
                 }
@@ -206,12 +207,12 @@ impl Node {
     }
 
     /// A follower learns from each ping what is durable. A leader must look.
-    fn settle_own(&self, link: &Link, leader: &Leader) {
-        if self.state.lock().claims.kept().next().is_some() {
+    fn settle_own(&self, link: &LeaderLink, leader: &Leader) {
+        if self.state.lock().replay.unstable().next().is_some() {
             let durable = leader.fs().durable();
             let mut state = self.state.lock();
             if !link.has_ended() {
-                state.claims.settle(durable);
+                state.replay.settle(durable);
             }
         }
     }
@@ -219,45 +220,49 @@ impl Node {
     async fn send_until_answered(&self, call: &Call) -> Result<Answer> {
         let _turn =
             if call.action.has_receipt() { self.changes.acquire().await.ok() } else { None };
-        let mut numbered =
-            Numbered { node: self, action: &call.action, serial: None, is_kept: false };
+        let mut guard =
+            CallIdGuard { client: self, action: &call.action, call_id: None, is_replayable: false };
         if call.action.has_receipt() {
-            let (serial, is_kept) = self.state.lock().claims.take_serial(&call.action);
-            (numbered.serial, numbered.is_kept) = (Some(serial), is_kept);
+            let (call_id, is_replayable) = self.state.lock().replay.take_call_id(&call.action);
+            (guard.call_id, guard.is_replayable) = (Some(call_id), is_replayable);
         }
         let mut first_sent = None;
         loop {
             let link = self.link().await?;
             {
                 let mut state = self.state.lock();
-                state.claims.admit(call)?;
-                if numbered.serial.is_some() && first_sent.is_some_and(|first| first < state.since)
-                {
+                state.replay.admit(call)?;
+                if guard.call_id.is_some() && first_sent.is_some_and(|first| first < state.since) {
                     return Err(FsError::InDoubt);
                 }
             }
-            let (serial, is_kept, is_repeated) =
-                (numbered.serial, numbered.is_kept, first_sent.is_some());
+            let (call_id, is_replayable, is_repeated) =
+                (guard.call_id, guard.is_replayable, first_sent.is_some());
             first_sent.get_or_insert(link.session);
             let reply = link
-                .ask(Errand::Call(Order { call: call.clone(), serial, is_repeated, is_kept }))
+                .ask(RequestBody::Call(CallRequest {
+                    call: call.clone(),
+                    call_id,
+                    is_repeated,
+                    is_replayable,
+                }))
                 .await;
-            let Ok(Reply::Served { answer, change, durable }) = reply else {
-                link.fail(Refusal::wrong_reply());
+            let Ok(LeaderReply::Served { answer, change, durable }) = reply else {
+                link.fail(LeaderRefusal::wrong_reply());
                 continue;
             };
-            // The next join may have told of this mount's claims already, without this one.
+            // The next join may have told of this mount's locks and open files already, without this one.
             let mut state = self.state.lock();
             if link.has_ended() {
                 continue;
             }
-            state.claims.settle(durable);
+            state.replay.settle(durable);
             let answer = answer?;
-            state.claims.note(call, &answer);
+            state.replay.note(call, &answer);
             // One that was cut short is durable already, and has no receipt to stop a replay.
-            let must_keep = is_kept && change > durable && !answer.is_short_for(&call.action);
-            if let Some(serial) = numbered.serial.take_if(|_| must_keep) {
-                state.claims.keep(Kept { call: call.clone(), serial, change });
+            let must_keep = is_replayable && change > durable && !answer.is_short_for(&call.action);
+            if let Some(call_id) = guard.call_id.take_if(|_| must_keep) {
+                state.replay.keep(UnstableWrite { call: call.clone(), call_id, change });
             }
             return Ok(answer);
         }
@@ -280,7 +285,7 @@ impl Node {
 
     fn report_lost_writes(&self) -> Result<()> {
         if std::mem::take(&mut self.state.lock().has_lost_writes) {
-            Err(FsError::Forfeited)
+            Err(FsError::StateLost)
         } else {
             Ok(())
         }
@@ -289,19 +294,22 @@ impl Node {
     /// A process closes a descriptor: its locks on the file end, and the file's writes become durable.
     pub async fn flush(&self, inode: InodeId, handle: Handle, owner: LockOwner) -> Result<()> {
         let (has_writes, has_locks) = {
-            let claims = &self.state.lock().claims;
-            (claims.kept().any(|kept| kept.call.inode == inode), claims.has_locks(inode, owner))
+            let replay = &self.state.lock().replay;
+            (
+                replay.unstable().any(|unstable| unstable.call.inode == inode),
+                replay.has_locks(inode, owner),
+            )
         };
         let synced = if has_writes { Box::pin(self.sync()).await } else { Ok(()) };
         if has_locks {
             Box::pin(self.unlock(inode, owner)).await?;
         }
-        synced.and_then(|()| self.state.lock().claims.require_intact(Some(handle)))
+        synced.and_then(|()| self.state.lock().replay.require_intact(Some(handle)))
     }
 
     /// The last descriptor of an open file is gone. A leader that misses this learns it at the next join.
     pub async fn release(&self, inode: InodeId, handle: Handle) {
-        let owners = self.state.lock().claims.lockers_through(inode, handle);
+        let owners = self.state.lock().replay.lockers_through(inode, handle);
         for owner in owners {
             let _ = Box::pin(self.unlock(inode, owner)).await;
         }
@@ -317,8 +325,8 @@ impl Node {
         let link = self.link().await?;
         let answer = match (link.leader(), self.administrator.get()) {
             (Some(_), Some(administrator)) => administrator(request).await,
-            _ => match link.ask(Errand::Admin(request)).await {
-                Ok(Reply::Admin(answer)) => Some(answer),
+            _ => match link.ask(RequestBody::Admin(request)).await {
+                Ok(LeaderReply::Admin(answer)) => Some(answer),
                 _ => None,
             },
         };
@@ -330,7 +338,7 @@ impl Node {
         let leader = self.leader.borrow().clone();
         match leader {
             Some(leader) => leader.fs().commit().await,
-            None if self.state.lock().claims.kept().next().is_none() => Ok(()),
+            None if self.state.lock().replay.unstable().next().is_none() => Ok(()),
             None => self.sync().await,
         }
     }
@@ -343,7 +351,7 @@ impl Node {
         let closed = match (leader, link) {
             (Some(leader), _) => leader.resign().await,
             (None, Some(link)) => {
-                let _ = timeout(LEAVE_TIME, link.ask(Errand::Leave)).await;
+                let _ = timeout(LEAVE_TIME, link.ask(RequestBody::Leave)).await;
                 Ok(())
             }
             (None, None) => Ok(()),
@@ -356,13 +364,13 @@ impl Node {
     pub fn stop(&self) {
         self.stopped.cancel();
         self.leader.borrow().iter().for_each(|leader| leader.fs().array().stop());
-        self.strand();
+        self.fence();
     }
 
-    pub(super) fn strand(&self) {
+    pub(super) fn fence(&self) {
         let mut state = self.state.lock();
-        state.is_stranded = true;
-        state.link.take().map(|link| link.fail(Refusal::NotLeading));
+        state.is_fenced = true;
+        state.link.take().map(|link| link.fail(LeaderRefusal::NotLeading));
         self.state.notify();
     }
 }

@@ -9,17 +9,19 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::calls::{Node, Settings};
-use super::link::{Link, Way};
+use super::calls::{ClientSettings, VolumeClient};
+use super::link::{LeaderLink, Route};
 use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
 use crate::fs::{Fs, FsError};
 use crate::maintenance::Maintenance;
 use crate::safety::Rule;
-use crate::servers::{self, SurveyError, Vigil};
+use crate::servers::{ArraySettings, OpenOptions, SurveyError};
 use crate::share::leader::{Leader, Notice};
 use crate::share::transport::Peer;
-use crate::share::wire::{Answer, Errand, Joining, MountId, Order, Refusal, Reply, Request};
+use crate::share::wire::{
+    Answer, CallRequest, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody,
+};
 
 const PING_EVERY: Duration = Duration::from_millis(250);
 /// Well within a lease, so that joining again costs nothing if the leader was only slow.
@@ -42,44 +44,44 @@ pub enum JoinError {
         "another mount leads the volume, and cannot be joined at {0:?}: {1}; open that port to \
          this machine, or give that mount another address with --listen"
     )]
-    Leader(String, Refusal),
+    Leader(String, LeaderRefusal),
 }
 
 /// Passes requests to this mount's leader, while it has one.
-struct Answerer(Weak<Node>);
+struct Answerer(Weak<VolumeClient>);
 
 impl Peer for Answerer {
-    fn ask(&self, request: Request) -> BoxFuture<'_, Result<Reply, Refusal>> {
+    fn ask(&self, request: LeaderRequest) -> BoxFuture<'_, Result<LeaderReply, LeaderRefusal>> {
         Box::pin(async move {
-            let node = self.0.upgrade().ok_or(Refusal::NotLeading)?;
-            let leader = node.leader.borrow().clone().ok_or(Refusal::NotLeading)?;
-            leader.answer(request, node.administrator.get()).await
+            let client = self.0.upgrade().ok_or(LeaderRefusal::NotLeading)?;
+            let leader = client.leader.borrow().clone().ok_or(LeaderRefusal::NotLeading)?;
+            leader.answer(request, client.administrator.get()).await
         })
     }
 }
 
-impl Node {
+impl VolumeClient {
     /// Takes the volume, or joins the mount that has it.
-    pub async fn open(settings: Settings) -> Result<Arc<Node>, JoinError> {
-        let node = Arc::new(Node::new(settings));
-        let link = node.find_link(None).await?;
+    pub async fn open(settings: ClientSettings) -> Result<Arc<VolumeClient>, JoinError> {
+        let client = Arc::new(VolumeClient::new(settings));
+        let link = client.find_link(None).await?;
         tokio::spawn(
-            node.stopped.clone().run_until_cancelled_owned(node.clone().stay_linked(link)),
+            client.stopped.clone().run_until_cancelled_owned(client.clone().stay_linked(link)),
         );
-        Ok(node)
+        Ok(client)
     }
 
-    async fn stay_linked(self: Arc<Self>, mut link: Arc<Link>) {
+    async fn stay_linked(self: Arc<Self>, mut link: Arc<LeaderLink>) {
         loop {
             let hold_off = match link.leader() {
                 Some(leader) => {
                     leader.fs().array().servers().deposed().await;
-                    link.fail(Refusal::NotLeading);
+                    link.fail(LeaderRefusal::NotLeading);
                     leader.abdicate();
                     // Its kernel holds files and bytes that the volume never got.
                     if !self.can_share() || leader.holds_the_only_copy() {
                         log::error!("{}", ArrayError::Deposed);
-                        return self.strand();
+                        return self.fence();
                     }
                     self.leader.send_replace(None);
                     HEAD_START + TURN * MAX_TURNS
@@ -87,7 +89,8 @@ impl Node {
                 None => {
                     let (why, place) = self.ping(&link).await;
                     log::warn!("lost the leader: {why}");
-                    TURN * place.min(MAX_TURNS) + HEAD_START * u32::from(why == Refusal::CutOff)
+                    TURN * place.min(MAX_TURNS)
+                        + HEAD_START * u32::from(why == LeaderRefusal::CutOff)
                 }
             };
             let mut last_failure = String::new();
@@ -110,13 +113,13 @@ impl Node {
     }
 
     /// Returns once the link has ended, with the last place in the line that it gave this mount.
-    async fn ping(&self, link: &Link) -> (Refusal, u32) {
+    async fn ping(&self, link: &LeaderLink) -> (LeaderRefusal, u32) {
         let mut last_place = MAX_TURNS;
         loop {
-            match timeout(PING_TIMEOUT, link.ask(Errand::Ping)).await {
-                Ok(Ok(Reply::Pong { durable, place, inode_base })) => {
+            match timeout(PING_TIMEOUT, link.ask(RequestBody::Ping)).await {
+                Ok(Ok(LeaderReply::Pong { durable, place, inode_base })) => {
                     let mut state = self.state.lock();
-                    state.claims.settle(durable);
+                    state.replay.settle(durable);
                     last_place = place;
                     if state.inode_base != inode_base
                         && self.settings.notices.try_send(Notice::RolledBack).is_ok()
@@ -124,7 +127,7 @@ impl Node {
                         state.inode_base = inode_base;
                     }
                 }
-                _ => return (link.fail(Refusal::broken("it stopped answering")), last_place),
+                _ => return (link.fail(LeaderRefusal::broken("it stopped answering")), last_place),
             }
             let _ = timeout(PING_EVERY, link.failure()).await;
         }
@@ -134,21 +137,21 @@ impl Node {
     async fn find_link(
         self: &Arc<Self>,
         hold_off: Option<Duration>,
-    ) -> Result<Arc<Link>, JoinError> {
+    ) -> Result<Arc<LeaderLink>, JoinError> {
         let (contact, refusal) = (watch::Sender::new(None::<Contact>), Mutex::new(None));
-        let led = |found: &Contact| {
+        let on_leader = |found: &Contact| {
             contact.send_if_modified(|known| known.replace(found.clone()).as_ref() != Some(found));
         };
-        let vigil = Vigil {
-            led: &led,
+        let options = OpenOptions {
+            on_leader: &on_leader,
             hold_off: hold_off.unwrap_or_default(),
             is_urgent: hold_off.is_some(),
         };
-        let mut settings: servers::Settings = self.settings.array.clone();
+        let mut settings: ArraySettings = self.settings.array.clone();
         settings.seed ^= u128::from(self.next_session());
         // The operator's word was for the servers as they were when it was given.
         settings.assume_lost.retain(|_| hold_off.is_none());
-        let take = Maintenance::open_when_free(settings, vigil);
+        let take = Maintenance::open_when_free(settings, options);
         let follow = async {
             let mut contact = contact.subscribe();
             loop {
@@ -189,7 +192,10 @@ impl Node {
         state.tried
     }
 
-    async fn lead(self: &Arc<Self>, maintenance: Arc<Maintenance>) -> Result<Arc<Link>, JoinError> {
+    async fn lead(
+        self: &Arc<Self>,
+        maintenance: Arc<Maintenance>,
+    ) -> Result<Arc<LeaderLink>, JoinError> {
         let array = maintenance.array().clone();
         let (unled, settings) = (array.stop_unless_kept(), &self.settings);
         let addresses = match &settings.network {
@@ -202,8 +208,8 @@ impl Node {
         let fs = Fs::open(array, settings.fs).await?;
         fs.keep_trash(settings.trash);
         let leader = Arc::new(Leader::new(fs, maintenance, self.id, settings.notices.clone()));
-        leader.call_the_roll();
-        let link = Link::new(Way::Own(leader.clone()), self.id, self.next_session());
+        leader.begin_recovery();
+        let link = LeaderLink::new(Route::Own(leader.clone()), self.id, self.next_session());
         self.join(&link, self.id).await.map_err(|_| OpenError::Recovery(ArrayError::TimedOut))?;
         unled.keep();
         self.leader.send_replace(Some(leader.clone()));
@@ -212,25 +218,32 @@ impl Node {
         Ok(self.adopt(link))
     }
 
-    async fn follow(&self, Contact { mount, addresses }: &Contact) -> Result<Arc<Link>, Refusal> {
+    async fn follow(
+        &self,
+        Contact { mount, addresses }: &Contact,
+    ) -> Result<Arc<LeaderLink>, LeaderRefusal> {
         let network = self.settings.network.as_ref().filter(|_| !addresses.is_empty());
-        let network = network.ok_or(Refusal::NotLeading)?;
+        let network = network.ok_or(LeaderRefusal::NotLeading)?;
         let dials = addresses
             .iter()
             .map(|address| Box::pin(try_join(network.dial(address), network.dial(address))));
         let dialed = timeout(DIAL_TIMEOUT, select_ok(dials)).await;
-        let ((calls, pings), _) = dialed.map_err(|_| Refusal::broken("no answer"))??;
-        let link =
-            Link::new(Way::Remote { calls, pings: pings.clone() }, self.id, self.next_session());
+        let ((calls, pings), _) = dialed.map_err(|_| LeaderRefusal::broken("no answer"))??;
+        let link = LeaderLink::new(
+            Route::Remote { calls, pings: pings.clone() },
+            self.id,
+            self.next_session(),
+        );
         // A join can take long, and the leader may vanish meanwhile. Any answer shows that it has not.
         let silence = async {
-            let ping = Request { mount: self.id, session: link.session, errand: Errand::Ping };
+            let ping =
+                LeaderRequest { mount: self.id, session: link.session, body: RequestBody::Ping };
             loop {
                 sleep(PING_EVERY).await;
-                if let Err(_) | Ok(Err(Refusal::Broken(_))) =
+                if let Err(_) | Ok(Err(LeaderRefusal::Broken(_))) =
                     timeout(PING_TIMEOUT, pings.ask(ping.clone())).await
                 {
-                    return Refusal::broken("it stopped answering");
+                    return LeaderRefusal::broken("it stopped answering");
                 }
             }
         };
@@ -242,41 +255,43 @@ impl Node {
         Ok(self.adopt(link))
     }
 
-    fn adopt(&self, link: Arc<Link>) -> Arc<Link> {
+    fn adopt(&self, link: Arc<LeaderLink>) -> Arc<LeaderLink> {
         self.state.lock().link = Some(link.clone());
         self.state.notify();
         link
     }
 
-    async fn join(&self, link: &Link, leader: MountId) -> Result<(), Refusal> {
-        let (joining, kept) = {
+    async fn join(&self, link: &LeaderLink, leader: MountId) -> Result<(), LeaderRefusal> {
+        let (joining, unstable) = {
             let (state, name) = (self.state.lock(), self.settings.name.clone());
-            let (opens, locks) = (state.claims.opens(), state.claims.locks());
-            let kept = state.claims.kept().filter(|_| Rule::ReplayWrites.holds());
+            let (opens, locks) = (state.replay.opens(), state.replay.locks());
+            let unstable = state.replay.unstable().filter(|_| Rule::ReplayWrites.holds());
             (
                 Joining { leader, name, last: state.welcomed, opens, locks },
-                Vec::from_iter(kept.cloned()),
+                Vec::from_iter(unstable.cloned()),
             )
         };
-        let Reply::Welcome { was_present, since, keeps_trash } =
-            link.ask(Errand::Join(Box::new(joining))).await?
+        let LeaderReply::Welcome { was_present, since, keeps_trash } =
+            link.ask(RequestBody::Join(Box::new(joining))).await?
         else {
-            return Err(Refusal::wrong_reply());
+            return Err(LeaderRefusal::wrong_reply());
         };
         let mut lost = BTreeSet::new();
-        for kept in kept {
-            let (inode, whole) = (kept.call.inode, kept.call.action.weight() as u64);
-            let order = Order {
-                call: kept.call,
-                serial: Some(kept.serial),
+        for unstable in unstable {
+            let (inode, whole) = (unstable.call.inode, unstable.call.action.weight() as u64);
+            let request = CallRequest {
+                call: unstable.call,
+                call_id: Some(unstable.call_id),
                 is_repeated: true,
-                is_kept: true,
+                is_replayable: true,
             };
-            match link.ask(Errand::Call(order)).await? {
-                Reply::Served { answer: Ok(Answer::Written { length, .. }), .. }
+            match link.ask(RequestBody::Call(request)).await? {
+                LeaderReply::Served { answer: Ok(Answer::Written { length, .. }), .. }
                     if length == whole => {}
-                Reply::Served { answer: Err(FsError::Array(ArrayError::TimedOut)), .. } => {
-                    return Err(Refusal::CutOff);
+                LeaderReply::Served {
+                    answer: Err(FsError::Array(ArrayError::TimedOut)), ..
+                } => {
+                    return Err(LeaderRefusal::CutOff);
                 }
                 _ => _ = lost.insert(inode),
             }
@@ -286,23 +301,24 @@ impl Node {
             let mut state = self.state.lock();
             state.has_lost_writes |= !lost.is_empty();
             if !was_present {
-                lost.extend(state.claims.lose_locks());
-                state.claims.settle(u64::MAX);
+                lost.extend(state.replay.lose_locks());
+                state.replay.settle(u64::MAX);
             }
-            state.claims.forfeit(&lost);
+            state.replay.mark_lost(&lost);
             (state.welcomed, state.since, state.keeps_trash) = (link.session, since, keeps_trash);
         }
         for inode in lost {
-            log::error!("inode {inode}: {}", FsError::Forfeited);
-            let _ = self.settings.notices.try_send(Notice::Forfeited(inode));
+            log::error!("inode {inode}: {}", FsError::StateLost);
+            let _ = self.settings.notices.try_send(Notice::StateLost(inode));
         }
-        let Reply::Served { change, durable, .. } = link.ask(Errand::Ready).await? else {
-            return Err(Refusal::wrong_reply());
+        let LeaderReply::Served { change, durable, .. } = link.ask(RequestBody::Ready).await?
+        else {
+            return Err(LeaderRefusal::wrong_reply());
         };
         // If the leader cannot commit, they stay this mount's to keep.
-        let claims = &mut self.state.lock().claims;
-        claims.renumber(change);
-        claims.settle(durable);
+        let replay = &mut self.state.lock().replay;
+        replay.renumber(change);
+        replay.settle(durable);
         Ok(())
     }
 }

@@ -6,13 +6,13 @@ use tokio::sync::Semaphore;
 
 use crate::share::leader::Leader;
 use crate::share::transport::Peer;
-use crate::share::wire::{Errand, MountId, Refusal, Reply, Request};
+use crate::share::wire::{LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody};
 use crate::sync::FirstFailure;
 
 /// Fewer than a leader takes from one connection.
 const MAX_CALLS: usize = 60;
 
-pub enum Way {
+pub enum Route {
     Own(Arc<Leader>),
     /// Pings have a connection to themselves, so that they never queue behind calls.
     Remote {
@@ -21,36 +21,36 @@ pub enum Way {
     },
 }
 
-pub struct Link {
-    way: Way,
+pub struct LeaderLink {
+    route: Route,
     mount: MountId,
     pub session: u64,
     turns: Semaphore,
-    end: FirstFailure<Refusal>,
+    end: FirstFailure<LeaderRefusal>,
 }
 
-impl Link {
-    pub fn new(way: Way, mount: MountId, session: u64) -> Arc<Link> {
+impl LeaderLink {
+    pub fn new(route: Route, mount: MountId, session: u64) -> Arc<LeaderLink> {
         let end = FirstFailure::default();
-        Arc::new(Link { way, mount, session, turns: Semaphore::new(MAX_CALLS), end })
+        Arc::new(LeaderLink { route, mount, session, turns: Semaphore::new(MAX_CALLS), end })
     }
 
     pub fn leader(&self) -> Option<&Arc<Leader>> {
-        match &self.way {
-            Way::Own(leader) => Some(leader),
-            Way::Remote { .. } => None,
+        match &self.route {
+            Route::Own(leader) => Some(leader),
+            Route::Remote { .. } => None,
         }
     }
 
-    pub async fn ask(&self, errand: Errand) -> Result<Reply, Refusal> {
-        let request = Request { mount: self.mount, session: self.session, errand };
+    pub async fn ask(&self, body: RequestBody) -> Result<LeaderReply, LeaderRefusal> {
+        let request = LeaderRequest { mount: self.mount, session: self.session, body };
         let exchange = async {
-            match &self.way {
-                Way::Own(leader) => Box::pin(leader.answer(request, None)).await,
-                Way::Remote { pings, .. } if matches!(request.errand, Errand::Ping) => {
+            match &self.route {
+                Route::Own(leader) => Box::pin(leader.answer(request, None)).await,
+                Route::Remote { pings, .. } if matches!(request.body, RequestBody::Ping) => {
                     pings.ask(request).await
                 }
-                Way::Remote { calls, .. } => {
+                Route::Remote { calls, .. } => {
                     let _turn = self.turns.acquire().await;
                     calls.ask(request).await
                 }
@@ -64,7 +64,7 @@ impl Link {
     }
 
     /// Ends the session, and returns the first reason given.
-    pub fn fail(&self, refusal: Refusal) -> Refusal {
+    pub fn fail(&self, refusal: LeaderRefusal) -> LeaderRefusal {
         self.end.fail(refusal)
     }
 
@@ -72,7 +72,7 @@ impl Link {
         self.end.has_ended()
     }
 
-    pub async fn failure(&self) -> Refusal {
+    pub async fn failure(&self) -> LeaderRefusal {
         self.end.wait().await
     }
 }

@@ -10,4 +10,4 @@ mod election;
 mod link;
 mod replay;
 
-pub use calls::{Node, Settings};
+pub use calls::{ClientSettings, VolumeClient};

@@ -2,56 +2,56 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use crate::fs::{FsError, InodeId, Result, Serial};
+use crate::fs::{CallId, FsError, InodeId, Result};
 use crate::share::leader::Locks;
 use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner, MountId};
 
 /// The rest are for calls in progress, so that those never wait for a commit to free one.
-const MAX_KEPT: usize = 192;
-pub const MAX_CHANGES: usize = 256 - MAX_KEPT;
-const MAX_KEPT_BYTES: usize = 64 << 20;
+const MAX_UNSTABLE: usize = 192;
+pub const MAX_CHANGES: usize = 256 - MAX_UNSTABLE;
+const MAX_UNSTABLE_BYTES: usize = 64 << 20;
 /// They must fit one request.
 const MAX_LOCKS: usize = 100_000;
 
-pub struct Claims {
+pub struct ReplayState {
     mount: MountId,
     opens: BTreeMap<Handle, InodeId>,
     /// These have lost a lock or a write.
-    forfeited: BTreeSet<Handle>,
+    lost_handles: BTreeSet<Handle>,
     locks: Locks,
     /// The open file through which each owner last took a lock.
     lockers: BTreeMap<(InodeId, LockOwner), Handle>,
     /// In the order they were answered.
-    kept: VecDeque<Kept>,
+    unstable: VecDeque<UnstableWrite>,
     /// With those that are on their way.
-    kept_count: usize,
-    kept_bytes: usize,
+    unstable_count: usize,
+    unstable_bytes: usize,
     free_slots: BTreeSet<u8>,
     calls: u64,
 }
 
 /// A write that has been answered, and is not known to be durable.
 #[derive(Clone)]
-pub struct Kept {
+pub struct UnstableWrite {
     pub call: Call,
-    pub serial: Serial,
+    pub call_id: CallId,
     pub change: u64,
 }
 
-impl Claims {
-    pub fn new(mount: MountId) -> Claims {
-        let (opens, forfeited, locks, lockers, kept, kept_count, kept_bytes, calls) =
+impl ReplayState {
+    pub fn new(mount: MountId) -> ReplayState {
+        let (opens, lost_handles, locks, lockers, unstable, unstable_count, unstable_bytes, calls) =
             Default::default();
         let free_slots = (0..=u8::MAX).collect();
-        Claims {
+        ReplayState {
             mount,
             opens,
-            forfeited,
+            lost_handles,
             locks,
             lockers,
-            kept,
-            kept_count,
-            kept_bytes,
+            unstable,
+            unstable_count,
+            unstable_bytes,
             free_slots,
             calls,
         }
@@ -65,8 +65,8 @@ impl Claims {
         self.locks.all().collect()
     }
 
-    pub fn kept(&self) -> impl Iterator<Item = &Kept> {
-        self.kept.iter()
+    pub fn unstable(&self) -> impl Iterator<Item = &UnstableWrite> {
+        self.unstable.iter()
     }
 
     pub fn has_locks(&self, file: InodeId, owner: LockOwner) -> bool {
@@ -80,8 +80,8 @@ impl Claims {
     }
 
     pub fn require_intact(&self, handle: Option<Handle>) -> Result<()> {
-        if handle.is_some_and(|it| self.forfeited.contains(&it)) {
-            Err(FsError::Forfeited)
+        if handle.is_some_and(|it| self.lost_handles.contains(&it)) {
+            Err(FsError::StateLost)
         } else {
             Ok(())
         }
@@ -92,7 +92,7 @@ impl Claims {
         match (&call.action, call.handle) {
             (Action::Close, Some(handle)) => {
                 self.opens.remove(&handle);
-                self.forfeited.remove(&handle);
+                self.lost_handles.remove(&handle);
             }
             (Action::SetLock { lock, .. }, _) if call.action.only_releases() => {
                 self.locks.set(call.inode, self.mount, *lock);
@@ -125,41 +125,42 @@ impl Claims {
     }
 
     /// For one of at most `MAX_CHANGES` calls in progress. Also says whether there is room to keep it.
-    pub fn take_serial(&mut self, action: &Action) -> (Serial, bool) {
-        let is_kept = matches!(action, Action::Write { appends: false, .. })
-            && self.kept_count < MAX_KEPT
-            && self.kept_bytes < MAX_KEPT_BYTES;
-        if is_kept {
-            (self.kept_count, self.kept_bytes) =
-                (self.kept_count + 1, self.kept_bytes + action.weight());
+    pub fn take_call_id(&mut self, action: &Action) -> (CallId, bool) {
+        let is_replayable = matches!(action, Action::Write { appends: false, .. })
+            && self.unstable_count < MAX_UNSTABLE
+            && self.unstable_bytes < MAX_UNSTABLE_BYTES;
+        if is_replayable {
+            (self.unstable_count, self.unstable_bytes) =
+                (self.unstable_count + 1, self.unstable_bytes + action.weight());
         }
         self.calls += 1;
         let slot =
             self.free_slots.pop_first().expect("there is one for each call and each kept write");
-        (Serial { slot, number: self.calls }, is_kept)
+        (CallId { slot, number: self.calls }, is_replayable)
     }
 
-    pub fn give_back(&mut self, action: &Action, serial: Serial, is_kept: bool) {
-        if is_kept {
-            (self.kept_count, self.kept_bytes) =
-                (self.kept_count - 1, self.kept_bytes - action.weight());
+    pub fn give_back(&mut self, action: &Action, call_id: CallId, is_replayable: bool) {
+        if is_replayable {
+            (self.unstable_count, self.unstable_bytes) =
+                (self.unstable_count - 1, self.unstable_bytes - action.weight());
         }
-        self.free_slots.insert(serial.slot);
+        self.free_slots.insert(call_id.slot);
     }
 
-    pub fn keep(&mut self, kept: Kept) {
-        self.kept.push_back(kept);
+    pub fn keep(&mut self, unstable: UnstableWrite) {
+        self.unstable.push_back(unstable);
     }
 
     /// A new leader has made every kept write again, by its change with this number.
     pub fn renumber(&mut self, change: u64) {
-        self.kept.iter_mut().for_each(|kept| kept.change = change);
+        self.unstable.iter_mut().for_each(|unstable| unstable.change = change);
     }
 
     /// Lets go of the writes that are durable.
     pub fn settle(&mut self, durable: u64) {
-        while let Some(kept) = self.kept.pop_front_if(|kept| kept.change <= durable) {
-            self.give_back(&kept.call.action, kept.serial, true);
+        while let Some(unstable) = self.unstable.pop_front_if(|unstable| unstable.change <= durable)
+        {
+            self.give_back(&unstable.call.action, unstable.call_id, true);
         }
     }
 
@@ -170,8 +171,8 @@ impl Claims {
     }
 
     /// From now on, calls through what is open of these files fail.
-    pub fn forfeit(&mut self, files: &BTreeSet<InodeId>) {
+    pub fn mark_lost(&mut self, files: &BTreeSet<InodeId>) {
         let open = self.opens.iter().filter(|(_, id)| files.contains(id));
-        self.forfeited.extend(open.map(|(handle, _)| *handle));
+        self.lost_handles.extend(open.map(|(handle, _)| *handle));
     }
 }

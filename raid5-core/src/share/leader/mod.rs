@@ -3,7 +3,7 @@
 //! Invariants, while there is more than one mount:
 //! - An answer rests only on durable changes, and on writes that the asking mount can make again.
 //! - A change carries a receipt, so a call that is sent again takes effect once.
-//! - A new leader serves no call until each mount on the roll has brought its locks and open files,
+//! - A new leader serves no call until each mount in the mount table has brought its locks and open files,
 //!   or has been marked absent.
 //! - A mount is marked absent durably, and its calls have ended, before its locks go to another.
 
@@ -13,8 +13,8 @@ mod perform;
 mod serve;
 mod sessions;
 
-pub use serve::{Leader};
-pub(crate) use locks::{Locks};
+pub(crate) use locks::Locks;
+pub use serve::Leader;
 
 use std::time::Duration;
 
@@ -29,13 +29,13 @@ pub const CACHE_TIME: Duration = Duration::from_secs(1);
 /// An extended attribute that a file seems to have while another mount has it open.
 pub const OPEN_ELSEWHERE: &std::ffi::CStr = c"system.raid5.open_elsewhere";
 
-/// Answers what [`Node::administer`] sends. `None` if it is not ready to.
+/// Answers what [`VolumeClient::administer`] sends. `None` if it is not ready to.
 pub type Administrator = Box<dyn Fn(Bytes) -> BoxFuture<'static, Option<Bytes>> + Send + Sync>;
 
 /// What the kernel must be told to drop.
 pub enum Notice {
     NameGone(InodeId, Bytes),
-    Forfeited(InodeId),
+    StateLost(InodeId),
     RolledBack,
 }
 

@@ -65,9 +65,9 @@ pub async fn perform(
         Action::Read { offset, length, directly } => {
             let length = MAX_READ.min(*length) as usize;
             if *directly
-                && let Some((directions, bytes)) = fs.direct_read(id, *offset, length).await?
+                && let Some((block_map, bytes)) = fs.direct_read(id, *offset, length).await?
             {
-                return Ok(Answer::Directions(directions, bytes));
+                return Ok(Answer::BlockMap(block_map, bytes));
             }
             Ok(Answer::Data(fs.read(id, *offset, length).await?.into()))
         }

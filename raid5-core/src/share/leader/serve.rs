@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::locks::{Holder, Locks};
 use super::perform::{handed_out, perform, recall};
-use super::sessions::Member;
+use super::sessions::MountSession;
 use super::{Notice, OPEN_ELSEWHERE};
 use crate::array::ArrayError;
 use crate::block::Epoch;
@@ -19,7 +19,8 @@ use crate::fs::{Authorship, CallContext, Fs, FsError, InodeId, Result};
 use crate::maintenance::Maintenance;
 use crate::safety::Rule;
 use crate::share::wire::{
-    Action, Answer, Call, Handle, Lock, LockKind, MountId, Order, Refusal, Reply, Version,
+    Action, Answer, Call, CallRequest, Handle, LeaderRefusal, LeaderReply, Lock, LockKind, MountId,
+    Version,
 };
 use crate::sync::Watched;
 
@@ -34,19 +35,19 @@ pub struct Leader {
     pub(super) own: MountId,
     epoch: Epoch,
     /// While true, calls need no receipts and wait for no journal. Each holds this for reading.
-    pub(super) is_alone: RwLock<bool>,
+    pub(super) is_exclusive: RwLock<bool>,
     /// Held while a mount joins or leaves.
-    pub(super) roll_call: tokio::sync::Mutex<()>,
+    pub(super) table_turn: tokio::sync::Mutex<()>,
     /// Wakes those who wait for a lock to be released, or for the mounts to return.
-    pub(super) state: Watched<State>,
+    pub(super) state: Watched<LeaderState>,
     pub(super) ended: CancellationToken,
     notices: mpsc::Sender<Notice>,
 }
 
 #[derive(Default)]
-pub(super) struct State {
-    pub members: BTreeMap<MountId, Arc<Member>>,
-    /// On the roll of the last leader, and not yet back.
+pub(super) struct LeaderState {
+    pub sessions: BTreeMap<MountId, Arc<MountSession>>,
+    /// In the mount table of the last leader, and not yet back.
     pub awaited: BTreeSet<MountId>,
     pub opens: BTreeMap<(MountId, Handle), InodeId>,
     pub locks: Locks,
@@ -57,7 +58,7 @@ pub(super) struct State {
     /// When this mount was last told that it may cache the absence of a name.
     pub last_miss: Option<Instant>,
     /// The last change that was answered without a receipt.
-    last_lone_change: u64,
+    last_exclusive_change: u64,
 }
 
 /// Runs when a call ends, also if it is cancelled.
@@ -81,11 +82,11 @@ impl Leader {
             fs,
             maintenance,
             own,
-            is_alone: RwLock::new(false),
-            roll_call: Default::default(),
-            state: Watched::new(State {
+            is_exclusive: RwLock::new(false),
+            table_turn: Default::default(),
+            state: Watched::new(LeaderState {
                 versions: vec![Authorship::default(); VERSIONS],
-                ..State::default()
+                ..LeaderState::default()
             }),
 
             ended: CancellationToken::new(),
@@ -109,13 +110,13 @@ impl Leader {
 
     /// Whether changes that were answered exist only in this process, and cannot be made again.
     pub(in crate::share) fn holds_the_only_copy(&self) -> bool {
-        self.state.lock().last_lone_change > self.fs.durable()
+        self.state.lock().last_exclusive_change > self.fs.durable()
     }
 
-    /// Serves a call of this mount, unless it has company.
-    pub(in crate::share) async fn serve_alone(&self, call: &Call) -> Option<Result<Answer>> {
-        let is_alone = self.is_alone.read().await;
-        if !*is_alone {
+    /// Serves a call of this mount, unless it shares the volume.
+    pub(in crate::share) async fn serve_exclusive(&self, call: &Call) -> Option<Result<Answer>> {
+        let is_exclusive = self.is_exclusive.read().await;
+        if !*is_exclusive {
             return None;
         }
         // Another mount may have taken the volume, unknown to this one.
@@ -131,11 +132,11 @@ impl Leader {
         Some(match answer {
             Ok(Answer::Missing { .. }) => {
                 self.state.lock().last_miss = Some(Instant::now());
-                Ok(Answer::Missing { is_alone: true })
+                Ok(Answer::Missing { is_exclusive: true })
             }
             Ok(_) if call.action.changes() => {
                 let (mut state, change) = (self.state.lock(), self.fs.last_change(None));
-                state.last_lone_change = change;
+                state.last_exclusive_change = change;
                 answer
             }
             answer => answer,
@@ -144,38 +145,43 @@ impl Leader {
 
     pub(super) async fn serve(
         &self,
-        member: &Member,
-        order: Order,
-    ) -> std::result::Result<Reply, Refusal> {
-        let answer = self.serve_safely(member, &order).await;
+        member: &MountSession,
+        request: CallRequest,
+    ) -> std::result::Result<LeaderReply, LeaderRefusal> {
+        let answer = self.serve_safely(member, &request).await;
         if self.ended.is_cancelled() || matches!(answer, Err(FsError::Array(ArrayError::Deposed))) {
-            return Err(Refusal::NotLeading);
+            return Err(LeaderRefusal::NotLeading);
         }
         if member.mount != self.own && answer.is_ok() {
-            self.tell_of_removal(order.call).await;
+            self.tell_of_removal(request.call).await;
         }
-        Ok(Reply::Served { answer, change: self.fs.last_change(None), durable: self.fs.durable() })
+        Ok(LeaderReply::Served {
+            answer,
+            change: self.fs.last_change(None),
+            durable: self.fs.durable(),
+        })
     }
 
-    async fn serve_safely(&self, member: &Member, order: &Order) -> Result<Answer> {
-        let (&Order { ref call, serial, is_repeated, is_kept }, mount) = (order, member.mount);
-        let context = CallContext::Shared { caller: mount.caller(), serial, is_kept };
+    async fn serve_safely(&self, member: &MountSession, request: &CallRequest) -> Result<Answer> {
+        let (&CallRequest { ref call, call_id, is_repeated, is_replayable }, mount) =
+            (request, member.mount);
+        let context = CallContext::Shared { caller: mount.caller(), call_id, is_replayable };
         if call.action.only_releases() {
             return self.carry_out(mount, context, call, None).await;
         }
         if member.is_ready() {
-            self.fs.array().patiently(self.await_mounts()).await?;
+            self.fs.array().with_io_timeout(self.await_mounts()).await?;
         }
         // Nothing may fail once a lock is granted, or its mount would not know to release it.
         if let Action::SetLock { .. } = call.action {
             self.await_safety(Some(mount)).await?;
             return self.carry_out(mount, context, call, None).await;
         }
-        let receipt = serial.filter(|_| is_repeated && Rule::HonourReceipts.holds());
-        let receipt = receipt.and_then(|serial| self.fs.receipt(mount.caller(), serial));
+        let receipt = call_id.filter(|_| is_repeated && Rule::HonourReceipts.holds());
+        let receipt = receipt.and_then(|call_id| self.fs.receipt(mount.caller(), call_id));
         if receipt.is_none() && !member.is_ready() && !member.was_present {
             // Others may have written since, relying on its absence.
-            return Err(FsError::Forfeited);
+            return Err(FsError::StateLost);
         }
         let answer = self.carry_out(mount, context, call, receipt).await;
         let is_short = answer.as_ref().is_ok_and(|answer| answer.is_short_for(&call.action));
@@ -198,7 +204,8 @@ impl Leader {
     }
 
     async fn await_mounts(&self) {
-        let are_back = |state: &mut State| state.awaited.is_empty() || !Rule::AwaitMounts.holds();
+        let are_back =
+            |state: &mut LeaderState| state.awaited.is_empty() || !Rule::AwaitMounts.holds();
         self.state.wait_until(|state| are_back(state).then_some(())).await;
     }
 
@@ -252,7 +259,7 @@ impl Leader {
             Some(outcome) => recall(&self.fs, call, outcome).await?,
             None => match perform(&self.fs, context, call, was_shared).await {
                 Err(FsError::NotFound) if matches!(action, Action::Lookup(_)) => {
-                    Answer::Missing { is_alone: false }
+                    Answer::Missing { is_exclusive: false }
                 }
                 answer => answer?,
             },
@@ -331,13 +338,13 @@ impl Leader {
         }
     }
 
-    fn version(&self, state: &State, id: InodeId, mount: MountId) -> Version {
+    fn version(&self, state: &LeaderState, id: InodeId, mount: MountId) -> Version {
         let number = state.versions[id.0 as usize % VERSIONS].last_except(Some(mount.caller()));
         Version { epoch: self.epoch, number }
     }
 }
 
-impl State {
+impl LeaderState {
     fn alter(&mut self, id: InodeId, by: MountId) {
         self.alterations += 1;
         self.versions[id.0 as usize % VERSIONS].note(Some(by.caller()), self.alterations);

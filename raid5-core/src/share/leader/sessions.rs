@@ -17,7 +17,8 @@ use crate::array::ArrayError;
 use crate::fs::{FsError, InodeId};
 use crate::protocol::LEASE;
 use crate::share::wire::{
-    Answer, Enrolment, Errand, Handle, Joining, Lock, MountId, Refusal, Reply, Request,
+    Answer, Handle, Joining, LeaderRefusal, LeaderReply, LeaderRequest, Lock, MountId, MountRecord,
+    RequestBody,
 };
 
 const MAX_MOUNTS: usize = 32;
@@ -31,7 +32,7 @@ const LAST_LEADER_TICKS: u32 = 4;
 /// For a reply to reach the kernel, which counts the cache time from then.
 const REPLY_TIME: Duration = Duration::from_millis(100);
 
-pub(super) struct Member {
+pub(super) struct MountSession {
     pub mount: MountId,
     name: String,
     session: u64,
@@ -43,17 +44,26 @@ pub(super) struct Member {
     calls: RwLock<()>,
 }
 
-impl Member {
+impl MountSession {
     fn new(
         mount: MountId,
         name: String,
         session: u64,
         was_present: bool,
         leader: &Leader,
-    ) -> Arc<Member> {
+    ) -> Arc<MountSession> {
         let (ticks_left, ended) = (AtomicU32::new(LEASE_TICKS), leader.ended.child_token());
         let (is_ready, calls) = Default::default();
-        Arc::new(Member { mount, name, session, was_present, is_ready, ticks_left, ended, calls })
+        Arc::new(MountSession {
+            mount,
+            name,
+            session,
+            was_present,
+            is_ready,
+            ticks_left,
+            ended,
+            calls,
+        })
     }
 
     pub fn is_ready(&self) -> bool {
@@ -69,16 +79,16 @@ impl Member {
 
 impl Leader {
     /// Starts to wait for the mounts that the last leader had.
-    pub(in crate::share) fn call_the_roll(&self) {
+    pub(in crate::share) fn begin_recovery(&self) {
         let mut state = self.state.lock();
-        for (mount, enrolment) in
+        for (mount, record) in
             self.mount_table().records().into_iter().filter(|(_, it)| it.is_present)
         {
-            let member = Member::new(mount, String::new(), 0, true, self);
-            if enrolment.leads {
+            let member = MountSession::new(mount, String::new(), 0, true, self);
+            if record.leads {
                 member.ticks_left.store(LAST_LEADER_TICKS, Relaxed);
             }
-            state.members.insert(mount, member);
+            state.sessions.insert(mount, member);
             state.awaited.insert(mount);
         }
         if state.awaited.is_empty() {
@@ -93,7 +103,7 @@ impl Leader {
     /// The leader first.
     pub fn mounts(&self) -> Vec<MountInfo> {
         let state = self.state.lock();
-        let joined = state.members.values().filter(|member| member.session > 0);
+        let joined = state.sessions.values().filter(|member| member.session > 0);
         let mut mounts: Vec<_> = joined
             .map(|member| MountInfo { name: member.name.clone(), leads: member.mount == self.own })
             .collect();
@@ -103,40 +113,41 @@ impl Leader {
 
     pub(crate) async fn answer(
         self: &Arc<Self>,
-        Request { mount, session, errand }: Request,
+        LeaderRequest { mount, session, body }: LeaderRequest,
         administrator: Option<&Administrator>,
-    ) -> Result<Reply, Refusal> {
-        let found = self.state.lock().members.get(&mount).cloned();
+    ) -> Result<LeaderReply, LeaderRefusal> {
+        let found = self.state.lock().sessions.get(&mount).cloned();
         found.iter().for_each(|member| member.ticks_left.store(LEASE_TICKS, Relaxed));
-        let member = found.filter(|member| member.session == session).ok_or(Refusal::NotJoined);
+        let member =
+            found.filter(|member| member.session == session).ok_or(LeaderRefusal::NotJoined);
         let leader = self.clone();
-        match errand {
-            _ if self.ended.is_cancelled() => Err(Refusal::NotLeading),
-            Errand::Join(joining) => {
+        match body {
+            _ if self.ended.is_cancelled() => Err(LeaderRefusal::NotLeading),
+            RequestBody::Join(joining) => {
                 self.finish(async move { leader.join(mount, session, *joining).await }).await
             }
-            Errand::Leave => {
+            RequestBody::Leave => {
                 let member = member?;
-                self.finish(
-                    async move { leader.dismiss(&member, false).await.map(|()| Reply::Done) },
-                )
+                self.finish(async move {
+                    leader.dismiss(&member, false).await.map(|()| LeaderReply::Done)
+                })
                 .await
             }
-            Errand::Ready => self.welcome_back(&*member?).await,
-            Errand::Ping => self.pong(&*member?),
-            Errand::Admin(request) => {
-                let answer = administrator.ok_or(Refusal::NotLeading)?(request);
+            RequestBody::Ready => self.mark_ready(&*member?).await,
+            RequestBody::Ping => self.pong(&*member?),
+            RequestBody::Admin(request) => {
+                let answer = administrator.ok_or(LeaderRefusal::NotLeading)?(request);
                 member?;
                 let answer: Option<Bytes> = self.ended.run_until_cancelled(answer).await.flatten();
-                answer.map(Reply::Admin).ok_or(Refusal::NotLeading)
+                answer.map(LeaderReply::Admin).ok_or(LeaderRefusal::NotLeading)
             }
-            Errand::Call(order) => {
+            RequestBody::Call(request) => {
                 let member = member?;
                 let _running = member.calls.read().await;
                 tokio::select! {
                     biased;
-                    () = member.ended.cancelled() => Err(Refusal::NotJoined),
-                    reply = self.serve(&member, order) => reply,
+                    () = member.ended.cancelled() => Err(LeaderRefusal::NotJoined),
+                    reply = self.serve(&member, request) => reply,
                 }
             }
         }
@@ -145,49 +156,56 @@ impl Leader {
     /// Runs `work` to its end, even if the caller goes away.
     async fn finish(
         &self,
-        work: impl Future<Output = Result<Reply, Refusal>> + Send + 'static,
-    ) -> Result<Reply, Refusal> {
-        self.fs.array().spawn(work).await.ok().flatten().unwrap_or(Err(Refusal::NotLeading))
+        work: impl Future<Output = Result<LeaderReply, LeaderRefusal>> + Send + 'static,
+    ) -> Result<LeaderReply, LeaderRefusal> {
+        self.fs.array().spawn(work).await.ok().flatten().unwrap_or(Err(LeaderRefusal::NotLeading))
     }
 
-    fn pong(&self, member: &Member) -> Result<Reply, Refusal> {
+    fn pong(&self, member: &MountSession) -> Result<LeaderReply, LeaderRefusal> {
         if !self.fs.array().servers().is_leased() {
-            return Err(Refusal::CutOff);
+            return Err(LeaderRefusal::CutOff);
         }
         if member.ended.is_cancelled() {
-            return Err(Refusal::NotJoined);
+            return Err(LeaderRefusal::NotJoined);
         }
         let before = self
             .state
             .lock()
-            .members
+            .sessions
             .range(..member.mount)
             .filter(|(id, _)| **id != self.own)
             .count();
-        Ok(Reply::Pong {
+        Ok(LeaderReply::Pong {
             durable: self.fs.durable(),
             place: before as u32,
             inode_base: self.fs.inode_base(),
         })
     }
 
-    async fn join(&self, mount: MountId, session: u64, joining: Joining) -> Result<Reply, Refusal> {
+    async fn join(
+        &self,
+        mount: MountId,
+        session: u64,
+        joining: Joining,
+    ) -> Result<LeaderReply, LeaderRefusal> {
         let is_own = mount == self.own;
         if joining.leader != self.own {
-            return Err(Refusal::NotLeading);
+            return Err(LeaderRefusal::NotLeading);
         }
         if !is_own && !self.fs.array().servers().is_leased() {
-            return Err(Refusal::CutOff);
+            return Err(LeaderRefusal::CutOff);
         }
-        let _turn = self.roll_call.lock().await;
+        let _turn = self.table_turn.lock().await;
         let (earlier, count) = {
             let state = self.state.lock();
-            (state.members.get(&mount).cloned(), state.members.len())
+            (state.sessions.get(&mount).cloned(), state.sessions.len())
         };
         match earlier {
-            Some(earlier) if earlier.session >= session => return Err(Refusal::NotJoined),
+            Some(earlier) if earlier.session >= session => return Err(LeaderRefusal::NotJoined),
             Some(earlier) => earlier.end().await,
-            None if count >= MAX_MOUNTS && !is_own => return Err(Refusal::TooMany(count as u32)),
+            None if count >= MAX_MOUNTS && !is_own => {
+                return Err(LeaderRefusal::TooMany(count as u32));
+            }
             None => {}
         }
         let found = self.mount_table().records().remove(&mount);
@@ -197,42 +215,45 @@ impl Leader {
         {
             let mut state = self.state.lock();
             state
-                .members
-                .insert(mount, Member::new(mount, joining.name, session, was_present, self));
+                .sessions
+                .insert(mount, MountSession::new(mount, joining.name, session, was_present, self));
             state.was_shared |= !is_own || joining.last > 0;
         }
         if !is_own {
-            self.end_solitude().await?;
+            self.end_exclusive().await?;
         }
         if !is_own || found.is_some() {
             let tenure = tenure.unwrap_or(session);
-            self.enrol(
+            self.set_record(
                 mount,
-                Some(Enrolment { is_present: true, leads: is_own, since, tenure, rank: 0 }),
+                Some(MountRecord { is_present: true, leads: is_own, since, tenure, rank: 0 }),
             )
             .await?;
         }
         self.install(mount, joining.opens, if was_present { joining.locks } else { Vec::new() })
             .await?;
-        Ok(Reply::Welcome { was_present, since, keeps_trash: self.fs.keeps_trash() })
+        Ok(LeaderReply::Welcome { was_present, since, keeps_trash: self.fs.keeps_trash() })
     }
 
     /// Waits out this mount's calls that leave no receipt, and what its kernel knows of missing names.
-    async fn end_solitude(&self) -> Result<(), Refusal> {
-        *self.is_alone.write().await = false;
+    async fn end_exclusive(&self) -> Result<(), LeaderRefusal> {
+        *self.is_exclusive.write().await = false;
         let (session, last_miss) = {
             let state = self.state.lock();
-            (state.members.get(&self.own).ok_or(Refusal::NotLeading)?.session, state.last_miss)
+            (
+                state.sessions.get(&self.own).ok_or(LeaderRefusal::NotLeading)?.session,
+                state.last_miss,
+            )
         };
         if !self.mount_table().records().contains_key(&self.own) {
-            let own = Enrolment {
+            let own = MountRecord {
                 is_present: true,
                 leads: true,
                 since: session,
                 tenure: session,
                 rank: 0,
             };
-            self.enrol(self.own, Some(own)).await?;
+            self.set_record(self.own, Some(own)).await?;
         }
         if let Some(then) = last_miss {
             sleep_until(then + CACHE_TIME + REPLY_TIME).await;
@@ -240,14 +261,18 @@ impl Leader {
         Ok(())
     }
 
-    /// Changes the roll durably, and with that all that came before.
-    async fn enrol(&self, mount: MountId, enrolment: Option<Enrolment>) -> Result<(), Refusal> {
+    /// Changes the mount table durably, and with that all that came before.
+    async fn set_record(
+        &self,
+        mount: MountId,
+        record: Option<MountRecord>,
+    ) -> Result<(), LeaderRefusal> {
         let mut others =
             Vec::from_iter(self.mount_table().records().into_iter().filter(|(id, _)| *id != mount));
         others.sort_by_key(|(_, it)| std::cmp::Reverse(it.rank));
         let rank = others.first().map_or(0, |(_, it)| it.rank + 1);
         let change = async {
-            self.mount_table().set(mount, enrolment.map(|it| Enrolment { rank, ..it })).await?;
+            self.mount_table().set(mount, record.map(|it| MountRecord { rank, ..it })).await?;
             for (oldest, _) in others.iter().filter(|(_, it)| !it.is_present).skip(MAX_ABSENT) {
                 self.mount_table().set(*oldest, None).await?;
             }
@@ -262,7 +287,7 @@ impl Leader {
         mount: MountId,
         opens: Vec<(Handle, InodeId)>,
         locks: Vec<(InodeId, Lock)>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), LeaderRefusal> {
         let mut stale: std::collections::BTreeMap<_, _> =
             self.state.lock().opens_of(mount).collect();
         for (handle, id) in opens {
@@ -283,47 +308,47 @@ impl Leader {
         Ok(())
     }
 
-    async fn welcome_back(&self, member: &Member) -> Result<Reply, Refusal> {
+    async fn mark_ready(&self, member: &MountSession) -> Result<LeaderReply, LeaderRefusal> {
         let change = self.fs.last_change(None);
         let synced = self.fs.sync_through(change).await;
         refuse_if_cut_off(synced.clone())?;
         if member.ended.is_cancelled() {
-            return Err(Refusal::NotJoined);
+            return Err(LeaderRefusal::NotJoined);
         }
         member.is_ready.store(true, Relaxed);
         self.state.lock().awaited.remove(&member.mount);
-        self.take_stock();
+        self.review_sessions();
         let durable = self.fs.durable();
-        Ok(Reply::Served { answer: synced.map(|()| Answer::Done), change, durable })
+        Ok(LeaderReply::Served { answer: synced.map(|()| Answer::Done), change, durable })
     }
 
     /// A mount that did not ask to leave may return, so its receipts are kept.
-    async fn dismiss(&self, member: &Member, may_return: bool) -> Result<(), Refusal> {
-        let (_turn, mount) = (self.roll_call.lock().await, member.mount);
-        if self.state.lock().members.get(&mount).is_none_or(|now| now.session != member.session) {
+    async fn dismiss(&self, member: &MountSession, may_return: bool) -> Result<(), LeaderRefusal> {
+        let (_turn, mount) = (self.table_turn.lock().await, member.mount);
+        if self.state.lock().sessions.get(&mount).is_none_or(|now| now.session != member.session) {
             return Ok(());
         }
         member.end().await;
-        let enrolment = self.mount_table().records().remove(&mount).filter(|_| may_return);
-        self.enrol(mount, enrolment.map(|it| Enrolment { is_present: false, ..it })).await?;
+        let record = self.mount_table().records().remove(&mount).filter(|_| may_return);
+        self.set_record(mount, record.map(|it| MountRecord { is_present: false, ..it })).await?;
         self.install(mount, Vec::new(), Vec::new()).await?;
         let mut state = self.state.lock();
-        state.members.remove(&mount);
+        state.sessions.remove(&mount);
         state.awaited.remove(&mount);
         Ok(())
     }
 
-    fn take_stock(&self) {
+    fn review_sessions(&self) {
         let state = self.state.lock();
         if !state.awaited.is_empty() {
             return;
         }
         self.state.notify();
         self.fs.start_reclaiming();
-        if state.members.values().all(|member| member.mount == self.own && member.is_ready())
-            && let Ok(mut is_alone) = self.is_alone.try_write()
+        if state.sessions.values().all(|member| member.mount == self.own && member.is_ready())
+            && let Ok(mut is_exclusive) = self.is_exclusive.try_write()
         {
-            *is_alone = true;
+            *is_exclusive = true;
         }
     }
 
@@ -334,8 +359,8 @@ impl Leader {
             if !self.fs.array().servers().is_leased() {
                 continue;
             }
-            let members = Vec::from_iter(self.state.lock().members.values().cloned());
-            for member in members.iter().filter(|member| member.mount != self.own) {
+            let sessions = Vec::from_iter(self.state.lock().sessions.values().cloned());
+            for member in sessions.iter().filter(|member| member.mount != self.own) {
                 let counted =
                     member.ticks_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
                 if counted.is_err()
@@ -345,15 +370,15 @@ impl Leader {
                     log::warn!("the mount {:?} has lost its lease", member.name);
                 }
             }
-            self.take_stock();
+            self.review_sessions();
         }
     }
 
     /// Commits everything and lets the volume go. The next leader does not wait for this mount.
     pub(in crate::share) async fn resign(&self) -> Result<(), FsError> {
         self.ended.cancel();
-        let members = Vec::from_iter(self.state.lock().members.values().cloned());
-        for member in members {
+        let sessions = Vec::from_iter(self.state.lock().sessions.values().cloned());
+        for member in sessions {
             member.end().await;
         }
         let _ = self.mount_table().set(self.own, None).await;
@@ -362,10 +387,12 @@ impl Leader {
 }
 
 /// Damage beyond parity must not keep people from the files that are left.
-fn refuse_if_cut_off(result: Result<(), FsError>) -> Result<(), Refusal> {
+fn refuse_if_cut_off(result: Result<(), FsError>) -> Result<(), LeaderRefusal> {
     match result {
-        Err(FsError::Array(ArrayError::TimedOut)) => Err(Refusal::CutOff),
-        Err(FsError::Array(ArrayError::Deposed) | FsError::ReadOnly) => Err(Refusal::NotLeading),
+        Err(FsError::Array(ArrayError::TimedOut)) => Err(LeaderRefusal::CutOff),
+        Err(FsError::Array(ArrayError::Deposed) | FsError::ReadOnly) => {
+            Err(LeaderRefusal::NotLeading)
+        }
         _ => Ok(()),
     }
 }

@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Network, Peer};
 use crate::protocol::{Security, listen, wire};
-use crate::share::wire::{Refusal, Reply, Request};
+use crate::share::wire::{LeaderRefusal, LeaderReply, LeaderRequest};
 
 const MOUNT_PROTOCOL: wire::Protocol = wire::Protocol { magic: *b"raid5mnt", version: 1 };
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -22,7 +22,7 @@ const MAX_ADDRESSES: usize = 8;
 
 #[tarpc::service]
 trait MountService {
-    async fn ask(request: Request) -> Result<Reply, Refusal>;
+    async fn ask(request: LeaderRequest) -> Result<LeaderReply, LeaderRefusal>;
 }
 
 pub struct TcpNetwork {
@@ -42,15 +42,21 @@ struct TcpPeer {
 }
 
 impl MountService for Service {
-    async fn ask(self, _: tarpc::context::Context, request: Request) -> Result<Reply, Refusal> {
+    async fn ask(
+        self,
+        _: tarpc::context::Context,
+        request: LeaderRequest,
+    ) -> Result<LeaderReply, LeaderRefusal> {
         self.0.ask(request).await
     }
 }
 
 impl Peer for TcpPeer {
-    fn ask(&self, request: Request) -> BoxFuture<'_, Result<Reply, Refusal>> {
+    fn ask(&self, request: LeaderRequest) -> BoxFuture<'_, Result<LeaderReply, LeaderRefusal>> {
         let reply = self.client.ask(wire::context(), request);
-        Box::pin(async { reply.await.map_err(|_| Refusal::broken("the connection was closed"))? })
+        Box::pin(async {
+            reply.await.map_err(|_| LeaderRefusal::broken("the connection was closed"))?
+        })
     }
 }
 
@@ -137,10 +143,10 @@ impl Network for TcpNetwork {
         })
     }
 
-    fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, Result<Arc<dyn Peer>, Refusal>> {
+    fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, Result<Arc<dyn Peer>, LeaderRefusal>> {
         Box::pin(async move {
             let transport =
-                self.security.dial(address, MOUNT_PROTOCOL).await.map_err(Refusal::broken)?;
+                self.security.dial(address, MOUNT_PROTOCOL).await.map_err(LeaderRefusal::broken)?;
             let new = MountServiceClient::new(tarpc::client::Config::default(), transport);
             let dispatch = AbortOnDropHandle::new(tokio::spawn(new.dispatch.map(drop)));
             Ok(Arc::new(TcpPeer { client: new.client, _dispatch: dispatch }) as _)

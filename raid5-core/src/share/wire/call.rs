@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::lock::{Lock, LockKind};
-use crate::array::Directions;
+use crate::array::BlockMap;
 use crate::block::Epoch;
 use crate::fs::{
     Attr, Creator, DirEntry, InodeId, Kind, Remover, RenameMode, SetAttr, Usage, Whence, XattrMode,
@@ -63,7 +63,7 @@ pub enum Action {
     },
     Open,
     Close,
-    /// If `directly`, the answer may be directions.
+    /// If `directly`, the answer may be a block map.
     Read {
         offset: u64,
         length: u32,
@@ -125,7 +125,7 @@ pub enum Answer {
     Attr(Attr),
     /// The name does not exist. While the mount is alone, that stays so for the cache time.
     Missing {
-        is_alone: bool,
+        is_exclusive: bool,
     },
     /// Unless `was_shared`, no other mount has ever changed anything that this one has seen.
     Opened {
@@ -135,7 +135,7 @@ pub enum Answer {
     },
     Data(#[serde(deserialize_with = "shared_bytes")] Bytes),
     /// With the bytes that are wanted of the blocks.
-    Directions(Directions, Range<usize>),
+    BlockMap(BlockMap, Range<usize>),
     Written {
         offset: u64,
         length: u64,

@@ -4,15 +4,17 @@ use bytes::Bytes;
 
 use super::call::{Action, Answer, Call, Handle, Version};
 use super::lock::{Lock, LockKind, LockOwner};
-use super::messages::{Errand, Joining, MountId, Order, Refusal, Reply, Request};
-use super::mount_record::Enrolment;
-use crate::array::{Directions, ServerExtents};
+use super::messages::{
+    CallRequest, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody,
+};
+use super::mount_record::MountRecord;
+use crate::array::{BlockMap, ServerExtents};
 use crate::block::Position;
 use crate::fs::{
-    Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, Serial, SetAttr, Time, Usage,
+    CallId, Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, SetAttr, Time, Usage,
     Whence, XattrMode,
 };
-use crate::golden::{Golden, SEALER, birth, stamp};
+use crate::golden::{CHECKSUMMER, Golden, birth, stamp};
 use crate::protocol::{ServerUid, SlabId, Span};
 
 const LOCK: Lock =
@@ -64,10 +66,10 @@ fn answers() -> Vec<Answer> {
     vec![
         Answer::Done,
         Answer::Attr(attr),
-        Answer::Missing { is_alone: true },
+        Answer::Missing { is_exclusive: true },
         Answer::Opened { attr, version, was_shared: true },
         Answer::Data("data".into()),
-        Answer::Directions(Directions { sealer: SEALER, errands: vec![extents] }, 8..9),
+        Answer::BlockMap(BlockMap { checksummer: CHECKSUMMER, servers: vec![extents] }, 8..9),
         Answer::Written { offset: 1, length: 2 },
         Answer::Offset(1),
         Answer::Bounds { parent: InodeId(1), next_cookie: 2 },
@@ -79,42 +81,43 @@ fn answers() -> Vec<Answer> {
     ]
 }
 
-fn bodies() -> Vec<Errand> {
+fn bodies() -> Vec<RequestBody> {
     let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
     let joining = Joining { leader: MountId(1), name: "name".to_owned(), last: 2, opens, locks };
     let call = Call { inode: InodeId(2), handle: Some(Handle(3)), action: Action::Sync };
-    let serial = Some(Serial { slot: 200, number: 5 });
+    let call_id = Some(CallId { slot: 200, number: 5 });
     vec![
-        Errand::Join(Box::new(joining)),
-        Errand::Ready,
-        Errand::Ping,
-        Errand::Leave,
-        Errand::Call(Order { call, serial, is_repeated: true, is_kept: false }),
-        Errand::Admin("command".into()),
+        RequestBody::Join(Box::new(joining)),
+        RequestBody::Ready,
+        RequestBody::Ping,
+        RequestBody::Leave,
+        RequestBody::Call(CallRequest { call, call_id, is_repeated: true, is_replayable: false }),
+        RequestBody::Admin("command".into()),
     ]
 }
 
 #[test]
 fn stored_and_transmitted_bytes_stay() {
     let mut golden = Golden::default();
-    golden.value("request", Request { mount: MountId(5), session: 6, errand: Errand::Ping });
+    golden
+        .value("request", LeaderRequest { mount: MountId(5), session: 6, body: RequestBody::Ping });
     golden.variants("body of a request", bodies());
     golden.variants("action", actions());
     golden.variants("answer", answers());
     golden.variants("owner of a lock", [LockOwner::Fcntl(2), LockOwner::Flock(3)]);
     golden.variants("kind of lock", [LockKind::Unlocked, LockKind::Shared, LockKind::Exclusive]);
     let replies = [
-        Reply::Done,
-        Reply::Welcome { was_present: true, since: 2, keeps_trash: false },
-        Reply::Pong { durable: 1, place: 2, inode_base: 3 },
-        Reply::Served { answer: Err(FsError::Exists), change: 3, durable: 4 },
-        Reply::Admin("answer".into()),
+        LeaderReply::Done,
+        LeaderReply::Welcome { was_present: true, since: 2, keeps_trash: false },
+        LeaderReply::Pong { durable: 1, place: 2, inode_base: 3 },
+        LeaderReply::Served { answer: Err(FsError::Exists), change: 3, durable: 4 },
+        LeaderReply::Admin("answer".into()),
     ];
     golden.variants("reply", replies);
-    use Refusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};
+    use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};
     golden
         .variants("refusal", [Broken("why".to_owned()), NotLeading, CutOff, NotJoined, TooMany(2)]);
-    let record = Enrolment { is_present: true, leads: false, since: 2, tenure: 3, rank: 4 };
+    let record = MountRecord { is_present: true, leads: false, since: 2, tenure: 3, rank: 4 };
     golden.value("entry of the mount table", record);
     golden.assert_pinned(include_str!("../../../golden/mount-protocol.txt"));
 }

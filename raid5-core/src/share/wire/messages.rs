@@ -5,25 +5,25 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Call, Handle};
 use super::lock::Lock;
-use crate::fs::{CallerId, FsError, InodeId, Serial};
+use crate::fs::{CallId, CallerId, FsError, InodeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
+pub struct LeaderRequest {
     pub(crate) mount: MountId,
     /// A join starts a session, and ends every call of the earlier ones.
     pub(crate) session: u64,
-    pub(crate) errand: Errand,
+    pub(crate) body: RequestBody,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Errand {
+pub(crate) enum RequestBody {
     Join(Box<Joining>),
     /// The writes that were kept have been sent again, and ordinary calls follow.
     Ready,
     /// Renews the mount's lease.
     Ping,
     Leave,
-    Call(Order),
+    Call(CallRequest),
     /// Belongs to the layer above.
     Admin(Bytes),
 }
@@ -40,17 +40,17 @@ pub(crate) struct Joining {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Order {
+pub(crate) struct CallRequest {
     pub call: Call,
-    pub serial: Option<Serial>,
+    pub call_id: Option<CallId>,
     /// It has been sent before.
     pub is_repeated: bool,
     /// The mount will keep it until it is durable, so the answer need not wait for that.
-    pub is_kept: bool,
+    pub is_replayable: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Reply {
+pub enum LeaderReply {
     Done,
     Welcome {
         /// It has not been marked absent, so its locks hold.
@@ -77,7 +77,7 @@ pub enum Reply {
 
 /// Each of these ends the session.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum Refusal {
+pub enum LeaderRefusal {
     #[error("{0}")]
     Broken(String),
     #[error("it does not lead the volume")]
@@ -90,21 +90,21 @@ pub enum Refusal {
     TooMany(u32),
 }
 
-impl Refusal {
-    pub fn broken(cause: impl ToString) -> Refusal {
-        Refusal::Broken(cause.to_string())
+impl LeaderRefusal {
+    pub fn broken(cause: impl ToString) -> LeaderRefusal {
+        LeaderRefusal::Broken(cause.to_string())
     }
 
-    pub(crate) fn wrong_reply() -> Refusal {
-        Refusal::broken("its reply does not fit the request")
+    pub(crate) fn wrong_reply() -> LeaderRefusal {
+        LeaderRefusal::broken("its reply does not fit the request")
     }
 }
 
-impl Request {
+impl LeaderRequest {
     pub(in crate::share) fn weight(&self) -> usize {
-        match &self.errand {
-            Errand::Call(order) => order.call.action.weight(),
-            Errand::Join(_) | Errand::Admin(_) => 1 << 20,
+        match &self.body {
+            RequestBody::Call(request) => request.call.action.weight(),
+            RequestBody::Join(_) | RequestBody::Admin(_) => 1 << 20,
             _ => 0,
         }
     }

@@ -13,8 +13,6 @@ mod mount_record;
 
 pub use call::{Action, Answer, Call, Handle, Version};
 pub use lock::{Lock, LockKind, LockOwner};
-pub use messages::{Refusal, Reply, Request};
-pub(crate) use messages::{Errand, Joining, MountId, Order};
-pub(crate) use mount_record::{Enrolment};
-
-
+pub(crate) use messages::{CallRequest, Joining, MountId, RequestBody};
+pub use messages::{LeaderRefusal, LeaderReply, LeaderRequest};
+pub(crate) use mount_record::MountRecord;

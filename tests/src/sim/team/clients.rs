@@ -8,7 +8,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use parking_lot::Mutex;
 use raid5_core::fs::{Creator, FsError, InodeId, Kind, Remover, Result};
-use raid5_core::share::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner, Node};
+use raid5_core::share::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner, VolumeClient};
 use tokio::time::sleep;
 
 use crate::sim::checks::Verdict;
@@ -33,7 +33,7 @@ pub struct History {
 
 #[derive(Clone)]
 pub struct Client {
-    pub node: Arc<Node>,
+    pub volume: Arc<VolumeClient>,
     pub mount: MountId,
     pub history: Arc<Mutex<History>>,
 }
@@ -70,7 +70,7 @@ fn removal(name: &str) -> Action {
 
 impl Client {
     async fn call(&self, (inode, handle): File, action: Action) -> Result<Answer> {
-        let answer = self.node.call(Call { inode, handle, action }).await;
+        let answer = self.volume.call(Call { inode, handle, action }).await;
         self.history.lock().answers += 1;
         answer
     }
@@ -83,7 +83,7 @@ impl Client {
 
     pub async fn create(&self, name: &str) -> Result<()> {
         if let Answer::Attr(attr) = self.call(ROOT, creation(name)).await? {
-            self.node.forget(attr.inode, 1);
+            self.volume.forget(attr.inode, 1);
         }
         Ok(())
     }
@@ -94,8 +94,8 @@ impl Client {
         else {
             return Err(FsError::NotFound);
         };
-        self.node.forget(attr.inode, 1);
-        let file = (attr.inode, Some(self.node.new_handle()));
+        self.volume.forget(attr.inode, 1);
+        let file = (attr.inode, Some(self.volume.new_handle()));
         let Answer::Opened { attr, .. } = self.call(file, Action::Open).await? else {
             return Err(FsError::Malformed);
         };
@@ -103,7 +103,7 @@ impl Client {
     }
 
     async fn close(&self, (inode, handle): File) {
-        self.node.release(inode, handle.expect("it is open")).await;
+        self.volume.release(inode, handle.expect("it is open")).await;
     }
 
     async fn read(&self, file: File, offset: u64, length: u32) -> Result<Bytes> {

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use raid5_core::format::Level;
 use raid5_core::fs::FsError;
-use raid5_core::share::{Leader, Node, Settings};
+use raid5_core::share::{ClientSettings, Leader, VolumeClient};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -45,7 +45,7 @@ struct Mounted {
 impl Mounted {
     fn leader(&self) -> Option<Arc<Leader>> {
         self.client
-            .node
+            .volume
             .leadership()
             .borrow()
             .clone()
@@ -136,7 +136,7 @@ impl Team {
 
     async fn mount(&mut self) -> Verdict {
         let (mount, array) = self.world.settings(&[]);
-        let settings = Settings {
+        let settings = ClientSettings {
             array,
             fs: options(4 << 20),
             trash: None,
@@ -144,8 +144,8 @@ impl Team {
             network: Some(Arc::new(Socket(self.switch.clone(), mount))),
             notices: mpsc::channel(1).0,
         };
-        let node = Node::open(settings).await.map_err(failed("mounting"))?;
-        let client = Client { node, mount, history: self.history.clone() };
+        let volume = VolumeClient::open(settings).await.map_err(failed("mounting"))?;
+        let client = Client { volume, mount, history: self.history.clone() };
         self.mounts.push(Mounted { client, applications: JoinSet::new(), was_cut_off: false });
         Ok(())
     }
@@ -173,7 +173,7 @@ impl Team {
         self.world.bury(client.mount);
         self.switch.lock().remove(client.mount);
         self.switch.lock().unplugged.insert(client.mount);
-        client.node.stop();
+        client.volume.stop();
     }
 
     async fn await_that(&self, limit: Duration, what: &str, holds: impl Fn() -> bool) -> Verdict {
@@ -219,8 +219,8 @@ impl Team {
             }
             2 => {
                 self.mounts[victim].applications.shutdown().await;
-                match self.mounts[victim].client.node.close().await {
-                    Err(FsError::Forfeited) if self.mounts[victim].was_cut_off => {}
+                match self.mounts[victim].client.volume.close().await {
+                    Err(FsError::StateLost) if self.mounts[victim].was_cut_off => {}
                     closed => closed.map_err(failed("unmounting"))?,
                 }
                 self.kill(victim);
@@ -238,10 +238,10 @@ impl Team {
                 self.world.cut_power(server);
                 self.pause(1000).await;
                 self.kill(leader);
-                let led =
+                let on_leader =
                     self.await_that(FAILOVER, "another leads", || self.leading().is_some()).await;
                 self.world.start(server);
-                led
+                on_leader
             }
             _ => self.cut_off(victim, leader).await,
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use raid5_core::share::{Network, Peer, Refusal, Reply, Request};
+use raid5_core::share::{LeaderRefusal, LeaderReply, LeaderRequest, Network, Peer};
 use tokio::time::sleep;
 
 use crate::sim::world::MountId;
@@ -43,7 +43,7 @@ impl Switch {
 
 impl Cable {
     /// Takes a message across, which may take for ever.
-    async fn travel(&self) -> Result<Arc<dyn Peer>, Refusal> {
+    async fn travel(&self) -> Result<Arc<dyn Peer>, LeaderRefusal> {
         let millis = {
             let random = &mut self.switch.lock().random;
             if random.u8(..20) == 0 { random.u64(..60) } else { random.u64(..4) }
@@ -55,7 +55,7 @@ impl Cable {
         let switch = self.switch.lock();
         let listener =
             switch.listeners.get(&self.ends[1]).filter(|_| switch.generation == self.generation);
-        listener.cloned().ok_or_else(|| Refusal::broken("connection reset"))
+        listener.cloned().ok_or_else(|| LeaderRefusal::broken("connection reset"))
     }
 }
 
@@ -65,7 +65,7 @@ impl Network for Socket {
         Box::pin(async { vec![self.1.to_string()] })
     }
 
-    fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, Result<Arc<dyn Peer>, Refusal>> {
+    fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, Result<Arc<dyn Peer>, LeaderRefusal>> {
         let ends = [self.1, address.parse().expect("an address is a number")];
         let cable = Cable { switch: self.0.clone(), ends, generation: self.0.lock().generation };
         Box::pin(async { cable.travel().await.map(|_| Arc::new(cable) as _) })
@@ -73,7 +73,7 @@ impl Network for Socket {
 }
 
 impl Peer for Cable {
-    fn ask(&self, request: Request) -> BoxFuture<'_, Result<Reply, Refusal>> {
+    fn ask(&self, request: LeaderRequest) -> BoxFuture<'_, Result<LeaderReply, LeaderRefusal>> {
         let cable = self.clone();
         // A task of its own: a request that was sent arrives even if its caller has given up.
         let exchange = tokio::spawn(async move {

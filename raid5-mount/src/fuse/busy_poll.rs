@@ -9,16 +9,16 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
-const LINGER: Duration = Duration::from_micros(100);
+const POLL_TIME: Duration = Duration::from_micros(100);
 
-pub struct Linger {
+pub struct BusyPoll {
     device: OnceLock<OwnedFd>,
     last_reply: Mutex<Instant>,
 }
 
-impl Linger {
-    pub fn new() -> Linger {
-        Linger { device: OnceLock::new(), last_reply: Mutex::new(Instant::now()) }
+impl BusyPoll {
+    pub fn new() -> BusyPoll {
+        BusyPoll { device: OnceLock::new(), last_reply: Mutex::new(Instant::now()) }
     }
 
     /// With one core, staying awake would only keep the caller waiting.
@@ -33,9 +33,9 @@ impl Linger {
     pub fn after_reply(&self) {
         let now = Instant::now();
         let gap = now - std::mem::replace(&mut *self.last_reply.lock(), now);
-        let Some(device) = self.device.get().filter(|_| gap < 3 * LINGER) else { return };
+        let Some(device) = self.device.get().filter(|_| gap < 3 * POLL_TIME) else { return };
         let mut calls = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
-        while poll(&mut calls, PollTimeout::ZERO) == Ok(0) && now.elapsed() < LINGER {
+        while poll(&mut calls, PollTimeout::ZERO) == Ok(0) && now.elapsed() < POLL_TIME {
             std::thread::yield_now();
         }
     }

@@ -13,14 +13,14 @@ use raid5_core::cli::control::{
 use raid5_core::fs::FsError;
 use raid5_core::maintenance::VolumeState;
 use raid5_core::protocol::wire::context;
-use raid5_core::share::{CACHE_TIME, Leader, Node};
+use raid5_core::share::{CACHE_TIME, Leader, VolumeClient};
 use tarpc::ServerError;
 use tarpc::server::Serve;
 use tokio::time::{sleep, timeout};
 
 use super::jobs::Jobs;
 use super::service::{Service, with_own_settings};
-use crate::args::Request;
+use crate::args::MountConfig;
 use crate::fuse::Kernel;
 use crate::history::History;
 use crate::monitor::{Monitor, Source};
@@ -30,27 +30,27 @@ const REPORT_EVERY: Duration = Duration::from_secs(1);
 const REPORT_TIME: Duration = Duration::from_secs(3);
 const FIRST_REPORT_TRIES: usize = 5;
 
-pub struct Desk {
-    node: Arc<Node>,
-    request: Arc<Request>,
+pub struct ControlRouter {
+    client: Arc<VolumeClient>,
+    request: Arc<MountConfig>,
     kernel: Kernel,
     monitor: OnceLock<Arc<Monitor>>,
     /// For as long as this mount leads.
     service: Mutex<Option<(Arc<Leader>, Service)>>,
 }
 
-impl Desk {
+impl ControlRouter {
     pub async fn start(
-        node: Arc<Node>,
-        request: Arc<Request>,
+        client: Arc<VolumeClient>,
+        request: Arc<MountConfig>,
         kernel: Kernel,
-    ) -> Result<Arc<Desk>> {
+    ) -> Result<Arc<ControlRouter>> {
         let (monitor, service) = Default::default();
-        let desk = Arc::new(Desk { node, request, kernel, monitor, service });
-        let _ = desk.monitor.set(Monitor::start(desk.first_source().await?, &desk.request)?);
-        desk.service();
-        let answerer = desk.clone();
-        desk.node.set_administrator(Box::new(move |command| {
+        let router = Arc::new(ControlRouter { client, request, kernel, monitor, service });
+        let _ = router.monitor.set(Monitor::start(router.first_source().await?, &router.request)?);
+        router.service();
+        let answerer = router.clone();
+        router.client.set_administrator(Box::new(move |command| {
             let service = answerer.service();
             Box::pin(async move {
                 let command = postcard::from_bytes(&command).ok()?;
@@ -58,7 +58,7 @@ impl Desk {
                 postcard::to_stdvec(&response).ok().map(Bytes::from)
             })
         }));
-        let (watcher, mut leadership) = (desk.clone(), desk.node.leadership());
+        let (watcher, mut leadership) = (router.clone(), router.client.leadership());
         tokio::spawn(async move {
             loop {
                 let _ = timeout(REPORT_EVERY, leadership.changed()).await;
@@ -67,7 +67,7 @@ impl Desk {
                 }
             }
         });
-        Ok(desk)
+        Ok(router)
     }
 
     pub fn monitor(&self) -> &Arc<Monitor> {
@@ -76,7 +76,7 @@ impl Desk {
 
     async fn first_source(&self) -> Result<Source> {
         for _ in 0..FIRST_REPORT_TRIES {
-            let leader = self.node.leadership().borrow().clone();
+            let leader = self.client.leadership().borrow().clone();
             if let Some(leader) = leader {
                 return Ok(Source::Leads(leader));
             }
@@ -90,7 +90,7 @@ impl Desk {
     /// Takes up or lays down the leader's work, if the lead has changed hands.
     fn service(&self) -> Option<Service> {
         let mut service = self.service.lock();
-        let leader = self.node.leadership().borrow().clone();
+        let leader = self.client.leadership().borrow().clone();
         service.take_if(|(old, _)| leader.as_ref().is_none_or(|now| !Arc::ptr_eq(old, now)));
         let leader = leader?;
         let take_up = || {
@@ -106,7 +106,7 @@ impl Desk {
     }
 
     async fn forward(&self, command: &Command) -> Result<Response, FsError> {
-        let response = self.node.administer(postcard::to_stdvec(command)?.into()).await?;
+        let response = self.client.administer(postcard::to_stdvec(command)?.into()).await?;
         Ok(postcard::from_bytes(&response)?)
     }
 

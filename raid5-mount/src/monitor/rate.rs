@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 /// Samples are no closer than this part of the window, which bounds their number.
 const SAMPLES: u32 = 30;
 
-pub struct Pace {
+pub struct Rate {
     window: Duration,
     samples: VecDeque<(Instant, u64)>,
 }
 
-impl Pace {
-    pub fn over(window: Duration) -> Pace {
-        Pace { window, samples: VecDeque::new() }
+impl Rate {
+    pub fn over(window: Duration) -> Rate {
+        Rate { window, samples: VecDeque::new() }
     }
 
     /// Notes the count, and returns its rise a second. A count that fell has started again.
@@ -38,17 +38,17 @@ mod tests {
 
     #[test]
     fn pace_is_of_the_window_only_and_outlives_a_reset() {
-        let (start, mut pace) = (Instant::now(), Pace::over(Duration::from_secs(2)));
+        let (start, mut rate) = (Instant::now(), Rate::over(Duration::from_secs(2)));
         let counts = [0, 100, 200, 500, 500, 500, 7, 17];
-        let at = |(second, count)| pace.observe(start + Duration::from_secs(second), count);
-        let paces: Vec<_> = (0..).zip(counts).map(at).collect();
-        assert_eq!(paces, [0.0, 100.0, 100.0, 200.0, 150.0, 0.0, 0.0, 10.0]);
+        let at = |(second, count)| rate.observe(start + Duration::from_secs(second), count);
+        let meters: Vec<_> = (0..).zip(counts).map(at).collect();
+        assert_eq!(meters, [0.0, 100.0, 100.0, 200.0, 150.0, 0.0, 0.0, 10.0]);
     }
 
     #[test]
     fn frequent_looks_keep_few_samples() {
-        let (start, mut pace) = (Instant::now(), Pace::over(Duration::from_secs(2)));
-        (0..10_000).for_each(|tick| _ = pace.observe(start + Duration::from_millis(tick), tick));
-        assert!(pace.samples.len() <= SAMPLES as usize + 2);
+        let (start, mut rate) = (Instant::now(), Rate::over(Duration::from_secs(2)));
+        (0..10_000).for_each(|tick| _ = rate.observe(start + Duration::from_millis(tick), tick));
+        assert!(rate.samples.len() <= SAMPLES as usize + 2);
     }
 }
