@@ -82,3 +82,32 @@ impl Rule {
         true
     }
 }
+
+/// A mistake that a test can plant, to show that it is caught before it is committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    /// A zone's count of live blocks is one too high.
+    MiscountZone,
+    /// A root would give out the number of a slab again.
+    ReuseSlab,
+}
+
+#[cfg(feature = "sabotage")]
+thread_local!(static PLANTED: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) });
+
+/// Plants `bug` on this thread, and takes any other away.
+#[cfg(feature = "sabotage")]
+pub fn plant(bug: Option<Bug>) {
+    PLANTED.set(bug);
+}
+
+impl Bug {
+    #[inline]
+    pub fn is_planted(self) -> bool {
+        #[cfg(feature = "sabotage")]
+        if PLANTED.get() == Some(self) {
+            return true;
+        }
+        false
+    }
+}

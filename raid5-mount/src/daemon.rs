@@ -200,7 +200,7 @@ impl Daemon {
     async fn unmount(self: Arc<Self>) -> Answer<()> {
         let _unmounting = self.unmounting.lock().await;
         match self.client.commit().await {
-            Ok(()) | Err(FsError::Array(ArrayError::Deposed)) => {}
+            Ok(()) | Err(FsError::Array(ArrayError::Deposed | ArrayError::Halted(_))) => {}
             Err(error) => {
                 return Err(format!(
                     "still mounted, with changes that cannot be committed yet: {error}"

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::format::VirtualBlock;
-use crate::servers::{Deposed, SurveyError, TimedOut};
+use crate::servers::{Deposed, Halted, PublishError, SurveyError, TimedOut};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum ArrayError {
@@ -19,6 +19,12 @@ pub enum ArrayError {
     Full,
     #[error("too few servers answered in time; see: raid5-admin status")]
     TimedOut,
+    /// With what the check found.
+    #[error(
+        "changes are stopped, as a check failed before a commit ({0}); the files can be read and \
+         the disks are unharmed; report this bug, then unmount and mount again"
+    )]
+    Halted(String),
 }
 
 /// Why a mount cannot take a volume.
@@ -39,5 +45,20 @@ impl From<Deposed> for ArrayError {
 impl From<TimedOut> for ArrayError {
     fn from(TimedOut: TimedOut) -> ArrayError {
         ArrayError::TimedOut
+    }
+}
+
+impl From<Halted> for ArrayError {
+    fn from(Halted(found): Halted) -> ArrayError {
+        ArrayError::Halted(found.0.to_owned())
+    }
+}
+
+impl From<PublishError> for ArrayError {
+    fn from(error: PublishError) -> ArrayError {
+        match error {
+            PublishError::Deposed => ArrayError::Deposed,
+            PublishError::Halted(halted) => halted.into(),
+        }
     }
 }

@@ -44,7 +44,7 @@ use rustc_hash::FxBuildHasher;
 use tokio::task::JoinHandle;
 
 use crate::block::{Birth, Checksummer};
-use crate::format::{SpaceMap, ZoneId};
+use crate::format::{Inconsistency, SpaceMap, ZoneId};
 use crate::placement::Space;
 use crate::servers::ServerSet;
 
@@ -107,6 +107,16 @@ impl Array {
 
     pub fn space(&self) -> Space {
         self.lock().table.account().space()
+    }
+
+    /// Stops every further change, because a check of what was about to be stored has failed.
+    pub(crate) fn halt(&self, found: Inconsistency) -> ArrayError {
+        self.servers.lock().halt(found).into()
+    }
+
+    /// Fails once changes have been stopped.
+    pub(crate) fn require_running(&self) -> Result<(), ArrayError> {
+        Ok(self.servers.lock().require_running()?)
     }
 
     /// Waits for the transaction in progress, and keeps the next one from beginning.

@@ -11,10 +11,10 @@ use super::{Array, CommitsPaused};
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
 use crate::format::{
     Bitmap, Contents, Extent, JournalRef, Layout, PageRef, Row, SlotKind, SlotRef, SpaceMap,
-    VirtualBlock, ZONES_PER_PAGE, Zone, ZoneId, page_host, stripe,
+    VirtualBlock, ZONES_PER_PAGE, Zone, ZoneId, check_map, check_page, page_host, stripe,
 };
 use crate::placement::Planner;
-use crate::safety::Rule;
+use crate::safety::{Bug, Rule};
 use crate::servers::{ServerSetState, WriteBatch};
 
 pub struct Txn<'a> {
@@ -98,7 +98,7 @@ impl Txn<'_> {
     pub(super) async fn dirty(&mut self, id: ZoneId) -> Result<&mut DirtyZone, ArrayError> {
         if !self.dirty_zones.contains_key(&id) {
             let zone = self.array.lock().table.zones().get(id.index()).cloned();
-            let zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
+            let mut zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
             let all_answer =
                 || zone.layout.servers.iter().all(|id| !self.array.servers.lock().has_failed(*id));
             let (certain, loaded) = (all_answer(), self.array.load_map(id, &zone).await);
@@ -108,7 +108,8 @@ impl Txn<'_> {
                     log::error!(
                         "the space map of zone {id} is lost, so its space will not be reused: {error}"
                     );
-                    Arc::new(SpaceMap::all_taken(zone.blocks_reached()))
+                    zone.live = zone.blocks_reached();
+                    Arc::new(SpaceMap::all_taken(zone.live))
                 }
                 map => map?,
             };
@@ -131,9 +132,13 @@ impl Txn<'_> {
         let known = left.clone().all(|offset| dirty.busy.get(offset));
         while !left.is_empty() {
             let (run, owners) = dirty.map.run(left.clone());
-            let owners = owners.checked_add_signed(change).filter(|_| known);
+            let after = owners.checked_add_signed(change).filter(|_| known);
+            let after = after.ok_or(ArrayError::Malformed(extent.start))?;
+            // Counted apart from the map, so that the two can be held against each other.
+            let gained = (i32::from(after > 0) - i32::from(owners > 0)) * run.len() as i32;
+            dirty.zone.live = dirty.zone.live.wrapping_add_signed(gained);
             left.start = run.end;
-            dirty.map.set_run(run, owners.ok_or(ArrayError::Malformed(extent.start))?);
+            dirty.map.set_run(run, after);
         }
         dirty.changed = true;
         Ok(())
@@ -193,7 +198,7 @@ impl Txn<'_> {
             journal,
             pages,
             trees,
-            next_slab: self.next_slab,
+            next_slab: if Bug::ReuseSlab.is_planted() { 0 } else { self.next_slab },
             settled,
             ..Contents::default()
         };
@@ -251,11 +256,13 @@ impl Slots<'_> {
         id: ZoneId,
         DirtyZone { mut zone, map, .. }: DirtyZone,
     ) -> Result<Zone, ArrayError> {
-        let layout = &zone.layout;
-        let slot = self.write((id, layout), (SlotKind::SpaceMap, zone.map), map.encode())?;
+        zone.live += u32::from(Bug::MiscountZone.is_planted());
+        let (layout, bytes) = (&zone.layout, map.encode());
+        check_map(&zone, &bytes).map_err(|found| self.array.halt(found))?;
+        let slot = self.write((id, layout), (SlotKind::SpaceMap, zone.map), bytes)?;
         let used = (0..zone.written_rows).filter(|&row| map.live.row(row, layout.k()) != 0).count();
         zone.free_stripes = layout.allocated_rows().saturating_sub(used as u32);
-        (zone.live, zone.latest, zone.map) = (map.live.count(), self.stamp, Some(slot));
+        (zone.latest, zone.map) = (self.stamp, Some(slot));
         self.array.maps.insert((id, slot.birth), Arc::new(map));
         Ok(zone)
     }
@@ -286,8 +293,10 @@ impl Slots<'_> {
                 }
                 zones.push(changed.get(&id).cloned().unwrap_or_else(entry));
             }
+            let members = state.servers.proposed().members.len();
             drop(state);
-            let bytes = postcard::to_stdvec(&zones).expect("a zone is plain data");
+            let bytes = Zone::encode_page(&zones);
+            check_page(&zones, &bytes, members).map_err(|found| self.array.halt(found))?;
             let current = pages.get(page).map(|page| page.slot);
             let slot =
                 self.write((host, &zones[0].layout), (SlotKind::TablePage, current), bytes)?;

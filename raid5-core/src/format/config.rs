@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::address::{ServerId, ZoneId};
 use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS};
-use crate::block::{ Checksummer, Stamp};
+use crate::block::{Checksummer, Stamp};
 use crate::protocol::ServerUid;
 
 pub const MAX_SPARES: usize = 8;

@@ -6,6 +6,7 @@
 //! - A decoder returns only values that are safe to compute with, whatever bytes it is given.
 
 mod address;
+mod check;
 mod config;
 mod geometry;
 #[cfg(test)]
@@ -19,6 +20,7 @@ pub(crate) mod stripe;
 mod zone;
 
 pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
+pub(crate) use check::{Inconsistency, check_map, check_page, check_root};
 pub(crate) use config::{
     ArrayConfig, Contact, MAX_NUMBERS, MAX_SPARES, Member, QuorumChange, Role, ScrubCursor,
 };

@@ -41,6 +41,10 @@ impl Zone {
         self.layout.allocated_rows() - self.free_stripes
     }
 
+    pub fn encode_page(zones: &[Zone]) -> Vec<u8> {
+        postcard::to_stdvec(zones).expect("a zone is plain data")
+    }
+
     /// Decodes one page of the table of a volume with `members` servers.
     pub fn decode_page(bytes: &[u8], members: usize) -> Option<Vec<Zone>> {
         let sound = |zone: &Zone| {

@@ -3,7 +3,7 @@
 use crate::array::ArrayError;
 use crate::format::{ServerId, VirtualBlock};
 use crate::protocol::CallError;
-use crate::servers::Deposed;
+use crate::servers::{Deposed, PublishError};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AdminError {
@@ -46,7 +46,13 @@ pub enum AdminError {
 }
 
 impl From<Deposed> for AdminError {
-    fn from(deposed: Deposed) -> AdminError {
-        AdminError::Array(deposed.into())
+    fn from(error: Deposed) -> AdminError {
+        AdminError::Array(error.into())
+    }
+}
+
+impl From<PublishError> for AdminError {
+    fn from(error: PublishError) -> AdminError {
+        AdminError::Array(error.into())
     }
 }

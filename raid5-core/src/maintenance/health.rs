@@ -72,7 +72,7 @@ impl Maintenance {
             .count();
         let volume = match failed {
             _ if !state.servers.is_available() => VolumeState::Unavailable,
-            0 => VolumeState::Healthy,
+            0 if state.servers.require_running().is_ok() => VolumeState::Healthy,
             _ if servers.iter().any(|server| server.progress.is_some()) => VolumeState::Rebuilding,
             _ => VolumeState::Degraded,
         };

@@ -21,7 +21,7 @@ use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
 use crate::format::{Member, Row, ServerId, ZoneId, stripe};
-use crate::servers::{Deposed, ServerSetState, Session, WriteBatch};
+use crate::servers::{Deposed, PublishError, ServerSetState, Session, WriteBatch};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often the place reached is committed, so that a crash does not start over.
@@ -47,6 +47,12 @@ enum EndedEarly {
 
 impl From<ArrayError> for EndedEarly {
     fn from(_: ArrayError) -> EndedEarly {
+        EndedEarly::Over
+    }
+}
+
+impl From<PublishError> for EndedEarly {
+    fn from(_: PublishError) -> EndedEarly {
         EndedEarly::Over
     }
 }

@@ -217,7 +217,9 @@ impl Reshaper {
             };
             match moved {
                 Ok(()) => (outcome, self.state.lock().shown.obstacle) = (None, None),
-                Err(MoveBlocked::Failed(ArrayError::Deposed)) => return Err(ArrayError::Deposed),
+                Err(MoveBlocked::Failed(error @ (ArrayError::Deposed | ArrayError::Halted(_)))) => {
+                    return Err(error);
+                }
                 Err(MoveBlocked::Settled) => {}
                 Err(blocked) => outcome = outcome.and(Some(blocked)),
             }

@@ -239,6 +239,7 @@ impl Maintenance {
         loop {
             let (going, Reshape { progress, obstacle }, available) = {
                 let servers = self.array.servers().lock_unless_deposed()?;
+                servers.require_running().map_err(ArrayError::from)?;
                 (servers.proposed().reshaping, self.reshaper.shown(), servers.is_available())
             };
             if !going {

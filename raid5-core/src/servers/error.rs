@@ -1,4 +1,6 @@
-//! The two ways in which a wait for the servers fails.
+//! The ways in which a wait for the servers, or a commit, fails.
+
+use crate::format::Inconsistency;
 
 /// Another mount has taken the volume, or this one has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -7,3 +9,19 @@ pub struct Deposed;
 /// Too few servers answered for the I/O timeout. Nothing is known to be lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TimedOut;
+
+/// A check has failed, so this mount commits no more changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Halted(pub Inconsistency);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PublishError {
+    Deposed,
+    Halted(Halted),
+}
+
+impl From<Deposed> for PublishError {
+    fn from(Deposed: Deposed) -> PublishError {
+        PublishError::Deposed
+    }
+}

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::ServerSet;
 use super::disconnected::Disconnected;
-use super::error::Deposed;
+use super::error::{Deposed, PublishError};
 use super::link::ServerLink;
 use super::session::{self, Session};
 use super::state::ServerSetState;
@@ -42,7 +42,7 @@ impl ServerSet {
     }
 
     /// One attempt to connect a server. On failure its link says why.
-    pub(super) async fn join(&self, id: ServerId) -> Result<Option<Arc<Session>>, Deposed> {
+    pub(super) async fn join(&self, id: ServerId) -> Result<Option<Arc<Session>>, PublishError> {
         let Some(mut candidate) = self.find(id).await else { return Ok(None) };
         let promise = self.lock().promise;
         let asked = Instant::now();

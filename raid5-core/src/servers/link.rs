@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::ServerSet;
 use super::detector::SILENT_TICKS;
 use super::disconnected::Disconnected;
-use super::error::Deposed;
+use super::error::PublishError;
 use super::outbox::Outbox;
 use super::session::{Counters, Session};
 use super::state::ServerSetState;
@@ -85,7 +85,7 @@ impl ServerSet {
         self.spawn(async move { servers.run_link(id, &*work).await });
     }
 
-    async fn run_link(&self, id: ServerId, work: &impl SessionWork) -> Result<(), Deposed> {
+    async fn run_link(&self, id: ServerId, work: &impl SessionWork) -> Result<(), PublishError> {
         loop {
             let role = |state: &mut ServerSetState| {
                 (!state.member(id).offline).then(|| state.member(id).role)

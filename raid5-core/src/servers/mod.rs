@@ -7,6 +7,7 @@
 //! - A put stays queued until a flush on the same connection has covered it, or until its server is
 //!   marked as behind. Both happen under the one lock, in the instant in which a flush ends.
 //! - One root is on offer at a time, and it is the committed one only once a quorum holds it.
+//! - A root is checked before it is offered. Once any check has failed, no root has new contents.
 //! - A slow server is dropped only while parity covers it.
 //!
 //! Calls wait for as long as too few servers answer. [`ServerSet::with_io_timeout`] bounds that wait.
@@ -31,7 +32,7 @@ mod write_batch;
 
 pub use create::{CreateError, VolumePlan, create_volume};
 pub(crate) use disconnected::Disconnected;
-pub(crate) use error::{Deposed, TimedOut};
+pub(crate) use error::{Deposed, Halted, PublishError, TimedOut};
 pub(crate) use fetch::ReadPolicy;
 pub(crate) use link::SessionWork;
 pub(crate) use outbox::BLOCKS_PER_PUT;

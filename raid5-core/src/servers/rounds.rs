@@ -6,11 +6,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::ServerSet;
 use super::disconnected::Disconnected;
-use super::error::Deposed;
+use super::error::{Deposed, Halted, PublishError};
 use super::state::ServerSetState;
 use super::write_batch::WriteBatch;
 use crate::block::Stamp;
-use crate::format::{Contents, Root, ServerId};
+use crate::format::{Contents, Root, ServerId, check_root};
 use crate::safety::Rule;
 
 /// How long a server may make no progress once all the others have finished.
@@ -111,7 +111,7 @@ impl ServerSet {
     }
 
     /// Commits the members as they are now, with the contents unchanged.
-    pub(crate) async fn publish_members(&self) -> Result<(), Deposed> {
+    pub(crate) async fn publish_members(&self) -> Result<(), PublishError> {
         self.publish(None, |_| {}).await
     }
 
@@ -123,23 +123,14 @@ impl ServerSet {
         &self,
         contents: Option<Contents>,
         install: impl FnOnce(&mut ServerSetState),
-    ) -> Result<(), Deposed> {
+    ) -> Result<(), PublishError> {
         let _only_root = self.publisher.lock().await;
         loop {
             // In one step: a stamp of an epoch that is not confirmed would hide a rival's root.
             let offer = |state: &mut ServerSetState| {
-                state.confirmed.then(|| {
-                    let contents = contents.as_ref().unwrap_or(&state.committed.contents).clone();
-                    let root = Root {
-                        stamp: state.next_stamp(),
-                        config: state.proposed.clone(),
-                        contents,
-                    };
-                    state.offered = Some(root.encode());
-                    root
-                })
+                state.confirmed.then(|| state.offer(contents.as_ref()))
             };
-            let root = self.wait_until(offer).await?;
+            let root = self.wait_until(offer).await?.map_err(PublishError::Halted)?;
             let stamp = root.stamp;
             self.notify();
             let done = |state: &ServerSetState, id| state.member(id).holds >= stamp;
@@ -198,6 +189,19 @@ impl ServerSet {
 }
 
 impl ServerSetState {
+    /// Makes the next root, checks it, and only then lets the links send it.
+    fn offer(&mut self, contents: Option<&Contents>) -> Result<Root, Halted> {
+        if contents.is_some() {
+            self.require_running()?;
+        }
+        let contents = contents.unwrap_or(&self.committed.contents).clone();
+        let root = Root { stamp: self.next_stamp(), config: self.proposed.clone(), contents };
+        let encoded = root.encode();
+        check_root(&self.committed, &root, &encoded).map_err(|found| self.halt(found))?;
+        self.offered = Some(encoded);
+        Ok(root)
+    }
+
     /// Whether a round waits for it. One that is only being dialed has not failed, and going on
     /// without it would leave a healthy server behind.
     fn is_expected(&self, id: ServerId) -> bool {

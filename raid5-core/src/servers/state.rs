@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::disconnected::Disconnected;
+use super::error::Halted;
 use super::journal::Journal;
 use super::link::ServerLink;
 use super::session::{Counters, Session};
 use super::survey::Survey;
 use crate::block::{Epoch, Stamp};
-use crate::format::{ArrayConfig, Member, Role, Root, ServerId};
+use crate::format::{ArrayConfig, Inconsistency, Member, Role, Root, ServerId};
 use crate::placement::disk_rows;
 use crate::protocol::{DiskSpace, EncodedRoot, Promise};
 
@@ -32,6 +33,7 @@ pub struct ServerSetState {
     /// The takeover is complete: the found root is committed, and its table loaded.
     open: bool,
     deposed: bool,
+    halted: Option<Halted>,
     counter: u64,
     zone_parity: usize,
     pub(super) disk_rows: Vec<u64>,
@@ -67,6 +69,7 @@ impl ServerSetState {
             journal: Journal::default(),
             open: false,
             deposed: false,
+            halted: None,
             counter: 0,
             zone_parity: usize::MAX,
             disk_rows: vec![0; root.config.members.len()],
@@ -102,6 +105,18 @@ impl ServerSetState {
 
     pub fn is_deposed(&self) -> bool {
         self.deposed
+    }
+
+    /// Stops every change to the contents, for as long as this mount holds the volume.
+    pub fn halt(&mut self, found: Inconsistency) -> Halted {
+        *self.halted.get_or_insert_with(|| {
+            log::error!("a check failed, so changes are stopped, and reads go on: {}", found.0);
+            Halted(found)
+        })
+    }
+
+    pub fn require_running(&self) -> Result<(), Halted> {
+        self.halted.map_or(Ok(()), Err)
     }
 
     /// As the next root will show it.

@@ -14,7 +14,7 @@ use super::node::{CAPACITY, MAX_ENTRY_SIZE, NODE_BLOCKS, Node, entry_size};
 use super::store::{Miss, Nodes};
 use super::{Entry, Tree, Value};
 use crate::array::{ArrayError, Txn};
-use crate::format::Extent;
+use crate::format::{Extent, Inconsistency};
 
 /// A node smaller than this takes in a neighbour.
 const MIN_FILL: usize = CAPACITY / 4;
@@ -226,7 +226,14 @@ impl Merge<'_, '_> {
                 let items = std::mem::take(&mut self.pending[index].items);
                 let entries: Vec<_> = items.into_iter().map(|item| self.resolve(item)).collect();
                 entries.iter().for_each(|entry| self.count(&entry.value.extents, 1));
-                nodes.push((index, Arc::new(Node::encode(level, &entries))));
+                let node = Node::encode(level, &entries);
+                if !node.decodes_again() {
+                    return Err(self
+                        .nodes
+                        .array
+                        .halt(Inconsistency("a node does not decode again")));
+                }
+                nodes.push((index, Arc::new(node)));
             }
         }
         let blocks: Vec<_> = nodes.iter().flat_map(|(_, node)| node.blocks()).collect();

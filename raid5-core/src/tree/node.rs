@@ -81,6 +81,11 @@ impl Node {
         (count > 0 && level <= MAX_LEVEL && (0..node.count()).all(sound)).then_some(node)
     }
 
+    /// Whether a mount that read this node from the servers would accept it.
+    pub fn decodes_again(&self) -> bool {
+        Node::decode(self.bytes.clone()).is_some_and(|read| read.offsets == self.offsets)
+    }
+
     pub fn level(&self) -> u8 {
         self.bytes[0]
     }
@@ -151,6 +156,14 @@ pub fn is_node_pointer(extents: &[Extent]) -> bool {
 mod tests {
     use super::*;
     use crate::golden::{Golden, birth};
+
+    #[test]
+    fn node_with_keys_out_of_order_does_not_pass_for_sound() {
+        let node = |keys: [&'static str; 2]| {
+            Node::encode(0, &keys.map(|key| Entry { key: key.into(), value: Value::default() }))
+        };
+        assert!(node(["a", "b"]).decodes_again() && !node(["b", "a"]).decodes_again());
+    }
 
     #[test]
     fn stored_bytes_stay() {

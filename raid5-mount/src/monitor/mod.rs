@@ -170,7 +170,10 @@ impl Monitor {
             }
         };
         let stuck = leader.fs().commit_failure();
-        let stuck = stuck.map(|error| one_line(&format!("changes cannot be committed: {error}")));
+        let stuck = stuck.map(|error| match error.is_halt() {
+            true => error.to_string(),
+            false => one_line(&format!("changes cannot be committed: {error}")),
+        });
         let (jobs, health) =
             (memory.jobs.values().cloned().collect(), leader.maintenance().health());
         let status =

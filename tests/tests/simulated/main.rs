@@ -2,6 +2,7 @@
 
 mod campaign;
 mod filesystem;
+mod halting;
 mod history;
 mod pauses;
 mod resizing;

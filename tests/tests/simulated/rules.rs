@@ -139,7 +139,7 @@ async fn crash_in_a_refill_that_a_server_misses() -> Verdict {
         world.kill(3);
         cut_power_during(&world, operations, scatter(&fs, file, blocks, &mut random), &first).await;
         let (second, _fs) = mount(&world).await;
-restore_health(&world, &second.maintenance, true).await?;
+        restore_health(&world, &second.maintenance, true).await?;
         sim::checks::require_sound_stripes(&second.maintenance).await?;
     }
     Ok(())

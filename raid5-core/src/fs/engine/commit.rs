@@ -13,7 +13,7 @@ use super::batch::{Batch, SnapshotOp};
 use super::catalog::Catalog;
 use super::{Fs, FsState, Orphans};
 use crate::array::{ArrayError, Txn};
-use crate::format::Extent;
+use crate::format::{Extent, Inconsistency};
 use crate::fs::record::{Chunk, FsError, KeyChange, Result, Superblock, SuperblockKeys};
 use crate::tree::{Tree, Value};
 
@@ -58,9 +58,10 @@ impl Fs {
         self.array.with_io_timeout(self.commit_all()).await?
     }
 
-    /// Why the last attempt to commit failed, if it did.
+    /// Why changes cannot be committed, if they cannot.
     pub fn commit_failure(&self) -> Option<FsError> {
-        self.state.lock().commits.last_failure.clone()
+        let halted = self.array.require_running().err().map(FsError::from);
+        halted.or_else(|| self.state.lock().commits.last_failure.clone())
     }
 
     pub(super) async fn commit_all(&self) -> Result<()> {
@@ -142,7 +143,7 @@ impl Fs {
                     if release {
                         commits.no_release_until = Some(Instant::now() + RETRY_RELEASE);
                     }
-                    if commits.last_failure.replace(error.clone()).is_none() {
+                    if commits.last_failure.replace(error.clone()).is_none() && !error.is_halt() {
                         log::error!("cannot commit, and will keep trying: {error}");
                     }
                     commits.failures += 1;
@@ -175,13 +176,21 @@ impl Fs {
         catalog: &Arc<Catalog>,
         release: bool,
     ) -> Result<(Superblock, Arc<Catalog>)> {
+        self.array.require_running()?;
         let mut txn = self.array.begin().await;
         if !batch.changes.keys().all(|key| SuperblockKeys::holds(key)) {
             next.tree = self.write_changes(&mut txn, batch, &next.tree).await?;
         }
         let work = (batch.snapshot_op.as_ref(), release);
         let catalog = self.write_catalog(&mut txn, catalog, work, &mut next).await?;
-        txn.commit(postcard::to_stdvec(&next)?.into()).await?;
+        let superblock = postcard::to_stdvec(&next)?;
+        if Superblock::decode(&superblock).is_err() {
+            return Err(self
+                .array
+                .halt(Inconsistency("the superblock does not decode again"))
+                .into());
+        }
+        txn.commit(superblock.into()).await?;
         Ok((next, catalog))
     }
 

@@ -7,6 +7,7 @@ use super::batch::Batch;
 use super::context::Authorship;
 use super::{Fs, FsState};
 use crate::array::ArrayError;
+use crate::format::Inconsistency;
 use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, Result};
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
@@ -27,6 +28,7 @@ pub struct Journaling {
     pub applied: u64,
     pub durable: u64,
     authorship: Authorship,
+    has_gap: bool,
     active: Unlogged,
     /// The end of the frozen batch, with the operations and the counters at its end.
     frozen: Option<(Unlogged, u64, Counters)>,
@@ -119,8 +121,7 @@ impl Fs {
                     state if state.journaling.durable >= wanted => return Ok(()),
                     state => state.take_unlogged(),
                 };
-                let payload =
-                    piece.record.map(|record| postcard::to_stdvec(&record)).transpose()?;
+                let payload = piece.record.and_then(|record| self.encode_record(&record));
                 if let Some(payload) = payload
                     && self.array.servers().log(piece.batch, payload.into(), piece.closes).await
                 {
@@ -132,6 +133,17 @@ impl Fs {
             }
         };
         self.array.with_io_timeout(log).await?
+    }
+
+    /// A record that a replay would refuse would keep the volume from being mounted. Without it
+    /// the journal has a gap, so it takes no more.
+    fn encode_record(&self, record: &BatchRecord) -> Option<Vec<u8>> {
+        let payload = postcard::to_stdvec(record).ok().filter(|_| record.is_sound());
+        if payload.is_none() {
+            self.array.halt(Inconsistency("a record of the journal could not be replayed"));
+            self.state.lock().journaling.has_gap = true;
+        }
+        payload.filter(|_| !self.state.lock().journaling.has_gap)
     }
 
     /// Puts what the last mount logged into the active batch.

@@ -174,6 +174,7 @@ impl Fs {
                     });
                 }
                 Err(FsError::ReadOnly | FsError::Array(ArrayError::Deposed)) => return None,
+                Err(error) if error.is_halt() => return None,
                 result => {
                     return result
                         .inspect_err(|error| log::error!("cannot free a deleted file: {error}"))

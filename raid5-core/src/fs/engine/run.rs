@@ -117,6 +117,7 @@ impl Fs {
     fn apply(&self, state: &mut FsState, effects: Effects) -> Step<()> {
         let mut wake = false;
         if !effects.own.is_empty() {
+            self.array.require_running().map_err(FsError::from)?;
             let cost = state.active.cost_of(&effects.own);
             state.admit(cost, &effects, self.array.space())?;
             wake = state.active.is_empty();

@@ -80,3 +80,18 @@ pub fn require(condition: bool, otherwise: FsError) -> Result<()> {
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Ok(postcard::from_bytes(bytes)?)
 }
+
+impl FsError {
+    /// Whether a failed check has stopped all changes.
+    pub fn is_halt(&self) -> bool {
+        matches!(self, FsError::Array(ArrayError::Halted(_)))
+    }
+
+    /// The nearest error that version 1 of the protocol between mounts has.
+    pub(crate) fn in_version_1(self) -> FsError {
+        match self {
+            FsError::Array(ArrayError::Halted(_)) => FsError::ReadOnly,
+            error => error,
+        }
+    }
+}

@@ -135,6 +135,7 @@ fn errors(golden: &mut Golden) {
         ArrayError::Deposed,
         ArrayError::Full,
         ArrayError::TimedOut,
+        ArrayError::Halted("why".to_owned()),
     ];
     golden.variants("error of the array", of_array);
     let errors = [

@@ -40,8 +40,11 @@ pub struct BatchRecord {
 
 impl BatchRecord {
     pub fn decode(bytes: &[u8]) -> Option<BatchRecord> {
-        let record: BatchRecord = postcard::from_bytes(bytes).ok()?;
-        let suits = record.changes.iter().all(|(key, change)| change.suits(key));
-        (suits && record.counters.are_sound()).then_some(record)
+        postcard::from_bytes(bytes).ok().filter(BatchRecord::is_sound)
+    }
+
+    /// Whether a replay would accept it.
+    pub fn is_sound(&self) -> bool {
+        self.changes.iter().all(|(key, change)| change.suits(key)) && self.counters.are_sound()
     }
 }

@@ -155,6 +155,8 @@ impl Leader {
         if member.mount != self.own && answer.is_ok() {
             self.tell_of_removal(request.call).await;
         }
+        let is_own = member.mount == self.own;
+        let answer = answer.map_err(|error| if is_own { error } else { error.in_version_1() });
         Ok(LeaderReply::Served {
             answer,
             change: self.fs.last_change(None),
@@ -174,7 +176,7 @@ impl Leader {
         }
         // Nothing may fail once a lock is granted, or its mount would not know to release it.
         if let Action::SetLock { .. } = call.action {
-            self.await_safety(Some(mount)).await?;
+            self.await_safety(call, Some(mount)).await?;
             return self.carry_out(mount, context, call, None).await;
         }
         let receipt = call_id.filter(|_| is_repeated && Rule::HonourReceipts.holds());
@@ -185,7 +187,7 @@ impl Leader {
         }
         let answer = self.carry_out(mount, context, call, receipt).await;
         let is_short = answer.as_ref().is_ok_and(|answer| answer.is_short_for(&call.action));
-        let safe = self.await_safety((!is_short && receipt.is_none()).then_some(mount)).await;
+        let safe = self.await_safety(call, (!is_short && receipt.is_none()).then_some(mount)).await;
         if let (Err(_), Ok(Answer::Opened { .. }), Some(handle)) = (&safe, &answer, call.handle) {
             self.close(mount, handle);
         }
@@ -193,9 +195,13 @@ impl Leader {
     }
 
     /// Waits until the next leader would agree with an answer, given the writes that `keeper` brings it.
-    async fn await_safety(&self, keeper: Option<MountId>) -> Result<()> {
+    async fn await_safety(&self, call: &Call, keeper: Option<MountId>) -> Result<()> {
         if Rule::SyncBeforeAnswer.holds() {
-            self.fs.sync_through(self.fs.last_change(keeper.map(MountId::caller))).await?;
+            match self.fs.sync_through(self.fs.last_change(keeper.map(MountId::caller))).await {
+                // Those changes will never be durable, which must not keep people from their files.
+                Err(error) if error.is_halt() && !call.action.changes() => {}
+                synced => synced?,
+            }
         }
         if Rule::LeadUnderLease.holds() {
             self.fs.array().await_lease().await?;

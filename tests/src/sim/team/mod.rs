@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Tally;
 use super::checks::{Verdict, failed};
-use super::world::{Shape, World, options};
+use super::world::{MountId, Shape, World, options};
 use clients::{Client, History, Work};
 use switch::{Socket, Switch};
 
@@ -135,16 +135,7 @@ impl Team {
     }
 
     async fn mount(&mut self) -> Verdict {
-        let (mount, array) = self.world.settings(&[]);
-        let settings = ClientSettings {
-            array,
-            fs: options(4 << 20),
-            trash: None,
-            name: mount.to_string(),
-            network: Some(Arc::new(Socket(self.switch.clone(), mount))),
-            notices: mpsc::channel(1).0,
-        };
-        let volume = VolumeClient::open(settings).await.map_err(failed("mounting"))?;
+        let (mount, volume) = join(&self.world, &self.switch).await?;
         let client = Client { volume, mount, history: self.history.clone() };
         self.mounts.push(Mounted { client, applications: JoinSet::new(), was_cut_off: false });
         Ok(())
@@ -275,4 +266,27 @@ impl Team {
         self.switch.lock().unplugged.remove(&id);
         Ok(())
     }
+}
+
+/// A further mount of the volume, with its number in the world.
+async fn join(
+    world: &Arc<World>,
+    switch: &Arc<Mutex<Switch>>,
+) -> Verdict<(MountId, Arc<VolumeClient>)> {
+    let (mount, array) = world.settings(&[]);
+    let settings = ClientSettings {
+        array,
+        fs: options(4 << 20),
+        trash: None,
+        name: mount.to_string(),
+        network: Some(Arc::new(Socket(switch.clone(), mount))),
+        notices: mpsc::channel(1).0,
+    };
+    Ok((mount, VolumeClient::open(settings).await.map_err(failed("mounting"))?))
+}
+
+/// A leader and a follower, on a network without faults.
+pub async fn two_mounts(world: &Arc<World>) -> Verdict<[Arc<VolumeClient>; 2]> {
+    let switch = Arc::new(Mutex::new(Switch::new(Rng::with_seed(1))));
+    Ok([join(world, &switch).await?.1, join(world, &switch).await?.1])
 }
