@@ -84,14 +84,9 @@ pub enum MountCommand {
         block: u64,
     },
     /// Check every stripe in use, and repair what can be repaired
-    Verifyall {
-        /// Repair nothing
-        #[arg(long)]
-        dry_run: bool,
-        /// Also recompute parity, and check the tree against the space map
-        #[arg(long)]
-        deep: bool,
-    },
+    Scrub(Scrub),
+    /// Another name for scrub
+    Verifyall(Scrub),
     /// Damage a stored block on purpose, to see it repaired
     CorruptBlock {
         /// A virtual block, as `locate` prints it
@@ -159,6 +154,16 @@ pub enum MountCommand {
     Unmount,
 }
 
+#[derive(clap::Args)]
+pub struct Scrub {
+    /// Repair nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Also recompute parity, and check the tree against the space map
+    #[arg(long)]
+    pub deep: bool,
+}
+
 #[derive(clap::Subcommand)]
 pub enum Show {
     /// A block's tag and bytes, as stored
@@ -184,5 +189,16 @@ impl MountCommand {
             MountCommand::Undelete(undelete) => undelete.existing_path(),
             _ => None,
         }
+    }
+}
+
+/// Whether a command or a flag may be suggested to someone who has mistyped. A command is listed
+/// here only if it destroys nothing.
+pub fn is_harmless(name: &str) -> bool {
+    const COMMANDS: &str = "add block config create file help init inode keygen list locate \
+        offline online repair reshape scrub show snapshot stats status undelete unmount verify verifyall";
+    match name.strip_prefix("--") {
+        Some(flag) => !["empty", "force"].contains(&flag),
+        None => COMMANDS.split(' ').any(|command| command == name),
     }
 }

@@ -3,9 +3,9 @@
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::cli::control::InodeReport;
+use raid5_core::cli::control::{Failure, InodeReport};
 use raid5_core::format::VirtualBlock;
 use raid5_core::fs::{FileExtent, Time};
 use raid5_core::maintenance::{Condition, Corruption, StripeMember};
@@ -13,7 +13,7 @@ use raid5_core::protocol::wire::context;
 use serde_json::json;
 
 use crate::client::{Mount, ask};
-use crate::output::{Report, fields, table};
+use crate::output::{Report, failure, fields, table};
 
 fn hex(bytes: &[u8], separator: &str) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(separator)
@@ -46,9 +46,9 @@ pub async fn verify(mount: &Mount, block: VirtualBlock) -> Result<Report> {
     let verdict = match (damaged, unreachable) {
         (0, 0) => "The stripe is sound.",
         (0, _) => "Part of the stripe could not be checked; see: raid5-admin status",
-        _ if stripe.recoverable => "The stripe is damaged; repair it with: raid5-admin verifyall",
+        _ if stripe.recoverable => "The stripe is damaged; repair it with: raid5-admin scrub",
         _ => {
-            "The stripe has more faults than parity covers; find the files with: raid5-admin verifyall"
+            "The stripe has more faults than parity covers; find the files with: raid5-admin scrub"
         }
     };
     let text =
@@ -60,9 +60,12 @@ pub async fn verify(mount: &Mount, block: VirtualBlock) -> Result<Report> {
 pub async fn show_block(mount: &Mount, block: VirtualBlock) -> Result<Report> {
     let stripe = ask(mount.service.inspect(context(), block)).await?;
     let member = stripe.members.iter().find(|member| member.block == Some(block));
-    let (member, data) = member
-        .zip(stripe.data)
-        .ok_or_else(|| anyhow!("the server of block {block} is away; see: raid5-admin status"))?;
+    let (member, data) = member.zip(stripe.data).ok_or_else(|| {
+        failure(
+            Failure::SERVER_UNAVAILABLE,
+            format!("the server of block {block} is away; see: raid5-admin status"),
+        )
+    })?;
     let mut json = json!(member);
     let text = fields(&json) + "\n" + &hex_dump(&data);
     json["data"] = json!(hex(&data, ""));

@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow, bail};
 use nix::sys::stat::{major, minor};
 use raid5_core::cli::config::UsageError;
 use raid5_core::cli::control::{
-    Answer, ControlFiles, ControlServiceClient, MountEntry, resolve_mount_point,
+    ControlFiles, ControlResult, ControlServiceClient, Failure, MountEntry, resolve_mount_point,
 };
 use raid5_core::fs::InodeId;
 use serde_json::json;
@@ -19,7 +19,7 @@ use tarpc::client::RpcError;
 use tokio::net::UnixStream;
 use tokio::time::{sleep, timeout};
 
-use crate::output::{Report, printable};
+use crate::output::{Report, failure, printable};
 
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -31,16 +31,19 @@ pub struct Mount {
 
 pub async fn call<T>(request: impl Future<Output = Result<T, RpcError>>) -> Result<T> {
     request.await.map_err(|error| match error {
-        RpcError::Server(refusal) => anyhow!(refusal.detail),
-        _ => {
-            anyhow!("the daemon ended before it answered; mount again, and unfinished work resumes")
-        }
+        RpcError::Server(refusal) => Failure::from(refusal.detail).into(),
+        _ => failure(
+            Failure::INTERRUPTED,
+            "the daemon ended before it answered; mount again, and unfinished work resumes",
+        ),
     })
 }
 
 /// A call that the daemon may refuse.
-pub async fn ask<T>(request: impl Future<Output = Result<Answer<T>, RpcError>>) -> Result<T> {
-    call(request).await?.map_err(|refusal| anyhow!(refusal))
+pub async fn ask<T>(
+    request: impl Future<Output = Result<ControlResult<T>, RpcError>>,
+) -> Result<T> {
+    Ok(call(request).await??)
 }
 
 pub fn holds(entry: &MountEntry, meta: &fs::Metadata) -> bool {
@@ -57,7 +60,12 @@ pub fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
             .filter(|entry| path.starts_with(&entry.path))
             .max_by_key(|entry| entry.path.clone());
         return found.ok_or_else(|| {
-            anyhow!("no raid5 volume is mounted on {named:?}; correct --mount, or run raid5-mount")
+            failure(
+                Failure::NOT_MOUNTED,
+                format!(
+                    "no raid5 volume is mounted on {named:?}; correct --mount, or run raid5-mount"
+                ),
+            )
         });
     }
     let meta = file.and_then(|file| fs::symlink_metadata(file).ok());
@@ -67,7 +75,10 @@ pub fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
         return Ok(mounts.swap_remove(index));
     }
     match &mounts[..] {
-        [] => bail!("no raid5 volume is mounted; run: raid5-mount DIR"),
+        [] => bail!(Failure::new(
+            Failure::NOT_MOUNTED,
+            "no raid5 volume is mounted; run: raid5-mount DIR"
+        )),
         [only] => Ok(only.clone()),
         several => {
             let paths: Vec<_> = several.iter().map(|entry| &entry.path).collect();
@@ -85,9 +96,12 @@ impl Mount {
         let entry = choose(named, file)?;
         let (path, me) = (&entry.path, nix::unistd::geteuid());
         if !me.is_root() && me.as_raw() != entry.owner {
-            bail!(
-                "permission denied: only root and the owner of the mount on {path:?} can use it; try sudo"
-            );
+            bail!(Failure::new(
+                Failure::PERMISSION_DENIED,
+                format!(
+                    "permission denied: only root and the owner of the mount on {path:?} can use it; try sudo"
+                )
+            ));
         }
         for files in ControlFiles::candidates(path, entry.owner) {
             let stream = match UnixStream::connect(&files.socket).await {
@@ -110,9 +124,12 @@ impl Mount {
                 return Ok(Mount { entry, lock: files.lock, service });
             }
         }
-        bail!(
-            "the daemon of the mount on {path:?} is not running; run the same raid5-mount command again"
-        )
+        bail!(Failure::new(
+            Failure::NOT_MOUNTED,
+            format!(
+                "the daemon of the mount on {path:?} is not running; run the same raid5-mount command again"
+            )
+        ))
     }
 
     pub fn root(&self) -> &Path {
@@ -132,10 +149,22 @@ impl Mount {
         match (found.find(|meta| holds(&self.entry, meta)), stat(path)) {
             (Some(meta), _) => Ok(InodeId(meta.ino())),
             (None, Ok(_)) => {
-                bail!("{path:?} is not in the volume; give a path under {:?}", self.entry.path)
+                bail!(Failure::new(
+                    Failure::INVALID,
+                    format!(
+                        "{path:?} is not in the volume; give a path under {:?}",
+                        self.entry.path
+                    )
+                ))
             }
             (None, Err(error)) => {
-                bail!("cannot find {path:?}: {error}; give a path under {:?}", self.entry.path)
+                bail!(Failure::new(
+                    Failure::NOT_FOUND,
+                    format!(
+                        "cannot find {path:?}: {error}; give a path under {:?}",
+                        self.entry.path
+                    )
+                ))
             }
         }
     }

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use raid5_core::cli::config::{CommonArgs, Config, UsageError, random_seed};
+use raid5_core::cli::control::Failure;
 use raid5_core::format::{Geometry, Level};
 use raid5_core::protocol::{CallError, TcpDialer};
 use raid5_core::servers::{CreateError, VolumePlan, create_volume};
@@ -12,7 +13,7 @@ use raid5_core::text::shell_word;
 use serde_json::json;
 
 use crate::args::Init;
-use crate::output::{Report, printable};
+use crate::output::{Report, failure, printable};
 
 pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let path = common.config.as_deref().unwrap_or(Path::new(Config::DEFAULT_PATH));
@@ -30,9 +31,9 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let root = create_volume(&dialer, &servers, plan).await.map_err(|error| match error {
         // It is running, so the usual advice would mislead.
         CreateError::Unusable(server, CallError::Unauthenticated(why)) => {
-            anyhow!("cannot use server {server:?}: {why}")
+            failure(Failure::SERVER_UNAVAILABLE, format!("cannot use server {server:?}: {why}"))
         }
-        error => error.into(),
+        error => Failure::from(error).into(),
     })?;
     let volume = root.config.checksummer.volume.to_string();
     config.install().map_err(|error| {

@@ -7,18 +7,22 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
+use raid5_core::cli::control::Failure;
 use raid5_core::protocol::Key;
 use serde_json::json;
 
-use crate::output::{Report, printable};
+use crate::output::{Report, failure, printable};
 
 const MODE: u32 = 0o600;
 
 pub fn keygen(path: &Path) -> Result<Report> {
     let key = Key::generate()?;
     write(path, &key).map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists if path.symlink_metadata().is_ok() => anyhow!(
-            "{path:?} exists, and a volume may depend on it; use that key, or name a new file"
+        ErrorKind::AlreadyExists if path.symlink_metadata().is_ok() => failure(
+            Failure::EXISTS,
+            format!(
+                "{path:?} exists, and a volume may depend on it; use that key, or name a new file"
+            ),
         ),
         _ => anyhow!("cannot write the key file {path:?}: {error}; name another"),
     })?;

@@ -22,16 +22,20 @@ use raid5_core::format::{ServerId, VirtualBlock};
 use raid5_core::maintenance::Corruption;
 use raid5_core::protocol::BlockPart;
 
-use args::{Args, Command, MountCommand, Show};
+use args::{Args, Command, MountCommand, Scrub, Show};
 use client::Mount;
 use output::Report;
 
 fn main() -> ExitCode {
-    let args: Args = config::parse_args();
+    let args = config::parse_args::<Args>(args::is_harmless);
     config::logger().init();
-    let json = args.json;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let report = runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(args)));
+    let json = match &args {
+        Ok(args) => args.json,
+        Err(_) => std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json"),
+    };
+    let report = args.map_err(Into::into).and_then(|args| {
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(run(args))
+    });
     let report = report.inspect_err(|error| output::print_error(error, json));
     config::finish("raid5-admin", report.map(|report| report.print(json)))
 }
@@ -55,8 +59,9 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Repair { id, to } => {
             jobs::run(&mount, Job::Repair { id: ServerId(id), to }).await
         }
-        MountCommand::Verifyall { dry_run, deep } => {
-            jobs::run(&mount, Job::Verify { deep, dry_run }).await
+        MountCommand::Scrub(Scrub { dry_run, deep })
+        | MountCommand::Verifyall(Scrub { dry_run, deep }) => {
+            jobs::run(&mount, Job::Scrub { deep, dry_run }).await
         }
         MountCommand::Add { address, spare } => resize::add(&mount, address, spare).await,
         MountCommand::Remove { id } => resize::remove(&mount, ServerId(id)).await,

@@ -5,10 +5,13 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use comfy_table::{Table, presets};
-pub use raid5_core::text::{counted, printable};
+use raid5_core::cli::config::UsageError;
+use raid5_core::cli::control::Failure;
 use raid5_core::text::{is_active, one_line};
 use serde::Serialize;
 use serde_json::{Value, json};
+
+pub use raid5_core::text::{counted, printable};
 
 pub struct Report {
     text: String,
@@ -51,7 +54,8 @@ fn plain_json(value: &Value) -> String {
 /// Gives a script its JSON even when the command fails.
 pub fn print_error(error: &anyhow::Error, json: bool) {
     if json {
-        let _ = writeln!(io::stdout(), "{}", plain_json(&json!({ "error": error.to_string() })));
+        let report = json!({ "error": error.to_string(), "code": code_of(error) });
+        let _ = writeln!(io::stdout(), "{}", plain_json(&report));
     }
 }
 
@@ -73,6 +77,28 @@ pub fn fields(object: &Value) -> String {
         let _ = writeln!(text, "{:20}{value}", key.replace('_', " "));
     }
     text
+}
+
+/// An error with a code for scripts.
+pub fn failure(code: &str, message: impl Into<String>) -> anyhow::Error {
+    Failure::new(code, message).into()
+}
+
+/// The code of the first of its causes that has one.
+pub fn code_of(error: &anyhow::Error) -> &str {
+    let code = error.chain().find_map(|cause| {
+        if let Some(failure) = cause.downcast_ref::<Failure>() {
+            return Some(failure.code.as_str());
+        }
+        match cause.downcast_ref::<io::Error>().map(io::Error::kind) {
+            Some(io::ErrorKind::NotFound) => Some(Failure::NOT_FOUND),
+            Some(io::ErrorKind::PermissionDenied) => Some(Failure::PERMISSION_DENIED),
+            Some(io::ErrorKind::StorageFull) => Some(Failure::NO_SPACE),
+            Some(io::ErrorKind::ReadOnlyFilesystem) => Some(Failure::READ_ONLY),
+            _ => cause.is::<UsageError>().then_some(Failure::USAGE),
+        }
+    });
+    code.unwrap_or(Failure::FAILED)
 }
 
 #[cfg(test)]

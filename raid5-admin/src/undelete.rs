@@ -6,7 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use raid5_core::cli::config::Size;
-use raid5_core::cli::control::{Trash, resolve_mount_point};
+use raid5_core::cli::control::{Failure, Trash, resolve_mount_point};
 use raid5_core::fs::{Kind, TrashEntry, Undeleted};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
@@ -70,7 +70,10 @@ fn from_root(root: &Path, path: &Path) -> Result<Vec<u8>> {
         |path: &&Path| path.components().all(|part| matches!(part, Component::Normal(_)));
     match inner.or(given).filter(is_plain) {
         Some(inner) => Ok(inner.as_os_str().as_bytes().to_vec()),
-        None => bail!("{path:?} is not in the volume; give a path under {root:?}"),
+        None => bail!(Failure::new(
+            Failure::INVALID,
+            format!("{path:?} is not in the volume; give a path under {root:?}")
+        )),
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use fuser::{Config, Session};
 use raid5_core::array::ArrayError;
-use raid5_core::cli::control::{Answer, write_out_mapped_pages};
+use raid5_core::cli::control::{ControlResult, Failure, write_out_mapped_pages};
 use raid5_core::format::MAX_SERVERS;
 use raid5_core::fs::FsError;
 use raid5_core::share::VolumeClient;
@@ -37,7 +37,7 @@ struct Daemon {
     unmounted: Notify,
     /// Held through an `unmount` command.
     unmounting: Mutex<()>,
-    closed: OnceCell<Answer<()>>,
+    closed: OnceCell<ControlResult<()>>,
 }
 
 pub fn run(request: MountConfig) -> Result<()> {
@@ -183,7 +183,7 @@ impl Daemon {
     }
 
     /// Makes the last commit, once.
-    async fn close(&self) -> Answer<()> {
+    async fn close(&self) -> ControlResult<()> {
         let close = || async {
             self.router.monitor().stop();
             let closed = self
@@ -191,25 +191,31 @@ impl Daemon {
                 .close()
                 .await
                 .inspect(|()| log::info!("unmounted, with everything committed"));
-            closed.map_err(|error| format!("unmounted, and the last changes are lost: {error}"))
+            closed.map_err(|error| {
+                Failure::new(
+                    Failure::LOST,
+                    format!("unmounted, and the last changes are lost: {error}"),
+                )
+            })
         };
         self.closed.get_or_init(close).await.clone()
     }
 
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
-    async fn unmount(self: Arc<Self>) -> Answer<()> {
+    async fn unmount(self: Arc<Self>) -> ControlResult<()> {
         let _unmounting = self.unmounting.lock().await;
         match self.client.commit().await {
             Ok(()) | Err(FsError::Array(ArrayError::Deposed | ArrayError::Halted(_))) => {}
             Err(error) => {
-                return Err(format!(
-                    "still mounted, with changes that cannot be committed yet: {error}"
-                ));
+                let why =
+                    format!("still mounted, with changes that cannot be committed yet: {error}");
+                return Err(Failure::from(error).saying(why));
             }
         }
         let path = &self.mount_point.path;
         self.blocking(|daemon| daemon.mount_point.unmount(false)).await.map_err(|error| {
-            format!("cannot unmount {path:?}: {error}; close what is open there, which `fuser -vm` lists")
+            let remedy = "close what is open there, which `fuser -vm` lists";
+            Failure::new(Failure::BUSY, format!("cannot unmount {path:?}: {error}; {remedy}"))
         })?;
         self.unmounted.notify_one();
         self.close().await

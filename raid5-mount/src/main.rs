@@ -17,14 +17,14 @@ use std::process::ExitCode;
 use raid5_core::cli::config;
 
 fn main() -> ExitCode {
-    let args = config::parse_args();
+    let args = config::parse_args(|flag| flag != "--assume-lost");
     // A worker that panics would leave a mount that hangs. A dead one can be mounted again.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort();
     }));
-    config::finish("raid5-mount", run(args))
+    config::finish("raid5-mount", args.map_err(Into::into).and_then(run))
 }
 
 fn run(args: args::Args) -> anyhow::Result<ExitCode> {

@@ -34,10 +34,10 @@ struct Args {
 }
 
 fn main() -> ExitCode {
-    let args = config::parse_args();
+    let args = config::parse_args(|_| true);
     config::logger().init();
     config::keep_freed_memory(16 << 20);
-    config::finish("raid5-server", run(args))
+    config::finish("raid5-server", args.map_err(Into::into).and_then(run))
 }
 
 fn run(args: Args) -> anyhow::Result<ExitCode> {

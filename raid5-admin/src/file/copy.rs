@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
-use super::original::{DISTURBED, Original};
+use super::original::{Original, disturbed};
 
 /// Bounds the memory, and how long a writer waits for the command to give way.
 const PIECE: u64 = 4 << 20;
@@ -33,7 +33,7 @@ impl Copier<'_> {
             // Between files this is `copy_file_range`, so the bytes stay out of this process.
             let length = piece.end - piece.start;
             let copied = io::copy(&mut source.take(length), &mut temp_file)?;
-            ensure!(copied == length, DISTURBED);
+            ensure!(copied == length, disturbed());
             Ok(())
         })
     }
@@ -65,7 +65,7 @@ impl Copier<'_> {
         let mut at = seek(range.start, Whence::SeekData)?;
         while at < range.end {
             let hole = seek(at, Whence::SeekHole)?;
-            ensure!(hole > at, DISTURBED);
+            ensure!(hole > at, disturbed());
             while at < hole {
                 let end = hole.min(at + room(at));
                 copy(at..end).with_context(|| format!("cannot copy from byte {at}"))?;

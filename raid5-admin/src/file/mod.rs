@@ -1,4 +1,4 @@
-//! `file slice` and `file mirror`.
+//! `file slice` and `file reverse`.
 //!
 //! They use the mount as any program does, and never the daemon's socket, so the kernel holds them
 //! to the caller's permissions. The result is built in a file with no name, which the volume
@@ -12,13 +12,14 @@ mod temp_file;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use nix::errno::Errno;
 use raid5_core::cli::config::Size;
+use raid5_core::cli::control::Failure;
 use serde_json::json;
 
 use crate::jobs::progress_bar;
-use crate::output::{Report, counted, printable};
+use crate::output::{Report, code_of, counted, failure, printable};
 use copy::Copier;
 use original::Original;
 
@@ -34,6 +35,11 @@ pub enum FileCommand {
         count: Size,
     },
     /// Reverse the order of a file's bytes
+    Reverse {
+        /// A file in the mount
+        path: PathBuf,
+    },
+    /// Another name for reverse
     Mirror {
         /// A file in the mount
         path: PathBuf,
@@ -41,8 +47,10 @@ pub enum FileCommand {
 }
 
 pub fn run(command: &FileCommand, mount: Option<&Path>) -> Result<Report> {
-    let (FileCommand::Slice { path, .. } | FileCommand::Mirror { path }) = command;
-    let unchanged = |error| anyhow!("{path:?} is unchanged: {error:#}");
+    let (FileCommand::Slice { path, .. }
+    | FileCommand::Reverse { path }
+    | FileCommand::Mirror { path }) = command;
+    let unchanged = |error| failure(code_of(&error), format!("{path:?} is unchanged: {error:#}"));
     let original = Original::open(path, mount).map_err(unchanged)?;
     let (size, done) = edit(command, &original).map_err(unchanged)?;
     original.directory.sync_all().map_err(|error| {
@@ -58,12 +66,11 @@ fn edit(command: &FileCommand, original: &Original) -> Result<(u64, String)> {
     let size = original.meta.len();
     match *command {
         FileCommand::Slice { offset: Size(offset), count: Size(count), .. } => {
-            ensure!(
-                offset <= size && count <= size - offset,
-                "it has {}, and the range ends past that, at {}; give a lower OFFSET or COUNT",
-                counted(size, "byte"),
-                offset.saturating_add(count)
-            );
+            if offset > size || count > size - offset {
+                let (size, end) = (counted(size, "byte"), offset.saturating_add(count));
+                let why = format!("it has {size}, and the range ends past that, at {end}");
+                return Err(failure(Failure::INVALID, why + "; give a lower OFFSET or COUNT"));
+            }
             if count > 0 {
                 rewrite(original, size - count, |copier| {
                     copier.forwards(0..offset, 0)?;
@@ -72,7 +79,7 @@ fn edit(command: &FileCommand, original: &Original) -> Result<(u64, String)> {
             }
             Ok((size - count, format!("Cut {} out of", counted(count, "byte"))))
         }
-        FileCommand::Mirror { .. } => {
+        FileCommand::Reverse { .. } | FileCommand::Mirror { .. } => {
             rewrite(original, size, |copier| copier.backwards())?;
             Ok((size, "Reversed".to_owned()))
         }
@@ -93,6 +100,9 @@ fn rewrite(original: &Original, size: u64, fill: impl Fn(&Copier) -> Result<()>)
         if cause.and_then(std::io::Error::raw_os_error) != Some(Errno::ENOSPC as i32) {
             return error;
         }
-        anyhow!("the volume has no room for the result beside it; free some space")
+        failure(
+            Failure::NO_SPACE,
+            "the volume has no room for the result beside it; free some space",
+        )
     })
 }

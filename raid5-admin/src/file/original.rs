@@ -6,18 +6,22 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
 use nix::fcntl::AtFlags;
 use nix::libc;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::stat::{FileStat, fstatat};
 use nix::unistd::{AccessFlags, eaccess, geteuid};
+use raid5_core::cli::control::Failure;
 use raid5_core::share::OPEN_ELSEWHERE;
 
 use crate::client::{choose, holds};
+use crate::output::{code_of, failure};
 
-pub const DISTURBED: &str = "another program is changing it; try again when that has finished";
+pub fn disturbed() -> Failure {
+    Failure::new(Failure::BUSY, "another program is changing it; try again when that has finished")
+}
 
 pub struct Original {
     /// With no symbolic link in it.
@@ -46,10 +50,19 @@ fn find(path: &Path, mount: Option<&Path>) -> Result<File> {
     };
     let remedy = format!("name a file under {:?}", entry.path);
     let found = File::options().read(true).custom_flags(libc::O_PATH).open(path);
-    let found = found.map_err(|error| anyhow!("{error}; {remedy}"))?;
+    let found = found.map_err(|error| {
+        let message = format!("{error}; {remedy}");
+        failure(code_of(&error.into()), message)
+    })?;
     let meta = found.metadata()?;
-    ensure!(holds(&entry, &meta), "it is not in the volume; {remedy}");
-    ensure!(meta.is_file(), "it is not a regular file; {remedy}");
+    ensure!(
+        holds(&entry, &meta),
+        Failure::new(Failure::INVALID, format!("it is not in the volume; {remedy}"))
+    );
+    ensure!(
+        meta.is_file(),
+        Failure::new(Failure::INVALID, format!("it is not a regular file; {remedy}"))
+    );
     Ok(found)
 }
 
@@ -68,28 +81,48 @@ impl Original {
         let found = find(path, mount)?;
         match eaccess(&path_of(&found), AccessFlags::R_OK | AccessFlags::W_OK) {
             Ok(()) => {}
-            Err(Errno::EROFS) => bail!("it is in a snapshot or on a read-only mount; edit a copy"),
-            Err(error) => bail!("{}; you must be able to read and write it", error.desc()),
+            Err(Errno::EROFS) => bail!(Failure::new(
+                Failure::READ_ONLY,
+                "it is in a snapshot or on a read-only mount; edit a copy"
+            )),
+            Err(error) => {
+                let why = format!("{}; you must be able to read and write it", error.desc());
+                bail!(Failure::new(Failure::PERMISSION_DENIED, why))
+            }
         }
         ensure!(
             geteuid().is_root() || geteuid().as_raw() == found.metadata()?.uid(),
-            "it is another user's, and the result would be yours; run this as its owner, or as root"
+            Failure::new(
+                Failure::PERMISSION_DENIED,
+                "it is another user's, and the result would be yours; run this as its owner, or as root"
+            )
         );
         let file = File::open(path_of(&found))?;
-        ensure!(file.try_lock().is_ok(), "another program has locked it; wait for that to end");
+        ensure!(
+            file.try_lock().is_ok(),
+            Failure::new(Failure::BUSY, "another program has locked it; wait for that to end")
+        );
         match lease(&file) {
             Err(Errno::EAGAIN) => {
-                bail!("another program has it open for writing; close that, which `fuser -v` lists")
+                bail!(Failure::new(
+                    Failure::BUSY,
+                    "another program has it open for writing; close that, which `fuser -v` lists"
+                ))
             }
             leased => leased.context("cannot keep writers out")?,
         }
         let (meta, path) = (file.metadata()?, fs::read_link(path_of(&file))?);
         ensure!(
             meta.nlink() <= 1,
-            "it has {} hard links, and the others would keep the old bytes; edit a copy of it",
-            meta.nlink()
+            Failure::new(
+                Failure::REFUSED,
+                format!(
+                    "it has {} hard links, and the others would keep the old bytes; edit a copy of it",
+                    meta.nlink()
+                )
+            )
         );
-        let (parent, name) = path.parent().zip(path.file_name()).context(DISTURBED)?;
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or_else(disturbed)?;
         let directory = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(parent);
         let directory = directory.context("cannot open its directory")?;
         let original = Original { name: name.to_owned(), directory, path, file, meta };
@@ -123,14 +156,17 @@ impl Original {
     }
 
     pub fn require_untouched(&self) -> Result<()> {
-        ensure!(!self.is_open_elsewhere(), "a program has it open on another mount; close that");
+        ensure!(
+            !self.is_open_elsewhere(),
+            Failure::new(Failure::BUSY, "a program has it open on another mount; close that")
+        );
         let found = match fstatat(&self.directory, &*self.name, AtFlags::AT_SYMLINK_NOFOLLOW) {
-            Err(Errno::ENOENT) => bail!(DISTURBED),
+            Err(Errno::ENOENT) => bail!(disturbed()),
             found => found?,
         };
         let changed = (self.meta.ctime(), self.meta.ctime_nsec());
         let untouched = self.is_intact(&found) && (found.st_ctime, found.st_ctime_nsec) == changed;
-        ensure!(untouched, DISTURBED);
+        ensure!(untouched, disturbed());
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, UnlinkatFlags, fork, linkat, setsid, unlinkat};
 use raid5_core::block::ChecksumKind;
 
-use super::original::{DISTURBED, Original, path_of};
+use super::original::{Original, disturbed, path_of};
 
 struct Names {
     real: CString,
@@ -44,7 +44,7 @@ pub fn replace(original: &Original, temp_file: &File) -> Result<()> {
     }
     match (fstatat(&original.directory, &*names.real, AtFlags::AT_SYMLINK_NOFOLLOW), error) {
         (Ok(found), _) if found.st_ino == id => Ok(()),
-        (_, Errno::EBUSY | Errno::ENOENT) => bail!(DISTURBED),
+        (_, Errno::EBUSY | Errno::ENOENT) => bail!(disturbed()),
         (_, Errno::EEXIST) => bail!("{:?} is in the way, beside it; remove that", names.spare),
         _ => Err(io::Error::from(error)).context("cannot put the result in its place"),
     }

@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::libc;
+use raid5_core::cli::control::Failure;
 use xattr::FileExt;
 
 use super::original::{Original, path_of};
@@ -18,7 +19,10 @@ pub fn create(original: &Original, size: u64) -> Result<File> {
     options.write(true).mode(0o600).custom_flags(libc::O_TMPFILE);
     let temp_file = match options.open(path_of(&original.directory)) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            bail!("the result is built beside it, so you must be able to write to its directory")
+            bail!(Failure::new(
+                Failure::PERMISSION_DENIED,
+                "the result is built beside it, so you must be able to write to its directory"
+            ))
         }
         temp_file => temp_file.context("cannot create a file beside it")?,
     };
@@ -43,7 +47,10 @@ pub fn finish(original: &Original, temp_file: &File) -> Result<()> {
         let Some(value) = original.file.get_xattr(&name)? else { continue };
         match temp_file.set_xattr(&name, &value) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                bail!("you may not set its attribute {name:?}; run this as root")
+                bail!(Failure::new(
+                    Failure::PERMISSION_DENIED,
+                    format!("you may not set its attribute {name:?}; run this as root")
+                ))
             }
             set => set.with_context(|| format!("cannot keep its attribute {name:?}"))?,
         }
@@ -51,7 +58,10 @@ pub fn finish(original: &Original, temp_file: &File) -> Result<()> {
     temp_file.set_permissions(original.meta.permissions())?;
     ensure!(
         temp_file.metadata()?.mode() == original.meta.mode(),
-        "you may not set its setgid bit; run this as root"
+        Failure::new(
+            Failure::PERMISSION_DENIED,
+            "you may not set its setgid bit; run this as root"
+        )
     );
     temp_file.sync_all().context("cannot store the result")
 }

@@ -141,7 +141,7 @@ impl Txn<'_> {
     pub(super) async fn try_dirty(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
         match self.dirty(id).await {
             Ok(_) => Ok(true),
-            Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => Ok(false),
+            Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => Ok(false),
             Err(error) => Err(error),
         }
     }

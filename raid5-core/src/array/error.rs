@@ -2,15 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::VirtualBlock;
+use crate::format::{ServerId, VirtualBlock};
 use crate::servers::{Deposed, Halted, PublishError, SurveyError, TimedOut};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum ArrayError {
+    /// More of its stripe is bad than parity covers.
     #[error("block {0} is lost: {1}")]
     Lost(VirtualBlock, String),
-    #[error("block {0} holds a malformed record")]
-    Malformed(VirtualBlock),
+    /// The block passes its checksum, and makes no sense.
+    #[error("block {0} holds a damaged record")]
+    Damaged(VirtualBlock),
     #[error(
         "this mount no longer holds the volume: another has taken it; unmount, and mount again"
     )]
@@ -25,6 +27,19 @@ pub enum ArrayError {
          the disks are unharmed; report this bug, then unmount and mount again"
     )]
     Halted(String),
+    /// A timeout in which enough servers answered, but some of them had missed writes.
+    #[error(
+        "the data is out of reach until server {0} returns, as another server is still behind; \
+         see: raid5-admin status"
+    )]
+    OutOfReach(ServerId),
+}
+
+impl ArrayError {
+    /// Whether the call gave up waiting. Nothing is known to be lost, and a later one may succeed.
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, ArrayError::TimedOut | ArrayError::OutOfReach(_))
+    }
 }
 
 /// Why a mount cannot take a volume.
@@ -43,8 +58,8 @@ impl From<Deposed> for ArrayError {
 }
 
 impl From<TimedOut> for ArrayError {
-    fn from(TimedOut: TimedOut) -> ArrayError {
-        ArrayError::TimedOut
+    fn from(TimedOut { needed }: TimedOut) -> ArrayError {
+        needed.map_or(ArrayError::TimedOut, ArrayError::OutOfReach)
     }
 }
 

@@ -1,6 +1,5 @@
 //! Takes a volume: finds its newest root, gathers promises of a new epoch, and recovers.
 
-use crate::servers::derive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use crate::format::Role;
 use crate::safety::Rule;
 use crate::servers::{
     ArraySettings, OpenOptions, PROBE_EVERY, ServerSet, ServerSetState, SessionWork, SurveyError,
-    TimedOut, await_quorum,
+    await_quorum, derive,
 };
 
 const PROMISE_WAIT: Duration = Duration::from_secs(5);
@@ -62,7 +61,9 @@ impl Array {
                     return Ok(work);
                 }
                 // A rival or a newer root turned up, or servers went away again.
-                Err(ArrayError::Deposed | ArrayError::TimedOut) if Instant::now() < deadline => {}
+                Err(error)
+                    if (error == ArrayError::Deposed || error.is_timeout())
+                        && Instant::now() < deadline => {}
                 Err(ArrayError::Deposed) => return Err(SurveyError::InUse.into()),
                 Err(error) => return Err(error.into()),
             }
@@ -78,7 +79,9 @@ impl Array {
         let _paused = self.pause_commits().await;
         let (servers, ids) = (&self.servers, self.servers.lock().proposed().ids());
         ids.for_each(|id| servers.connect(id, work));
-        timeout(PROMISE_WAIT, servers.await_promises()).await.map_err(|_| TimedOut)??;
+        timeout(PROMISE_WAIT, servers.await_promises())
+            .await
+            .map_err(|_| ArrayError::TimedOut)??;
 
         // Otherwise a newer root on an absent server could return, over reused blocks.
         if Rule::CommitFoundRoot.holds() {

@@ -46,7 +46,7 @@ impl Array {
         owners: u32,
     ) -> Result<u64, ArrayError> {
         if start.zone().index() >= self.lock().table.zones().len() {
-            return Err(ArrayError::Malformed(start));
+            return Err(ArrayError::Damaged(start));
         }
         let (zone, map) = self.current_map(start.zone()).await?;
         let end = count.saturating_add(start.offset().into()).min(zone.layout.blocks.into());

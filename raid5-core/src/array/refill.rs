@@ -136,8 +136,7 @@ impl Array {
                     .zones()
                     .get(staged.zone.index())
                     .filter(|zone| staged.row < zone.layout.rows());
-                let layout =
-                    zone.ok_or(ArrayError::Malformed(staged.zone.block(0)))?.layout.clone();
+                let layout = zone.ok_or(ArrayError::Damaged(staged.zone.block(0)))?.layout.clone();
                 Ok((Row { zone: staged.zone, layout, row: staged.row }, staged.stamp))
             };
             state.contents().staged.iter().map(locate).collect::<Result<Vec<_>, ArrayError>>()?

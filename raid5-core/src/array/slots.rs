@@ -33,7 +33,7 @@ impl Array {
         while let Some((index, extent, bytes)) = pages.try_next().await? {
             let page = Zone::decode_page(&bytes, root.config.members.len())
                 .filter(|_| zones.len() == index * ZONES_PER_PAGE);
-            zones.extend(page.ok_or(ArrayError::Malformed(extent.start))?);
+            zones.extend(page.ok_or(ArrayError::Damaged(extent.start))?);
         }
         self.update(|ArrayState { servers, table }| table.load(servers, zones));
         Ok(())
@@ -51,7 +51,7 @@ impl Array {
         }
         let extent = zone.layout.slot_extent(id, SlotKind::SpaceMap, slot);
         let map = SpaceMap::decode(&self.read_slot(extent, slot).await?, zone.layout.blocks);
-        let map = Arc::new(map.ok_or(ArrayError::Malformed(extent.start))?);
+        let map = Arc::new(map.ok_or(ArrayError::Damaged(extent.start))?);
         self.maps.insert((id, slot.birth), map.clone());
         Ok(map)
     }

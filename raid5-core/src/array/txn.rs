@@ -98,7 +98,7 @@ impl Txn<'_> {
     pub(super) async fn dirty(&mut self, id: ZoneId) -> Result<&mut DirtyZone, ArrayError> {
         if !self.dirty_zones.contains_key(&id) {
             let zone = self.array.lock().table.zones().get(id.index()).cloned();
-            let mut zone = zone.ok_or(ArrayError::Malformed(id.block(0)))?;
+            let mut zone = zone.ok_or(ArrayError::Damaged(id.block(0)))?;
             let all_answer =
                 || zone.layout.servers.iter().all(|id| !self.array.servers.lock().has_failed(*id));
             let (certain, loaded) = (all_answer(), self.array.load_map(id, &zone).await);
@@ -133,7 +133,7 @@ impl Txn<'_> {
         while !left.is_empty() {
             let (run, owners) = dirty.map.run(left.clone());
             let after = owners.checked_add_signed(change).filter(|_| known);
-            let after = after.ok_or(ArrayError::Malformed(extent.start))?;
+            let after = after.ok_or(ArrayError::Damaged(extent.start))?;
             // Counted apart from the map, so that the two can be held against each other.
             let gained = (i32::from(after > 0) - i32::from(owners > 0)) * run.len() as i32;
             dirty.zone.live = dirty.zone.live.wrapping_add_signed(gained);

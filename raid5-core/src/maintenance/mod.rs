@@ -22,6 +22,7 @@ mod sweep;
 mod throttle;
 mod zone_move;
 
+pub(crate) use error::AdminError;
 pub use report::{
     Condition, Corruption, Health, Progress, ServerHealth, ServerLoad, ServerState, StripeMember,
     StripeReport, VolumeState,
@@ -35,7 +36,6 @@ use std::time::Duration;
 use crate::array::{Array, OpenError};
 use crate::format::ServerId;
 use crate::servers::{ArraySettings, OpenOptions, Session, SessionWork};
-use error::AdminError;
 use rebuild::Rebuilder;
 use reshape::Reshaper;
 use slab_gc::SlabCollector;

@@ -83,9 +83,9 @@ fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
         MoveBlocked::Interrupted => {
             Some("servers keep dropping out, or the volume is too full".to_owned())
         }
-        MoveBlocked::Failed(error) => Some(format!(
-            "{error}; delete or restore the files that this names: raid5-admin verifyall"
-        )),
+        MoveBlocked::Failed(error) => {
+            Some(format!("{error}; delete or restore the files that this names: raid5-admin scrub"))
+        }
         MoveBlocked::Settled => {
             let parity = usize::from(state.servers.proposed().quorum_parity)
                 != state.servers.proposed().level.parity();

@@ -60,7 +60,7 @@ impl LostStripes {
 pub async fn stripes_in_use(array: &Array, id: ZoneId) -> Result<Vec<Row>, ArrayError> {
     let (zone, map) = match array.current_map(id).await {
         Ok((zone, map)) => (zone, Some(map)),
-        Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => {
+        Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => {
             (array.lock().table.zone(id).clone(), None)
         }
         Err(error) => return Err(error),

@@ -130,7 +130,7 @@ impl ServerSet {
                 break;
             }
         }
-        Err(TimedOut)
+        Err(self.lock().timed_out())
     }
 
     /// Runs `task` until it ends or the set is stopped.
@@ -156,7 +156,7 @@ impl ServerSet {
             self.wait_until(|state| (!state.is_available()).then_some(())).await?;
             match timeout(self.settings.io_timeout, self.until_available()).await {
                 Ok(back) => back?,
-                Err(_) => return Ok(TimedOut),
+                Err(_) => return Ok(self.lock().timed_out()),
             }
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::disconnected::Disconnected;
-use super::error::Halted;
+use super::error::{Halted, TimedOut};
 use super::journal::Journal;
 use super::link::ServerLink;
 use super::session::{Counters, Session};
@@ -202,6 +202,13 @@ impl ServerSetState {
     pub fn is_available(&self) -> bool {
         let all_connected = self.proposed.ids().all(|id| self.is_connected(id));
         self.confirmed && !self.deposed && (all_connected || self.parity_covers(&[]))
+    }
+
+    /// Says why work has waited for too long.
+    pub fn timed_out(&self) -> TimedOut {
+        let away = self.proposed.ids().filter(|id| !self.is_connected(*id));
+        let enough_answer = self.confirmed && away.clone().count() <= self.parity();
+        TimedOut { needed: away.min().filter(|_| enough_answer && !self.parity_covers(&[])) }
     }
 
     pub(super) fn blocks_moved(&self) -> u64 {

@@ -99,7 +99,7 @@ impl Release<'_, '_> {
                 return Ok(None);
             }
             let node = match self.nodes.load(&wanted).await {
-                Err(error @ (ArrayError::Lost(..) | ArrayError::Malformed(_))) => {
+                Err(error @ (ArrayError::Lost(..) | ArrayError::Damaged(_))) => {
                     log::error!("some space of a deleted snapshot cannot be freed: {error}");
                     return Ok(None);
                 }

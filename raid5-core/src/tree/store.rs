@@ -115,7 +115,7 @@ impl Nodes {
 
     /// Reads a node from the servers, past the cache.
     pub(super) async fn read(&self, wanted: &Miss) -> Result<Arc<Node>, ArrayError> {
-        let malformed = ArrayError::Malformed(wanted.first_block());
+        let malformed = ArrayError::Damaged(wanted.first_block());
         if !node::is_node_pointer(&wanted.extents) {
             return Err(malformed);
         }

@@ -29,7 +29,7 @@ impl Nodes {
                 continue;
             }
             let node = match self.read(&wanted).await {
-                Err(ArrayError::Lost(..) | ArrayError::Malformed(_)) => {
+                Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => {
                     visit(Visit::Lost);
                     continue;
                 }

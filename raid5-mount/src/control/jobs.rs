@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use raid5_core::cli::control::{Answer, Findings, Job, JobId, JobState, Severity};
+use raid5_core::cli::control::{ControlResult, Failure, Findings, Job, JobId, JobState, Severity};
 use raid5_core::format::ServerId;
 use raid5_core::maintenance::{Progress, Scrub};
 use raid5_core::share::Leader;
@@ -13,24 +13,23 @@ use raid5_core::text::counted;
 use tokio::sync::watch;
 
 use super::resize;
-use super::service::text;
 use crate::monitor::{HealthChange, Monitor};
 
 /// Running or finished. The oldest finished one makes way.
 const MAX_JOBS: usize = 64;
 const FOLLOW_FOR: Duration = Duration::from_millis(200);
 
-type Reporter = watch::Sender<Answer<JobState>>;
+type Reporter = watch::Sender<ControlResult<JobState>>;
 
 pub struct Jobs {
     leader: Arc<Leader>,
-    jobs: Mutex<BTreeMap<JobId, watch::Receiver<Answer<JobState>>>>,
+    jobs: Mutex<BTreeMap<JobId, watch::Receiver<ControlResult<JobState>>>>,
     /// Scrubs take turns.
     scrubbing: tokio::sync::Mutex<()>,
     monitor: Arc<Monitor>,
 }
 
-fn is_running(state: &Answer<JobState>) -> bool {
+fn is_running(state: &ControlResult<JobState>) -> bool {
     matches!(state, Ok(JobState::Running(_)))
 }
 
@@ -44,22 +43,21 @@ impl Jobs {
             monitor,
         });
         if let Some(scrub) = jobs.leader.maintenance().unfinished_scrub() {
-            log::info!("resuming verifyall at zone {}", scrub.from);
+            log::info!("resuming the scrub at zone {}", scrub.from);
             let jobs = jobs.clone();
-            tokio::spawn(async move { jobs.verify(scrub, |_| {}).await });
+            tokio::spawn(async move { jobs.scrub(scrub, |_| {}).await });
         }
         jobs
     }
 
-    pub fn start(self: &Arc<Self>, job: Job) -> Answer<JobId> {
+    pub fn start(self: &Arc<Self>, job: Job) -> ControlResult<JobId> {
         let mut jobs = self.jobs.lock();
         let id = JobId(jobs.last_key_value().map_or(0, |(last, _)| last.0 + 1));
         if jobs.len() >= MAX_JOBS {
             let finished =
                 jobs.iter().find(|(_, state)| !is_running(&state.borrow())).map(|(id, _)| *id);
-            jobs.remove(
-                &finished.ok_or("too many repairs and checks are running; wait for them to end")?,
-            );
+            let busy = "too many repairs and checks are running; wait for them to end";
+            jobs.remove(&finished.ok_or_else(|| Failure::new(Failure::BUSY, busy))?);
         }
         let (reporter, state) = watch::channel(Ok(JobState::Running(Progress::default())));
         jobs.insert(id, state);
@@ -67,9 +65,10 @@ impl Jobs {
         Ok(id)
     }
 
-    pub async fn follow(&self, id: JobId) -> Answer<JobState> {
-        let mut state =
-            self.jobs.lock().get(&id).ok_or("the job is no longer known; see the log")?.clone();
+    pub async fn follow(&self, id: JobId) -> ControlResult<JobState> {
+        let unknown =
+            || Failure::new(Failure::INTERRUPTED, "the job is no longer known; see the log");
+        let mut state = self.jobs.lock().get(&id).ok_or_else(unknown)?.clone();
         drop(tokio::time::timeout(FOLLOW_FOR, state.wait_for(|state| !is_running(state))).await);
         state.borrow().clone()
     }
@@ -80,8 +79,8 @@ impl Jobs {
             Job::Repair { id, to } => {
                 self.repair(id, to, show).await.inspect(|found| self.tell_of_loss(found))
             }
-            Job::Verify { deep, dry_run } => {
-                self.verify(Scrub { deep, dry_run, ..Scrub::default() }, show).await
+            Job::Scrub { deep, dry_run } => {
+                self.scrub(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
             Job::Add { address, spare } => resize::add(&self.leader, address, spare, show).await,
             Job::Remove { id } => resize::remove(&self.leader, id, show).await,
@@ -97,31 +96,32 @@ impl Jobs {
         id: ServerId,
         to: Option<String>,
         show: impl Fn(Progress),
-    ) -> Answer<Findings> {
+    ) -> ControlResult<Findings> {
         let maintenance = self.leader.maintenance();
-        maintenance.start_repair(id, to).await.map_err(text)?;
-        let (stripes, lost) = maintenance.await_repair(id, show).await.map_err(text)?;
-        let damaged_files = self.leader.fs().damaged_files(&lost).await.map_err(text)?;
+        maintenance.start_repair(id, to).await?;
+        let (stripes, lost) = maintenance.await_repair(id, show).await?;
+        let damaged_files = self.leader.fs().damaged_files(&lost).await?;
         Ok(Findings { stripes, lost_stripes: lost.count, damaged_files, ..Findings::default() })
     }
 
-    async fn verify(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
+    async fn scrub(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {
         let _turn = self.scrubbing.lock().await;
-        let shown = self.monitor.show_job("verifyall", None, "Checking every stripe (verifyall)");
+        // Scripts know the job by the older name of the command.
+        let shown = self.monitor.show_job("verifyall", None, "Checking every stripe (scrub)");
         let show = |progress| {
             shown.advance(progress);
             show(progress);
         };
         let findings = tokio::select! {
             findings = self.check(scrub, show) => findings,
-            error = self.leader.fs().array().outage() => Err(text(error)),
+            error = self.leader.fs().array().outage() => Err(error.into()),
         };
         drop(shown);
         match &findings {
             Ok(found) => {
                 let damaged: u64 = found.damaged.iter().map(|(_, count)| count).sum();
                 let summary = format!(
-                    "verifyall checked {} stripes: {damaged} blocks damaged, {} repaired",
+                    "scrub checked {} stripes: {damaged} blocks damaged, {} repaired",
                     found.stripes, found.repaired
                 );
                 log::info!("{summary}");
@@ -133,8 +133,8 @@ impl Jobs {
                     .for_each(|path| log::error!("beyond saving: {}", path.escape_ascii()));
             }
             Err(error) => {
-                log::error!("verifyall stopped: {error}");
-                self.monitor.note(Severity::Warning, &format!("verifyall stopped: {error}"));
+                log::error!("scrub stopped: {error}");
+                self.monitor.note(Severity::Warning, &format!("scrub stopped: {error}"));
             }
         }
         findings.inspect(|found| self.tell_of_loss(found))
@@ -143,7 +143,7 @@ impl Jobs {
     fn tell_of_loss(&self, found: &Findings) {
         if found.lost_stripes > 0 {
             let message = format!(
-                "found {} with more damage than parity covers; list the files with: raid5-admin verifyall",
+                "found {} with more damage than parity covers; list the files with: raid5-admin scrub",
                 counted(found.lost_stripes, "stripe")
             );
             let severity = Severity::Error;
@@ -151,23 +151,19 @@ impl Jobs {
         }
     }
 
-    async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> Answer<Findings> {
+    async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {
         // If damage is what keeps a commit from succeeding, the check matters all the more.
         let _ = self.leader.fs().commit().await;
-        let report = self.leader.maintenance().scrub(scrub, show).await.map_err(text)?;
+        let report = self.leader.maintenance().scrub(scrub, show).await?;
         Ok(Findings {
             added: None,
             stripes: report.stripes,
             damaged: report.damaged.into_iter().collect(),
             repaired: report.repaired,
             lost_stripes: report.lost.count,
-            damaged_files: self.leader.fs().damaged_files(&report.lost).await.map_err(text)?,
+            damaged_files: self.leader.fs().damaged_files(&report.lost).await?,
             skipped: report.skipped.into_iter().collect(),
-            audit: if scrub.deep {
-                Some(self.leader.fs().audit().await.map_err(text)?)
-            } else {
-                None
-            },
+            audit: if scrub.deep { Some(self.leader.fs().audit().await?) } else { None },
         })
     }
 }

@@ -15,7 +15,7 @@ use anyhow::{Result, anyhow};
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use raid5_core::cli::control::{
-    Answer, CONTROL_PROTOCOL, ControlServiceRequest, ControlServiceResponse,
+    CONTROL_PROTOCOL, ControlResult, ControlServiceRequest, ControlServiceResponse, Failure,
 };
 use tarpc::server::{BaseChannel, Channel};
 use tokio::net::{UnixListener, UnixStream};
@@ -30,7 +30,7 @@ const MAX_REQUESTS: usize = 8;
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 /// Commits and unmounts.
-pub type Unmount = Arc<dyn Fn() -> BoxFuture<'static, Answer<()>> + Send + Sync>;
+pub type Unmount = Arc<dyn Fn() -> BoxFuture<'static, ControlResult<()>> + Send + Sync>;
 
 pub struct ControlSocket {
     listener: UnixListener,
@@ -98,7 +98,8 @@ async fn serve_connection(
             // In a task of its own, so that a caller who goes away does not leave it half done.
             let unmounted = tokio::spawn(unmount()).await;
             Ok(ControlServiceResponse::Unmount(
-                unmounted.unwrap_or_else(|error| Err(error.to_string())),
+                unmounted
+                    .unwrap_or_else(|error| Err(Failure::new(Failure::FAILED, error.to_string()))),
             ))
         }
         command => router.answer(command).await,

@@ -1,21 +1,19 @@
 //! The jobs that change the servers or the level.
 
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::cli::control::{Answer, Findings};
+use raid5_core::cli::control::{ControlResult, Failure, Findings};
 use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::Fs;
 use raid5_core::maintenance::{Health, Progress};
 use raid5_core::share::Leader;
-
-use super::service::text;
 
 pub async fn add(
     leader: &Leader,
     address: String,
     spare: bool,
     show: impl Fn(Progress),
-) -> Answer<Findings> {
-    let id = leader.maintenance().add_server(address, spare).await.map_err(text)?;
+) -> ControlResult<Findings> {
+    let id = leader.maintenance().add_server(address, spare).await?;
     let findings = if spare {
         Findings::default()
     } else {
@@ -25,8 +23,12 @@ pub async fn add(
     Ok(Findings { added: Some(id), ..findings })
 }
 
-pub async fn remove(leader: &Leader, id: ServerId, show: impl Fn(Progress)) -> Answer<Findings> {
-    leader.maintenance().remove_server(id, used_blocks(leader.fs()).await?).await.map_err(text)?;
+pub async fn remove(
+    leader: &Leader,
+    id: ServerId,
+    show: impl Fn(Progress),
+) -> ControlResult<Findings> {
+    leader.maintenance().remove_server(id, used_blocks(leader.fs()).await?).await?;
     let kept = format!("server {id} was added again and holds data, so keep it running");
     finish(leader, show, |health| !lists(health, id), &kept).await
 }
@@ -36,12 +38,8 @@ pub async fn reshape(
     level: Level,
     width: Option<u8>,
     show: impl Fn(Progress),
-) -> Answer<Findings> {
-    leader
-        .maintenance()
-        .reshape(level, width, used_blocks(leader.fs()).await?)
-        .await
-        .map_err(text)?;
+) -> ControlResult<Findings> {
+    leader.maintenance().reshape(level, width, used_blocks(leader.fs()).await?).await?;
     finish(leader, show, |health| health.geometry.level == level, "another level was chosen").await
 }
 
@@ -50,8 +48,8 @@ fn lists(health: &Health, id: ServerId) -> bool {
 }
 
 /// With what was just deleted counted as free.
-async fn used_blocks(fs: &Fs) -> Answer<u64> {
-    fs.commit().await.map_err(text)?;
+async fn used_blocks(fs: &Fs) -> ControlResult<u64> {
+    fs.commit().await?;
     Ok(fs.settled_usage().await.used / BLOCK_SIZE as u64)
 }
 
@@ -61,10 +59,11 @@ async fn finish(
     show: impl Fn(Progress),
     is_reached: impl FnOnce(&Health) -> bool,
     otherwise: &str,
-) -> Answer<Findings> {
-    let stripes = leader.maintenance().await_reshape(show).await.map_err(text)?;
+) -> ControlResult<Findings> {
+    let stripes = leader.maintenance().await_reshape(show).await?;
     if !is_reached(&leader.maintenance().health()) {
-        return Err(format!("a later command undid this one: {otherwise}"));
+        let why = format!("a later command undid this one: {otherwise}");
+        return Err(Failure::new(Failure::INTERRUPTED, why));
     }
     Ok(Findings { stripes, ..Findings::default() })
 }

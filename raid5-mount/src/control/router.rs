@@ -8,7 +8,8 @@ use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use raid5_core::cli::control::{
-    ControlService, ControlServiceRequest as Command, ControlServiceResponse as Response, Status,
+    ControlService, ControlServiceRequest as Command, ControlServiceResponse as Response, Failure,
+    Status,
 };
 use raid5_core::fs::FsError;
 use raid5_core::maintenance::VolumeState;
@@ -107,7 +108,7 @@ impl ControlRouter {
 
     async fn forward(&self, command: &Command) -> Result<Response, FsError> {
         let response = self.client.administer(postcard::to_stdvec(command)?.into()).await?;
-        Ok(postcard::from_bytes(&response)?)
+        postcard::from_bytes(&response).map_err(|_| FsError::WrongReply)
     }
 
     async fn fetch_report(&self) -> Option<Status> {
@@ -144,11 +145,9 @@ impl ControlRouter {
         if let Some(service) = self.service() {
             return service.serve().serve(context(), command).await;
         }
-        let refusal = |error| {
-            ServerError::new(
-                ErrorKind::NotConnected,
-                format!("{error}; the command may have been carried out"),
-            )
+        let refusal = |error: FsError| {
+            let message = format!("{error}; the command may have been carried out");
+            ServerError::new(ErrorKind::NotConnected, Failure::from(error).saying(message).into())
         };
         let response = self.forward(&command).await.map_err(refusal)?;
         if let Response::Corrupt(Ok(_)) | Response::RollBack(Ok(_)) = response {

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{
-    Answer, ControlService, InodeReport, Job, JobId, JobState, Location, SettingsReport,
-    SnapshotList, Status, Trash,
+    ControlResult, ControlService, Failure, InodeReport, Job, JobId, JobState, Location,
+    SettingsReport, SnapshotList, Status, Trash,
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::{Fs, FsError, InodeId, Undeleted};
@@ -35,10 +35,6 @@ pub struct Service {
     pub jobs: Arc<Jobs>,
 }
 
-pub fn text(error: impl ToString) -> String {
-    error.to_string()
-}
-
 /// Fills in what each mount has for itself.
 pub fn with_own_settings(of_volume: SettingsReport, request: &MountConfig) -> SettingsReport {
     SettingsReport {
@@ -63,7 +59,7 @@ impl ControlService for Service {
     async fn settings(self, _: Context) -> SettingsReport {
         let health = self.maintenance.health();
         let of_volume = SettingsReport {
-            volume: text(health.checksummer.volume),
+            volume: health.checksummer.volume.to_string(),
             format_version: FORMAT_VERSION,
             level: health.geometry.level.number(),
             width: health.geometry.width,
@@ -79,8 +75,8 @@ impl ControlService for Service {
         with_own_settings(of_volume, &self.request)
     }
 
-    async fn inspect(self, _: Context, block: VirtualBlock) -> Answer<StripeReport> {
-        self.maintenance.inspect(block).await.map_err(text)
+    async fn inspect(self, _: Context, block: VirtualBlock) -> ControlResult<StripeReport> {
+        self.maintenance.inspect(block).await.map_err(Failure::from)
     }
 
     async fn corrupt(
@@ -88,8 +84,8 @@ impl ControlService for Service {
         _: Context,
         block: VirtualBlock,
         corruption: Corruption,
-    ) -> Answer<ServerId> {
-        let server = self.maintenance.corrupt(block, corruption).await.map_err(text)?;
+    ) -> ControlResult<ServerId> {
+        let server = self.maintenance.corrupt(block, corruption).await?;
         log::warn!("damaged the stripe of block {block} on server {server}, as asked");
         // The next read of anything goes to the servers.
         self.kernel.drop_inodes(self.fs.held()).await;
@@ -98,70 +94,72 @@ impl ControlService for Service {
         Ok(server)
     }
 
-    async fn locate(self, _: Context, inode: InodeId, offset: u64) -> Answer<Location> {
+    async fn locate(self, _: Context, inode: InodeId, offset: u64) -> ControlResult<Location> {
         let fs = &self.fs;
-        fs.commit().await.map_err(text)?;
-        let found = fs.locate(inode, offset).await.map_err(|error| match error {
-            FsError::PastEnd => format!(
-                "the file ends before byte {offset}; give a lower --offset, or another file"
-            ),
-            FsError::IsDirectory | FsError::Invalid => text("that is not a regular file; name one"),
-            error => text(error),
+        fs.commit().await?;
+        let found = fs.locate(inode, offset).await.map_err(|error| {
+            let failure = Failure::from(error.clone());
+            match error {
+                FsError::PastEnd => failure.saying(format!(
+                    "the file ends before byte {offset}; give a lower --offset, or another file"
+                )),
+                FsError::IsDirectory | FsError::Invalid => {
+                    failure.saying("that is not a regular file; name one")
+                }
+                _ => failure,
+            }
         })?;
         let hole = || {
             format!(
                 "byte {offset} is in a hole, and is stored nowhere; see: raid5-admin show inode PATH"
             )
         };
-        let (block, inline) = found.ok_or_else(hole)?;
-        let place =
-            self.maintenance.place(block).ok_or_else(|| text(ArrayError::Malformed(block)))?;
+        let (block, inline) = found.ok_or_else(|| Failure::new(Failure::NOT_FOUND, hole()))?;
+        let place = self.maintenance.place(block).ok_or(ArrayError::Damaged(block))?;
         Ok(Location { block, server: place.server, parity_servers: place.parity_servers, inline })
     }
 
-    async fn inode(self, _: Context, inode: InodeId) -> Answer<InodeReport> {
+    async fn inode(self, _: Context, inode: InodeId) -> ControlResult<InodeReport> {
         let fs = &self.fs;
-        fs.commit().await.map_err(text)?;
+        fs.commit().await?;
         let (mut extents, mut next) = (Vec::new(), Some(0));
         while let Some(offset) = next.filter(|_| extents.len() < MAX_EXTENTS) {
             let found;
-            (found, next) = fs.extents(inode, offset).await.map_err(text)?;
+            (found, next) = fs.extents(inode, offset).await?;
             extents.extend(found);
         }
-        Ok(InodeReport {
-            attr: fs.attributes(inode).await.map_err(text)?,
-            extents,
-            more_extents: next.is_some(),
-        })
+        Ok(InodeReport { attr: fs.attributes(inode).await?, extents, more_extents: next.is_some() })
     }
 
-    async fn offline(self, _: Context, id: ServerId) -> Answer<()> {
-        self.maintenance.take_offline(id).await.map_err(text)
+    async fn offline(self, _: Context, id: ServerId) -> ControlResult<()> {
+        self.maintenance.take_offline(id).await.map_err(Failure::from)
     }
 
-    async fn online(self, _: Context, id: ServerId) -> Answer<()> {
-        self.maintenance.bring_online(id).await.map_err(text)
+    async fn online(self, _: Context, id: ServerId) -> ControlResult<()> {
+        self.maintenance.bring_online(id).await.map_err(Failure::from)
     }
 
-    async fn start(self, _: Context, job: Job) -> Answer<JobId> {
+    async fn start(self, _: Context, job: Job) -> ControlResult<JobId> {
+        let address_of = |text: &str| {
+            self.request.address_of(text).map_err(|why| Failure::new(Failure::INVALID, why))
+        };
         let job = match job {
-            Job::Repair { id, to: Some(to) } => {
-                Job::Repair { id, to: Some(self.request.address_of(&to)?) }
-            }
-            Job::Add { address, spare } => {
-                Job::Add { address: self.request.address_of(&address)?, spare }
-            }
+            Job::Repair { id, to: Some(to) } => Job::Repair { id, to: Some(address_of(&to)?) },
+            Job::Add { address, spare } => Job::Add { address: address_of(&address)?, spare },
             job => job,
         };
         self.jobs.start(job)
     }
 
-    async fn follow(self, _: Context, job: JobId) -> Answer<JobState> {
+    async fn follow(self, _: Context, job: JobId) -> ControlResult<JobState> {
         self.jobs.follow(job).await
     }
 
-    async fn unmount(self, _: Context) -> Answer<()> {
-        Err(text("a mount is unmounted only through its own control socket"))
+    async fn unmount(self, _: Context) -> ControlResult<()> {
+        Err(Failure::new(
+            Failure::INVALID,
+            "a mount is unmounted only through its own control socket",
+        ))
     }
 
     async fn snapshots(self, _: Context) -> SnapshotList {
@@ -172,27 +170,32 @@ impl ControlService for Service {
         self.history.snapshot_bytes(root).await
     }
 
-    async fn take_snapshot(self, _: Context, name: Bytes) -> Answer<()> {
+    async fn take_snapshot(self, _: Context, name: Bytes) -> ControlResult<()> {
         self.history.take_snapshot(&name).await
     }
 
-    async fn delete_snapshot(self, _: Context, name: Bytes) -> Answer<()> {
+    async fn delete_snapshot(self, _: Context, name: Bytes) -> ControlResult<()> {
         self.history.delete_snapshot(&name).await
     }
 
-    async fn roll_back(self, _: Context, name: Bytes) -> Answer<Bytes> {
+    async fn roll_back(self, _: Context, name: Bytes) -> ControlResult<Bytes> {
         self.history.clone().roll_back(name).await
     }
 
-    async fn trash(self, _: Context, top: Bytes) -> Answer<Trash> {
+    async fn trash(self, _: Context, top: Bytes) -> ControlResult<Trash> {
         self.history.trash(&top).await
     }
 
-    async fn undelete(self, _: Context, path: Bytes, to: Option<Bytes>) -> Answer<Undeleted> {
+    async fn undelete(
+        self,
+        _: Context,
+        path: Bytes,
+        to: Option<Bytes>,
+    ) -> ControlResult<Undeleted> {
         self.history.clone().undelete(path, to).await
     }
 
-    async fn empty_trash(self, _: Context) -> Answer<u64> {
+    async fn empty_trash(self, _: Context) -> ControlResult<u64> {
         self.history.empty_trash().await
     }
 }

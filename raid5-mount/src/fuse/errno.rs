@@ -29,7 +29,8 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::Busy => libc::EBUSY,
         FsError::Deadlock => libc::EDEADLK,
         FsError::TooManyLocks => libc::ENOLCK,
-        FsError::Malformed
+        FsError::Damaged
+        | FsError::WrongReply
         | FsError::StateLost
         | FsError::InDoubt
         | FsError::NoLeader

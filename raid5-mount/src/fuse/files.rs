@@ -18,7 +18,7 @@ impl Volume {
     pub async fn open(&self, id: InodeId, action: Action, flags: i32) -> Result<Opened> {
         if !self.client.can_share() {
             let Answer::Attr(attr) = self.call(Target(id, None), action).await? else {
-                return Err(FsError::Malformed);
+                return Err(FsError::WrongReply);
             };
             return Ok(Opened { attr, handle: FileHandle(0), flags: FopenFlags::FOPEN_KEEP_CACHE });
         }
@@ -38,7 +38,7 @@ impl Volume {
         let answer = self.call(Target(id, Some(handle)), action).await;
         let Ok(Answer::Opened { attr, version, was_shared }) = answer else {
             pages.close(id, handle);
-            return Err(answer.err().unwrap_or(FsError::Malformed));
+            return Err(answer.err().unwrap_or(FsError::WrongReply));
         };
         if !bypasses && is_new {
             pages.expect(attr.inode, handle);

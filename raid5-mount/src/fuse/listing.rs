@@ -46,7 +46,7 @@ impl Volume {
         let target = Target(id, None);
         let Answer::Bounds { parent, next_cookie } = self.call(target, Action::Bounds).await?
         else {
-            return Err(FsError::Malformed);
+            return Err(FsError::WrongReply);
         };
         let end = {
             let mut ends = self.listings.ends.lock();
@@ -70,7 +70,7 @@ impl Volume {
                 Ok(Answer::Entries(entries)) => entries,
                 // The kernel will hold the entries that are in the reply, so it must be sent.
                 _ if next > first => break,
-                answer => return Err(answer.err().unwrap_or(FsError::Malformed)),
+                answer => return Err(answer.err().unwrap_or(FsError::WrongReply)),
             };
             next = entries.get(BATCH - 1).map_or(end, |last| last.cookie + 1);
             for entry in entries {

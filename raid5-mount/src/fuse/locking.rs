@@ -100,7 +100,7 @@ impl Volume {
                         sleep(ASK_EVERY).await;
                     }
                 }
-                _ => return Err(errno(FsError::Malformed, id)),
+                _ => return Err(errno(FsError::WrongReply, id)),
             }
         };
         let pages = &self.kernel.pages;

@@ -526,7 +526,7 @@ impl Filesystem for Adapter {
         let caller = Caller::of(request);
         self.answer(inode, (reply, room), async move |volume, target| {
             let Answer::Names(names) = volume.call(target, Action::XattrNames).await? else {
-                return Err(FsError::Malformed);
+                return Err(FsError::WrongReply);
             };
             let visible =
                 names.into_iter().filter(|name| caller.is_root() || !name.starts_with(b"trusted."));

@@ -6,6 +6,7 @@ mod trash;
 use std::sync::Arc;
 use std::time::Duration;
 
+use raid5_core::cli::control::Failure;
 use raid5_core::fs::{Fs, FsError, Schedule, Time};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
@@ -25,16 +26,17 @@ pub struct History {
 }
 
 /// For the errors that any command may meet.
-fn explain(error: FsError) -> String {
-    match error {
+fn explain(error: FsError) -> Failure {
+    let message = match error {
         FsError::ReadOnly => "the volume is mounted read-only; mount it without -o ro".to_owned(),
         FsError::NoSpace => {
             "the volume is full; delete files, or a snapshot from: raid5-admin snapshot list"
                 .to_owned()
         }
         FsError::Stale => "the volume was rolled back meanwhile; try again".to_owned(),
-        error => error.to_string(),
-    }
+        error => return error.into(),
+    };
+    Failure::from(error).saying(message)
 }
 
 /// Does `work` every tick. A failure is logged when it is new.

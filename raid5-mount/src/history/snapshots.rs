@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use raid5_core::array::ArrayError;
-use raid5_core::cli::control::{Answer, SnapshotList};
+use raid5_core::cli::control::{ControlResult, Failure, SnapshotList};
 use raid5_core::fs::{FsError, InodeId, MAX_NAME, MAX_SNAPSHOTS, Time};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
@@ -18,9 +18,9 @@ use super::{History, explain};
 const BATCH: usize = 1024;
 const RETRY: Duration = Duration::from_secs(1);
 
-fn refusal(name: &[u8], error: FsError) -> String {
+fn refusal(name: &[u8], error: FsError) -> Failure {
     let (shown, list) = (OsStr::from_bytes(name), "raid5-admin snapshot list");
-    match error {
+    let message = match error {
         FsError::Invalid if name.is_empty() => {
             "a snapshot's name cannot be empty; give one such as before-upgrade".to_owned()
         }
@@ -43,8 +43,12 @@ fn refusal(name: &[u8], error: FsError) -> String {
                 "too few servers answered in time, and it may still be done when they return; then see: {list}"
             )
         }
-        error => explain(error),
-    }
+        FsError::Array(ArrayError::OutOfReach(id)) => format!(
+            "it waits for server {id}, and may still be done when that returns; then see: {list}"
+        ),
+        error => return explain(error),
+    };
+    Failure::from(error).saying(message)
 }
 
 impl History {
@@ -64,13 +68,13 @@ impl History {
         if self.fs.array().is_available() { self.fs.snapshot_bytes(root).await.ok() } else { None }
     }
 
-    pub async fn take_snapshot(&self, name: &[u8]) -> Answer<()> {
+    pub async fn take_snapshot(&self, name: &[u8]) -> ControlResult<()> {
         self.fs.take_snapshot(name).await.map_err(|error| refusal(name, error))?;
         log::info!("took the snapshot {:?}", OsStr::from_bytes(name));
         Ok(())
     }
 
-    pub async fn delete_snapshot(&self, name: &[u8]) -> Answer<()> {
+    pub async fn delete_snapshot(&self, name: &[u8]) -> ControlResult<()> {
         let _turn = self.turn.lock().await;
         self.fs.delete_snapshot(name).await.map_err(|error| refusal(name, error))?;
         log::info!("deleted the snapshot {:?}", OsStr::from_bytes(name));
@@ -78,7 +82,7 @@ impl History {
     }
 
     /// Returns the name under which the present is saved.
-    pub async fn roll_back(self: Arc<Self>, name: Bytes) -> Answer<Bytes> {
+    pub async fn roll_back(self: Arc<Self>, name: Bytes) -> ControlResult<Bytes> {
         let (answer, answered) = oneshot::channel();
         // The kernel must be told whenever the rollback happens, also after its caller has given up.
         self.fs.array().clone().spawn(async move {
@@ -100,7 +104,9 @@ impl History {
                 }
             }
         });
-        answered.await.unwrap_or_else(|_| Err("the volume is being unmounted".to_owned()))
+        answered.await.unwrap_or_else(|_| {
+            Err(Failure::new(Failure::INTERRUPTED, "the volume is being unmounted"))
+        })
     }
 
     fn root_of(&self, name: &[u8]) -> Option<InodeId> {
@@ -135,7 +141,7 @@ impl History {
             while let Some(cookie) = next {
                 match self.drop_names_from(root, cookie).await {
                     Ok(after) => next = after,
-                    Err(FsError::Array(ArrayError::TimedOut)) => {}
+                    Err(error) if error.is_timeout() => {}
                     Err(error) => {
                         log::error!("the kernel may show old names until the next mount: {error}");
                         break;

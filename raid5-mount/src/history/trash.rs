@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use raid5_core::cli::control::{Answer, Trash};
+use raid5_core::cli::control::{ControlResult, Failure, Trash};
 use raid5_core::fs::{FsError, Restored, Undeleted};
 
 use super::{History, explain};
@@ -14,16 +14,20 @@ use super::{History, explain};
 const MAX_LISTING: usize = 6 << 20;
 
 impl History {
-    pub async fn trash(&self, top: &[u8]) -> Answer<Trash> {
+    pub async fn trash(&self, top: &[u8]) -> ControlResult<Trash> {
         let listing = self.fs.list_trash(top, MAX_LISTING).await.map_err(explain)?;
         Ok(Trash { is_on: self.fs.keeps_trash(), listing })
     }
 
-    pub async fn empty_trash(&self) -> Answer<u64> {
+    pub async fn empty_trash(&self) -> ControlResult<u64> {
         self.fs.empty_trash().await.map_err(explain)
     }
 
-    pub async fn undelete(self: Arc<Self>, path: Bytes, to: Option<Bytes>) -> Answer<Undeleted> {
+    pub async fn undelete(
+        self: Arc<Self>,
+        path: Bytes,
+        to: Option<Bytes>,
+    ) -> ControlResult<Undeleted> {
         // In a task of its own, so that the kernel is told even if the caller goes away.
         let work = tokio::spawn(async move {
             let (mut names, mut inodes) = (Vec::new(), Vec::new());
@@ -38,12 +42,12 @@ impl History {
             self.kernel.drop_inodes(inodes).await;
             result.map_err(|error| self.refusal(&path, to.as_ref().unwrap_or(&path), error))
         });
-        work.await.map_err(|error| error.to_string())?
+        work.await.map_err(|error| Failure::new(Failure::FAILED, error.to_string()))?
     }
 
-    fn refusal(&self, path: &[u8], to: &[u8], error: FsError) -> String {
+    fn refusal(&self, path: &[u8], to: &[u8], error: FsError) -> Failure {
         let (path, to) = (OsStr::from_bytes(path), OsStr::from_bytes(to));
-        match error {
+        let message = match error {
             FsError::NotFound if self.fs.keeps_trash() => {
                 format!("{path:?} is not in the trash; see: raid5-admin undelete")
             }
@@ -62,7 +66,8 @@ impl History {
             FsError::ReadOnly if to == ".snapshots" => {
                 "that name is reserved; name another with --to".to_owned()
             }
-            error => explain(error),
-        }
+            error => return explain(error),
+        };
+        Failure::from(error).saying(message)
     }
 }

@@ -158,7 +158,7 @@ impl Mount {
     #[track_caller]
     pub fn assert_clean(&self) {
         self.await_state("healthy");
-        let report = self.json("verifyall --deep");
+        let report = self.json("scrub --deep");
         assert!(report["damaged"] == 0 && report["repaired"] == 0, "{report}");
     }
 

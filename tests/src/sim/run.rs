@@ -264,7 +264,7 @@ impl Run {
     fn excuses(&self, error: &FsError) -> bool {
         let excused = matches!(
             (&self.faults.weather, error),
-            (Weather::Storm, FsError::Array(ArrayError::TimedOut))
+            (Weather::Storm, FsError::Array(ArrayError::TimedOut | ArrayError::OutOfReach(_)))
                 | (Weather::Rivals, FsError::Array(ArrayError::Deposed))
         );
         if excused {
@@ -308,7 +308,7 @@ impl Run {
         match synced {
             Ok(()) => self.oracle.all_durable(),
             // The storm is over, so work must resume.
-            Err(error @ FsError::Array(ArrayError::TimedOut)) if self.excuses(&error) => {
+            Err(error) if error.is_timeout() && self.excuses(&error) => {
                 fs.sync().await.map_err(failed("a sync after the servers returned"))?;
                 self.oracle.all_durable();
             }

@@ -69,7 +69,7 @@ fn five_servers_and_a_mount_run_apart_and_one_server_is_replaced() {
         site["nas3"].cut_power();
         site["desk"].wait_until("[[ $(raid5-admin status) == *unreachable* ]]");
         site.follow(&adapted("Replace a server"), &[]);
-        site["desk"].sh(&format!("{HEALTHY}; raid5-admin verifyall --deep"));
+        site["desk"].sh(&format!("{HEALTHY}; raid5-admin scrub --deep"));
         site["desk"].sh("grep '\"spare:8000\"' /etc/raid5/raid5.toml");
 
         // Now the files cannot be read without the blocks that were rebuilt.

@@ -89,7 +89,7 @@ fn every_command_answers_in_json() {
         let (block, _) = mount.locate("raid/file", 0);
         let commands = format!(
             "status,stats,show config,show inode raid/file,show block {block},verify {block},\
-             corrupt-block {block},verifyall,repair 1,offline 1,online 1,unmount"
+             corrupt-block {block},scrub,repair 1,offline 1,online 1,unmount"
         );
         for command in commands.split(',') {
             assert!(mount.json(command).is_object(), "{command}");
@@ -104,7 +104,7 @@ fn long_work_draws_a_progress_bar_on_a_terminal_only() {
         Pattern(1).write("raid/file", 128 * MIB);
         cluster.servers[1].restart_blank();
         cluster.mount.await_server(1, "blank");
-        for command in ["repair 1", "verifyall --deep"] {
+        for command in ["repair 1", "scrub --deep"] {
             let screen = sh(&format!(
                 "TERM=xterm script -qec 'stty cols 100 rows 24; raid5-admin {command}' /dev/null"
             ));

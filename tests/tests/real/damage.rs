@@ -46,16 +46,16 @@ fn a_read_repairs_a_damaged_md5_checksum() {
 }
 
 #[test]
-fn verifyall_repairs_damaged_parity_and_names_its_server() {
+fn scrub_repairs_damaged_parity_and_names_its_server() {
     isolated(|| {
         let (mut cluster, block, server) = cluster_with_a_file(4, "");
         let mount = cluster.mount.clone();
         let place = mount.json(&format!("locate raid/file --offset {STRUCK}"));
         mount.admin(&format!("corrupt-block {block} --parity")).succeeded();
 
-        let text = mount.admin("verifyall --dry-run").exited(1);
+        let text = mount.admin("scrub --dry-run").exited(1);
         assert!(text.contains(&format!("server {}", place["parity_servers"][0])), "{text}");
-        let report = mount.json("verifyall");
+        let report = mount.json("scrub");
         assert!(report["damaged"] == 1 && report["repaired"] == 1, "{report}");
         mount.assert_clean();
         cluster.lose(server);
@@ -81,7 +81,7 @@ fn rot_in_the_files_of_a_server_never_reaches_a_reader() {
 
         Pattern(1).check("raid/file", SIZE);
         assert!(cluster.mount.counter("checksum_errors")[2] > 0);
-        cluster.mount.admin("verifyall").succeeded();
+        cluster.mount.admin("scrub").succeeded();
         cluster.mount.assert_clean();
     });
 }
@@ -108,12 +108,12 @@ fn damage_past_parity_costs_one_block(init_flags: &str, parity: usize) {
 
     let (repairable, _) = mount.locate("raid/repairable", STRUCK);
     mount.admin(&format!("corrupt-block {repairable}")).succeeded();
-    let report = mount.admin("verifyall").exited(1);
+    let report = mount.admin("scrub").exited(1);
     assert!(report.contains("/file") && !report.contains("repairable"), "{report}");
     mount.admin(&format!("verify {repairable}")).succeeded();
 
     Pattern(1).write("raid/file", SIZE);
-    wait_until("the lost stripe is free", || mount.admin("verifyall").code == Some(0));
+    wait_until("the lost stripe is free", || mount.admin("scrub").code == Some(0));
     mount.assert_clean();
 }
 

@@ -1,6 +1,7 @@
 //! What scripts rely on: commands, flags, configuration keys, JSON keys and metrics.
 //!
-//! The files in `tests/interface` list them. A line may be added, and never changed or removed.
+//! The files in `tests/interface` list what releases have offered, and no line of theirs is ever
+//! changed or removed. Those in `tests/interface/unreleased` list what has been added since.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -14,12 +15,12 @@ use serde_json::Value;
 type Lines = BTreeSet<String>;
 
 #[track_caller]
-fn assert_pinned(found: &Lines, pinned: &str) {
-    let pinned = Lines::from_iter(pinned.lines().map(str::to_owned));
+fn assert_pinned(found: &Lines, released: &str, unreleased: &str) {
+    let pinned = Lines::from_iter(released.lines().chain(unreleased.lines()).map(str::to_owned));
     let only = |these: &Lines, those| Vec::from_iter(these.difference(those).cloned()).join("\n");
     let (gone, new) = (only(&pinned, found), only(found, &pinned));
-    assert!(gone.is_empty(), "a release offered these, so they must stay:\n{gone}\n");
-    assert!(new.is_empty(), "add these to tests/interface:\n{new}\n");
+    assert!(gone.is_empty(), "these are pinned, so they must stay:\n{gone}\n");
+    assert!(new.is_empty(), "add these to tests/interface/unreleased:\n{new}\n");
 }
 
 /// `inherited` are the flags of the commands above, which are not listed again.
@@ -56,7 +57,11 @@ fn commands_flags_and_configuration_keys_stay() {
             let (_, keys) = refusal.split_once("the keys here are ").unwrap();
             found.extend(keys.split(", ").map(|key| format!("raid5.toml{section}: {key}")));
         }
-        assert_pinned(&found, include_str!("../../interface/commands.txt"));
+        assert_pinned(
+            &found,
+            include_str!("../../interface/commands.txt"),
+            include_str!("../../interface/unreleased/commands.txt"),
+        );
     });
 }
 
@@ -90,6 +95,7 @@ fn json_keys_and_metrics_stay() {
         sh("cd raid; seq 9999 | tee file edited one two > /dev/null; rm one two; sync file");
         ask("file slice", "raid/edited 1 1");
         ask("file mirror", "raid/edited");
+        ask("file reverse", "raid/edited");
         ask("undelete --list", "");
         ask("undelete", "raid/one");
         ask("undelete --empty", "");
@@ -105,6 +111,7 @@ fn json_keys_and_metrics_stay() {
             ask(command, &block);
         }
         ask("verifyall", "");
+        ask("scrub", "");
         ask("stats", "");
         ask("offline", "1");
         ask("online", "1");
@@ -131,6 +138,10 @@ fn json_keys_and_metrics_stay() {
         keys("status: ", &status, &mut found);
         let types = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE "));
         found.extend(types.map(|metric| format!("/metrics: {metric}")));
-        assert_pinned(&found, include_str!("../../interface/output.txt"));
+        assert_pinned(
+            &found,
+            include_str!("../../interface/output.txt"),
+            include_str!("../../interface/unreleased/output.txt"),
+        );
     });
 }

@@ -1,4 +1,4 @@
-//! `repair` and `verifyall`: beside normal use, through interruptions, and at little cost.
+//! `repair` and `scrub`: beside normal use, through interruptions, and at little cost.
 
 use std::process::Child;
 
@@ -29,7 +29,7 @@ fn begin_repair(cluster: &mut Cluster) -> (Child, Throttle) {
 }
 
 #[test]
-fn repair_and_verifyall_run_beside_readers_and_writers() {
+fn repair_and_scrub_run_beside_readers_and_writers() {
     isolated(|| {
         let mut cluster = loaded_cluster();
         let writer = SyncingWriter::start("raid/log");
@@ -41,7 +41,7 @@ fn repair_and_verifyall_run_beside_readers_and_writers() {
         });
         cluster.replace(1);
         cluster.mount.assert_clean();
-        assert_eq!(cluster.mount.json("verifyall")["damaged"], 0);
+        assert_eq!(cluster.mount.json("scrub")["damaged"], 0);
         user.join().unwrap();
         let ledger = writer.finish();
 
@@ -84,13 +84,13 @@ fn a_repair_resumes_after_a_crash() {
 }
 
 #[test]
-fn verifyall_resumes_after_a_crash() {
+fn scrub_resumes_after_a_crash() {
     isolated(|| {
         let Cluster { mount, servers } = &loaded_cluster();
         let (last, _) = mount.locate("raid/file", SIZE - 1);
         mount.admin(&format!("corrupt-block {last} --parity")).succeeded();
         let throttle = Throttle::from(&servers[1]);
-        let mut admin = begin(mount, "verifyall --deep", "blocks_read");
+        let mut admin = begin(mount, "scrub --deep", "blocks_read");
         mount.kill();
         throttle.lift();
         assert_eq!(admin.wait().unwrap().code(), Some(1), "the check was still under way");
@@ -102,13 +102,13 @@ fn verifyall_resumes_after_a_crash() {
 }
 
 #[test]
-fn verifyall_finds_damage_while_moving_under_two_percent_of_the_data() {
+fn scrub_finds_damage_while_moving_under_two_percent_of_the_data() {
     isolated(|| {
         let Cluster { mount, .. } = &loaded_cluster();
         let (block, _) = mount.locate("raid/file", SIZE / 2);
         mount.admin(&format!("corrupt-block {block}")).succeeded();
         let before = loopback_bytes();
-        let report = mount.json("verifyall");
+        let report = mount.json("scrub");
         let percent = 100.0 * (loopback_bytes() - before) as f64 / SIZE as f64;
         measured(format!("{percent:.2}% of the data crossed the network"));
         assert!(report["damaged"] == 1 && report["repaired"] == 1, "{report}");
@@ -117,11 +117,11 @@ fn verifyall_finds_damage_while_moving_under_two_percent_of_the_data() {
 }
 
 #[test]
-fn verifyall_does_not_vouch_for_a_server_that_it_could_not_check() {
+fn scrub_does_not_vouch_for_a_server_that_it_could_not_check() {
     isolated(|| {
         let mut cluster = Cluster::start();
         Pattern(1).write("raid/file", MIB);
         cluster.lose(3);
-        assert!(cluster.mount.admin("verifyall").exited(1).contains("server 3"));
+        assert!(cluster.mount.admin("scrub").exited(1).contains("server 3"));
     });
 }

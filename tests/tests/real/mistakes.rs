@@ -129,3 +129,58 @@ fn a_mount_on_blank_servers_points_to_init() {
         assert!(!mount.is_mounted());
     });
 }
+
+#[test]
+fn a_misspelling_never_gets_the_suggestion_of_something_that_destroys() {
+    isolated(|| {
+        for (line, dangerous) in [
+            ("raid5-admin corrupt", "corrupt-block"),
+            ("raid5-admin scrup", "corrupt-block"),
+            ("raid5-admin remova 1", "remove"),
+            ("raid5-admin snapshot delte a", "delete"),
+            ("raid5-admin snapshot rolback a", "rollback"),
+            ("raid5-admin file slise a", "slice"),
+            ("raid5-admin file revrse a", "reverse"),
+            ("raid5-admin file miror a", "mirror"),
+            ("raid5-admin undelete --emtpy", "--empty"),
+            ("raid5-admin --emtpy undelete", "--empty"),
+            ("raid5-admin corrupt-block 1 --forse", "--force"),
+            ("raid5-mount raid --assume-last 1", "--assume-lost"),
+        ] {
+            let outcome = run(line);
+            assert!(!outcome.stderr.contains(dangerous), "{line}: {}", outcome.stderr);
+            outcome.refused(2, &["--help"]);
+        }
+        run("raid5-admin scrup").refused(2, &["'scrub'"]);
+        run("raid5-admin scrub --depp").refused(2, &["'--deep'"]);
+    });
+}
+
+#[test]
+fn a_failure_has_the_same_code_on_the_leader_and_on_a_follower() {
+    isolated(|| {
+        let code = |outcome: Outcome| {
+            let report = outcome.json();
+            let code = report["code"].as_str().unwrap().to_owned();
+            assert!(!report["error"].as_str().unwrap().contains(&format!("[{code}]")), "{report}");
+            code
+        };
+        assert_eq!(code(run("raid5-admin --json status")), "not_mounted");
+        assert_eq!(code(run("raid5-admin --json stauts")), "usage");
+        let team = Team::start(2);
+        team.mounts[0].admin("snapshot create taken").succeeded();
+        for mount in &team.mounts {
+            for (command, expected) in [
+                ("online 99", "not_found"),
+                ("snapshot delete missing", "not_found"),
+                ("snapshot create taken", "exists"),
+                ("snapshot create a/b", "invalid"),
+                ("file reverse missing", "not_found"),
+                ("add 127.0.0.1:9", "server_unavailable"),
+                ("reshape --level 6 --width 3", "refused"),
+            ] {
+                assert_eq!(code(mount.admin(&format!("--json {command}"))), expected, "{command}");
+            }
+        }
+    });
+}

@@ -33,7 +33,7 @@ fn each_change_runs_the_command_once_with_the_event_in_its_environment() {
         let mut cluster = cluster_with(script, "");
         Pattern(1).write("raid/file", MIB);
         cluster.mount.remount();
-        cluster.mount.admin("verifyall").succeeded();
+        cluster.mount.admin("scrub").succeeded();
 
         cluster.servers[1].kill();
         await_last("server 1 unreachable healthy degraded 0");
@@ -65,7 +65,7 @@ fn each_change_runs_the_command_once_with_the_event_in_its_environment() {
         for flags in ["--force", "--parity --force"] {
             cluster.mount.admin(&format!("corrupt-block {block} {flags}")).succeeded();
         }
-        cluster.mount.admin("verifyall").exited(1);
+        cluster.mount.admin("scrub").exited(1);
         await_last("loss healthy healthy 0");
 
         cluster.mount.unmount();

@@ -64,7 +64,7 @@ fn page_follows_the_volume_through_a_failure_and_a_rebuild() {
 
         let throttle = Throttle::from(&cluster.servers[2]);
         let mut check = command("raid5-admin verifyall --deep").spawn().unwrap();
-        page.await_text("#jobs b", "verifyall");
+        page.await_text("#jobs b", "scrub");
         assert_eq!(cluster.mount.status()["jobs"][0]["kind"], "verifyall");
         throttle.lift();
         assert!(check.wait().unwrap().success());

@@ -60,7 +60,7 @@ fn names_stay_text_on_the_terminal_the_page_and_in_the_log() {
         for flags in ["", "--parity --force"] {
             plainly(&format!("raid5-admin corrupt-block {block} {flags}")).succeeded();
         }
-        let lost = plainly("raid5-admin verifyall").exited(1);
+        let lost = plainly("raid5-admin scrub").exited(1);
         assert!(lost.contains(&format!("m{SHOWN}/f{SHOWN}")), "{lost}");
         assert!(!get("/").1.contains("/f&lt;img"), "the page names a file");
 

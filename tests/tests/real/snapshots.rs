@@ -216,7 +216,7 @@ fn scrub_and_repair_cover_blocks_that_only_a_snapshot_holds() {
         sh("raid5-admin snapshot create s && rm raid/file");
         let (block, _) = mount.locate(file, 2 * MIB);
         mount.admin(&format!("corrupt-block {block}")).succeeded();
-        assert_eq!(mount.json("verifyall")["repaired"], 1);
+        assert_eq!(mount.json("scrub")["repaired"], 1);
 
         cluster.replace(1);
         mount.remount();
@@ -226,9 +226,9 @@ fn scrub_and_repair_cover_blocks_that_only_a_snapshot_holds() {
         mount.assert_clean();
 
         mount.destroy_block(block, 1);
-        assert!(mount.admin("verifyall").exited(1).contains(file));
+        assert!(mount.admin("scrub").exited(1).contains(file));
         mount.admin("snapshot delete s").succeeded();
-        wait_until("the lost stripe is free", || mount.admin("verifyall --deep").code == Some(0));
+        wait_until("the lost stripe is free", || mount.admin("scrub --deep").code == Some(0));
     });
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use raid5_core::array::ArrayError;
-use raid5_core::format::Level;
+use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, InodeId};
 use raid5_tests::sim::{IO_TIMEOUT, World, block_on};
@@ -61,5 +61,23 @@ fn calls_fail_after_the_timeout_and_resume_with_the_buffered_data() {
         drop(first);
         let (_second, fs) = mount(&world).await;
         assert_eq!(fs.read(file, 0, 60_000).await.unwrap(), [7; 50_000]);
+    });
+}
+
+#[test]
+fn timeout_with_enough_servers_up_names_the_one_that_is_needed() {
+    block_on(async {
+        let world = world(Level::Five, 5, 64 << 20).await;
+        let (_mount, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        world.kill(1);
+        fs.write(Local, file, 0, &[7; 500_000]).await.unwrap();
+        fs.commit().await.unwrap();
+        world.kill(3);
+        world.start(1);
+        let read = fs.read(file, 0, 500_000).await;
+        assert_eq!(read.unwrap_err(), ArrayError::OutOfReach(ServerId(3)).into());
+        world.start(3);
+        assert!(fs.read(file, 0, 500_000).await.unwrap() == [7; 500_000]);
     });
 }

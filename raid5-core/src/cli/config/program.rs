@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 
 use crate::text::one_line;
 
@@ -27,22 +27,39 @@ pub struct CommonArgs {
 #[error("{0}")]
 pub struct UsageError(pub String);
 
-pub fn parse_args<Args: clap::Parser>() -> Args {
+/// Ends the program if it was only asked for its help or its version.
+///
+/// For a word that is misspelt, the error names a command or a flag only if that `is_harmless`.
+pub fn parse_args<Args: clap::Parser>(is_harmless: fn(&str) -> bool) -> Result<Args, UsageError> {
     super::manual::write_if_asked::<Args>();
-    Args::try_parse().unwrap_or_else(|error| {
+    Args::try_parse().map_err(|mut error| {
         if !error.use_stderr()
             || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
         {
             error.exit();
         }
+        for kind in [ContextKind::SuggestedSubcommand, ContextKind::SuggestedArg] {
+            let mut names = match error.remove(kind) {
+                Some(ContextValue::String(name)) => vec![name],
+                Some(ContextValue::Strings(names)) => names,
+                _ => Vec::new(),
+            };
+            names.retain(|name| is_harmless(name));
+            if !names.is_empty() {
+                error.insert(kind, ContextValue::Strings(names));
+            }
+        }
+        // These tips are whole sentences, and may offer the flag of a command further down.
+        if let Some(ContextValue::StyledStrs(mut tips)) = error.remove(ContextKind::Suggested) {
+            tips.retain(|tip| !tip.to_string().ends_with("exists"));
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(tips));
+        }
         let text = error.to_string();
         let is_cause = |part: &&str| !part.starts_with("Usage:") && !part.starts_with("For more");
         let parts = text.trim_start_matches("error: ").split("\n\n").filter(is_cause);
-        let parts: Vec<_> =
-            parts.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-        let name = Args::command().get_name().to_owned();
-        eprintln!("{name}: {}; see: {name} --help", one_line(&parts.join("; ")));
-        std::process::exit(2)
+        let parts = parts.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" "));
+        let causes = Vec::from_iter(parts.filter(|part| !part.is_empty())).join("; ");
+        UsageError(format!("{causes}; see: {} --help", Args::command().get_name()))
     })
 }
 

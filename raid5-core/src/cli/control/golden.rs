@@ -2,10 +2,13 @@
 
 use super::{ControlServiceRequest as Ask, ControlServiceResponse as Told, *};
 use crate::block::ChecksumKind;
-use crate::format::Level;
-use crate::fs::{Inode, Kind, Time, Usage};
+use crate::format::{Level, ServerId, VirtualBlock};
+use crate::fs::{Inode, InodeId, Kind, Time, Undeleted, Usage};
 use crate::golden::Golden;
-use crate::maintenance::{Condition, Progress, ServerState, StripeMember, VolumeState};
+use crate::maintenance::{
+    Condition, Corruption, Progress, ServerLoad, ServerState, StripeMember, StripeReport,
+    VolumeState,
+};
 use crate::protocol::BlockPart;
 
 const PROGRESS: Progress = Progress { done: 30, total: 31 };
@@ -142,7 +145,7 @@ fn responses() -> Vec<Told> {
         })),
         Told::Inode(Ok(InodeReport { attr, extents: Vec::new(), more_extents: true })),
         Told::Offline(Ok(())),
-        Told::Online(Err(text("why"))),
+        Told::Online(Err(Failure::new(Failure::FAILED, "why"))),
         Told::Start(Ok(JobId(2))),
         Told::Follow(Ok(JobState::Running(PROGRESS))),
         Told::Unmount(Ok(())),
@@ -161,7 +164,7 @@ fn jobs(golden: &mut Golden) {
     let id = ServerId(2);
     let jobs = [
         Job::Repair { id, to: Some(text("to")) },
-        Job::Verify { deep: true, dry_run: false },
+        Job::Scrub { deep: true, dry_run: false },
         Job::Add { address: text("host:8000"), spare: true },
         Job::Remove { id },
         Job::Reshape { level: Level::Six, width: Some(4) },
@@ -198,6 +201,7 @@ fn transmitted_bytes_stay() {
     golden.value("opening", (CONTROL_PROTOCOL.magic, CONTROL_PROTOCOL.version));
     golden.variants("request", requests());
     golden.variants("response", responses());
+    golden.value("failure with a code", Failure::new(Failure::LOST, "why"));
     jobs(&mut golden);
     states(&mut golden);
     golden.assert_pinned(include_str!("../../../golden/control-protocol.txt"));

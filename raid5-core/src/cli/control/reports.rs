@@ -156,7 +156,7 @@ pub struct Trash {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
     Repair { id: ServerId, to: Option<String> },
-    Verify { deep: bool, dry_run: bool },
+    Scrub { deep: bool, dry_run: bool },
     Add { address: String, spare: bool },
     Remove { id: ServerId },
     Reshape { level: Level, width: Option<u8> },

@@ -153,7 +153,7 @@ impl Fs {
         let mut state = self.state.lock();
         for payload in payloads {
             let BatchRecord { counters, changes } =
-                BatchRecord::decode(&payload).ok_or(FsError::Malformed)?;
+                BatchRecord::decode(&payload).ok_or(FsError::Damaged)?;
             state.counters = counters;
             changes.into_iter().for_each(|(key, change)| state.record(key, change));
         }
@@ -172,9 +172,14 @@ impl Fs {
                 let first = self.state.lock().active_number();
                 Ok(self.array.with_io_timeout(self.array.start_journal(first)).await??)
             }
-            Err(error @ FsError::Array(ArrayError::TimedOut | ArrayError::Deposed)) => Err(error),
+            Err(error) if error.is_timeout() || error == ArrayError::Deposed.into() => Err(error),
             // Damage beyond parity must not keep people from the files that are left.
-            Err(_) => Ok(()),
+            Err(error) => {
+                log::warn!(
+                    "mounting without a journal, as the last one cannot be committed: {error}"
+                );
+                Ok(())
+            }
         }
     }
 }

@@ -167,7 +167,7 @@ impl Op<'_> {
         let body = if inode.size == 0 { None } else { self.get(&Table::Body.key(id, &[]))? };
         Ok(Some(body.unwrap_or_default())
             .filter(|body| body.len() as u64 == inode.size)
-            .ok_or(FsError::Malformed)?)
+            .ok_or(FsError::Damaged)?)
     }
 
     pub fn record(&mut self, key: Key, change: KeyChange) {

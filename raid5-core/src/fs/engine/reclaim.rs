@@ -164,7 +164,7 @@ impl Fs {
         loop {
             tokio::task::coop::consume_budget().await;
             match work().await {
-                Err(FsError::Array(ArrayError::TimedOut)) => {}
+                Err(error) if error.is_timeout() => {}
                 Err(FsError::NoSpace) => {
                     return self.state.update(|state| {
                         if state.orphans != Orphans::Unsought {

@@ -28,7 +28,7 @@ impl Fs {
                 if let Some(mode) = set.mode {
                     inode.mode = mode & 0o7777;
                     if let Some(stored) = op.xattr(id, &inode, ACCESS_ACL)? {
-                        let mut access = Acl::decode(&stored).ok_or(FsError::Malformed)?;
+                        let mut access = Acl::decode(&stored).ok_or(FsError::Damaged)?;
                         access.set_mode(mode);
                         op.store_xattr(id, &mut inode, ACCESS_ACL, Some(&access.encode()))?;
                     }

@@ -62,7 +62,7 @@ impl Op<'_> {
             inode.mode &= !(umask & 0o777);
             return Ok(());
         };
-        let mut access = Acl::decode(&default).ok_or(FsError::Malformed)?;
+        let mut access = Acl::decode(&default).ok_or(FsError::Damaged)?;
         access.set_mode(access.mode() & inode.mode);
         inode.mode = inode.mode & !0o777 | access.mode();
         if access.is_extended() {

@@ -80,7 +80,7 @@ impl Chunk {
     pub fn decode(value: Option<Value>) -> Result<Chunk> {
         let Some(Value { bytes, extents }) = value else { return Ok(Chunk::default()) };
         let (written, reserved): (Mask, Mask) = postcard::from_bytes(&bytes)?;
-        Some(Chunk { written, reserved, extents }).filter(Chunk::is_sound).ok_or(FsError::Malformed)
+        Some(Chunk { written, reserved, extents }).filter(Chunk::is_sound).ok_or(FsError::Damaged)
     }
 
     fn is_sound(&self) -> bool {

@@ -59,15 +59,18 @@ pub enum FsError {
     Deadlock,
     #[error("the mount holds too many locks")]
     TooManyLocks,
-    #[error("the volume holds a malformed record")]
-    Malformed,
+    #[error("the volume holds a damaged record")]
+    Damaged,
     #[error(transparent)]
     Array(#[from] ArrayError),
+    /// The fault is in the other mount, and not on the disks.
+    #[error("the reply of the mount that leads does not fit the request")]
+    WrongReply,
 }
 
 impl From<postcard::Error> for FsError {
     fn from(_: postcard::Error) -> FsError {
-        FsError::Malformed
+        FsError::Damaged
     }
 }
 
@@ -82,6 +85,11 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 }
 
 impl FsError {
+    /// Whether the call gave up waiting for the servers.
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, FsError::Array(error) if error.is_timeout())
+    }
+
     /// Whether a failed check has stopped all changes.
     pub fn is_halt(&self) -> bool {
         matches!(self, FsError::Array(ArrayError::Halted(_)))
@@ -91,6 +99,8 @@ impl FsError {
     pub(crate) fn in_version_1(self) -> FsError {
         match self {
             FsError::Array(ArrayError::Halted(_)) => FsError::ReadOnly,
+            FsError::Array(ArrayError::OutOfReach(_)) => ArrayError::TimedOut.into(),
+            FsError::WrongReply => FsError::Damaged,
             error => error,
         }
     }

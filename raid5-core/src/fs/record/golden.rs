@@ -14,7 +14,7 @@ use super::snapshot::{Head, Label, Period, Snapshot};
 use super::superblock::{Counters, Superblock};
 use super::trash::{Removed, Remover, TrashCounters};
 use crate::array::ArrayError;
-use crate::format::{Extent, VirtualBlock};
+use crate::format::{Extent, ServerId, VirtualBlock};
 use crate::golden::{Golden, birth};
 use crate::tree::{Tree, Value};
 
@@ -131,11 +131,12 @@ fn errors(golden: &mut Golden) {
     use FsError::*;
     let of_array = [
         ArrayError::Lost(VirtualBlock(1), "why".to_owned()),
-        ArrayError::Malformed(VirtualBlock(2)),
+        ArrayError::Damaged(VirtualBlock(2)),
         ArrayError::Deposed,
         ArrayError::Full,
         ArrayError::TimedOut,
         ArrayError::Halted("why".to_owned()),
+        ArrayError::OutOfReach(ServerId(3)),
     ];
     golden.variants("error of the array", of_array);
     let errors = [
@@ -164,8 +165,9 @@ fn errors(golden: &mut Golden) {
         NoLeader,
         Deadlock,
         TooManyLocks,
-        Malformed,
+        Damaged,
         Array(ArrayError::Full),
+        WrongReply,
     ];
     golden.variants("error", errors);
 }

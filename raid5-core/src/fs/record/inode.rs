@@ -181,7 +181,7 @@ impl Inode {
         let sound = inode.size <= MAX_FILE_SIZE
             && inode.blocks <= MAX_FILE_BLOCKS
             && inode.xattr_names.checked_add(inode.xattr_values).is_some();
-        sound.then_some(inode).ok_or(FsError::Malformed)
+        sound.then_some(inode).ok_or(FsError::Damaged)
     }
 
     pub fn is_directory(&self) -> bool {

@@ -48,7 +48,7 @@ impl Superblock {
         let superblock: Superblock = postcard::from_bytes(bytes)?;
         let Head { serial, inode_base, .. } = superblock.catalog;
         let sound = superblock.counters.are_sound() && serial.max(inode_base) <= MAX_INODE;
-        require(sound, FsError::Malformed)?;
+        require(sound, FsError::Damaged)?;
         Ok(superblock)
     }
 }

@@ -45,6 +45,8 @@ pub enum JoinError {
          this machine, or give that mount another address with --listen"
     )]
     Leader(String, LeaderRefusal),
+    #[error("this mount took the volume, and cannot start to lead it: {0}; mount again")]
+    Lead(LeaderRefusal),
 }
 
 /// Passes requests to this mount's leader, while it has one.
@@ -210,7 +212,7 @@ impl VolumeClient {
         let leader = Arc::new(Leader::new(fs, maintenance, self.id, settings.notices.clone()));
         leader.begin_recovery();
         let link = LeaderLink::new(Route::Own(leader.clone()), self.id, self.next_session());
-        self.join(&link, self.id).await.map_err(|_| OpenError::Recovery(ArrayError::TimedOut))?;
+        self.join(&link, self.id).await.map_err(JoinError::Lead)?;
         unled.keep();
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
@@ -288,9 +290,7 @@ impl VolumeClient {
             match link.ask(RequestBody::Call(request)).await? {
                 LeaderReply::Served { answer: Ok(Answer::Written { length, .. }), .. }
                     if length == whole => {}
-                LeaderReply::Served {
-                    answer: Err(FsError::Array(ArrayError::TimedOut)), ..
-                } => {
+                LeaderReply::Served { answer: Err(error), .. } if error.is_timeout() => {
                     return Err(LeaderRefusal::CutOff);
                 }
                 _ => _ = lost.insert(inode),

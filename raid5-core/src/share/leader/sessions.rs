@@ -389,10 +389,15 @@ impl Leader {
 /// Damage beyond parity must not keep people from the files that are left.
 fn refuse_if_cut_off(result: Result<(), FsError>) -> Result<(), LeaderRefusal> {
     match result {
-        Err(FsError::Array(ArrayError::TimedOut)) => Err(LeaderRefusal::CutOff),
+        Err(error) if error.is_timeout() => Err(LeaderRefusal::CutOff),
         Err(FsError::Array(ArrayError::Deposed) | FsError::ReadOnly) => {
             Err(LeaderRefusal::NotLeading)
         }
-        _ => Ok(()),
+        // A mount may bring an open file that has been deleted since.
+        Ok(()) | Err(FsError::Stale) => Ok(()),
+        Err(error) => {
+            log::warn!("a mount joins or leaves, though not all of that is recorded: {error}");
+            Ok(())
+        }
     }
 }

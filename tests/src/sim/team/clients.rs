@@ -97,7 +97,7 @@ impl Client {
         self.volume.forget(attr.inode, 1);
         let file = (attr.inode, Some(self.volume.new_handle()));
         let Answer::Opened { attr, .. } = self.call(file, Action::Open).await? else {
-            return Err(FsError::Malformed);
+            return Err(FsError::WrongReply);
         };
         Ok((file, attr.size))
     }
@@ -109,14 +109,14 @@ impl Client {
     async fn read(&self, file: File, offset: u64, length: u32) -> Result<Bytes> {
         match self.call(file, Action::Read { offset, length, directly: false }).await? {
             Answer::Data(data) => Ok(data),
-            _ => Err(FsError::Malformed),
+            _ => Err(FsError::WrongReply),
         }
     }
 
     async fn write(&self, file: File, data: Vec<u8>, appends: bool) -> Result<u64> {
         match self.call(file, Action::Write { offset: 0, data: data.into(), appends }).await? {
             Answer::Written { offset, .. } => Ok(offset),
-            _ => Err(FsError::Malformed),
+            _ => Err(FsError::WrongReply),
         }
     }
 

@@ -1,0 +1,45 @@
+//! What `raid5-admin` can ask of a mount.
+
+use bytes::Bytes;
+
+use super::Failure;
+use super::reports::*;
+use crate::format::{ServerId, VirtualBlock};
+use crate::fs::{InodeId, Undeleted};
+use crate::maintenance::{Corruption, ServerLoad, StripeReport};
+use crate::protocol::wire::Protocol;
+
+pub const CONTROL_PROTOCOL: Protocol = Protocol { magic: *b"raid5ctl", version: 1 };
+
+pub type ControlResult<T> = Result<T, Failure>;
+
+/// Methods are only ever appended: their order is the wire format.
+#[tarpc::service]
+pub trait ControlService {
+    async fn status() -> Status;
+    async fn stats(reset: bool) -> Vec<ServerLoad>;
+    async fn settings() -> SettingsReport;
+    async fn inspect(block: VirtualBlock) -> ControlResult<StripeReport>;
+    async fn corrupt(block: VirtualBlock, corruption: Corruption) -> ControlResult<ServerId>;
+    async fn locate(inode: InodeId, offset: u64) -> ControlResult<Location>;
+    async fn inode(inode: InodeId) -> ControlResult<InodeReport>;
+    async fn offline(id: ServerId) -> ControlResult<()>;
+    async fn online(id: ServerId) -> ControlResult<()>;
+    /// The job goes on whether or not anyone follows it.
+    async fn start(job: Job) -> ControlResult<JobId>;
+    /// Answers when the job ends, or after a moment.
+    async fn follow(job: JobId) -> ControlResult<JobState>;
+    /// Answers once everything is committed and the mount is gone.
+    async fn unmount() -> ControlResult<()>;
+    async fn snapshots() -> SnapshotList;
+    /// What deleting the snapshot with this root would free, if that can be found out.
+    async fn snapshot_bytes(root: InodeId) -> Option<u64>;
+    async fn take_snapshot(name: Bytes) -> ControlResult<()>;
+    async fn delete_snapshot(name: Bytes) -> ControlResult<()>;
+    /// Answers with the name under which the present was saved.
+    async fn roll_back(name: Bytes) -> ControlResult<Bytes>;
+    /// Paths in the trash are from the root of the mount.
+    async fn trash(top: Bytes) -> ControlResult<Trash>;
+    async fn undelete(path: Bytes, to: Option<Bytes>) -> ControlResult<Undeleted>;
+    async fn empty_trash() -> ControlResult<u64>;
+}
