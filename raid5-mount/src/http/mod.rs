@@ -11,6 +11,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::header::{self, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, StatusCode};
+use hyper_util::rt::TokioIo;
 use raid5_core::cli::config::{HttpAddress, random_seed};
 use raid5_core::cli::control::Status;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -29,15 +36,12 @@ const MAX_TIME: Duration = Duration::from_secs(10);
 /// How much of a request that was not wanted is read, so that closing does not reset the answer.
 const MAX_DISCARDED: u64 = 1 << 20;
 
-pub struct HttpPort(std::net::TcpListener);
+/// Beyond this, only the page may load or run anything.
+const POLICY: &str = "default-src 'none'";
 
-struct Response {
-    status: &'static str,
-    content_type: &'static str,
-    /// What the content may load and run, beyond nothing.
-    policy: String,
-    body: String,
-}
+type Response = hyper::Response<Full<Bytes>>;
+
+pub struct HttpPort(std::net::TcpListener);
 
 impl HttpPort {
     pub fn bind(HttpAddress(address): &HttpAddress) -> Result<HttpPort> {
@@ -80,78 +84,60 @@ async fn accept(listener: TcpListener, monitor: Arc<Monitor>) {
 }
 
 async fn converse(mut stream: TcpStream, monitor: Arc<Monitor>) -> io::Result<()> {
-    let (mut bytes, mut length) = (vec![0; MAX_REQUEST], 0);
-    let (response, with_body) = loop {
-        match stream.read(&mut bytes[length..]).await? {
-            0 => return Ok(()),
-            count => length += count,
-        }
-        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-        let mut request = httparse::Request::new(&mut headers);
-        let response = match request.parse(&bytes[..length]) {
-            Ok(httparse::Status::Complete(_)) => answer(&request, &monitor)?,
-            Ok(httparse::Status::Partial) if length < MAX_REQUEST => continue,
-            Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-                Response::text("431 Request Header Fields Too Large", "the request is too large\n")
-            }
-            Err(_) => Response::text("400 Bad Request", "this port speaks plain HTTP/1.1\n"),
-        };
-        break (response, request.method != Some("HEAD"));
-    };
-    stream.write_all(response.encode(with_body).as_bytes()).await?;
+    let service = service_fn(|request: hyper::Request<_>| {
+        std::future::ready(answer(request.method(), request.uri().path(), &monitor))
+    });
+    let mut http = http1::Builder::new();
+    http.keep_alive(false).half_close(true).title_case_headers(true);
+    http.max_buf_size(MAX_REQUEST).max_headers(MAX_HEADERS);
+    // A request that hyper refuses has had its answer too.
+    let _ = http.serve_connection(TokioIo::new(&mut stream), service).await;
     stream.shutdown().await?;
     tokio::io::copy(&mut stream.take(MAX_DISCARDED), &mut tokio::io::sink()).await.map(drop)
 }
 
-fn answer(request: &httparse::Request, monitor: &Monitor) -> io::Result<Response> {
-    if !matches!(request.method, Some("GET" | "HEAD")) {
-        return Ok(Response::text("405 Method Not Allowed", "this port is read-only\n"));
+fn answer(method: &Method, path: &str, monitor: &Monitor) -> Result<Response> {
+    if ![Method::GET, Method::HEAD].contains(method) {
+        return text(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only\n");
     }
-    Ok(match request.path.and_then(|target| target.split('?').next()) {
-        Some("/") => {
-            let nonce = format!("{:032x}", random_seed()?);
-            Response {
-                content_type: "text/html",
-                policy: format!(
-                    "; script-src 'nonce-{nonce}'; style-src 'unsafe-inline'; img-src data:; \
-                     connect-src 'self'; base-uri 'none'; form-action 'none'"
-                ),
-                ..Response::text("200 OK", page::render(&monitor.status(), &nonce))
-            }
+    match path {
+        "/" => page(&monitor.status()),
+        "/metrics" => {
+            respond(StatusCode::OK, "text/plain; version=0.0.4", metrics::render(&monitor.status()))
         }
-        Some("/metrics") => Response {
-            content_type: "text/plain; version=0.0.4",
-            ..Response::text("200 OK", metrics::render(&monitor.status()))
-        },
-        Some("/health") => health(&monitor.status()),
-        _ => Response::text("404 Not Found", "there are /, /metrics and /health\n"),
-    })
+        "/health" => health(&monitor.status()),
+        _ => text(StatusCode::NOT_FOUND, "there are /, /metrics and /health\n"),
+    }
 }
 
-fn health(status: &Status) -> Response {
+fn page(status: &Status) -> Result<Response> {
+    let nonce = format!("{:032x}", random_seed()?);
+    let policy = format!(
+        "{POLICY}; script-src 'nonce-{nonce}'; style-src 'unsafe-inline'; img-src data:; \
+         connect-src 'self'; base-uri 'none'; form-action 'none'"
+    );
+    let mut response = respond(StatusCode::OK, "text/html", page::render(status, &nonce))?;
+    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::try_from(policy)?);
+    Ok(response)
+}
+
+fn health(status: &Status) -> Result<Response> {
     let advice: String = status.advice.iter().map(|advice| format!("{advice}\n")).collect();
-    let code = if status.is_well() { "200 OK" } else { "503 Service Unavailable" };
-    Response::text(code, format!("{}\n{advice}", status.state))
+    let code = if status.is_well() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    text(code, &format!("{}\n{advice}", status.state))
 }
 
-impl Response {
-    fn text(status: &'static str, body: impl Into<String>) -> Response {
-        Response { status, content_type: "text/plain", policy: String::new(), body: body.into() }
-    }
+fn text(code: StatusCode, body: &str) -> Result<Response> {
+    respond(code, "text/plain", body.to_owned())
+}
 
-    fn encode(&self, with_body: bool) -> String {
-        let Response { status, content_type, policy, body } = self;
-        format!(
-            "HTTP/1.1 {status}\r\n\
-             Content-Type: {content_type}; charset=utf-8\r\n\
-             Content-Length: {}\r\n\
-             Content-Security-Policy: default-src 'none'{policy}\r\n\
-             X-Content-Type-Options: nosniff\r\n\
-             Cache-Control: no-store\r\n\
-             Allow: GET, HEAD\r\n\
-             Connection: close\r\n\r\n{}",
-            body.len(),
-            if with_body { body } else { "" }
-        )
-    }
+fn respond(code: StatusCode, content_type: &str, body: String) -> Result<Response> {
+    let response = hyper::Response::builder()
+        .status(code)
+        .header(header::CONTENT_TYPE, format!("{content_type}; charset=utf-8"))
+        .header(header::CONTENT_SECURITY_POLICY, POLICY)
+        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+        .header(header::CACHE_CONTROL, "no-store")
+        .header(header::ALLOW, "GET, HEAD");
+    Ok(response.body(body.into())?)
 }
