@@ -1,4 +1,4 @@
-//! `file slice` and `file mirror`.
+//! `file slice` and `file reverse`, which is also called `file mirror`.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -60,7 +60,7 @@ fn results_are_right_at_every_size_and_outlast_a_crash() {
         for size in [0, 1, 100, 3000, BLOCK, 3 * BLOCK + 1, 9 * MIB + 7] {
             let path = format!("raid/mirror{size}");
             Pattern(1).write(&path, size);
-            assert_eq!(tool(&format!("mirror {path} --json")).json()["size"], size);
+            assert_eq!(tool(&format!("reverse {path} --json")).json()["size"], size);
             expected.push((path, reversed(size)));
         }
         let large = 9 * MIB;

@@ -14,16 +14,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Network, Peer};
 use crate::protocol::{Security, listen, wire};
-use crate::share::wire::{LeaderRefusal, LeaderReply, LeaderRequest};
+use crate::share::wire::{
+    LeaderRefusal, LeaderReply, LeaderRequest, MOUNT_PROTOCOL, MountService, service,
+};
 
-const MOUNT_PROTOCOL: wire::Protocol = wire::Protocol { magic: *b"raid5mnt", version: 1 };
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ADDRESSES: usize = 8;
-
-#[tarpc::service]
-trait MountService {
-    async fn ask(request: LeaderRequest) -> Result<LeaderReply, LeaderRefusal>;
-}
 
 pub struct TcpNetwork {
     security: Security,
@@ -37,7 +33,7 @@ pub struct TcpNetwork {
 struct Service(Arc<dyn Peer>);
 
 struct TcpPeer {
-    client: MountServiceClient,
+    client: service::MountServiceClient,
     _dispatch: AbortOnDropHandle<()>,
 }
 
@@ -109,7 +105,10 @@ impl TcpNetwork {
         };
         let bound = listener.local_addr()?;
         *self.bound.lock() = Some(bound);
-        let weigh = |MountServiceRequest::Ask { request }: &MountServiceRequest| request.weight();
+        let weigh =
+            |service::MountServiceRequest::Ask { request }: &service::MountServiceRequest| {
+                request.weight()
+            };
         tokio::spawn(listen(listener, self.security.clone(), MOUNT_PROTOCOL, move |caller| {
             caller.answer(Service(answerer.clone()).serve(), weigh)
         }));
@@ -147,7 +146,7 @@ impl Network for TcpNetwork {
         Box::pin(async move {
             let transport =
                 self.security.dial(address, MOUNT_PROTOCOL).await.map_err(LeaderRefusal::broken)?;
-            let new = MountServiceClient::new(tarpc::client::Config::default(), transport);
+            let new = service::MountServiceClient::new(tarpc::client::Config::default(), transport);
             let dispatch = AbortOnDropHandle::new(tokio::spawn(new.dispatch.map(drop)));
             Ok(Arc::new(TcpPeer { client: new.client, _dispatch: dispatch }) as _)
         })

@@ -8,6 +8,7 @@ use super::messages::{
     CallRequest, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody,
 };
 use super::mount_record::MountRecord;
+use super::service::MOUNT_PROTOCOL;
 use crate::array::{BlockMap, ServerExtents};
 use crate::block::Position;
 use crate::fs::{
@@ -99,6 +100,7 @@ fn bodies() -> Vec<RequestBody> {
 #[test]
 fn stored_and_transmitted_bytes_stay() {
     let mut golden = Golden::default();
+    golden.value("opening", (MOUNT_PROTOCOL.magic, MOUNT_PROTOCOL.version));
     golden
         .value("request", LeaderRequest { mount: MountId(5), session: 6, body: RequestBody::Ping });
     golden.variants("body of a request", bodies());

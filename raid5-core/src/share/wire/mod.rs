@@ -10,9 +10,11 @@ mod golden;
 mod lock;
 mod messages;
 mod mount_record;
+pub(crate) mod service;
 
 pub use call::{Action, Answer, Call, Handle, Version};
 pub use lock::{Lock, LockKind, LockOwner};
 pub(crate) use messages::{CallRequest, Joining, MountId, RequestBody};
 pub use messages::{LeaderRefusal, LeaderReply, LeaderRequest};
 pub(crate) use mount_record::MountRecord;
+pub(crate) use service::{MOUNT_PROTOCOL, MountService};
