@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, de};
 
-use super::units::Written;
+use super::units::{Written, parse_as_written};
 use crate::protocol::DEFAULT_PORT;
 
 /// `HOST:PORT`.
@@ -86,13 +86,7 @@ impl FromStr for ListenAddress {
     }
 }
 
-impl TryFrom<Written> for ListenAddress {
-    type Error = String;
-
-    fn try_from(written: Written) -> Result<ListenAddress, String> {
-        written.parse()
-    }
-}
+parse_as_written!(ListenAddress);
 
 #[cfg(test)]
 mod tests {

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use super::units::Written;
+use super::units::{Written, parse_as_written};
 use super::{HttpAddress, ServerAddress, listen_address};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -35,13 +35,7 @@ impl FromStr for MountAddress {
     }
 }
 
-impl TryFrom<Written> for MountAddress {
-    type Error = String;
-
-    fn try_from(written: Written) -> Result<MountAddress, String> {
-        written.parse()
-    }
-}
+parse_as_written!(MountAddress);
 
 #[cfg(test)]
 mod tests {

@@ -78,35 +78,27 @@ impl FromStr for Retention {
     }
 }
 
-impl TryFrom<Written> for Retention {
-    type Error = String;
-
-    fn try_from(written: Written) -> Result<Retention, String> {
-        written.parse()
-    }
-}
-
-impl TryFrom<Written> for Size {
-    type Error = String;
-
-    fn try_from(written: Written) -> Result<Size, String> {
-        written.parse()
-    }
-}
-
-impl TryFrom<Written> for Timeout {
-    type Error = String;
-
-    fn try_from(written: Written) -> Result<Timeout, String> {
-        written.parse()
-    }
-}
-
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         ByteSize(self.0).display().iec().fmt(f)
     }
 }
+
+/// Lets the file give a value of each of these types as a flag would, or as a bare number.
+macro_rules! parse_as_written {
+    ($($name:ty),*) => {$(
+        impl TryFrom<Written> for $name {
+            type Error = String;
+
+            fn try_from(written: Written) -> Result<$name, String> {
+                written.parse()
+            }
+        }
+    )*};
+}
+pub(super) use parse_as_written;
+
+parse_as_written!(Retention, Size, Timeout);
 
 #[cfg(test)]
 mod tests {
