@@ -11,7 +11,7 @@ from commands import Failure
 from options import Options
 from report import Figure, Table, against_limit
 from rounds import Readings, medians
-from targets.company import company
+from targets.shared_mounts import shared_mounts
 from targets.volume import new_volume
 
 CALLERS = 500
@@ -67,7 +67,7 @@ def _one_round(points: list[Path]) -> Readings:
 
 
 def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
-    with new_volume(scratch, binaries) as volume, company(volume, [[], [], []], 0) as mounts:
+    with new_volume(scratch, binaries) as volume, shared_mounts(volume, [[], [], []], 0) as mounts:
         seconds = medians({"crowd": lambda: _one_round(mounts.points)}, options.rounds)["crowd"]
     rows = [
         against_limit(f"{CALLERS} callers each {verb} {RECORD} bytes", figure, LIMIT)

@@ -6,7 +6,7 @@ from pathlib import Path
 from options import Options
 from report import Cell, Figure, Table, percent, times, verdict
 from rounds import Readings, medians, run_workloads
-from targets.company import WAYS, company
+from targets.shared_mounts import WAYS, shared_mounts
 from targets.peers import PEERS, Gluster
 from targets.target import Target
 from targets.volume import new_volume
@@ -63,7 +63,7 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
         }
 
         def mounted(way: str) -> Readings:
-            with company(volume, *WAYS[way]) as mounts:
+            with shared_mounts(volume, *WAYS[way]) as mounts:
                 return run_workloads(mounts, options.workloads, options.sizes)
 
         rates = medians({way: partial(mounted, way) for way in WAYS} | subjects, options.rounds)

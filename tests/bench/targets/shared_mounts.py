@@ -15,7 +15,7 @@ WAYS: dict[str, tuple[list[list[str]], int]] = {
 }
 
 
-class Company(Target):
+class SharedMounts(Target):
     def __init__(self, home: Path, volume: Volume, flags: list[list[str]], worked_on: int) -> None:
         super().__init__(home)
         self._volume = volume
@@ -37,8 +37,8 @@ class Company(Target):
 
 
 @contextmanager
-def company(volume: Volume, flags: list[list[str]], worked_on: int) -> Iterator[Company]:
-    mounts = Company(volume.home / "company", volume, flags, worked_on)
+def shared_mounts(volume: Volume, flags: list[list[str]], worked_on: int) -> Iterator[SharedMounts]:
+    mounts = SharedMounts(volume.home / "shared_mounts", volume, flags, worked_on)
     mounts.start()
     yield mounts
     mounts.unmount()
