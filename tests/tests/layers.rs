@@ -15,7 +15,7 @@ const OWNERS: [(&str, &str); 5] = [
     ("array", "Array ArrayState ZoneTable Txn"),
     ("fs/engine", "FsState"),
     ("share/leader", "Leader LeaderState"),
-    ("share/client", "VolumeClient ClientState"),
+    ("share/client", "VolumeClient"),
 ];
 
 /// The text of each module, without comments, by its path from the root of its crate.

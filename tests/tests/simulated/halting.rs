@@ -2,11 +2,13 @@
 
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
+use raid5_core::fs::CallerId;
 use raid5_core::fs::{FsError, InodeId};
 use raid5_core::maintenance::VolumeState;
 use raid5_core::safety::{Bug, plant};
 use raid5_core::share::{Action, Answer, Call};
 use raid5_tests::sim::{block_on, checks, two_mounts};
+use tokio::time::Instant;
 
 use crate::{create, mount, world};
 
@@ -72,5 +74,16 @@ fn every_mount_reads_on_and_a_follower_gets_an_error_that_the_release_knows() {
             assert_eq!(call(file, write).await.unwrap_err(), refusal);
             assert_eq!(call(file, Action::Sync).await.unwrap_err(), refusal);
         }
+
+        // The simulator's clock stands still unless something waits.
+        let start = Instant::now();
+        for _ in 0..20 {
+            let action = Action::Read { offset: 0, length: 3, directly: false };
+            mounts[0].call(Call { inode: file, handle: None, action }).await.unwrap();
+        }
+        assert!(start.elapsed().as_secs() < 1, "reads wait for a commit that cannot come");
+
+        let caller = CallerId(7);
+        assert_eq!(leader.fs().set_caller_record(caller, Some("left".into())).await, Ok(()));
     });
 }

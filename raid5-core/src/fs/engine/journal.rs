@@ -128,6 +128,7 @@ impl Fs {
                     let journaling = &mut self.state.lock().journaling;
                     journaling.durable = journaling.durable.max(piece.operations);
                 } else {
+                    self.array.require_running()?;
                     self.await_commits(piece.batch).await?;
                 }
             }

@@ -1,5 +1,6 @@
 //! Repeats an operation's attempts, fetching or waiting between them, until one finishes.
 
+use crate::fs::record::SuperblockKeys;
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
@@ -117,7 +118,11 @@ impl Fs {
     fn apply(&self, state: &mut FsState, effects: Effects) -> Step<()> {
         let mut wake = false;
         if !effects.own.is_empty() {
-            self.array.require_running().map_err(FsError::from)?;
+            // Mounts still come and go on a halted volume, and their locks depend on the record of that.
+            let keys = &effects.own.changes;
+            if keys.is_empty() || !keys.keys().all(|key| SuperblockKeys::holds(key)) {
+                self.array.require_running().map_err(FsError::from)?;
+            }
             let cost = state.active.cost_of(&effects.own);
             state.admit(cost, &effects, self.array.space())?;
             wake = state.active.is_empty();

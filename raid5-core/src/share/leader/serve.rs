@@ -155,13 +155,16 @@ impl Leader {
         if member.mount != self.own && answer.is_ok() {
             self.tell_of_removal(request.call).await;
         }
-        let is_own = member.mount == self.own;
-        let answer = answer.map_err(|error| if is_own { error } else { error.in_version_1() });
         Ok(LeaderReply::Served {
-            answer,
+            answer: self.fit_for(member, answer),
             change: self.fs.last_change(None),
             durable: self.fs.durable(),
         })
+    }
+
+    /// An error that a mount cannot decode would break its connection.
+    pub(super) fn fit_for(&self, member: &MountSession, answer: Result<Answer>) -> Result<Answer> {
+        answer.map_err(|error| if member.mount == self.own { error } else { error.in_version_1() })
     }
 
     async fn serve_safely(&self, member: &MountSession, request: &CallRequest) -> Result<Answer> {

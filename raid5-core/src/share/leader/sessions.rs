@@ -319,7 +319,8 @@ impl Leader {
         self.state.lock().awaited.remove(&member.mount);
         self.review_sessions();
         let durable = self.fs.durable();
-        Ok(LeaderReply::Served { answer: synced.map(|()| Answer::Done), change, durable })
+        let answer = self.fit_for(member, synced.map(|()| Answer::Done));
+        Ok(LeaderReply::Served { answer, change, durable })
     }
 
     /// A mount that did not ask to leave may return, so its receipts are kept.
