@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use raid5_core::block::ChecksumKind;
 use raid5_core::cli::config::{CommonArgs, ServerAddress, Size};
 use raid5_core::format::Level;
+use raid5_core::share::Setting;
 
 use crate::file::FileCommand;
 use crate::snapshots::SnapshotCommand;
@@ -63,7 +64,28 @@ pub struct Init {
 #[derive(clap::Subcommand)]
 pub enum MountCommand {
     /// Show health and capacity, and what to do next
-    Status,
+    Status {
+        /// Ask these servers, and not a mount. Nothing need be mounted, and nothing is written
+        #[arg(long, value_name = "A,B,...", value_delimiter = ',')]
+        servers: Vec<ServerAddress>,
+    },
+    /// Change a setting of the volume, on every mount
+    Set {
+        /// trash, snapshots.hourly, snapshots.daily, snapshots.weekly, scrub or spare_after
+        key: Setting,
+        /// A time such as 7d, a count, off, or default to let the mounts' flags decide
+        value: String,
+        /// Do not ask before a shorter time or a lower count deletes anything
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Show the volume's settings, or one of them
+    Get {
+        /// As `set` takes it
+        key: Option<Setting>,
+    },
+    /// Turn on every feature that all servers and mounts know; older releases are then locked out
+    Upgrade,
     /// Show each server's load
     Stats {
         /// Then count from zero again
@@ -195,10 +217,10 @@ impl MountCommand {
 /// Whether a command or a flag may be suggested to someone who has mistyped. A command is listed
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
-    const COMMANDS: &str = "add block config create file help init inode keygen list locate \
-        offline online repair reshape scrub show snapshot stats status undelete unmount verify verifyall";
+    const COMMANDS: &str = "add block config create file get help init inode keygen list locate \
+        offline online repair reshape scrub set show snapshot stats status undelete unmount verify verifyall";
     match name.strip_prefix("--") {
-        Some(flag) => !["empty", "force"].contains(&flag),
+        Some(flag) => !["empty", "force", "yes"].contains(&flag),
         None => COMMANDS.split(' ').any(|command| command == name),
     }
 }

@@ -1,5 +1,8 @@
 //! Finds the mount that a command is about, and connects to it.
 
+use raid5_core::cli::control::Status;
+use raid5_core::protocol::ProtocolRevision;
+use raid5_core::protocol::wire::context;
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
@@ -26,6 +29,7 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Mount {
     entry: MountEntry,
     lock: PathBuf,
+    socket: PathBuf,
     pub service: ControlServiceClient,
 }
 
@@ -121,7 +125,7 @@ impl Mount {
                 let service = ControlServiceClient::over(stream).await;
                 let service = service
                     .map_err(|error| anyhow!("cannot talk to the daemon of {path:?}: {error}"))?;
-                return Ok(Mount { entry, lock: files.lock, service });
+                return Ok(Mount { entry, lock: files.lock, socket: files.socket, service });
             }
         }
         bail!(Failure::new(
@@ -130,6 +134,38 @@ impl Mount {
                 "the daemon of the mount on {path:?} is not running; run the same raid5-mount command again"
             )
         ))
+    }
+
+    /// Whether the daemon knows the commands that came after raid5 0.1. That release hangs up on
+    /// them, so the question has a connection to itself.
+    async fn is_recent(&self) -> bool {
+        let describe = async {
+            let service = ControlServiceClient::over(UnixStream::connect(&self.socket).await.ok()?)
+                .await
+                .ok()?;
+            service.describe(context()).await.ok()
+        };
+        describe.await.is_some_and(|peer| peer.revision >= ProtocolRevision::SECOND)
+    }
+
+    pub async fn require_recent(&self) -> Result<()> {
+        if !self.is_recent().await {
+            // It may have ended instead.
+            call(self.service.status(context())).await?;
+            bail!(Failure::too_old(&format!("the mount on {}", self.path())));
+        }
+        Ok(())
+    }
+
+    /// All that the daemon can say.
+    pub async fn status(&self) -> Result<Status> {
+        if self.is_recent().await {
+            let report = call(self.service.report(context())).await?;
+            return Status::from_json(&report).ok_or_else(|| {
+                anyhow!("cannot read the daemon's report; use the raid5-admin of its version")
+            });
+        }
+        call(self.service.status(context())).await
     }
 
     pub fn root(&self) -> &Path {
@@ -171,7 +207,7 @@ impl Mount {
 
     pub async fn unmount(self) -> Result<Report> {
         let (path, lock) = (self.path(), File::open(&self.lock)?);
-        let unmounted = ask(self.service.unmount(raid5_core::protocol::wire::context())).await;
+        let unmounted = ask(self.service.unmount(context())).await;
         drop(self.service);
         if unmounted.is_ok() || MountEntry::at(&self.entry.path)?.is_none() {
             let ended = async {

@@ -81,6 +81,17 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
         lines.push("Parts of these files are beyond saving; restore or delete them:".to_owned());
         lines.extend(files.iter().map(|path| format!("  {path}")));
         lines.extend(found.damaged_files.more_files.then(|| "  and more".to_owned()));
+        if found
+            .damaged_files
+            .files
+            .iter()
+            .any(|path| path.starts_with(b"(inode ") && !path.contains(&b'/'))
+        {
+            lines.push(
+                "A file shown by its inode alone is deleted, and still in the trash or open."
+                    .to_owned(),
+            );
+        }
     }
     if lost_nodes > 0 {
         lines.push(format!(

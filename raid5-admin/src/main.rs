@@ -4,13 +4,16 @@ mod args;
 mod blocks;
 mod client;
 mod file;
-mod health;
+
 mod init;
 mod jobs;
 mod keygen;
 mod output;
 mod resize;
+mod servers;
+mod settings;
 mod snapshots;
+mod status;
 mod undelete;
 
 use std::process::ExitCode;
@@ -45,14 +48,20 @@ async fn run(args: Args) -> Result<Report> {
         Command::Keygen { file } => return keygen::keygen(&file),
         Command::Init(init) => return init::init(init, &args.common).await,
         Command::File(command) => return file::run(&command, args.mount.as_deref()),
+        Command::Mount(MountCommand::Status { servers }) if !servers.is_empty() => {
+            return status::from_servers(servers, &args.common).await;
+        }
         Command::Mount(command) => command,
     };
     let mount = Mount::connect(args.mount.as_deref(), command.path()).await?;
     match command {
-        MountCommand::Status => health::status(&mount).await,
-        MountCommand::Stats { reset } => health::stats(&mount, reset).await,
-        MountCommand::Offline { id } => health::offline(&mount, ServerId(id)).await,
-        MountCommand::Online { id } => health::online(&mount, ServerId(id)).await,
+        MountCommand::Status { .. } => status::from_mount(&mount).await,
+        MountCommand::Set { key, value, yes } => settings::set(&mount, key, &value, yes).await,
+        MountCommand::Get { key } => settings::get(&mount, key).await,
+        MountCommand::Upgrade => settings::upgrade(&mount).await,
+        MountCommand::Stats { reset } => servers::stats(&mount, reset).await,
+        MountCommand::Offline { id } => servers::offline(&mount, ServerId(id)).await,
+        MountCommand::Online { id } => servers::online(&mount, ServerId(id)).await,
         MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount().await,
@@ -76,6 +85,6 @@ async fn run(args: Args) -> Result<Report> {
             blocks::show_block(&mount, VirtualBlock(block)).await
         }
         MountCommand::Show(Show::Inode { path }) => blocks::show_inode(&mount, &path).await,
-        MountCommand::Show(Show::Config) => health::settings(&mount).await,
+        MountCommand::Show(Show::Config) => settings::show_config(&mount).await,
     }
 }

@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use fuser::{Config, Session};
 use raid5_core::array::ArrayError;
-use raid5_core::cli::control::{ControlResult, Failure, write_out_mapped_pages};
+use raid5_core::cli::control::{ControlResult, Failure, Status, write_out_mapped_pages};
 use raid5_core::format::MAX_SERVERS;
 use raid5_core::fs::FsError;
-use raid5_core::share::VolumeClient;
+use raid5_core::share::{Setting, VolumeClient};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, OnceCell, mpsc};
 use tokio::task::spawn_blocking;
@@ -156,14 +156,33 @@ async fn serve(request: MountConfig) -> Result<()> {
     closed.map_err(|error| anyhow!(error))
 }
 
+/// A line for each setting that this mount asks for and does not get.
+fn overruled(request: &MountConfig, status: &Status) -> Vec<String> {
+    let line = |setting: Setting| {
+        let name = setting.name();
+        let (asked, value) = (request.requests.get(name)?, status.settings.get(name)?);
+        let why = match status.settings_from.get(name)?.as_str() {
+            "set" => "raid5-admin set has stored in the volume".to_owned(),
+            mount => format!("{mount} asks for"),
+        };
+        (!setting.agree(asked, value))
+            .then(|| format!("{name} is {value}, which {why}, and not this mount's {asked}."))
+    };
+    Setting::ALL.into_iter().filter_map(line).collect()
+}
+
 impl Daemon {
     fn announce(&self, notice: &str) -> io::Result<()> {
         let (status, path) = (self.router.monitor().status(), &self.mount_point.path);
         let (level, servers) = (status.level, status.servers.len());
         let mut said = format!("Mounted {path:?}: RAID-{level} on {servers} servers.\n{notice}");
-        said.extend(
-            status.mount_lines().iter().chain(&status.advice).map(|line| format!("{line}\n")),
-        );
+        let warnings = status.warnings.iter().map(|warning| warning.message.clone());
+        let lines =
+            status.mount_lines().into_iter().chain(status.advice.iter().cloned()).chain(warnings);
+        let lines = lines
+            .chain(overruled(&self.request, &status))
+            .chain(self.request.doubt.map(str::to_owned));
+        said.extend(lines.map(|line| format!("{line}\n")));
         let _ = io::stdout().write_all(said.as_bytes());
         if self.request.foreground {
             raid5_core::cli::config::notify_ready();

@@ -52,7 +52,8 @@ pub async fn open(
         dialer,
         addresses: addresses.clone(),
         io_timeout: request.io_timeout,
-        spare_after: request.spare_after,
+        // The volume's settings say, once they have been read.
+        spare_after: Duration::MAX,
         assume_lost: request.assume_lost.clone(),
         seed: random_seed()?,
     };
@@ -66,8 +67,9 @@ pub async fn open(
     let machine = std::fs::read("/proc/sys/kernel/hostname").unwrap_or_default();
     let name =
         printable(&[machine.trim_ascii(), request.mount_point.as_os_str().as_bytes()].join(&b':'));
-    let trash = request.keeping.trash;
-    let settings = ClientSettings { array: settings, fs: options, trash, name, network, notices };
+    let requests = request.requests.clone();
+    let settings =
+        ClientSettings { array: settings, fs: options, requests, name, network, notices };
     Ok((VolumeClient::open(settings).await?, notice))
 }
 

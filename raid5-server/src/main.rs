@@ -43,6 +43,9 @@ fn main() -> ExitCode {
 fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = Config::load(args.common.config.as_deref())?;
     let security = args.common.trust(&config)?.load()?;
+    if let Some(doubt) = config.doubt_for_server().filter(|_| args.listen.is_none()) {
+        log::warn!("{doubt}");
+    }
     let no_data = || UsageError("no data directory is named; add --data DIR".to_owned());
     let data = args.data.or(config.server.data).ok_or_else(no_data)?;
     let size = args.size.or(config.server.size).map(|size| size.0);

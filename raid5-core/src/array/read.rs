@@ -105,7 +105,9 @@ impl Array {
     pub(crate) fn note_damage(&self, row: &Row, column: usize, found: &Found) {
         let (state, server) = (self.lock(), row.cell(column).server);
         if state.is_current(server, row.zone) {
-            state.servers.counters(server).checksum_errors.fetch_add(1, Relaxed);
+            let counters = state.servers.counters(server);
+            counters.checksum_errors.fetch_add(1, Relaxed);
+            counters.unrecorded_errors.fetch_add(1, Relaxed);
             let what = if column < row.k() {
                 format!("block {}", row.block(column))
             } else {

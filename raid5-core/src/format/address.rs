@@ -9,7 +9,9 @@ use crate::block::Birth;
 const OFFSET_BITS: u32 = 20;
 
 /// A server's number, in the order of joining. It is never used again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct ServerId(pub u16);
 
 #[derive(

@@ -28,6 +28,7 @@ pub fn check_root(
     let (old, new) = (&committed.config, &next.config);
     ensure(new.checksummer == old.checksummer, "the root is of another volume")?;
     ensure(new.members.len() >= old.members.len(), "the root frees the number of a server")?;
+    ensure(new.features.contains(old.features), "the root lacks a feature that is in use")?;
     let (old, new) = (&committed.contents, &next.contents);
     ensure(new.next_slab >= old.next_slab, "the root frees the number of a slab")?;
     ensure(new.pages.len() >= old.pages.len(), "the root lacks a page of the zone table")
@@ -55,7 +56,7 @@ mod tests {
     use crate::format::layout::{Layout, SlotRef};
     use crate::format::root::PageRef;
     use crate::format::{Level, ServerId};
-    use crate::protocol::SlabId;
+    use crate::protocol::{Features, SlabId};
 
     fn zone() -> Zone {
         let servers = [0, 1, 2].map(ServerId).into();
@@ -77,6 +78,7 @@ mod tests {
     #[test]
     fn root_that_could_not_be_mounted_or_that_forgets_something_is_caught() {
         let mut committed = Root::new(ArrayConfig::sample(Level::Five, &[1 << 30; 4]));
+        committed.config.features = Features::KNOWN;
         let slot = SlotRef { second: false, bytes: 1, birth: Default::default() };
         committed.contents.pages.push(PageRef { host: zone().layout, slot });
         type Slip = fn(&mut Root);
@@ -87,6 +89,7 @@ mod tests {
             (|root| root.stamp.counter = 0, "no newer"),
             (|root| root.config.checksummer.volume = VolumeId(9), "another volume"),
             (|root| root.config.members.truncate(3), "number of a server"),
+            (|root| root.config.features = Features::NONE, "lacks a feature"),
             (|root| root.contents.next_slab = 0, "number of a slab"),
             (|root| root.contents.pages.clear(), "lacks a page"),
         ];

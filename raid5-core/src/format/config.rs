@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::address::{ServerId, ZoneId};
+use super::extensions::Extensions;
 use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS};
 use crate::block::{Checksummer, Stamp};
-use crate::protocol::ServerUid;
+use crate::protocol::{Features, ServerUid};
 
 pub const MAX_SPARES: usize = 8;
 
@@ -33,6 +34,12 @@ pub struct ArrayConfig {
     pub shrink_allowance: u64,
     /// Where other mounts can reach the one that wrote this root.
     pub contact: Option<Contact>,
+    /// Those in use. They are stored in the root's header.
+    #[serde(skip)]
+    pub features: Features,
+    /// They are stored at the root's end.
+    #[serde(skip)]
+    pub extensions: Extensions,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -148,6 +155,8 @@ impl ArrayConfig {
             scrub: None,
             shrink_allowance: 0,
             contact: None,
+            features: Features::NONE,
+            extensions: Extensions::default(),
         }
     }
 

@@ -1,11 +1,13 @@
 //! Pins the bytes that the array stores.
 
+use super::extensions::Extension;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::address::{ServerId, ZoneId};
 use super::config::{ArrayConfig, Contact, Member, QuorumChange, Role, ScrubCursor};
+use super::extensions::Extensions;
 use super::geometry::Level;
 use super::journal_record::JournalRecord;
 use super::layout::{Layout, Row, SlotKind, SlotRef};
@@ -15,7 +17,7 @@ use super::stripe;
 use super::zone::Zone;
 use crate::block::{BLOCK_SIZE, ChecksumKind, Checksummer};
 use crate::golden::{CHECKSUMMER, Golden, birth, stamp};
-use crate::protocol::{ServerUid, SlabId};
+use crate::protocol::{Features, ServerUid, SlabId};
 
 fn layout() -> Layout {
     let servers = [4, 0, 1, 3].map(ServerId).into();
@@ -42,6 +44,8 @@ fn root() -> Root {
         scrub: Some(ScrubCursor { zone: ZoneId(16), deep: false }),
         shrink_allowance: 17,
         contact: Some(Contact { mount: 18, addresses: vec!["desk:19".to_owned()] }),
+        features: Features::NONE,
+        extensions: Extensions::default(),
     };
     Root {
         stamp: stamp(1),
@@ -63,6 +67,24 @@ fn stored_bytes_stay() {
     let mut golden = Golden::default();
     assert_eq!(Root::decode(&root().encode()), Ok(root()));
     golden.bytes("root", &root().encode().body);
+    let mut extended = root();
+    extended.config.features = Features::SETTINGS;
+    use Extension::{BadBlocks, Events, LastRollback, LastScrub, Losses, TrashClock, Usage};
+    let tags = [Events, BadBlocks, LastScrub, LastRollback, Losses, Usage, TrashClock];
+    tags.into_iter()
+        .zip(100_u8..)
+        .for_each(|(tag, record)| _ = extended.config.extensions.set(tag, &record));
+    assert_eq!(Root::decode(&extended.encode()), Ok(extended.clone()));
+    golden.bytes("root with a feature and extensions", &extended.encode().body);
+    golden.value("bad blocks", super::health_records::BadBlocks(vec![(ServerUid(1), 2)]));
+    let scrub = super::health_records::LastScrub {
+        finished: 1,
+        stripes: 2,
+        damaged: 3,
+        repaired: 4,
+        lost_stripes: 5,
+    };
+    golden.value("last scrub", Some(scrub));
     golden.variants("level", [Level::One, Level::Four, Level::Five, Level::Six]);
     let roles = [Role::Active, Role::Leaving, Role::Joining, Role::Spare, Role::Removed];
     golden.variants("role", roles);

@@ -8,9 +8,11 @@
 mod address;
 mod check;
 mod config;
+mod extensions;
 mod geometry;
 #[cfg(test)]
 mod golden;
+mod health_records;
 mod journal_record;
 mod layout;
 mod quorum;
@@ -24,8 +26,12 @@ pub(crate) use check::{Inconsistency, check_map, check_page, check_root};
 pub(crate) use config::{
     ArrayConfig, Contact, MAX_NUMBERS, MAX_SPARES, Member, QuorumChange, Role, ScrubCursor,
 };
+pub use extensions::Extension;
+pub(crate) use extensions::Extensions;
 pub(crate) use geometry::GeometryError;
 pub use geometry::{Geometry, Level, MAX_SERVERS, root_quorum, takeover_quorum};
+pub(crate) use health_records::BadBlocks;
+pub use health_records::LastScrub;
 pub(crate) use journal_record::JournalRecord;
 pub(crate) use layout::{
     Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Row, SlotKind, SlotRef,

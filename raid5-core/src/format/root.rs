@@ -1,7 +1,7 @@
 //! The root: the one record from which all of a volume is reached.
 //!
-//! Encoded as the format version (4 bytes), the feature flags (8), an xxh3-128 of the rest (16),
-//! and the rest in postcard.
+//! Encoded as the format version (4 bytes), the features in use (8), an xxh3-128 of the rest (16),
+//! and the rest in postcard: the root, and then its extensions if it has any.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use super::config::{ArrayConfig, MAX_NUMBERS, MAX_SPARES, Role};
 use super::geometry::{Geometry, MAX_SERVERS};
 use super::layout::{FIRST_SLAB, Layout, SlotRef};
 use crate::block::{ChecksumKind, Epoch, Stamp};
-use crate::protocol::{EncodedRoot, MAX_JOURNAL_BLOCKS};
+use crate::protocol::{EncodedRoot, Features, MAX_JOURNAL_BLOCKS};
 
 pub const FORMAT_VERSION: u32 = 1;
-const KNOWN_FEATURES: u64 = 0;
+
 const HEADER: usize = 28;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,10 +88,13 @@ impl Root {
     }
 
     pub fn encode(&self) -> EncodedRoot {
-        let rest = postcard::to_stdvec(self).expect("a root is plain data");
+        let mut rest = postcard::to_stdvec(self).expect("a root is plain data");
+        if !self.config.extensions.is_empty() {
+            rest = postcard::to_extend(&self.config.extensions, rest).expect("so are these");
+        }
         let mut body = Vec::with_capacity(HEADER + rest.len());
         body.put_u32_le(FORMAT_VERSION);
-        body.put_u64_le(KNOWN_FEATURES);
+        body.put_u64_le(self.config.features.0);
         body.put_u128_le(ChecksumKind::Xxh3.digest(&rest));
         body.put_slice(&rest);
         EncodedRoot { stamp: self.stamp, body: body.into() }
@@ -99,16 +102,20 @@ impl Root {
 
     pub fn decode(encoded: &EncodedRoot) -> Result<Root, RootError> {
         let (mut header, rest) = encoded.body.split_at_checked(HEADER).ok_or(RootError::Damaged)?;
-        let (version, features) = (header.get_u32_le(), header.get_u64_le());
+        let (version, features) = (header.get_u32_le(), Features(header.get_u64_le()));
         if version != FORMAT_VERSION {
             return Err(RootError::Version(version));
         }
-        if features & !KNOWN_FEATURES != 0 {
-            return Err(RootError::Features(features & !KNOWN_FEATURES));
+        if !Features::KNOWN.contains(features) {
+            return Err(RootError::Features((features - Features::KNOWN).0));
         }
         let intact = header.get_u128_le() == ChecksumKind::Xxh3.digest(rest);
-        let root = postcard::from_bytes::<Root>(rest).ok();
-        root.filter(|root| intact && root.stamp == encoded.stamp && root.is_sound())
+        let (mut root, end) =
+            postcard::take_from_bytes::<Root>(rest).or(Err(RootError::Damaged))?;
+        root.config.features = features;
+        root.config.extensions = postcard::from_bytes(end).unwrap_or_default();
+        Some(root)
+            .filter(|root| intact && root.stamp == encoded.stamp && root.is_sound())
             .ok_or(RootError::Damaged)
     }
 

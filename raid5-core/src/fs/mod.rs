@@ -9,15 +9,16 @@ mod ops;
 mod record;
 mod tasks;
 
-pub(crate) use engine::Authorship;
+pub(crate) use engine::{Authorship, settings_in};
 pub use engine::{CallContext, Fs, Options};
 pub use ops::NewInode;
 #[cfg(test)]
 pub(crate) use record::Inode;
 pub use record::{
-    ACCESS_ACL, Acl, Attr, Audit, BatchRecord, CallerId, Chunk, Creator, FIRST_COOKIE, FileExtent,
-    FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Remover, RenameMode, Result, SNAPSHOTS_NAME,
-    Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
+    ACCESS_ACL, Acl, Attr, Audit, BatchRecord, CallerId, Chunk, Creator, DamagedFiles,
+    FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Remover, RenameMode,
+    Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence,
+    XattrMode,
 };
-pub(crate) use record::{CallId, DamagedFiles, DirEntry, SnapshotInfo, TrashListing};
-pub use tasks::{MAX_SNAPSHOTS, Restored};
+pub(crate) use record::{CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
+pub use tasks::{LossTracker, MAX_SNAPSHOTS, Restored};

@@ -7,13 +7,13 @@ use super::Maintenance;
 use super::report::{Health, ServerHealth, ServerLoad, ServerState, VolumeState};
 use super::spare::spare_shortfall;
 use crate::array::ArrayState;
-use crate::format::{ROW_BYTES, Role, ServerId};
+use crate::format::{BadBlocks, Extension, ROW_BYTES, Role, ServerId};
 use crate::placement::used_bytes;
-use crate::servers::{Disconnected, ServerSetState};
+use crate::servers::ServerSetState;
 
 /// What is wrong with a server, and what to type.
 pub fn advice(state: &ArrayState, id: ServerId) -> Option<String> {
-    let trouble = state.servers.disconnected(id).map(|disconnected| disconnected.explain(id));
+    let trouble = state.servers.explain(id);
     let trouble = trouble.or_else(|| spare_shortfall(state, id))?;
     Some(format!("{} {trouble}", state.servers.name(id)))
 }
@@ -27,10 +27,7 @@ fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
             ServerState::Behind
         }
         None => ServerState::Online,
-        Some(Disconnected::Offline) => ServerState::Offline,
-        Some(Disconnected::Blank) => ServerState::Blank,
-        Some(Disconnected::Foreign) => ServerState::Foreign,
-        Some(_) => ServerState::Unreachable,
+        Some(why) => why.into(),
     }
 }
 
@@ -50,6 +47,13 @@ impl Maintenance {
             leaving: member.role == Role::Leaving,
             progress: (catches_up && member.is_marked()).then(|| self.rebuilder.progress(id)),
             advice: advice(array, id),
+            peer: array.servers.peer(id).cloned(),
+            bad_blocks: array
+                .servers
+                .proposed()
+                .extensions
+                .get::<BadBlocks>(Extension::BadBlocks)
+                .of(member.uid),
         }
     }
 

@@ -10,7 +10,9 @@
 mod error;
 mod health;
 mod inspect;
+mod lost_stripes;
 mod rebuild;
+mod records;
 mod replace;
 mod report;
 mod reshape;
@@ -23,15 +25,18 @@ mod throttle;
 mod zone_move;
 
 pub(crate) use error::AdminError;
+pub use lost_stripes::LostStripes;
 pub use report::{
     Condition, Corruption, Health, Progress, ServerHealth, ServerLoad, ServerState, StripeMember,
     StripeReport, VolumeState,
 };
 pub use scrub::Scrub;
-pub(crate) use sweep::LostStripes;
 
 use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use crate::array::{Array, OpenError};
 use crate::format::ServerId;
@@ -39,7 +44,6 @@ use crate::servers::{ArraySettings, OpenOptions, Session, SessionWork};
 use rebuild::Rebuilder;
 use reshape::Reshaper;
 use slab_gc::SlabCollector;
-use spare::heal_onto_spares;
 
 pub struct Maintenance {
     array: Arc<Array>,
@@ -48,6 +52,11 @@ pub struct Maintenance {
     slabs: Arc<SlabCollector>,
     /// Held while a request to change the servers or the level is checked and made.
     requests: tokio::sync::Mutex<()>,
+    /// Wakes the task that writes a root for new records.
+    unsaved: Notify,
+    /// What rebuilds and scrubs have found lost, until the layer above takes it.
+    losses: Arc<Mutex<LostStripes>>,
+    spare_after: Mutex<Duration>,
 }
 
 impl Maintenance {
@@ -66,23 +75,32 @@ impl Maintenance {
         let maintenance = Array::open(settings, options, Maintenance::new).await?;
         let (array, this) = (&maintenance.array, maintenance.clone());
         array.spawn(async move { this.reshaper.run().await });
-        array.spawn(heal_onto_spares(array.clone()));
+        array.spawn(maintenance.clone().heal_onto_spares());
         Ok(maintenance)
     }
 
     fn new(array: Arc<Array>) -> Arc<Maintenance> {
         let slabs = Arc::new(SlabCollector::new(array.clone()));
+        let losses = Arc::default();
         Arc::new(Maintenance {
-            rebuilder: Rebuilder::new(array.clone()),
+            rebuilder: Rebuilder::new(array.clone(), Arc::clone(&losses)),
             reshaper: Reshaper::new(array.clone(), slabs.clone()),
             slabs,
             requests: Default::default(),
+            unsaved: Notify::new(),
+            losses,
+            spare_after: Mutex::new(array.servers().settings().spare_after),
             array,
         })
     }
 
     pub fn array(&self) -> &Arc<Array> {
         &self.array
+    }
+
+    /// The stripes that have been found lost since the last call.
+    pub(crate) fn take_losses(&self) -> LostStripes {
+        std::mem::take(&mut self.losses.lock())
     }
 
     /// Commits the members as they are now, within the I/O timeout.

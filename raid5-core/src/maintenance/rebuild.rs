@@ -12,10 +12,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::lost_stripes::{LostStripes, blocks_of};
 use super::report::Progress;
 use super::sweep::{
-    BATCHES_IN_FLIGHT, LostStripes, STRIPES_PER_BATCH, Verdict, examine, examine_steadily,
-    stripes_in_use, stripes_to_sweep,
+    BATCHES_IN_FLIGHT, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use,
+    stripes_to_sweep,
 };
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
@@ -30,6 +31,7 @@ pub const SAVE_EVERY: Duration = Duration::from_secs(2);
 pub struct Rebuilder {
     array: Arc<Array>,
     passes: Mutex<BTreeMap<ServerId, Pass>>,
+    losses: Arc<Mutex<LostStripes>>,
 }
 
 #[derive(Default)]
@@ -64,8 +66,9 @@ impl From<Deposed> for EndedEarly {
 }
 
 impl Rebuilder {
-    pub fn new(array: Arc<Array>) -> Rebuilder {
-        Rebuilder { array, passes: Mutex::default() }
+    /// What it cannot restore is added to `losses`.
+    pub fn new(array: Arc<Array>, losses: Arc<Mutex<LostStripes>>) -> Rebuilder {
+        Rebuilder { array, passes: Mutex::default(), losses }
     }
 
     /// Of the server's latest pass.
@@ -178,7 +181,10 @@ impl Rebuilder {
         for (row, verdict, found) in examine_steadily(&self.array, doubtful, false).await? {
             match verdict {
                 Verdict::Known(image, bad) if answered(&row, &found) => take(&row, image, bad),
-                Verdict::Lost(_) => self.with_pass(id, |pass| pass.lost.add(&row)),
+                Verdict::Lost(_) => {
+                    self.with_pass(id, |pass| pass.lost.add(&row));
+                    self.losses.lock().add_blocks(blocks_of(&row));
+                }
                 _ => return Err(EndedEarly::Later),
             }
         }

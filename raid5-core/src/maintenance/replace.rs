@@ -7,13 +7,13 @@ use tokio::time::Instant;
 
 use super::Maintenance;
 use super::error::AdminError;
+use super::lost_stripes::LostStripes;
 use super::report::{Progress, ServerState};
 use super::spare::use_spare;
-use super::sweep::LostStripes;
 use crate::array::ArrayState;
 use crate::format::{Member, ROW_BYTES, Role, ServerId};
 use crate::protocol::{Connection, DiskSpace, Greeting, Identity, Request, ServerUid};
-use crate::servers::{Disconnected, ServerSetState, derive, session};
+use crate::servers::{Disconnected, Remedy, ServerSetState, derive, session};
 
 pub const POLL: Duration = Duration::from_millis(50);
 
@@ -47,12 +47,11 @@ pub fn require_room(state: &ArrayState, id: ServerId, size: u64) -> Result<(), A
 
 /// Whether the member can be given up for a blank server at `address`.
 pub fn require_others(state: &ArrayState, id: ServerId, address: &str) -> Result<(), AdminError> {
-    let others = state.servers.proposed().ids().filter(|other| *other != id);
-    let away = others.filter(|other| !state.servers.is_connected(*other)).count();
-    // Elsewhere, the old server may still hold what a marked one lacks.
-    let wasteful =
-        state.servers.member(id).address != address && !state.servers.parity_covers(&[id]);
-    if away >= state.servers.parity() || wasteful { Err(AdminError::TooFewUp(id)) } else { Ok(()) }
+    match state.servers.remedy(id) {
+        Remedy::Repair | Remedy::Remove => Ok(()),
+        Remedy::RepairInPlace if state.servers.member(id).address == address => Ok(()),
+        _ => Err(AdminError::TooFewUp(id)),
+    }
 }
 
 impl Maintenance {
@@ -74,9 +73,9 @@ impl Maintenance {
         let tried = |servers: &mut ServerSetState| match servers.disconnected(id) {
             None => Some(Ok(())),
             Some(Disconnected::Dialing) => None,
-            Some(why) => {
-                Some(Err(AdminError::Absent(format!("{} {}", servers.name(id), why.explain(id)))))
-            }
+            Some(_) => servers
+                .explain(id)
+                .map(|why| Err(AdminError::Absent(format!("{} {why}", servers.name(id))))),
         };
         let outcome = self.array.with_io_timeout(self.array.servers().wait_until(tried)).await??;
         self.commit_members().await?;

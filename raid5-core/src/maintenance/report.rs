@@ -10,21 +10,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::block::{Checksummer, Epoch};
 use crate::format::{Geometry, ServerId, VirtualBlock};
-use crate::protocol::BlockPart;
+use crate::protocol::{BlockPart, PeerInfo};
+use crate::servers::Disconnected;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum VolumeState {
     Healthy,
     Degraded,
     Rebuilding,
+    #[default]
     Unavailable,
+    /// Every server is well, and some files are lost. raid5 0.1 does not know this one.
+    Damaged,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ServerState {
     Online,
+    #[default]
     Unreachable,
     Offline,
     Behind,
@@ -41,7 +46,7 @@ pub struct Progress {
     pub total: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct ServerHealth {
     pub id: ServerId,
     pub address: String,
@@ -55,6 +60,10 @@ pub struct ServerHealth {
     pub progress: Option<Progress>,
     /// What is wrong with it, and what to type.
     pub advice: Option<String>,
+    /// What it said of itself when it last connected.
+    pub peer: Option<PeerInfo>,
+    /// As far as they have been recorded.
+    pub bad_blocks: u64,
 }
 
 /// A change of the servers or the level that is under way.
@@ -156,4 +165,15 @@ pub struct Corruption {
     /// Strikes the stripe's parity, and not the block itself.
     pub parity: bool,
     pub force: bool,
+}
+
+impl From<&Disconnected> for ServerState {
+    fn from(why: &Disconnected) -> ServerState {
+        match why {
+            Disconnected::Offline => ServerState::Offline,
+            Disconnected::Blank => ServerState::Blank,
+            Disconnected::Foreign => ServerState::Foreign,
+            _ => ServerState::Unreachable,
+        }
+    }
 }

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use tokio::time::Instant;
 
 use super::Maintenance;
+use super::lost_stripes::{LostStripes, blocks_of};
 use super::rebuild::SAVE_EVERY;
 use super::report::Progress;
 use super::sweep::{
-    LostStripes, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use,
-    stripes_to_sweep,
+    STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use, stripes_to_sweep,
 };
 use super::throttle::Throttle;
 use crate::array::ArrayError;
@@ -131,6 +131,7 @@ impl Maintenance {
                 Verdict::Known(image, bad) => (Some(image), bad),
                 Verdict::Lost(bad) => {
                     report.lost.add(&row);
+                    self.losses.lock().add_blocks(blocks_of(&row));
                     (None, bad)
                 }
                 Verdict::Unknown => {

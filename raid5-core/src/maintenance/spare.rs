@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::Maintenance;
 use super::error::AdminError;
 use super::replace::{require_others, require_room};
-use crate::array::{Array, ArrayState};
+use crate::array::ArrayState;
 use crate::format::{Member, Role, ServerId};
 use crate::servers::{Deposed, Disconnected, ServerSetState};
 
@@ -76,13 +77,21 @@ impl Outages {
     }
 }
 
-pub async fn heal_onto_spares(array: Arc<Array>) -> Result<Infallible, Deposed> {
-    let (servers, mut outages) = (array.servers(), Outages::default());
-    loop {
-        servers
-            .wait_until(|servers| servers.proposed().ids().find(|id| is_away(servers, *id)))
-            .await?;
-        sleep(TICK).await;
-        array.update(|state| outages.tick(state, servers.settings().spare_after));
+impl Maintenance {
+    /// Applies to outages that have begun already, too.
+    pub fn set_spare_after(&self, time: Duration) {
+        *self.spare_after.lock() = time;
+    }
+
+    pub(super) async fn heal_onto_spares(self: Arc<Self>) -> Result<Infallible, Deposed> {
+        let (servers, mut outages) = (self.array.servers(), Outages::default());
+        loop {
+            servers
+                .wait_until(|servers| servers.proposed().ids().find(|id| is_away(servers, *id)))
+                .await?;
+            sleep(TICK).await;
+            let limit = *self.spare_after.lock();
+            self.array.update(|state| outages.tick(state, limit));
+        }
     }
 }

@@ -4,31 +4,19 @@
 //! looks wrong is looked at again while commits are held off, and only that look is believed.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 use std::time::Duration;
 
 use tokio::time::timeout;
 
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
-use crate::format::{
-    Extent, Found, Image, Row, ServerId, SlotKind, VirtualBlock, ZONES_PER_PAGE, ZoneId, stripe,
-};
+use crate::format::{Found, Image, Row, ServerId, SlotKind, ZONES_PER_PAGE, ZoneId, stripe};
 use crate::servers::ReadPolicy;
 
 pub const STRIPES_PER_BATCH: usize = 256;
 pub const BATCHES_IN_FLIGHT: usize = 3;
 /// How long commits are held off, at the first try.
 const STEADY_TIME: Duration = Duration::from_millis(500);
-const MAX_LISTED: usize = 100_000;
-
-/// Stripes with more damage than parity covers.
-#[derive(Clone, Debug, Default)]
-pub struct LostStripes {
-    pub count: u64,
-    /// The blocks of the first so many, in order.
-    blocks: Vec<Range<VirtualBlock>>,
-}
 
 pub enum Verdict {
     /// The image, and the columns that differ from it.
@@ -37,23 +25,6 @@ pub enum Verdict {
     Unknown,
     /// The columns that are bad.
     Lost(Vec<usize>),
-}
-
-impl LostStripes {
-    pub fn add(&mut self, row: &Row) {
-        log::error!("the stripe of block {} has more damage than parity covers", row.first_block());
-        self.count += 1;
-        if self.blocks.len() < MAX_LISTED {
-            let at = self.blocks.partition_point(|lost| lost.start < row.first_block());
-            self.blocks.insert(at, row.first_block()..row.block(row.k()));
-        }
-    }
-
-    /// Whether any block of `extent` is in one of them.
-    pub fn touch(&self, extent: Extent) -> bool {
-        let next = self.blocks.partition_point(|lost| lost.end <= extent.start);
-        self.blocks.get(next).is_some_and(|lost| lost.start < extent.slice(extent.len, 0).start)
-    }
 }
 
 /// The stripes of a zone that the committed root needs, in order.

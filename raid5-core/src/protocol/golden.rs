@@ -44,6 +44,10 @@ fn requests() -> Vec<Request> {
     ]
 }
 
+pub fn peer() -> PeerInfo {
+    PeerInfo { version: "version".to_owned(), revision: ProtocolRevision(2), features: Features(3) }
+}
+
 fn replies() -> Vec<Reply> {
     let disk_space = DiskSpace { size: 5, disk_free: 6, disk: 7 };
     let (identity, root) = (Some(IDENTITY), Some(root()));
@@ -57,6 +61,7 @@ fn replies() -> Vec<Reply> {
         Reply::Checked(vec![None, Some(TagSummary { position: Position(2), stamp: stamp(3) })]),
         Reply::Records(Records { records: vec!["record".into()], next: 2, unreadable: true }),
         Reply::Slabs(vec![SlabId(2)]),
+        Reply::Description(peer()),
     ]
 }
 
@@ -85,6 +90,7 @@ fn transmitted_bytes_stay() {
     golden.value("opening", (BLOCK_PROTOCOL.magic, BLOCK_PROTOCOL.version));
     frames(&mut golden);
     golden.variants("request", requests());
+    golden.value("request for a description", Request::describe());
     golden.variants("reply", replies());
     golden.variants("part of a block", [BlockPart::Data, BlockPart::Checksum]);
     let refusals = [

@@ -9,9 +9,14 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 const SECRET_SIZE: usize = 32;
 const ID_SIZE: usize = 4;
+const MAX_KEYS: usize = 8;
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key([u8; SECRET_SIZE]);
+
+/// The keys of a key file: one, or more while the key is being changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Keyring(Vec<Key>);
 
 /// It never quotes the text, which may be most of a secret.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,6 +25,8 @@ pub enum KeyError {
     NotAKey,
     #[error("the key is cut short or altered")]
     Damaged,
+    #[error("a key file holds at most {MAX_KEYS} keys")]
+    TooMany,
 }
 
 fn hex(bytes: &[u8]) -> String {
@@ -74,6 +81,39 @@ impl FromStr for Key {
     }
 }
 
+impl Keyring {
+    /// Never empty.
+    pub fn keys(&self) -> &[Key] {
+        &self.0
+    }
+
+    /// Reads keys that follow one another. An error comes with the offset of the key at fault.
+    pub fn parse(text: &str) -> Result<Keyring, (usize, KeyError)> {
+        // Comments become as many spaces, so that the offsets stay.
+        let blank = |line: &str| {
+            if line.trim_start().starts_with('#') {
+                " ".repeat(line.len())
+            } else {
+                line.to_owned()
+            }
+        };
+        let text: String = text.split_inclusive('\n').map(blank).collect();
+        // No key has this letter but at its start, however it has been wrapped.
+        let first = text.len() - text.trim_start().len();
+        let later = text.match_indices(['r', 'R']).map(|(at, _)| at).filter(|at| *at > first);
+        let starts = Vec::from_iter([first].into_iter().chain(later).chain([text.len()]));
+        let parse = |(count, ends): (usize, &[usize])| {
+            let key = if count < MAX_KEYS {
+                text[ends[0]..ends[1]].parse()
+            } else {
+                Err(KeyError::TooMany)
+            };
+            key.map_err(|error| (ends[0], error))
+        };
+        starts.windows(2).enumerate().map(parse).collect::<Result<_, _>>().map(Keyring)
+    }
+}
+
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "key {}", self.id())
@@ -88,6 +128,21 @@ mod tests {
     #[test]
     fn derivation_is_hkdf_sha256() {
         assert_eq!(Key([7; SECRET_SIZE]).id(), "7bdf4526");
+    }
+
+    #[test]
+    fn file_holds_several_keys_and_the_one_at_fault_is_named() {
+        let keys = [7, 8].map(|byte| Key([byte; SECRET_SIZE]));
+        let text = format!(
+            "\n{}\r\n# for the café\n{}",
+            keys[0].reveal(),
+            keys[1].reveal().to_uppercase()
+        );
+        assert_eq!(Keyring::parse(&text).unwrap().keys(), keys);
+        let second = text.find('R').unwrap();
+        assert_eq!(Keyring::parse(&text[..text.len() - 1]), Err((second, KeyError::Damaged)));
+        assert_eq!(Keyring::parse(""), Err((0, KeyError::NotAKey)));
+        assert_eq!(Keyring::parse(&text.repeat(5)).unwrap_err().1, KeyError::TooMany);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Requests and replies. Variants are only ever appended: their order is the wire format.
 
+use super::PeerInfo;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -201,6 +202,21 @@ pub enum Request {
     GetUnfenced(Vec<Span>),
 }
 
+/// No server has these rows.
+const NO_ROWS: Span = Span { slab: SlabId(u64::MAX), row: 0, count: 0 };
+
+impl Request {
+    /// Asks the server what it can do. raid5 0.1 hangs up on a request that it cannot decode, so
+    /// this is a read, which that release refuses without harm.
+    pub fn describe() -> Request {
+        Request::GetUnfenced(vec![NO_ROWS])
+    }
+
+    pub fn is_describe(&self) -> bool {
+        matches!(self, Request::GetUnfenced(spans) if spans[..] == [NO_ROWS])
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
     Done,
@@ -210,6 +226,7 @@ pub enum Reply {
     Checked(Vec<Option<TagSummary>>),
     Records(Records),
     Slabs(Vec<SlabId>),
+    Description(PeerInfo),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -3,10 +3,11 @@
 mod answer;
 pub mod codec;
 #[cfg(test)]
-mod golden;
+pub(crate) mod golden;
 mod key;
 mod listen;
 mod messages;
+mod peer;
 mod peer_log;
 mod security;
 mod tcp;
@@ -18,9 +19,10 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 
 pub use answer::Caller;
-pub use key::{Key, KeyError};
+pub use key::{Key, KeyError, Keyring};
 pub use listen::listen;
 pub use messages::*;
+pub use peer::{Features, PeerInfo, ProtocolRevision};
 pub use security::Security;
 pub use tcp::{DEFAULT_PORT, TcpDialer};
 
@@ -37,6 +39,11 @@ pub trait BlockService {
 /// put that it has answered: a restart in between would have broken it.
 pub trait Connection: Send + Sync {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>>;
+
+    /// What the server can do. One that runs inside this program is as new as the program.
+    fn describe(&self) -> BoxFuture<'_, Result<PeerInfo, CallError>> {
+        Box::pin(async { Ok(PeerInfo::of_this_program()) })
+    }
 }
 
 /// Makes connections: over TCP, to servers inside the daemon, or in the simulator.

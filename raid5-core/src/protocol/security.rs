@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::Key;
+use super::Keyring;
 use super::tls::Tls;
 use super::wire::{HANDSHAKE_TIMEOUT, Protocol, Stream, Transport};
 
@@ -18,9 +18,9 @@ impl Security {
     /// Anyone, over plain TCP.
     pub const INSECURE: Security = Security(None);
 
-    /// Those who hold `key`, over TLS.
-    pub fn with_key(key: &Key) -> Security {
-        Security(Some(Tls::new(key)))
+    /// Those who hold one of the keys, over TLS.
+    pub fn with_keys(keys: &Keyring) -> Security {
+        Security(Some(Tls::new(keys.keys())))
     }
 
     /// Connects to `HOST:PORT`. A failure that trying again will not cure holds an `AuthError`.
@@ -58,7 +58,7 @@ impl Security {
 impl fmt::Display for Security {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
-            Some(tls) => write!(f, "to holders of key {}", tls.key_id()),
+            Some(tls) => write!(f, "to holders of key {}", tls.key_ids()),
             None => write!(f, "to anyone, unencrypted"),
         }
     }

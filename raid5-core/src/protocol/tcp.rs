@@ -1,5 +1,6 @@
 //! The client side of the block service, over TCP.
 
+use super::PeerInfo;
 use std::sync::Arc;
 
 use futures::FutureExt;
@@ -47,6 +48,17 @@ impl Connection for TcpConnection {
         Box::pin(async move {
             let reply = self.client.call(wire::context(), request).await;
             Ok(reply.map_err(|_| CallError::broken("the connection was closed"))??)
+        })
+    }
+
+    fn describe(&self) -> BoxFuture<'_, Result<PeerInfo, CallError>> {
+        Box::pin(async move {
+            match self.call(Request::describe()).await {
+                Ok(Reply::Description(peer)) => Ok(peer),
+                Ok(_) => Err(CallError::wrong_reply()),
+                Err(CallError::Refused(_)) => Ok(PeerInfo::of_first_release()),
+                Err(error) => Err(error),
+            }
         })
     }
 }

@@ -5,7 +5,9 @@ use futures::future::try_join_all;
 use super::{derive, session};
 use crate::block::{ChecksumKind, Checksummer, VolumeId};
 use crate::format::{ArrayConfig, Geometry, GeometryError, Level, Member, Root};
-use crate::protocol::{CallError, Claimant, Dialer, Identity, Promise, Request, ServerUid};
+use crate::protocol::{
+    CallError, Claimant, Dialer, Features, Identity, Promise, Request, ServerUid,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct VolumePlan {
@@ -30,7 +32,8 @@ pub enum CreateError {
     Twice(String),
 }
 
-/// Changes no server unless all of them answer and are blank.
+/// Changes no server unless all of them answer and are blank. The volume gets every feature that
+/// they all know.
 pub async fn create_volume(
     dialer: &dyn Dialer,
     addresses: &[String],
@@ -49,6 +52,11 @@ pub async fn create_volume(
         }
     };
     let servers = try_join_all((0..addresses.len()).map(greet)).await?;
+    let mut features = Features::KNOWN;
+    for (index, (connection, _)) in servers.iter().enumerate() {
+        features =
+            features & session::describe(&**connection).await.map_err(unusable(index))?.features;
+    }
     let call = |index: usize, request| {
         let connection = &*servers[index].0;
         async move { session::call(connection, request).await.map_err(unusable(index)) }
@@ -80,7 +88,8 @@ pub async fn create_volume(
         )
     };
     let members = (0..addresses.len()).map(member).collect();
-    let root = Root::new(ArrayConfig::new(checksummer, plan.level, plan.width, members));
+    let config = ArrayConfig::new(checksummer, plan.level, plan.width, members);
+    let root = Root::new(ArrayConfig { features, ..config });
     let promise = Promise { epoch: root.stamp.epoch, claimant: Claimant::default() };
     try_join_all(
         (0..addresses.len()).map(|index| call(index, Request::Attach(identity(index), promise))),

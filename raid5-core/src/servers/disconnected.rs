@@ -2,6 +2,7 @@
 
 use crate::block::Epoch;
 use crate::format::ServerId;
+use crate::protocol::CallError;
 use crate::protocol::wire::AuthError;
 
 /// Why a server is not connected.
@@ -22,26 +23,64 @@ pub enum Disconnected {
     Promised(Epoch),
 }
 
+/// What can be done about a server that does not come back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Remedy {
+    Repair,
+    /// It can be rebuilt where it is. Another address would give up blocks that are still needed.
+    RepairInPlace,
+    /// It holds nothing.
+    Remove,
+    /// Too many others are away for a rebuild, or nothing is mounted.
+    Wait,
+}
+
 impl Disconnected {
-    pub fn explain(&self, id: ServerId) -> String {
-        match self {
-            Disconnected::Dialing | Disconnected::Promised(_) => "is being connected".to_owned(),
-            Disconnected::Missing => Disconnected::Unreachable("no answer".to_owned()).explain(id),
-            Disconnected::Unreachable(cause) => format!(
-                "is unreachable: {cause}; start it, or replace it with: raid5-admin repair {id} --to ADDRESS"
-            ),
-            Disconnected::Unauthenticated(why) => format!("cannot be used: {why}"),
+    /// Names a command only if it can work.
+    pub fn explain(&self, id: ServerId, remedy: Remedy) -> String {
+        let (repair, remove) =
+            (format!("raid5-admin repair {id}"), format!("raid5-admin remove {id}"));
+        let (trouble, first_try) = match self {
+            Disconnected::Dialing | Disconnected::Promised(_) => {
+                return "is being connected".to_owned();
+            }
+            Disconnected::Unauthenticated(why) => return format!("cannot be used: {why}"),
             Disconnected::Offline => {
-                format!("is offline; to bring it back, run: raid5-admin online {id}")
+                return format!("is offline; to bring it back, run: raid5-admin online {id}");
             }
+            Disconnected::Taken => return "serves another mount".to_owned(),
+            Disconnected::Missing => ("is unreachable: no answer".to_owned(), "start it"),
+            Disconnected::Unreachable(cause) => (format!("is unreachable: {cause}"), "start it"),
             Disconnected::Blank => {
-                format!("is blank; if its disk was replaced, run: raid5-admin repair {id}")
+                ("is blank".to_owned(), "start it on the disk that holds its data")
             }
-            Disconnected::Foreign => format!(
-                "holds data that is not this server's; start it on the right directory, or on an \
-                 empty one and run: raid5-admin repair {id}"
+            Disconnected::Foreign => (
+                "holds data that is not this server's".to_owned(),
+                "start it on the right directory",
             ),
-            Disconnected::Taken => "serves another mount".to_owned(),
+        };
+        use Remedy::{Remove, Repair, RepairInPlace};
+        match (self, remedy) {
+            (_, Remove) => format!("{trouble}; {first_try}, or drop it with: {remove}"),
+            (Disconnected::Blank, Repair | RepairInPlace) => {
+                format!("{trouble}; if its disk was replaced, run: {repair}")
+            }
+            (Disconnected::Foreign, Repair | RepairInPlace) => {
+                format!("{trouble}; {first_try}, or on an empty one and run: {repair}")
+            }
+            (_, Repair) => {
+                format!("{trouble}; {first_try}, or replace it with: {repair} --to ADDRESS")
+            }
+            _ => format!("{trouble}; {first_try}"),
+        }
+    }
+}
+
+impl From<CallError> for Disconnected {
+    fn from(error: CallError) -> Disconnected {
+        match error {
+            CallError::Unauthenticated(why) => Disconnected::Unauthenticated(why),
+            error => Disconnected::Unreachable(error.to_string()),
         }
     }
 }

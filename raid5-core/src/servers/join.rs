@@ -15,20 +15,15 @@ use super::state::ServerSetState;
 use super::survey::held;
 use crate::block::{Epoch, Stamp};
 use crate::format::{Role, Root, ServerId};
-use crate::protocol::{CallError, Connection, Greeting, Identity, Promise, Request};
+use crate::protocol::{Connection, Greeting, Identity, PeerInfo, Promise, Request};
 use crate::safety::Rule;
-
-fn unreachable(error: CallError) -> Disconnected {
-    match error {
-        CallError::Unauthenticated(why) => Disconnected::Unauthenticated(why),
-        error => Disconnected::Unreachable(error.to_string()),
-    }
-}
 
 struct Candidate {
     address: String,
     connection: Arc<dyn Connection>,
     greeting: Greeting,
+    /// Known once it is attached.
+    peer: Option<PeerInfo>,
 }
 
 impl ServerSet {
@@ -106,11 +101,11 @@ impl ServerSet {
         while let Some((address, answer)) = answers.next().await {
             let disconnected = match answer {
                 Ok((connection, greeting)) if wanted.is_some() && greeting.identity == wanted => {
-                    return Some(Candidate { address, connection, greeting });
+                    return Some(Candidate { address, connection, greeting, peer: None });
                 }
                 Ok((_, greeting)) if greeting.blank => Disconnected::Blank,
                 Ok(_) => Disconnected::Foreign,
-                Err(error) => unreachable(error),
+                Err(error) => error.into(),
             };
             if address == own {
                 self.update(|state| state.note_disconnected(id, disconnected));
@@ -135,8 +130,9 @@ impl ServerSet {
             });
         }
         let request = Request::Attach(greeting.identity.ok_or(Disconnected::Blank)?, promise);
+        candidate.peer = Some(session::describe(&*candidate.connection).await?);
         let reply = session::call(&*candidate.connection, request).await;
-        candidate.greeting = reply.and_then(session::greeting).map_err(unreachable)?;
+        candidate.greeting = reply.and_then(session::greeting)?;
         self.update(|state| state.yield_to(&candidate.greeting))
     }
 }
@@ -204,6 +200,7 @@ impl ServerSetState {
         let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
         (link.has_joined, link.progress) = (true, Instant::now());
         link.outage_number += 1;
+        link.peer.clone_from(&candidate.peer);
         if earlier.err() != Some(Disconnected::Dialing) {
             log::info!("{} is connected", self.name(id));
         }

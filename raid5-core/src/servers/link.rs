@@ -15,7 +15,7 @@ use super::outbox::Outbox;
 use super::session::{Counters, Session};
 use super::state::ServerSetState;
 use crate::format::{Role, ServerId};
-use crate::protocol::{CallError, DiskSpace, Refusal, Reply, Request};
+use crate::protocol::{CallError, DiskSpace, PeerInfo, Refusal, Reply, Request};
 use crate::safety::Rule;
 
 const PUTS_IN_FLIGHT: usize = 4;
@@ -38,6 +38,8 @@ pub struct ServerLink {
     pub has_joined: bool,
     pub outage_number: u64,
     pub disk_space: Option<DiskSpace>,
+    /// What it said of itself when it last connected.
+    pub peer: Option<PeerInfo>,
     pub counters: Arc<Counters>,
 }
 
@@ -62,6 +64,7 @@ impl ServerLink {
             has_joined: false,
             outage_number: 0,
             disk_space: None,
+            peer: None,
             counters: Arc::default(),
         }
     }

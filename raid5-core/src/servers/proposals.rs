@@ -8,8 +8,8 @@ use super::disconnected::Disconnected;
 use super::link::ServerLink;
 use super::state::ServerSetState;
 use crate::block::Stamp;
-use crate::format::{ArrayConfig, Member, QuorumChange, ScrubCursor, ServerId, ZoneId};
-use crate::protocol::DiskSpace;
+use crate::format::{ArrayConfig, Extensions, Member, QuorumChange, ScrubCursor, ServerId, ZoneId};
+use crate::protocol::{DiskSpace, Features};
 
 /// Covers the writes that the layer above may have accepted when the volume's shape changes.
 const SHRINK_ALLOWANCE: u64 = 128 << 20;
@@ -104,6 +104,15 @@ impl ServerSetState {
         }
         self.proposed.end_change();
         self.note_new_shape();
+    }
+
+    /// There is no way back, and a mount that lacks one of them is locked out.
+    pub fn activate(&mut self, features: Features) {
+        self.proposed.features = self.proposed.features | features;
+    }
+
+    pub fn extensions_mut(&mut self) -> &mut Extensions {
+        &mut self.proposed.extensions
     }
 
     pub fn set_scrub_cursor(&mut self, cursor: Option<ScrubCursor>) {

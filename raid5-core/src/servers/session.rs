@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::protocol::{
-    CallError, Connection, Dialer, Greeting, Reply, Request, Span, record_blocks,
+    CallError, Connection, Dialer, Greeting, PeerInfo, Reply, Request, Span, record_blocks,
 };
 use crate::sync::FirstFailure;
 
@@ -21,6 +21,8 @@ pub struct Counters {
     pub blocks_read: AtomicU64,
     pub blocks_written: AtomicU64,
     pub checksum_errors: AtomicU64,
+    /// Those of them that the volume's record does not count yet.
+    pub unrecorded_errors: AtomicU64,
 }
 
 pub struct Session {
@@ -106,4 +108,10 @@ impl Session {
     pub async fn failure(&self) -> CallError {
         self.end.wait().await
     }
+}
+
+/// Asks a server what it can do, for a bounded time.
+pub async fn describe(connection: &dyn Connection) -> Result<PeerInfo, CallError> {
+    let peer = tokio::time::timeout(HELLO_TIMEOUT, connection.describe()).await;
+    peer.map_err(|_| CallError::broken("no answer"))?
 }

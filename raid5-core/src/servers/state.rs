@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::disconnected::Disconnected;
+use super::disconnected::{Disconnected, Remedy};
 use super::error::{Halted, TimedOut};
 use super::journal::Journal;
 use super::link::ServerLink;
@@ -12,7 +12,7 @@ use super::survey::Survey;
 use crate::block::{Epoch, Stamp};
 use crate::format::{ArrayConfig, Inconsistency, Member, Role, Root, ServerId};
 use crate::placement::disk_rows;
-use crate::protocol::{DiskSpace, EncodedRoot, Promise};
+use crate::protocol::{DiskSpace, EncodedRoot, PeerInfo, Promise};
 
 pub struct ServerSetState {
     /// The newest root that is known to count.
@@ -136,6 +136,11 @@ impl ServerSetState {
         &mut self.links[id.index()]
     }
 
+    /// What the server said of itself when it last connected to this mount.
+    pub fn peer(&self, id: ServerId) -> Option<&PeerInfo> {
+        self.link(id).peer.as_ref()
+    }
+
     pub fn counters(&self, id: ServerId) -> &Counters {
         &self.link(id).counters
     }
@@ -143,6 +148,23 @@ impl ServerSetState {
     /// Why the server is not connected, if it is not.
     pub fn disconnected(&self, id: ServerId) -> Option<&Disconnected> {
         self.link(id).session.as_ref().err()
+    }
+
+    /// The same in words, with what to do about it.
+    pub fn explain(&self, id: ServerId) -> Option<String> {
+        Some(self.disconnected(id)?.explain(id, self.remedy(id)))
+    }
+
+    /// What can be done if the server does not come back.
+    pub fn remedy(&self, id: ServerId) -> Remedy {
+        let away = self.proposed.ids().filter(|other| *other != id && !self.is_connected(*other));
+        match away.count() {
+            _ if self.member(id).role == Role::Spare && self.is_available() => Remedy::Remove,
+            away if away >= self.parity() => Remedy::Wait,
+            // Elsewhere, the old server may still hold what a marked one lacks.
+            _ if !self.parity_covers(&[id]) => Remedy::RepairInPlace,
+            _ => Remedy::Repair,
+        }
     }
 
     /// Whether any server is still to be tried.
@@ -200,8 +222,12 @@ impl ServerSetState {
 
     /// False when work may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
-        let all_connected = self.proposed.ids().all(|id| self.is_connected(id));
-        self.confirmed && !self.deposed && (all_connected || self.parity_covers(&[]))
+        self.confirmed && !self.deposed && (self.is_whole() || self.parity_covers(&[]))
+    }
+
+    /// Whether every server that holds data is connected.
+    pub fn is_whole(&self) -> bool {
+        self.proposed.ids().all(|id| self.is_connected(id))
     }
 
     /// Says why work has waited for too long.
@@ -225,7 +251,7 @@ impl ServerSetState {
             Err(_) => {}
         }
         if !self.deposed && why != Disconnected::Dialing {
-            log::warn!("{} {}", self.name(id), why.explain(id));
+            log::warn!("{} {}", self.name(id), why.explain(id, self.remedy(id)));
         }
     }
 

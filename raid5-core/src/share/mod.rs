@@ -11,7 +11,8 @@ mod wire;
 pub use client::{ClientSettings, VolumeClient};
 pub use leader::{CACHE_TIME, Leader, MountInfo, Notice, OPEN_ELSEWHERE};
 pub use transport::{Network, Peer, TcpNetwork};
+pub(crate) use wire::Origin;
 pub use wire::{
     Action, Answer, Call, Handle, LeaderRefusal, LeaderReply, LeaderRequest, Lock, LockKind,
-    LockOwner, Version,
+    LockOwner, Requests, Setting, Settings, Version, time_text,
 };

@@ -5,6 +5,7 @@
 //! far the work has come.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -48,24 +49,48 @@ impl Nodes {
 
     /// The blocks that nothing but `tree` points to. Commits that run beside it may blur the count.
     pub async fn exclusive_blocks(&self, tree: &Tree) -> Result<u64, ArrayError> {
-        let (mut pending, mut pointers, mut blocks) =
-            (Vec::from_iter(Miss::root(tree)), Pointers::default(), 0);
-        while let Some(wanted) = pending.pop() {
-            if self.array.blocks_owned_by(wanted.first_block(), 1, 1).await? == 0 {
-                continue;
-            }
-            let node = self.load(&wanted).await?;
-            pointers.add(&wanted.extents);
-            for index in 0..node.count() {
-                match node.level() {
-                    0 => pointers.add(&node.extents(index)),
-                    _ => pending.push(Miss::child(&node, index)),
+        self.exclusive(tree, vec![&[][..]..&[u8::MAX][..]], true).await
+    }
+
+    /// The blocks that nothing but the entries in `ranges` of `tree` points to.
+    pub async fn exclusive_data(
+        &self,
+        tree: &Tree,
+        ranges: Vec<Range<&[u8]>>,
+    ) -> Result<u64, ArrayError> {
+        self.exclusive(tree, ranges, false).await
+    }
+
+    async fn exclusive(
+        &self,
+        tree: &Tree,
+        ranges: Vec<Range<&[u8]>>,
+        with_nodes: bool,
+    ) -> Result<u64, ArrayError> {
+        let (mut pointers, mut blocks) = (Pointers::default(), 0);
+        for range in ranges {
+            let mut pending = Vec::from_iter(Miss::root(tree));
+            while let Some(wanted) = pending.pop() {
+                if self.array.blocks_owned_by(wanted.first_block(), 1, 1).await? == 0 {
+                    continue;
                 }
+                let node = self.load(&wanted).await?;
+                if with_nodes {
+                    pointers.add(&wanted.extents);
+                }
+                for index in
+                    node.start_of(range.start)..node.search(range.end).unwrap_or_else(|after| after)
+                {
+                    match node.level() {
+                        0 => pointers.add(&node.extents(index)),
+                        _ => pending.push(Miss::child(&node, index)),
+                    }
+                }
+                if pointers.0.len() > MAX_EDGES {
+                    blocks += self.held_only_by(std::mem::take(&mut pointers)).await?;
+                }
+                tokio::task::coop::consume_budget().await;
             }
-            if pointers.0.len() > MAX_EDGES {
-                blocks += self.held_only_by(std::mem::take(&mut pointers)).await?;
-            }
-            tokio::task::coop::consume_budget().await;
         }
         Ok(blocks + self.held_only_by(pointers).await?)
     }

@@ -1,27 +1,27 @@
 //! What the user asked for: the flags, over the configuration, over the defaults.
 
-mod history;
-mod monitoring;
-mod options;
-
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use nix::unistd::geteuid;
 use raid5_core::cli::config::{
-    CommonArgs, Config, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
+    CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Timeout, Trust, UsageError,
 };
 use raid5_core::cli::control::resolve_mount_point;
 use raid5_core::format::ServerId;
+use raid5_core::share::Requests;
 
-use history::{HistoryArgs, Keeping};
 use monitoring::{MonitorArgs, Monitoring};
 use options::MountOptions;
+use requests::RequestArgs;
 
-const DEFAULT_CACHE: Size = Size(256 << 20);
+mod monitoring;
+mod options;
+mod requests;
+
+const DEFAULT_CACHE: MemorySize = MemorySize(256 << 20);
 const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(30));
-const DEFAULT_SPARE_AFTER: Timeout = Timeout(Duration::from_secs(600));
 const DEFAULT_SERVERS: usize = 4;
 
 /// Mounts a raid5 volume
@@ -48,13 +48,11 @@ pub struct Args {
     options: Vec<String>,
     /// Memory for caching metadata [default: 256M]
     #[arg(long, value_name = "SIZE")]
-    cache: Option<Size>,
+    cache: Option<MemorySize>,
     /// How long a call waits while too few servers answer [default: 30s]
     #[arg(long, value_name = "TIME")]
     io_timeout: Option<Timeout>,
-    /// Rebuild onto a spare once a server has been away for this long [default: 10m]
-    #[arg(long, value_name = "TIME")]
-    spare_after: Option<Timeout>,
+
     /// Where other mounts reach this one, or `off` to keep the volume to it [default: a free port]
     #[arg(long, value_name = "ADDR", conflicts_with = "local")]
     listen: Option<MountAddress>,
@@ -62,7 +60,7 @@ pub struct Args {
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
     #[command(flatten)]
-    history: HistoryArgs,
+    requests: RequestArgs,
     #[command(flatten)]
     monitoring: MonitorArgs,
     #[command(flatten)]
@@ -76,10 +74,12 @@ pub struct MountConfig {
     pub options: MountOptions,
     pub cache: u64,
     pub io_timeout: Duration,
-    pub spare_after: Duration,
+
     pub assume_lost: Vec<ServerId>,
-    pub keeping: Keeping,
+    pub requests: Requests,
     pub listen: MountAddress,
+    /// Something in the configuration that may not do what was meant.
+    pub doubt: Option<&'static str>,
     pub monitoring: Monitoring,
 }
 
@@ -133,9 +133,10 @@ impl Args {
             options: MountOptions::parse(config.options.iter().chain(&self.options))?,
             cache: self.cache.or(config.cache).unwrap_or(DEFAULT_CACHE).0,
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
-            spare_after: self.spare_after.or(config.spare_after).unwrap_or(DEFAULT_SPARE_AFTER).0,
+
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
-            keeping: self.history.resolve(&config),
+            requests: self.requests.resolve(&config),
+            doubt: config.doubt_for_mount().filter(|_| self.listen.is_none()),
             listen: self.listen.or_else(|| config.listen.clone()).unwrap_or_default(),
             monitoring: self.monitoring.resolve(&config),
         })

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use raid5_core::cli::control::{ControlResult, Failure, Findings, Job, JobId, JobState, Severity};
-use raid5_core::format::ServerId;
-use raid5_core::maintenance::{Progress, Scrub};
+use raid5_core::format::{Extension, LastScrub, ServerId};
+use raid5_core::fs::{DamagedFiles, LossTracker, Time};
+use raid5_core::maintenance::{LostStripes, Progress, Scrub};
 use raid5_core::share::Leader;
-use raid5_core::text::counted;
 use tokio::sync::watch;
 
-use super::resize;
-use crate::monitor::{HealthChange, Monitor};
+use super::{resize, scrub_schedule};
+use crate::monitor::Monitor;
 
 /// Running or finished. The oldest finished one makes way.
 const MAX_JOBS: usize = 64;
@@ -27,6 +27,7 @@ pub struct Jobs {
     /// Scrubs take turns.
     scrubbing: tokio::sync::Mutex<()>,
     monitor: Arc<Monitor>,
+    losses: Arc<LossTracker>,
 }
 
 fn is_running(state: &ControlResult<JobState>) -> bool {
@@ -35,19 +36,29 @@ fn is_running(state: &ControlResult<JobState>) -> bool {
 
 impl Jobs {
     /// Goes on with a scrub that the last mount did not finish.
-    pub fn new(leader: Arc<Leader>, monitor: Arc<Monitor>) -> Arc<Jobs> {
+    pub fn new(leader: Arc<Leader>, monitor: Arc<Monitor>, losses: Arc<LossTracker>) -> Arc<Jobs> {
         let jobs = Arc::new(Jobs {
             leader,
             jobs: Mutex::default(),
             scrubbing: Default::default(),
             monitor,
+            losses,
         });
         if let Some(scrub) = jobs.leader.maintenance().unfinished_scrub() {
             log::info!("resuming the scrub at zone {}", scrub.from);
             let jobs = jobs.clone();
             tokio::spawn(async move { jobs.scrub(scrub, |_| {}).await });
         }
+        jobs.leader.fs().array().spawn(scrub_schedule::follow(
+            jobs.clone(),
+            jobs.leader.clone(),
+            jobs.monitor.clone(),
+        ));
         jobs
+    }
+
+    pub fn is_scrubbing(&self) -> bool {
+        self.scrubbing.try_lock().is_err()
     }
 
     pub fn start(self: &Arc<Self>, job: Job) -> ControlResult<JobId> {
@@ -76,9 +87,7 @@ impl Jobs {
     async fn run(self: Arc<Self>, job: Job, reporter: Reporter) {
         let show = |progress| drop(reporter.send_replace(Ok(JobState::Running(progress))));
         let findings = match job {
-            Job::Repair { id, to } => {
-                self.repair(id, to, show).await.inspect(|found| self.tell_of_loss(found))
-            }
+            Job::Repair { id, to } => self.repair(id, to, show).await,
             Job::Scrub { deep, dry_run } => {
                 self.scrub(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
@@ -100,11 +109,11 @@ impl Jobs {
         let maintenance = self.leader.maintenance();
         maintenance.start_repair(id, to).await?;
         let (stripes, lost) = maintenance.await_repair(id, show).await?;
-        let damaged_files = self.leader.fs().damaged_files(&lost).await?;
+        let damaged_files = self.damaged_files(&lost).await?;
         Ok(Findings { stripes, lost_stripes: lost.count, damaged_files, ..Findings::default() })
     }
 
-    async fn scrub(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {
+    pub async fn scrub(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {
         let _turn = self.scrubbing.lock().await;
         // Scripts know the job by the older name of the command.
         let shown = self.monitor.show_job("verifyall", None, "Checking every stripe (scrub)");
@@ -126,6 +135,17 @@ impl Jobs {
                 );
                 log::info!("{summary}");
                 self.monitor.note(Severity::Info, &summary);
+                if !scrub.dry_run && found.skipped.is_empty() {
+                    let Findings { stripes, repaired, lost_stripes, .. } = *found;
+                    let last = LastScrub {
+                        finished: Time::now().secs,
+                        stripes,
+                        damaged,
+                        repaired,
+                        lost_stripes,
+                    };
+                    self.leader.maintenance().record(Extension::LastScrub, &Some(last));
+                }
                 found
                     .damaged_files
                     .files
@@ -137,18 +157,17 @@ impl Jobs {
                 self.monitor.note(Severity::Warning, &format!("scrub stopped: {error}"));
             }
         }
-        findings.inspect(|found| self.tell_of_loss(found))
+        if findings.is_ok() {
+            self.leader.maintenance().save_records().await?;
+        }
+        findings
     }
 
-    fn tell_of_loss(&self, found: &Findings) {
-        if found.lost_stripes > 0 {
-            let message = format!(
-                "found {} with more damage than parity covers; list the files with: raid5-admin scrub",
-                counted(found.lost_stripes, "stripe")
-            );
-            let severity = Severity::Error;
-            self.monitor.raise(HealthChange { kind: "loss", severity, server: None, message });
-        }
+    /// Has the volume remember the lost files before they are reported, so that `status` agrees.
+    async fn damaged_files(&self, lost: &LostStripes) -> ControlResult<DamagedFiles> {
+        self.losses.walk_soon();
+        self.losses.catch_up().await;
+        Ok(self.leader.fs().damaged_files(lost).await?)
     }
 
     async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {
@@ -161,7 +180,7 @@ impl Jobs {
             damaged: report.damaged.into_iter().collect(),
             repaired: report.repaired,
             lost_stripes: report.lost.count,
-            damaged_files: self.leader.fs().damaged_files(&report.lost).await?,
+            damaged_files: self.damaged_files(&report.lost).await?,
             skipped: report.skipped.into_iter().collect(),
             audit: if scrub.deep { Some(self.leader.fs().audit().await?) } else { None },
         })

@@ -3,7 +3,9 @@
 mod jobs;
 mod resize;
 mod router;
+mod scrub_schedule;
 mod service;
+mod settings;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -23,6 +25,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 pub use router::ControlRouter;
+pub use scrub_schedule::SCRUB;
 
 const MAX_CONNECTIONS: u32 = 256;
 const MAX_REQUESTS: usize = 8;

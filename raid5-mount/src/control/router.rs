@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
+use futures::future::join_all;
 use parking_lot::Mutex;
 use raid5_core::cli::control::{
     ControlService, ControlServiceRequest as Command, ControlServiceResponse as Response, Failure,
-    Status,
+    MountRole, ServerStatus, Status,
 };
-use raid5_core::fs::FsError;
-use raid5_core::maintenance::VolumeState;
+use raid5_core::fs::{FsError, LossTracker};
+use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::protocol::wire::context;
+use raid5_core::protocol::{PeerInfo, ProtocolRevision};
 use raid5_core::share::{CACHE_TIME, Leader, VolumeClient};
 use tarpc::ServerError;
 use tarpc::server::Serve;
@@ -29,6 +31,7 @@ use crate::monitor::{Monitor, Source};
 /// How often a follower fetches the leader's report, and how long it waits for one.
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 const REPORT_TIME: Duration = Duration::from_secs(3);
+const VERSION_TIME: Duration = Duration::from_millis(500);
 const FIRST_REPORT_TRIES: usize = 5;
 
 pub struct ControlRouter {
@@ -98,24 +101,79 @@ impl ControlRouter {
             let (fs, monitor) = (leader.fs().clone(), self.monitor().clone());
             monitor.watch(Source::Leads(leader.clone()));
             let (request, kernel) = (self.request.clone(), self.kernel.clone());
-            let history = History::start(fs.clone(), kernel.clone(), request.keeping.schedule);
-            let jobs = Jobs::new(leader.clone(), monitor.clone());
             let maintenance = leader.maintenance().clone();
-            (leader, Service { fs, maintenance, request, kernel, monitor, history, jobs })
+            let losses = LossTracker::start(fs.clone(), maintenance.clone());
+            let history =
+                History::start(leader.clone(), kernel.clone(), monitor.clone(), losses.clone());
+            let jobs = Jobs::new(leader.clone(), monitor.clone(), losses.clone());
+            (
+                leader.clone(),
+                Service {
+                    leader,
+                    losses,
+                    fs,
+                    maintenance,
+                    request,
+                    kernel,
+                    monitor,
+                    history,
+                    jobs,
+                },
+            )
         };
         Some(service.get_or_insert_with(take_up).1.clone())
     }
 
     async fn forward(&self, command: &Command) -> Result<Response, FsError> {
-        let response = self.client.administer(postcard::to_stdvec(command)?.into()).await?;
+        let response = self
+            .client
+            .administer(postcard::to_stdvec(command)?.into(), command.revision())
+            .await?;
         postcard::from_bytes(&response).map_err(|_| FsError::WrongReply)
     }
 
     async fn fetch_report(&self) -> Option<Status> {
-        match timeout(REPORT_TIME, self.forward(&Command::Status {})).await {
-            Ok(Ok(Response::Status(status))) => Some(status),
-            _ => None,
+        let fetch = async {
+            match self.forward(&Command::Report {}).await {
+                Ok(Response::Report(json)) => Status::from_json(&json),
+                Err(FsError::Unsupported) => match self.forward(&Command::Status {}).await {
+                    Ok(Response::Status(status)) => Some(status),
+                    _ => None,
+                },
+                _ => None,
+            }
+        };
+        timeout(REPORT_TIME, fetch).await.ok()?
+    }
+
+    async fn status_for_a_person(&self) -> Status {
+        let mut status = self.status().await;
+        if let Some(leader) =
+            self.client.leader_info().filter(|it| it.revision == ProtocolRevision::FIRST)
+        {
+            self.add_versions(&mut status, &leader).await;
         }
+        status
+    }
+
+    /// raid5 0.1 reports no versions, though they matter most while it leads.
+    async fn add_versions(&self, status: &mut Status, leader: &PeerInfo) {
+        for mount in &mut status.mounts {
+            mount.version = match mount.role {
+                MountRole::Leader => Some(leader.shown_version()),
+                MountRole::Follower => (mount.name == self.client.name())
+                    .then(|| PeerInfo::of_this_program().shown_version()),
+            };
+        }
+        let answering =
+            status.servers.iter_mut().filter(|server| server.state != ServerState::Unreachable);
+        let ask = async |server: &mut ServerStatus| {
+            server.version =
+                self.client.describe_server(&server.address).await.map(|peer| peer.shown_version());
+        };
+        let _ = timeout(VERSION_TIME, join_all(answering.map(ask))).await;
+        let obstacle = format!("the mount that leads runs raid5 {}", leader.shown_version());
+        status.features.obstacles.push(obstacle);
     }
 
     async fn status(&self) -> Status {
@@ -134,20 +192,31 @@ impl ControlRouter {
                 self.monitor().watch(Source::Follows(Box::new(status)));
             }
         }
-        self.service();
-        self.monitor().status()
+        match self.service() {
+            Some(service) => service.fresh_status().await,
+            None => self.monitor().status(),
+        }
     }
 
     pub async fn answer(&self, command: Command) -> Result<Response, ServerError> {
-        if let Command::Status {} = command {
-            return Ok(Response::Status(self.status().await));
+        match command {
+            Command::Status {} => return Ok(Response::Status(self.status().await.in_version_1())),
+            Command::Report {} => {
+                return Ok(Response::Report(self.status_for_a_person().await.to_json()));
+            }
+            Command::Describe {} => return Ok(Response::Describe(PeerInfo::of_this_program())),
+            _ => {}
         }
         if let Some(service) = self.service() {
             return service.serve().serve(context(), command).await;
         }
         let refusal = |error: FsError| {
             let message = format!("{error}; the command may have been carried out");
-            ServerError::new(ErrorKind::NotConnected, Failure::from(error).saying(message).into())
+            let failure = match error {
+                FsError::Unsupported => Failure::too_old("the mount that leads"),
+                error => Failure::from(error).saying(message),
+            };
+            ServerError::new(ErrorKind::NotConnected, failure.into())
         };
         let response = self.forward(&command).await.map_err(refusal)?;
         if let Response::Corrupt(Ok(_)) | Response::RollBack(Ok(_)) = response {

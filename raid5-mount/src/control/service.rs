@@ -1,6 +1,7 @@
 //! Answers `raid5-admin`, on the mount that leads.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use raid5_core::array::ArrayError;
@@ -10,9 +11,12 @@ use raid5_core::cli::control::{
     SettingsReport, SnapshotList, Status, Trash,
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
-use raid5_core::fs::{Fs, FsError, InodeId, Undeleted};
+use raid5_core::fs::{Fs, FsError, InodeId, LossTracker, Undeleted};
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
+use raid5_core::protocol::PeerInfo;
+use raid5_core::share::Leader;
 use tarpc::context::Context;
+use tokio::time::timeout;
 
 use super::jobs::Jobs;
 use crate::args::MountConfig;
@@ -23,9 +27,13 @@ use crate::monitor::Monitor;
 
 /// Keeps a report within a frame.
 const MAX_EXTENTS: usize = 50_000;
+/// How long a report waits for the list of lost files to take in the latest changes.
+const CATCH_UP_TIME: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Service {
+    pub leader: Arc<Leader>,
+    pub losses: Arc<LossTracker>,
     pub fs: Arc<Fs>,
     pub maintenance: Arc<Maintenance>,
     pub request: Arc<MountConfig>,
@@ -47,12 +55,22 @@ pub fn with_own_settings(of_volume: SettingsReport, request: &MountConfig) -> Se
     }
 }
 
+impl Service {
+    pub async fn fresh_status(&self) -> Status {
+        let _ = timeout(CATCH_UP_TIME, self.losses.catch_up()).await;
+        self.monitor.status()
+    }
+}
+
 impl ControlService for Service {
     async fn status(self, _: Context) -> Status {
-        self.monitor.status()
+        self.fresh_status().await.in_version_1()
     }
 
     async fn stats(self, _: Context, reset: bool) -> Vec<ServerLoad> {
+        if reset {
+            self.maintenance.forget_bad_blocks();
+        }
         self.maintenance.load(reset)
     }
 
@@ -197,5 +215,27 @@ impl ControlService for Service {
 
     async fn empty_trash(self, _: Context) -> ControlResult<u64> {
         self.history.empty_trash().await
+    }
+
+    async fn describe(self, _: Context) -> PeerInfo {
+        PeerInfo::of_this_program()
+    }
+
+    async fn report(self, _: Context) -> String {
+        self.fresh_status().await.to_json()
+    }
+
+    async fn set(
+        self,
+        _: Context,
+        name: String,
+        value: Option<String>,
+        confirmed: bool,
+    ) -> ControlResult<()> {
+        super::settings::set(&self.leader, &name, value.as_deref(), confirmed).await
+    }
+
+    async fn upgrade(self, _: Context) -> ControlResult<Vec<String>> {
+        Ok(self.leader.upgrade().await?.names())
     }
 }

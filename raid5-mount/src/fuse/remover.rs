@@ -12,7 +12,7 @@ pub struct Removers(Mutex<(u32, Remover)>);
 
 impl Removers {
     pub fn of(&self, caller: Caller, client: &VolumeClient) -> Remover {
-        if !client.keeps_trash() {
+        if !client.may_keep_trash() {
             return Remover::default();
         }
         let mut last = self.0.lock();

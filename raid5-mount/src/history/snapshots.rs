@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use raid5_core::array::ArrayError;
-use raid5_core::cli::control::{ControlResult, Failure, SnapshotList};
+use raid5_core::cli::control::{ControlResult, Failure, Severity, SnapshotList};
+use raid5_core::format::Extension;
 use raid5_core::fs::{FsError, InodeId, MAX_NAME, MAX_SNAPSHOTS, Time};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::{History, explain};
+use crate::monitor::HealthChange;
 
 /// Names of the root are dropped from the kernel this many at a time.
 const BATCH: usize = 1024;
@@ -135,6 +137,15 @@ impl History {
             OsStr::from_bytes(name),
             OsStr::from_bytes(saved)
         );
+        self.leader.maintenance().record(Extension::LastRollback, &Some(Time::now().secs));
+        let message = "the volume was rolled back to a snapshot".to_owned();
+        self.monitor.raise(HealthChange {
+            kind: "rollback".to_owned(),
+            severity: Severity::Warning,
+            server: None,
+            message,
+        });
+        self.losses.walk_soon();
         let old = self.fs.held().into_iter().filter(|id| !id.is_in_snapshots()).collect();
         for root in [saved, name].into_iter().filter_map(|name| self.root_of(name)) {
             let mut next = Some(0);

@@ -36,6 +36,7 @@ impl History {
                 inodes.extend([directory, inode]);
             };
             let result = self.fs.undelete(&path, to.as_deref(), tell).await;
+            self.losses.walk_soon();
             inodes.sort_unstable();
             inodes.dedup();
             self.kernel.drop_names(names).await;
@@ -52,7 +53,7 @@ impl History {
                 format!("{path:?} is not in the trash; see: raid5-admin undelete")
             }
             FsError::NotFound => format!(
-                "{path:?} is not in the trash, which is off; for one, mount with --trash 24h"
+                "{path:?} is not in the trash, which is off; for one, mount with --trash 24h, or run: raid5-admin set trash 24h"
             ),
             FsError::Exists => format!(
                 "{to:?} exists, and nothing is restored over a file; move it away, or name another place with --to"

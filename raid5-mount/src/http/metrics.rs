@@ -1,14 +1,17 @@
 //! The report in the text format of Prometheus.
 
+use crate::control::SCRUB;
+use crate::history::SCHEDULE;
+use raid5_core::cli::control::{SPACE, seconds_of};
 use std::fmt::Write;
 
 use raid5_core::cli::control::{RunningJob, ServerStatus, Status};
 use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::text::printable;
 
-const VOLUME_STATES: [VolumeState; 4] = {
+const VOLUME_STATES: [VolumeState; 5] = {
     use VolumeState::*;
-    [Healthy, Degraded, Rebuilding, Unavailable]
+    [Healthy, Degraded, Rebuilding, Unavailable, Damaged]
 };
 
 type Labels = Vec<(&'static str, String)>;
@@ -50,8 +53,41 @@ impl Exposition {
             ("used_bytes", "Space that data and metadata take.", status.space.used),
             ("free_bytes", "Space that can be written.", status.space.free),
             ("inodes", "Files, directories and other inodes.", status.space.inodes),
+            ("lost_files", "Files that are known to have lost data.", status.lost_file_count),
+            ("lost_nodes", "Nodes of metadata that are known to be lost.", status.lost_nodes),
+            (
+                "features_available",
+                "Features that an upgrade would turn on.",
+                status.features.available.len() as u64,
+            ),
         ] {
             self.family(name, help, [(Labels::new(), value)]);
+        }
+        let is_given = |kind: &str| {
+            (
+                vec![("kind", kind.to_owned())],
+                status.warnings.iter().any(|it| it.kind == kind).into(),
+            )
+        };
+        self.family(
+            "warning",
+            "1 while a warning of this kind stands.",
+            [SPACE, SCHEDULE, SCRUB].map(is_given),
+        );
+        let scrub = status.last_scrub.as_ref().map(|scrub| &scrub.time);
+        for (name, help, time) in [
+            ("last_scrub_timestamp_seconds", "When the last whole scrub ended, or 0.", scrub),
+            (
+                "last_rollback_timestamp_seconds",
+                "When the last rollback was, or 0.",
+                status.last_rollback.as_ref(),
+            ),
+        ] {
+            self.family(
+                name,
+                help,
+                [(Labels::new(), time.and_then(|time| seconds_of(time)).unwrap_or(0))],
+            );
         }
     }
 
@@ -62,6 +98,14 @@ impl Exposition {
             (vec![id(server), address, ("state", server.state.to_string())], 1)
         };
         self.family("server_info", "A server, in labels.", servers.iter().map(info));
+        let version = |server: &ServerStatus| {
+            Some((vec![id(server), ("version", server.version.clone()?)], 1))
+        };
+        self.family(
+            "server_version_info",
+            "The version of raid5 that it runs.",
+            servers.iter().filter_map(version),
+        );
         let mut each = |name, help, value: fn(&ServerStatus) -> u64| {
             let samples = servers.iter().map(|server| (vec![id(server)], value(server)));
             self.family(&format!("server_{name}"), help, samples);

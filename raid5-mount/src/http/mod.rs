@@ -122,7 +122,9 @@ fn page(status: &Status) -> Result<Response> {
 }
 
 fn health(status: &Status) -> Result<Response> {
-    let advice: String = status.advice.iter().map(|advice| format!("{advice}\n")).collect();
+    let warnings = status.warnings.iter().map(|warning| &warning.message);
+    let advice: String =
+        status.advice.iter().chain(warnings).map(|advice| format!("{advice}\n")).collect();
     let code = if status.is_well() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     text(code, &format!("{}\n{advice}", status.state))
 }

@@ -50,10 +50,11 @@ fn section(id: &str, heading: &str, content: String) -> String {
 
 fn verdict(status: &Status) -> (&'static str, &'static str) {
     match status.state {
-        _ if status.is_well() => ("good", "Nothing needs doing."),
+        _ if status.is_well() && status.warnings.is_empty() => ("good", "Nothing needs doing."),
         VolumeState::Healthy => ("warning", "Something needs your attention."),
         VolumeState::Degraded => ("warning", "Files read and write, with less protection."),
         VolumeState::Rebuilding => ("busy", "Files read and write while protection is restored."),
+        VolumeState::Damaged => ("error", "Some files have lost data. The others read and write."),
         VolumeState::Unavailable => ("error", "Reads and writes cannot go on."),
     }
 }
@@ -142,8 +143,14 @@ fn event(event: &Event) -> String {
 
 /// Only a script that bears `nonce` will run.
 pub fn render(status: &Status, nonce: &str) -> String {
+    let care = [status.settings_line(), status.scrub_line(), status.upgrade_note()];
     let sections = [
         section("advice", "What to do", status.advice.iter().map(|text| advice(text)).collect()),
+        section(
+            "warnings",
+            "Warnings",
+            status.warnings.iter().map(|warning| advice(&warning.message)).collect(),
+        ),
         section("jobs", "In progress", status.jobs.iter().map(job).collect()),
         section("servers", "Servers", servers(&status.servers)),
         section(
@@ -152,6 +159,11 @@ pub fn render(status: &Status, nonce: &str) -> String {
             status.mount_lines().iter().map(|text| format!("<p>{}</p>", escape(text))).collect(),
         ),
         section("waste", "Unused space", status.waste().iter().map(|text| advice(text)).collect()),
+        section(
+            "care",
+            "Settings and care",
+            care.into_iter().flatten().map(|text| advice(&text)).collect(),
+        ),
         section(
             "events",
             "Recent events",

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use raid5_core::cli::control::{ServerStatus, Severity, Status};
+use raid5_core::cli::control::{ServerStatus, Severity, Status, Warning};
 use raid5_core::format::ServerId;
-use raid5_core::maintenance::{Health, ServerState, VolumeState};
+use raid5_core::maintenance::{Health, ServerHealth, ServerState, VolumeState};
 use raid5_core::text::{counted, printable};
 
 /// A dying disk is reported at once, and then this often, so that it sends no mail for each block.
@@ -17,7 +17,7 @@ const DEPOSED: &str = "another mount has taken the lead from this one";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HealthChange {
     /// One word, for scripts.
-    pub kind: &'static str,
+    pub kind: String,
     pub severity: Severity,
     pub server: Option<ServerId>,
     pub message: String,
@@ -39,6 +39,11 @@ pub struct Told {
     deposed: bool,
     connecting_since: Option<Instant>,
     servers: BTreeMap<ServerId, ToldOfServer>,
+    /// The bad blocks that earlier leaders have told of.
+    earlier_errors: BTreeMap<ServerId, u64>,
+    /// The files and the nodes that are lost.
+    lost: (u64, u64),
+    warnings: Vec<Warning>,
 }
 
 struct ToldOfServer {
@@ -55,7 +60,7 @@ fn name(server: &ServerStatus) -> String {
 fn severity(state: VolumeState) -> Severity {
     match state {
         VolumeState::Healthy => Severity::Info,
-        VolumeState::Unavailable => Severity::Error,
+        VolumeState::Unavailable | VolumeState::Damaged => Severity::Error,
         _ => Severity::Warning,
     }
 }
@@ -81,13 +86,16 @@ impl ToldOfServer {
 }
 
 impl Told {
-    pub fn new() -> Told {
+    pub fn new(servers: &[ServerHealth]) -> Told {
         Told {
             state: VolumeState::Healthy,
             stuck: false,
             deposed: false,
             connecting_since: None,
             servers: BTreeMap::new(),
+            earlier_errors: servers.iter().map(|server| (server.id, server.bad_blocks)).collect(),
+            lost: (0, 0),
+            warnings: Vec::new(),
         }
     }
 
@@ -104,7 +112,8 @@ impl Told {
         if given.deposed {
             // The servers all look unreachable now, and none is at fault.
             let (severity, message) = (Severity::Error, DEPOSED.to_owned());
-            let change = HealthChange { kind: "volume", severity, server: None, message };
+            let change =
+                HealthChange { kind: "volume".to_owned(), severity, server: None, message };
             let is_news = !std::mem::replace(&mut self.deposed, true);
             return Vec::from_iter(is_news.then_some(change));
         }
@@ -126,12 +135,17 @@ impl Told {
         for server in &status.servers {
             let told = self.servers.entry(server.id).or_insert(ToldOfServer {
                 state: if server.advice.is_some() { ServerState::Online } else { server.state },
-                errors_seen: 0,
+                errors_seen: self.earlier_errors.remove(&server.id).unwrap_or(0),
                 errors_untold: 0,
                 errors_told_at: None,
             });
-            let mut tell = |kind, severity, message| {
-                changes.push(HealthChange { kind, severity, server: Some(server.id), message })
+            let mut tell = |kind: &str, severity, message| {
+                changes.push(HealthChange {
+                    kind: kind.to_owned(),
+                    severity,
+                    server: Some(server.id),
+                    message,
+                })
             };
             if std::mem::replace(&mut told.state, server.state) != server.state {
                 tell("server", severity, format!("{} is {}; {volume}", name(server), server.state));
@@ -142,25 +156,73 @@ impl Told {
                 tell("damage", Severity::Warning, format!("found {blocks} on {}", name(server)));
             }
         }
+        if let Some((severity, loss)) = self.loss(status) {
+            let message = format!("{loss}; {volume}");
+            changes.push(HealthChange { kind: "loss".to_owned(), severity, server: None, message });
+            state_is_told = true;
+        }
         if !state_is_told {
-            changes.push(HealthChange { kind: "volume", severity, server: None, message: volume });
+            changes.push(HealthChange {
+                kind: "volume".to_owned(),
+                severity,
+                server: None,
+                message: volume,
+            });
         }
         if std::mem::replace(&mut self.stuck, stuck.is_some()) != stuck.is_some() {
             changes.push(HealthChange {
-                kind: "commit",
+                kind: "commit".to_owned(),
                 severity: if stuck.is_some() { Severity::Error } else { Severity::Info },
                 server: None,
                 message: stuck.unwrap_or("changes are committed again").to_owned(),
             });
         }
+        changes.extend(self.warnings(&status.warnings));
         changes
+    }
+
+    /// A loss is news when it grows, and when the last of it is gone.
+    fn loss(&mut self, status: &Status) -> Option<(Severity, String)> {
+        let (files, nodes) = (status.lost_file_count, status.lost_nodes);
+        let before = std::mem::replace(&mut self.lost, (files, nodes));
+        Some(match self.lost {
+            _ if files > before.0 => {
+                (Severity::Error, format!("data is lost in {}", counted(files, "file")))
+            }
+            _ if nodes > before.1 => {
+                (Severity::Error, format!("metadata is lost ({})", counted(nodes, "node")))
+            }
+            (0, 0) if before != (0, 0) => (Severity::Info, "no file is lost any more".to_owned()),
+            _ => return None,
+        })
+    }
+
+    fn warnings(&mut self, now: &[Warning]) -> Vec<HealthChange> {
+        let before = std::mem::replace(&mut self.warnings, now.to_vec());
+        let change = |Warning { kind, severity, message }| HealthChange {
+            kind,
+            severity,
+            server: None,
+            message,
+        };
+        let given = now.iter().filter(|warning| !before.contains(warning)).cloned();
+        let over =
+            before.iter().filter(|old| now.iter().all(|new| new.kind != old.kind)).map(|old| {
+                Warning {
+                    severity: Severity::Info,
+                    message: format!(
+                        "no longer true: {}",
+                        old.message.split([';', ':']).next().unwrap_or_default()
+                    ),
+                    kind: old.kind.clone(),
+                }
+            });
+        given.chain(over).map(change).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use raid5_core::cli::control::{Load, MountRole};
-    use raid5_core::fs::Usage;
 
     use super::*;
 
@@ -169,29 +231,11 @@ mod tests {
             id: ServerId(3),
             address: "nas:1".to_owned(),
             state: server,
-            size: 0,
-            used: 0,
-            unusable: 0,
-            leaving: false,
-            load: Load::default(),
-            load_per_second: Load::default(),
             checksum_errors,
-            progress: None,
             advice: (server == ServerState::Blank).then(String::new),
+            ..ServerStatus::default()
         };
-        Status {
-            mount: String::new(),
-            state,
-            role: MountRole::Leader,
-            mounts: Vec::new(),
-            level: 5,
-            spare_failures: 0,
-            space: Usage { total: 0, used: 0, free: 0, inodes: 0 },
-            servers: vec![server],
-            jobs: Vec::new(),
-            advice: Vec::new(),
-            events: Vec::new(),
-        }
+        Status { state, servers: vec![server], ..Status::default() }
     }
 
     fn messages(changes: Vec<HealthChange>) -> String {
@@ -201,7 +245,7 @@ mod tests {
     #[test]
     fn each_change_is_told_once() {
         use {ServerState::*, VolumeState::*};
-        let mut told = Told::new();
+        let mut told = Told::new(&[]);
         for (state, server, stuck, expected) in [
             (Degraded, Blank, None, "server 3 (nas:1) is blank; the volume is degraded"),
             (Degraded, Blank, None, ""),
@@ -218,7 +262,7 @@ mod tests {
 
     #[test]
     fn server_that_is_being_tried_is_given_a_moment() {
-        let (start, mut told) = (Instant::now(), Told::new());
+        let (start, mut told) = (Instant::now(), Told::new(&[]));
         told.compare(&report(VolumeState::Degraded, ServerState::Blank, 0), None, start);
         let status = report(VolumeState::Degraded, ServerState::Unreachable, 0);
         let told = [0, 2, 3].map(|second| {
@@ -231,7 +275,7 @@ mod tests {
     #[test]
     fn loss_of_the_volume_to_another_mount_blames_no_server() {
         let status = report(VolumeState::Unavailable, ServerState::Unreachable, 0);
-        let mut told = Told::new();
+        let mut told = Told::new(&[]);
         for expected in [DEPOSED.to_owned(), String::new()] {
             let given = Circumstances { deposed: true, ..Circumstances::default() };
             assert_eq!(messages(told.update(&status, given, Instant::now())), expected);
@@ -240,7 +284,7 @@ mod tests {
 
     #[test]
     fn bad_blocks_are_told_at_once_and_then_summed_up() {
-        let (start, mut told) = (Instant::now(), Told::new());
+        let (start, mut told) = (Instant::now(), Told::new(&[]));
         for (second, errors, expected) in [
             (0, 1, "found 1 bad block on server 3 (nas:1)"),
             (1, 5, ""),

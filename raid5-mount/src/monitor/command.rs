@@ -56,8 +56,10 @@ pub fn variables(
     let [id, address, state] = server.map_or_else(Default::default, |server| {
         [server.id.to_string(), printable(server.address.as_bytes()), server.state.to_string()]
     });
+    let warnings = status.warnings.iter().map(|warning| warning.message.as_str());
+    let advice = Vec::from_iter(status.advice.iter().map(String::as_str).chain(warnings));
     vec![
-        ("RAID5_EVENT", change.kind.to_owned()),
+        ("RAID5_EVENT", change.kind.clone()),
         ("RAID5_SEVERITY", change.severity.to_string()),
         ("RAID5_MESSAGE", change.message.clone()),
         ("RAID5_TIME", time.to_owned()),
@@ -65,7 +67,7 @@ pub fn variables(
         ("RAID5_STATE", status.state.to_string()),
         ("RAID5_PREVIOUS_STATE", before.to_string()),
         ("RAID5_SPARE_FAILURES", status.spare_failures.to_string()),
-        ("RAID5_ADVICE", status.advice.join("\n")),
+        ("RAID5_ADVICE", advice.join("\n")),
         ("RAID5_SERVER", id),
         ("RAID5_SERVER_ADDRESS", address),
         ("RAID5_SERVER_STATE", state),

@@ -2,11 +2,6 @@
 //!
 //! An event's message is served without a password, so it never names a file.
 
-mod changes;
-mod command;
-mod rate;
-mod report;
-
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -14,8 +9,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use raid5_core::cli::control::{Event, MountRole, RunningJob, Severity, Status};
-use raid5_core::format::ServerId;
+use raid5_core::cli::control::{Event, MountRole, RunningJob, Severity, Status, Warning};
+use raid5_core::format::{Extension, ServerId};
 use raid5_core::fs::Time;
 use raid5_core::maintenance::{Progress, VolumeState};
 use raid5_core::share::Leader;
@@ -26,10 +21,18 @@ use changes::{Circumstances, Told};
 use command::HealthCommand;
 use report::Reporter;
 
+mod changes;
+mod command;
+mod rate;
+mod report;
+
 pub use changes::HealthChange;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const MAX_EVENTS: usize = 50;
+/// These bound the events that the volume keeps, which are in every root.
+const RECORDED_EVENTS: usize = 20;
+const MAX_MESSAGE: usize = 400;
 
 pub struct Monitor {
     mount: String,
@@ -53,6 +56,8 @@ struct Memory {
     /// The newest first.
     events: VecDeque<Event>,
     jobs: BTreeMap<u64, RunningJob>,
+    /// Those that the leader's tasks have given, by kind.
+    warnings: BTreeMap<&'static str, Warning>,
     stopped: bool,
 }
 
@@ -65,29 +70,47 @@ pub struct ShownJob {
 impl Memory {
     /// Returns the event's time.
     fn record(&mut self, severity: Severity, message: &str) -> String {
-        let time = Time::now().to_string();
+        let (time, mut message) = (Time::now().to_string(), one_line(message));
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
         self.events.truncate(MAX_EVENTS - 1);
-        self.events.push_front(Event { time: time.clone(), severity, message: one_line(message) });
+        self.events.push_front(Event { time: time.clone(), severity, message });
+        if let Source::Leads(leader) = &self.source {
+            let newest = Vec::from_iter(self.events.iter().take(RECORDED_EVENTS).cloned());
+            leader.maintenance().record(Extension::Events, &newest);
+        }
         time
+    }
+
+    /// Goes on from what the volume remembers, if this mount leads. `deed` is what it has done.
+    fn take_over(&mut self, deed: &str) {
+        let Source::Leads(leader) = self.source.clone() else { return };
+        self.events = Status::recorded_events(&leader.maintenance().records()).into();
+        (self.reporter, self.told) =
+            (Reporter::default(), Told::new(&leader.maintenance().health().servers));
+        self.warnings.clear();
+        let name = leader.mounts().into_iter().find(|mount| mount.leads).map(|mount| mount.name);
+        self.record(Severity::Info, &format!("{} has {deed}", name.unwrap_or_default()));
     }
 }
 
 impl Monitor {
     pub fn start(source: Source, request: &MountConfig) -> io::Result<Arc<Monitor>> {
-        let memory = Memory {
+        let mut memory = Memory {
             source,
             reporter: Reporter::default(),
-            told: Told::new(),
+            told: Told::new(&[]),
             events: VecDeque::new(),
             jobs: BTreeMap::new(),
+            warnings: BTreeMap::new(),
             stopped: false,
         };
+        memory.take_over("mounted the volume");
         let monitor = Arc::new(Monitor {
             mount: printable(request.mount_point.as_os_str().as_bytes()),
             command: OnceLock::new(),
             memory: Mutex::new(memory),
         });
-        monitor.note(Severity::Info, "mounted");
+
         if let Some(script) = request.monitoring.on_health.clone() {
             let (limit, told) = (request.monitoring.on_health_timeout, monitor.clone());
             let failed = move |why: String| told.note(Severity::Warning, &why);
@@ -114,16 +137,29 @@ impl Monitor {
     pub fn watch(&self, source: Source) {
         let mut memory = self.memory.lock();
         let is_known = matches!((&source, &memory.source), (Source::Leads(new), Source::Leads(old)) if Arc::ptr_eq(new, old));
-        if matches!(source, Source::Leads(_)) && !is_known {
-            (memory.reporter, memory.told) = (Reporter::default(), Told::new());
-            memory.record(Severity::Info, "this mount has taken the lead");
-        }
         memory.source = source;
+        if !is_known {
+            memory.take_over("taken the lead");
+        }
     }
 
     /// Adds to the recent events something that is no change of health.
     pub fn note(&self, severity: Severity, message: &str) {
         self.memory.lock().record(severity, message);
+    }
+
+    /// Shows a warning in every report, in place of any of its kind. `None` takes it away.
+    pub fn warn(&self, kind: &'static str, message: Option<String>) {
+        let warnings = &mut self.memory.lock().warnings;
+        let warning = |message: String| Warning {
+            kind: kind.to_owned(),
+            severity: Severity::Warning,
+            message: one_line(&message),
+        };
+        match message {
+            Some(message) => warnings.insert(kind, warning(message)),
+            None => warnings.remove(kind),
+        };
     }
 
     /// Tells of a change of health that no report shows.
@@ -174,10 +210,16 @@ impl Monitor {
             true => error.to_string(),
             false => one_line(&format!("changes cannot be committed: {error}")),
         });
+        for news in leader.take_news() {
+            memory.record(Severity::Info, &news);
+        }
+        leader.maintenance().record_bad_blocks();
         let (jobs, health) =
             (memory.jobs.values().cloned().collect(), leader.maintenance().health());
-        let status =
+        let mut status =
             memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
+        status.warnings.extend(memory.warnings.values().cloned());
+        leader.maintenance().record_lazily(Extension::Usage, &status.space);
         let before = memory.told.state();
         for change in memory.told.update(&status, Circumstances::of(&health, stuck), Instant::now())
         {

@@ -1,5 +1,7 @@
 //! Builds the one report that `status`, the page and the metrics show. It never waits for a server.
 
+use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
+use raid5_core::protocol::PeerInfo;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -27,6 +29,7 @@ pub struct Reporter {
     jobs: BTreeMap<(String, Option<ServerId>), Rate>,
     occupancy: BTreeMap<ServerId, u64>,
     counted_at: Option<Instant>,
+    space_warning: Option<Severity>,
 }
 
 pub fn running(kind: &str, server: Option<ServerId>, title: String) -> RunningJob {
@@ -102,10 +105,11 @@ impl Reporter {
         jobs: Vec<RunningJob>,
         stuck: Option<&str>,
     ) -> Status {
-        let fs = leader.fs();
-        let mount_status = |MountInfo { name, leads }| MountStatus {
+        let (fs, features) = (leader.fs(), leader.features());
+        let mount_status = |MountInfo { name, leads, peer }| MountStatus {
             name: one_line(&name),
             role: if leads { MountRole::Leader } else { MountRole::Follower },
+            version: Some(peer.shown_version()),
         };
         let (loads, now) = (leader.maintenance().load(false), Instant::now());
         let rebuilds = health.servers.iter().filter_map(rebuild);
@@ -115,19 +119,29 @@ impl Reporter {
         let server = |server: &ServerHealth| {
             self.server(server, loads.iter().find(|load| load.id == server.id), now)
         };
-        Status {
+        let mut status = Status {
             mount: mount.to_owned(),
             state: health.state,
             role: MountRole::Leader,
             level: health.geometry.level.number(),
             spare_failures: health.spare_failures,
-            space: fs.usage(),
+            space: fs.available_space(),
             servers: health.servers.iter().map(server).collect(),
             mounts: leader.mounts().into_iter().map(mount_status).collect(),
             jobs,
             advice: advice(health, stuck),
-            events: Vec::new(),
-        }
+            features: FeatureReport {
+                active: features.active.names(),
+                available: features.available.names(),
+                obstacles: features.obstacles,
+            },
+            ..Status::default()
+        };
+        status.add_records(&leader.maintenance().records());
+        status.add_settings(&leader.settings());
+        status.warnings.extend(space_warning(status.space, self.space_warning));
+        self.space_warning = status.warnings.first().map(|warning| warning.severity);
+        status
     }
 
     fn estimate(&mut self, jobs: &mut [RunningJob], now: Instant) {
@@ -169,9 +183,10 @@ impl Reporter {
             leaving: server.leaving,
             load: totals,
             load_per_second: rates,
-            checksum_errors: load.map_or(0, |load| load.checksum_errors),
+            checksum_errors: server.bad_blocks,
             progress: server.progress,
             advice: server.advice.as_deref().map(one_line),
+            version: server.peer.as_ref().map(PeerInfo::shown_version),
         }
     }
 }

@@ -6,6 +6,7 @@
 //! - Any disk error detaches the client. It must attach again and resend what it had not
 //!   flushed, so a flush never succeeds over a write that failed.
 
+use raid5_core::protocol::PeerInfo;
 mod contents;
 mod journal;
 mod ring;
@@ -221,6 +222,7 @@ impl Client {
     /// Blocks on the disk.
     pub fn handle(&self, request: Request) -> Result<Reply, Refusal> {
         match request {
+            _ if request.is_describe() => Ok(Reply::Description(PeerInfo::of_this_program())),
             Request::Hello => self.store.hello(),
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),

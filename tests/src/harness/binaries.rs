@@ -1,5 +1,6 @@
 //! Finds the programs under test.
 
+use super::scratch;
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,6 +11,13 @@ pub const PREBUILT: &str = "RAID5_BINARIES";
 
 pub static DIRECTORY: LazyLock<PathBuf> =
     LazyLock::new(|| env::var_os(PREBUILT).map_or_else(build, PathBuf::from));
+
+/// Goes before a command inside a sandbox, to run the program of the last release.
+pub fn as_released() -> String {
+    let programs = scratch("bin/released");
+    assert!(Path::new(&programs).exists(), "the released programs are missing; run: tests/run");
+    format!("env PATH={programs}:{}", env::var("PATH").unwrap())
+}
 
 /// Builds the default members alone, so that this crate's features stay out of the programs.
 fn build() -> PathBuf {

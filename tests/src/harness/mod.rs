@@ -4,6 +4,7 @@
 //! directory, the three programs are on `PATH`, and any failure is a panic.
 
 mod binaries;
+mod clock;
 mod cluster;
 mod command;
 mod contents;
@@ -20,6 +21,8 @@ mod wait;
 pub mod web;
 mod writer;
 
+pub use binaries::as_released;
+pub use clock::Calendar;
 pub use cluster::Cluster;
 pub use command::{Outcome, command, run, sh, strings};
 pub use contents::{Pattern, errno, fingerprint, free_space, read_uncached};

@@ -148,6 +148,15 @@ impl Mount {
         self.json("snapshot list")["snapshots"].as_array().unwrap().clone()
     }
 
+    /// The paths in the trash from the root of the mount, oldest first.
+    pub fn trash(&self) -> Vec<String> {
+        let listing = self.json("undelete");
+        let entries = listing["entries"].as_array().unwrap().iter();
+        entries
+            .map(|entry| entry["path"].as_str().unwrap().replace(&format!("{}/", self.point), ""))
+            .collect()
+    }
+
     /// Waits until `df` shows exactly `bytes` as free.
     #[track_caller]
     pub fn await_free_space(&self, bytes: u64) {

@@ -15,6 +15,8 @@ pub struct Server {
     pub address: String,
     pub data: String,
     pub flags: String,
+    /// Goes before its command.
+    pub wrapper: String,
     process: Option<Child>,
 }
 
@@ -25,6 +27,7 @@ impl Server {
             address: format!("127.0.0.1:{}", 8000 + number),
             data: format!("server{number}"),
             flags: flags.to_owned(),
+            wrapper: String::new(),
             process: None,
         }
     }
@@ -37,8 +40,9 @@ impl Server {
     /// Returns once it listens.
     pub fn start(&mut self) {
         assert!(self.process.is_none(), "{} is running already", self.address);
-        let Server { address, data, flags, .. } = &*self;
-        let line = format!("raid5-server --listen {address} --data {data} {}", keyed(flags));
+        let Server { address, data, flags, wrapper, .. } = &*self;
+        let line =
+            format!("{wrapper} raid5-server --listen {address} --data {data} {}", keyed(flags));
         note(&line);
         let log = File::options().create(true).append(true).open(format!("logs/server-{address}"));
         let process = self.process.insert(command(&line).stderr(log.unwrap()).spawn().unwrap());

@@ -108,6 +108,10 @@ fn each_mistake_is_named_with_its_file_line_and_cause() {
             (b"cache = '1,5G'", 1, "expected a size"),
             ("cache = “1G”".as_bytes(), 1, "use straight quotes"),
             ("cache\u{a0}= '1G'".as_bytes(), 1, "U+00A0"),
+            (b"trash = true", 1, "24h or 7d"),
+            (b"trash = 7", 1, "24h or 7d"),
+            (b"[snapshots]\ndaily = '7d'", 2, "how many snapshots"),
+            (b"[server]\nlisten = 'off'", 2, "above the first [section]"),
             (b"insecure = 'yes'", 1, "true or false"),
             (b"servers = 'a,b'", 1, "write a list"),
             (b"servers = ['a,b']", 1, "several addresses"),
@@ -139,5 +143,30 @@ fn init_keeps_the_comments_and_settings_of_a_file_saved_on_windows() {
         assert!(written.contains("# Büro") && written.contains("# small"), "{written}");
         assert!(written.contains("\n# insecure = true\n"), "{written}");
         assert_eq!(cluster.mount.status()["servers"][0]["size"], 64 * MIB);
+    });
+}
+
+#[test]
+fn what_is_appended_to_the_sample_does_what_was_meant() {
+    isolated(|| {
+        let sample = include_str!("../../../systemd/package/raid5.toml");
+        let appended =
+            "listen = '127.0.0.1:8100'\ncache = 512\ntrash = false\nsnapshots.daily = '7'\n";
+        fs::write(PATH, format!("{sample}{appended}")).unwrap();
+        let Cluster { mount, servers } = &Cluster::with(2, "");
+        TcpStream::connect("127.0.0.1:8100").unwrap();
+        let config = mount.json("show config");
+        assert_eq!(config["cache"], 512 * MIB);
+        assert!(
+            config["settings"]["trash"] == "off" && config["settings"]["snapshots.daily"] == "7"
+        );
+        assert!(!servers[0].log().contains("`listen`"));
+
+        // The sample of raid5 0.1 ended in this section.
+        mount.unmount();
+        sh(
+            "sed -i /^listen/d etc/raid5.toml; printf '[server]\nlisten = 8100\n' >> etc/raid5.toml",
+        );
+        assert!(mount.try_start().succeeded().contains("write it above the first [section]"));
     });
 }

@@ -111,8 +111,12 @@ fn json_keys_and_metrics_stay() {
             ask(command, &block);
         }
         ask("verifyall", "");
+        ask("corrupt-block", &block);
         ask("scrub", "");
         ask("stats", "");
+        ask("set", "scrub off");
+        ask("get", "");
+        ask("upgrade", "");
         ask("offline", "1");
         ask("online", "1");
         mount.await_state("healthy");
@@ -123,6 +127,7 @@ fn json_keys_and_metrics_stay() {
         // A failure.
         ask("online", "99");
 
+        ask("status --servers", &cluster.addresses());
         cluster.servers[1].signal(Signal::SIGSTOP);
         let mut held_up =
             command(&mount.admin_line("verifyall")).stdout(Stdio::null()).spawn().unwrap();

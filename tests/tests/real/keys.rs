@@ -204,3 +204,33 @@ fn data_is_legible_on_the_wire_only_without_a_key() {
         }
     });
 }
+
+#[test]
+fn key_is_changed_one_machine_at_a_time_with_no_error() {
+    isolated(|| {
+        let mut cluster = Cluster::start();
+        keygen("new.key");
+        sh(&format!("cat {KEY_FILE} new.key > both.key"));
+        let mut mounts = [cluster.mount.clone(), Mount::new("other", "")];
+        mounts[1].start();
+        for key in ["both.key", "new.key"] {
+            let flags = format!("--key-file {}", scratch(key));
+            // Mounts and servers go in any order.
+            for (turn, ids) in [0..2, 2..4].into_iter().enumerate() {
+                let writer = SyncingWriter::start(&format!("{}/{key}", mounts[1 - turn].point));
+                mounts[turn].flags.clone_from(&flags);
+                mounts[turn].remount();
+                for id in ids {
+                    cluster.servers[id].flags.clone_from(&flags);
+                    cluster.lose(id);
+                    cluster.regain(id);
+                    writer.await_progress();
+                }
+                writer.finish().check();
+            }
+        }
+        let logs = cluster.mount.log() + &cluster.servers[0].log();
+        assert!(!logs.contains("its key is not"), "{logs}");
+        Mount::new("old", "").try_start().refused(1, &["its key is not"]);
+    });
+}

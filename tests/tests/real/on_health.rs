@@ -66,7 +66,7 @@ fn each_change_runs_the_command_once_with_the_event_in_its_environment() {
             cluster.mount.admin(&format!("corrupt-block {block} {flags}")).succeeded();
         }
         cluster.mount.admin("scrub").exited(1);
-        await_last("loss healthy healthy 0");
+        await_last("loss healthy damaged 0");
 
         cluster.mount.unmount();
         cluster.servers[3].restart_blank();

@@ -139,7 +139,8 @@ fn metrics_and_health_check_agree_with_status() {
             cluster.lose(id);
             let (metrics, (code, body)) = (scrape(), get("/health"));
             assert!(code == 503 && body.starts_with(state), "{code} {body}");
-            assert!(body.contains(&format!("repair {id}")), "{body}");
+            assert!(body.contains(&format!("server {id} ")), "{body}");
+            assert_eq!(body.contains("raid5-admin repair"), state == "degraded", "{body}");
             assert_eq!(metrics[&format!("raid5_state state={state}")], 1.0);
             assert_eq!(metrics[&format!("raid5_server_online server={id}")], 0.0);
             assert_eq!([metrics["raid5_healthy"], metrics["raid5_spare_failures"]], [0.0; 2]);

@@ -1,5 +1,6 @@
 //! Garbage, crowds and stalled clients harm no other client of a server.
 
+use raid5_core::protocol::Keyring;
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -29,7 +30,7 @@ struct Client {
 }
 
 fn security() -> Security {
-    Security::with_key(&fs::read_to_string(KEY_FILE).unwrap().parse().unwrap())
+    Security::with_keys(&Keyring::parse(&fs::read_to_string(KEY_FILE).unwrap()).unwrap())
 }
 
 fn runtime() -> Runtime {

@@ -11,15 +11,6 @@ fn cluster_with_trash(time: &str) -> Cluster {
     cluster
 }
 
-/// The paths in the trash from the root of the mount, oldest first.
-fn listed(mount: &Mount) -> Vec<String> {
-    let entries = mount.json("undelete")["entries"].as_array().unwrap().clone();
-    let path = |entry: &serde_json::Value| {
-        entry["path"].as_str().unwrap()[mount.point.len() + 1..].to_owned()
-    };
-    entries.iter().map(path).collect()
-}
-
 #[test]
 fn a_deleted_file_is_listed_and_restored_after_a_crash() {
     isolated(|| {
@@ -31,7 +22,7 @@ fn a_deleted_file_is_listed_and_restored_after_a_crash() {
         sh("rm raid/file && sync raid");
         mount.kill();
         mount.start();
-        assert_eq!(listed(mount), ["file"]);
+        assert_eq!(mount.trash(), ["file"]);
         assert!(mount.admin("undelete").succeeded().contains(&scratch("raid/file")));
 
         assert!(!fs::exists("raid/file").unwrap());
@@ -87,7 +78,7 @@ fn a_directory_that_was_made_again_is_said_to_exist() {
     isolated(|| {
         let Cluster { mount, .. } = &cluster_with_trash("24h");
         sh("mkdir -p raid/d/again && rmdir raid/d/again && mkdir raid/d/again");
-        assert_eq!(listed(mount), ["d/again"]);
+        assert_eq!(mount.trash(), ["d/again"]);
         mount.admin("undelete raid/d/again").refused(1, &["exists"]);
         mount.admin("undelete raid/d").refused(1, &["exists"]);
     });
@@ -105,7 +96,7 @@ fn the_trash_empties_by_age() {
         Pattern(1).write("raid/file", MIB);
         let ((), kept) = timed(|| {
             fs::remove_file("raid/file").unwrap();
-            wait_until("the trash is empty", || listed(mount).is_empty());
+            wait_until("the trash is empty", || mount.trash().is_empty());
         });
         assert!(kept.as_secs() >= 3, "{kept:?}");
         mount.await_free_space(empty);
@@ -125,7 +116,7 @@ fn the_trash_gives_way_to_a_follower_of_a_read_only_leader() {
         let most = free_space("follower") / 3 * 2;
         Pattern(1).write("follower/old", most);
         sh("rm follower/old");
-        assert_eq!(listed(&cluster.mount), ["old"]);
+        assert_eq!(cluster.mount.trash(), ["old"]);
         Pattern(2).write("follower/new", most);
         Pattern(2).check("raid/new", most);
     });
@@ -141,14 +132,14 @@ fn the_trash_gives_way_oldest_first_when_space_is_short() {
         }
         sh("cd raid && rm 2 && rm 0 && rm 3 && rm 1");
         Pattern(9).write("raid/new", fifth * 5 / 2);
-        assert_eq!(listed(mount), ["3", "1"]);
+        assert_eq!(mount.trash(), ["3", "1"]);
         mount.admin("undelete raid/3").succeeded();
         Pattern(3).check("raid/3", fifth);
 
         sh(&format!("! fallocate -l {} raid/reserved", 3 * fifth));
-        assert_eq!(listed(mount), ["1"]);
+        assert_eq!(mount.trash(), ["1"]);
         sh(&format!("fallocate -l {fifth} raid/reserved"));
-        assert_eq!(listed(mount), [""; 0]);
+        assert_eq!(mount.trash(), [""; 0]);
         mount.assert_clean();
     });
 }

@@ -291,12 +291,15 @@ fn trash_keeps_a_name_for_its_time_across_mounts() {
         drop(first);
 
         // This mount has no trash of its own.
-        let (_second, fs) = mount(&world).await;
-        let removed = fs.list_trash(b"", MIB).await.unwrap().entries[0].time;
-        let after = |secs| Time { secs: removed.secs + secs, nanos: 0 };
-        assert_eq!(fs.expire_trash(after(3600)).await, Ok(0));
+        let (second, fs) = mount(&world).await;
+        assert_eq!(fs.expire_trash(Duration::from_secs(3000), None).await, Ok(0));
+        fs.close().await.unwrap();
+        drop(second);
+
+        let (_third, fs) = mount(&world).await;
+        assert_eq!(fs.expire_trash(Duration::from_secs(599), None).await, Ok(0));
         assert!(fs.settled_usage().await.used > MIB as u64);
-        assert_eq!(fs.expire_trash(after(3601)).await, Ok(1));
+        assert_eq!(fs.expire_trash(Duration::from_secs(1), None).await, Ok(1));
         assert_eq!(fs.settled_usage().await, empty);
     });
 }

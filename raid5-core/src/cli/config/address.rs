@@ -82,6 +82,10 @@ impl FromStr for ListenAddress {
     type Err = String;
 
     fn from_str(text: &str) -> Result<ListenAddress, String> {
+        if text.trim().eq_ignore_ascii_case("off") {
+            let remedy = "for a mount, write `listen` above the first [section]";
+            return Err(format!("this is the `listen` of a server, which cannot be off; {remedy}"));
+        }
         listen_address(text).map(ListenAddress)
     }
 }

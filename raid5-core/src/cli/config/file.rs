@@ -1,5 +1,6 @@
 //! The configuration file.
 
+use super::{Count, MemorySize};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -13,7 +14,6 @@ use super::text::{self, TextError};
 use super::{
     HttpAddress, ListenAddress, MountAddress, Retention, ServerAddress, Size, Timeout, Trust,
 };
-use crate::fs::Schedule;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,7 +22,7 @@ pub struct Config {
     pub local: Vec<PathBuf>,
     pub key_file: Option<PathBuf>,
     pub insecure: bool,
-    pub cache: Option<Size>,
+    pub cache: Option<MemorySize>,
     pub io_timeout: Option<Timeout>,
     pub spare_after: Option<Timeout>,
     pub options: Vec<String>,
@@ -31,8 +31,16 @@ pub struct Config {
     pub on_health: Option<String>,
     pub on_health_timeout: Option<Timeout>,
     pub trash: Option<Retention>,
-    pub snapshots: Schedule,
+    pub snapshots: SnapshotConfig,
     pub server: ServerConfig,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SnapshotConfig {
+    pub hourly: Count,
+    pub daily: Count,
+    pub weekly: Count,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -114,6 +122,20 @@ impl Config {
         let paths = config.local.iter_mut().chain(&mut config.key_file);
         paths.chain(&mut config.server.data).for_each(|named| *named = anchored(named, path));
         Ok(config)
+    }
+
+    /// Says so if `listen` may have been meant for a mount, and has slipped into `[server]`.
+    pub fn doubt_for_mount(&self) -> Option<&'static str> {
+        (self.listen.is_none() && self.server.listen.is_some() && self.server.data.is_none()).then_some(
+            "the configuration's `listen` under [server] is for raid5-server; for a mount, write it above the first [section]",
+        )
+    }
+
+    /// Says so if `listen` may have been meant for a server.
+    pub fn doubt_for_server(&self) -> Option<&'static str> {
+        (matches!(self.listen, Some(MountAddress::At(_))) && self.server.listen.is_none()).then_some(
+            "the configuration's `listen` is for raid5-mount; for a server, write `server.listen`",
+        )
     }
 
     /// Prepares a file that names `servers` and `trust`, with every other setting and comment kept.

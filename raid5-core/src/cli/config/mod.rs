@@ -14,7 +14,7 @@ mod trust;
 mod units;
 
 pub use address::{ListenAddress, ServerAddress, listen_address};
-pub use file::{Config, ConfigError, ServerConfig};
+pub use file::{Config, ConfigError, ServerConfig, SnapshotConfig};
 pub use http_address::HttpAddress;
 pub use mount_address::MountAddress;
 pub use program::{
@@ -22,4 +22,4 @@ pub use program::{
 };
 pub use service::notify_ready;
 pub use trust::Trust;
-pub use units::{Retention, Size, Timeout};
+pub use units::{Count, MemorySize, Retention, Size, Timeout};

@@ -8,7 +8,7 @@ use anyhow::anyhow;
 
 use super::text::{self, TextError};
 use super::{CommonArgs, Config, UsageError};
-use crate::protocol::{Key, KeyError, Security};
+use crate::protocol::{KeyError, Keyring, Security};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Trust {
@@ -43,25 +43,25 @@ impl CommonArgs {
 impl Trust {
     pub fn load(&self) -> anyhow::Result<Security> {
         let Trust::KeyFile(path) = self else { return Ok(Security::INSECURE) };
-        let key = read_key(path)?;
+        let keys = read_keys(path)?;
         if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0) {
             log::warn!("the key file is readable by all users; run: chmod o= {path:?}");
         }
-        Ok(Security::with_key(&key))
+        Ok(Security::with_keys(&keys))
     }
 }
 
-fn read_key(path: &Path) -> anyhow::Result<Key> {
+fn read_keys(path: &Path) -> anyhow::Result<Keyring> {
     let remedy =
         "copy the volume's key there, or for a new volume make one with: raid5-admin keygen FILE";
-    let (line, key) = match text::read(path) {
-        Ok(text) => (text::line_at(&text, text.len() - text.trim_start().len()), text.parse()),
-        Err(TextError::Encoding(line)) => (line, Err(KeyError::NotAKey)),
+    let keys = match text::read(path) {
+        Ok(text) => Keyring::parse(&text).map_err(|(at, error)| (text::line_at(&text, at), error)),
+        Err(TextError::Encoding(line)) => Err((line, KeyError::NotAKey)),
         Err(TextError::Io(error)) => {
             let denied = error.kind() == ErrorKind::PermissionDenied;
             let remedy = if denied { "let this user read it, or run as its owner" } else { remedy };
             return Err(anyhow!("cannot read the key file {path:?}: {error}; {remedy}"));
         }
     };
-    key.map_err(|error| anyhow!("{path:?}, line {line}: {error}; {remedy}"))
+    keys.map_err(|(line, error)| anyhow!("{path:?}, line {line}: {error}; {remedy}"))
 }

@@ -14,6 +14,16 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 #[serde(try_from = "Written")]
 pub struct Size(pub u64);
 
+/// A [`Size`] of memory. A number too small to be meant as bytes is mebibytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct MemorySize(pub u64);
+
+/// How many to keep. It may be in quotes, and `off` is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Count(pub u16);
+
 /// `30s` or `2m`. A bare number is seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Written")]
@@ -29,6 +39,7 @@ pub struct Retention(pub Option<Duration>);
 pub(super) enum Written {
     Number(u64),
     Text(String),
+    Switch(bool),
 }
 
 impl Written {
@@ -36,6 +47,9 @@ impl Written {
         match self {
             Written::Number(number) => number.to_string().parse(),
             Written::Text(text) => text.parse(),
+            Written::Switch(false) => "off".parse(),
+            // No key is turned on without a value, so this gets the message that says what to write.
+            Written::Switch(true) => "".parse(),
         }
     }
 }
@@ -49,6 +63,28 @@ impl FromStr for Size {
         let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<ByteSize>();
         let size = size.ok().map(|size| size.as_u64()).filter(|bytes| *bytes < 1 << 60);
         size.map(Size).ok_or_else(|| "expected a size such as 256M or 500G".to_owned())
+    }
+}
+
+impl FromStr for MemorySize {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<MemorySize, String> {
+        match text.trim().parse::<u16>() {
+            Ok(mebibytes) => Ok(MemorySize(u64::from(mebibytes) << 20)),
+            Err(_) => text.parse().map(|Size(bytes)| MemorySize(bytes)),
+        }
+    }
+}
+
+impl FromStr for Count {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Count, String> {
+        let count = if text.trim() == "off" { Ok(0) } else { text.trim().parse() };
+        count
+            .map(Count)
+            .map_err(|_| "expected how many snapshots to keep, from 0 to 65535".to_owned())
     }
 }
 
@@ -69,7 +105,7 @@ impl FromStr for Retention {
 
     /// A bare number is refused: someone who means hours would lose files within seconds.
     fn from_str(text: &str) -> Result<Retention, String> {
-        if matches!(text.trim(), "off" | "0") {
+        if matches!(text.trim(), "off" | "false" | "0") {
             return Ok(Retention(None));
         }
         let time = humantime::parse_duration(text.trim())
@@ -98,7 +134,7 @@ macro_rules! parse_as_written {
 }
 pub(super) use parse_as_written;
 
-parse_as_written!(Retention, Size, Timeout);
+parse_as_written!(Count, MemorySize, Retention, Size, Timeout);
 
 #[cfg(test)]
 mod tests {

@@ -42,10 +42,21 @@ impl Failure {
     pub const SERVER_UNAVAILABLE: &str = "server_unavailable";
     pub const STALLED: &str = "stalled";
     pub const TIMED_OUT: &str = "timed_out";
+    pub const TOO_OLD: &str = "too_old";
+    pub const UNCONFIRMED: &str = "unconfirmed";
     pub const USAGE: &str = "usage";
 
     pub fn new(code: &str, message: impl Into<String>) -> Failure {
         Failure { code: code.to_owned(), message: message.into() }
+    }
+
+    /// For a command that `mount` does not know.
+    pub fn too_old(mount: &str) -> Failure {
+        let remedy = "install this version of raid5 there, and mount again";
+        Failure::new(
+            Failure::TOO_OLD,
+            format!("{mount} runs an older raid5, which lacks this command; {remedy}"),
+        )
     }
 
     /// The same failure in other words.

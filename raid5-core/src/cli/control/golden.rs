@@ -41,6 +41,10 @@ fn requests() -> Vec<Ask> {
         Ask::Trash { top: name() },
         Ask::Undelete { path: name(), to: Some("to".into()) },
         Ask::EmptyTrash {},
+        Ask::Describe {},
+        Ask::Report {},
+        Ask::Set { name: text("name"), value: Some(text("value")), confirmed: true },
+        Ask::Upgrade {},
     ]
 }
 
@@ -59,6 +63,7 @@ fn status() -> Status {
         checksum_errors: 20,
         progress: Some(PROGRESS),
         advice: Some(text("advice")),
+        version: Some(text("takes no bytes")),
     };
     let job = RunningJob {
         kind: text("kind"),
@@ -75,7 +80,7 @@ fn status() -> Status {
         spare_failures: 3,
         space: Usage { total: 6, used: 7, free: 8, inodes: 9 },
         servers: vec![server],
-        mounts: vec![MountStatus { name: text("name"), role: MountRole::Leader }],
+        mounts: vec![MountStatus { name: text("name"), role: MountRole::Leader, version: None }],
         jobs: vec![job],
         advice: vec![text("more advice")],
         events: vec![Event {
@@ -83,6 +88,8 @@ fn status() -> Status {
             severity: Severity::Error,
             message: text("event"),
         }],
+        lost_file_count: 23,
+        ..Status::default()
     }
 }
 
@@ -157,6 +164,10 @@ fn responses() -> Vec<Told> {
         Told::Trash(Ok(Trash { is_on: true, listing: Default::default() })),
         Told::Undelete(Ok(Undeleted::default())),
         Told::EmptyTrash(Ok(2)),
+        Told::Describe(crate::protocol::golden::peer()),
+        Told::Report(text("{}")),
+        Told::Set(Ok(())),
+        Told::Upgrade(Ok(vec![text("feature")])),
     ]
 }
 
@@ -188,7 +199,10 @@ fn states(golden: &mut Golden) {
     let states = [Online, Unreachable, Offline, Behind, Blank, Foreign, Rebuilding, Spare];
     golden.variants("state of a server", states);
     use VolumeState::{Degraded, Healthy, Unavailable};
-    golden.variants("state of a volume", [Healthy, Degraded, VolumeState::Rebuilding, Unavailable]);
+    golden.variants(
+        "state of a volume",
+        [Healthy, Degraded, VolumeState::Rebuilding, Unavailable, VolumeState::Damaged],
+    );
     use Condition::{Damaged, Stale};
     golden.variants("condition", [Condition::Ok, Damaged, Stale, Condition::Unreachable]);
     golden.variants("role", [MountRole::Leader, MountRole::Follower]);
@@ -202,6 +216,7 @@ fn transmitted_bytes_stay() {
     golden.variants("request", requests());
     golden.variants("response", responses());
     golden.value("failure with a code", Failure::new(Failure::LOST, "why"));
+    golden.value("events in a root", status().events);
     jobs(&mut golden);
     states(&mut golden);
     golden.assert_pinned(include_str!("../../../golden/control-protocol.txt"));

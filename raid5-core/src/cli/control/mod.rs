@@ -5,17 +5,23 @@ use tokio::net::UnixStream;
 use crate::protocol::codec;
 
 mod failure;
+mod from_servers;
 #[cfg(test)]
 mod golden;
+mod json_only;
 mod mounts;
+mod remembered;
 mod reports;
 mod service;
 mod wording;
 
 pub use failure::Failure;
+pub use from_servers::StatusFromServers;
 pub use mounts::{ControlFiles, MountEntry, SUBTYPE, resolve_mount_point, write_out_mapped_pages};
+pub use remembered::{SPACE, space_warning};
 pub use reports::*;
 pub use service::*;
+pub use wording::seconds_of;
 
 impl ControlServiceClient {
     pub async fn over(stream: UnixStream) -> std::io::Result<ControlServiceClient> {

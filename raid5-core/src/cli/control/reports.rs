@@ -1,5 +1,7 @@
 //! What a mount tells `raid5-admin`. The field names are the keys of its JSON: never rename one.
 
+use super::json_only;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -9,9 +11,10 @@ use crate::format::{Level, ServerId, VirtualBlock};
 use crate::fs::{Attr, Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashListing, Usage};
 use crate::maintenance::{Progress, ServerState, VolumeState};
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MountRole {
+    #[default]
     Leader,
     Follower,
 }
@@ -21,11 +24,14 @@ pub struct MountStatus {
     /// Its machine and its mount point.
     pub name: String,
     pub role: MountRole,
+    /// Of raid5, if it is known.
+    #[serde(default, with = "json_only")]
+    pub version: Option<String>,
 }
 
 /// What `status`, the page and the metrics all show. Only an `address` can hold a character that
 /// is not plain text.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub mount: String,
     pub state: VolumeState,
@@ -42,9 +48,62 @@ pub struct Status {
     pub advice: Vec<String>,
     /// The newest first.
     pub events: Vec<Event>,
+    /// What will need the operator, though no data is at risk from it yet.
+    #[serde(default, with = "json_only")]
+    pub warnings: Vec<Warning>,
+    #[serde(default, with = "json_only")]
+    pub features: FeatureReport,
+    /// The first few, by their paths from the root. They never go to the HTTP port.
+    #[serde(default, with = "json_only")]
+    pub lost_files: Vec<String>,
+    #[serde(default, with = "json_only")]
+    pub lost_file_count: u64,
+    #[serde(default, with = "json_only")]
+    pub lost_nodes: u64,
+    #[serde(default, with = "json_only")]
+    pub last_scrub: Option<ScrubSummary>,
+    /// In RFC 3339, and UTC.
+    #[serde(default, with = "json_only")]
+    pub last_rollback: Option<String>,
+    /// The values in force, by name. There are none if the leader is too old to have settings.
+    #[serde(default, with = "json_only")]
+    pub settings: BTreeMap<String, String>,
+    /// For each of those: `default`, `set`, or the name of the mount that asks for the value.
+    #[serde(default, with = "json_only")]
+    pub settings_from: BTreeMap<String, String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Warning {
+    /// One word, for scripts.
+    pub kind: String,
+    pub severity: Severity,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FeatureReport {
+    pub active: Vec<String>,
+    /// What `upgrade` would turn on now.
+    pub available: Vec<String>,
+    /// The servers and mounts that keep further features from being available, in words.
+    pub obstacles: Vec<String>,
+}
+
+/// The last scrub that checked every server to the end.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ScrubSummary {
+    /// When it ended, in RFC 3339 and UTC.
+    pub time: String,
+    pub stripes: u64,
+    pub damaged: u64,
+    pub repaired: u64,
+    pub lost_stripes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ServerStatus {
     pub id: ServerId,
     pub address: String,
@@ -63,6 +122,9 @@ pub struct ServerStatus {
     pub checksum_errors: u64,
     pub progress: Option<Progress>,
     pub advice: Option<String>,
+    /// Of raid5, if the server has answered.
+    #[serde(default, with = "json_only")]
+    pub version: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

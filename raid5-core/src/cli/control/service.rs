@@ -1,5 +1,6 @@
 //! What `raid5-admin` can ask of a mount.
 
+use crate::protocol::{PeerInfo, ProtocolRevision};
 use bytes::Bytes;
 
 use super::Failure;
@@ -42,4 +43,25 @@ pub trait ControlService {
     async fn trash(top: Bytes) -> ControlResult<Trash>;
     async fn undelete(path: Bytes, to: Option<Bytes>) -> ControlResult<Undeleted>;
     async fn empty_trash() -> ControlResult<u64>;
+
+    /// raid5 0.1 hangs up on this one and on all that follow.
+    async fn describe() -> PeerInfo;
+    /// The whole [`Status`], as JSON.
+    async fn report() -> String;
+    /// With no `value`, the mounts' flags decide again. A change that deletes data must be `confirmed`.
+    async fn set(name: String, value: Option<String>, confirmed: bool) -> ControlResult<()>;
+    /// Answers with the names of the features that it turned on.
+    async fn upgrade() -> ControlResult<Vec<String>>;
+}
+
+impl ControlServiceRequest {
+    /// What a mount must know to decode it.
+    pub fn revision(&self) -> ProtocolRevision {
+        match self {
+            Self::Describe {} | Self::Report {} | Self::Set { .. } | Self::Upgrade {} => {
+                ProtocolRevision::SECOND
+            }
+            _ => ProtocolRevision::FIRST,
+        }
+    }
 }

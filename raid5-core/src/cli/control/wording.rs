@@ -1,5 +1,7 @@
 //! What the terminal, the page and the metrics conclude from a report, and how they put it.
 
+use super::MountStatus;
+use crate::protocol::Features;
 use std::fmt;
 
 use super::{MountRole, RunningJob, ServerStatus, Severity, Status};
@@ -17,7 +19,47 @@ impl Status {
     pub fn mount_lines(&self) -> Vec<String> {
         let verb = |role| if matches!(role, MountRole::Leader) { "leads" } else { "follows" };
         let mounts = self.mounts.iter().filter(|_| self.mounts.len() > 1);
-        mounts.map(|mount| format!("{} {}.", mount.name, verb(mount.role))).collect()
+        let line = |mount: &MountStatus| {
+            let version =
+                mount.version.as_ref().map(|version| format!(" It runs raid5 {version}."));
+            format!("{} {}.{}", mount.name, verb(mount.role), version.unwrap_or_default())
+        };
+        mounts.map(line).collect()
+    }
+
+    /// Offers `upgrade`, or says what it waits for.
+    pub fn upgrade_note(&self) -> Option<String> {
+        let features = &self.features;
+        if self.state == VolumeState::Unavailable {
+            return None;
+        }
+        if features.available.is_empty() {
+            let obstacles = features.obstacles.join(", ");
+            return (!obstacles.is_empty()).then(|| format!("The volume can be upgraded once every server and mount runs this version: {obstacles}."));
+        }
+        let benefits = Vec::from_iter(
+            features.available.iter().map(|name| Features::benefit(name).unwrap_or(name)),
+        );
+        Some(format!(
+            "The volume can be upgraded, so that {}. Older releases cannot mount it afterwards. To do that, run: raid5-admin upgrade",
+            benefits.join(", and ")
+        ))
+    }
+
+    /// The settings in force, unless the leader has none.
+    pub fn settings_line(&self) -> Option<String> {
+        let settings =
+            Vec::from_iter(self.settings.iter().map(|(name, value)| format!("{name} {value}")));
+        (!settings.is_empty()).then(|| format!("Settings: {}.", settings.join(", ")))
+    }
+
+    pub fn scrub_line(&self) -> Option<String> {
+        let scrub = self.last_scrub.as_ref()?;
+        let damaged = counted(scrub.damaged, "bad block");
+        Some(format!(
+            "The last scrub ended at {}. It found {damaged}, and repaired {}.",
+            scrub.time, scrub.repaired
+        ))
     }
 
     /// Follows "can take".
@@ -40,7 +82,8 @@ impl Status {
         let why = format!(
             "parity needs as much room on {others}; to use it, run: raid5-admin add ADDRESS"
         );
-        (!parts.is_empty()).then(|| format!("{} cannot be used: {why}", parts.join(" and ")))
+        (!parts.is_empty() && self.state != VolumeState::Unavailable)
+            .then(|| format!("{} cannot be used: {why}", parts.join(" and ")))
     }
 }
 
@@ -76,6 +119,11 @@ impl fmt::Display for Severity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
     }
+}
+
+/// The seconds since 1970 of a time in a report.
+pub fn seconds_of(time: &str) -> Option<u64> {
+    Some(humantime::parse_rfc3339(time).ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs())
 }
 
 #[cfg(test)]

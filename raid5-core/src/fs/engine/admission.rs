@@ -102,6 +102,15 @@ impl Fs {
 
     /// Answers at once, with deletions that are under way still counted as used.
     pub fn usage(&self) -> Usage {
+        self.usage_less(|_| 0)
+    }
+
+    /// Like `usage`, with what the trash would give up counted as free. This is what people are shown.
+    pub fn available_space(&self) -> Usage {
+        self.usage_less(FsState::reclaimable)
+    }
+
+    fn usage_less(&self, reclaimable: impl FnOnce(&FsState) -> u64) -> Usage {
         let state = self.state.lock();
         let space = self.array.space();
         let capacity = (space.live + space.free) * BLOCK;
@@ -109,6 +118,7 @@ impl Fs {
         let total = capacity.saturating_sub(reserve(space) + capacity / 64) / BLOCK * BLOCK;
         let used = (space.live + state.counters.reserved) * BLOCK
             + state.pending().growth.next_multiple_of(BLOCK);
+        let used = used.saturating_sub(reclaimable(&state));
         Usage {
             total,
             used: used.min(total),

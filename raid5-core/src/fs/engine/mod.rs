@@ -17,6 +17,7 @@ mod op;
 mod read_cache;
 mod reclaim;
 mod run;
+mod settings;
 mod trash;
 mod view;
 
@@ -28,7 +29,8 @@ pub use context::CallContext;
 pub(crate) use op::{Op, Purpose, Retry, Step};
 pub(crate) use read_cache::ReadAhead;
 pub(crate) use run::Fetched;
-pub(crate) use trash::ENTRIES_PER_STEP;
+pub(crate) use settings::settings_in;
+pub(crate) use trash::{ENTRIES_PER_STEP, ENTRY_BYTES, TrashBasis, TrashSpace};
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -38,6 +40,7 @@ use rustc_hash::FxHashMap;
 
 use crate::array::Array;
 use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View};
+use crate::maintenance::LostStripes;
 use crate::safety::Rule;
 use crate::sync::Watched;
 use crate::tree::{Nodes, Tree};
@@ -65,6 +68,8 @@ pub struct Fs {
     state: Watched<FsState>,
     /// Held by whoever is writing to the journal.
     logging: tokio::sync::Mutex<()>,
+    /// Held through a check of one commit, as the array pins only one at a time.
+    checking: tokio::sync::Mutex<()>,
 }
 
 pub struct FsState {
@@ -88,6 +93,9 @@ pub struct FsState {
     orphans: Orphans,
     has_reclaimer: bool,
     keep_trash: Option<Duration>,
+    trash_space: TrashSpace,
+    /// The blocks that calls have found lost, until they are taken.
+    failed_reads: LostStripes,
     /// The last commit has begun, so no change is accepted.
     closing: bool,
 }
@@ -152,6 +160,8 @@ impl Fs {
             orphans: Orphans::Unsought,
             has_reclaimer: false,
             keep_trash: None,
+            trash_space: TrashSpace::default(),
+            failed_reads: LostStripes::default(),
             closing: false,
         };
         let read_ahead = ReadAhead::new(options.cache_bytes / 8);
@@ -163,10 +173,12 @@ impl Fs {
             state: Watched::new(state),
 
             logging: Default::default(),
+            checking: Default::default(),
         });
         if Rule::ReplayJournal.holds() {
             fs.replay().await?;
         }
+        fs.advance_trash_clock(Duration::ZERO);
         fs.array.spawn(fs.clone().commit_for_ever());
         Ok(fs)
     }
@@ -186,6 +198,20 @@ impl Fs {
     /// As last committed.
     pub(in crate::fs) fn catalog(&self) -> Arc<Catalog> {
         self.state.lock().catalog.clone()
+    }
+
+    pub(in crate::fs) async fn check_turn(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.checking.lock().await
+    }
+
+    /// One of the two rises whenever anything changes.
+    pub(in crate::fs) fn changes_and_commits(&self) -> (u64, u64) {
+        let state = self.state.lock();
+        (state.journaling.applied, state.commits.done)
+    }
+
+    pub(in crate::fs) fn take_failed_reads(&self) -> LostStripes {
+        std::mem::take(&mut self.state.lock().failed_reads)
     }
 
     pub fn array(&self) -> &Arc<Array> {

@@ -1,6 +1,5 @@
 //! Repeats an operation's attempts, fetching or waiting between them, until one finishes.
 
-use crate::fs::record::SuperblockKeys;
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
@@ -10,8 +9,8 @@ use super::context::CallContext;
 use super::op::{Effects, Op, Purpose, Retry, Step};
 use super::{Fs, FsState};
 use crate::array::ArrayError;
-use crate::format::Extent;
-use crate::fs::record::{FsError, Result, require};
+use crate::format::{Extent, VirtualBlock};
+use crate::fs::record::{FsError, Result, SuperblockKeys, require};
 use crate::tree::{FetchedNodes, Reader};
 
 /// What has been fetched for one operation.
@@ -187,9 +186,16 @@ impl Fs {
         read: std::result::Result<T, ArrayError>,
         seen: u64,
     ) -> Result<Option<T>> {
-        match read {
-            Err(ArrayError::Lost(..)) if self.state.lock().commits.done != seen => Ok(None),
-            read => Ok(Some(read?)),
+        if let Err(ArrayError::Lost(block, _)) = &read {
+            let mut state = self.state.lock();
+            if state.commits.done != seen {
+                return Ok(None);
+            }
+            // While a server is away, a read also fails for what is only out of reach.
+            if self.array.servers().lock().is_whole() {
+                state.failed_reads.add_blocks(*block..VirtualBlock(block.0.saturating_add(1)));
+            }
         }
+        Ok(Some(read?))
     }
 }

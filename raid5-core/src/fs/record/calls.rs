@@ -54,7 +54,7 @@ pub enum XattrMode {
 }
 
 /// What `df` shows, in bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
     pub total: u64,
     pub used: u64,

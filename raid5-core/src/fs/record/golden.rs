@@ -7,6 +7,7 @@ use super::error::FsError;
 use super::inode::{Inode, InodeId, Kind, Time};
 use super::journal::{BatchRecord, KeyChange};
 use super::keys::Table;
+use super::losses::{Losses, LostFile};
 use super::reports::{
     Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashEntry, TrashListing, Undeleted,
 };
@@ -89,6 +90,23 @@ fn stored(golden: &mut Golden) {
     golden.value(
         "superblock",
         Superblock { tree: Tree(vec![extent(11)]), counters, catalog, own_keys },
+    );
+    golden.bytes("key of a setting", &super::superblock::SuperblockKeys::setting("trash"));
+    let mut clock = super::trash::TrashClock::default();
+    clock.advance(std::time::Duration::from_millis(7), 8, trash);
+    golden.value("clock of the trash", clock);
+    let file = LostFile { path: "path".into(), is_rooted: true, offset: 4, block: VirtualBlock(5) };
+    let stripes = vec![VirtualBlock(2)..VirtualBlock(3), VirtualBlock(8)..VirtualBlock(9)];
+    golden.value(
+        "losses",
+        Losses {
+            stripes,
+            files: vec![file],
+            file_count: 6,
+            is_partial: false,
+            nodes: 7,
+            is_unsearched: true,
+        },
     );
     golden.variants("period", [Period::Hourly, Period::Daily, Period::Weekly]);
     let label =

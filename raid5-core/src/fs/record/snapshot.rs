@@ -57,8 +57,7 @@ pub enum Period {
 }
 
 /// How many of each period to keep. With 0, none is taken and none is deleted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Schedule {
     pub hourly: u16,
     pub daily: u16,

@@ -9,7 +9,7 @@ use super::caller::CallerId;
 use super::error::{FsError, Result, require};
 use super::ids::MAX_INODE;
 use super::inode::{InodeId, MAX_FILE_BLOCKS};
-use super::keys::{Key, Table};
+use super::keys::{self, Key, Table};
 use super::snapshot::Head;
 use super::trash::TrashCounters;
 use crate::tree::Tree;
@@ -54,11 +54,26 @@ impl Superblock {
 }
 
 /// The keys that the superblock holds in place of the tree: for each caller, a record of the layer
-/// above, and a receipt for each slot.
+/// above, and a receipt for each slot. The volume's settings lie here too.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct SuperblockKeys(pub BTreeMap<Key, Bytes>);
 
+/// Mounts draw their numbers below this one. raid5 0.1 carries its keys along, and ignores them.
+const SETTINGS: CallerId = CallerId(1 << 63);
+
 impl SuperblockKeys {
+    /// `name` must not be empty, or the key would pass for a mount's record.
+    pub fn setting(name: &str) -> Key {
+        SuperblockKeys::key(SETTINGS, name.as_bytes())
+    }
+
+    /// The volume's settings, as text by name.
+    pub fn settings(&self) -> BTreeMap<String, String> {
+        let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).ok();
+        let stored = self.0.range(Table::Superblock.of(InodeId(SETTINGS.0)));
+        stored.filter_map(|(key, value)| Some((text(keys::rest(key))?, text(value)?))).collect()
+    }
+
     pub fn holds(key: &[u8]) -> bool {
         key.first() == Some(&(Table::Superblock as u8))
     }

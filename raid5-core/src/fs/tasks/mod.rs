@@ -5,10 +5,14 @@
 //! - Work of many steps on the live tree stops if a rollback replaces that tree.
 
 mod check;
+mod losses;
+mod lost_files;
 mod schedule;
 mod snapshots;
 mod trash_paths;
+mod trash_space;
 mod undelete;
 
+pub use losses::LossTracker;
 pub use snapshots::MAX_SNAPSHOTS;
 pub use undelete::Restored;

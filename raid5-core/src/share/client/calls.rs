@@ -14,12 +14,13 @@ use super::link::LeaderLink;
 use super::replay::{MAX_CHANGES, ReplayState, UnstableWrite};
 use crate::array::{ArrayError, DirectReader};
 use crate::fs::{self, CallId, FsError, InodeId, Result};
-use crate::servers::ArraySettings;
+use crate::protocol::{PeerInfo, ProtocolRevision};
+use crate::servers::{ArraySettings, session};
 use crate::share::leader::{Administrator, Leader, Notice};
 use crate::share::transport::Network;
 use crate::share::wire::{
     Action, Answer, Call, CallRequest, Handle, LeaderRefusal, LeaderReply, Lock, LockOwner,
-    MountId, RequestBody,
+    MountId, RequestBody, Requests,
 };
 use crate::sync::Watched;
 
@@ -32,8 +33,8 @@ const LEAVE_TIME: Duration = Duration::from_secs(2);
 pub struct ClientSettings {
     pub array: ArraySettings,
     pub fs: fs::Options,
-    /// How long removed files are kept, while this mount leads.
-    pub trash: Option<Duration>,
+    /// What this mount asks of the volume's settings.
+    pub requests: Requests,
     /// What `status` calls this mount.
     pub name: String,
     /// `None` for a mount that neither follows nor is followed.
@@ -62,7 +63,7 @@ pub(super) struct ClientState {
     pub welcomed: u64,
     /// The leader has the receipts of the sessions from this one on.
     pub since: u64,
-    pub keeps_trash: bool,
+
     pub inode_base: u64,
     /// Until an application or the operator has been told.
     pub has_lost_writes: bool,
@@ -89,7 +90,7 @@ impl Drop for CallIdGuard<'_> {
 impl VolumeClient {
     pub(super) fn new(settings: ClientSettings) -> VolumeClient {
         let id = MountId((settings.array.seed >> 65) as u64);
-        let (link, tried, welcomed, since, keeps_trash, inode_base, has_lost_writes, is_fenced) =
+        let (link, tried, welcomed, since, inode_base, has_lost_writes, is_fenced) =
             Default::default();
         let replay = ReplayState::new(id);
         VolumeClient {
@@ -102,7 +103,6 @@ impl VolumeClient {
                 tried,
                 welcomed,
                 since,
-                keeps_trash,
                 inode_base,
                 has_lost_writes,
                 is_fenced,
@@ -117,12 +117,28 @@ impl VolumeClient {
     }
 
     /// Whether other mounts may ever change the volume under this one.
+    pub fn name(&self) -> &str {
+        &self.settings.name
+    }
+
     pub fn can_share(&self) -> bool {
         self.settings.network.is_some()
     }
 
-    pub fn keeps_trash(&self) -> bool {
-        self.state.lock().keeps_trash
+    /// A follower cannot know, as the setting may change at any time.
+    pub fn may_keep_trash(&self) -> bool {
+        self.leader.borrow().as_ref().is_none_or(|leader| leader.fs().keeps_trash())
+    }
+
+    /// What the leader has said of itself, as of the last join.
+    pub fn leader_info(&self) -> Option<PeerInfo> {
+        self.state.lock().link.as_ref().map(|link| link.peer.clone())
+    }
+
+    /// Asks a server what it can do, for when the leader is too old to have asked.
+    pub async fn describe_server(&self, address: &str) -> Option<PeerInfo> {
+        let (connection, _) = session::hello(&*self.settings.array.dialer, address).await.ok()?;
+        session::describe(&*connection).await.ok()
     }
 
     /// This mount as the leader, whenever it is.
@@ -321,8 +337,12 @@ impl VolumeClient {
     }
 
     /// Has the leader's administrator answer. It is sent once, whatever comes of it.
-    pub async fn administer(&self, request: Bytes) -> Result<Bytes> {
+    /// It is `Unsupported` if the leader is older than the revision that the request `needs`.
+    pub async fn administer(&self, request: Bytes, needs: ProtocolRevision) -> Result<Bytes> {
         let link = self.link().await?;
+        if link.peer.revision < needs {
+            return Err(FsError::Unsupported);
+        }
         let answer = match (link.leader(), self.administrator.get()) {
             (Some(_), Some(administrator)) => administrator(request).await,
             _ => match link.ask(RequestBody::Admin(request)).await {

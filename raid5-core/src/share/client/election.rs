@@ -15,12 +15,14 @@ use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
 use crate::fs::{Fs, FsError};
 use crate::maintenance::Maintenance;
+use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::safety::Rule;
 use crate::servers::{ArraySettings, OpenOptions, SurveyError};
 use crate::share::leader::{Leader, Notice};
 use crate::share::transport::Peer;
 use crate::share::wire::{
-    Answer, CallRequest, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody,
+    Answer, CallRequest, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
+    RequestBody,
 };
 
 const PING_EVERY: Duration = Duration::from_millis(250);
@@ -151,6 +153,7 @@ impl VolumeClient {
         };
         let mut settings: ArraySettings = self.settings.array.clone();
         settings.seed ^= u128::from(self.next_session());
+
         // The operator's word was for the servers as they were when it was given.
         settings.assume_lost.retain(|_| hold_off.is_none());
         let take = Maintenance::open_when_free(settings, options);
@@ -208,15 +211,23 @@ impl VolumeClient {
             array.servers().announce(Contact { mount: self.id.0, addresses });
         }
         let fs = Fs::open(array, settings.fs).await?;
-        fs.keep_trash(settings.trash);
+
         let leader = Arc::new(Leader::new(fs, maintenance, self.id, settings.notices.clone()));
+        leader.apply_settings();
         leader.begin_recovery();
-        let link = LeaderLink::new(Route::Own(leader.clone()), self.id, self.next_session());
+        let link = LeaderLink::new(
+            Route::Own(leader.clone()),
+            PeerInfo::of_this_program(),
+            self.id,
+            self.next_session(),
+        );
         self.join(&link, self.id).await.map_err(JoinError::Lead)?;
         unled.keep();
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
         leader.fs().array().spawn(leader.clone().watch_leases());
+        let maintenance = leader.maintenance().clone();
+        leader.fs().array().spawn(async move { maintenance.keep_records_saved().await });
         Ok(self.adopt(link))
     }
 
@@ -231,8 +242,16 @@ impl VolumeClient {
             .map(|address| Box::pin(try_join(network.dial(address), network.dial(address))));
         let dialed = timeout(DIAL_TIMEOUT, select_ok(dials)).await;
         let ((calls, pings), _) = dialed.map_err(|_| LeaderRefusal::broken("no answer"))??;
+        let peer = match timeout(PING_TIMEOUT, pings.ask(LeaderRequest::describe(self.id))).await {
+            Ok(Ok(LeaderReply::Description(peer))) => peer,
+            Ok(Ok(_)) => return Err(LeaderRefusal::wrong_reply()),
+            Ok(Err(LeaderRefusal::NotJoined)) => PeerInfo::of_first_release(),
+            Ok(Err(refusal)) => return Err(refusal),
+            Err(_) => return Err(LeaderRefusal::broken("no answer")),
+        };
         let link = LeaderLink::new(
             Route::Remote { calls, pings: pings.clone() },
+            peer,
             self.id,
             self.next_session(),
         );
@@ -273,9 +292,16 @@ impl VolumeClient {
                 Vec::from_iter(unstable.cloned()),
             )
         };
-        let LeaderReply::Welcome { was_present, since, keeps_trash } =
-            link.ask(RequestBody::Join(Box::new(joining))).await?
-        else {
+        let request = if link.peer.revision >= ProtocolRevision::SECOND {
+            // A mount for a quick look takes nothing back.
+            let asks = !(self.settings.fs.read_only && self.settings.requests.is_empty());
+            let (peer, requests) =
+                (PeerInfo::of_this_program(), asks.then(|| self.settings.requests.clone()));
+            RequestBody::JoinAs(Box::new(joining), Introduction { peer, requests })
+        } else {
+            RequestBody::Join(Box::new(joining))
+        };
+        let LeaderReply::Welcome { was_present, since, .. } = link.ask(request).await? else {
             return Err(LeaderRefusal::wrong_reply());
         };
         let mut lost = BTreeSet::new();
@@ -305,7 +331,7 @@ impl VolumeClient {
                 state.replay.settle(u64::MAX);
             }
             state.replay.mark_lost(&lost);
-            (state.welcomed, state.since, state.keeps_trash) = (link.session, since, keeps_trash);
+            (state.welcomed, state.since) = (link.session, since);
         }
         for inode in lost {
             log::error!("inode {inode}: {}", FsError::StateLost);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use crate::protocol::PeerInfo;
 use crate::share::leader::Leader;
 use crate::share::transport::Peer;
 use crate::share::wire::{LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody};
@@ -25,14 +26,16 @@ pub struct LeaderLink {
     route: Route,
     mount: MountId,
     pub session: u64,
+    /// What the leader has said of itself.
+    pub peer: PeerInfo,
     turns: Semaphore,
     end: FirstFailure<LeaderRefusal>,
 }
 
 impl LeaderLink {
-    pub fn new(route: Route, mount: MountId, session: u64) -> Arc<LeaderLink> {
+    pub fn new(route: Route, peer: PeerInfo, mount: MountId, session: u64) -> Arc<LeaderLink> {
         let end = FirstFailure::default();
-        Arc::new(LeaderLink { route, mount, session, turns: Semaphore::new(MAX_CALLS), end })
+        Arc::new(LeaderLink { route, mount, session, peer, turns: Semaphore::new(MAX_CALLS), end })
     }
 
     pub fn leader(&self) -> Option<&Arc<Leader>> {

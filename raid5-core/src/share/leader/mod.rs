@@ -10,8 +10,10 @@
 mod locks;
 mod mount_table;
 mod perform;
+mod policy;
 mod serve;
 mod sessions;
+mod upgrade;
 
 pub(crate) use locks::Locks;
 pub use serve::Leader;
@@ -22,6 +24,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 
 use crate::fs::InodeId;
+use crate::protocol::PeerInfo;
 
 /// How long a mount that can share may cache names and attributes.
 pub const CACHE_TIME: Duration = Duration::from_secs(1);
@@ -44,4 +47,5 @@ pub enum Notice {
 pub struct MountInfo {
     pub name: String,
     pub leads: bool,
+    pub peer: PeerInfo,
 }

@@ -101,7 +101,10 @@ pub async fn perform(
             .list(id, cookies.clone(), MAX_ENTRIES.min(*limit) as usize)
             .await
             .map(Answer::Entries),
-        Action::Usage => Ok(Answer::Usage(fs.settled_usage().await)),
+        Action::Usage => {
+            fs.settled_usage().await;
+            Ok(Answer::Usage(fs.available_space()))
+        }
         Action::Xattr(name) => fs.xattr(id, name).await.map(Answer::Data),
         Action::XattrNames => fs.xattr_names(id).await.map(Answer::Names),
         Action::SetXattr { name, value, mode, groups } => {

@@ -17,6 +17,7 @@ use crate::array::ArrayError;
 use crate::block::Epoch;
 use crate::fs::{Authorship, CallContext, Fs, FsError, InodeId, Result};
 use crate::maintenance::Maintenance;
+use crate::protocol::PeerInfo;
 use crate::safety::Rule;
 use crate::share::wire::{
     Action, Answer, Call, CallRequest, Handle, LeaderRefusal, LeaderReply, Lock, LockKind, MountId,
@@ -36,7 +37,7 @@ pub struct Leader {
     epoch: Epoch,
     /// While true, calls need no receipts and wait for no journal. Each holds this for reading.
     pub(super) is_exclusive: RwLock<bool>,
-    /// Held while a mount joins or leaves.
+    /// Held while a mount joins or leaves, and while the settings or the features change.
     pub(super) table_turn: tokio::sync::Mutex<()>,
     /// Wakes those who wait for a lock to be released, or for the mounts to return.
     pub(super) state: Watched<LeaderState>,
@@ -55,6 +56,10 @@ pub(super) struct LeaderState {
     versions: Vec<Authorship>,
     alterations: u64,
     pub was_shared: bool,
+    /// Changes that the operator should hear of.
+    pub news: Vec<String>,
+    /// The mounts that have lately lost their leases, by name. They may only be cut off.
+    pub silent: BTreeMap<String, (Instant, PeerInfo)>,
     /// When this mount was last told that it may cache the absence of a name.
     pub last_miss: Option<Instant>,
     /// The last change that was answered without a receipt.
@@ -212,7 +217,8 @@ impl Leader {
         Ok(())
     }
 
-    async fn await_mounts(&self) {
+    /// Waits until each mount that the last leader had is back, or has lost its lease.
+    pub async fn await_mounts(&self) {
         let are_back =
             |state: &mut LeaderState| state.awaited.is_empty() || !Rule::AwaitMounts.holds();
         self.state.wait_until(|state| are_back(state).then_some(())).await;

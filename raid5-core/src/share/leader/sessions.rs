@@ -7,18 +7,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::RwLock;
-use tokio::time::{sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::mount_table::MountTable;
 use super::serve::Leader;
+use super::upgrade::MAY_RETURN;
 use super::{Administrator, CACHE_TIME, MountInfo};
 use crate::array::ArrayError;
 use crate::fs::{FsError, InodeId};
-use crate::protocol::LEASE;
+use crate::protocol::{LEASE, PeerInfo};
 use crate::share::wire::{
-    Answer, Handle, Joining, LeaderRefusal, LeaderReply, LeaderRequest, Lock, MountId, MountRecord,
-    RequestBody,
+    Answer, Handle, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, Lock,
+    MountId, MountRecord, RequestBody,
 };
 
 const MAX_MOUNTS: usize = 32;
@@ -35,6 +36,7 @@ const REPLY_TIME: Duration = Duration::from_millis(100);
 pub(super) struct MountSession {
     pub mount: MountId,
     name: String,
+    peer: PeerInfo,
     session: u64,
     pub was_present: bool,
     is_ready: AtomicBool,
@@ -47,7 +49,7 @@ pub(super) struct MountSession {
 impl MountSession {
     fn new(
         mount: MountId,
-        name: String,
+        (name, peer): (String, PeerInfo),
         session: u64,
         was_present: bool,
         leader: &Leader,
@@ -57,6 +59,7 @@ impl MountSession {
         Arc::new(MountSession {
             mount,
             name,
+            peer,
             session,
             was_present,
             is_ready,
@@ -84,7 +87,8 @@ impl Leader {
         for (mount, record) in
             self.mount_table().records().into_iter().filter(|(_, it)| it.is_present)
         {
-            let member = MountSession::new(mount, String::new(), 0, true, self);
+            let unknown = (String::new(), PeerInfo::of_first_release());
+            let member = MountSession::new(mount, unknown, 0, true, self);
             if record.leads {
                 member.ticks_left.store(LAST_LEADER_TICKS, Relaxed);
             }
@@ -105,7 +109,11 @@ impl Leader {
         let state = self.state.lock();
         let joined = state.sessions.values().filter(|member| member.session > 0);
         let mut mounts: Vec<_> = joined
-            .map(|member| MountInfo { name: member.name.clone(), leads: member.mount == self.own })
+            .map(|member| MountInfo {
+                name: member.name.clone(),
+                leads: member.mount == self.own,
+                peer: member.peer.clone(),
+            })
             .collect();
         mounts.sort_by(|a, b| (!a.leads, &a.name).cmp(&(!b.leads, &b.name)));
         mounts
@@ -113,9 +121,13 @@ impl Leader {
 
     pub(crate) async fn answer(
         self: &Arc<Self>,
-        LeaderRequest { mount, session, body }: LeaderRequest,
+        request: LeaderRequest,
         administrator: Option<&Administrator>,
     ) -> Result<LeaderReply, LeaderRefusal> {
+        if request.is_describe() {
+            return Ok(LeaderReply::Description(PeerInfo::of_this_program()));
+        }
+        let LeaderRequest { mount, session, body } = request;
         let found = self.state.lock().sessions.get(&mount).cloned();
         found.iter().for_each(|member| member.ticks_left.store(LEASE_TICKS, Relaxed));
         let member =
@@ -124,7 +136,15 @@ impl Leader {
         match body {
             _ if self.ended.is_cancelled() => Err(LeaderRefusal::NotLeading),
             RequestBody::Join(joining) => {
-                self.finish(async move { leader.join(mount, session, *joining).await }).await
+                let silent = Introduction { peer: PeerInfo::of_first_release(), requests: None };
+                self.finish(async move { leader.join(mount, session, *joining, silent).await })
+                    .await
+            }
+            RequestBody::JoinAs(joining, introduction) => {
+                self.finish(
+                    async move { leader.join(mount, session, *joining, introduction).await },
+                )
+                .await
             }
             RequestBody::Leave => {
                 let member = member?;
@@ -187,6 +207,7 @@ impl Leader {
         mount: MountId,
         session: u64,
         joining: Joining,
+        Introduction { peer, requests }: Introduction,
     ) -> Result<LeaderReply, LeaderRefusal> {
         let is_own = mount == self.own;
         if joining.leader != self.own {
@@ -196,6 +217,11 @@ impl Leader {
             return Err(LeaderRefusal::CutOff);
         }
         let _turn = self.table_turn.lock().await;
+        if !peer.features.contains(self.active_features()) {
+            return Err(LeaderRefusal::broken(
+                "the volume uses features that this mount lacks; upgrade raid5",
+            ));
+        }
         let (earlier, count) = {
             let state = self.state.lock();
             (state.sessions.get(&mount).cloned(), state.sessions.len())
@@ -214,10 +240,19 @@ impl Leader {
         let (since, was_present) = (found.map_or(session, |it| it.since), tenure.is_some());
         {
             let mut state = self.state.lock();
-            state
-                .sessions
-                .insert(mount, MountSession::new(mount, joining.name, session, was_present, self));
+            state.sessions.insert(
+                mount,
+                MountSession::new(mount, (joining.name.clone(), peer), session, was_present, self),
+            );
             state.was_shared |= !is_own || joining.last > 0;
+            state.silent.remove(&joining.name);
+        }
+        if let Some(requests) = requests {
+            let mut settings = self.settings();
+            // Machines that were cloned may share a name.
+            let has_twin = self.mounts().iter().filter(|it| it.name == joining.name).count() > 1;
+            settings.request(&joining.name, &requests, !has_twin);
+            refuse_if_cut_off(self.adopt(settings).await)?;
         }
         if !is_own {
             self.end_exclusive().await?;
@@ -232,7 +267,7 @@ impl Leader {
         }
         self.install(mount, joining.opens, if was_present { joining.locks } else { Vec::new() })
             .await?;
-        Ok(LeaderReply::Welcome { was_present, since, keeps_trash: self.fs.keeps_trash() })
+        Ok(LeaderReply::Welcome { was_present, since, keeps_trash: true })
     }
 
     /// Waits out this mount's calls that leave no receipt, and what its kernel knows of missing names.
@@ -336,6 +371,10 @@ impl Leader {
         let mut state = self.state.lock();
         state.sessions.remove(&mount);
         state.awaited.remove(&mount);
+        state.silent.retain(|_, (since, _)| since.elapsed() < MAY_RETURN);
+        if may_return && member.session > 0 && state.silent.len() < MAX_MOUNTS {
+            state.silent.insert(member.name.clone(), (Instant::now(), member.peer.clone()));
+        }
         Ok(())
     }
 

@@ -5,7 +5,8 @@ use bytes::Bytes;
 use super::call::{Action, Answer, Call, Handle, Version};
 use super::lock::{Lock, LockKind, LockOwner};
 use super::messages::{
-    CallRequest, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody,
+    CallRequest, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
+    RequestBody,
 };
 use super::mount_record::MountRecord;
 use super::service::MOUNT_PROTOCOL;
@@ -84,16 +85,19 @@ fn answers() -> Vec<Answer> {
 
 fn bodies() -> Vec<RequestBody> {
     let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
+    let requests = Some([("trash".to_owned(), "7d".to_owned())].into());
+    let introduction = Introduction { peer: crate::protocol::golden::peer(), requests };
     let joining = Joining { leader: MountId(1), name: "name".to_owned(), last: 2, opens, locks };
     let call = Call { inode: InodeId(2), handle: Some(Handle(3)), action: Action::Sync };
     let call_id = Some(CallId { slot: 200, number: 5 });
     vec![
-        RequestBody::Join(Box::new(joining)),
+        RequestBody::Join(Box::new(joining.clone())),
         RequestBody::Ready,
         RequestBody::Ping,
         RequestBody::Leave,
         RequestBody::Call(CallRequest { call, call_id, is_repeated: true, is_replayable: false }),
         RequestBody::Admin("command".into()),
+        RequestBody::JoinAs(Box::new(joining), introduction),
     ]
 }
 
@@ -104,6 +108,7 @@ fn stored_and_transmitted_bytes_stay() {
     golden
         .value("request", LeaderRequest { mount: MountId(5), session: 6, body: RequestBody::Ping });
     golden.variants("body of a request", bodies());
+    golden.value("request for a description", LeaderRequest::describe(MountId(5)));
     golden.variants("action", actions());
     golden.variants("answer", answers());
     golden.variants("owner of a lock", [LockOwner::Fcntl(2), LockOwner::Flock(3)]);
@@ -114,6 +119,7 @@ fn stored_and_transmitted_bytes_stay() {
         LeaderReply::Pong { durable: 1, place: 2, inode_base: 3 },
         LeaderReply::Served { answer: Err(FsError::Exists), change: 3, durable: 4 },
         LeaderReply::Admin("answer".into()),
+        LeaderReply::Description(crate::protocol::golden::peer()),
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};

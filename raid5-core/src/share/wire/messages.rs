@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Call, Handle};
 use super::lock::Lock;
+use super::settings::Requests;
 use crate::fs::{CallId, CallerId, FsError, InodeId};
+use crate::protocol::PeerInfo;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LeaderRequest {
@@ -26,6 +28,16 @@ pub(crate) enum RequestBody {
     Call(CallRequest),
     /// Belongs to the layer above.
     Admin(Bytes),
+    /// Like `Join`, for a leader of the second revision.
+    JoinAs(Box<Joining>, Introduction),
+}
+
+/// What a mount that joins says of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Introduction {
+    pub peer: PeerInfo,
+    /// With `None`, what it once asked for stays.
+    pub requests: Option<Requests>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,6 +69,8 @@ pub enum LeaderReply {
         was_present: bool,
         /// Calls that were first sent in an earlier session may have lost their receipts.
         since: u64,
+        /// Whether to say which process removes a name. It is always true, as `set` can turn the trash
+        /// on at any time.
         keeps_trash: bool,
     },
     Pong {
@@ -73,6 +87,7 @@ pub enum LeaderReply {
         durable: u64,
     },
     Admin(Bytes),
+    Description(PeerInfo),
 }
 
 /// Each of these ends the session.
@@ -101,10 +116,20 @@ impl LeaderRefusal {
 }
 
 impl LeaderRequest {
+    /// Asks the leader what it can do. raid5 0.1 hangs up on a request that it cannot decode, so this
+    /// is a ping in a session that no mount reaches, which that release refuses without harm.
+    pub(crate) fn describe(mount: MountId) -> LeaderRequest {
+        LeaderRequest { mount, session: u64::MAX, body: RequestBody::Ping }
+    }
+
+    pub(crate) fn is_describe(&self) -> bool {
+        self.session == u64::MAX && matches!(self.body, RequestBody::Ping)
+    }
+
     pub(in crate::share) fn weight(&self) -> usize {
         match &self.body {
             RequestBody::Call(request) => request.call.action.weight(),
-            RequestBody::Join(_) | RequestBody::Admin(_) => 1 << 20,
+            RequestBody::Join(_) | RequestBody::JoinAs(..) | RequestBody::Admin(_) => 1 << 20,
             _ => 0,
         }
     }

@@ -11,10 +11,13 @@ mod lock;
 mod messages;
 mod mount_record;
 pub(crate) mod service;
+mod settings;
 
 pub use call::{Action, Answer, Call, Handle, Version};
 pub use lock::{Lock, LockKind, LockOwner};
-pub(crate) use messages::{CallRequest, Joining, MountId, RequestBody};
+pub(crate) use messages::{CallRequest, Introduction, Joining, MountId, RequestBody};
 pub use messages::{LeaderRefusal, LeaderReply, LeaderRequest};
 pub(crate) use mount_record::MountRecord;
 pub(crate) use service::{MOUNT_PROTOCOL, MountService};
+pub(crate) use settings::Origin;
+pub use settings::{Requests, Setting, Settings, time_text};

@@ -277,7 +277,7 @@ async fn join(
     let settings = ClientSettings {
         array,
         fs: options(4 << 20),
-        trash: None,
+        requests: Default::default(),
         name: mount.to_string(),
         network: Some(Arc::new(Socket(switch.clone(), mount))),
         notices: mpsc::channel(1).0,

@@ -1,0 +1,229 @@
+//! Keeps the root's list of lost files true, as losses are found and as files are deleted or rewritten.
+//!
+//! Naming the files takes a walk of all metadata. So between walks only the files on the list are
+//! looked at, and a walk follows when one of them has changed.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::lost_files::Damage;
+use crate::format::Extension;
+use crate::fs::engine::Fs;
+use crate::fs::record::{FsError, InodeId, Losses, LostFile, Result};
+use crate::maintenance::{LostStripes, Maintenance};
+
+const TICK: Duration = Duration::from_millis(250);
+/// A walk that took longer than a tick is followed by so many times as long a rest.
+const REST: u32 = 20;
+/// These bound the record, which is in every root.
+const MAX_RANGES: usize = 256;
+const MAX_NAMED: usize = 100;
+const MAX_PATH: usize = 4096;
+const MAX_PATH_BYTES: usize = 16 << 10;
+
+pub struct LossTracker {
+    fs: Arc<Fs>,
+    maintenance: Arc<Maintenance>,
+    wake: Notify,
+    wants_walk: AtomicBool,
+    /// When stripes were found lost that no walk has taken in.
+    unsearched_since: Mutex<Option<Instant>>,
+    /// Counts the callers who have asked for a round, and those whose round has ended.
+    asked: AtomicU64,
+    served: watch::Sender<u64>,
+}
+
+/// What one round leaves for the next.
+struct Watch {
+    stripes: LostStripes,
+    is_due: bool,
+    needs_commit: bool,
+    rest_until: Instant,
+    was_whole: bool,
+    /// The operations and the commits that had been made when the files were last looked at.
+    seen: Option<(u64, u64)>,
+}
+
+impl LossTracker {
+    /// Its task ends with the volume.
+    pub fn start(fs: Arc<Fs>, maintenance: Arc<Maintenance>) -> Arc<LossTracker> {
+        let (wake, wants_walk, unsearched_since, asked, served) = Default::default();
+        let tracker = Arc::new(LossTracker {
+            fs,
+            maintenance,
+            wake,
+            wants_walk,
+            unsearched_since,
+            asked,
+            served,
+        });
+        tracker.fs.array().spawn(tracker.clone().run());
+        tracker.fs.array().spawn(tracker.clone().tell_of_long_searches());
+        tracker
+    }
+
+    /// Has the files named afresh, as some may have come back from the trash or a snapshot.
+    pub fn walk_soon(&self) {
+        self.wants_walk.store(true, Relaxed);
+    }
+
+    /// Waits until the record takes in all that has happened so far, unless a walk has to rest.
+    pub async fn catch_up(&self) {
+        let (ticket, mut served) = (self.asked.fetch_add(1, Relaxed) + 1, self.served.subscribe());
+        self.wake.notify_one();
+        tokio::select! {
+            _ = served.wait_for(|served| *served >= ticket) => {}
+            () = self.fs.array().servers().deposed() => {}
+        }
+    }
+
+    async fn run(self: Arc<Self>) {
+        let (mut stripes, is_due) = (LostStripes::default(), self.recorded().is_unsearched);
+        self.recorded().stripes.into_iter().for_each(|blocks| stripes.add_blocks(blocks));
+        let mut watch = Watch {
+            stripes,
+            is_due,
+            needs_commit: false,
+            rest_until: Instant::now(),
+            was_whole: false,
+            seen: None,
+        };
+        loop {
+            let ticket = self.asked.load(Relaxed);
+            self.round(&mut watch).await;
+            self.served.send_replace(ticket);
+            let _ = timeout(TICK, self.wake.notified()).await;
+        }
+    }
+
+    /// A search that ends within a tick needs no report of its own.
+    async fn tell_of_long_searches(self: Arc<Self>) {
+        loop {
+            sleep(TICK).await;
+            let since = self.unsearched_since.lock();
+            if since.is_some_and(|since| since.elapsed() >= TICK) {
+                self.maintenance
+                    .record(Extension::Losses, &Losses { is_unsearched: true, ..self.recorded() });
+            }
+        }
+    }
+
+    fn recorded(&self) -> Losses {
+        self.maintenance.recorded(Extension::Losses)
+    }
+
+    async fn round(&self, watch: &mut Watch) {
+        self.take_in_news(watch);
+        if watch.stripes.count == 0 {
+            (watch.is_due, watch.needs_commit) = (false, false);
+            return;
+        }
+        if !self.fs.array().is_available() {
+            return;
+        }
+        let now = self.fs.changes_and_commits();
+        let seen = watch.seen.replace(now);
+        if seen != Some(now) {
+            let losses = self.recorded();
+            if self.has_any_changed(&losses.files).await {
+                (watch.is_due, watch.needs_commit) = (true, true);
+            }
+            let has_no_path = losses.nodes > 0
+                || losses.is_partial
+                || losses.files.iter().any(|it| !it.is_rooted);
+            watch.is_due |= has_no_path && seen.is_some_and(|(_, commits)| commits != now.1);
+        }
+        if watch.is_due && Instant::now() >= watch.rest_until {
+            let start = Instant::now();
+            // The walk sees only what is committed. Damage may keep a commit from succeeding.
+            if std::mem::take(&mut watch.needs_commit) {
+                let _ = self.fs.commit().await;
+            }
+            let walked = self.walk(&mut watch.stripes).await;
+            watch.is_due = walked.is_err();
+            let took = start.elapsed();
+            let rest =
+                if took > TICK || watch.is_due { took.max(TICK) * REST } else { Duration::ZERO };
+            watch.rest_until = Instant::now() + rest;
+        }
+    }
+
+    fn take_in_news(&self, watch: &mut Watch) {
+        let is_whole = self.fs.array().servers().lock().is_whole();
+        // A server that returns may bring what seemed lost.
+        watch.is_due |= is_whole && !watch.was_whole;
+        watch.was_whole = is_whole;
+        let mut news = self.maintenance.take_losses();
+        for blocks in self.fs.take_failed_reads().all_ranges() {
+            if !(watch.stripes.covers(blocks) && self.recorded().any()) {
+                news.add_blocks(blocks.clone());
+            }
+        }
+        if news.count > 0 {
+            if !news.all_ranges().iter().all(|blocks| watch.stripes.covers(blocks)) {
+                self.unsearched_since.lock().get_or_insert_with(Instant::now);
+            }
+            news.all_ranges().iter().for_each(|blocks| watch.stripes.add_blocks(blocks.clone()));
+            // Recorded before the walk, which the next mount makes if this one cannot.
+            let stripes = watch.stripes.ranges(MAX_RANGES);
+            self.maintenance.record(Extension::Losses, &Losses { stripes, ..self.recorded() });
+            watch.is_due = true;
+        }
+        if self.wants_walk.swap(false, Relaxed) {
+            (watch.is_due, watch.needs_commit, watch.rest_until) = (true, true, Instant::now());
+        }
+    }
+
+    async fn has_any_changed(&self, files: &[LostFile]) -> bool {
+        for file in files.iter().filter(|file| file.is_rooted) {
+            match self.is_as_listed(file).await {
+                // These show nothing about the file.
+                Ok(true) | Err(FsError::Array(_) | FsError::Damaged) => {}
+                Ok(false) | Err(_) => return true,
+            }
+        }
+        false
+    }
+
+    async fn is_as_listed(&self, file: &LostFile) -> Result<bool> {
+        let mut id = InodeId::ROOT;
+        for name in file.path.split(|byte| *byte == b'/') {
+            id = self.fs.lookup(id, name).await?.inode;
+            self.fs.forget(id, 1);
+        }
+        Ok(self.fs.locate(id, file.offset).await? == Some((file.block, false)))
+    }
+
+    async fn walk(&self, stripes: &mut LostStripes) -> Result<()> {
+        let Damage { files, nameless, is_partial, lost_nodes } =
+            self.fs.find_damage(stripes).await?;
+        let mut losses = Losses {
+            file_count: files.len() as u64,
+            is_partial,
+            nodes: lost_nodes,
+            ..Losses::default()
+        };
+        if !losses.any() && nameless.is_empty() {
+            *stripes = LostStripes::default();
+        }
+        losses.stripes = stripes.ranges(MAX_RANGES);
+        let mut bytes = 0;
+        for mut file in files.into_iter().take(MAX_NAMED) {
+            if file.path.len() > MAX_PATH {
+                (file.path, file.is_rooted) =
+                    (file.path.slice(file.path.len() - MAX_PATH..), false);
+            }
+            bytes += file.path.len();
+            losses.files.extend((bytes <= MAX_PATH_BYTES).then_some(file));
+        }
+        *self.unsearched_since.lock() = None;
+        self.maintenance.record(Extension::Losses, &losses);
+        Ok(())
+    }
+}

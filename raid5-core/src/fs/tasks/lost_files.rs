@@ -1,0 +1,187 @@
+//! Finds the files that have blocks in lost stripes, in the live tree and in the snapshots.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rustc_hash::FxHashSet;
+
+use super::check::CommittedTree;
+use crate::array::ArrayError;
+use crate::format::VirtualBlock;
+use crate::fs::engine::Fs;
+use crate::fs::record::{
+    BLOCK, CHUNK_BLOCKS, Chunk, DamagedFiles, EVERYTHING, InodeId, LostFile, NameEntry, Result,
+    Superblock, Table, decode, keys,
+};
+use crate::maintenance::LostStripes;
+use crate::tree::{Entry, Tree, Visit};
+
+/// The most files that are named one by one.
+const MAX_FILES: usize = 10_000;
+/// Deeper paths are given from as far up as this reaches.
+const MAX_DEPTH: usize = 256;
+
+/// What the loss of some stripes has cost.
+#[derive(Default)]
+pub struct Damage {
+    pub files: Vec<LostFile>,
+    /// Files that no tree has a name for, as they are in the trash or only open.
+    pub nameless: LostBlocks,
+    pub is_partial: bool,
+    pub lost_nodes: u64,
+}
+
+/// One lost block of each file: its index in the file, and its address.
+type LostBlocks = BTreeMap<InodeId, (u64, VirtualBlock)>;
+
+impl Fs {
+    /// Finds out what the loss of some stripes has cost.
+    pub async fn damaged_files(&self, lost: &LostStripes) -> Result<DamagedFiles> {
+        if lost.count == 0 {
+            return Ok(DamagedFiles::default());
+        }
+        let Damage { files, nameless, is_partial, lost_nodes } = self.find_damage(lost).await?;
+        let nameless = nameless.into_keys().map(|id| format!("(inode {id})").into_bytes());
+        let files = files.into_iter().map(|file| file.path.into()).chain(nameless).collect();
+        Ok(DamagedFiles { files, more_files: is_partial, lost_nodes })
+    }
+
+    pub(super) async fn find_damage(&self, lost: &LostStripes) -> Result<Damage> {
+        self.on_one_commit(|_, superblock| Box::pin(self.damage_in(superblock, lost))).await
+    }
+
+    /// A file that several trees share unchanged is named once, in the newest that has a name for it.
+    async fn damage_in(&self, superblock: &Superblock, lost: &LostStripes) -> Result<Damage> {
+        let (mut damage, mut entered) = (Damage::default(), FxHashSet::default());
+        let mut named = BTreeSet::new();
+        let count_lost = |visit: Visit<'_>| {
+            damage.lost_nodes += u64::from(matches!(visit, Visit::Lost));
+            true
+        };
+        self.nodes().walk(&superblock.catalog.tree, EVERYTHING, count_lost).await?;
+        for CommittedTree { tree, path, .. } in self.trees_of(superblock).await? {
+            let Some(top) = path.filter(|_| !damage.is_partial) else { break };
+            let mut files = self.lost_blocks(&tree, lost, &mut entered, &mut damage).await?;
+            for (id, place) in &damage.nameless {
+                if self.has_block(&tree, *id, *place).await? {
+                    files.insert(*id, *place);
+                }
+            }
+            let mut paths = self.paths(&tree, files.keys().copied().collect()).await?;
+            for (id, (index, block)) in files {
+                let Some((path, is_rooted)) = paths.remove(&id) else {
+                    if !named.contains(&(id, block)) {
+                        damage.nameless.insert(id, (index, block));
+                    }
+                    continue;
+                };
+                damage.nameless.remove(&id);
+                named.insert((id, block));
+                let path = [&top[..], &path].concat().into();
+                damage.files.push(LostFile { path, is_rooted, offset: index * BLOCK, block });
+            }
+        }
+        Ok(damage)
+    }
+
+    async fn has_block(
+        &self,
+        tree: &Tree,
+        id: InodeId,
+        (index, block): (u64, VirtualBlock),
+    ) -> Result<bool> {
+        let chunk =
+            match self.nodes().get(tree, &Table::Chunk.numbered(id, index / CHUNK_BLOCKS)).await {
+                Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => return Ok(false),
+                value => Chunk::decode(value?)?,
+            };
+        Ok(chunk.block((index % CHUNK_BLOCKS) as u8).is_some_and(|found| found.start == block))
+    }
+
+    async fn lost_blocks(
+        &self,
+        tree: &Tree,
+        lost: &LostStripes,
+        entered: &mut FxHashSet<VirtualBlock>,
+        damage: &mut Damage,
+    ) -> Result<LostBlocks> {
+        let mut suspects = Vec::new();
+        let visit = |visit: Visit<'_>| {
+            match visit {
+                Visit::Entry(Entry { key, value }) => {
+                    if value.extents.iter().any(|extent| lost.touch(*extent)) {
+                        let chunk = Chunk::decode(Some(value)).unwrap_or_default();
+                        suspects.push((keys::inode(&key), keys::number(&key), chunk));
+                    }
+                }
+                Visit::Lost => damage.lost_nodes += 1,
+                Visit::Node(extents) => return entered.insert(extents[0].start),
+            }
+            true
+        };
+        self.nodes().walk(tree, EVERYTHING, visit).await?;
+        // The sound blocks of a lost stripe can still be read.
+        let mut files = LostBlocks::new();
+        for (file, number, chunk) in suspects {
+            if files.contains_key(&file) {
+                continue;
+            }
+            let touched = Vec::from_iter(chunk.blocks().filter(|(_, block)| lost.touch(*block)));
+            let extents = Vec::from_iter(touched.iter().map(|(_, block)| *block));
+            let block = match self.array().read(&extents).await {
+                Ok(_) => continue,
+                Err(ArrayError::Lost(block, _)) => block,
+                Err(error) => return Err(error.into()),
+            };
+            damage.is_partial =
+                damage.files.len() + damage.nameless.len() + files.len() >= MAX_FILES;
+            if damage.is_partial {
+                break;
+            }
+            let bit = touched.iter().find(|(_, it)| it.start == block).map_or(0, |(bit, _)| *bit);
+            files.insert(file, (number.saturating_mul(CHUNK_BLOCKS) + u64::from(bit), block));
+        }
+        Ok(files)
+    }
+
+    /// One path for each file that has a name, and whether it starts at the root. Nothing points from
+    /// a file to its name, so this searches them all, once for each level of directories.
+    async fn paths(
+        &self,
+        tree: &Tree,
+        files: BTreeSet<InodeId>,
+    ) -> Result<BTreeMap<InodeId, (Vec<u8>, bool)>> {
+        let (mut names, mut sought) =
+            (BTreeMap::<InodeId, (InodeId, Vec<u8>)>::new(), files.clone());
+        let range = Table::Name.whole();
+        for _ in 0..MAX_DEPTH {
+            sought.retain(|id| *id != InodeId::ROOT && !names.contains_key(id));
+            if sought.is_empty() {
+                break;
+            }
+            let mut parents = BTreeSet::new();
+            let visit = |visit: Visit<'_>| {
+                if let Visit::Entry(Entry { key, value }) = visit
+                    && let Ok(NameEntry { inode, .. }) = decode(&value.bytes)
+                    && sought.remove(&inode)
+                {
+                    names.insert(inode, (keys::inode(&key), keys::rest(&key).to_vec()));
+                    parents.insert(keys::inode(&key));
+                }
+                true
+            };
+            self.nodes().walk(tree, keys::borrowed(&range), visit).await?;
+            sought = parents;
+        }
+        let path = |mut id: InodeId| {
+            let mut parts = Vec::new();
+            while let Some((parent, name)) = names.get(&id).filter(|_| parts.len() < MAX_DEPTH) {
+                parts.push(name.clone());
+                id = *parent;
+            }
+            parts.extend((id != InodeId::ROOT).then(|| format!("(inode {id})").into_bytes()));
+            parts.reverse();
+            (parts.join(&b'/'), id == InodeId::ROOT)
+        };
+        Ok(files.into_iter().filter(|id| names.contains_key(id)).map(|id| (id, path(id))).collect())
+    }
+}

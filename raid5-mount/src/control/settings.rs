@@ -1,0 +1,44 @@
+//! The `set` command, which asks before a shorter time or a lower count deletes anything.
+
+use raid5_core::cli::control::{ControlResult, Failure};
+use raid5_core::share::{Leader, Setting, Settings};
+use raid5_core::text::{counted, printable};
+
+/// So many of the snapshots that would go are named.
+const NAMED: usize = 3;
+
+pub async fn set(
+    leader: &Leader,
+    name: &str,
+    value: Option<&str>,
+    confirmed: bool,
+) -> ControlResult<()> {
+    let invalid = |why| Failure::new(Failure::INVALID, why);
+    let setting: Setting = name.parse().map_err(invalid)?;
+    value.map_or(Ok(()), |value| setting.check(value)).map_err(invalid)?;
+    if !confirmed
+        && let Some(cost) = cost(leader, setting, &leader.settings_after(setting, value)).await?
+    {
+        return Err(Failure::new(Failure::UNCONFIRMED, format!("this deletes {cost} for good")));
+    }
+    leader.set(setting, value).await.map_err(crate::history::explain)
+}
+
+/// What the new settings would delete at once, in words.
+async fn cost(leader: &Leader, setting: Setting, new: &Settings) -> ControlResult<Option<String>> {
+    match (setting, new.time(Setting::Trash)) {
+        (Setting::Trash, Some(keep)) => {
+            let count = leader.fs().trash_older_than(keep).await?;
+            Ok((count > 0).then(|| format!("{} from the trash", counted(count, "name"))))
+        }
+        (Setting::Hourly | Setting::Daily | Setting::Weekly, _) => {
+            let surplus = leader.fs().surplus_snapshots(new.schedule());
+            let mut names =
+                Vec::from_iter(surplus.iter().take(NAMED).map(|it| printable(&it.name)));
+            names.extend((surplus.len() > NAMED).then(|| "and older ones".to_owned()));
+            let count = counted(surplus.len() as u64, "snapshot");
+            Ok((!surplus.is_empty()).then(|| format!("{count} ({})", names.join(", "))))
+        }
+        _ => Ok(None),
+    }
+}
