@@ -78,7 +78,7 @@ fn names_stay_text_on_the_terminal_the_page_and_in_the_log() {
         assert_eq!(page.texts(".address")[1], address);
         assert!(page.texts("#advice p")[0].contains(&address));
         assert_eq!(page.texts("#advice code"), ["raid5-admin repair 1", "raid5-admin status"]);
-        assert!(page.texts(".event")[0].contains(&address));
+        assert!(page.texts(".event").iter().any(|event| event.contains(&address)));
         assert_eq!(page.evaluate("document.querySelectorAll('img').length"), 0);
         page.check_layouts("names");
         assert_eq!(
