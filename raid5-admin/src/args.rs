@@ -100,6 +100,14 @@ pub enum MountCommand {
         #[arg(long, value_name = "ADDR")]
         to: Option<String>,
     },
+    /// Copy a server to a new one, and keep the old one in use until the new one is whole
+    Replace {
+        /// The server's number
+        id: u16,
+        /// The blank server's address, or its directory in a local volume
+        #[arg(long, value_name = "ADDR")]
+        to: String,
+    },
     /// Check one block's stripe, and change nothing
     Verify {
         /// A virtual block, as `locate` prints it
@@ -218,7 +226,7 @@ impl MountCommand {
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
     const COMMANDS: &str = "add block config create file get help init inode keygen list locate \
-        offline online repair reshape scrub set show snapshot stats status undelete unmount verify verifyall";
+        offline online repair replace reshape scrub set show snapshot stats status undelete unmount verify verifyall";
     match name.strip_prefix("--") {
         Some(flag) => !["empty", "force", "yes"].contains(&flag),
         None => COMMANDS.split(' ').any(|command| command == name),

@@ -1,8 +1,9 @@
 //! A command that takes long: starts its job in the daemon, shows its progress, and reports.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use raid5_core::cli::control::{Findings, Job, JobState};
+use raid5_core::cli::control::{Failure, Findings, Job, JobState};
+use raid5_core::format::ServerId;
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
@@ -37,6 +38,34 @@ pub async fn follow(mount: &Mount, job: Job) -> Result<Findings> {
 pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
     let findings = follow(mount, job.clone()).await?;
     Ok(report(&mount.path(), &job, findings))
+}
+
+/// The job is that of `repair --to`. But raid5 0.1 gives the old server up at once, so it is refused there.
+pub async fn replace(mount: &Mount, id: ServerId, to: String) -> Result<Report> {
+    mount.require_recent().await?;
+    let status = mount.status().await?;
+    if status.settings.is_empty() {
+        bail!(Failure::too_old("the mount that leads"));
+    }
+    let old = status
+        .servers
+        .iter()
+        .find(|server| server.id == id)
+        .map(|server| printable(server.address.as_bytes()));
+    let job = Job::Repair { id, to: Some(to) };
+    let findings = follow(mount, job.clone()).await?;
+
+    let now = mount.status().await?;
+    let is_unused = |old: &String| {
+        now.servers.iter().all(|server| printable(server.address.as_bytes()) != *old)
+    };
+    let last = old.filter(is_unused).filter(|_| findings.lost_stripes == 0);
+    let last = last.map(|old| {
+        format!(
+            "The old server, {old}, is no longer needed. Put the new address in the configuration."
+        )
+    });
+    Ok(report(&mount.path(), &job, findings).followed_by(last))
 }
 
 fn report(root: &str, job: &Job, found: Findings) -> Report {

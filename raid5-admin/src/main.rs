@@ -68,6 +68,7 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Repair { id, to } => {
             jobs::run(&mount, Job::Repair { id: ServerId(id), to }).await
         }
+        MountCommand::Replace { id, to } => jobs::replace(&mount, ServerId(id), to).await,
         MountCommand::Scrub(Scrub { dry_run, deep })
         | MountCommand::Verifyall(Scrub { dry_run, deep }) => {
             jobs::run(&mount, Job::Scrub { deep, dry_run }).await

@@ -24,6 +24,12 @@ impl Report {
         Report { text: text.into(), json: json!(json), success: true }
     }
 
+    /// Adds a line for a person.
+    pub fn followed_by(mut self, line: Option<String>) -> Report {
+        self.text.extend(line.map(|line| format!("\n{line}")));
+        self
+    }
+
     pub fn succeeds_if(self, success: bool) -> Report {
         Report { success, ..self }
     }

@@ -61,6 +61,18 @@ pub enum Rule {
     AwaitMounts,
     /// Among several mounts, a leader answers only while it holds the servers' leases.
     LeadUnderLease,
+    /// A server writes whole pages, so that it can write over a sector that it cannot read.
+    WriteWholePages,
+    /// A server that joins is asked for its slabs, and gets back those that are missing or cut short.
+    TakeInventory,
+    /// A server that has been replaced is read from until its successor is whole.
+    KeepPredecessor,
+    /// A slow server keeps its session and its queue.
+    KeepSlowServers,
+    /// A server whose bytes are arriving is not silent.
+    CountBytes,
+    /// A catch-up goes on from where it stopped.
+    KeepPlace,
 }
 
 #[cfg(feature = "sabotage")]

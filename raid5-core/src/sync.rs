@@ -81,3 +81,12 @@ impl<E: Clone> FirstFailure<E> {
         self.reason.get().expect("it is set before the end").clone()
     }
 }
+
+/// Runs at the end of a scope, also if its task is cancelled.
+pub struct Finally<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for Finally<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}

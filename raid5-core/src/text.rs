@@ -1,6 +1,7 @@
 //! Keeps what users and peers wrote from acting on a terminal, or from passing for something else.
 
 use std::fmt::Write;
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
 
 /// Whether a character does something other than show: it controls a terminal, breaks the line, or
 /// reorders the text around it.
@@ -45,6 +46,18 @@ pub fn one_line(message: &str) -> String {
 
 pub fn counted(count: u64, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A path in a table of mounts, where a space, tab, newline or backslash is `\` and three octal digits.
+pub fn unescape_path(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|byte| *byte == b'\\');
+    let mut path = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at(part.len().min(3));
+        path.push(digits.iter().fold(0u8, |byte, digit| byte << 3 | digit & 7));
+        path.extend(rest);
+    }
+    OsString::from_vec(path).into()
 }
 
 #[cfg(test)]

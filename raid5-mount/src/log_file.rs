@@ -10,7 +10,7 @@ use anyhow::Result;
 use nix::sys::stat::fstat;
 use nix::unistd::dup2_stderr;
 
-use crate::args::own_directory;
+use raid5_core::cli::config::own_directory;
 
 /// At this size the file becomes `NAME.log.1`, in place of the last.
 const MAX_SIZE: i64 = 16 << 20;

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,7 +17,7 @@ use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
 use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_core::share::{ClientSettings, Network, Notice, TcpNetwork, VolumeClient};
 use raid5_core::text::printable;
-use raid5_server::{LocalDialer, StoreError};
+use raid5_server::{Directory, LocalDialer, StoreError};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -44,8 +43,8 @@ pub async fn open(
         }
         Servers::Local(directories) => {
             let dialer = LocalDialer::default();
-            let is_new = prepare(&dialer, directories).await?;
-            (Arc::new(dialer), directories, describe(directories, is_new))
+            let (is_new, disks) = prepare(&dialer, directories).await?;
+            (Arc::new(dialer), directories, describe(directories, is_new, &disks))
         }
     };
     let settings = ArraySettings {
@@ -92,8 +91,9 @@ async fn to_other_mounts(
     }
 }
 
-/// Locks the directories, and creates a volume if all are blank. Says whether it did.
-async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
+/// Locks the directories, and creates a volume if all are blank. Says whether it did, and which
+/// disk each of those that work is on.
+async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<(bool, Vec<u64>)> {
     let level = Level::usual_for(directories.len());
     let too_few_or_many =
         |_| UsageError("--local takes 2 to 16 directories, separated by commas".to_owned());
@@ -101,6 +101,14 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
         Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
     }
     let (deadline, mut has_volume, mut unusable) = (Instant::now() + LOCK_WAIT, false, None);
+    let is_absent = |path: &String| {
+        Some(format!("{path:?}: {}", Directory::new(path.as_ref(), None).require_disk().err()?))
+    };
+    let (absent, mut disks) =
+        (Vec::from_iter(directories.iter().filter_map(is_absent)), Vec::new());
+    if !absent.is_empty() {
+        unusable = Some(anyhow!("no volume is made while disks are absent: {}", absent.join(". ")));
+    }
     // Those that exist go first, so that a refusal leaves no new directory behind.
     let (existing, missing): (Vec<_>, Vec<_>) =
         directories.iter().partition(|path| std::path::Path::new(path).exists());
@@ -119,6 +127,7 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
                     store => break store,
                 }
             };
+            disks.extend(store.as_ref().ok().and_then(|store| store.disk().ok()));
             match store.map(|store| store.client().handle(raid5_core::protocol::Request::Hello)) {
                 Ok(hello) => {
                     has_volume |= matches!(hello, Ok(Reply::Greeting(greeting)) if !greeting.blank)
@@ -137,13 +146,11 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<bool> {
             VolumePlan { level, width: None, checksum: ChecksumKind::Xxh3, seed: random_seed()? };
         create_volume(dialer, directories, plan).await?;
     }
-    Ok(!has_volume)
+    Ok((!has_volume, disks))
 }
 
-fn describe(directories: &[String], is_new: bool) -> String {
-    let disks: Vec<_> =
-        directories.iter().filter_map(|path| Some(std::fs::metadata(path).ok()?.dev())).collect();
-    let warning = match BTreeSet::from_iter(&disks).len() {
+fn describe(directories: &[String], is_new: bool, disks: &[u64]) -> String {
+    let warning = match BTreeSet::from_iter(disks).len() {
         count if count == disks.len() => "",
         1 => {
             "\nThey share one disk, so the loss of that disk loses the volume. --local spreads them."

@@ -1,14 +1,21 @@
 //! A server's data directory on a real filesystem.
+//!
+//! Every file is reached through the descriptor of the directory that was locked, and never by its path.
+//! So a disk that is mounted or unmounted there later gets none of this server's writes.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use crate::format::ring::IDENTITY;
+use crate::host::{self, AbsentDisk, HostMount};
+use rustix::fs::{
+    Advice, AtFlags, Dir, FallocateFlags, IFlags, Mode, OFlags, fadvise, fallocate, fstatvfs,
+    ioctl_getflags, ioctl_setflags, openat, statat, unlinkat,
+};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use nix::sys::statvfs::statvfs;
 use parking_lot::Mutex;
 use raid5_core::protocol::DiskSpace;
 use twox_hash::XxHash3_128;
@@ -21,17 +28,43 @@ pub const MIN_SIZE: u64 = 64 << 20;
 pub struct Directory {
     path: PathBuf,
     size: Option<u64>,
-    /// The directory itself, open and locked.
-    lock: Mutex<Option<File>>,
+    locked: Mutex<Option<Arc<Locked>>>,
     /// Tells this machine's device numbers from another's.
     boot: Vec<u8>,
+}
+
+/// The directory itself, open and locked.
+struct Locked {
+    file: File,
+    mount: Option<HostMount>,
 }
 
 impl Directory {
     /// `size` limits the bytes used; without it the disk is the limit.
     pub fn new(path: &Path, size: Option<u64>) -> Directory {
         let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Directory { path: path.to_owned(), size, lock: Mutex::new(None), boot }
+        Directory { path: path.to_owned(), size, locked: Mutex::new(None), boot }
+    }
+
+    /// Fails if the directory holds no data only because its disk is not mounted. Creates nothing.
+    pub fn require_disk(&self) -> Result<(), AbsentDisk> {
+        // Looking there also starts an automount.
+        if self.path.join(IDENTITY.name).exists() {
+            return Ok(());
+        }
+        let former = self.locked().ok();
+        host::require_disk(&self.path, former.as_ref().and_then(|it| it.mount.as_ref()))
+    }
+
+    fn locked(&self) -> io::Result<Arc<Locked>> {
+        self.locked.lock().clone().ok_or_else(|| io::Error::other("the directory is not open"))
+    }
+
+    fn leads_to(&self, locked: &Locked) -> bool {
+        let inode = |meta: fs::Metadata| (meta.dev(), meta.ino());
+        fs::metadata(&self.path)
+            .map(inode)
+            .is_ok_and(|there| locked.file.metadata().map(inode).is_ok_and(|own| own == there))
     }
 
     /// Creates the directory and its parents, so that they outlast a power cut.
@@ -47,54 +80,105 @@ impl Directory {
     }
 }
 
+/// Has btrfs overwrite the files that are made from now on in place. Otherwise each overwrite takes
+/// new space, and an old extent stays whole for as long as any of it is in use.
+fn stop_copy_on_write(directory: &File) -> io::Result<()> {
+    let flags = ioctl_getflags(directory)?;
+    Ok(if flags.contains(IFlags::NOCOW) {
+        Ok(())
+    } else {
+        ioctl_setflags(directory, flags | IFlags::NOCOW)
+    }?)
+}
+
 impl Disk for Directory {
     fn claim(&self) -> io::Result<()> {
-        Self::create(&self.path)?;
-        let mut lock = self.lock.lock();
-        let directory =
-            OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(&self.path)?;
-        let inode = |file: &File| file.metadata().map(|meta| (meta.dev(), meta.ino()));
-        if lock.as_ref().map(inode).transpose()? == Some(inode(&directory)?) {
+        if self.locked().is_ok_and(|locked| self.leads_to(&locked)) {
             return Ok(());
         }
-        directory.try_lock().map_err(|error| match error {
+        self.require_disk().map_err(|absent| io::Error::new(ErrorKind::NotConnected, absent))?;
+        Self::create(&self.path)?;
+        let file = File::from(rustix::fs::open(
+            &self.path,
+            OFlags::DIRECTORY | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?);
+        file.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => ErrorKind::ResourceBusy.into(),
             TryLockError::Error(error) => error,
         })?;
-        *lock = Some(directory);
+        *self.locked.lock() = Some(Arc::new(Locked { mount: HostMount::of(&file), file }));
         Ok(())
     }
 
+    fn adopt(&self) {
+        let Ok(locked) = self.locked() else { return };
+        let Some(mount) = &locked.mount else { return };
+        if mount.kind == "btrfs"
+            && let Err(error) = stop_copy_on_write(&locked.file)
+        {
+            log::warn!(
+                "cannot turn copy-on-write off for {:?}, so overwrites will take space: {error}",
+                self.path
+            );
+        }
+        // A service may have nowhere to write, and then has systemd to wait for its disk.
+        if let Err(error) = host::remember(&self.path, mount) {
+            log::debug!("cannot note where {:?} lies: {error}", self.path);
+        }
+    }
+
+    fn trouble(&self) -> Option<String> {
+        let moved = !self.leads_to(&*self.locked().ok()?);
+        moved.then(|| {
+            "its path no longer leads to the directory that it uses, as a disk was mounted or unmounted there; \
+             mount its disk there again before it restarts".to_owned()
+        })
+    }
+
     fn names(&self) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>> {
-        let entries = fs::read_dir(&self.path)?;
-        Ok(Box::new(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))))
+        let names = Dir::read_from(&self.locked()?.file)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+        Ok(Box::new(names.filter(|name| !matches!(name.as_deref(), Ok("." | "..")))))
+    }
+
+    fn length(&self, name: &str) -> io::Result<u64> {
+        Ok(statat(&self.locked()?.file, name, AtFlags::empty())?.st_size as u64)
     }
 
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>> {
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create(create).mode(0o600);
-        Ok(Arc::new(options.open(self.path.join(name))?))
+        let flags =
+            OFlags::RDWR | OFlags::CLOEXEC | if create { OFlags::CREATE } else { OFlags::empty() };
+        Ok(Arc::new(File::from(openat(
+            &self.locked()?.file,
+            name,
+            flags,
+            Mode::RUSR | Mode::WUSR,
+        )?)))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path.join(name))
+        Ok(unlinkat(&self.locked()?.file, name, AtFlags::empty())?)
     }
 
     fn sync_names(&self) -> io::Result<()> {
-        File::open(&self.path)?.sync_all()
+        self.locked()?.file.sync_all()
     }
 
     fn disk_space(&self) -> io::Result<DiskSpace> {
-        let disk = statvfs(&self.path)?;
-        let total = disk.blocks() * disk.fragment_size();
-        let free = disk.blocks_available() * disk.fragment_size();
+        let locked = self.locked()?;
+        let disk = fstatvfs(&locked.file)?;
+        let (total, free) = (disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize);
         // Left for the disk's other users, and for deleting files once the rest is gone.
         let margin = (total / 50).clamp(4 << 20, 4 << 30);
-        let device = fs::metadata(&self.path)?.dev();
+        let pool = match &locked.mount {
+            Some(mount) => mount.pool,
+            None => locked.file.metadata()?.dev(),
+        };
         Ok(DiskSpace {
             size: self.size.unwrap_or(total.saturating_sub(margin)),
             disk_free: free.saturating_sub(margin),
-            disk: XxHash3_128::oneshot_with_seed(device, &self.boot) as u64,
+            disk: XxHash3_128::oneshot_with_seed(pool, &self.boot) as u64,
         })
     }
 }
@@ -104,7 +188,7 @@ fn forget_cache_on_error(file: &File, result: io::Result<()>) -> io::Result<()> 
     if result.is_err() {
         // Only clean pages can be dropped, so settle the rest first.
         let _ = file.sync_data();
-        let _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        file.forget_cache();
     }
     result
 }
@@ -140,6 +224,14 @@ impl DiskFile for File {
 
     fn sync(&self) -> io::Result<()> {
         forget_cache_on_error(self, self.sync_data())
+    }
+
+    fn forget_cache(&self) {
+        let _ = fadvise(self, 0, None, Advice::DontNeed);
+    }
+
+    fn reserve(&self, offset: u64, length: u64) {
+        let _ = fallocate(self, FallocateFlags::KEEP_SIZE, offset, length);
     }
 
     fn is_linked(&self) -> bool {

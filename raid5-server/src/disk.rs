@@ -7,9 +7,17 @@ use raid5_core::protocol::DiskSpace;
 
 /// A flat directory of sparse files.
 pub trait Disk: Send + Sync {
-    /// Makes sure that the directory exists and that no other server uses it.
+    /// Makes sure that the directory exists and that no other server uses it. If its path leads to
+    /// another by now, that one is taken. Fails with `NotConnected` if its disk is not mounted.
     fn claim(&self) -> io::Result<()>;
+    /// Called once the directory is known to be a server's.
+    fn adopt(&self) {}
+    /// What the operator should know, though the directory works.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
     fn names(&self) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>>;
+    fn length(&self, name: &str) -> io::Result<u64>;
     /// Fails with `NotFound` if the file is missing and `create` is false.
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>>;
     /// Fails with `NotFound` if the file is missing.
@@ -27,6 +35,10 @@ pub trait DiskFile: Send + Sync {
     fn write_back(&self) -> io::Result<()>;
     /// Makes the file's contents durable. After a failure, reads show what the disk really holds.
     fn sync(&self) -> io::Result<()>;
+    /// Has later reads go to the disk, except for what is not written out yet.
+    fn forget_cache(&self) {}
+    /// Takes the space now, if it can, so that a write there finds it on a full disk.
+    fn reserve(&self, _offset: u64, _length: u64) {}
     /// False once the file has been deleted.
     fn is_linked(&self) -> bool;
 }

@@ -4,6 +4,7 @@
 mod directory;
 mod disk;
 mod format;
+mod host;
 mod local;
 mod net;
 mod store;

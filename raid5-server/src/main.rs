@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::anyhow;
 use raid5_core::cli::config::{self, CommonArgs, Config, ServerAddress, Size, UsageError};
@@ -32,6 +33,9 @@ struct Args {
     #[command(flatten)]
     common: CommonArgs,
 }
+
+/// How often a disk that is not mounted is looked for.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
 
 fn main() -> ExitCode {
     let args = config::parse_args(|_| true);
@@ -72,7 +76,20 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
             _ => anyhow!("cannot listen on {address}: {error}; change --listen"),
         })?;
-        let store = Store::open(Arc::new(Directory::new(&data, size)));
+        let directory = Directory::new(&data, size);
+        if let Err(absent) = directory.require_disk() {
+            log::warn!("waiting for {data:?}: {absent}");
+            // The rest of the machine must not wait too.
+            config::notify_ready();
+        }
+        while directory.require_disk().is_err() {
+            tokio::select! {
+                () = tokio::time::sleep(LOOK_EVERY) => {}
+                _ = terminate.recv() => return Ok(()),
+                _ = interrupt.recv() => return Ok(()),
+            }
+        }
+        let store = Store::open(Arc::new(directory));
         let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
         log::info!("serving {data:?} on {} {security}", listener.local_addr()?);
         config::notify_ready();

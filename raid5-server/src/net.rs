@@ -2,9 +2,10 @@
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use raid5_core::block::{BLOCK_SIZE, TAG_SIZE};
 use raid5_core::protocol::{
     BLOCK_PROTOCOL, BlockService, BlockServiceRequest, MAX_RECORD_BLOCKS, MAX_ROOT_SIZE, Put,
@@ -17,21 +18,27 @@ use crate::{Client, Store};
 const DELAY: Duration = Duration::from_secs(10);
 const SMALL_BLOCKS: usize = 8;
 const QUICK: Duration = Duration::from_millis(2);
+/// A disk that has been idle for longer may have to spin up.
+const AWAKE_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 struct Service {
     client: Arc<Client>,
     delay_every: Option<NonZeroU64>,
     requests: Arc<AtomicU64>,
-    /// Of the last small request.
-    was_quick: Arc<AtomicBool>,
+    /// When the last small request began, if it was quick.
+    last_quick: Arc<Mutex<Option<Instant>>>,
 }
 
 impl BlockService for Service {
     async fn call(self, _: tarpc::context::Context, request: Request) -> Result<Reply, Refusal> {
         let is_io = !matches!(
             request,
-            Request::Hello | Request::Format(_) | Request::Attach(..) | Request::Ping
+            Request::Hello
+                | Request::Format(_)
+                | Request::Attach(..)
+                | Request::Ping
+                | Request::Trouble
         );
         if let Some(every) = self.delay_every.filter(|_| is_io)
             && (self.requests.fetch_add(1, Ordering::Relaxed) + 1) % every == 0
@@ -49,12 +56,13 @@ impl BlockService for Service {
         // Handing over to a thread and back takes as long as a fast disk does. On a slow or busy one
         // it is worth it, as pings are answered meanwhile.
         let start = Instant::now();
-        let reply = if self.was_quick.load(Ordering::Relaxed) && self.client.store_is_idle() {
+        let is_quick = self.last_quick.lock().is_some_and(|then| start - then < AWAKE_FOR);
+        let reply = if is_quick && self.client.store_is_idle() {
             self.client.handle(request)
         } else {
             self.client.call(request).await
         };
-        self.was_quick.store(start.elapsed() < QUICK, Ordering::Relaxed);
+        *self.last_quick.lock() = (start.elapsed() < QUICK).then_some(start);
         reply
     }
 }
@@ -65,7 +73,7 @@ fn weigh(BlockServiceRequest::Call { request }: &BlockServiceRequest) -> usize {
         size_of::<Put>() + size_of_val(&*put.spans) + put.blocks.tags.len() + put.blocks.data.len()
     };
     match request {
-        Request::Ping | Request::Flush => 0,
+        Request::Ping | Request::Flush | Request::Trouble => 0,
         Request::Get(spans) | Request::GetUnfenced(spans) | Request::Check { spans, .. } => {
             let each =
                 if matches!(request, Request::Check { .. }) { 0 } else { BLOCK_SIZE } + TAG_SIZE;
@@ -93,7 +101,7 @@ pub async fn serve(
             client: Arc::new(store.client()),
             delay_every,
             requests: requests.clone(),
-            was_quick: Arc::default(),
+            last_quick: Arc::default(),
         };
         caller.answer(service.serve(), weigh)
     })

@@ -17,7 +17,9 @@ pub enum ArrayError {
         "this mount no longer holds the volume: another has taken it; unmount, and mount again"
     )]
     Deposed,
-    #[error("the volume has no free space left")]
+    #[error(
+        "the volume has no free space left, or the disks of its servers are full; see: raid5-admin status"
+    )]
     Full,
     #[error("too few servers answered in time; see: raid5-admin status")]
     TimedOut,

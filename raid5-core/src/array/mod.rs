@@ -105,6 +105,11 @@ impl Array {
         self.servers.lock().is_available()
     }
 
+    /// Whether no commit can succeed until someone frees space on the servers' disks.
+    pub(crate) fn is_stopped_by_full_disks(&self) -> bool {
+        self.servers.lock().is_stopped_by_full_disks()
+    }
+
     pub fn space(&self) -> Space {
         self.lock().table.account().space()
     }

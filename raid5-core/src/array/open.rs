@@ -14,6 +14,7 @@ use crate::servers::{
     await_quorum, derive,
 };
 
+/// At least. A disk that has to spin up takes longer.
 const PROMISE_WAIT: Duration = Duration::from_secs(5);
 
 /// How long the last root may take.
@@ -79,7 +80,7 @@ impl Array {
         let _paused = self.pause_commits().await;
         let (servers, ids) = (&self.servers, self.servers.lock().proposed().ids());
         ids.for_each(|id| servers.connect(id, work));
-        timeout(PROMISE_WAIT, servers.await_promises())
+        timeout(PROMISE_WAIT.max(servers.settings().io_timeout / 2), servers.await_promises())
             .await
             .map_err(|_| ArrayError::TimedOut)??;
 

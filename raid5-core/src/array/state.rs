@@ -84,7 +84,7 @@ impl ArrayState<'_> {
         let column = |(cell, answer): (Cell, Option<Option<Stamp>>)| ColumnEvidence {
             answered: answer.is_some(),
             stamp: answer.flatten(),
-            current: self.is_current(cell.server, row.zone),
+            current: self.is_current(cell.server, row.zone) || self.servers.is_covered(cell.server),
         };
         row.cells().zip(answers).map(column).collect()
     }

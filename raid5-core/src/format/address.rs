@@ -20,7 +20,9 @@ pub struct ServerId(pub u16);
 pub struct ZoneId(pub u32);
 
 /// A zone in the high bits, and an offset into it in the low twenty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct VirtualBlock(pub u64);
 
 /// A pointer to consecutive blocks of one zone that one write made.

@@ -66,6 +66,17 @@ pub struct Member {
     pub holds: Stamp,
 }
 
+/// The server that had a member's place, for as long as the one that took it is not whole.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Predecessor {
+    /// As it was, and marked as behind from the change on.
+    pub member: Member,
+    /// It had every write until the change, so that the two together have them all.
+    pub was_whole: bool,
+    /// A stripe could not be rebuilt while it was away. It may have the missing block.
+    pub is_needed: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     Active,

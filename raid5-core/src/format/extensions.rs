@@ -19,6 +19,8 @@ pub enum Extension {
     Losses = 5,
     Usage = 6,
     TrashClock = 7,
+    Gaps = 8,
+    Predecessors = 9,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

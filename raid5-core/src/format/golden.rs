@@ -76,6 +76,16 @@ fn stored_bytes_stay() {
         .for_each(|(tag, record)| _ = extended.config.extensions.set(tag, &record));
     assert_eq!(Root::decode(&extended.encode()), Ok(extended.clone()));
     golden.bytes("root with a feature and extensions", &extended.encode().body);
+    let mut gaps = super::gaps::Gaps::everywhere(Some(stamp(2)));
+    gaps.clear(super::address::VirtualBlock(3)..super::address::VirtualBlock(4));
+    let predecessor = super::config::Predecessor {
+        member: root().config.members[1].clone(),
+        was_whole: true,
+        is_needed: false,
+    };
+    golden.value("gaps", (Extension::Gaps as u16, vec![(ServerUid(1), gaps)]));
+    golden
+        .value("predecessors", (Extension::Predecessors as u16, vec![(ServerUid(1), predecessor)]));
     golden.value("bad blocks", super::health_records::BadBlocks(vec![(ServerUid(1), 2)]));
     let scrub = super::health_records::LastScrub {
         finished: 1,

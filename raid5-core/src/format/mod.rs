@@ -9,6 +9,7 @@ mod address;
 mod check;
 mod config;
 mod extensions;
+mod gaps;
 mod geometry;
 #[cfg(test)]
 mod golden;
@@ -24,10 +25,12 @@ mod zone;
 pub use address::{Extent, ServerId, VirtualBlock, ZoneId};
 pub(crate) use check::{Inconsistency, check_map, check_page, check_root};
 pub(crate) use config::{
-    ArrayConfig, Contact, MAX_NUMBERS, MAX_SPARES, Member, QuorumChange, Role, ScrubCursor,
+    ArrayConfig, Contact, MAX_NUMBERS, MAX_SPARES, Member, Predecessor, QuorumChange, Role,
+    ScrubCursor,
 };
 pub use extensions::Extension;
 pub(crate) use extensions::Extensions;
+pub(crate) use gaps::{Gaps, WHOLE_ARRAY};
 pub(crate) use geometry::GeometryError;
 pub use geometry::{Geometry, Level, MAX_SERVERS, root_quorum, takeover_quorum};
 pub(crate) use health_records::BadBlocks;

@@ -21,9 +21,13 @@ pub fn advice(state: &ArrayState, id: ServerId) -> Option<String> {
 fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
     let member = servers.member(id);
     match servers.disconnected(id) {
+        None if servers.seems_away(id) => ServerState::Unreachable,
         None if member.role == Role::Spare => ServerState::Spare,
         None if member.rebuild_from.is_some() => ServerState::Rebuilding,
-        None if member.is_marked() || member.holds < servers.committed().stamp => {
+        None if member.is_marked()
+            || servers.is_stock_unchecked(id)
+            || member.holds < servers.committed().stamp =>
+        {
             ServerState::Behind
         }
         None => ServerState::Online,
@@ -34,7 +38,7 @@ fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
 impl Maintenance {
     pub(super) fn server_health(&self, array: &ArrayState, id: ServerId) -> ServerHealth {
         let (member, state) = (array.servers.member(id), server_state(&array.servers, id));
-        let catches_up = matches!(state, ServerState::Rebuilding | ServerState::Behind);
+        let catches_up = array.servers.is_connected(id) && array.servers.has_work_due(id);
         ServerHealth {
             id,
             address: member.address.clone(),
@@ -45,9 +49,18 @@ impl Maintenance {
                 .filter(|bytes| *bytes > member.size / 32)
                 .unwrap_or(0),
             leaving: member.role == Role::Leaving,
-            progress: (catches_up && member.is_marked()).then(|| self.rebuilder.progress(id)),
+            progress: catches_up.then(|| self.rebuilder.progress(id)),
             advice: advice(array, id),
             peer: array.servers.peer(id).cloned(),
+            trouble: array
+                .servers
+                .trouble(id)
+                .map(|trouble| format!("{}: {trouble}", array.servers.name(id))),
+            replaces: array
+                .servers
+                .predecessor(id)
+                .filter(|_| array.servers.predecessor_session(id).is_some())
+                .map(|it| it.member.address.clone()),
             bad_blocks: array
                 .servers
                 .proposed()
@@ -69,15 +82,29 @@ impl Maintenance {
             state.servers.proposed().listed().map(|id| self.server_health(&state, id)).collect();
         let holds_data =
             |server: &&ServerHealth| state.servers.proposed().ids().any(|id| id == server.id);
-        let failed = servers
-            .iter()
-            .filter(holds_data)
-            .filter(|server| server.state != ServerState::Online)
-            .count();
-        let volume = match failed {
+        let troubled = Vec::from_iter(
+            servers.iter().filter(holds_data).filter(|server| server.state != ServerState::Online),
+        );
+        let is_covered = |server: &ServerHealth| {
+            server.state == ServerState::Rebuilding && state.servers.is_covered(server.id)
+        };
+        let failed = troubled.iter().filter(|server| !is_covered(server)).count();
+        let silent = Vec::from_iter(
+            troubled.iter().map(|server| server.id).filter(|id| state.servers.seems_away(*id)),
+        );
+        let is_only_slow = !troubled.is_empty()
+            && troubled.iter().all(|server| state.servers.is_only_slow(server.id));
+        let volume = match troubled.len() {
             _ if !state.servers.is_available() => VolumeState::Unavailable,
-            0 if state.servers.require_running().is_ok() => VolumeState::Healthy,
-            _ if servers.iter().any(|server| server.progress.is_some()) => VolumeState::Rebuilding,
+            _ if !silent.is_empty() && !state.servers.parity_covers(&silent) => {
+                VolumeState::Unavailable
+            }
+            0 if state.servers.require_running().is_ok()
+                && !state.servers.is_stopped_by_full_disks() =>
+            {
+                VolumeState::Healthy
+            }
+            _ if troubled.iter().any(|server| server.progress.is_some()) => VolumeState::Rebuilding,
             _ => VolumeState::Degraded,
         };
         Health {
@@ -91,6 +118,7 @@ impl Maintenance {
             epoch: state.servers.epoch(),
             zones: state.table.zones().len(),
             connecting: state.servers.is_dialing(),
+            is_only_slow: is_only_slow && volume != VolumeState::Unavailable,
         }
     }
 

@@ -10,6 +10,7 @@
 mod error;
 mod health;
 mod inspect;
+mod inventory;
 mod lost_stripes;
 mod rebuild;
 mod records;
@@ -37,13 +38,18 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use crate::array::{Array, OpenError};
 use crate::format::ServerId;
-use crate::servers::{ArraySettings, OpenOptions, Session, SessionWork};
+use crate::servers::{ArraySettings, OpenOptions, ServerSetState, Session, SessionWork};
+use inventory::check_stock;
 use rebuild::Rebuilder;
 use reshape::Reshaper;
 use slab_gc::SlabCollector;
+
+/// How long a mount waits to learn whether its servers have their data, before it serves all the same.
+const STOCK_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Maintenance {
     array: Arc<Array>,
@@ -74,8 +80,17 @@ impl Maintenance {
     ) -> Result<Arc<Maintenance>, OpenError> {
         let maintenance = Array::open(settings, options, Maintenance::new).await?;
         let (array, this) = (&maintenance.array, maintenance.clone());
+        let unless_cancelled = array.stop_unless_kept();
         array.spawn(async move { this.reshaper.run().await });
         array.spawn(maintenance.clone().heal_onto_spares());
+        let are_checked = |state: &mut ServerSetState| {
+            state.proposed().ids().all(|id| !state.is_stock_unchecked(id)).then_some(())
+        };
+        let _ = timeout(STOCK_WAIT, array.servers().wait_until(are_checked)).await;
+        let ids = Vec::from_iter(array.servers().lock().proposed().ids());
+        futures::future::join_all(ids.into_iter().map(|id| array.servers().await_stock_check(id)))
+            .await;
+        unless_cancelled.keep();
         Ok(maintenance)
     }
 
@@ -111,9 +126,13 @@ impl Maintenance {
 
 impl SessionWork for Maintenance {
     async fn run(&self, id: ServerId, session: &Session) {
+        let keep_whole = async {
+            check_stock(&self.array, id, session).await?;
+            self.rebuilder.keep_current(id, session).await
+        };
         tokio::select! {
             biased;
-            _ = self.rebuilder.keep_current(id, session) => {}
+            _ = keep_whole => {}
             _ = self.slabs.drop_stale_slabs(id, session) => {}
         }
     }

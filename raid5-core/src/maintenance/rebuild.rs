@@ -1,7 +1,7 @@
-//! Brings a marked server up to date: in full if it was blank, else the stripes that differ.
+//! Brings a server up to date: in full if it was blank, else the stripes that differ.
 //!
 //! A connected server gets every new write, so one pass over what was committed when its session
-//! began is enough, however busy the volume. The pass ends with the session.
+//! began is enough, however busy the volume. What a pass has done stays done when the session ends.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -10,23 +10,29 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::lost_stripes::{LostStripes, blocks_of};
 use super::report::Progress;
 use super::sweep::{
     BATCHES_IN_FLIGHT, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use,
-    stripes_to_sweep,
 };
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
-use crate::format::{Member, Row, ServerId, ZoneId, stripe};
-use crate::servers::{Deposed, PublishError, ServerSetState, Session, WriteBatch};
+use crate::format::{Found, Row, ServerId, VirtualBlock, ZoneId, stripe};
+use crate::protocol::ServerUid;
+use crate::safety::Rule;
+use crate::servers::{Deposed, PublishError, Session, Stretch, WriteBatch};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often the place reached is committed, so that a crash does not start over.
 pub const SAVE_EVERY: Duration = Duration::from_secs(2);
+
+/// The place reached is noted after so many batches.
+const BATCHES_PER_STEP: usize = 8;
+/// A predecessor that takes longer over a batch is failing, and parity is quicker.
+const COPY_TIME: Duration = Duration::from_secs(10);
 
 pub struct Rebuilder {
     array: Arc<Array>,
@@ -38,12 +44,16 @@ pub struct Rebuilder {
 struct Pass {
     progress: Progress,
     lost: LostStripes,
+    /// The server that it is for, until it has finished.
+    unfinished: Option<ServerUid>,
 }
 
 /// Why a pass ended early.
 enum EndedEarly {
     /// Another server is needed, and is away.
     Later,
+    /// More has been marked meanwhile.
+    Anew,
     Over,
 }
 
@@ -63,6 +73,29 @@ impl From<Deposed> for EndedEarly {
     fn from(_: Deposed) -> EndedEarly {
         EndedEarly::Over
     }
+}
+
+/// The zones of a stretch in which the server may lack something.
+fn zones_in(state: &ArrayState, id: ServerId, stretch: &Stretch) -> Vec<ZoneId> {
+    let zones = (stretch.blocks.start.zone().0..state.table.zones().len() as u32).map(ZoneId);
+    let is_affected = |zone: &ZoneId| {
+        state.table.zone(*zone).layout.servers.contains(&id) && state.latest(*zone) >= stretch.since
+    };
+    zones.take_while(|zone| zone.block(0) < stretch.blocks.end).filter(is_affected).collect()
+}
+
+/// Roughly how many stripes those are.
+fn stripes_in(state: &ArrayState, id: ServerId, stretch: &Stretch) -> u64 {
+    let stripes = |id: ZoneId| {
+        let zone = state.table.zone(id);
+        let rows_before = |block: VirtualBlock| {
+            (block.0.saturating_sub(id.block(0).0) / u64::from(zone.layout.k()))
+                .min(zone.written_rows.into())
+        };
+        let share = rows_before(stretch.blocks.end) - rows_before(stretch.blocks.start);
+        u64::from(zone.used_rows()) * share / u64::from(zone.written_rows.max(1))
+    };
+    zones_in(state, id, stretch).into_iter().map(stripes).sum()
 }
 
 impl Rebuilder {
@@ -89,7 +122,7 @@ impl Rebuilder {
         loop {
             self.array
                 .servers()
-                .wait_until(|servers| servers.member(id).is_marked().then_some(()))
+                .wait_until(|servers| servers.has_work_due(id).then_some(()))
                 .await
                 .ok()?;
             match self.catch_up(id, session).await {
@@ -98,6 +131,7 @@ impl Rebuilder {
                     tokio::time::sleep(RETRY).await;
                     self.array.servers().until_available().await.ok()?;
                 }
+                Err(EndedEarly::Anew) => {}
                 Err(EndedEarly::Over) => return None,
             }
         }
@@ -106,98 +140,150 @@ impl Rebuilder {
     async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), EndedEarly> {
         // The transaction that the server missed may not have reached the table yet.
         self.array.await_commit_boundary().await;
-        let (marks, zones) = {
+        let (stretches, uid, left) = {
             let state = self.array.lock();
-            (state.servers.member(id).clone(), state.table.zones().len() as u32)
+            let stretches = state.servers.stretches_due(id);
+            let left = stretches.iter().map(|stretch| stripes_in(&state, id, stretch)).sum::<u64>();
+            (stretches, state.servers.member(id).uid, left)
         };
-        let affected = |state: &ArrayState, zone: ZoneId| {
-            state.table.zone(zone).layout.servers.contains(&id)
-                && marks.may_lack(zone, state.latest(zone))
-        };
-        let total = stripes_to_sweep(&self.array, affected);
-        let pass = Pass { progress: Progress { done: 0, total }, ..Pass::default() };
-        self.array.servers().update(|_| self.passes.lock().insert(id, pass));
+        self.array.servers().update(|_| {
+            self.with_pass(id, |pass| {
+                if pass.unfinished != uid || !Rule::KeepPlace.holds() {
+                    *pass = Pass { unfinished: uid, ..Pass::default() };
+                }
+                pass.progress.total = pass.progress.done + left;
+            })
+        });
         let (mut saved, throttle) = (Instant::now(), Throttle::new(&self.array));
-        for zone in (0..zones).map(ZoneId).filter(|zone| affected(&self.array.lock(), *zone)) {
-            let rows = stripes_in_use(&self.array, zone).await?;
-            let (throttle, marks) = (&throttle, &marks);
-            let rebuild = |rows| async move {
-                throttle.yield_to_io().await;
-                self.rebuild(id, marks, rows).await
-            };
-            let batches: Vec<_> = rows.chunks(STRIPES_PER_BATCH).map(rebuild).collect();
-            stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
-            self.if_current(session, |servers| servers.advance_rebuild(id, zone))?;
-            if marks.rebuild_from.is_some() && saved.elapsed() >= SAVE_EVERY {
-                self.array.servers().publish_members().await?;
-                saved = Instant::now();
+        for stretch in &stretches {
+            let zones = zones_in(&self.array.lock(), id, stretch);
+            for zone in zones {
+                let mut rows = stripes_in_use(&self.array, zone).await?;
+                rows.retain(|row| stretch.touches(row));
+                for step in rows.chunks(BATCHES_PER_STEP * STRIPES_PER_BATCH) {
+                    let throttle = &throttle;
+                    let rebuild = |rows| async move {
+                        throttle.yield_to_io().await;
+                        self.rebuild(id, stretch.since, rows).await
+                    };
+                    let batches: Vec<_> = step.chunks(STRIPES_PER_BATCH).map(rebuild).collect();
+                    stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
+                    let end = step.last().map_or(stretch.blocks.start, |row| row.block(row.k()));
+                    self.note_filled(id, session, stretch, end.min(stretch.blocks.end)).await?;
+                    if saved.elapsed() >= SAVE_EVERY {
+                        self.array.servers().publish_members().await?;
+                        saved = Instant::now();
+                    }
+                }
             }
+            self.note_filled(id, session, stretch, stretch.blocks.end).await?;
         }
-        // Blocks that were checked and found right may be in the server's cache only.
-        self.array.servers().flush_server(id).await?;
-        self.if_current(session, |servers| {
-            servers.finish_rebuild(id, &marks);
-            log::info!("{} is up to date", servers.name(id));
-        })?;
+        self.array.servers().update(|servers| {
+            if !servers.has_work_due(id) && !session.has_ended() {
+                self.with_pass(id, |pass| pass.unfinished = None);
+                servers.settle_predecessor(id);
+                log::info!("{} is up to date", servers.name(id));
+            }
+        });
         Ok(self.array.servers().publish_members().await?)
     }
 
     /// Changes the marks, unless the server may have missed something new.
-    fn if_current(
+    async fn note_filled(
         &self,
+        id: ServerId,
         session: &Session,
-        change: impl FnOnce(&mut ServerSetState),
+        stretch: &Stretch,
+        end: VirtualBlock,
     ) -> Result<(), EndedEarly> {
-        let change = |servers: &mut ServerSetState| (!session.has_ended()).then(|| change(servers));
-        self.array.servers().update(change).ok_or(EndedEarly::Over)
+        // Blocks that were checked and found right may be in the server's cache only.
+        self.array.servers().flush_server(id).await?;
+        self.array.servers().update(|servers| match session.has_ended() {
+            true => Err(EndedEarly::Over),
+            false => servers.fill(id, stretch, end).then_some(()).ok_or(EndedEarly::Anew),
+        })
     }
 
     /// Makes the server's columns of some stripes of one zone right, and durable.
-    async fn rebuild(&self, id: ServerId, marks: &Member, batch: &[Row]) -> Result<(), EndedEarly> {
+    async fn rebuild(&self, id: ServerId, since: Stamp, batch: &[Row]) -> Result<(), EndedEarly> {
         // Even a blank server is asked. What an earlier pass left in its cache is flushed only if checked.
-        let since = marks
-            .behind_since
-            .filter(|_| marks.rebuild_from.is_none_or(|from| batch[0].zone < from));
-        let (rows, has_none) = self.differing(id, since.unwrap_or(Stamp::ZERO), batch).await;
-        let (mut repairs, mut doubtful) = (WriteBatch::default(), Vec::new());
+        let (differing, has_none) = self.differing(id, since, batch).await;
+        let (mut repairs, mut doubtful, is_needed) =
+            (WriteBatch::default(), Vec::new(), !differing.is_empty());
+        let rows = self.copy_from_predecessor(id, differing, &mut repairs).await;
+        // Its own column may look right only because its predecessor has answered for it.
         let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
-            bad.into_iter().for_each(|column| repairs.add(row.cell(column), image[column].clone()));
+            let cells = row.cells().zip(image).enumerate();
+            let wanted =
+                cells.filter(|(column, (cell, _))| cell.server == id || bad.contains(column));
+            wanted.for_each(|(_, (cell, block))| repairs.add(cell, block));
         };
-        let answered = |row: &Row, found: &[stripe::Found]| {
-            row.cells().zip(found).all(|(cell, found)| cell.server != id || !found.is_silent())
-        };
-        let skip = if has_none { &[id][..] } else { &[] };
-        for (row, (verdict, found)) in
-            rows.iter().zip(examine(&self.array, &rows, skip, false).await)
-        {
+        // A predecessor's block counts only where its successor is seen to have no later one.
+        let is_skipped = has_none && self.array.servers().lock().predecessor_session(id).is_none();
+        let skip = if is_skipped { &[id][..] } else { &[] };
+        for (row, (verdict, _)) in rows.iter().zip(examine(&self.array, &rows, skip, false).await) {
             match verdict {
-                Verdict::Known(image, mut bad) if has_none || answered(row, &found) => {
-                    bad.extend(row.cells().position(|cell| skip.contains(&cell.server)));
-                    take(row, image, bad);
-                }
+                Verdict::Known(image, bad) => take(row, image, bad),
                 _ => doubtful.push(row.clone()),
             }
         }
-        for (row, verdict, found) in examine_steadily(&self.array, doubtful, false).await? {
+        let predecessor = self.array.servers().lock().predecessor_session(id).cloned();
+        for (row, verdict, _) in examine_steadily(&self.array, doubtful, false).await? {
             match verdict {
-                Verdict::Known(image, bad) if answered(&row, &found) => take(&row, image, bad),
+                Verdict::Known(image, bad) => take(&row, image, bad),
                 Verdict::Lost(_) => {
+                    if predecessor.as_ref().is_none_or(|session| session.has_ended()) {
+                        self.array.servers().lock().note_predecessor_needed(id);
+                    }
                     self.with_pass(id, |pass| pass.lost.add(&row));
                     self.losses.lock().add_blocks(blocks_of(&row));
                 }
-                _ => return Err(EndedEarly::Later),
+                Verdict::Unknown => return Err(EndedEarly::Later),
             }
         }
-        if !rows.is_empty() && !self.array.servers().write_repairs(repairs, &[id]).await? {
+        if is_needed && !self.array.servers().write_repairs(repairs, &[id]).await? {
             return Err(EndedEarly::Later);
         }
         self.with_pass(id, |pass| pass.progress.advance(batch.len()));
         Ok(())
     }
 
-    /// The stripes in which the server cannot be shown, by tags alone, to hold the last write.
-    /// Also says whether it has no sound block in any of them, so that it need not be read.
-    async fn differing(&self, id: ServerId, since: Stamp, rows: &[Row]) -> (Vec<Row>, bool) {
+    /// Takes the blocks that the server's predecessor has of the last writes, which costs one read
+    /// where parity costs `k`. Returns the stripes that are left.
+    async fn copy_from_predecessor(
+        &self,
+        id: ServerId,
+        rows: Vec<(Row, Option<Stamp>)>,
+        repairs: &mut WriteBatch,
+    ) -> Vec<Row> {
+        let cells = Vec::from_iter(
+            rows.iter().filter_map(|(row, _)| row.cells().find(|cell| cell.server == id)),
+        );
+        let servers = self.array.servers();
+        let mut found = Vec::new();
+        if servers.lock().predecessor(id).is_some() {
+            found = timeout(COPY_TIME, servers.fetch_from_predecessors(&cells))
+                .await
+                .unwrap_or_default();
+        }
+        let mut found = cells.into_iter().zip(found);
+        let left = |(row, last): (Row, Option<Stamp>)| match found.next() {
+            Some((cell, Found::Valid(block))) if Some(block.tag.stamp) == last => {
+                (repairs.add(cell, block), None).1
+            }
+            _ => Some(row),
+        };
+        rows.into_iter().filter_map(left).collect()
+    }
+
+    /// The stripes in which the server cannot be shown, by tags alone, to hold the last write, each
+    /// with the stamp of that if it is known. Also says whether it has no sound block in any of them, so that it need not be read.
+    async fn differing(
+        &self,
+        id: ServerId,
+        since: Stamp,
+        rows: &[Row],
+    ) -> (Vec<(Row, Option<Stamp>)>, bool) {
         let answers = self
             .array
             .servers()
@@ -209,7 +295,7 @@ impl Rebuilder {
             let last = stripe::last_write(&state.evidence(row, answers.iter().copied()), row.k());
             let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
             if last.is_none() || answers[column] != Some(last) {
-                differing.push(row.clone());
+                differing.push((row.clone(), last));
                 has_none &= answers[column] == Some(None);
             }
         }

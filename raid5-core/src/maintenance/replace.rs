@@ -1,9 +1,10 @@
 //! What an operator can do to a member: take it out, bring it back, have it rebuilt.
 
+use crate::safety::Rule;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::Maintenance;
 use super::error::AdminError;
@@ -11,11 +12,15 @@ use super::lost_stripes::LostStripes;
 use super::report::{Progress, ServerState};
 use super::spare::use_spare;
 use crate::array::ArrayState;
-use crate::format::{Member, ROW_BYTES, Role, ServerId};
+use crate::format::{Member, ROW_BYTES, Role, ServerId, ZoneId};
 use crate::protocol::{Connection, DiskSpace, Greeting, Identity, Request, ServerUid};
 use crate::servers::{Disconnected, Remedy, ServerSetState, derive, session};
+use crate::sync::Finally;
 
 pub const POLL: Duration = Duration::from_millis(50);
+
+/// How long commits wait for a new server to connect.
+const HAND_OVER_TIME: Duration = Duration::from_millis(1500);
 
 pub fn require_member(state: &ArrayState, id: ServerId) -> Result<(), AdminError> {
     if state.servers.proposed().listed().any(|listed| listed == id) {
@@ -54,6 +59,49 @@ pub fn require_others(state: &ArrayState, id: ServerId, address: &str) -> Result
     }
 }
 
+/// Gives a member's place to a server that holds nothing, and that is rebuilt from here on.
+pub fn give_place(
+    state: &mut ArrayState,
+    id: ServerId,
+    newcomer: Member,
+    disk_space: DiskSpace,
+) -> Result<(), AdminError> {
+    require_member(state, id)?;
+    require_others(state, id, &newcomer.address)?;
+    if state.servers.is_connected(id)
+        && state.servers.member(id).rebuild_from.is_some()
+        && state.servers.predecessor_session(id).is_some()
+    {
+        let name = state.servers.name(id);
+        return Err(AdminError::Refused(format!(
+            "{name} is still being copied from the server before it; wait for that to end"
+        )));
+    }
+    state.servers.replace(
+        id,
+        Member { rebuild_from: Some(ZoneId(0)), ..newcomer },
+        Some(disk_space),
+    );
+    Ok(())
+}
+
+/// Gives a member's place back to its predecessor, which may have moved to `address`.
+pub fn go_back(
+    state: &mut ArrayState,
+    id: ServerId,
+    address: Option<String>,
+) -> Result<(), AdminError> {
+    let old = state.servers.predecessor(id).ok_or(AdminError::TooFewUp(id))?.member.clone();
+    // Its successor goes on being read, so going back gives nothing up.
+    require_others(state, id, &state.servers.member(id).address.clone())?;
+    log::warn!(
+        "{} gives its place back to the server that it was to replace",
+        state.servers.name(id)
+    );
+    state.servers.replace(id, Member { address: address.unwrap_or(old.address), ..old }, None);
+    Ok(())
+}
+
 impl Maintenance {
     pub async fn take_offline(&self, id: ServerId) -> Result<(), AdminError> {
         self.array.update(|state| {
@@ -83,7 +131,8 @@ impl Maintenance {
     }
 
     /// Starts rebuilding a member, at its own address or at `to`. A blank server there takes its
-    /// place. If the member itself is there, all its blocks are checked.
+    /// place, and the old one is read for as long as it answers and is needed. If the member itself is
+    /// there, all its blocks are checked.
     pub async fn start_repair(&self, id: ServerId, to: Option<String>) -> Result<(), AdminError> {
         let address = {
             let state = self.array.lock();
@@ -99,7 +148,16 @@ impl Maintenance {
         if let Some(spare) =
             already.filter(|it| self.array.servers().lock().member(*it).role == Role::Spare)
         {
-            return self.array.update(|state| use_spare(state, spare, id));
+            return self.hand_over(id, |state| use_spare(state, spare, id)).await;
+        }
+        let identity = greeting.identity.filter(|it| it.checksummer == *self.array.checksummer());
+        let is_predecessor = |state: &ServerSetState| {
+            identity.is_some()
+                && state.predecessor(id).and_then(|it| it.member.uid)
+                    == identity.map(|it| it.server)
+        };
+        if is_predecessor(&self.array.servers().lock()) {
+            return self.hand_over(id, |state| go_back(state, id, Some(address.clone()))).await;
         }
         if !greeting.blank || already.is_some() {
             return Err(AdminError::NotBlank(address));
@@ -107,12 +165,34 @@ impl Maintenance {
         require_others(&self.array.lock(), id, &address)?;
         require_room(&self.array.lock(), id, greeting.disk_space.size)?;
         let newcomer = self.format(&*connection, address, greeting.disk_space).await?;
-        self.array.update(|state| {
-            require_member(state, id)?;
-            require_others(state, id, &newcomer.address)?;
-            state.servers.replace(id, newcomer, greeting.disk_space);
-            Ok(())
-        })
+        self.hand_over(id, |state| give_place(state, id, newcomer.clone(), greeting.disk_space))
+            .await
+    }
+
+    /// Makes a `change` of the server in a member's place. If the old one works, no commit is made
+    /// while the place is empty, as that commit would have no redundancy.
+    async fn hand_over(
+        &self,
+        id: ServerId,
+        change: impl Fn(&mut ArrayState) -> Result<(), AdminError>,
+    ) -> Result<(), AdminError> {
+        let (_only_request, servers) = (self.requests.lock().await, self.array.servers());
+        if !servers.lock().is_connected(id) {
+            return self.array.update(change);
+        }
+        servers.lock().set_retiring(id, true);
+        let _retiring = Finally(|| servers.lock().set_retiring(id, false));
+        if Rule::OutliveJournal.holds() {
+            self.array.with_io_timeout(servers.outlive_journal()).await??;
+        }
+        let _paused = self.array.with_io_timeout(self.array.pause_commits()).await?;
+        self.array.update(|state| change(state).map(|()| state.servers.waive_journal(id)))?;
+        let _ = timeout(
+            HAND_OVER_TIME,
+            servers.wait_until(|state| state.is_connected(id).then_some(())),
+        )
+        .await;
+        Ok(())
     }
 
     pub(super) async fn greet(
@@ -150,13 +230,22 @@ impl Maintenance {
         id: ServerId,
         show: impl Fn(Progress),
     ) -> Result<(u64, LostStripes), AdminError> {
-        let mut last_working = Instant::now();
+        let (mut last_working, uid) = (Instant::now(), self.array.servers().lock().member(id).uid);
         loop {
             let (server, available) = {
                 let state = self.array.lock_unless_deposed()?;
+                if state.servers.member(id).uid != uid {
+                    let why = format!(
+                        "the rebuild has ended, as {} has taken the place",
+                        state.servers.name(id)
+                    );
+                    return Err(AdminError::Absent(why));
+                }
                 (self.server_health(&state, id), state.servers.is_available())
             };
-            if matches!(server.state, ServerState::Online | ServerState::Spare) {
+            if matches!(server.state, ServerState::Online | ServerState::Spare)
+                && server.progress.is_none()
+            {
                 self.commit_members().await?;
                 return Ok((self.rebuilder.progress(id).done, self.rebuilder.lost(id)));
             }

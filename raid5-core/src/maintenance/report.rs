@@ -64,6 +64,10 @@ pub struct ServerHealth {
     pub peer: Option<PeerInfo>,
     /// As far as they have been recorded.
     pub bad_blocks: u64,
+    /// What it says that its operator should know, though it works.
+    pub trouble: Option<String>,
+    /// The address of the server that it has replaced, while that is still being read.
+    pub replaces: Option<String>,
 }
 
 /// A change of the servers or the level that is under way.
@@ -89,6 +93,8 @@ pub struct Health {
     pub zones: usize,
     /// A server shows as unreachable only because it is yet to be tried.
     pub connecting: bool,
+    /// The servers that are not online are only late, and will be whole by themselves.
+    pub is_only_slow: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -131,7 +131,12 @@ impl Reshaper {
             };
             let requests = servers.wait_until(requested).await?;
             self.change_quorums().await?;
-            let Some(blocked) = self.move_zones(requests).await? else { continue };
+            let mut blocked = self.move_zones(requests, false).await?;
+            // Zones keep their room when their files are deleted.
+            if let Some(MoveBlocked::NoRoom) = blocked {
+                blocked = self.move_zones(requests, true).await?;
+            }
+            let Some(blocked) = blocked else { continue };
             let done = self.array.update(|state| {
                 let (obstacle, mut own) = (obstacle(state, &blocked), self.state.lock());
                 if own.requests == requests {
@@ -184,7 +189,11 @@ impl Reshaper {
     }
 
     /// One pass over the zones. Says why none moved, unless one did or a new request came.
-    async fn move_zones(&self, requests: u64) -> Result<Option<MoveBlocked>, ArrayError> {
+    async fn move_zones(
+        &self,
+        requests: u64,
+        is_compacting: bool,
+    ) -> Result<Option<MoveBlocked>, ArrayError> {
         // A transaction that began before the request may be adding zones of the old kind.
         self.array.await_commit_boundary().await;
         let (planner, zones) =
@@ -203,16 +212,16 @@ impl Reshaper {
                     return Ok(None);
                 }
                 let zone = state.table.zone(id);
-                match plan_move(&state, id, |k| guess_packing(zone, k)) {
+                match plan_move(&state, (id, is_compacting), |k| guess_packing(zone, k)) {
                     // Narrower stripes may shed the gaps, and the request was accepted on that count.
                     Err(MoveBlocked::NoRoom) => {
-                        plan_move(&state, id, |k| Packing::dense(zone.live, k))
+                        plan_move(&state, (id, is_compacting), |k| Packing::dense(zone.live, k))
                     }
                     guess => guess,
                 }
             };
             let moved = match guess {
-                Ok(_) => self.move_zone(id, &throttle).await,
+                Ok(_) => self.move_zone(id, is_compacting, &throttle).await,
                 Err(blocked) => Err(blocked),
             };
             match moved {
@@ -227,8 +236,13 @@ impl Reshaper {
         Ok(outcome)
     }
 
-    async fn move_zone(&self, id: ZoneId, throttle: &Throttle<'_>) -> Result<(), MoveBlocked> {
-        let moving = Move::begin(&self.array, id).await?;
+    async fn move_zone(
+        &self,
+        id: ZoneId,
+        is_compacting: bool,
+        throttle: &Throttle<'_>,
+    ) -> Result<(), MoveBlocked> {
+        let moving = Move::begin(&self.array, id, is_compacting).await?;
         let advance = |stripes| self.state.lock().shown.progress.advance(stripes);
         let outcome = moving.copy_and_commit(throttle, &advance).await;
         self.slabs.end_move(&moving.servers()).await.map_err(ArrayError::from)?;

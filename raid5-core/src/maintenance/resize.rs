@@ -103,7 +103,13 @@ impl Maintenance {
             id
         });
         self.array.servers().connect(id, self);
-        self.commit_members().await.map(|()| id)
+        self.commit_members().await?;
+        if as_spare {
+            let is_connected =
+                |servers: &mut ServerSetState| servers.is_connected(id).then_some(());
+            let _ = self.array.with_io_timeout(self.array.servers().wait_until(is_connected)).await;
+        }
+        Ok(id)
     }
 
     /// Adds a server that is listed already: a spare, or one that was to be removed.

@@ -89,15 +89,15 @@ impl Maintenance {
     ) -> Vec<Row> {
         // For each stripe: whether it is sound, and which columns answered.
         let mut looks: Vec<(bool, Vec<bool>)> = Vec::new();
+        // The check also has each server read its disk, and not its cache.
+        let checked = self.array.servers().check_stripes(rows, |_| Stamp::ZERO).await;
         if deep {
             for (verdict, found) in examine(&self.array, rows, &[], true).await {
                 let sound = matches!(verdict, Verdict::Known(_, bad) if bad.is_empty());
                 looks.push((sound, found.iter().map(|found| !found.is_silent()).collect()));
             }
         } else {
-            for (row, answers) in
-                rows.iter().zip(self.array.servers().check_stripes(rows, |_| Stamp::ZERO).await)
-            {
+            for (row, answers) in rows.iter().zip(checked) {
                 let evidence = self.array.lock().evidence(row, answers.iter().copied());
                 let last = stripe::last_write(&evidence, row.k());
                 let sound = last.is_some() && answers.iter().flatten().all(|stamp| *stamp == last);

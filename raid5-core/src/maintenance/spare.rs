@@ -1,6 +1,6 @@
 //! Rebuilds a server that stays away onto a spare, with nobody there.
 //!
-//! The member takes the spare's identity. So the old server is foreign if it ever returns.
+//! The member takes the spare's identity. If the old server returns during the rebuild, it is read from.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::Maintenance;
 use super::error::AdminError;
-use super::replace::{require_others, require_room};
+use super::replace::{give_place, go_back, require_room};
 use crate::array::ArrayState;
 use crate::format::{Member, Role, ServerId};
 use crate::servers::{Deposed, Disconnected, ServerSetState};
@@ -19,20 +19,20 @@ use crate::servers::{Deposed, Disconnected, ServerSetState};
 /// An outage is counted in ticks and not by the clock, so a pause of this process blames no server.
 const TICK: Duration = Duration::from_millis(500);
 
+/// A replacement that is away for this long is given up, if the server before it still works.
+const GO_BACK_AFTER: Duration = Duration::from_secs(20);
+
 pub fn use_spare(state: &mut ArrayState, spare: ServerId, id: ServerId) -> Result<(), AdminError> {
     let Member { uid, address, size, .. } = state.servers.member(spare).clone();
     let (Some(uid), Some(disk_space)) = (uid, state.servers.disk_space(spare)) else {
         return Err(AdminError::Absent(format!("{} is not connected", state.servers.name(spare))));
     };
-    require_others(state, id, &address)?;
+
     require_room(state, id, size)?;
-    log::warn!(
-        "the spare, {}, takes the place of {}",
-        state.servers.name(spare),
-        state.servers.name(id)
-    );
+    let (spare_name, name) = (state.servers.name(spare), state.servers.name(id));
+    give_place(state, id, Member::new(uid, address, size), disk_space)?;
     state.servers.remove_idle(spare);
-    state.servers.replace(id, Member::new(uid, address, size), disk_space);
+    log::warn!("the spare, {spare_name}, takes the place of {name}");
     Ok(())
 }
 
@@ -69,7 +69,13 @@ impl Outages {
             if state.servers.is_available() {
                 *length += TICK;
             }
-            if *length > limit {
+            if state.servers.predecessor(id).is_some_and(|it| it.was_whole)
+                && state.servers.predecessor_session(id).is_some()
+            {
+                if *length > limit.min(GO_BACK_AFTER) {
+                    let _ = go_back(state, id, None);
+                }
+            } else if *length > limit {
                 let mut spares = state.servers.proposed().in_roles(&[Role::Spare]);
                 spares.any(|spare| use_spare(state, spare, id).is_ok());
             }

@@ -56,10 +56,11 @@ pub fn move_planner(state: &ArrayState) -> Planner {
 /// Where a zone should go, if its blocks take what `pack` says.
 pub fn plan_move(
     state: &ArrayState,
-    id: ZoneId,
+    (id, is_compacting): (ZoneId, bool),
     pack: impl Fn(u32) -> Packing,
 ) -> Result<Layout, MoveBlocked> {
-    let (planner, old) = (move_planner(state), &state.table.zone(id).layout);
+    let (planner, old) =
+        (move_planner(state).compacting(is_compacting), &state.table.zone(id).layout);
     let blocked = if planner.must_move(old) { MoveBlocked::NoRoom } else { MoveBlocked::Settled };
     let new = planner.relocate(old, SlabId(state.contents().next_slab), pack).ok_or(blocked)?;
     match new.servers.iter().find(|server| state.servers.has_failed(**server)) {
@@ -70,14 +71,18 @@ pub fn plan_move(
 
 impl Move<'_> {
     /// Plans the move, and freezes the zone. The caller ends it, however the copy goes.
-    pub async fn begin(array: &Array, id: ZoneId) -> Result<Move<'_>, MoveBlocked> {
+    pub async fn begin(
+        array: &Array,
+        id: ZoneId,
+        is_compacting: bool,
+    ) -> Result<Move<'_>, MoveBlocked> {
         let paused = array.pause_commits().await;
         let (zone, map) = array.current_map(id).await?;
         let mut live = map.live.clone();
         let (to, sessions) = {
             let state = array.lock();
             state.table.pinned_map(id).inspect(|pinned| live.add_all(&pinned.live));
-            let to = Arc::new(plan_move(&state, id, |k| pack(&live, k))?);
+            let to = Arc::new(plan_move(&state, (id, is_compacting), |k| pack(&live, k))?);
             let session = |id: &ServerId| state.servers.session(*id).cloned();
             (to.clone(), to.servers.iter().filter_map(session).collect())
         };

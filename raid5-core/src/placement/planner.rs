@@ -22,6 +22,7 @@ pub struct Planner {
     left: Vec<Option<i64>>,
     zone_rows: i64,
     headroom: i64,
+    is_compacting: bool,
 }
 
 /// What a zone's live blocks take in stripes of some `k`.
@@ -74,7 +75,8 @@ impl Planner {
         let left = config.members.iter().map(|member| {
             (member.role == Role::Active).then(|| rows_in(member.size) as i64 - set_aside)
         });
-        let mut planner = Planner { geometry, left: left.collect(), zone_rows, headroom };
+        let mut planner =
+            Planner { geometry, left: left.collect(), zone_rows, headroom, is_compacting: false };
         zones.for_each(|layout| planner.charge(layout));
         planner
     }
@@ -100,6 +102,11 @@ impl Planner {
             *left = left.map(|left| left.min(*disk as i64 - self.headroom));
         }
         self
+    }
+
+    /// Also moves each zone that would give up a quarter of its room, which others are waiting for.
+    pub fn compacting(self, is_compacting: bool) -> Planner {
+        Planner { is_compacting, ..self }
     }
 
     fn room(&self, server: ServerId) -> i64 {
@@ -187,7 +194,10 @@ impl Planner {
             }
             other => other.is_gt(),
         };
-        (is_better || self.must_move(old)).then_some(new)
+        let is_smaller = self.is_compacting
+            && 4 * footprint(&new) <= 3 * footprint(old)
+            && new.servers.len() >= old.servers.len();
+        (is_better || is_smaller || self.must_move(old)).then_some(new)
     }
 
     /// `pack` is given the index of a zone, and a `k`.

@@ -41,6 +41,8 @@ fn requests() -> Vec<Request> {
         Request::ListSlabs,
         Request::DropSlabs(vec![SlabId(2)]),
         Request::GetUnfenced(spans()),
+        Request::Inventory,
+        Request::Trouble,
     ]
 }
 
@@ -62,6 +64,8 @@ fn replies() -> Vec<Reply> {
         Reply::Records(Records { records: vec!["record".into()], next: 2, unreadable: true }),
         Reply::Slabs(vec![SlabId(2)]),
         Reply::Description(peer()),
+        Reply::Inventory(vec![(SlabId(2), 3)]),
+        Reply::Trouble(Some("why".to_owned())),
     ]
 }
 
@@ -100,6 +104,7 @@ fn transmitted_bytes_stay() {
         Refusal::NotBlank,
         Refusal::Malformed("why".to_owned()),
         Refusal::Disk("why".to_owned()),
+        Refusal::Full,
     ];
     golden.variants("refusal", refusals);
     golden.assert_pinned(include_str!("../../golden/block-protocol.txt"));

@@ -1,12 +1,18 @@
 //! Requests and replies. Variants are only ever appended: their order is the wire format.
 
-use super::PeerInfo;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::block::{BLOCK_SIZE, Checksummer, Epoch, Position, Stamp};
+use super::PeerInfo;
+use crate::block::{BLOCK_SIZE, Checksummer, Epoch, Position, Stamp, TAG_SIZE};
+
+/// The tarpc service of a block server. It grows by new variants at the end of [`Request`].
+#[tarpc::service]
+pub trait BlockService {
+    async fn call(request: Request) -> Result<Reply, Refusal>;
+}
 
 /// How long after its last request a mount is still taken to be alive.
 pub const LEASE: Duration = Duration::from_secs(5);
@@ -96,6 +102,27 @@ pub struct Blocks {
 pub struct Put {
     pub spans: Vec<Span>,
     pub blocks: Blocks,
+}
+
+impl Put {
+    /// Takes its first `count` blocks away, and returns them.
+    pub fn split_to(&mut self, count: usize) -> Put {
+        let (mut spans, mut left) = (Vec::new(), count as u32);
+        for span in self.spans.iter_mut().filter(|span| span.count > 0) {
+            let taken = span.count.min(left);
+            spans.extend((taken > 0).then_some(Span { count: taken, ..*span }));
+            (span.row, span.count, left) = (span.row + taken, span.count - taken, left - taken);
+        }
+        self.spans.retain(|span| span.count > 0);
+        let Blocks { tags, data } = &mut self.blocks;
+        Put {
+            spans,
+            blocks: Blocks {
+                tags: tags.split_to(count * TAG_SIZE),
+                data: data.split_to(count * BLOCK_SIZE),
+            },
+        }
+    }
 }
 
 /// A root as a server sees it: bytes that it keeps, and their place in the order of roots.
@@ -200,6 +227,11 @@ pub enum Request {
     DropSlabs(Vec<SlabId>),
     /// Like `Get`, for a mount that follows. It needs no promise, and renews no lease.
     GetUnfenced(Vec<Span>),
+    /// Answered with the slabs that the server holds, and the rows that each is long enough for.
+    /// raid5 0.1 knows neither this nor the next.
+    Inventory,
+    /// Answered with what the operator should know, though the server works.
+    Trouble,
 }
 
 /// No server has these rows.
@@ -227,6 +259,8 @@ pub enum Reply {
     Records(Records),
     Slabs(Vec<SlabId>),
     Description(PeerInfo),
+    Inventory(Vec<(SlabId, u32)>),
+    Trouble(Option<String>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -243,4 +277,7 @@ pub enum Refusal {
     Malformed(String),
     #[error("its disk failed: {0}")]
     Disk(String),
+    /// Only for a client that has asked for a description. It stays attached, and may try again.
+    #[error("its disk is full")]
+    Full,
 }

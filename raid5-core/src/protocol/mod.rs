@@ -7,8 +7,10 @@ pub(crate) mod golden;
 mod key;
 mod listen;
 mod messages;
+mod metered;
 mod peer;
 mod peer_log;
+pub(crate) mod resolver;
 mod security;
 mod tcp;
 mod tls;
@@ -22,6 +24,7 @@ pub use answer::Caller;
 pub use key::{Key, KeyError, Keyring};
 pub use listen::listen;
 pub use messages::*;
+pub use metered::Traffic;
 pub use peer::{Features, PeerInfo, ProtocolRevision};
 pub use security::Security;
 pub use tcp::{DEFAULT_PORT, TcpDialer};
@@ -29,20 +32,26 @@ pub use tcp::{DEFAULT_PORT, TcpDialer};
 /// Opens a connection to a block server and names the protocol's version.
 pub const BLOCK_PROTOCOL: wire::Protocol = wire::Protocol { magic: *b"raid5blk", version: 1 };
 
-/// The tarpc service of a block server. It grows by new variants at the end of [`Request`].
-#[tarpc::service]
-pub trait BlockService {
-    async fn call(request: Request) -> Result<Reply, Refusal>;
-}
-
 /// One connection to one server process. It never reconnects, so a flush on it covers every
 /// put that it has answered: a restart in between would have broken it.
 pub trait Connection: Send + Sync {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>>;
 
-    /// What the server can do. One that runs inside this program is as new as the program.
+    /// What the server can do.
     fn describe(&self) -> BoxFuture<'_, Result<PeerInfo, CallError>> {
-        Box::pin(async { Ok(PeerInfo::of_this_program()) })
+        Box::pin(async move {
+            match self.call(Request::describe()).await {
+                Ok(Reply::Description(peer)) => Ok(peer),
+                Ok(_) => Err(CallError::wrong_reply()),
+                Err(CallError::Refused(_)) => Ok(PeerInfo::of_first_release()),
+                Err(error) => Err(error),
+            }
+        })
+    }
+
+    /// A connection inside this program has none.
+    fn traffic(&self) -> Traffic {
+        Traffic::default()
     }
 }
 
@@ -52,6 +61,12 @@ pub trait Dialer: Send + Sync {
         &'a self,
         address: &'a str,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>>;
+
+    /// Waits until the name in `address` has been looked up once, so that a slow resolver does not
+    /// count as a slow server.
+    fn look_up<'a>(&'a self, _address: &'a str) -> BoxFuture<'a, ()> {
+        Box::pin(async {})
+    }
 
     /// Whether `address` is of the kind that this dialer serves.
     fn understands(&self, address: &str) -> bool;

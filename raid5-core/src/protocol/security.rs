@@ -2,13 +2,15 @@
 
 use std::fmt;
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::Keyring;
+use super::metered::{Meter, Metered};
 use super::tls::Tls;
-use super::wire::{HANDSHAKE_TIMEOUT, Protocol, Stream, Transport};
+use super::wire::{Duplex, HANDSHAKE_TIMEOUT, Protocol, Stream, Transport};
+use super::{Keyring, resolver};
 
 /// Whom a program trusts on the network.
 #[derive(Clone)]
@@ -29,7 +31,17 @@ impl Security {
         address: &str,
         protocol: Protocol,
     ) -> io::Result<Transport<In, Out>> {
-        self.open(TcpStream::connect(address).await?, protocol, Tls::connect).await
+        self.dial_metered(address, protocol, Arc::default()).await
+    }
+
+    pub(super) async fn dial_metered<In, Out>(
+        &self,
+        address: &str,
+        protocol: Protocol,
+        meter: Arc<Meter>,
+    ) -> io::Result<Transport<In, Out>> {
+        self.open(Metered::new(resolver::connect(address).await?, meter)?, protocol, Tls::connect)
+            .await
     }
 
     pub(super) async fn accept<In, Out>(
@@ -37,16 +49,22 @@ impl Security {
         socket: TcpStream,
         protocol: Protocol,
     ) -> io::Result<Transport<In, Out>> {
+        socket.set_nodelay(true)?;
         self.open(socket, protocol, Tls::accept).await
     }
 
-    async fn open<'a, In, Out, Handshake: Future<Output = io::Result<Stream>>>(
+    async fn open<
+        'a,
+        In,
+        Out,
+        Socket: Duplex + 'static,
+        Handshake: Future<Output = io::Result<Stream>>,
+    >(
         &'a self,
-        socket: TcpStream,
+        socket: Socket,
         protocol: Protocol,
-        handshake: impl FnOnce(&'a Tls, TcpStream) -> Handshake,
+        handshake: impl FnOnce(&'a Tls, Socket) -> Handshake,
     ) -> io::Result<Transport<In, Out>> {
-        socket.set_nodelay(true)?;
         let Some(tls) = &self.0 else { return protocol.open(Box::new(socket) as Stream).await };
         let open = async { protocol.open(handshake(tls, socket).await?).await };
         let late =

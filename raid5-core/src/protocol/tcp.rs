@@ -1,15 +1,15 @@
 //! The client side of the block service, over TCP.
 
-use super::PeerInfo;
 use std::sync::Arc;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::metered::Meter;
 use super::{
     BLOCK_PROTOCOL, BlockServiceClient, CallError, Connection, Dialer, Reply, Request, Security,
-    wire,
+    Traffic, resolver, wire,
 };
 
 pub const DEFAULT_PORT: u16 = 8000;
@@ -19,6 +19,7 @@ pub struct TcpDialer(pub Security);
 
 struct TcpConnection {
     client: BlockServiceClient,
+    meter: Arc<Meter>,
     // Aborted rather than left to end, which behind a full socket it never would.
     _dispatch: AbortOnDropHandle<()>,
 }
@@ -29,13 +30,21 @@ impl Dialer for TcpDialer {
         address: &'a str,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
         Box::pin(async move {
-            let transport = self.0.dial(address, BLOCK_PROTOCOL).await.map_err(|error| {
-                error.downcast().map_or_else(CallError::broken, CallError::Unauthenticated)
-            })?;
+            let meter = Arc::<Meter>::default();
+            let transport =
+                self.0.dial_metered(address, BLOCK_PROTOCOL, meter.clone()).await.map_err(
+                    |error| {
+                        error.downcast().map_or_else(CallError::broken, CallError::Unauthenticated)
+                    },
+                )?;
             let new = BlockServiceClient::new(tarpc::client::Config::default(), transport);
             let dispatch = AbortOnDropHandle::new(tokio::spawn(new.dispatch.map(drop)));
-            Ok(Arc::new(TcpConnection { client: new.client, _dispatch: dispatch }) as _)
+            Ok(Arc::new(TcpConnection { client: new.client, meter, _dispatch: dispatch }) as _)
         })
+    }
+
+    fn look_up<'a>(&'a self, address: &'a str) -> BoxFuture<'a, ()> {
+        Box::pin(resolver::addresses_of(address).map(drop))
     }
 
     fn understands(&self, address: &str) -> bool {
@@ -44,21 +53,14 @@ impl Dialer for TcpDialer {
 }
 
 impl Connection for TcpConnection {
+    fn traffic(&self) -> Traffic {
+        self.meter.read()
+    }
+
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>> {
         Box::pin(async move {
             let reply = self.client.call(wire::context(), request).await;
             Ok(reply.map_err(|_| CallError::broken("the connection was closed"))??)
-        })
-    }
-
-    fn describe(&self) -> BoxFuture<'_, Result<PeerInfo, CallError>> {
-        Box::pin(async move {
-            match self.call(Request::describe()).await {
-                Ok(Reply::Description(peer)) => Ok(peer),
-                Ok(_) => Err(CallError::wrong_reply()),
-                Err(CallError::Refused(_)) => Ok(PeerInfo::of_first_release()),
-                Err(error) => Err(error),
-            }
         })
     }
 }

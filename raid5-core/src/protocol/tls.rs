@@ -26,7 +26,6 @@ use rustls::{
     Error, InvalidMessage, ServerConfig, SignatureScheme,
 };
 use tokio::io::BufReader;
-use tokio::net::TcpStream;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
 use super::Key;
@@ -130,9 +129,9 @@ impl Tls {
     }
 
     /// The peer's verdict on this end arrives with the first read.
-    pub(super) async fn connect(&self, socket: TcpStream) -> io::Result<Stream> {
+    pub(super) async fn connect(&self, socket: impl Duplex + 'static) -> io::Result<Stream> {
         // An address is not sent, and the verifier ignores it.
-        let name = ServerName::from(socket.peer_addr()?.ip());
+        let name = ServerName::from(std::net::Ipv4Addr::UNSPECIFIED);
         let socket = BufReader::with_capacity(READ_BUFFER, socket);
         let handshake = self
             .connector

@@ -1,58 +1,81 @@
-//! Pings a server, and gives it up when it falls silent.
+//! Pings a server, and gives it up when it has long been silent.
+//!
+//! Commits and reads do without a server that is slow or silent, so there is no hurry to drop one.
 
 use std::convert::Infallible;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
 use super::ServerSet;
+use super::link::ServerLink;
 use super::session::Session;
+use super::state::ServerSetState;
 use crate::format::ServerId;
-use crate::protocol::{CallError, Reply, Request};
-use crate::safety::Rule;
+use crate::protocol::{CallError, ProtocolRevision, Reply, Request};
+use crate::text::one_line;
 
 /// Silence is counted in ticks and not by the clock, so a pause of this process blames no server.
 const TICK: Duration = Duration::from_millis(250);
+/// After so many ticks of silence, reads and the journal do without the server.
+const STALLED_TICKS: u32 = 4;
+/// After so many, the operator is shown that it does not answer.
+const AWAY_TICKS: u32 = 20;
+/// After so many, its session ends.
+const DEAD_TICKS: u32 = 80;
+const PINGS_PER_QUESTION: u32 = 8;
+const MAX_TROUBLE: usize = 300;
 
-pub const SILENT_TICKS: u32 = 4;
+impl ServerLink {
+    /// Whether a request would have to wait for long.
+    pub fn is_stalled(&self) -> bool {
+        self.session.is_ok() && (self.silent_ticks >= STALLED_TICKS || self.is_lagging)
+    }
+}
 
-const DEAD_TICKS: u32 = 40;
+impl ServerSetState {
+    /// Whether it is still connected, and has been silent for a lease.
+    pub fn seems_away(&self, id: ServerId) -> bool {
+        self.is_connected(id) && self.link(id).silent_ticks >= AWAY_TICKS
+    }
+}
 
 impl ServerSet {
     pub(super) async fn send_pings(&self, id: ServerId, session: &Session) -> Option<Infallible> {
-        loop {
+        let is_recent = self.lock().knows(id, ProtocolRevision::SECOND);
+        for turn in (0..PINGS_PER_QUESTION).cycle() {
             sleep(TICK).await;
             let (flushed, sent) = (self.lock().link(id).outbox.flushed(), Instant::now());
-            let Reply::DiskSpace(disk_space) = session.call(Request::Ping).await.ok()? else {
-                return None;
-            };
+            let request = if turn == 1 && is_recent { Request::Trouble } else { Request::Ping };
+            let reply = session.call(request).await.ok()?;
             let mut state = self.lock();
-            state.link_mut(id).renewed = sent;
-            // A flush that overtook the ping knows better what is left.
-            if state.link(id).outbox.flushed() == flushed {
-                state.set_disk_space(id, disk_space);
+            state.link_mut(id).renewed = sent.max(state.link(id).renewed);
+            match reply {
+                // A flush that overtook the ping knows better what is left.
+                Reply::DiskSpace(_) if state.link(id).outbox.flushed() != flushed => {}
+                Reply::DiskSpace(disk_space) => state.set_disk_space(id, disk_space),
+                Reply::Trouble(said) => {
+                    let said =
+                        said.map(|text| one_line(&text[..text.floor_char_boundary(MAX_TROUBLE)]));
+                    if let Some(text) = said.as_ref().filter(|_| state.link(id).trouble != said) {
+                        log::warn!("{}: {text}", state.name(id));
+                    }
+                    state.link_mut(id).trouble = said;
+                }
+                _ => break,
             }
         }
+        None
     }
 
-    /// Ends the session of a server that says nothing: soon if the others can stand in for it.
     pub(super) async fn watch_silence(&self, id: ServerId, session: &Session) {
-        let (mut replies, mut ticks) = (0, 0);
-        loop {
+        let (mut last, mut ticks) = (0, 0);
+        while ticks < DEAD_TICKS {
             sleep(TICK).await;
-            let heard = session.replies.load(Relaxed);
-            ticks = if std::mem::replace(&mut replies, heard) == heard { ticks + 1 } else { 0 };
-            let mut state = self.lock();
-            state.link_mut(id).silent_ticks = ticks;
-            let silent = |other: &ServerId| !state.link(*other).answers_pings();
-            let silent: Vec<_> = state.proposed.ids().filter(silent).collect();
-            let covered = state.parity_covers(&silent) || !Rule::SpareOnlyParity.holds();
-            if ticks >= DEAD_TICKS || (ticks >= SILENT_TICKS && covered) {
-                state.link_mut(id).silent_ticks = 0;
-                session.fail(CallError::broken("it stopped answering"));
-                return;
-            }
+            let signs = session.signs_of_life();
+            ticks = if std::mem::replace(&mut last, signs) == signs { ticks + 1 } else { 0 };
+            self.lock().link_mut(id).silent_ticks = ticks;
         }
+        session.fail(CallError::broken("it stopped answering"));
     }
 }

@@ -2,8 +2,8 @@
 
 use crate::block::Epoch;
 use crate::format::ServerId;
-use crate::protocol::CallError;
 use crate::protocol::wire::AuthError;
+use crate::protocol::{CallError, Refusal};
 
 /// Why a server is not connected.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +49,12 @@ impl Disconnected {
                 return format!("is offline; to bring it back, run: raid5-admin online {id}");
             }
             Disconnected::Taken => return "serves another mount".to_owned(),
+            // A filesystem that allocates late says so only at a flush, which ends the session.
+            Disconnected::Unreachable(cause)
+                if cause.ends_with("(os error 28)") || *cause == Refusal::Full.to_string() =>
+            {
+                return "cannot be used, as its disk is full; free some space there".to_owned();
+            }
             Disconnected::Missing => ("is unreachable: no answer".to_owned(), "start it"),
             Disconnected::Unreachable(cause) => (format!("is unreachable: {cause}"), "start it"),
             Disconnected::Blank => {

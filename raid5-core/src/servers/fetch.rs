@@ -5,18 +5,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::ServerSet;
 use super::session::Session;
+use super::state::ServerSetState;
 use crate::block::{BLOCK_SIZE, Stamp, TAG_SIZE, Tag};
-use crate::format::{Block, Cell, Found, Row, ServerId};
+use crate::format::{Block, Cell, Found, Row, ServerId, stripe};
 use crate::protocol::{CallError, MAX_BLOCKS_PER_REQUEST, Reply, Request, Span};
 
 /// A read that takes longer is answered from parity.
 const HEDGE: Duration = Duration::from_millis(250);
+/// While its bytes are arriving it gets this long, or twice as long as the other servers took.
+const SLOW_HEDGE: Duration = Duration::from_secs(1);
 const AVOID_FOR: Duration = Duration::from_secs(10);
+/// How long a read waits for the first attempt to reach a predecessor.
+const DIAL_WAIT: Duration = Duration::from_secs(10);
 
 /// Each kind names servers that are not to be asked.
 #[derive(Clone, Copy)]
@@ -27,6 +33,8 @@ pub enum ReadPolicy<'a> {
     Hedged(&'a [ServerId]),
 }
 
+type SessionOf = fn(&ServerSetState, ServerId) -> Option<&Arc<Session>>;
+
 /// Some cells of one server, by their indices.
 struct ServerRead {
     server: ServerId,
@@ -35,8 +43,17 @@ struct ServerRead {
     spans: Vec<Span>,
 }
 
+impl ServerRead {
+    async fn send(
+        mut self,
+        request: fn(Vec<Span>) -> Request,
+    ) -> (Result<Reply, CallError>, ServerRead) {
+        (self.session.call(request(std::mem::take(&mut self.spans))).await, self)
+    }
+}
+
 impl ServerSet {
-    fn reads(&self, cells: &[Cell], skip: &[ServerId]) -> Vec<ServerRead> {
+    fn reads(&self, cells: &[Cell], skip: &[ServerId], session_of: SessionOf) -> Vec<ServerRead> {
         let mut by_server = BTreeMap::<ServerId, Vec<usize>>::new();
         for (index, cell) in
             cells.iter().enumerate().filter(|(_, cell)| !skip.contains(&cell.server))
@@ -46,7 +63,7 @@ impl ServerSet {
         let state = self.lock();
         let mut reads = Vec::new();
         for (server, indices) in by_server {
-            let Some(session) = state.session(server) else { continue };
+            let Some(session) = session_of(&state, server) else { continue };
             for indices in indices.chunks(MAX_BLOCKS_PER_REQUEST) {
                 let mut spans = Vec::new();
                 indices
@@ -69,49 +86,148 @@ impl ServerSet {
             ReadPolicy::Full(skip) => (skip, false),
             ReadPolicy::Hedged(skip) => (skip, true),
         };
-        let reads = self.reads(cells, skip);
+        let reads = self.reads(cells, skip, ServerSetState::session);
         let mut lagging: Vec<_> =
             reads.iter().map(|read| read.server).chain(skip.iter().copied()).collect();
-        let get = |mut read: ServerRead| async {
-            (read.session.call(Request::Get(std::mem::take(&mut read.spans))).await, read)
-        };
-        let mut replies: FuturesUnordered<_> = reads.into_iter().map(get).collect();
+        let mut replies: FuturesUnordered<_> =
+            reads.into_iter().map(|read| read.send(Request::Get)).collect();
         let mut found = vec![Found::Silent; cells.len()];
-        let hedge_at = Instant::now() + HEDGE;
+        let (start, mut last_reply) = (Instant::now(), Duration::ZERO);
         loop {
             let next = if hedged && self.lock().parity_covers(&lagging) {
-                timeout_at(hedge_at, replies.next()).await.unwrap_or_else(|_| {
-                    let mut state = self.lock();
-                    for id in lagging.iter().filter(|id| !skip.contains(id)) {
-                        state.link_mut(*id).avoided_until = hedge_at + AVOID_FOR;
-                    }
-                    None
-                })
+                let asked = Vec::from_iter(lagging.iter().copied().filter(|id| !skip.contains(id)));
+                tokio::select! {
+                    biased;
+                    next = replies.next() => next,
+                    () = self.lose_patience(&asked, start, last_reply) => None,
+                }
+            } else if hedged {
+                // Parity may come to cover them, when another server has caught up.
+                let Ok(next) = timeout(HEDGE, replies.next()).await else { continue };
+                next
             } else {
                 replies.next().await
             };
-            let Some((reply, ServerRead { server, session, indices, .. })) = next else {
-                return found;
-            };
-            if let Some(answered) = lagging.iter().position(|id| *id == server) {
+            let Some((reply, read)) = next else { return found };
+            if let Some(answered) = lagging.iter().position(|id| *id == read.server) {
                 lagging.swap_remove(answered);
             }
-            match reply {
-                Ok(Reply::Blocks(blocks))
-                    if blocks.tags.len() == indices.len() * TAG_SIZE
-                        && blocks.data.len() == indices.len() * BLOCK_SIZE =>
+            last_reply = start.elapsed();
+            self.take_blocks(reply, read, cells, &mut found);
+        }
+    }
+
+    /// Returns when these servers are not worth waiting for any more, and has later reads avoid them.
+    /// A read from parity takes more of the link, so it is no cure for a slow one.
+    async fn lose_patience(&self, servers: &[ServerId], start: Instant, others_took: Duration) {
+        let crossing = || {
+            let state = self.lock();
+            servers
+                .iter()
+                .filter_map(|id| state.session(*id))
+                .map(|session| session.bulk_traffic())
+                .sum::<u64>()
+        };
+        let limit = start + SLOW_HEDGE.max(2 * others_took);
+        let (mut next, mut before) =
+            ((start + HEDGE).max(Instant::now() + HEDGE.min(others_took)), crossing());
+        loop {
+            sleep_until(next).await;
+            if next >= limit || std::mem::replace(&mut before, crossing()) == before {
+                break;
+            }
+            next += HEDGE;
+        }
+        let mut state = self.lock();
+        servers
+            .iter()
+            .for_each(|id| state.link_mut(*id).avoided_until = Instant::now() + AVOID_FOR);
+    }
+
+    fn take_blocks(
+        &self,
+        reply: Result<Reply, CallError>,
+        read: ServerRead,
+        cells: &[Cell],
+        found: &mut [Found],
+    ) {
+        let count = read.indices.len();
+        match reply {
+            Ok(Reply::Blocks(blocks))
+                if blocks.tags.len() == count * TAG_SIZE
+                    && blocks.data.len() == count * BLOCK_SIZE =>
+            {
+                for (nth, (index, tag)) in
+                    read.indices.into_iter().zip(Tag::each_in(&blocks.tags)).enumerate()
                 {
-                    for (nth, (index, tag)) in
-                        indices.into_iter().zip(Tag::each_in(&blocks.tags)).enumerate()
-                    {
-                        let data = blocks.data.slice(nth * BLOCK_SIZE..(nth + 1) * BLOCK_SIZE);
-                        let valid = tag.position == cells[index].position
-                            && self.checksummer.is_valid(&tag, &data);
-                        found[index] =
-                            if valid { Found::Valid } else { Found::Damaged }(Block { tag, data });
-                    }
+                    let data = blocks.data.slice(nth * BLOCK_SIZE..(nth + 1) * BLOCK_SIZE);
+                    let valid = tag.position == cells[index].position
+                        && self.checksummer.is_valid(&tag, &data);
+                    found[index] =
+                        if valid { Found::Valid } else { Found::Damaged }(Block { tag, data });
                 }
-                _ => drop(session.fail(CallError::wrong_reply())),
+            }
+            _ => drop(read.session.fail(CallError::wrong_reply())),
+        }
+    }
+
+    /// Reads and checks each cell on the predecessor of its server.
+    pub(crate) async fn fetch_from_predecessors(&self, cells: &[Cell]) -> Vec<Found> {
+        let are_tried = |state: &mut ServerSetState| {
+            cells.iter().all(|cell| !state.is_dialing_predecessor(cell.server)).then_some(())
+        };
+        let _ = timeout(DIAL_WAIT, self.wait_until(are_tried)).await;
+        let reads = self.reads(cells, &[], ServerSetState::predecessor_session);
+        let mut found = vec![Found::Silent; cells.len()];
+        for (reply, read) in
+            join_all(reads.into_iter().map(|read| read.send(Request::GetUnfenced))).await
+        {
+            self.take_blocks(reply, read, cells, &mut found);
+        }
+        found
+    }
+
+    /// Fills in the stripes that lack too many columns from the servers that have been replaced.
+    async fn complete_stripes(&self, rows: &[Row], found: &mut [Vec<Found>]) {
+        let (replaced, whole) = {
+            let state = self.lock();
+            let ids = || state.proposed.ids();
+            (
+                Vec::from_iter(ids().filter(|id| state.predecessor(*id).is_some())),
+                Vec::from_iter(ids().filter(|id| !state.member(*id).is_marked())),
+            )
+        };
+        let mut wanted = Vec::new();
+        for (index, (row, found)) in
+            rows.iter().zip(&*found).enumerate().filter(|_| !replaced.is_empty())
+        {
+            let newest = stripe::stamps(found).first().copied();
+            let is_newest =
+                |found: &Found| found.valid().is_some_and(|block| Some(block.tag.stamp) == newest);
+            if found.iter().filter(|found| is_newest(found)).count() < row.k() {
+                // A successor that is silent may have a later write, unless a whole server shows the last.
+                let is_last = row
+                    .cells()
+                    .zip(found)
+                    .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found));
+                let lacking = row.cells().enumerate().filter(|(column, cell)| {
+                    replaced.contains(&cell.server)
+                        && !is_newest(&found[*column])
+                        && (is_last || !found[*column].is_silent())
+                });
+                wanted.extend(lacking.map(|(column, cell)| (index, column, cell, newest)));
+            }
+        }
+        if wanted.is_empty() {
+            return;
+        }
+        let cells = Vec::from_iter(wanted.iter().map(|(_, _, cell, _)| *cell));
+        for ((index, column, _, newest), old) in
+            wanted.into_iter().zip(self.fetch_from_predecessors(&cells).await)
+        {
+            // An older block would only make a server that is silent seem to have answered.
+            if old.valid().is_some_and(|block| Some(block.tag.stamp) >= newest) {
+                found[index][column] = old;
             }
         }
     }
@@ -123,7 +239,9 @@ impl ServerSet {
         policy: ReadPolicy<'_>,
     ) -> Vec<Vec<Found>> {
         let cells: Vec<_> = rows.iter().flat_map(Row::cells).collect();
-        by_row(rows, self.fetch(&cells, policy).await)
+        let mut found = by_row(rows, self.fetch(&cells, policy).await);
+        self.complete_stripes(rows, &mut found).await;
+        found
     }
 
     /// Has the servers report their own columns of each stripe: `None` for no answer, else the
@@ -139,7 +257,7 @@ impl ServerSet {
             async move { (read.session.call(Request::Check { spans, verify_from }).await, read) }
         };
         let mut replies: FuturesUnordered<_> =
-            self.reads(&cells, &[]).into_iter().map(check).collect();
+            self.reads(&cells, &[], ServerSetState::session).into_iter().map(check).collect();
         let mut answers = vec![None; cells.len()];
         while let Some((reply, read)) = replies.next().await {
             match reply {

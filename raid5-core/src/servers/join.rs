@@ -12,9 +12,10 @@ use super::error::{Deposed, PublishError};
 use super::link::ServerLink;
 use super::session::{self, Session};
 use super::state::ServerSetState;
+use super::stock::Stock;
 use super::survey::held;
 use crate::block::{Epoch, Stamp};
-use crate::format::{Role, Root, ServerId};
+use crate::format::{Role, Root, ServerId, WHOLE_ARRAY};
 use crate::protocol::{Connection, Greeting, Identity, PeerInfo, Promise, Request};
 use crate::safety::Rule;
 
@@ -55,7 +56,10 @@ impl ServerSet {
         };
         let trusted =
             self.update(|state| still_wanted(state).then(|| state.assess(id, &candidate.greeting)));
-        if trusted == Some(false) && Rule::OutliveJournal.holds() {
+        if trusted == Some(false)
+            && !self.lock().link(id).lacks_no_record
+            && Rule::OutliveJournal.holds()
+        {
             self.outlive_journal().await?;
         }
         // It may have forgotten a promise to a newer mount. A root that the others accept without
@@ -180,12 +184,15 @@ impl ServerSetState {
             );
             let member = self.member_mut(id);
             (member.voter, member.holds) = (false, Stamp::ZERO);
-            member.mark_behind(Stamp::ZERO);
+            self.mark_behind(id, WHOLE_ARRAY, Stamp::ZERO);
         } else if !self.link(id).has_joined && held(greeting) < self.found {
             // It may have been restored to a moment after the last acknowledgement on record.
             let root = greeting.root.as_ref().and_then(|root| Root::decode(root).ok());
-            self.member_mut(id)
-                .mark_behind(root.map_or(Stamp::ZERO, |root| root.complete_before(id)));
+            self.mark_behind(
+                id,
+                WHOLE_ARRAY,
+                root.map_or(Stamp::ZERO, |root| root.complete_before(id)),
+            );
         }
         self.member(id).voter
     }
@@ -200,10 +207,13 @@ impl ServerSetState {
         let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
         (link.has_joined, link.progress) = (true, Instant::now());
         link.outage_number += 1;
+        (link.stock, link.lacks_no_record, link.silent_ticks, link.trouble) =
+            (Stock::Unknown, false, 0, None);
         link.peer.clone_from(&candidate.peer);
         if earlier.err() != Some(Disconnected::Dialing) {
             log::info!("{} is connected", self.name(id));
         }
+        self.review(id);
         self.confirmed |= self.proposed.is_taken_by(|id| self.is_connected(id));
         session
     }

@@ -22,7 +22,6 @@ use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::error::Deposed;
-use super::rounds::STRAGGLE;
 use super::session::Session;
 use super::state::ServerSetState;
 use super::{RETRY, ServerSet};
@@ -34,6 +33,8 @@ use crate::safety::Rule;
 
 /// After this long a commit takes over, which can do without a slow server.
 const RECORD_TIMEOUT: Duration = Duration::from_millis(250);
+/// For so long afterwards that server gets no record.
+const REST: Duration = Duration::from_secs(2);
 
 /// This mount's chain.
 #[derive(Default)]
@@ -122,7 +123,9 @@ impl ServerSetState {
         let mut places = Vec::new();
         for server in (*turn..*turn + servers).map(|server| server % servers) {
             let (id, used) = (ServerId(server as u16), used.entry(server).or_default());
-            if let Ok(session) = &self.links[server].session
+            let link = &self.links[server];
+            if let Ok(session) = &link.session
+&& !(link.is_stalled() || link.is_retiring || link.no_records_until > Instant::now())
                 && places.len() < copies
                 && self.proposed.takes_records(id)
                 // On a disk that is nearly full, what is left belongs to commits.
@@ -146,7 +149,7 @@ impl ServerSetState {
 impl ServerSet {
     /// Appends a record to `segment`, as its last if it `closes` it. One call at a time.
     /// If this returns false or is cancelled, only the segment's commit can make it durable.
-    pub async fn log(self: &Arc<Self>, segment: u64, payload: Bytes, closes: bool) -> bool {
+    pub async fn log(&self, segment: u64, payload: Bytes, closes: bool) -> bool {
         let Some((root, index)) = self.lock().next_record(segment) else { return false };
         let record =
             JournalRecord { index, closes, follows_commit: segment == root.first, payload }
@@ -154,8 +157,7 @@ impl ServerSet {
         let Some(places) = self.lock().place_record(root, record_blocks(record.len())) else {
             return false;
         };
-        let mut working: Vec<_> =
-            places.iter().map(|(id, session, _)| (*id, session.clone())).collect();
+        let mut working: Vec<_> = places.iter().map(|(id, ..)| *id).collect();
         let call = |(id, session, place): (ServerId, Arc<Session>, JournalPlace)| {
             let request = Request::Log(place, record.clone());
             async move { (id, session.call(request).await.is_ok()) }
@@ -163,21 +165,14 @@ impl ServerSet {
         let mut calls: FuturesUnordered<_> = places.into_iter().map(call).collect();
         let (start, mut durable) = (Instant::now(), true);
         while let Ok(Some((id, stored))) = timeout_at(start + RECORD_TIMEOUT, calls.next()).await {
-            working.retain(|(other, _)| *other != id);
+            working.retain(|other| *other != id);
             durable &= stored;
         }
         if !working.is_empty() {
-            // The commit may not notice a server that stalls only some requests.
-            let servers = self.clone();
-            self.spawn(async move {
-                while let Ok(Some((id, _))) = timeout_at(start + STRAGGLE, calls.next()).await {
-                    working.retain(|(other, _)| *other != id);
-                }
-                let stalled = working.iter().filter(|(_, session)| !session.has_ended());
-                servers.update(|state| {
-                    state.drop_stragglers(&Vec::from_iter(stalled.map(|(id, _)| *id)))
-                });
-            });
+            let mut state = self.lock();
+            working
+                .iter()
+                .for_each(|id| state.link_mut(*id).no_records_until = Instant::now() + REST);
             return false;
         }
         if durable {

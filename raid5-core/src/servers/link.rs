@@ -1,31 +1,29 @@
 //! Keeps one server supplied with puts, flushes and roots, over one session after another.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::ServerSet;
-use super::detector::SILENT_TICKS;
 use super::disconnected::Disconnected;
 use super::error::PublishError;
+use super::marks::Lack;
 use super::outbox::Outbox;
+use super::predecessor::PredecessorLink;
 use super::session::{Counters, Session};
 use super::state::ServerSetState;
+use super::stock::Stock;
 use crate::format::{Role, ServerId};
-use crate::protocol::{CallError, DiskSpace, PeerInfo, Refusal, Reply, Request};
-use crate::safety::Rule;
+use crate::protocol::{CallError, DiskSpace, PeerInfo, Refusal};
 
-const PUTS_IN_FLIGHT: usize = 4;
 const REDIAL: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
 
 pub struct ServerLink {
     pub session: Result<Arc<Session>, Disconnected>,
     pub outbox: Outbox,
-    /// When it last finished a put, a flush or a root.
+    /// When it last finished a put or a flush.
     pub progress: Instant,
     /// When the last request that is known to have renewed the lease was sent.
     pub renewed: Instant,
@@ -35,6 +33,21 @@ pub struct ServerLink {
     backoff: Duration,
     /// It was slow to read, so until then reads use parity instead, if they can.
     pub avoided_until: Instant,
+    /// It was slow to store a record of the journal, so until then it gets none.
+    pub no_records_until: Instant,
+    /// It is about to be replaced, and gets no more records.
+    pub is_retiring: bool,
+    /// It has just taken the place of a server that held no record which is still needed.
+    pub lacks_no_record: bool,
+    /// A commit has gone on without it, and it has not made up for that yet.
+    pub is_lagging: bool,
+    /// Since when it has been refusing writes for lack of space, and when it last did.
+    pub full: Option<(Instant, Instant)>,
+    /// What it has told the operator.
+    pub trouble: Option<String>,
+    pub lack: Lack,
+    pub stock: Stock,
+    pub predecessor: Option<PredecessorLink>,
     pub has_joined: bool,
     pub outage_number: u64,
     pub disk_space: Option<DiskSpace>,
@@ -61,16 +74,21 @@ impl ServerLink {
             retry_at: Instant::now(),
             backoff: Duration::ZERO,
             avoided_until: Instant::now(),
+            no_records_until: Instant::now(),
+            is_retiring: false,
+            lacks_no_record: false,
+            is_lagging: false,
+            full: None,
+            trouble: None,
+            lack: Lack::default(),
+            stock: Stock::Checked,
+            predecessor: None,
             has_joined: false,
             outage_number: 0,
             disk_space: None,
             peer: None,
             counters: Arc::default(),
         }
-    }
-
-    pub fn answers_pings(&self) -> bool {
-        self.silent_ticks < SILENT_TICKS / 2
     }
 
     /// Leaves the server alone for `first`, and for longer each time it soon fails again.
@@ -88,7 +106,11 @@ impl ServerSet {
         self.spawn(async move { servers.run_link(id, &*work).await });
     }
 
-    async fn run_link(&self, id: ServerId, work: &impl SessionWork) -> Result<(), PublishError> {
+    async fn run_link(
+        self: &Arc<Self>,
+        id: ServerId,
+        work: &impl SessionWork,
+    ) -> Result<(), PublishError> {
         loop {
             let role = |state: &mut ServerSetState| {
                 (!state.member(id).offline).then(|| state.member(id).role)
@@ -96,11 +118,13 @@ impl ServerSet {
             if self.wait_until(role).await? == Role::Removed {
                 return Ok(());
             }
+            self.watch_predecessor(id);
             let due = {
                 let state = self.lock();
                 state.link(id).retry_at <= Instant::now() || !state.parity_covers(&[])
             };
             if due && let Some(session) = self.join(id).await? {
+                self.watch_predecessor(id);
                 self.serve(id, &session, work).await;
             }
             sleep(REDIAL).await;
@@ -110,10 +134,14 @@ impl ServerSet {
     async fn serve(&self, id: ServerId, session: &Session, work: &impl SessionWork) {
         let confirmed = async {
             self.wait_until(|state| state.confirmed.then_some(())).await.ok()?;
+            self.take_stock(id, session).await?;
             tokio::select! {
                 biased;
                 _ = self.send_roots(id, session) => None::<()>,
-                _ = self.send_puts(id, session) => None,
+                _ = async {
+                    self.await_stock_check(id).await;
+                    self.send_puts(id, session).await
+                } => None,
                 () = work.run(id, session) => None,
             }
         };
@@ -123,10 +151,11 @@ impl ServerSet {
             _ = confirmed => {}
             _ = self.send_pings(id, session) => {}
             _ = self.watch_silence(id, session) => {}
+            _ = self.save_recovery(id) => {}
         }
         let error = session.fail(CallError::wrong_reply());
         self.update(|state| {
-            if state.is_connected(id) {
+            if state.session(id).is_some_and(|now| std::ptr::eq(&**now, session)) {
                 if matches!(error, CallError::Refused(Refusal::Disk(_))) {
                     state.link_mut(id).back_off(Duration::from_secs(1));
                 }
@@ -141,67 +170,5 @@ impl ServerSet {
                 );
             }
         });
-    }
-
-    /// Records a reply, unless its session was given up meanwhile.
-    pub(crate) fn record(
-        &self,
-        id: ServerId,
-        session: &Session,
-        change: impl FnOnce(&mut ServerSetState),
-    ) -> Option<()> {
-        self.update(|state| {
-            (!session.has_ended()).then(|| {
-                state.link_mut(id).progress = Instant::now();
-                change(state);
-            })
-        })
-    }
-
-    async fn send_roots(&self, id: ServerId, session: &Session) -> Option<Infallible> {
-        loop {
-            let lacking = |state: &mut ServerSetState| {
-                state.offered.as_ref().filter(|root| root.stamp > state.member(id).holds).cloned()
-            };
-            let root = self.wait_until(lacking).await.ok()?;
-            let stamp = root.stamp;
-            session.call(Request::PutRoot(root)).await.ok()?;
-            self.record(id, session, |state| state.member_mut(id).holds = stamp)?;
-        }
-    }
-
-    async fn send_puts(&self, id: ServerId, session: &Session) -> Option<Infallible> {
-        let mut sent =
-            if Rule::ResendUnflushed.holds() { 0 } else { self.lock().link(id).outbox.end() };
-        loop {
-            let work = |state: &mut ServerSetState| {
-                let outbox = &state.link(id).outbox;
-                let flush = outbox.is_flush_wanted();
-                (flush || outbox.end() > sent.max(outbox.flushed()))
-                    .then(|| (outbox.requests(sent), outbox.end(), flush))
-            };
-            let (requests, end, flush) = self.wait_until(work).await.ok()?;
-            let put = |puts| async {
-                session.call(Request::Put(puts)).await.map_err(drop)?;
-                self.lock().link_mut(id).progress = Instant::now();
-                Ok::<(), ()>(())
-            };
-            stream::iter(requests)
-                .map(put)
-                .buffer_unordered(PUTS_IN_FLIGHT)
-                .try_collect::<()>()
-                .await
-                .ok()?;
-            sent = end;
-            if flush {
-                let Reply::DiskSpace(disk_space) = session.call(Request::Flush).await.ok()? else {
-                    return None;
-                };
-                self.record(id, session, |state| {
-                    state.link_mut(id).outbox.note_flushed(sent);
-                    state.set_disk_space(id, disk_space);
-                })?;
-            }
-        }
     }
 }

@@ -4,11 +4,11 @@
 //!
 //! Invariants:
 //! - Nothing is written under an epoch until enough servers have promised it.
-//! - A put stays queued until a flush on the same connection has covered it, or until its server is
-//!   marked as behind. Both happen under the one lock, in the instant in which a flush ends.
+//! - A put stays queued until a flush on the same connection has covered it, or until it is among
+//!   its server's gaps. A server that lacks a put when a flush ends is marked as behind in that instant.
 //! - One root is on offer at a time, and it is the committed one only once a quorum holds it.
 //! - A root is checked before it is offered. Once any check has failed, no root has new contents.
-//! - A slow server is dropped only while parity covers it.
+//! - A commit goes on without a slow server only while parity covers it.
 //!
 //! Calls wait for as long as too few servers answer. [`ServerSet::with_io_timeout`] bounds that wait.
 
@@ -22,12 +22,16 @@ mod join;
 mod journal;
 mod lease;
 mod link;
+mod marks;
 mod outbox;
+mod predecessor;
 mod probe;
 mod proposals;
 mod rounds;
+mod sender;
 pub(crate) mod session;
 mod state;
+mod stock;
 mod survey;
 mod write_batch;
 
@@ -37,10 +41,12 @@ pub(crate) use error::{Deposed, Halted, PublishError, TimedOut};
 pub(crate) use fetch::ReadPolicy;
 pub(crate) use inquiry::{Inquiry, Sighting, inquire};
 pub(crate) use link::SessionWork;
+pub(crate) use marks::Stretch;
 pub(crate) use outbox::BLOCKS_PER_PUT;
 pub(crate) use probe::{OpenOptions, PROBE_EVERY, await_quorum};
 pub(crate) use session::Session;
 pub(crate) use state::{Revision, ServerSetState};
+pub(crate) use stock::Inventory;
 pub(crate) use survey::SurveyError;
 pub(crate) use write_batch::WriteBatch;
 
@@ -59,7 +65,7 @@ use crate::sync::Watched;
 use survey::Survey;
 
 /// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
-const MAX_TIMEOUTS: u32 = 10;
+const MAX_TIMEOUTS: u32 = 40;
 
 /// How often work that lacks servers tries again.
 pub const RETRY: Duration = Duration::from_millis(100);

@@ -7,9 +7,8 @@ use tokio::time::Instant;
 use super::disconnected::Disconnected;
 use super::link::ServerLink;
 use super::state::ServerSetState;
-use crate::block::Stamp;
-use crate::format::{ArrayConfig, Extensions, Member, QuorumChange, ScrubCursor, ServerId, ZoneId};
-use crate::protocol::{DiskSpace, Features};
+use crate::format::{ArrayConfig, Extensions, Member, QuorumChange, ScrubCursor, ServerId};
+use crate::protocol::Features;
 
 /// Covers the writes that the layer above may have accepted when the volume's shape changes.
 const SHRINK_ALLOWANCE: u64 = 128 << 20;
@@ -32,36 +31,21 @@ impl ServerSetState {
 
     /// Has all the blocks of a member checked, which has been found at `address`.
     pub fn recheck(&mut self, id: ServerId, address: String) {
-        let member = self.member_mut(id);
-        if member.rebuild_from.is_none() {
-            member.mark_behind(Stamp::ZERO);
+        if self.member(id).rebuild_from.is_none() {
+            self.doubt(id);
         }
-        member.address = address;
+        self.member_mut(id).address = address;
         self.recall(id);
     }
 
-    /// Gives a member's place to a server that holds nothing, and that is rebuilt from here on.
-    pub fn replace(&mut self, id: ServerId, newcomer: Member, disk_space: DiskSpace) {
-        let Member { role, size, .. } = *self.member(id);
-        *self.member_mut(id) =
-            Member { role, size, voter: false, rebuild_from: Some(ZoneId(0)), ..newcomer };
-        self.set_disk_space(id, disk_space);
-        self.disconnect(id, Disconnected::Dialing);
-        self.recall(id);
+    /// Says whether the server is about to be replaced, and so gets no more records of the journal.
+    pub fn set_retiring(&mut self, id: ServerId, is_retiring: bool) {
+        self.link_mut(id).is_retiring = is_retiring;
     }
 
-    /// Notes that a rebuild has done every zone up to this one.
-    pub fn advance_rebuild(&mut self, id: ServerId, zone: ZoneId) {
-        if let Some(cursor) = &mut self.member_mut(id).rebuild_from {
-            *cursor = ZoneId(cursor.0.max(zone.0 + 1));
-        }
-    }
-
-    /// Clears the marks that a rebuild began with. One that has been widened since stays.
-    pub fn finish_rebuild(&mut self, id: ServerId, marks: &Member) {
-        let member = self.member_mut(id);
-        member.behind_since.take_if(|since| Some(*since) == marks.behind_since);
-        member.rebuild_from = None;
+    /// Follows `replace`, if the journal was outlived after the old server had got its last record.
+    pub fn waive_journal(&mut self, id: ServerId) {
+        self.link_mut(id).lacks_no_record = true;
     }
 
     /// Gives a newcomer the next number. The caller starts its link.
@@ -75,6 +59,7 @@ impl ServerSetState {
     /// Takes a server off the list. It holds nothing, and counts in no quorum.
     pub fn remove_idle(&mut self, id: ServerId) {
         self.disconnect(id, Disconnected::Dialing);
+        self.forget_predecessor(id);
         self.member_mut(id).remove();
         self.note_new_shape();
     }
@@ -100,6 +85,7 @@ impl ServerSetState {
     pub fn end_change(&mut self) {
         if let Some(QuorumChange::Dismiss(id)) = self.proposed.change {
             log::info!("{} has been removed", self.name(id));
+            self.forget_predecessor(id);
             self.disconnect(id, Disconnected::Dialing);
         }
         self.proposed.end_change();

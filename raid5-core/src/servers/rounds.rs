@@ -7,17 +7,31 @@ use tokio::time::{Instant, timeout_at};
 use super::ServerSet;
 use super::disconnected::Disconnected;
 use super::error::{Deposed, Halted, PublishError};
+use super::link::ServerLink;
 use super::state::ServerSetState;
 use super::write_batch::WriteBatch;
 use crate::block::Stamp;
-use crate::format::{Contents, Root, ServerId, check_root};
+use crate::format::{Contents, Root, ServerId, WHOLE_ARRAY, check_root};
+use crate::protocol::Refusal;
 use crate::safety::Rule;
 
 /// How long a server may make no progress once all the others have finished.
-pub const STRAGGLE: Duration = Duration::from_millis(1100);
-const STRAGGLER_BACKOFF: Duration = Duration::from_secs(10);
+const STRAGGLE: Duration = Duration::from_secs(1);
+/// A round that has been long anyway, as when disks spin up, waits up to so much longer for the last.
+const MAX_PATIENCE: Duration = Duration::from_secs(5);
+/// The most that is kept for a server which commits go on without. From half of it on, each commit
+/// pauses, so that writers do not use it up within a short stall.
+const MAX_OWED: usize = 128 << 20;
+const BRAKE: Duration = Duration::from_millis(500);
 /// Repairs are dropped while a server has this many puts waiting. The damage is found again.
 const MAX_BACKLOG: usize = 4096;
+
+/// What a round waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Round {
+    Flush,
+    Root,
+}
 
 impl ServerSet {
     /// Queues a transaction's stripes. The next flush answers for them.
@@ -98,15 +112,19 @@ impl ServerSet {
         let finish = |state: &mut ServerSetState| {
             state.touched.clear();
             for id in state.proposed.ids() {
-                if !done(state, id)
-                    && let Some(since) = state.link_mut(id).outbox.abandon()
+                if done(state, id) {
+                    continue;
+                } else if state.is_connected(id) {
+                    state.link_mut(id).outbox.owe(goals[id.index()]);
+                } else if let Some(since) = state.link_mut(id).outbox.abandon()
                     && Rule::MarkBehind.holds()
                 {
-                    state.member_mut(id).mark_behind(since);
+                    state.mark_behind(id, WHOLE_ARRAY, since);
                 }
+                state.review(id);
             }
         };
-        self.await_round(done, enough, finish).await?;
+        self.await_round(Round::Flush, done, enough, finish).await?;
         Ok(stamp)
     }
 
@@ -138,7 +156,7 @@ impl ServerSet {
                 state.proposed.is_committed_by(|id| done(state, id) && state.member(id).voter)
             };
             if Rule::AwaitRootQuorum.holds() {
-                self.await_round(done, enough, |_| {}).await?;
+                self.await_round(Round::Root, done, enough, |_| {}).await?;
             }
             let mut state = self.lock();
             // A root of an earlier epoch could be outranked by one of the mount in between.
@@ -152,38 +170,65 @@ impl ServerSet {
         }
     }
 
-    /// Waits until `enough` servers are `done` and none that is expected is still working, dropping
-    /// stragglers where parity covers them. `finish` runs in the same instant.
+    /// Waits until `enough` servers are `done` and none that is expected is still working. It goes on
+    /// without stragglers where parity covers them. `finish` runs in the same instant.
     async fn await_round(
         &self,
+        round: Round,
         done: impl Fn(&ServerSetState, ServerId) -> bool,
         enough: impl Fn(&ServerSetState) -> bool,
         finish: impl Fn(&mut ServerSetState),
     ) -> Result<(), Deposed> {
-        let mut last_alone = None;
+        let (start, mut last_alone) = (Instant::now(), None);
         loop {
             let changed = self.state.changed();
-            let (working, due) = {
+            let due = {
                 let mut state = self.lock_unless_deposed()?;
                 let working =
                     state.proposed.ids().filter(|id| state.is_expected(*id) && !done(&state, *id));
                 let (working, enough): (Vec<_>, _) = (working.collect(), enough(&state));
-                if enough && working.is_empty() {
+                let covered = enough
+                    && (working.is_empty()
+                        || state.parity_covers(&working)
+                        || !Rule::SpareOnlyParity.holds());
+                last_alone = covered.then(|| last_alone.unwrap_or_else(Instant::now));
+                let due = last_alone.map(|since| {
+                    working
+                        .iter()
+                        .map(|id| state.link(*id).awaited_until(round, start, since))
+                        .fold(since, Instant::max)
+                });
+                if due.is_some_and(|due| due <= Instant::now()) {
+                    working.iter().for_each(|id| state.go_on_without(*id));
                     finish(&mut state);
+                    drop(state);
+                    working.first().inspect(|_| self.notify());
                     return Ok(());
                 }
-                let covered =
-                    enough && (state.parity_covers(&working) || !Rule::SpareOnlyParity.holds());
-                last_alone = covered.then(|| last_alone.unwrap_or_else(Instant::now));
-                let progress = working.iter().map(|id| state.link(*id).progress);
-                let due = last_alone.map(|since| progress.fold(since, Instant::max) + STRAGGLE);
-                (working, due)
+                due
             };
             match due {
                 None => changed.await,
-                Some(due) if due > Instant::now() => drop(timeout_at(due, changed).await),
-                Some(_) => self.update(|state| state.drop_stragglers(&working)),
+                Some(due) => drop(timeout_at(due, changed).await),
             }
+        }
+    }
+}
+
+impl ServerLink {
+    /// For a round that began at `start`, and that the others had finished at `alone`.
+    fn awaited_until(&self, round: Round, start: Instant, alone: Instant) -> Instant {
+        let stalls = self.progress + STRAGGLE;
+        if !self.is_lagging {
+            let patience = ((alone - start).saturating_sub(STRAGGLE) / 2).min(MAX_PATIENCE);
+            return stalls.max(alone + STRAGGLE) + patience;
+        }
+        // While it makes progress, commits slow down so that it can gain on them.
+        match self.outbox.bytes() {
+            _ if round == Round::Root => alone,
+            MAX_OWED.. => stalls,
+            bytes if bytes >= MAX_OWED / 2 => stalls.clamp(alone + BRAKE, alone + STRAGGLE),
+            _ => stalls.min(alone + STRAGGLE),
         }
     }
 }
@@ -194,6 +239,8 @@ impl ServerSetState {
         if contents.is_some() {
             self.require_running()?;
         }
+        self.record_gaps();
+        self.record_predecessors();
         let contents = contents.unwrap_or(&self.committed.contents).clone();
         let root = Root { stamp: self.next_stamp(), config: self.proposed.clone(), contents };
         let encoded = root.encode();
@@ -212,16 +259,21 @@ impl ServerSetState {
         }
     }
 
-    /// Goes on without these servers for a while, if parity covers them all.
-    pub(super) fn drop_stragglers(&mut self, stragglers: &[ServerId]) {
-        if self.parity_covers(stragglers) || !Rule::SpareOnlyParity.holds() {
-            for &id in stragglers {
-                // One that is silent altogether shows by answering again that it is back.
-                if self.is_connected(id) && self.link(id).answers_pings() {
-                    self.link_mut(id).back_off(STRAGGLER_BACKOFF);
-                }
-                self.disconnect(id, Disconnected::Unreachable("it is too slow".to_owned()));
-            }
+    /// A slow server keeps its session and its queue, for as long as that fits in memory.
+    fn go_on_without(&mut self, id: ServerId) {
+        if !self.is_connected(id)
+            || self.link(id).outbox.bytes() >= MAX_OWED
+            || !Rule::KeepSlowServers.holds()
+        {
+            let why = if self.is_full(id) {
+                Refusal::Full.to_string()
+            } else {
+                "it is too slow".to_owned()
+            };
+            self.disconnect(id, Disconnected::Unreachable(why));
+        }
+        if !std::mem::replace(&mut self.link_mut(id).is_lagging, true) && self.is_connected(id) {
+            log::info!("{} is slow, and gets its writes late", self.name(id));
         }
     }
 }

@@ -6,12 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::protocol::{
-    CallError, Connection, Dialer, Greeting, PeerInfo, Reply, Request, Span, record_blocks,
+    CallError, Connection, Dialer, Greeting, PeerInfo, Refusal, Reply, Request, Span, record_blocks,
 };
+use crate::safety::Rule;
 use crate::sync::FirstFailure;
 
 /// A server that answers pings but not this one call is taken to have a hung disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+/// A call gets so many times as long while blocks are crossing the connection, as it may be behind them.
+const MAX_TIMEOUTS: u32 = 10;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A server's load since the mount began.
@@ -29,7 +32,7 @@ pub struct Session {
     connection: Arc<dyn Connection>,
     counters: Arc<Counters>,
     /// Replies of any kind.
-    pub replies: AtomicU64,
+    replies: AtomicU64,
     end: FirstFailure<CallError>,
 }
 
@@ -41,8 +44,16 @@ impl Counters {
 
 /// Calls a server that may not be attached, and waits for a bounded time.
 pub async fn call(connection: &dyn Connection, request: Request) -> Result<Reply, CallError> {
-    let reply = tokio::time::timeout(CALL_TIMEOUT, connection.call(request)).await;
-    reply.map_err(|_| CallError::broken("it left a request unanswered for a minute"))?
+    let mut reply = connection.call(request);
+    for _ in 0..MAX_TIMEOUTS {
+        let before = connection.traffic().bulk;
+        match tokio::time::timeout(CALL_TIMEOUT, &mut reply).await {
+            Ok(reply) => return reply,
+            Err(_) if connection.traffic().bulk == before => break,
+            Err(_) => {}
+        }
+    }
+    Err(CallError::broken("it left a request unanswered for a minute"))
 }
 
 pub fn greeting(reply: Reply) -> Result<Greeting, CallError> {
@@ -57,6 +68,7 @@ pub async fn hello(
     dialer: &dyn Dialer,
     address: &str,
 ) -> Result<(Arc<dyn Connection>, Greeting), CallError> {
+    dialer.look_up(address).await;
     let ask = async {
         let connection = dialer.dial(address).await?;
         let greeting = greeting(connection.call(Request::Hello).await?)?;
@@ -78,17 +90,33 @@ impl Session {
             Request::Log(_, record) => (0, record_blocks(record.len()) as usize),
             _ => (0, 0),
         };
-        self.counters.requests.fetch_add(u64::from(!matches!(request, Request::Ping)), Relaxed);
+        self.counters
+            .requests
+            .fetch_add(u64::from(!matches!(request, Request::Ping | Request::Trouble)), Relaxed);
         let reply = tokio::select! {
             biased;
             error = self.failure() => Err(error),
             reply = call(&*self.connection, request) => reply,
         };
-        let reply = reply.map_err(|error| self.fail(error))?;
         self.replies.fetch_add(1, Relaxed);
+        let reply =
+            reply.map_err(
+                |error| if error == Refusal::Full.into() { error } else { self.fail(error) },
+            )?;
         self.counters.blocks_read.fetch_add(read as u64, Relaxed);
         self.counters.blocks_written.fetch_add(written as u64, Relaxed);
         Ok(reply)
+    }
+
+    /// Changes whenever the server shows that it is alive.
+    pub fn signs_of_life(&self) -> u64 {
+        self.replies.load(Relaxed)
+            + if Rule::CountBytes.holds() { self.connection.traffic().any } else { 0 }
+    }
+
+    /// Changes while blocks are crossing the connection.
+    pub fn bulk_traffic(&self) -> u64 {
+        self.connection.traffic().bulk
     }
 
     /// Ends the session, and returns the first reason given.

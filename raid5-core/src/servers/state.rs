@@ -7,6 +7,8 @@ use super::disconnected::{Disconnected, Remedy};
 use super::error::{Halted, TimedOut};
 use super::journal::Journal;
 use super::link::ServerLink;
+use super::marks::Lack;
+use super::predecessor::PredecessorLink;
 use super::session::{Counters, Session};
 use super::survey::Survey;
 use crate::block::{Epoch, Stamp};
@@ -52,11 +54,14 @@ pub struct Revision {
 impl ServerSetState {
     pub(super) fn new(Survey { root, present, .. }: Survey, promise: Promise) -> ServerSetState {
         let link = |(id, member): (_, &Member)| {
-            ServerLink::new(match present.contains(&id) {
+            let mut link = ServerLink::new(match present.contains(&id) {
                 _ if member.offline => Disconnected::Offline,
                 true => Disconnected::Dialing,
                 false => Disconnected::Missing,
-            })
+            });
+            link.lack = Lack::recorded(&root.config, member);
+            link.predecessor = PredecessorLink::recorded(&root.config, member);
+            link
         };
         ServerSetState {
             proposed: ArrayConfig { contact: None, ..root.config.clone() },
@@ -152,7 +157,28 @@ impl ServerSetState {
 
     /// The same in words, with what to do about it.
     pub fn explain(&self, id: ServerId) -> Option<String> {
-        Some(self.disconnected(id)?.explain(id, self.remedy(id)))
+        let way_back = self
+            .predecessor(id)
+            .filter(|it| it.was_whole && self.predecessor_session(id).is_some());
+        match (self.disconnected(id), way_back) {
+            (Some(why @ Disconnected::Unreachable(_)), Some(_)) => Some(format!(
+                "{}, or the server that it replaces takes its place again",
+                why.explain(id, Remedy::Wait)
+            )),
+            (Some(why), _) => Some(why.explain(id, self.remedy(id))),
+            (None, _) if self.is_full(id) => {
+                Some("cannot be written to, as its disk is full; free some space there".to_owned())
+            }
+            (None, _) if self.seems_away(id) => Some(
+                "has not answered for some seconds; check its machine and the network".to_owned(),
+            ),
+            (None, _) => None,
+        }
+    }
+
+    /// What the server says that its operator should know.
+    pub fn trouble(&self, id: ServerId) -> Option<&str> {
+        self.link(id).trouble.as_deref().filter(|_| self.is_connected(id))
     }
 
     /// What can be done if the server does not come back.
@@ -203,7 +229,7 @@ impl ServerSetState {
 
     /// Whether the server uses up one of the `m` failures.
     pub fn has_failed(&self, id: ServerId) -> bool {
-        !self.is_connected(id) || self.member(id).is_marked()
+        !self.is_connected(id) || (self.member(id).is_marked() && !self.is_covered(id))
     }
 
     /// Whether parity would still cover every failure if `also` failed too.
@@ -215,8 +241,11 @@ impl ServerSetState {
     /// The servers that reads should do without: those lately slow, if parity covers them.
     pub fn avoided_for_reads(&self) -> Vec<ServerId> {
         let now = tokio::time::Instant::now();
-        let slow: Vec<_> =
-            self.proposed.ids().filter(|id| self.link(*id).avoided_until > now).collect();
+        let slow: Vec<_> = self
+            .proposed
+            .ids()
+            .filter(|id| self.link(*id).avoided_until > now || self.link(*id).is_stalled())
+            .collect();
         if self.parity_covers(&slow) { slow } else { Vec::new() }
     }
 
@@ -238,7 +267,9 @@ impl ServerSetState {
     }
 
     pub(super) fn blocks_moved(&self) -> u64 {
-        self.links.iter().map(|link| link.counters.blocks_moved()).sum()
+        let crossing =
+            |link: &ServerLink| link.session.as_ref().map_or(0, |session| session.bulk_traffic());
+        self.links.iter().map(|link| link.counters.blocks_moved() + crossing(link)).sum()
     }
 
     pub(super) fn disconnect(&mut self, id: ServerId, why: Disconnected) {

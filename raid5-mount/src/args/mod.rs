@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use nix::unistd::geteuid;
 use raid5_core::cli::config::{
     CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Timeout, Trust, UsageError,
+    own_directory,
 };
 use raid5_core::cli::control::resolve_mount_point;
 use raid5_core::format::ServerId;
@@ -87,18 +87,6 @@ pub enum Servers {
     Network(Vec<String>, Trust),
     /// Absolute paths.
     Local(Vec<String>),
-}
-
-/// A directory of root's, or the XDG directory of an ordinary user.
-pub fn own_directory(of_root: &str, variable: &str, under_home: &str) -> Result<PathBuf> {
-    if geteuid().is_root() {
-        return Ok(of_root.into());
-    }
-    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    let base = named.or_else(|| Some(std::env::home_dir()?.join(under_home)));
-    Ok(base
-        .ok_or_else(|| anyhow!("there is no home directory; set HOME or {variable}"))?
-        .join("raid5"))
 }
 
 impl Args {

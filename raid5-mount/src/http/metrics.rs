@@ -2,6 +2,7 @@
 
 use crate::control::SCRUB;
 use crate::history::SCHEDULE;
+use crate::monitor::DISK;
 use raid5_core::cli::control::{SPACE, seconds_of};
 use std::fmt::Write;
 
@@ -72,7 +73,7 @@ impl Exposition {
         self.family(
             "warning",
             "1 while a warning of this kind stands.",
-            [SPACE, SCHEDULE, SCRUB].map(is_given),
+            [SPACE, SCHEDULE, SCRUB, DISK].map(is_given),
         );
         let scrub = status.last_scrub.as_ref().map(|scrub| &scrub.time);
         for (name, help, time) in [

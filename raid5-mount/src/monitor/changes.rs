@@ -12,6 +12,8 @@ use raid5_core::text::{counted, printable};
 const DAMAGE_EVERY: Duration = Duration::from_secs(600);
 /// How long news waits for a server that is being tried, as after `repair` or `online`.
 const CONNECTING_TIME: Duration = Duration::from_secs(3);
+/// How long it waits for a server that is only slow, as a disk is that spins up.
+const SLOW_TIME: Duration = Duration::from_secs(15);
 const DEPOSED: &str = "another mount has taken the lead from this one";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +32,7 @@ pub struct Circumstances {
     stuck: Option<String>,
     deposed: bool,
     connecting: bool,
+    is_only_slow: bool,
 }
 
 /// What has been told so far. At first, that all is well: trouble found at mounting is news.
@@ -38,6 +41,7 @@ pub struct Told {
     stuck: bool,
     deposed: bool,
     connecting_since: Option<Instant>,
+    slow_since: Option<Instant>,
     servers: BTreeMap<ServerId, ToldOfServer>,
     /// The bad blocks that earlier leaders have told of.
     earlier_errors: BTreeMap<ServerId, u64>,
@@ -67,7 +71,12 @@ fn severity(state: VolumeState) -> Severity {
 
 impl Circumstances {
     pub fn of(health: &Health, stuck: Option<String>) -> Circumstances {
-        Circumstances { stuck, deposed: health.deposed, connecting: health.connecting }
+        Circumstances {
+            stuck,
+            deposed: health.deposed,
+            connecting: health.connecting,
+            is_only_slow: health.is_only_slow,
+        }
     }
 }
 
@@ -92,6 +101,7 @@ impl Told {
             stuck: false,
             deposed: false,
             connecting_since: None,
+            slow_since: None,
             servers: BTreeMap::new(),
             earlier_errors: servers.iter().map(|server| (server.id, server.bad_blocks)).collect(),
             lost: (0, 0),
@@ -118,7 +128,9 @@ impl Told {
             return Vec::from_iter(is_news.then_some(change));
         }
         self.connecting_since = given.connecting.then(|| self.connecting_since.unwrap_or(now));
-        if self.connecting_since.is_some_and(|since| now - since < CONNECTING_TIME) {
+        self.slow_since = given.is_only_slow.then(|| self.slow_since.unwrap_or(now));
+        let waits = |since: Option<Instant>, limit| since.is_some_and(|since| now - since < limit);
+        if waits(self.connecting_since, CONNECTING_TIME) || waits(self.slow_since, SLOW_TIME) {
             return Vec::new();
         }
         self.compare(status, given.stuck.as_deref(), now)

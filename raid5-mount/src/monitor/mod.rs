@@ -27,6 +27,7 @@ mod rate;
 mod report;
 
 pub use changes::HealthChange;
+pub use report::DISK;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const MAX_EVENTS: usize = 50;

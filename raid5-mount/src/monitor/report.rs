@@ -1,7 +1,9 @@
 //! Builds the one report that `status`, the page and the metrics show. It never waits for a server.
 
+use raid5_core::cli::control::Warning;
 use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
 use raid5_core::protocol::PeerInfo;
+use raid5_core::text::printable;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -17,6 +19,8 @@ use raid5_core::text::one_line;
 
 use super::rate::Rate;
 
+/// The kind of the warnings that servers give.
+pub const DISK: &str = "disk";
 const LOAD_WINDOW: Duration = Duration::from_secs(3);
 const JOB_WINDOW: Duration = Duration::from_secs(30);
 /// How old the servers' `used` may be. It is dear to count on a large volume.
@@ -41,7 +45,18 @@ pub fn running(kind: &str, server: Option<ServerId>, title: String) -> RunningJo
 fn rebuild(server: &ServerHealth) -> Option<RunningJob> {
     let (progress, id) = (server.progress?, server.id);
     let job = match server.state {
-        ServerState::Rebuilding => running("rebuild", Some(id), format!("Rebuilding server {id}")),
+        ServerState::Rebuilding => match &server.replaces {
+            Some(old) => running(
+                "rebuild",
+                Some(id),
+                format!(
+                    "Copying server {id} from {}, which must keep running",
+                    printable(old.as_bytes())
+                ),
+            ),
+            None => running("rebuild", Some(id), format!("Rebuilding server {id}")),
+        },
+        ServerState::Online => running("catchup", Some(id), format!("Checking server {id}")),
         _ => running("catchup", Some(id), format!("Bringing server {id} up to date")),
     };
     Some(RunningJob { progress, ..job })
@@ -141,6 +156,12 @@ impl Reporter {
         status.add_settings(&leader.settings());
         status.warnings.extend(space_warning(status.space, self.space_warning));
         self.space_warning = status.warnings.first().map(|warning| warning.severity);
+        let troubles = health.servers.iter().filter_map(|server| server.trouble.clone());
+        status.warnings.extend(troubles.map(|message| Warning {
+            kind: DISK.to_owned(),
+            severity: Severity::Warning,
+            message,
+        }));
         status
     }
 

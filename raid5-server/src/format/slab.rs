@@ -42,6 +42,12 @@ impl Area {
     }
 }
 
+/// The rows whose blocks a file of this length reaches.
+pub fn rows_in(length: u64) -> u32 {
+    let rest = (length % GROUP_SIZE).saturating_sub(GROUP_TAGS) / BLOCK_SIZE as u64;
+    (length / GROUP_SIZE * u64::from(GROUP_ROWS) + rest).try_into().unwrap_or(u32::MAX)
+}
+
 pub fn name(id: SlabId) -> String {
     format!("{SLAB_PREFIX}{}", id.0)
 }

@@ -25,6 +25,8 @@ pub enum StoreError {
     NoIdentity,
     #[error("it has store version {0}, and this program knows {STORE_VERSION}; upgrade raid5")]
     UnknownVersion(u32),
+    #[error("{0}")]
+    AbsentDisk(String),
     #[error("{0}; check the directory, its permissions and its disk")]
     Io(#[from] io::Error),
 }
@@ -41,6 +43,9 @@ impl Contents {
     pub fn load(disk: &Arc<dyn Disk>) -> Result<Contents, StoreError> {
         disk.claim().map_err(|error| match error.kind() {
             ErrorKind::ResourceBusy => StoreError::Locked,
+            ErrorKind::NotConnected if error.get_ref().is_some() => {
+                StoreError::AbsentDisk(error.to_string())
+            }
             _ => error.into(),
         })?;
         // The version is read alone, as another may have anything after it.
@@ -49,13 +54,19 @@ impl Contents {
             Some(version) => return Err(StoreError::UnknownVersion(*version)),
             None => require_empty(&**disk)?,
         }
-        Ok(Contents {
+        let mut contents = Contents {
             identity: Ring::load(&**disk, IDENTITY)?,
             promise: Ring::load(&**disk, PROMISE)?,
             roots: Mutex::new(Ring::load(&**disk, ROOTS)?),
             slabs: Slabs::new(disk.clone()),
             journal: Mutex::default(),
-        })
+        };
+        if contents.identity().is_some() {
+            disk.adopt();
+            contents.identity.mend(&**disk);
+            contents.promise.mend(&**disk);
+        }
+        Ok(contents)
     }
 
     pub fn identity(&self) -> Option<Identity> {
@@ -86,6 +97,7 @@ impl Contents {
 
     /// Both slots get the identity and each promise, so that one bad sector loses neither.
     pub fn format(&mut self, disk: &dyn Disk, identity: Identity) -> io::Result<()> {
+        disk.adopt();
         self.give_promise(disk, Promise::default())?;
         (0..IDENTITY.slots).try_for_each(|_| self.identity.store(disk, (STORE_VERSION, identity)))
     }

@@ -4,24 +4,16 @@
 //! - One client at a time is attached, under the newest promise. Only it writes.
 //! - Attaching waits out every request in progress, so none of an older client lands later.
 //! - Any disk error detaches the client. It must attach again and resend what it had not
-//!   flushed, so a flush never succeeds over a write that failed.
+//!   flushed, so a flush never succeeds over a write that failed. The exception is a write that finds
+//!   the disk full, which loses nothing that came before it.
 
-use raid5_core::protocol::PeerInfo;
-mod contents;
-mod journal;
-mod ring;
-mod slab;
-mod slabs;
-mod validate;
-
-use std::io;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
-
 use raid5_core::protocol::{
-    EncodedRoot, Greeting, Identity, LEASE, Promise, Refusal, Reply, Request,
+    EncodedRoot, Greeting, Identity, LEASE, PeerInfo, Promise, Refusal, Reply, Request,
 };
 use raid5_core::safety::Rule;
 use tokio::sync::Semaphore;
@@ -29,6 +21,14 @@ use tokio::time::Instant;
 
 use crate::disk::Disk;
 use contents::Contents;
+
+mod contents;
+mod journal;
+mod ring;
+mod slab;
+mod slabs;
+mod validate;
+
 pub use contents::StoreError;
 
 /// A hung disk keeps each thread that touches it, and must leave some for the other disks.
@@ -51,6 +51,8 @@ struct Lease {
 pub struct Client {
     store: Arc<Store>,
     id: u64,
+    /// It has asked for a description, and so knows `Refusal::Full`.
+    is_recent: AtomicBool,
 }
 
 impl Store {
@@ -66,8 +68,17 @@ impl Store {
         }))
     }
 
+    /// Equal for stores that draw on the same free bytes.
+    pub fn disk(&self) -> io::Result<u64> {
+        Ok(self.disk.disk_space()?.disk)
+    }
+
     pub fn client(self: &Arc<Self>) -> Client {
-        Client { store: self.clone(), id: self.clients.fetch_add(1, Ordering::Relaxed) }
+        Client {
+            store: self.clone(),
+            id: self.clients.fetch_add(1, Ordering::Relaxed),
+            is_recent: AtomicBool::new(false),
+        }
     }
 
     fn hello(&self) -> Result<Reply, Refusal> {
@@ -123,12 +134,21 @@ impl Store {
         self.greeting(&contents).map_err(disk_failed)
     }
 
-    fn serve_attached(&self, client: u64, request: Request) -> Result<Reply, Refusal> {
+    fn serve_attached(&self, client: &Client, request: Request) -> Result<Reply, Refusal> {
         let contents = self.contents.read();
-        self.renew_lease(client)?;
+        self.renew_lease(client.id)?;
         let identity = contents.identity().ok_or(Refusal::NotAttached)?;
         validate::validate(&request, &identity.checksummer)?;
-        self.carry_out(&contents, &identity, request).map_err(|error| self.detach_after(error))
+        let may_retry = client.is_recent.load(Ordering::Relaxed)
+            && matches!(request, Request::Put(_) | Request::PutRoot(_) | Request::Log(..));
+        self.carry_out(&contents, &identity, request).map_err(|error| match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+                if may_retry && !contents.slabs.has_failed() =>
+            {
+                Refusal::Full
+            }
+            _ => self.detach_after(error),
+        })
     }
 
     fn get_unfenced(&self, request: Request) -> Result<Reply, Refusal> {
@@ -171,6 +191,8 @@ impl Store {
             }
             Request::Flush => slabs.flush().and_then(|()| self.disk_space(contents)),
             Request::Ping => self.disk_space(contents),
+            Request::Inventory => slabs.inventory().map(Reply::Inventory),
+            Request::Trouble => Ok(Reply::Trouble(self.disk.trouble())),
             Request::ListSlabs => slabs.list().map(Reply::Slabs),
             Request::DropSlabs(ids) => ids
                 .into_iter()
@@ -222,12 +244,15 @@ impl Client {
     /// Blocks on the disk.
     pub fn handle(&self, request: Request) -> Result<Reply, Refusal> {
         match request {
-            _ if request.is_describe() => Ok(Reply::Description(PeerInfo::of_this_program())),
+            _ if request.is_describe() => {
+                self.is_recent.store(true, Ordering::Relaxed);
+                Ok(Reply::Description(PeerInfo::of_this_program()))
+            }
             Request::Hello => self.store.hello(),
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
             Request::GetUnfenced(_) => self.store.get_unfenced(request),
-            request => self.store.serve_attached(self.id, request),
+            request => self.store.serve_attached(self, request),
         }
     }
 

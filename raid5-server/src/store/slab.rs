@@ -1,9 +1,10 @@
 //! Reads and writes the rows of one slab.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use parking_lot::RwLock;
 use raid5_core::block::{BLOCK_SIZE, Checksummer, TAG_SIZE, Tag};
@@ -18,11 +19,18 @@ pub struct Slab {
     /// Keeps a reader from seeing a block with another write's tag.
     access: RwLock<()>,
     dropped: AtomicBool,
+    /// The row after the last that a scrub has checked.
+    scrubbed_to: AtomicU32,
 }
 
 impl Slab {
     pub fn new(file: Arc<dyn DiskFile>) -> Slab {
-        Slab { file, access: RwLock::new(()), dropped: AtomicBool::new(false) }
+        Slab {
+            file,
+            access: RwLock::new(()),
+            dropped: AtomicBool::new(false),
+            scrubbed_to: AtomicU32::new(u32::MAX),
+        }
     }
 
     /// Called before the file is deleted at the mount's request.
@@ -35,6 +43,14 @@ impl Slab {
         !self.file.is_linked() && !self.dropped.load(SeqCst)
     }
 
+    /// Comes before these rows are verified. A scrub goes through a slab in order, and each time it
+    /// starts over, the cache is dropped, as that would hide what has rotted on the disk.
+    pub fn prepare_scrub(&self, rows: Range<u32>) {
+        if rows.start < self.scrubbed_to.swap(rows.end, SeqCst) {
+            self.file.forget_cache();
+        }
+    }
+
     /// Reads rows from `row` on: as many tags and blocks as the buffers hold.
     pub fn read(&self, row: u32, tags: &mut [u8], data: &mut [u8]) {
         let _reading = self.access.read();
@@ -42,18 +58,38 @@ impl Slab {
         self.read_area(DATA, row, data);
     }
 
-    /// A bad sector costs only the rows on it, which read as zeros.
     fn read_area(&self, area: Area, row: u32, buffer: &mut [u8]) {
-        for (offset, piece) in area.pieces(row, buffer.len()) {
-            let piece = &mut buffer[piece];
-            let Err(error) = self.file.read_at(piece, offset) else { continue };
-            log::warn!("cannot read a slab at byte {offset}: {error}");
-            for (index, unit) in piece.chunks_mut(area.unit).enumerate() {
-                if self.file.read_at(unit, offset + (index * area.unit) as u64).is_err() {
-                    unit.fill(0);
-                }
+        area.pieces(row, buffer.len())
+            .for_each(|(offset, piece)| self.read_or_zero(&mut buffer[piece], offset));
+    }
+
+    /// A bad sector costs only the page that it is in, which reads as zeros. A disk takes seconds to
+    /// give up on one, so each page is tried only once more.
+    fn read_or_zero(&self, mut buffer: &mut [u8], mut offset: u64) {
+        let Err(error) = self.file.read_at(buffer, offset) else { return };
+        log::warn!("cannot read a slab at byte {offset}: {error}");
+        while !buffer.is_empty() {
+            let length = buffer.len().min(BLOCK_SIZE - offset as usize % BLOCK_SIZE);
+            let (page, rest) = buffer.split_at_mut(length);
+            if self.file.read_at(page, offset).is_err() {
+                page.fill(0);
             }
+            (buffer, offset) = (rest, offset + length as u64);
         }
+    }
+
+    /// Writes whole pages. For a part of one the kernel would have to read the rest, and so could
+    /// never write over a bad sector.
+    fn write_pages(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let before = offset as usize % BLOCK_SIZE;
+        let (start, end) = (offset - before as u64, before + bytes.len());
+        if (before == 0 && end.is_multiple_of(BLOCK_SIZE)) || !Rule::WriteWholePages.holds() {
+            return self.file.write_at(bytes, offset);
+        }
+        let mut pages = vec![0; end.next_multiple_of(BLOCK_SIZE)];
+        self.read_or_zero(&mut pages, start);
+        pages[before..end].copy_from_slice(bytes);
+        self.file.write_at(&pages, start)
     }
 
     /// Writes rows from `row` on, skipping those that already hold something newer: a slow
@@ -88,17 +124,11 @@ impl Slab {
         checksummer.is_valid(tag, &data)
     }
 
-    fn write_rows(
-        &self,
-        row: u32,
-        part: std::ops::Range<usize>,
-        tags: &[u8],
-        data: &[u8],
-    ) -> io::Result<()> {
+    fn write_rows(&self, row: u32, part: Range<usize>, tags: &[u8], data: &[u8]) -> io::Result<()> {
         for (area, bytes) in [(DATA, data), (TAGS, tags)] {
             let bytes = &bytes[part.start * area.unit..part.end * area.unit];
             for (offset, piece) in area.pieces(row + part.start as u32, bytes.len()) {
-                self.file.write_at(&bytes[piece], offset)?;
+                self.write_pages(&bytes[piece], offset)?;
             }
         }
         Ok(())

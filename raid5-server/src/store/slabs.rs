@@ -10,7 +10,7 @@ use raid5_core::protocol::{BlockPart, Blocks, Put, SlabId, Span, TagSummary};
 
 use super::slab::Slab;
 use crate::disk::Disk;
-use crate::format::slab::{SLAB_PREFIX, name};
+use crate::format::slab::{SLAB_PREFIX, name, rows_in};
 
 /// Open files are kept near this number, well under the usual limit of 1,024 a process, which
 /// up to 16 stores may share.
@@ -45,8 +45,14 @@ impl Slabs {
 
     fn open(&self, id: SlabId, create: bool) -> io::Result<Arc<Slab>> {
         let mut table = self.table.lock();
-        if let Some(slab) = table.open.get(&id).filter(|slab| slab.file.is_linked()) {
-            return Ok(slab.clone());
+        match table.open.get(&id) {
+            Some(slab) if slab.file.is_linked() => return Ok(slab.clone()),
+            // The mount will connect again, and then takes stock.
+            Some(slab) if slab.has_vanished() => {
+                table.open.remove(&id);
+                return Err(deleted());
+            }
+            _ => {}
         }
         if table.open.len() >= MAX_OPEN {
             table.open.retain(|_, slab| Arc::strong_count(slab) > 1);
@@ -126,6 +132,9 @@ impl Slabs {
                 found.resize(found.len() + count, None);
                 continue;
             };
+            if verify_from == Stamp::ZERO {
+                slab.prepare_scrub(span.row..span.row + span.count);
+            }
             let (mut tags, mut data) = (vec![0; count * TAG_SIZE], Vec::new());
             slab.read(span.row, &mut tags, &mut data);
             if Tag::each_in(&tags).any(|tag| tag.stamp >= verify_from) {
@@ -185,6 +194,20 @@ impl Slabs {
     pub fn list(&self) -> io::Result<Vec<SlabId>> {
         let number = |name: String| name.strip_prefix(SLAB_PREFIX)?.parse().ok().map(SlabId);
         self.disk.names()?.filter_map(|name| name.map(number).transpose()).collect()
+    }
+
+    /// Each slab, with the rows that its file is long enough for.
+    pub fn inventory(&self) -> io::Result<Vec<(SlabId, u32)>> {
+        let measure = |id| match self.disk.length(&name(id)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            length => Some(length.map(|length| (id, rows_in(length)))),
+        };
+        self.list()?.into_iter().filter_map(measure).collect()
+    }
+
+    /// Whether a flush has failed since the client attached.
+    pub fn has_failed(&self) -> bool {
+        *self.failed.lock()
     }
 
     /// Freeing the space takes a while. That comes with the last reference, and under no lock.

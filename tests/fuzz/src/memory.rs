@@ -33,6 +33,11 @@ impl Disk for MemoryDisk {
         Ok(Box::new(self.0.lock().clone().into_keys().map(Ok)))
     }
 
+    fn length(&self, name: &str) -> io::Result<u64> {
+        let file = self.0.lock().get(name).cloned().ok_or(ErrorKind::NotFound)?;
+        Ok(file.0.lock().keys().max().map_or(0, |page| (page + 1) * PAGE as u64))
+    }
+
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>> {
         let mut files = self.0.lock();
         if !create && !files.contains_key(name) {

@@ -1,5 +1,6 @@
 //! A volume on server processes, mounted at `raid` in the scratch directory.
 
+use super::Disk;
 use super::{Mount, Server, keyed, run};
 
 pub struct Cluster {
@@ -20,6 +21,13 @@ impl Cluster {
     /// Four servers of the least size, for tests that fill the volume.
     pub fn small() -> Cluster {
         Cluster::on(Server::several(4, "--size 64M"), "")
+    }
+
+    /// A server on each disk.
+    pub fn on_disks(disks: &[Disk]) -> Cluster {
+        let mut servers = Server::several(disks.len(), "");
+        servers.iter_mut().zip(disks).for_each(|(server, disk)| server.data = disk.data());
+        Cluster::on(servers, "")
     }
 
     /// Starts `servers`, creates a volume on them, and mounts it.

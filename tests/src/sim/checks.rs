@@ -26,6 +26,7 @@ pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: boo
         let health = maintenance.health();
         let is_up = |server: &ServerHealth| {
             matches!(server.state, ServerState::Online | ServerState::Spare)
+                && server.progress.is_none()
         };
         if health.state == VolumeState::Healthy
             && health.reshape.is_none()
@@ -42,6 +43,7 @@ pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: boo
                 ServerState::Foreign if start.elapsed().as_secs() >= 6 => {
                     world.wipe(machine(&server.address))
                 }
+                ServerState::Offline => _ = maintenance.bring_online(server.id).await,
                 ServerState::Blank => _ = maintenance.start_repair(server.id, None).await,
                 ServerState::Unreachable if eager => _ = maintenance.bring_online(server.id).await,
                 _ => {}
@@ -49,6 +51,29 @@ pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: boo
         }
         sleep(Duration::from_millis(100)).await;
     }
+}
+
+/// With no fault at all the volume survives `parity` failures, whatever the operator has asked for.
+/// With servers that are only slow, none is dropped.
+pub async fn require_redundancy(maintenance: &Maintenance, parity: Option<usize>) -> Verdict {
+    let falls_short = || {
+        let health = maintenance.health();
+        let is_dropped =
+            health.servers.iter().any(|server| server.state == ServerState::Unreachable);
+        // A server that has its place back counts as failed until it has caught up, though the one
+        // that stood in for it is still read.
+        let is_back = |server: &&ServerHealth| {
+            server.state == ServerState::Behind && server.replaces.is_some()
+        };
+        let back = health.servers.iter().filter(is_back).count();
+        let is_short = parity.is_some_and(|parity| health.spare_failures + back < parity);
+        ((is_dropped && !health.connecting) || is_short).then_some(health)
+    };
+    // A server that has just connected takes a moment to show what it has.
+    if falls_short().is_some() {
+        sleep(Duration::from_millis(150)).await;
+    }
+    falls_short().map_or(Ok(()), |health| Err(format!("redundancy was given up: {health:?}")))
 }
 
 pub async fn require_sound_stripes(maintenance: &Maintenance) -> Verdict {

@@ -1,6 +1,6 @@
 //! A disk in memory that loses power, fails, and lies.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -50,8 +50,9 @@ struct Platter {
     late: Vec<(String, u64, Vec<u8>)>,
 }
 
+/// Those that are not all zeros, and the length of the file.
 #[derive(Clone, Default)]
-struct Pages(BTreeMap<u64, Arc<[u8; PAGE]>>);
+struct Pages(BTreeMap<u64, Arc<[u8; PAGE]>>, u64);
 
 #[derive(Default)]
 struct File {
@@ -59,6 +60,8 @@ struct File {
     /// Each write since the last flush, with the bytes that it replaced.
     unflushed: Vec<(u64, Vec<u8>, Vec<u8>)>,
     named: bool,
+    /// Pages that cannot be read until they are written whole.
+    unreadable: BTreeSet<u64>,
 }
 
 struct Handle(SimDisk, String);
@@ -119,6 +122,7 @@ impl Pages {
     }
 
     fn write(&mut self, bytes: &[u8], offset: u64) {
+        self.1 = self.1.max(offset + bytes.len() as u64);
         for (at, part) in pieces(offset, bytes.len(), PAGE as u64) {
             // Pages of zeros are not kept, so that a huge volume of them fits in memory.
             if bytes[part.clone()] == [0; PAGE] {
@@ -194,7 +198,7 @@ impl SimDisk {
         let files = backup.into_iter().flat_map(|backup| backup.0);
         let mut platter = self.0.lock();
         platter.files = files
-            .map(|(name, pages)| (name, File { pages, unflushed: Vec::new(), named: true }))
+            .map(|(name, pages)| (name, File { pages, named: true, ..File::default() }))
             .collect();
         platter.late.clear();
         platter.unlinked.clear();
@@ -203,7 +207,7 @@ impl SimDisk {
     /// Undoes every write of a root since `backup`, and no other.
     pub fn lose_roots(&self, mut backup: Backup) {
         let (name, pages) = backup.0.remove_entry("raid5.roots").expect("a member has roots");
-        self.0.lock().files.insert(name, File { pages, unflushed: Vec::new(), named: true });
+        self.0.lock().files.insert(name, File { pages, named: true, ..File::default() });
     }
 
     /// While it is failing, each write and flush may report an error.
@@ -219,6 +223,37 @@ impl SimDisk {
         let Platter { files, late, .. } = &mut *self.0.lock();
         for (name, offset, bytes) in late.drain(..) {
             files.get_mut(&name).into_iter().for_each(|file| file.pages.write(&bytes, offset));
+        }
+    }
+
+    /// Makes one of every `one_in` pages of any file unreadable, or fills a sector of it with noise.
+    /// Of the identity and the promise, which are kept twice, only the first copy is struck.
+    pub fn spoil_sectors(&self, one_in: u32, is_unreadable: bool) {
+        let Platter { files, random, .. } = &mut *self.0.lock();
+        for (name, File { pages, unreadable, .. }) in files {
+            let is_spared = |page: u64| page > 0 && !holds_data(name) && name != "raid5.roots";
+            for (page, bytes) in pages.0.iter_mut().filter(|(page, _)| !is_spared(**page)) {
+                match random.u32(..one_in) {
+                    0 if is_unreadable => _ = unreadable.insert(*page),
+                    0 => {
+                        let start = random.usize(..PAGE / SECTOR as usize) * SECTOR as usize;
+                        random.fill(&mut Arc::make_mut(bytes)[start..][..SECTOR as usize]);
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Deletes some slabs and cuts others short, and may delete the journal. Its server is stopped.
+    pub fn lose_files(&self) {
+        let Platter { files, random, .. } = &mut *self.0.lock();
+        files.retain(|name, _| !holds_data(name) || random.bool());
+        for (_, file) in files.iter_mut().filter(|(name, _)| name.contains("slab")) {
+            let pages = random.u64(..=file.pages.1 / PAGE as u64);
+            file.pages.0.retain(|page, _| *page < pages);
+            file.unreadable.retain(|page| *page < pages);
+            (file.pages.1, file.unflushed) = (pages * PAGE as u64, Vec::new());
         }
     }
 
@@ -245,6 +280,10 @@ impl Disk for SimDisk {
 
     fn names(&self) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>> {
         Ok(Box::new(self.0.lock().files.keys().cloned().map(Ok).collect::<Vec<_>>().into_iter()))
+    }
+
+    fn length(&self, name: &str) -> io::Result<u64> {
+        Ok(self.0.lock().files.get(name).ok_or(ErrorKind::NotFound)?.pages.1)
     }
 
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>> {
@@ -279,7 +318,13 @@ impl Disk for SimDisk {
 
 impl DiskFile for Handle {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.0.lock().files[&self.1].pages.read(buffer, offset);
+        let file = &self.0.0.lock().files[&self.1];
+        if pieces(offset, buffer.len(), PAGE as u64)
+            .any(|(at, _)| file.unreadable.contains(&(at / PAGE as u64)))
+        {
+            return Err(io::Error::other("a sector cannot be read"));
+        }
+        file.pages.read(buffer, offset);
         Ok(())
     }
 
@@ -287,7 +332,11 @@ impl DiskFile for Handle {
         let Platter { files, power, random, failing, lie, late, .. } = &mut *self.0.0.lock();
         power.draw()?;
         if *failing && random.u8(..4) == 0 {
-            return Err(ErrorKind::StorageFull.into());
+            return Err(if random.bool() {
+                ErrorKind::StorageFull.into()
+            } else {
+                io::Error::other("the write failed")
+            });
         }
         if let Some((lie, left @ 1..)) = lie.as_mut().filter(|_| holds_data(&self.1)) {
             *left -= 1;
@@ -301,6 +350,13 @@ impl DiskFile for Handle {
             }
         }
         let (file, mut old) = (files.get_mut(&self.1).expect("it is open"), vec![0; bytes.len()]);
+        for (at, part) in pieces(offset, bytes.len(), PAGE as u64) {
+            // The kernel reads a page before it changes a part of it.
+            if part.len() < PAGE && file.unreadable.contains(&(at / PAGE as u64)) {
+                return Err(io::Error::other("a sector cannot be read"));
+            }
+            file.unreadable.remove(&(at / PAGE as u64));
+        }
         file.pages.read(&mut old, offset);
         file.pages.write(bytes, offset);
         file.unflushed.push((offset, old, bytes.to_vec()));

@@ -17,6 +17,8 @@ pub enum Weather {
     Storm,
     /// The servers are well, and other mounts try to take the volume.
     Rivals,
+    /// Any server may be slow, stall, or have a slow link. No call may fail, and no server be dropped.
+    Sluggish,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -26,10 +28,14 @@ enum Fault {
     Reboot,
     CutOff,
     Slow,
+    Stall,
+    SlowLink,
     FailDisk,
     Relieve,
     Wipe,
     Rot,
+    SpoilSectors,
+    LoseFiles,
     Lie,
     ApplyLateWrites,
     /// The first takes a backup, and the next restores it.
@@ -38,7 +44,9 @@ enum Fault {
 
 impl Fault {
     /// Those that lose nothing that was flushed, and their weights.
-    const PASSING: [(Fault, usize); 7] = [
+    const PASSING: [(Fault, usize); 9] = [
+        (Fault::Stall, 1),
+        (Fault::SlowLink, 1),
         (Fault::Kill, 1),
         (Fault::CutPower, 1),
         (Fault::Reboot, 2),
@@ -47,7 +55,11 @@ impl Fault {
         (Fault::FailDisk, 1),
         (Fault::Relieve, 5),
     ];
-    const LASTING: [(Fault, usize); 5] = [
+    const SLOWING: [(Fault, usize); 4] =
+        [(Fault::Slow, 1), (Fault::Stall, 3), (Fault::SlowLink, 2), (Fault::Relieve, 2)];
+    const LASTING: [(Fault, usize); 7] = [
+        (Fault::SpoilSectors, 2),
+        (Fault::LoseFiles, 1),
         (Fault::Wipe, 2),
         (Fault::Rot, 1),
         (Fault::Lie, 2),
@@ -61,7 +73,15 @@ impl Fault {
     }
 
     fn is_silent(self) -> bool {
-        matches!(self, Fault::Rot | Fault::Lie | Fault::ApplyLateWrites | Fault::Backup)
+        matches!(
+            self,
+            Fault::SpoilSectors
+                | Fault::LoseFiles
+                | Fault::Rot
+                | Fault::Lie
+                | Fault::ApplyLateWrites
+                | Fault::Backup
+        )
     }
 }
 
@@ -79,9 +99,10 @@ impl Faults {
     }
 
     pub fn random(random: &mut Rng, machines: &[usize], parity: usize) -> Faults {
-        Faults::new(match random.u8(..8) {
+        Faults::new(match random.u8(..9) {
             0..=2 => Weather::Storm,
             3 => Weather::Rivals,
+            8 => Weather::Sluggish,
             _ => Weather::Victims(
                 (0..parity).map(|_| machines[random.usize(..machines.len())]).collect(),
             ),
@@ -97,19 +118,25 @@ impl Faults {
         !self.has_struck && !matches!(self.weather, Weather::Rivals)
     }
 
+    pub fn note_strike(&mut self) {
+        self.has_struck = true;
+    }
+
     /// Starts or ends one fault.
     pub fn strike(&mut self, world: &World, random: &mut Rng) {
         let (server, lasting) = match &self.weather {
             Weather::Victims(victims) => {
                 (victims[random.usize(..victims.len())], &Fault::LASTING[..])
             }
-            Weather::Storm => (random.usize(world.servers()), &[][..]),
+            Weather::Storm | Weather::Sluggish => (random.usize(world.servers()), &[][..]),
             Weather::Rivals => return,
         };
-        let fault = Fault::pick(&[&Fault::PASSING, lasting].concat(), random);
+        let is_sluggish = matches!(self.weather, Weather::Sluggish);
+        let passing = if is_sluggish { &Fault::SLOWING[..] } else { &Fault::PASSING };
+        let fault = Fault::pick(&[passing, lasting].concat(), random);
         let disk = &world.disks[server];
         log::debug!("{fault:?} on server {server}");
-        self.has_struck = true;
+        self.note_strike();
         self.has_lied |= fault.is_silent();
         match fault {
             Fault::Kill => world.kill(server),
@@ -119,7 +146,18 @@ impl Faults {
                 world.start(server);
             }
             Fault::CutOff => world.cut(None, server),
-            Fault::Slow => world.delay(server, Duration::from_millis(random.u64(..4000))),
+            Fault::Slow => world.delay(
+                server,
+                Duration::from_millis(random.u64(..if is_sluggish { 1500 } else { 4000 })),
+            ),
+            Fault::Stall => world.stall(server, Duration::from_millis(random.u64(..5000))),
+            Fault::SlowLink => world.limit_bandwidth(server, Some(random.u64(25_000..1_000_000))),
+            Fault::SpoilSectors => disk.spoil_sectors(random.u32(1..20), random.bool()),
+            Fault::LoseFiles => {
+                world.kill(server);
+                disk.lose_files();
+                world.start(server);
+            }
             Fault::FailDisk => disk.set_failing(true),
             Fault::Relieve => relieve(world, server),
             Fault::Wipe => world.wipe(server),
@@ -146,6 +184,8 @@ pub fn relieve(world: &World, server: usize) {
     world.disks[server].set_failing(false);
     world.disks[server].lie(None);
     world.delay(server, Duration::ZERO);
+    world.stall(server, Duration::ZERO);
+    world.limit_bandwidth(server, None);
     world.join(None, server);
     world.start(server);
 }

@@ -7,6 +7,7 @@ mod faults;
 mod oracle;
 mod orders;
 mod run;
+mod tally;
 mod team;
 mod world;
 
@@ -16,7 +17,7 @@ use std::sync::Once;
 
 use raid5_core::safety::{Rule, sabotage};
 
-pub use run::Tally;
+pub use tally::Tally;
 pub use team::{stale_leader_is_asked, two_mounts};
 pub use world::{IO_TIMEOUT, Mount, Shape, World, block_on};
 

@@ -20,6 +20,7 @@ enum ReshapeRequest {
     Add { machine: usize, spare: bool },
     Remove(ServerId),
     Reshape(Level, u8),
+    Replace { id: ServerId, machine: usize },
 }
 
 /// What holds throughout one spell, however far its order gets.
@@ -31,6 +32,8 @@ pub struct Outlook {
     /// The machines that are in the volume, or may come to be.
     pub machines: Vec<usize>,
     pub spare: Option<usize>,
+    /// The machines of a server that is to be replaced, and of its successor.
+    pub replacement: Option<[usize; 2]>,
     pub fewest_servers: usize,
     pub least_parity: usize,
 }
@@ -42,6 +45,7 @@ impl Outlook {
         Outlook {
             order: None,
             regrets: false,
+            replacement: None,
             machines: health.servers.iter().map(|server| machine(&server.address)).collect(),
             spare: spare.map(|server| machine(&server.address)),
             fewest_servers: health.servers.len() - usize::from(spare.is_some()),
@@ -57,9 +61,17 @@ impl Outlook {
         let least =
             health.geometry.level.least_servers().max(2 + usize::from(self.spare.is_some()));
         self.regrets = random.u8(..3) == 0;
-        self.order = match (random.u8(..8), unused) {
+        self.order = match (random.u8(..10), unused) {
+            // With two servers, a crash during the hand-over would take the operator's word.
+            (8.., Some(new)) if self.fewest_servers > 2 && self.spare.is_none() => {
+                let old = &health.servers[random.usize(..health.servers.len())];
+                world.wipe(new);
+                self.machines.push(new);
+                self.replacement = Some([machine(&old.address), new]);
+                Some(ReshapeRequest::Replace { id: old.id, machine: new })
+            }
             (kind @ 0..=3, Some(machine)) => {
-                let spare = kind < 2 && self.spare.is_none() && self.fewest_servers > 2;
+                let spare = kind < 3 && self.spare.is_none() && self.fewest_servers > 2;
                 world.wipe(machine);
                 self.machines.push(machine);
                 Some(ReshapeRequest::Add { machine, spare })
@@ -91,6 +103,10 @@ impl Outlook {
                 let server = servers.iter().find(|server| server.id == id)?;
                 Some(ReshapeRequest::Add { machine: machine(&server.address), spare: false })
             }),
+            ReshapeRequest::Replace { id, machine: new } => maintenance
+                .start_repair(id, Some(new.to_string()))
+                .await
+                .map(|()| Some(ReshapeRequest::Replace { id, machine: self.replacement?[0] })),
             ReshapeRequest::Reshape(level, width) => {
                 let opposite = ReshapeRequest::Reshape(geometry.level, geometry.width);
                 maintenance.reshape(level, Some(width), used).await.map(|()| Some(opposite))

@@ -1,5 +1,7 @@
 //! One run: a workload under spells of faults and crashes, checked after each. A seed fixes it all.
 
+use super::tally::Tally;
+use super::world::machine;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,41 +43,6 @@ const SHAPES: [(Level, usize, Option<usize>); 10] = [
     (Level::One, 3, None),
 ];
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    pub crashes: u64,
-    /// Of those, the ones that came while a mount was recovering, or a volume being mended.
-    pub in_recovery: u64,
-    pub in_repair: u64,
-    /// And those that came while the servers or the level were changing.
-    pub in_reshape: u64,
-    pub orders: u64,
-    pub spares_used: u64,
-    /// Files and snapshots that were deleted because a move waited for room.
-    pub made_room: u64,
-    /// Takeovers from a mount that went on running.
-    pub takeovers: u64,
-    pub operations: u64,
-}
-
-impl std::ops::Add for Tally {
-    type Output = Tally;
-
-    fn add(self, other: Tally) -> Tally {
-        Tally {
-            crashes: self.crashes + other.crashes,
-            in_recovery: self.in_recovery + other.in_recovery,
-            in_repair: self.in_repair + other.in_repair,
-            in_reshape: self.in_reshape + other.in_reshape,
-            orders: self.orders + other.orders,
-            spares_used: self.spares_used + other.spares_used,
-            made_room: self.made_room + other.made_room,
-            takeovers: self.takeovers + other.takeovers,
-            operations: self.operations + other.operations,
-        }
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Recovering,
@@ -103,6 +70,8 @@ struct Run {
     /// A mount that has been replaced, and does not know.
     deposed: Option<Mounted>,
     phase: Phase,
+    /// In this spell.
+    has_crashed: bool,
     tally: Tally,
 }
 
@@ -129,6 +98,7 @@ pub async fn run(seed: u64) -> Verdict<Tally> {
         mounted: None,
         deposed: None,
         phase: Phase::Working,
+        has_crashed: false,
         tally: Tally::default(),
     };
     let verdict = timeout(Duration::from_secs(24 * 3600), run.all())
@@ -164,6 +134,13 @@ impl Run {
         }
         self.faults =
             Faults::random(&mut self.random, &self.outlook.machines, self.outlook.least_parity);
+        // During a hand-over the place is empty for a moment, and counts as one of the failures.
+        if let (Weather::Victims(victims), Some(pair)) =
+            (&mut self.faults.weather, self.outlook.replacement)
+        {
+            victims[0] = pair[self.random.usize(..2)];
+        }
+        self.has_crashed = false;
         Ok(())
     }
 
@@ -191,6 +168,7 @@ impl Run {
     fn crash(&mut self, power_cut: bool) {
         log::debug!("crash, with a power cut: {power_cut}");
         self.tally.crashes += 1;
+        self.has_crashed = true;
         self.tally.in_recovery += u64::from(self.phase == Phase::Recovering);
         self.tally.in_repair += u64::from(self.phase == Phase::Mending);
         let reshape =
@@ -264,8 +242,10 @@ impl Run {
     fn excuses(&self, error: &FsError) -> bool {
         let excused = matches!(
             (&self.faults.weather, error),
-            (Weather::Storm, FsError::Array(ArrayError::TimedOut | ArrayError::OutOfReach(_)))
-                | (Weather::Rivals, FsError::Array(ArrayError::Deposed))
+            (
+                Weather::Storm,
+                FsError::Array(ArrayError::TimedOut | ArrayError::OutOfReach(_) | ArrayError::Full)
+            ) | (Weather::Rivals, FsError::Array(ArrayError::Deposed))
         );
         if excused {
             self.relieve_all();
@@ -334,7 +314,14 @@ impl Run {
             if self.random.u8(..6) == 0 {
                 self.tally.orders += u64::from(self.outlook.give(&fs, &self.maintenance()).await);
             }
-            match self.random.u8(..40) {
+            if !self.has_crashed
+                && (self.faults.is_calm() || matches!(self.faults.weather, Weather::Sluggish))
+            {
+                let parity = self.faults.is_calm().then_some(self.outlook.least_parity);
+                checks::require_redundancy(&self.maintenance(), parity).await?;
+            }
+            match self.random.u8(..41) {
+                40 => self.tend().await,
                 0..=5 => self.sync(&fs).await?,
                 6..=9 => self.faults.strike(&self.world, &mut self.random),
                 10..=12 => {
@@ -380,6 +367,23 @@ impl Run {
         }
         drop(scrub);
         Ok(())
+    }
+
+    /// Gives a command that is fit for any moment. It may be refused.
+    async fn tend(&mut self) {
+        let maintenance = self.maintenance();
+        let Some(server) = self.random.choice(maintenance.health().servers) else { return };
+        let is_victim = self.faults.victims().contains(&machine(&server.address));
+        match self.random.u8(..3) {
+            0 if server.state == ServerState::Online => {
+                _ = maintenance.start_repair(server.id, None).await
+            }
+            1 if is_victim => {
+                self.faults.note_strike();
+                _ = maintenance.take_offline(server.id).await
+            }
+            _ => _ = maintenance.bring_online(server.id).await,
+        }
     }
 
     fn next_operation(&mut self, fs: &Fs) -> Operation {

@@ -12,11 +12,11 @@ use raid5_core::block::ChecksumKind;
 use raid5_core::format::{Level, Root, ServerId};
 use raid5_core::fs::{Fs, FsError, Options, Time};
 use raid5_core::maintenance::Maintenance;
-use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request};
+use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request, Traffic};
 use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::disk::{Power, SimDisk};
 
@@ -53,6 +53,10 @@ struct Network {
     cuts: BTreeSet<(Option<MountId>, usize)>,
     /// How much longer each server takes over reads, writes and flushes.
     delays: Vec<Duration>,
+    /// No read, write or flush of each server ends before this.
+    stalls: Vec<Instant>,
+    /// Bytes a second that each connection to each server carries, if that is limited.
+    bandwidths: Vec<Option<u64>>,
     dead: BTreeSet<MountId>,
 }
 
@@ -63,6 +67,37 @@ struct Wire {
     world: Arc<World>,
     ends: (MountId, usize),
     id: u64,
+    to_server: Arc<Lane>,
+    to_mount: Arc<Lane>,
+}
+
+/// One direction of a connection. Messages cross it one after another.
+struct Lane {
+    opened: Instant,
+    busy_until: Mutex<Instant>,
+}
+
+impl Lane {
+    fn new() -> Arc<Lane> {
+        Arc::new(Lane { opened: Instant::now(), busy_until: Mutex::new(Instant::now()) })
+    }
+
+    async fn carry(&self, bytes: usize, bandwidth: Option<u64>) {
+        let Some(bandwidth) = bandwidth else { return };
+        let arrival = {
+            let mut busy_until = self.busy_until.lock();
+            let time = Duration::from_micros(bytes as u64 * 1_000_000 / bandwidth);
+            let arrival = Instant::now().max(*busy_until) + time;
+            *busy_until = if bytes > 0 { arrival } else { *busy_until };
+            arrival
+        };
+        sleep_until(arrival).await;
+    }
+
+    /// Rises while blocks are crossing.
+    fn progress(&self) -> u64 {
+        (Instant::now().min(*self.busy_until.lock()) - self.opened).as_millis() as u64
+    }
 }
 
 /// A mount, which crashes when it is dropped.
@@ -83,6 +118,12 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     runtime.expect("it needs no resources").block_on(work)
+}
+
+impl Network {
+    fn is_cut(&self, (mount, server): (MountId, usize)) -> bool {
+        [None, Some(mount)].iter().any(|from| self.cuts.contains(&(*from, server)))
+    }
 }
 
 impl World {
@@ -106,6 +147,8 @@ impl World {
             mounts: 0,
             cuts: BTreeSet::new(),
             delays: vec![Duration::ZERO; machines],
+            stalls: vec![Instant::now(); machines],
+            bandwidths: vec![None; machines],
             dead: BTreeSet::new(),
         };
         let world =
@@ -175,6 +218,20 @@ impl World {
         self.network.lock().delays[server] = delay;
     }
 
+    /// The server's disk does nothing for so long. It still answers pings.
+    pub fn stall(&self, server: usize, time: Duration) {
+        self.network.lock().stalls[server] = Instant::now() + time;
+    }
+
+    pub fn limit_bandwidth(&self, server: usize, bytes_per_second: Option<u64>) {
+        self.network.lock().bandwidths[server] = bytes_per_second;
+    }
+
+    /// How many connections have been made.
+    pub fn connections(&self) -> u64 {
+        self.network.lock().connections
+    }
+
     /// The number that the next mount will get.
     pub fn next_mount(&self) -> MountId {
         self.network.lock().mounts + 1
@@ -238,8 +295,7 @@ impl World {
             let changed = self.changed.notified();
             {
                 let network = self.network.lock();
-                let is_cut =
-                    [None, Some(mount)].iter().any(|from| network.cuts.contains(&(*from, server)));
+                let is_cut = network.is_cut((mount, server));
                 let closed = connection.is_some_and(|id| !network.clients.contains_key(&id));
                 if closed && !is_cut {
                     return Err(CallError::broken("connection reset"));
@@ -291,7 +347,8 @@ impl Dialer for Port {
             network.connections += 1;
             let id = network.connections;
             network.clients.insert(id, (ends.0, ends.1, store.client()));
-            Ok(Arc::new(Wire { world, ends, id }) as _)
+            Ok(Arc::new(Wire { world, ends, id, to_server: Lane::new(), to_mount: Lane::new() })
+                as _)
         })
     }
 
@@ -301,23 +358,51 @@ impl Dialer for Port {
 }
 
 impl Connection for Wire {
+    fn traffic(&self) -> Traffic {
+        let is_cut = self.world.network.lock().is_cut(self.ends);
+        let progress =
+            if is_cut { 0 } else { self.to_mount.progress() + self.to_server.progress() };
+        Traffic { any: progress, bulk: progress }
+    }
+
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>> {
         let (world, ends, id) = (self.world.clone(), self.ends, self.id);
-        let is_io = !matches!(request, Request::Hello | Request::Ping | Request::Attach(..));
+        let is_io = !matches!(
+            request,
+            Request::Hello | Request::Ping | Request::Trouble | Request::Attach(..)
+        ) && !request.is_describe();
+        let (to_server, to_mount) = (self.to_server.clone(), self.to_mount.clone());
         let (delay, dead) = {
             let network = world.network.lock();
             (
-                if is_io { network.delays[ends.1] } else { Duration::ZERO },
+                if is_io {
+                    network.delays[ends.1] + (network.stalls[ends.1] - Instant::now())
+                } else {
+                    Duration::ZERO
+                },
                 network.dead.contains(&ends.0),
             )
         };
         // A task of its own: a request that was sent arrives even if its caller has given up.
         let exchange = async move {
+            let bandwidth = world.network.lock().bandwidths[ends.1];
+            let bytes = match &request {
+                Request::Put(puts) => puts.iter().map(|put| put.blocks.data.len()).sum(),
+                Request::Log(_, record) => record.len(),
+                _ => 0,
+            };
+            to_server.carry(bytes, bandwidth).await;
             if !delay.is_zero() {
                 sleep(delay).await;
             }
             world.travel(ends, Some(id)).await?;
             let reply = world.network.lock().clients[&id].2.handle(request);
+            to_mount
+                .carry(
+                    if let Ok(Reply::Blocks(blocks)) = &reply { blocks.data.len() } else { 0 },
+                    bandwidth,
+                )
+                .await;
             world.travel(ends, Some(id)).await?;
             Ok(reply?)
         };

@@ -121,6 +121,7 @@ fn json_keys_and_metrics_stay() {
         ask("online", "1");
         mount.await_state("healthy");
         ask("repair", "1");
+        ask("replace", &format!("2 --to {}", cluster.start_blank(64)));
         ask("add", &cluster.start_blank(64));
         ask("reshape", "--level 6");
         ask("remove", "0");

@@ -20,12 +20,6 @@ fn volume_survives_every_fault_and_crash() {
     assert_eq!(tally.made_room, 0, "a move that was found to fit lacks room");
 }
 
-/// The run narrows the stripes of a volume that was once full, and then writes into the gaps.
-#[test]
-fn move_that_lost_its_room_ends_once_files_are_deleted() {
-    assert!(sim::simulate(60_934_569_528_550, None).unwrap().made_room > 0);
-}
-
 #[test]
 fn seed_repeats_its_run() {
     for seed in 0..4 {

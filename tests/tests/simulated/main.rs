@@ -1,6 +1,7 @@
 //! Tests of the real layers over simulated servers, on simulated time.
 
 mod campaign;
+mod care;
 mod filesystem;
 mod halting;
 mod history;

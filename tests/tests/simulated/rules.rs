@@ -25,11 +25,11 @@ use raid5_tests::sim::checks::{Verdict, failed, restore_health};
 use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
-use crate::{create, mount, team, world};
+use crate::{care, create, mount, team, world};
 
 const SEEDS: u64 = 200;
 
-fn require(condition: bool, otherwise: &str) -> Verdict {
+pub fn require(condition: bool, otherwise: &str) -> Verdict {
     if condition { Ok(()) } else { Err(otherwise.to_owned()) }
 }
 
@@ -47,6 +47,12 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         }
         Rule::MoveOntoSteadyServers => Box::pin(server_restarts_during_a_move()),
         Rule::FreezeMovingZone => Box::pin(commit_during_a_move()),
+        Rule::WriteWholePages => Box::pin(care::unreadable_sectors_in_every_file()),
+        Rule::TakeInventory => Box::pin(care::slabs_lost_under_a_stopped_server()),
+        Rule::KeepPredecessor => Box::pin(care::second_fault_during_a_replacement()),
+        Rule::KeepSlowServers => Box::pin(care::disk_stalls_under_a_writer()),
+        Rule::CountBytes => Box::pin(care::link_of_one_megabit()),
+        Rule::KeepPlace => Box::pin(care::catch_up_that_is_interrupted_again_and_again()),
         Rule::LeadUnderLease => Box::pin(sim::stale_leader_is_asked()),
         _ => return None,
     })
@@ -54,21 +60,25 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
 
 #[test]
 fn every_rule_is_missed_when_it_is_off() {
+    let mut wrong = Vec::new();
     for &rule in Rule::value_variants() {
         let caught = match scenario(rule).zip(scenario(rule)) {
             Some((with, without)) => {
-                sim::without(None, with).unwrap_or_else(|why| panic!("with {rule:?}: {why}"));
+                wrong.extend(
+                    sim::without(None, with).err().map(|why| format!("with {rule:?}: {why}")),
+                );
                 sim::without(Some(rule), without).err()
             }
             // These seeds pass with every rule on, in the campaign.
             None if team::RULES.contains(&rule) => team::campaign(Some(rule)).err(),
             None => sim::campaign(0, Some(rule), |runs, _| runs < SEEDS).err(),
         };
-        println!(
-            "without {rule:?}: {}",
-            caught.unwrap_or_else(|| panic!("nothing misses {rule:?}"))
-        );
+        match caught {
+            Some(how) => println!("without {rule:?}: {how}"),
+            None => wrong.push(format!("nothing misses {rule:?}")),
+        }
     }
+    assert!(wrong.is_empty(), "{wrong:#?}");
 }
 
 /// Commits some blocks, with their pointers as the trees.
@@ -252,7 +262,8 @@ async fn network_splits_during_an_admission() -> Verdict {
         old.array.spawn(async move { maintenance.add_server("3".to_owned(), false).await });
         sleep(Duration::from_millis(millis)).await;
         (1..3).for_each(|server| world.cut(Some(old.id), server));
-        sleep(Duration::from_secs(15)).await;
+        // Long enough for the silent servers to be dropped.
+        sleep(Duration::from_secs(25)).await;
         let acknowledged = old.array.servers().log(1, Bytes::from("record"), false).await;
 
         [0, 3].into_iter().for_each(|server| world.cut(Some(world.next_mount()), server));

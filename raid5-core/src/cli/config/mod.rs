@@ -18,7 +18,8 @@ pub use file::{Config, ConfigError, ServerConfig, SnapshotConfig};
 pub use http_address::HttpAddress;
 pub use mount_address::MountAddress;
 pub use program::{
-    CommonArgs, UsageError, finish, keep_freed_memory, logger, parse_args, random_seed,
+    CommonArgs, UsageError, finish, keep_freed_memory, logger, own_directory, parse_args,
+    random_seed,
 };
 pub use service::notify_ready;
 pub use trust::Trust;

@@ -107,3 +107,15 @@ pub fn keep_freed_memory(bytes: i32) {
         unsafe { nix::libc::mallopt(setting, value) };
     }
 }
+
+/// A directory of root's, or the XDG directory of an ordinary user.
+pub fn own_directory(of_root: &str, variable: &str, under_home: &str) -> anyhow::Result<PathBuf> {
+    if nix::unistd::geteuid().is_root() {
+        return Ok(of_root.into());
+    }
+    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = named.or_else(|| Some(std::env::home_dir()?.join(under_home)));
+    Ok(base
+        .ok_or_else(|| anyhow::anyhow!("there is no home directory; set HOME or {variable}"))?
+        .join("raid5"))
+}

@@ -1,12 +1,12 @@
 //! The raid5 mounts of this machine, and where each keeps its control socket.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use crate::block::ChecksumKind;
+use crate::text::unescape_path;
 
 /// The kernel shows a mount's type as `fuse.raid5`.
 pub const SUBTYPE: &str = "raid5";
@@ -24,18 +24,6 @@ pub struct ControlFiles {
     pub socket: PathBuf,
     /// Locked for as long as the daemon runs.
     pub lock: PathBuf,
-}
-
-/// The kernel writes a space, tab, newline or backslash in a path as `\` and three octal digits.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut parts = field.split(|byte| *byte == b'\\');
-    let mut path = parts.next().unwrap_or_default().to_vec();
-    for part in parts {
-        let (digits, rest) = part.split_at(part.len().min(3));
-        path.push(digits.iter().fold(0u8, |byte, digit| byte << 3 | digit & 7));
-        path.extend(rest);
-    }
-    OsString::from_vec(path).into()
 }
 
 impl MountEntry {
@@ -69,7 +57,7 @@ impl MountEntry {
             .find_map(|option| option.strip_prefix("user_id="))?;
         let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
         let device = (major.parse().ok()?, minor.parse().ok()?);
-        Some(MountEntry { path: unescape(fields.get(4)?), owner: owner.parse().ok()?, device })
+        Some(MountEntry { path: unescape_path(fields.get(4)?), owner: owner.parse().ok()?, device })
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::batch::Cost;
 use super::op::{Effects, Purpose, Retry, Step};
 use super::{Fs, FsState, Orphans};
+use crate::array::{Array, ArrayError};
 use crate::fs::record::{BLOCK, FsError, KeyChange, Result, Usage, require};
 use crate::placement::Space;
 use crate::safety::Rule;
@@ -62,7 +63,8 @@ impl FsState {
         self.active.cost + self.frozen.as_ref().map(|frozen| frozen.cost).unwrap_or_default()
     }
 
-    pub(crate) fn admit(&self, cost: Cost, effects: &Effects, space: Space) -> Step<()> {
+    pub(crate) fn admit(&self, cost: Cost, effects: &Effects, array: &Array) -> Step<()> {
+        let space = array.space();
         require(!self.closing, FsError::ReadOnly)?;
         if self.active.cost.memory >= BACKLOG_BYTES || self.is_rolling_back() {
             return Err(Retry::Backlog);
@@ -88,6 +90,8 @@ impl FsState {
             // Alone in its commit, a deletion is always tried: the servers keep a margin for it.
             (true, ..) | (false, true, Purpose::Shrink) => Ok(()),
             (false, true, _) => Err(Retry::Full),
+            // The commit before it waits for the disks, so it is committed when they have room.
+            (false, false, Purpose::Shrink) if array.is_stopped_by_full_disks() => Ok(()),
             (false, false, _) => Err(Retry::NeedsCommit),
         }
     }
@@ -96,6 +100,9 @@ impl FsState {
 impl Fs {
     /// Waits until what has been deleted is free.
     pub(crate) async fn settle(&self) -> Result<()> {
+        if self.array.is_stopped_by_full_disks() {
+            return Err(ArrayError::Full.into());
+        }
         self.state.wait_until(|state| (!state.is_reclaiming()).then_some(())).await;
         self.commit_all().await
     }

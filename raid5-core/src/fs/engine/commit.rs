@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::batch::{Batch, SnapshotOp};
 use super::catalog::Catalog;
@@ -72,7 +72,8 @@ impl Fs {
         self.await_commits(last).await
     }
 
-    /// Waits until batch `number` is committed, or the next attempt to commit fails.
+    /// Waits until batch `number` is committed, or the next attempt to commit fails, or it is held up
+    /// by full disks.
     pub(in crate::fs) async fn await_commits(&self, number: u64) -> Result<()> {
         let failures = self.state.update(|state| {
             state.commits.wanted = state.commits.wanted.max(number);
@@ -84,7 +85,16 @@ impl Fs {
             Some(error) if commits.failures > failures => Some(Err(error.clone())),
             _ => None,
         };
-        self.state.wait_until(outcome).await
+        let mut outcome = std::pin::pin!(self.state.wait_until(outcome));
+        loop {
+            match timeout(RETRY, &mut outcome).await {
+                Ok(outcome) => return outcome,
+                Err(_) if self.array.is_stopped_by_full_disks() => {
+                    return Err(ArrayError::Full.into());
+                }
+                Err(_) => {}
+            }
+        }
     }
 
     pub(super) async fn commit_for_ever(self: Arc<Self>) {

@@ -8,7 +8,7 @@ use super::context::Authorship;
 use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::format::Inconsistency;
-use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, Result};
+use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, Result, require};
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
 const MAX_RECORD_BYTES: usize = 512 << 10;
@@ -129,6 +129,7 @@ impl Fs {
                     journaling.durable = journaling.durable.max(piece.operations);
                 } else {
                     self.array.require_running()?;
+                    require(!self.array.is_stopped_by_full_disks(), ArrayError::Full.into())?;
                     self.await_commits(piece.batch).await?;
                 }
             }

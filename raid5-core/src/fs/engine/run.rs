@@ -123,7 +123,7 @@ impl Fs {
                 self.array.require_running().map_err(FsError::from)?;
             }
             let cost = state.active.cost_of(&effects.own);
-            state.admit(cost, &effects, self.array.space())?;
+            state.admit(cost, &effects, &self.array)?;
             wake = state.active.is_empty();
             if wake {
                 state.commits.dirty_since = Some(Instant::now());

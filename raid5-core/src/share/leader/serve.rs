@@ -23,7 +23,7 @@ use crate::share::wire::{
     Action, Answer, Call, CallRequest, Handle, LeaderRefusal, LeaderReply, Lock, LockKind, MountId,
     Version,
 };
-use crate::sync::Watched;
+use crate::sync::{Finally, Watched};
 
 /// Files share this many versions. A prime, as their numbers come in regular groups.
 const VERSIONS: usize = 16_381;
@@ -64,15 +64,6 @@ pub(super) struct LeaderState {
     pub last_miss: Option<Instant>,
     /// The last change that was answered without a receipt.
     last_exclusive_change: u64,
-}
-
-/// Runs when a call ends, also if it is cancelled.
-struct Finally<F: FnMut()>(F);
-
-impl<F: FnMut()> Drop for Finally<F> {
-    fn drop(&mut self) {
-        self.0();
-    }
 }
 
 impl Leader {
@@ -206,8 +197,10 @@ impl Leader {
     async fn await_safety(&self, call: &Call, keeper: Option<MountId>) -> Result<()> {
         if Rule::SyncBeforeAnswer.holds() {
             match self.fs.sync_through(self.fs.last_change(keeper.map(MountId::caller))).await {
-                // Those changes will never be durable, which must not keep people from their files.
-                Err(error) if error.is_halt() && !call.action.changes() => {}
+                // Those changes cannot be made durable, which must not keep people from their files.
+                Err(error)
+                    if (error.is_halt() || error == ArrayError::Full.into())
+                        && !call.action.changes() => {}
                 synced => synced?,
             }
         }

@@ -8,11 +8,12 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, lookup_host};
+use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Network, Peer};
+use crate::protocol::resolver::addresses_of;
 use crate::protocol::{Security, listen, wire};
 use crate::share::wire::{
     LeaderRefusal, LeaderReply, LeaderRequest, MOUNT_PROTOCOL, MountService, service,
@@ -84,8 +85,8 @@ impl TcpNetwork {
     /// Whoever reaches the servers is likely to reach these. Loopback serves only if there is no other.
     async fn own_addresses(&self) -> Vec<IpAddr> {
         let lookups =
-            self.servers.iter().map(|server| timeout(LOOKUP_TIMEOUT, lookup_host(server)));
-        let servers = join_all(lookups).await.into_iter().flatten().flatten().flatten();
+            self.servers.iter().map(|server| timeout(LOOKUP_TIMEOUT, addresses_of(server)));
+        let servers = join_all(lookups).await.into_iter().flatten().flatten();
         let mut own: Vec<_> = servers.flat_map(source_towards).collect();
         if own.iter().any(|address| !address.is_loopback()) {
             own.retain(|address| !address.is_loopback());

@@ -1,0 +1,193 @@
+//! Keeps a server that has been replaced in use, for reading, until its successor is whole.
+//!
+//! Every new write goes to the successor, and the predecessor has the old ones. Its blocks are judged by
+//! their checksums and stamps like any others, so it needs no promise, and may be out of date.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::ServerSet;
+use super::disconnected::Disconnected;
+use super::marks::Lack;
+use super::session::{self, Session};
+use super::state::ServerSetState;
+use crate::format::{ArrayConfig, Extension, Member, Predecessor, ServerId};
+use crate::protocol::{DiskSpace, Identity, Request, ServerUid};
+use crate::safety::Rule;
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// So many looks without a sign of life end its session.
+const SILENT_LOOKS: u32 = 20;
+
+pub struct PredecessorLink {
+    record: Predecessor,
+    session: Option<Arc<Session>>,
+    is_watched: bool,
+    has_been_tried: bool,
+}
+
+impl PredecessorLink {
+    fn new(record: Predecessor) -> PredecessorLink {
+        PredecessorLink { record, session: None, is_watched: false, has_been_tried: false }
+    }
+
+    pub fn recorded(config: &ArrayConfig, member: &Member) -> Option<PredecessorLink> {
+        let all: Vec<(ServerUid, Predecessor)> = config.extensions.get(Extension::Predecessors);
+        all.into_iter()
+            .find(|(uid, _)| Some(*uid) == member.uid)
+            .map(|(_, record)| PredecessorLink::new(record))
+    }
+}
+
+impl ServerSetState {
+    pub fn predecessor(&self, id: ServerId) -> Option<&Predecessor> {
+        self.link(id).predecessor.as_ref().map(|link| &link.record)
+    }
+
+    pub fn predecessor_session(&self, id: ServerId) -> Option<&Arc<Session>> {
+        self.link(id).predecessor.as_ref()?.session.as_ref().filter(|session| !session.has_ended())
+    }
+
+    /// Whether the member has a predecessor that is still to be tried.
+    pub(super) fn is_dialing_predecessor(&self, id: ServerId) -> bool {
+        self.link(id).predecessor.as_ref().is_some_and(|link| !link.has_been_tried)
+    }
+
+    /// Whether the member and its predecessor together have every write, and can be read.
+    pub fn is_covered(&self, id: ServerId) -> bool {
+        let answers = self.predecessor_session(id).is_some() || self.is_dialing_predecessor(id);
+        answers
+            && self.predecessor(id).is_some_and(|it| it.was_whole)
+            && self.member(id).behind_since.is_none()
+    }
+
+    /// Notes that a stripe could not be rebuilt without the predecessor, which did not answer.
+    pub fn note_predecessor_needed(&mut self, id: ServerId) {
+        self.link_mut(id).predecessor.iter_mut().for_each(|link| link.record.is_needed = true);
+    }
+
+    /// Once the member has nothing left to get, lets go of its predecessor. One that is needed is kept
+    /// until it answers, and then the member is checked again.
+    pub fn settle_predecessor(&mut self, id: ServerId) {
+        let (answers, is_done) = (self.predecessor_session(id).is_some(), !self.has_work_due(id));
+        match self.link_mut(id).predecessor.as_mut().filter(|_| is_done) {
+            Some(link) if !link.record.is_needed => self.forget_predecessor(id),
+            Some(link) if answers => {
+                link.record.is_needed = false;
+                self.doubt(id);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn forget_predecessor(&mut self, id: ServerId) {
+        self.link_mut(id)
+            .predecessor
+            .take()
+            .and_then(|link| link.session)
+            .inspect(|session| session.end());
+    }
+
+    pub(super) fn record_predecessors(&mut self) {
+        let record = |id| Some((self.member(id).uid?, self.predecessor(id)?.clone()));
+        let all = Vec::from_iter(self.proposed.listed().filter_map(record));
+        self.proposed.extensions.set(Extension::Predecessors, &all);
+    }
+
+    /// Gives a member's place to another server, which is marked with what it lacks. The one that had
+    /// the place becomes its predecessor.
+    pub fn replace(&mut self, id: ServerId, successor: Member, disk_space: Option<DiskSpace>) {
+        let mut old = self.member(id).clone();
+        let was_whole = !old.is_marked() && self.is_connected(id);
+        old.mark_behind(self.committed.contents.settled);
+        let earlier = self.predecessor(id).filter(|it| it.member.uid != successor.uid).cloned();
+        let record = match earlier {
+            // The one before has more than a successor that was never finished, unless only that answers.
+            Some(earlier)
+                if old.rebuild_from.is_some()
+                    && (self.predecessor_session(id).is_some() || !self.is_connected(id)) =>
+            {
+                Predecessor { was_whole: false, ..earlier }
+            }
+            _ => Predecessor { member: old.clone(), was_whole, is_needed: false },
+        };
+        self.forget_predecessor(id);
+        let (is_useful, link) =
+            (record.member.uid.is_some() && Rule::KeepPredecessor.holds(), self.link_mut(id));
+        link.predecessor = is_useful.then(|| PredecessorLink::new(record));
+        // It has never been away, and its past is in its marks.
+        (link.lack, link.has_joined, link.peer) = (Lack::of(&successor), true, None);
+        (link.is_retiring, link.lacks_no_record) = (false, false);
+        *self.member_mut(id) =
+            Member { role: old.role, size: old.size, voter: false, offline: false, ..successor };
+        disk_space.into_iter().for_each(|disk_space| self.set_disk_space(id, disk_space));
+        self.review(id);
+        self.disconnect(id, Disconnected::Dialing);
+        self.recall(id);
+    }
+}
+
+impl ServerSet {
+    /// Starts to keep the member's predecessor connected, unless it has none or that is being done.
+    pub(super) fn watch_predecessor(self: &Arc<Self>, id: ServerId) {
+        let mut state = self.lock();
+        if let Some(link) = &mut state.link_mut(id).predecessor
+            && !std::mem::replace(&mut link.is_watched, true)
+        {
+            let (servers, member) = (self.clone(), link.record.member.clone());
+            self.spawn(async move { servers.follow_predecessor(id, member).await });
+        }
+    }
+
+    /// Ends when the member has another predecessor, or none.
+    async fn follow_predecessor(&self, id: ServerId, member: Member) -> Option<()> {
+        let set = |session: Option<Arc<Session>>| {
+            self.update(|state| {
+                let link = state
+                    .link_mut(id)
+                    .predecessor
+                    .as_mut()
+                    .filter(|link| link.record.member == member)?;
+                (link.session, link.has_been_tried) = (session, true);
+                if link.record.is_needed {
+                    state.settle_predecessor(id);
+                }
+                Some(())
+            })
+        };
+        let identity = member.uid.map(|server| Identity { checksummer: self.checksummer, server });
+        loop {
+            if let Ok((connection, greeting)) =
+                session::hello(&*self.settings.dialer, &member.address).await
+                && greeting.identity == identity
+            {
+                let session = Session::new(connection, Arc::default());
+                set(Some(session.clone()))?;
+                log::info!(
+                    "{} may read from the server that it replaces, at {:?}",
+                    self.lock().name(id),
+                    member.address
+                );
+                tokio::select! {
+                    biased;
+                    _ = session.failure() => {}
+                    () = fall_silent(&session) => session.end(),
+                }
+            }
+            set(None)?;
+            sleep(LOOK_EVERY).await;
+        }
+    }
+}
+
+/// Returns once the server has been silent for long.
+async fn fall_silent(session: &Session) {
+    let mut silent = 0;
+    while silent < SILENT_LOOKS {
+        let before = session.signs_of_life();
+        let _ = tokio::join!(timeout(LOOK_EVERY, session.call(Request::Hello)), sleep(LOOK_EVERY));
+        silent = if session.signs_of_life() == before { silent + 1 } else { 0 };
+    }
+}
