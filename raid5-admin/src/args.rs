@@ -117,6 +117,15 @@ pub enum MountCommand {
     Scrub(Scrub),
     /// Another name for scrub
     Verifyall(Scrub),
+    /// Cut out metadata that is beyond saving, after saying what would go
+    DropLost {
+        /// Only say what would go
+        #[arg(long)]
+        dry_run: bool,
+        /// Do not ask
+        #[arg(long, conflicts_with = "dry_run")]
+        yes: bool,
+    },
     /// Damage a stored block on purpose, to see it repaired
     CorruptBlock {
         /// A virtual block, as `locate` prints it
@@ -165,6 +174,9 @@ pub enum MountCommand {
     Remove {
         /// The server's number
         id: u16,
+        /// Do not ask before giving up data that only this server has
+        #[arg(long)]
+        yes: bool,
     },
     /// Convert the volume to another RAID level
     Reshape {

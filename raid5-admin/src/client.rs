@@ -1,8 +1,5 @@
 //! Finds the mount that a command is about, and connects to it.
 
-use raid5_core::cli::control::Status;
-use raid5_core::protocol::ProtocolRevision;
-use raid5_core::protocol::wire::context;
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
@@ -13,10 +10,13 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use nix::sys::stat::{major, minor};
 use raid5_core::cli::config::UsageError;
+use raid5_core::cli::control::Status;
 use raid5_core::cli::control::{
     ControlFiles, ControlResult, ControlServiceClient, Failure, MountEntry, resolve_mount_point,
 };
 use raid5_core::fs::InodeId;
+use raid5_core::protocol::ProtocolRevision;
+use raid5_core::protocol::wire::context;
 use serde_json::json;
 use tarpc::client::RpcError;
 use tokio::net::UnixStream;

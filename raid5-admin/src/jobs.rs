@@ -2,8 +2,9 @@
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use raid5_core::cli::control::{Failure, Findings, Job, JobState};
+use raid5_core::cli::control::{Failure, Findings, Job, JobState, ServerStatus};
 use raid5_core::format::ServerId;
+use raid5_core::maintenance::ServerState;
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
@@ -52,6 +53,13 @@ pub async fn replace(mount: &Mount, id: ServerId, to: String) -> Result<Report> 
         .iter()
         .find(|server| server.id == id)
         .map(|server| printable(server.address.as_bytes()));
+    let is_it = |server: &ServerStatus| server.id == id && server.address == to;
+    if status.servers.iter().any(|server| is_it(server) && server.state == ServerState::Online) {
+        bail!(Failure::new(
+            Failure::INVALID,
+            format!("server {id} is at {to:?} itself; name the new server with --to")
+        ));
+    }
     let job = Job::Repair { id, to: Some(to) };
     let findings = follow(mount, job.clone()).await?;
 
@@ -106,6 +114,9 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
             counted(found.lost_stripes, "stripe")
         ));
     }
+    if found.lost_stripes > 0 && files.is_empty() && lost_nodes == 0 {
+        lines.push("No file has lost anything by that.".to_owned());
+    }
     if !files.is_empty() {
         lines.push("Parts of these files are beyond saving; restore or delete them:".to_owned());
         lines.extend(files.iter().map(|path| format!("  {path}")));
@@ -116,20 +127,17 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
             .iter()
             .any(|path| path.starts_with(b"(inode ") && !path.contains(&b'/'))
         {
-            lines.push(
-                "A file shown by its inode alone is deleted, and still in the trash or open."
-                    .to_owned(),
-            );
+            lines.push("A file shown by its inode alone is deleted, and still open.".to_owned());
         }
     }
     if lost_nodes > 0 {
         lines.push(format!(
-            "Metadata is lost ({}); copy what can be read to a new volume.",
+            "Metadata is lost ({}); to see what that costs, run: raid5-admin drop-lost --dry-run",
             counted(lost_nodes, "node")
         ));
     } else if audit.miscounted > 0 {
         lines.push(format!(
-            "The space map is wrong about {}; copy the files to a new volume.",
+            "The space maps were wrong about {}. A deep scrub that is no dry run has them corrected.",
             counted(audit.miscounted, "block")
         ));
     }
@@ -144,6 +152,7 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
     if let Job::Repair { id, .. } = job {
         json["id"] = json!(id);
     }
-    let remaining = damaged - found.repaired + found.lost_stripes + lost_nodes + audit.miscounted;
+    let remaining =
+        damaged.saturating_sub(found.repaired) + files.len() as u64 + lost_nodes + audit.miscounted;
     Report::new(lines.join("\n"), json).succeeds_if(remaining == 0 && found.skipped.is_empty())
 }

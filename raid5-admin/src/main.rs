@@ -3,6 +3,8 @@
 mod args;
 mod blocks;
 mod client;
+mod confirm;
+mod drop_lost;
 mod file;
 
 mod init;
@@ -74,7 +76,8 @@ async fn run(args: Args) -> Result<Report> {
             jobs::run(&mount, Job::Scrub { deep, dry_run }).await
         }
         MountCommand::Add { address, spare } => resize::add(&mount, address, spare).await,
-        MountCommand::Remove { id } => resize::remove(&mount, ServerId(id)).await,
+        MountCommand::Remove { id, yes } => resize::remove(&mount, ServerId(id), yes).await,
+        MountCommand::DropLost { dry_run, yes } => drop_lost::run(&mount, dry_run, yes).await,
         MountCommand::Reshape { level, width } => resize::reshape(&mount, level, width).await,
         MountCommand::Verify { block } => blocks::verify(&mount, VirtualBlock(block)).await,
         MountCommand::CorruptBlock { block, checksum, parity, force } => {

@@ -1,12 +1,14 @@
 //! `add`, `remove` and `reshape`.
 
 use anyhow::Result;
-use raid5_core::cli::control::{Findings, Job};
+use raid5_core::cli::control::{Failure, Findings, Job, ServerStatus};
 use raid5_core::format::{Level, ServerId};
+use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
 use crate::client::{Mount, call};
+use crate::confirm::confirm;
 use crate::jobs::follow;
 use crate::output::Report;
 
@@ -17,7 +19,24 @@ pub async fn add(mount: &Mount, address: String, spare: bool) -> Result<Report> 
     report(mount, &format!("Server {id} {what}. "), Some(id), done).await
 }
 
-pub async fn remove(mount: &Mount, id: ServerId) -> Result<Report> {
+pub async fn remove(mount: &Mount, id: ServerId, yes: bool) -> Result<Report> {
+    let status = mount.status().await?;
+    let is_away = |server: &ServerStatus| {
+        matches!(server.state, ServerState::Unreachable | ServerState::Blank | ServerState::Foreign)
+    };
+    let away = Vec::from_iter(
+        status.servers.iter().filter(|server| is_away(server)).map(|server| server.id),
+    );
+    let behind = status
+        .servers
+        .iter()
+        .any(|server| matches!(server.state, ServerState::Behind | ServerState::Rebuilding));
+    if !yes && status.state == VolumeState::Unavailable && behind && away.contains(&id) {
+        let cost = format!(
+            "server {id} alone has some of the latest writes, and removing it gives them up for good"
+        );
+        confirm(Failure::new(Failure::UNCONFIRMED, cost))?;
+    }
     let done = follow(mount, Job::Remove { id }).await?;
     let text = format!("Server {id} is removed: you can stop it, and empty its directory.\n");
     report(mount, &text, Some(id), done).await

@@ -1,16 +1,14 @@
 //! `set`, `get`, `show config` and `upgrade`: what the volume keeps about itself.
 
-use std::io::{self, IsTerminal, Write};
-
 use anyhow::{Result, bail};
 use raid5_core::cli::config::UsageError;
 use raid5_core::cli::control::{Failure, Status};
 use raid5_core::protocol::wire::context;
 use raid5_core::share::Setting;
-use raid5_core::text::one_line;
 use serde_json::json;
 
 use crate::client::{Mount, ask, call};
+use crate::confirm::confirm;
 use crate::output::{Report, fields, table};
 
 const NOT_OBEYED: &str = "A mount that runs raid5 0.1 ignores the settings while it leads. \
@@ -39,21 +37,6 @@ pub async fn set(mount: &Mount, key: Setting, value: &str, yes: bool) -> Result<
         text,
         json!({ "settings": status.settings, "settings_from": status.settings_from }),
     ))
-}
-
-/// Asks on a terminal, and refuses elsewhere.
-fn confirm(cost: Failure) -> Result<()> {
-    let message = one_line(&cost.message);
-    if !io::stdin().is_terminal() {
-        bail!(cost.saying(format!("{message}; to go on, add --yes")));
-    }
-    write!(io::stderr(), "raid5-admin: {message}. Go on? [y/N] ")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
-        bail!(cost.saying("nothing was changed"));
-    }
-    Ok(())
 }
 
 /// A setting's value, and where that comes from.

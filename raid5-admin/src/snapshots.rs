@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::Result;
 use raid5_core::cli::config::Size;
-use raid5_core::cli::control::{SnapshotList, write_out_mapped_pages};
+use raid5_core::cli::control::{SnapshotList, Status, write_out_mapped_pages};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
@@ -84,7 +84,10 @@ async fn list(mount: &Mount) -> Result<Report> {
             frees.map_or("unknown".to_owned(), |bytes| Size(bytes).to_string()),
         ]);
     }
-    let mut text = if rows.is_empty() {
+    let is_damaged = mount.status().await?.catalog_damaged;
+    let mut text = if is_damaged && rows.is_empty() {
+        String::new()
+    } else if rows.is_empty() {
         "There are no snapshots; take one with: raid5-admin snapshot create NAME\n".to_owned()
     } else {
         table(["name", "time", "deleting frees"], rows)
@@ -96,5 +99,8 @@ async fn list(mount: &Mount) -> Result<Report> {
             counted(being_freed as u64, "deleted snapshot")
         );
     }
-    Ok(Report::new(text, json!({ "snapshots": objects, "being_freed": being_freed })))
+    let json =
+        json!({ "snapshots": objects, "being_freed": being_freed, "catalog_damaged": is_damaged });
+    text.extend(is_damaged.then_some(Status::DAMAGED_CATALOG));
+    Ok(Report::new(text, json).succeeds_if(!is_damaged))
 }

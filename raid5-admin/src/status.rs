@@ -111,7 +111,14 @@ fn text(status: &Status, subject: &str, servers: String, upgrade: Option<String>
         lines([summary].into_iter().chain(capacity)),
         servers,
         lines(status.mount_lines()),
-        lines(status.settings_line().into_iter().chain(status.scrub_line()).chain(upgrade)),
+        lines(
+            status
+                .settings_line()
+                .into_iter()
+                .chain(status.metadata_line())
+                .chain(status.scrub_line())
+                .chain(upgrade),
+        ),
         lines(status.events.iter().take(EVENTS_SHOWN).rev().map(event)),
         lines(status.jobs.iter().map(job)),
         lines(status.waste()),

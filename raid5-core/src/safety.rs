@@ -73,6 +73,12 @@ pub enum Rule {
     CountBytes,
     /// A catch-up goes on from where it stopped.
     KeepPlace,
+    /// Nodes of the trees go to zones with extra parity.
+    ProtectMetadata,
+    /// A change is accepted only once each leaf that it touches has been read.
+    ReadLeavesFirst,
+    /// What is left of a stripe that is beyond parity gets parity again before the volume is called healthy.
+    Reseal,
 }
 
 #[cfg(feature = "sabotage")]

@@ -224,7 +224,10 @@ impl Daemon {
     async fn unmount(self: Arc<Self>) -> ControlResult<()> {
         let _unmounting = self.unmounting.lock().await;
         match self.client.commit().await {
-            Ok(()) | Err(FsError::Array(ArrayError::Deposed | ArrayError::Halted(_))) => {}
+            Ok(())
+            | Err(FsError::Array(
+                ArrayError::Deposed | ArrayError::Halted(_) | ArrayError::LacksServers,
+            )) => {}
             Err(error) => {
                 let why =
                     format!("still mounted, with changes that cannot be committed yet: {error}");

@@ -12,11 +12,11 @@ use nix::unistd::{getegid, geteuid};
 use raid5_core::block::ChecksumKind;
 use raid5_core::cli::config::{MountAddress, UsageError, random_seed};
 use raid5_core::format::{Geometry, Level};
-use raid5_core::fs::{Options, Time};
+use raid5_core::fs::{Amputation, Options, Time};
 use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
 use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_core::share::{ClientSettings, Network, Notice, TcpNetwork, VolumeClient};
-use raid5_core::text::printable;
+use raid5_core::text::{counted, printable};
 use raid5_server::{Directory, LocalDialer, StoreError};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
@@ -38,8 +38,13 @@ pub async fn open(
     let (dialer, addresses, notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
         Servers::Network(addresses, trust) => {
             let security = trust.load()?;
-            network = to_other_mounts(&request.listen, &security, addresses).await?;
+            if !request.salvage {
+                network = to_other_mounts(&request.listen, &security, addresses).await?;
+            }
             (Arc::new(TcpDialer(security)), addresses, String::new())
+        }
+        Servers::Local(directories) if request.salvage => {
+            (Arc::new(LocalDialer::read_only()), directories, String::new())
         }
         Servers::Local(directories) => {
             let dialer = LocalDialer::default();
@@ -69,7 +74,23 @@ pub async fn open(
     let requests = request.requests.clone();
     let settings =
         ClientSettings { array: settings, fs: options, requests, name, network, notices };
+    if request.salvage {
+        let (client, lost) = VolumeClient::salvage(settings).await?;
+        return Ok((client, describe_remains(&lost)));
+    }
     Ok((VolumeClient::open(settings).await?, notice))
+}
+
+fn describe_remains(lost: &Amputation) -> String {
+    let mut text = "Copy your files off. A part that is lost gives an I/O error.\n".to_owned();
+    if lost.nodes > 0 {
+        let (untraced, found) = (counted(lost.untraced, "file"), counted(lost.found.count, "file"));
+        text += &format!(
+            "Metadata is lost ({}). Nothing is left of {untraced}, and lost+found has {found}.\n",
+            counted(lost.nodes, "node")
+        );
+    }
+    text
 }
 
 async fn to_other_mounts(

@@ -3,24 +3,25 @@
 //! Every file is reached through the descriptor of the directory that was locked, and never by its path.
 //! So a disk that is mounted or unmounted there later gets none of this server's writes.
 
-use crate::format::ring::IDENTITY;
-use crate::host::{self, AbsentDisk, HostMount};
-use rustix::fs::{
-    Advice, AtFlags, Dir, FallocateFlags, IFlags, Mode, OFlags, fadvise, fallocate, fstatvfs,
-    ioctl_getflags, ioctl_setflags, openat, statat, unlinkat,
-};
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use raid5_core::protocol::DiskSpace;
+use rustix::fs::{
+    AtFlags, Dir, IFlags, Mode, OFlags, fstatvfs, ioctl_getflags, ioctl_setflags, openat, statat,
+    unlinkat,
+};
+use rustix::io::Errno;
 use twox_hash::XxHash3_128;
 
 use crate::disk::{Disk, DiskFile};
+use crate::file::ReadOnlyFile;
+use crate::format::ring::IDENTITY;
+use crate::host::{self, AbsentDisk, HostMount};
 
 /// The least that a server may be told to hold.
 pub const MIN_SIZE: u64 = 64 << 20;
@@ -28,6 +29,8 @@ pub const MIN_SIZE: u64 = 64 << 20;
 pub struct Directory {
     path: PathBuf,
     size: Option<u64>,
+    /// Nothing is created, locked or written.
+    is_read_only: bool,
     locked: Mutex<Option<Arc<Locked>>>,
     /// Tells this machine's device numbers from another's.
     boot: Vec<u8>,
@@ -43,7 +46,18 @@ impl Directory {
     /// `size` limits the bytes used; without it the disk is the limit.
     pub fn new(path: &Path, size: Option<u64>) -> Directory {
         let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Directory { path: path.to_owned(), size, locked: Mutex::new(None), boot }
+        Directory {
+            path: path.to_owned(),
+            size,
+            is_read_only: false,
+            locked: Mutex::new(None),
+            boot,
+        }
+    }
+
+    /// For a salvage.
+    pub fn read_only(path: &Path) -> Directory {
+        Directory { is_read_only: true, ..Directory::new(path, None) }
     }
 
     /// Fails if the directory holds no data only because its disk is not mounted. Creates nothing.
@@ -97,13 +111,16 @@ impl Disk for Directory {
             return Ok(());
         }
         self.require_disk().map_err(|absent| io::Error::new(ErrorKind::NotConnected, absent))?;
-        Self::create(&self.path)?;
+        if !self.is_read_only {
+            Self::create(&self.path)?;
+        }
         let file = File::from(rustix::fs::open(
             &self.path,
             OFlags::DIRECTORY | OFlags::CLOEXEC,
             Mode::empty(),
         )?);
-        file.try_lock().map_err(|error| match error {
+        let locking = if self.is_read_only { Ok(()) } else { file.try_lock() };
+        locking.map_err(|error| match error {
             TryLockError::WouldBlock => ErrorKind::ResourceBusy.into(),
             TryLockError::Error(error) => error,
         })?;
@@ -113,7 +130,7 @@ impl Disk for Directory {
 
     fn adopt(&self) {
         let Ok(locked) = self.locked() else { return };
-        let Some(mount) = &locked.mount else { return };
+        let Some(mount) = locked.mount.as_ref().filter(|_| !self.is_read_only) else { return };
         if mount.kind == "btrfs"
             && let Err(error) = stop_copy_on_write(&locked.file)
         {
@@ -147,14 +164,18 @@ impl Disk for Directory {
     }
 
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn DiskFile>> {
-        let flags =
-            OFlags::RDWR | OFlags::CLOEXEC | if create { OFlags::CREATE } else { OFlags::empty() };
-        Ok(Arc::new(File::from(openat(
-            &self.locked()?.file,
-            name,
-            flags,
-            Mode::RUSR | Mode::WUSR,
-        )?)))
+        let directory = self.locked()?;
+        let open = |flags| {
+            openat(&directory.file, name, flags | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)
+                .map(File::from)
+        };
+        let flags = OFlags::RDWR | if create { OFlags::CREATE } else { OFlags::empty() };
+        match if self.is_read_only { Err(Errno::ROFS) } else { open(flags) } {
+            Err(Errno::ROFS | Errno::ACCESS | Errno::PERM) if !create => {
+                Ok(Arc::new(ReadOnlyFile(open(OFlags::RDONLY)?)))
+            }
+            file => Ok(Arc::new(file?)),
+        }
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -180,61 +201,5 @@ impl Disk for Directory {
             disk_free: free.saturating_sub(margin),
             disk: XxHash3_128::oneshot_with_seed(pool, &self.boot) as u64,
         })
-    }
-}
-
-/// Linux marks pages clean when their write fails, and would go on serving them from its cache.
-fn forget_cache_on_error(file: &File, result: io::Result<()>) -> io::Result<()> {
-    if result.is_err() {
-        // Only clean pages can be dropped, so settle the rest first.
-        let _ = file.sync_data();
-        file.forget_cache();
-    }
-    result
-}
-
-impl DiskFile for File {
-    fn read_at(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
-        while !buffer.is_empty() {
-            match FileExt::read_at(self, buffer, offset) {
-                Ok(0) => break,
-                Ok(count) => (buffer, offset) = (&mut buffer[count..], offset + count as u64),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        buffer.fill(0);
-        Ok(())
-    }
-
-    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
-    }
-
-    #[allow(unsafe_code)]
-    fn write_back(&self) -> io::Result<()> {
-        let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
-        // SAFETY: the call takes integers only, and `self` keeps the descriptor open.
-        let status = unsafe { libc::sync_file_range(self.as_raw_fd(), 0, 0, flags) };
-        forget_cache_on_error(
-            self,
-            if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) },
-        )
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        forget_cache_on_error(self, self.sync_data())
-    }
-
-    fn forget_cache(&self) {
-        let _ = fadvise(self, 0, None, Advice::DontNeed);
-    }
-
-    fn reserve(&self, offset: u64, length: u64) {
-        let _ = fallocate(self, FallocateFlags::KEEP_SIZE, offset, length);
-    }
-
-    fn is_linked(&self) -> bool {
-        self.metadata().is_ok_and(|meta| meta.nlink() > 0)
     }
 }

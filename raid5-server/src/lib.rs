@@ -3,6 +3,7 @@
 
 mod directory;
 mod disk;
+mod file;
 mod format;
 mod host;
 mod local;

@@ -1,7 +1,7 @@
 //! Block servers inside the mount's own process, addressed by their directories.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
@@ -16,11 +16,17 @@ type Slot = Arc<tokio::sync::Mutex<Option<Arc<Store>>>>;
 #[derive(Clone, Default)]
 pub struct LocalDialer {
     stores: Arc<Mutex<BTreeMap<String, Slot>>>,
+    is_read_only: bool,
 }
 
 struct LocalConnection(Arc<Client>);
 
 impl LocalDialer {
+    /// For a salvage: it creates, locks and writes nothing.
+    pub fn read_only() -> LocalDialer {
+        LocalDialer { is_read_only: true, ..LocalDialer::default() }
+    }
+
     /// Opens and locks `directory`, unless that is done already.
     pub async fn open(&self, directory: &str) -> Result<Arc<Store>, StoreError> {
         let slot = self.stores.lock().entry(directory.to_owned()).or_default().clone();
@@ -28,9 +34,10 @@ impl LocalDialer {
         if let Some(store) = &*slot {
             return Ok(store.clone());
         }
-        let path = PathBuf::from(directory);
-        let open =
-            move || Ok(slot.insert(Store::open(Arc::new(Directory::new(&path, None)))?).clone());
+        let path = Path::new(directory);
+        let disk =
+            if self.is_read_only { Directory::read_only(path) } else { Directory::new(path, None) };
+        let open = move || Ok(slot.insert(Store::open(Arc::new(disk))?).clone());
         tokio::task::spawn_blocking(open).await.map_err(std::io::Error::other)?
     }
 }

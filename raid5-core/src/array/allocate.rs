@@ -1,13 +1,18 @@
 //! Finding room for a transaction's blocks: whole stripes first, and refills last.
+//!
+//! Data and metadata each have zones of their own, and use the other's only when those are full.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::error::ArrayError;
+use super::metadata::metadata_blocks;
 use super::txn::{DirtyZone, Txn};
 use crate::block::{BLOCK_SIZE, Birth};
-use crate::format::{Extent, MAX_ZONES, ROW_BYTES, Row, ServerId, Zone, ZoneId, stripe};
+use crate::format::{
+    Extent, MAX_ZONES, ROW_BYTES, Row, ServerId, ZONES_PER_PAGE, Zone, ZoneClass, ZoneId, stripe,
+};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
 use crate::servers::{BLOCKS_PER_PUT, WriteBatch};
@@ -40,13 +45,48 @@ impl Txn<'_> {
     /// Writes `blocks` and says where they went, in order. They have no owner yet, and cannot be
     /// read before the commit. Must not be cancelled, unless the array stops.
     pub async fn write(&mut self, blocks: &[Bytes]) -> Result<Vec<Extent>, ArrayError> {
+        self.write_as(ZoneClass::Data, blocks).await
+    }
+
+    /// Like `write`, with extra parity if the volume has that and there is room for it.
+    pub async fn write_metadata(&mut self, blocks: &[Bytes]) -> Result<Vec<Extent>, ArrayError> {
+        self.write_as(ZoneClass::Metadata, blocks).await
+    }
+
+    /// Declares that so many blocks have been promised to changes, in this transaction or after it.
+    pub fn hold_back(&mut self, blocks: u64) {
+        self.spare = self.spare.saturating_sub(blocks);
+    }
+
+    /// The free blocks that nothing has been promised.
+    pub fn spare(&self) -> u64 {
+        self.spare
+    }
+
+    async fn write_as(
+        &mut self,
+        class: ZoneClass,
+        blocks: &[Bytes],
+    ) -> Result<Vec<Extent>, ArrayError> {
         assert!(blocks.iter().all(|block| block.len() == BLOCK_SIZE));
         let birth = Birth(self.array.servers.lock().next_stamp());
         let mut placement = Placement { birth, left: blocks, extents: Vec::new() };
-        // A zone with few free stripes costs a map write and a seek for little room.
         let planner = self.planner.clone();
+        if class == ZoneClass::Metadata {
+            if planner.protects_metadata() && Rule::ProtectMetadata.holds() {
+                let stays =
+                    |zone: &Zone| zone.layout.is_for_metadata() && !planner.must_move(&zone.layout);
+                self.fill_zones(&mut placement, stays).await?;
+                self.use_space(&mut placement, ZoneClass::Metadata).await?;
+            }
+            if !placement.left.is_empty() {
+                self.array.note_exposed_metadata();
+            }
+        }
+        // A zone with few free stripes costs a map write and a seek for little room.
         let is_roomy = |zone: &Zone| {
-            zone.free_stripes >= zone.layout.allocated_rows() / 8
+            !zone.layout.is_for_metadata()
+                && zone.free_stripes >= zone.layout.allocated_rows() / 8
                 && !planner.must_move(&zone.layout)
         };
         self.fill_zones(&mut placement, is_roomy).await?;
@@ -70,13 +110,23 @@ impl Txn<'_> {
     }
 
     async fn use_all_space(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
+        self.use_space(placement, ZoneClass::Data).await?;
+        self.fill_zones(placement, |zone| zone.layout.is_for_metadata()).await?;
+        self.refill(placement, ZoneClass::Metadata).await
+    }
+
+    async fn use_space(
+        &mut self,
+        placement: &mut Placement<'_>,
+        class: ZoneClass,
+    ) -> Result<(), ArrayError> {
         while !placement.left.is_empty()
-            && let Some(id) = self.grow()
+            && let Some(id) = self.grow(class)
         {
             self.fill_zone(id, placement).await;
         }
-        self.fill_zones(placement, |_| true).await?;
-        self.refill(placement).await
+        self.fill_zones(placement, |zone| zone.layout.class == class).await?;
+        self.refill(placement, class).await
     }
 
     fn break_pin(&mut self) -> bool {
@@ -103,14 +153,48 @@ impl Txn<'_> {
         added.for_each(|(_, dirty)| self.planner.charge(&dirty.zone.layout));
     }
 
-    fn grow(&mut self) -> Option<ZoneId> {
+    fn grow(&mut self, class: ZoneClass) -> Option<ZoneId> {
+        if class == ZoneClass::Data && self.planner.protects_metadata() {
+            // Once data has taken the smaller servers, no zone for metadata can be made.
+            if self.is_page_next() || self.is_metadata_tight() {
+                self.add_zone(ZoneClass::Metadata);
+            }
+            if self.is_page_next() {
+                self.add_zone(ZoneClass::Metadata);
+            }
+        }
+        self.add_zone(class)
+    }
+
+    /// Whether the next zone will hold a page of the table.
+    fn is_page_next(&self) -> bool {
+        (self.zone_count as usize).is_multiple_of(ZONES_PER_PAGE)
+    }
+
+    /// Whether the metadata could not grow by half in the zones that it has.
+    fn is_metadata_tight(&self) -> bool {
+        let state = self.array.lock();
+        let added = self.dirty_zones.range(ZoneId(state.table.zones().len() as u32)..);
+        let (blocks, live) =
+            metadata_blocks(state.table.zones().iter().chain(added.map(|(_, it)| &it.zone)));
+        blocks <= live + live / 2
+    }
+
+    fn add_zone(&mut self, class: ZoneClass) -> Option<ZoneId> {
         // A server that joined since the transaction began has no entry.
         let has_disk =
             |server: ServerId| self.fresh_rows.get(server.index()).is_some_and(|rows| *rows > 0);
         let layout = self
             .planner
-            .grow(SlabId(self.next_slab), has_disk)
+            .next_zone(SlabId(self.next_slab), class, has_disk)
             .filter(|_| (self.zone_count as usize) < MAX_ZONES)?;
+        if layout.is_for_metadata() {
+            // The capacity has counted on a block of data where each row has its extra parity.
+            self.spare = self.spare.checked_sub(layout.rows().into())?;
+        } else if self.is_page_next() {
+            self.array.note_exposed_metadata();
+        }
+        self.planner.charge(&layout);
         let id = ZoneId(self.zone_count);
         self.zone_count += 1;
         self.next_slab += 1;
@@ -137,15 +221,6 @@ impl Txn<'_> {
             })
     }
 
-    /// Loads a zone for its free space. One whose map is lost offers none.
-    pub(super) async fn try_dirty(&mut self, id: ZoneId) -> Result<bool, ArrayError> {
-        match self.dirty(id).await {
-            Ok(_) => Ok(true),
-            Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => Ok(false),
-            Err(error) => Err(error),
-        }
-    }
-
     async fn fill_zones(
         &mut self,
         placement: &mut Placement<'_>,
@@ -155,9 +230,8 @@ impl Txn<'_> {
         while !placement.left.is_empty()
             && let Some(id) = self.next_zone(from, |zone| zone.free_stripes > 0 && suits(zone))
         {
-            if self.try_dirty(id).await? {
-                self.fill_zone(id, placement).await;
-            }
+            self.dirty(id).await?;
+            self.fill_zone(id, placement).await;
             from = id.0 + 1;
         }
         Ok(())

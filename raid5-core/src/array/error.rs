@@ -35,12 +35,23 @@ pub enum ArrayError {
          see: raid5-admin status"
     )]
     OutOfReach(ServerId),
+    #[error(
+        "changes are refused until one of the lost servers is replaced; see: raid5-admin status"
+    )]
+    LacksServers,
+    #[error("the volume is mounted with --salvage, which changes nothing")]
+    Salvage,
 }
 
 impl ArrayError {
     /// Whether the call gave up waiting. Nothing is known to be lost, and a later one may succeed.
     pub fn is_timeout(&self) -> bool {
         matches!(self, ArrayError::TimedOut | ArrayError::OutOfReach(_))
+    }
+
+    /// Whether the servers that answer cannot supply a block that makes sense.
+    pub fn is_loss(&self) -> bool {
+        matches!(self, ArrayError::Lost(..) | ArrayError::Damaged(_))
     }
 }
 
@@ -49,8 +60,25 @@ impl ArrayError {
 pub enum OpenError {
     #[error(transparent)]
     Survey(#[from] SurveyError),
-    #[error("cannot recover the volume: {0}")]
+    #[error("cannot recover the volume: {}", explain_recovery(.0))]
     Recovery(#[from] ArrayError),
+}
+
+/// The usual advice names commands that need a mount.
+fn explain_recovery(error: &ArrayError) -> String {
+    let salvage = "copy off what is left with --salvage";
+    match error {
+        ArrayError::OutOfReach(id) => format!(
+            "its latest metadata is on server {id}, which does not answer, as another server missed those writes; start server {id}, or {salvage}"
+        ),
+        ArrayError::TimedOut => format!(
+            "too few servers answered in time, or their disks take no writes; check them, or {salvage}"
+        ),
+        error if error.is_loss() => format!(
+            "its zone table cannot be read: {error}; start any server that is down, or {salvage}"
+        ),
+        error => error.to_string(),
+    }
 }
 
 impl From<Deposed> for ArrayError {
@@ -76,6 +104,7 @@ impl From<PublishError> for ArrayError {
         match error {
             PublishError::Deposed => ArrayError::Deposed,
             PublishError::Halted(halted) => halted.into(),
+            PublishError::Salvage => ArrayError::Salvage,
         }
     }
 }

@@ -14,10 +14,13 @@ mod block_map;
 mod demand;
 mod direct_read;
 mod error;
+mod metadata;
 mod open;
 mod pin;
 mod read;
+mod recount;
 mod refill;
+mod salvage;
 mod slots;
 mod state;
 mod table;
@@ -29,7 +32,8 @@ pub(crate) use block_map::ServerExtents;
 pub(crate) use demand::Demand;
 pub(crate) use direct_read::DirectReader;
 pub use error::{ArrayError, OpenError};
-pub(crate) use pin::PinnedCommit;
+pub(crate) use open::ReadFirst;
+pub(crate) use pin::{PinnedCommit, RefcountCheck};
 pub(crate) use state::ArrayState;
 pub(crate) use table::ZoneTable;
 pub(crate) use txn::Txn;
@@ -46,7 +50,7 @@ use tokio::task::JoinHandle;
 use crate::block::{Birth, Checksummer};
 use crate::format::{Inconsistency, SpaceMap, ZoneId};
 use crate::placement::Space;
-use crate::servers::ServerSet;
+use crate::servers::{Chore, ServerSet};
 
 const CACHED_MAPS: usize = 512;
 
@@ -119,9 +123,29 @@ impl Array {
         self.servers.lock().halt(found).into()
     }
 
-    /// Fails once changes have been stopped.
+    /// Fails once changes have been stopped, and while there are too few servers left for them.
     pub(crate) fn require_running(&self) -> Result<(), ArrayError> {
-        Ok(self.servers.lock().require_running()?)
+        let servers = self.servers.lock();
+        servers.require_running()?;
+        match () {
+            () if servers.is_salvage() => Err(ArrayError::Salvage),
+            () if servers.lacks_servers() => Err(ArrayError::LacksServers),
+            () => Ok(()),
+        }
+    }
+
+    pub fn is_salvage(&self) -> bool {
+        self.servers.lock().is_salvage()
+    }
+
+    /// Whether background work is still to correct the space maps.
+    pub fn is_recount_due(&self) -> bool {
+        self.servers.lock().due(Chore::Recount).is_some()
+    }
+
+    /// Has the space maps corrected in the background.
+    pub fn ask_for_recount(&self) {
+        self.servers.lock().ask_for(Chore::Recount);
     }
 
     /// Waits for the transaction in progress, and keeps the next one from beginning.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Array;
@@ -19,6 +20,9 @@ const PROMISE_WAIT: Duration = Duration::from_secs(5);
 
 /// How long the last root may take.
 const CLOSE_WAIT: Duration = Duration::from_secs(3);
+
+/// Reads what the layer above cannot mount without, and so waits if that is out of reach.
+pub type ReadFirst = fn(Arc<Array>) -> BoxFuture<'static, ()>;
 
 /// Stops an array that was never handed over.
 pub struct StopGuard(Option<Arc<Array>>);
@@ -47,6 +51,7 @@ impl Array {
     pub(crate) async fn open<Work: SessionWork>(
         settings: ArraySettings,
         options: OpenOptions<'_>,
+        read_first: ReadFirst,
         attach: impl Fn(Arc<Array>) -> Arc<Work>,
     ) -> Result<Arc<Work>, OpenError> {
         let deadline = Instant::now() + settings.io_timeout;
@@ -56,7 +61,7 @@ impl Array {
             let survey = await_quorum(&settings, options, deadline).await?;
             let array = Arc::new(Array::new(ServerSet::new(&settings, survey, attempt)));
             let (unopened, work) = (array.stop_unless_kept(), attach(array.clone()));
-            match array.take_over(&work).await {
+            match array.take_over(&work, read_first).await {
                 Ok(()) => {
                     unopened.keep();
                     return Ok(work);
@@ -75,7 +80,11 @@ impl Array {
         }
     }
 
-    async fn take_over(&self, work: &Arc<impl SessionWork>) -> Result<(), ArrayError> {
+    async fn take_over(
+        self: &Arc<Self>,
+        work: &Arc<impl SessionWork>,
+        read_first: ReadFirst,
+    ) -> Result<(), ArrayError> {
         // Holds rebuilds off until the table is loaded and staging is recovered.
         let _paused = self.pause_commits().await;
         let (servers, ids) = (&self.servers, self.servers.lock().proposed().ids());
@@ -84,11 +93,15 @@ impl Array {
             .await
             .map_err(|_| ArrayError::TimedOut)??;
 
+        // Before any root is written, as a server's older one may be all that a salvage can use.
+        self.with_io_timeout(self.load_table()).await??;
+        if servers.lock().timed_out().needed.is_some() {
+            self.with_io_timeout(read_first(self.clone())).await?;
+        }
         // Otherwise a newer root on an absent server could return, over reused blocks.
         if Rule::CommitFoundRoot.holds() {
             self.with_io_timeout(servers.publish_members()).await??;
         }
-        self.with_io_timeout(self.load_table()).await??;
         self.with_io_timeout(self.recover_staging()).await??;
         servers.update(ServerSetState::set_open);
         // The survey does not wait for these. An uncommitted root on one would have passed for a rival's.

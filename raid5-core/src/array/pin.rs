@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -15,16 +16,16 @@ const ZONES_PER_CHECK: usize = 4096;
 
 /// A transaction that runs short of space breaks the pin, as does a second pin.
 pub struct PinnedCommit<'a> {
-    array: &'a Array,
+    pub(super) array: &'a Array,
     id: Stamp,
     pub trees: Bytes,
-    zones: Vec<Zone>,
+    pub(super) zones: Vec<Zone>,
 }
 
 /// The owners found so far of the blocks in some zones.
 pub struct RefcountCheck {
-    zones: Range<u32>,
-    maps: BTreeMap<ZoneId, SpaceMap>,
+    pub(super) zones: Range<u32>,
+    pub(super) maps: BTreeMap<ZoneId, SpaceMap>,
 }
 
 impl Array {
@@ -75,16 +76,19 @@ impl PinnedCommit<'_> {
         })
     }
 
+    pub(super) async fn stored_map(&self, id: ZoneId) -> Result<Arc<SpaceMap>, ArrayError> {
+        // Loaded first: if its slot was reused meanwhile, the map has been pinned by then.
+        let loaded = self.array.load_map(id, &self.zones[id.index()]).await;
+        self.array.lock().table.pinned_map(id).map_or(loaded, Ok)
+    }
+
     /// The number of blocks whose owners, as counted, differ from the space map.
     pub async fn miscounted(&self, mut check: RefcountCheck) -> Result<u64, ArrayError> {
         let mut wrong = 0;
         for id in check.zones.clone().map(ZoneId) {
             let zone = &self.zones[id.index()];
-            // Loaded first: if its slot was reused meanwhile, the map has been pinned by then.
-            let loaded = self.array.load_map(id, zone).await;
-            let pinned = self.array.lock().table.pinned_map(id);
             let (stored, counted) =
-                (pinned.map_or(loaded, Ok)?, check.maps.remove(&id).unwrap_or_default());
+                (self.stored_map(id).await?, check.maps.remove(&id).unwrap_or_default());
             let differs = |offset: &u32| stored.owners(*offset) != counted.owners(*offset);
             wrong += (0..zone.layout.blocks).filter(differs).count() as u64;
         }

@@ -13,7 +13,7 @@ use super::error::ArrayError;
 use crate::block::{Birth, Stamp};
 use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
 use crate::safety::Rule;
-use crate::servers::{RETRY, ReadPolicy, WriteBatch};
+use crate::servers::{Disconnected, RETRY, ReadPolicy, WriteBatch};
 
 /// A block that has not been read yet.
 struct Wanted {
@@ -58,15 +58,29 @@ impl Array {
                 let state = self.lock_unless_deposed()?;
                 (state.table.rewrites() != rewrites, state.servers.is_available())
             };
-            // A session may have failed so lately that the state does not show it yet.
-            let unsettled = failure.silent.iter().any(|id| self.servers.lock().is_connected(*id));
-            if !failure.silent.is_empty() && (could_wait || !available || unsettled) {
+            // A session may have failed so lately that the state does not show it, or be about to begin.
+            let is_unsettled = |id: &ServerId| {
+                matches!(self.servers.lock().disconnected(*id), None | Some(Disconnected::Dialing))
+            };
+            let unsettled = failure.silent.iter().any(is_unsettled);
+            let may_answer =
+                failure.silent.iter().any(|id| !self.servers.lock().is_written_off(*id));
+            if may_answer && (could_wait || !available || unsettled) {
                 tokio::time::sleep(RETRY).await;
             } else if !overtaken {
                 return Err(ArrayError::Lost(failure.block, failure.cause));
             }
         }
         Ok(reading.blocks)
+    }
+
+    /// Like `read`, for blocks that are not worth waiting for a server.
+    pub(crate) async fn read_if_available(&self, extents: &[Extent]) -> Option<Vec<Bytes>> {
+        tokio::select! {
+            biased;
+            _ = self.servers.wait_until(|state| (!state.is_available()).then_some(())) => None,
+            blocks = self.read(extents) => blocks.ok(),
+        }
     }
 
     /// Each stripe as last written, or `None` if more of it is damaged than parity covers.
@@ -79,10 +93,10 @@ impl Array {
             let found = self.servers.fetch_stripes(rows, policy).await;
             let images: Vec<_> =
                 rows.iter().zip(&found).map(|(row, found)| self.restore(row, found)).collect();
-            let lacks_answers = |(image, found): (&Option<Image>, &Vec<Found>)| {
-                image.is_none() && found.iter().any(Found::is_silent)
+            let lacks_answers = |index: usize| {
+                images[index].is_none() && self.unanswered(&rows[index], &found[index]).is_some()
             };
-            if !images.iter().zip(&found).any(lacks_answers) {
+            if !(0..rows.len()).any(lacks_answers) {
                 return Ok(images);
             }
             tokio::time::sleep(RETRY).await;
@@ -93,6 +107,30 @@ impl Array {
             self.servers.until_available().await?;
             policy = ReadPolicy::Full(&[]);
         }
+    }
+
+    /// The data columns of each stripe, or what is left of them where it is beyond parity, and whether it is.
+    /// Fails if a server that may return could supply more.
+    pub(crate) async fn read_remains(
+        &self,
+        rows: &[Row],
+    ) -> Result<Vec<(Vec<(Birth, Bytes)>, bool)>, ArrayError> {
+        let found = self.servers.fetch_stripes(rows, ReadPolicy::Full(&[])).await;
+        let remains = |(row, found): (&Row, Vec<Found>)| match (
+            self.restore(row, &found),
+            self.unanswered(row, &found),
+        ) {
+            (Some(image), _) => Ok((stripe::contents(row, &image), false)),
+            (None, Some(server)) => Err(ArrayError::OutOfReach(server)),
+            (None, None) => Ok((stripe::remains(self.checksummer(), row, &found), true)),
+        };
+        rows.iter().zip(found).map(remains).collect()
+    }
+
+    /// A server of the stripe that has not answered, and still may.
+    pub(crate) fn unanswered(&self, row: &Row, found: &[Found]) -> Option<ServerId> {
+        let silent = row.cells().zip(found).filter(|(_, found)| found.is_silent());
+        silent.map(|(cell, _)| cell.server).find(|id| !self.servers.lock().is_written_off(*id))
     }
 
     /// The stripe as last written, if what was found proves it and is enough to rebuild it.
@@ -215,7 +253,8 @@ impl<'a> Reading<'a> {
         let array = self.array;
 
         let found = array.servers.fetch_stripes(&rows, policy).await;
-        let (mut repairs, mut failure) = (WriteBatch::default(), None);
+        let (mut repairs, mut failure, is_salvage) =
+            (WriteBatch::default(), None, array.is_salvage());
         for ((row, found), wanted) in rows.iter().zip(found).zip(stripes.values()) {
             let stamps = stripe::stamps(&found).into_iter();
             let images: Vec<_> = stamps
@@ -223,13 +262,25 @@ impl<'a> Reading<'a> {
                 .collect();
             for wanted in wanted {
                 let rebuilt = images.iter().map(|image| &image[wanted.column]);
-                match found[wanted.column]
+                let block = found[wanted.column]
                     .valid()
                     .into_iter()
                     .chain(rebuilt)
-                    .find(|block| wanted.accepts(block))
-                {
-                    Some(block) => self.blocks[wanted.index] = block.data.clone(),
+                    .find(|block| wanted.accepts(block));
+                // Elsewhere a block that only a reader can rebuild would never get its redundancy back.
+                let last_resort = || {
+                    let place = (row, wanted.column);
+                    is_salvage.then(|| {
+                        stripe::rebuild_with_padding(
+                            array.checksummer(),
+                            place,
+                            &found,
+                            wanted.birth,
+                        )
+                    })?
+                };
+                match block.map(|block| block.data.clone()).or_else(last_resort) {
+                    Some(data) => self.blocks[wanted.index] = data,
                     None if failure.is_none() => failure = Some(Failure::new(wanted, &found)),
                     None => {}
                 }
@@ -237,8 +288,9 @@ impl<'a> Reading<'a> {
             // A stripe that is being rewritten only looks damaged.
             let last_write = {
                 let state = array.lock();
-                let steady =
-                    state.table.rewrites() == rewrites && state.table.staged(row).is_none();
+                let steady = state.table.rewrites() == rewrites
+                    && state.table.staged(row).is_none()
+                    && !is_salvage;
                 state.last_write(row, &found).filter(|_| steady)
             };
             if let Some(image) = images.first()

@@ -5,11 +5,11 @@
 
 use std::cmp::Reverse;
 
-use super::Array;
 use super::allocate::Placement;
 use super::error::ArrayError;
 use super::txn::Txn;
-use crate::format::{Cell, Contents, Found, Image, Row, Staged, Zone, ZoneId, stripe};
+use super::{Array, CommitsPaused};
+use crate::format::{Cell, Contents, Found, Image, Row, Staged, Zone, ZoneClass, ZoneId, stripe};
 use crate::placement::staging_rows;
 use crate::protocol::SlabId;
 use crate::safety::Rule;
@@ -22,17 +22,21 @@ fn staging_cells(row: &Row, index: usize) -> impl Iterator<Item = Cell> {
 }
 
 impl Txn<'_> {
-    pub(super) async fn refill(&mut self, placement: &mut Placement<'_>) -> Result<(), ArrayError> {
-        let has_gaps = |zone: &Zone| zone.used_rows() * zone.layout.k() > zone.live;
+    pub(super) async fn refill(
+        &mut self,
+        placement: &mut Placement<'_>,
+        class: ZoneClass,
+    ) -> Result<(), ArrayError> {
+        let has_gaps = |zone: &Zone| {
+            zone.layout.class == class && zone.used_rows() * zone.layout.k() > zone.live
+        };
         let limit = staging_rows(self.array.servers.lock().proposed());
         let (mut from, mut batch, mut room) = (0, Vec::new(), 0);
         while !placement.left.is_empty()
             && let Some(id) = self.next_zone(from, has_gaps)
         {
             from = id.0 + 1;
-            if !self.try_dirty(id).await? {
-                continue;
-            }
+            self.dirty(id).await?;
             for (dead, row) in self.part_live_stripes(id) {
                 batch.push(row);
                 room += dead as usize;
@@ -97,6 +101,28 @@ impl Txn<'_> {
 }
 
 impl Array {
+    /// Gives stripes that are beyond parity a new one, over what is left of them. That ends any hope for
+    /// their lost blocks. They are no more than a refill stages at once. It fails if, once they have been
+    /// read, `is_as_judged` does not hold. Must not be cancelled.
+    pub(crate) async fn reseal(
+        &self,
+        paused: &CommitsPaused<'_>,
+        rows: &[Row],
+        is_as_judged: impl Fn() -> bool,
+    ) -> Result<(), ArrayError> {
+        self.finish_refill(paused).await?;
+        let (remains, stamp) = (self.read_remains(rows).await?, self.servers.lock().next_stamp());
+        if !is_as_judged() {
+            return Err(ArrayError::TimedOut);
+        }
+        let seal = |(row, (columns, _)): (&Row, _)| {
+            (row.clone(), stripe::encode(self.checksummer(), row, stamp, columns))
+        };
+        let stripes = Vec::from_iter(rows.iter().zip(remains).map(seal));
+        self.stage(&stripes).await?;
+        self.write_in_place(stripes).await
+    }
+
     async fn stage(&self, stripes: &[(Row, Image)]) -> Result<(), ArrayError> {
         let (mut writes, mut staged) = (WriteBatch::default(), Vec::new());
         for (index, (row, image)) in stripes.iter().enumerate() {
@@ -128,6 +154,30 @@ impl Array {
 
     /// Finishes the refill that the root lists, if a crash cut one short.
     pub(super) async fn recover_staging(&self) -> Result<(), ArrayError> {
+        if self.lock().contents().staged.is_empty() {
+            return Ok(());
+        }
+        let stripes = self.read_staged().await?;
+        if self.servers.lock().lacks_servers() {
+            // They go in place before the next transaction.
+            self.lock().table.set_staged(&stripes);
+            return Ok(());
+        }
+        self.write_in_place(stripes).await
+    }
+
+    /// A mount that lacked servers has left a refill unfinished. Until then its stripes may be torn.
+    pub(crate) async fn finish_refill(&self, _: &CommitsPaused<'_>) -> Result<(), ArrayError> {
+        self.recover_staging().await?;
+        if self.lock().contents().staged.is_empty() {
+            Ok(())
+        } else {
+            Err(ArrayError::LacksServers)
+        }
+    }
+
+    /// The new images of the stripes that the root lists as staged.
+    pub(super) async fn read_staged(&self) -> Result<Vec<(Row, Image)>, ArrayError> {
         let rows = {
             let state = self.lock();
             let locate = |staged: &Staged| {
@@ -141,9 +191,6 @@ impl Array {
             };
             state.contents().staged.iter().map(locate).collect::<Result<Vec<_>, ArrayError>>()?
         };
-        if rows.is_empty() {
-            return Ok(());
-        }
         let cells = rows.iter().enumerate().flat_map(|(index, (row, _))| {
             staging_cells(row, index).zip(row.cells()).flat_map(<[Cell; 2]>::from)
         });
@@ -162,15 +209,17 @@ impl Array {
                 let columns: Vec<_> = row.cells().map(|_| either()).collect();
                 match stripe::assemble(self.checksummer(), row, &columns, *stamp) {
                     Some(image) => stripes.push((row.clone(), image)),
-                    None if columns.iter().any(Found::is_silent) => {
+                    None if self.unanswered(row, &columns).is_some() => {
                         tokio::time::sleep(RETRY).await;
                         drop(self.servers.lock_unless_deposed()?);
                         continue 'again;
                     }
-                    None => log::error!("the staged copy of block {} is lost", row.first_block()),
+                    None => {
+                        log::error!("the staged copy of block {} is lost", row.first_block());
+                    }
                 }
             }
-            return self.write_in_place(stripes).await;
+            return Ok(stripes);
         }
     }
 }

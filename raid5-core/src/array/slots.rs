@@ -20,21 +20,26 @@ impl Array {
         Ok(bytes)
     }
 
-    pub(super) async fn load_table(&self) -> Result<(), ArrayError> {
-        let root = self.servers.lock().committed().clone();
-        let read = |(index, page): (usize, PageRef)| async move {
-            let extent = page.host.slot_extent(page_host(index), SlotKind::TablePage, page.slot);
-            self.read_slot(extent, page.slot).await.map(|bytes| (index, extent, bytes))
+    /// The zones of a page of the committed table.
+    pub(super) async fn read_page(&self, index: usize) -> Result<Vec<Zone>, ArrayError> {
+        let (PageRef { host, slot }, is_last, members) = {
+            let servers = self.servers.lock();
+            let (pages, config) =
+                (&servers.committed().contents.pages, &servers.committed().config);
+            (pages[index].clone(), index + 1 == pages.len(), config.members.len())
         };
-        let mut pages = stream::iter(root.contents.pages.into_iter().enumerate())
-            .map(read)
-            .buffered(PAGES_IN_FLIGHT);
-        let mut zones = Vec::new();
-        while let Some((index, extent, bytes)) = pages.try_next().await? {
-            let page = Zone::decode_page(&bytes, root.config.members.len())
-                .filter(|_| zones.len() == index * ZONES_PER_PAGE);
-            zones.extend(page.ok_or(ArrayError::Damaged(extent.start))?);
-        }
+        let extent = host.slot_extent(page_host(index), SlotKind::TablePage, slot);
+        let zones = Zone::decode_page(&self.read_slot(extent, slot).await?, members);
+        zones
+            .filter(|zones| is_last || zones.len() == ZONES_PER_PAGE)
+            .ok_or(ArrayError::Damaged(extent.start))
+    }
+
+    pub(super) async fn load_table(&self) -> Result<(), ArrayError> {
+        let count = self.lock().contents().pages.len();
+        let pages =
+            stream::iter(0..count).map(|index| self.read_page(index)).buffered(PAGES_IN_FLIGHT);
+        let zones = pages.try_concat().await?;
         self.update(|ArrayState { servers, table }| table.load(servers, zones));
         Ok(())
     }

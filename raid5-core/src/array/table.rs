@@ -10,7 +10,7 @@ use crate::servers::{Revision, ServerSetState};
 
 pub struct ZoneTable {
     zones: Vec<Zone>,
-    /// The least parity of any of them.
+    /// The fewest failures that a write to any of them can do with.
     parity: usize,
     account: SpaceAccount,
     /// Of the servers, when the account was last brought up to date.
@@ -75,7 +75,7 @@ impl ZoneTable {
     }
 
     fn recount(&mut self, servers: &mut ServerSetState) {
-        let parities = self.zones.iter().map(|zone| zone.layout.parity.into());
+        let parities = self.zones.iter().map(|zone| zone.layout.tolerance());
         self.parity = parities.min().unwrap_or(usize::MAX);
         servers.set_zone_parity(self.parity);
         (self.account, self.counted) =
@@ -95,7 +95,7 @@ impl ZoneTable {
                 self.account.count(&std::mem::replace(entry, zone), u64::saturating_sub);
             } else {
                 foreseen &= self.account.add_zone(&zone.layout);
-                self.parity = self.parity.min(zone.layout.parity.into());
+                self.parity = self.parity.min(zone.layout.tolerance());
                 self.zones.push(zone);
             }
         }

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::time::{Instant, timeout_at};
 
 use super::error::ArrayError;
 use super::table::ZoneTable;
@@ -17,6 +19,9 @@ use crate::placement::Planner;
 use crate::safety::{Bug, Rule};
 use crate::servers::{ServerSetState, WriteBatch};
 
+/// How long a transaction waits for a server that alone can supply a space map.
+const MAP_WAIT: Duration = Duration::from_secs(5);
+
 pub struct Txn<'a> {
     pub(super) array: &'a Array,
     pub(super) dirty_zones: BTreeMap<ZoneId, DirtyZone>,
@@ -29,6 +34,9 @@ pub struct Txn<'a> {
     pub(super) planner: Planner,
     /// Keeps the transaction out of this zone, and out of the room for its copy.
     pub(super) moving: Option<ZoneId>,
+    /// Free blocks that may be given up for extra parity.
+    pub(super) spare: u64,
+    began: Instant,
     _only_writer: CommitsPaused<'a>,
 }
 
@@ -78,6 +86,8 @@ impl Array {
     /// Waits for the transaction in progress, if there is one.
     pub async fn begin(&self) -> Txn<'_> {
         let _only_writer = self.pause_commits().await;
+        // If this fails, so does the commit.
+        let _ = self.finish_refill(&_only_writer).await;
         let state = self.lock();
         let mut planner = state.table.account().planner().clone();
         state.table.moving().iter().for_each(|(_, copy)| planner.charge(copy));
@@ -89,6 +99,8 @@ impl Array {
             fresh_rows: state.servers.disk_rows().to_vec(),
             planner,
             moving: state.table.moving().map(|(zone, _)| *zone),
+            spare: state.table.account().space().free,
+            began: Instant::now(),
             _only_writer,
         }
     }
@@ -99,24 +111,46 @@ impl Txn<'_> {
         if !self.dirty_zones.contains_key(&id) {
             let zone = self.array.lock().table.zones().get(id.index()).cloned();
             let mut zone = zone.ok_or(ArrayError::Damaged(id.block(0)))?;
-            let all_answer =
-                || zone.layout.servers.iter().all(|id| !self.array.servers.lock().has_failed(*id));
-            let (certain, loaded) = (all_answer(), self.array.load_map(id, &zone).await);
-            let map = match loaded {
-                // Giving the zone's space up for good lets commits go on, and can free nothing in use.
-                Err(error @ ArrayError::Lost(..)) if certain && all_answer() => {
-                    log::error!(
-                        "the space map of zone {id} is lost, so its space will not be reused: {error}"
+            let (map, is_given_up) = match self.readable_map(id, &zone).await? {
+                Some(map) => (map, false),
+                // With every block taken, commits go on, and nothing in use can be freed.
+                None => {
+                    log::warn!(
+                        "the space map of zone {id} cannot be read, and will be rebuilt from the tree"
                     );
+                    self.array.ask_for_recount();
+                    self.array.table.lock().unpin_commit();
                     zone.live = zone.blocks_reached();
-                    Arc::new(SpaceMap::all_taken(zone.live))
+                    (Arc::new(SpaceMap::all_taken(zone.live)), true)
                 }
-                map => map?,
             };
             let pinned = self.array.table.lock().pin_map(id, &map);
-            self.dirty_zones.insert(id, DirtyZone { pinned, ..DirtyZone::new(zone, map) });
+            self.dirty_zones.insert(
+                id,
+                DirtyZone { pinned, changed: is_given_up, ..DirtyZone::new(zone, map) },
+            );
         }
         Ok(self.dirty_zones.get_mut(&id).expect("just made sure of"))
+    }
+
+    /// `None` if the map is lost, or is out of reach while a commit could go on.
+    async fn readable_map(
+        &self,
+        id: ZoneId,
+        zone: &Zone,
+    ) -> Result<Option<Arc<SpaceMap>>, ArrayError> {
+        let is_out_of_reach = || self.array.servers.lock().timed_out().needed.is_some();
+        let (mut load, mut deadline) =
+            (std::pin::pin!(self.array.load_map(id, zone)), self.began + MAP_WAIT);
+        loop {
+            deadline = deadline.max(Instant::now() + MAP_WAIT / 10);
+            match timeout_at(deadline, &mut load).await {
+                Ok(Err(error)) if error.is_loss() => return Ok(None),
+                Ok(map) => return map.map(Some),
+                Err(_) if is_out_of_reach() => return Ok(None),
+                Err(_) => {}
+            }
+        }
     }
 
     /// How many pointers to `block` there are, with the changes made so far.
@@ -151,6 +185,17 @@ impl Txn<'_> {
         self.finish(trees, journal, |_| {}).await
     }
 
+    /// Like `commit`, for a transaction that has every change that the journal holds. That ends.
+    pub(crate) async fn commit_with_journal(self, trees: Bytes) -> Result<(), ArrayError> {
+        self.finish(trees, None, |_| {}).await
+    }
+
+    /// Commits a transaction that has changed no tree.
+    pub(super) async fn commit_maps(self) -> Result<(), ArrayError> {
+        let Contents { trees, journal, .. } = self.array.lock().contents().clone();
+        self.finish(trees, journal, |_| {}).await
+    }
+
     /// One past the last live block of a zone.
     pub(crate) async fn live_end(&mut self, zone: ZoneId) -> Result<u32, ArrayError> {
         Ok(self.dirty(zone).await?.map.live.end())
@@ -163,7 +208,11 @@ impl Txn<'_> {
         to: Arc<Layout>,
         unallocated: Bitmap,
     ) -> Result<(), ArrayError> {
+        let array = self.array;
         let dirty = self.dirty(zone).await?;
+        if dirty.zone.layout.is_for_metadata() && !to.is_for_metadata() {
+            array.note_exposed_metadata();
+        }
         (dirty.zone.written_rows, dirty.zone.layout) = (to.rows(), to);
         (dirty.zone.map, dirty.map.unallocated, dirty.changed) = (None, unallocated, true);
         let Contents { trees, journal, .. } = self.array.lock().contents().clone();
@@ -178,6 +227,9 @@ impl Txn<'_> {
         install: impl FnOnce(&mut ZoneTable),
     ) -> Result<(), ArrayError> {
         let array = self.array;
+        if !array.lock().contents().staged.is_empty() {
+            return Err(ArrayError::LacksServers);
+        }
         let (stamp, earlier) = {
             let mut state = array.lock();
             (state.servers.next_stamp(), state.contents().clone())

@@ -53,7 +53,7 @@ mod tests {
     use super::*;
     use crate::block::VolumeId;
     use crate::format::config::ArrayConfig;
-    use crate::format::layout::{Layout, SlotRef};
+    use crate::format::layout::{Layout, SlotRef, ZoneClass};
     use crate::format::root::PageRef;
     use crate::format::{Level, ServerId};
     use crate::protocol::{Features, SlabId};
@@ -62,6 +62,7 @@ mod tests {
         let servers = [0, 1, 2].map(ServerId).into();
         let layout = Layout {
             slab: SlabId(1),
+            class: ZoneClass::Data,
             parity: 1,
             rotates: true,
             servers,

@@ -195,6 +195,12 @@ impl ArrayConfig {
         self.in_roles(&[Role::Active, Role::Leaving, Role::Joining, Role::Spare])
     }
 
+    /// Whether metadata is to have its extra parity, which takes one more server than a mirror.
+    pub fn protects_metadata(&self) -> bool {
+        self.features.contains(Features::METADATA_PARITY)
+            && self.in_roles(&[Role::Active]).count() >= self.level.parity() + 2
+    }
+
     /// The shape of new zones, while all the active servers have room.
     pub fn geometry(&self) -> Geometry {
         let limit = if self.level == Level::One { 2 } else { self.width_limit };

@@ -21,6 +21,8 @@ pub enum Extension {
     TrashClock = 7,
     Gaps = 8,
     Predecessors = 9,
+    Recount = 10,
+    Rewrite = 11,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

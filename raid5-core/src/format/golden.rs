@@ -1,16 +1,15 @@
 //! Pins the bytes that the array stores.
 
-use super::extensions::Extension;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::address::{ServerId, ZoneId};
 use super::config::{ArrayConfig, Contact, Member, QuorumChange, Role, ScrubCursor};
-use super::extensions::Extensions;
+use super::extensions::{Extension, Extensions};
 use super::geometry::Level;
 use super::journal_record::JournalRecord;
-use super::layout::{Layout, Row, SlotKind, SlotRef};
+use super::layout::{Layout, Row, SlotKind, SlotRef, ZoneClass};
 use super::root::{Contents, JournalRef, PageRef, Root, Staged};
 use super::space_map::SpaceMap;
 use super::stripe;
@@ -21,7 +20,15 @@ use crate::protocol::{Features, ServerUid, SlabId};
 
 fn layout() -> Layout {
     let servers = [4, 0, 1, 3].map(ServerId).into();
-    Layout { slab: SlabId(7), parity: 2, rotates: true, servers, blocks: 600, unallocated: 1 }
+    Layout {
+        slab: SlabId(7),
+        class: ZoneClass::Data,
+        parity: 2,
+        rotates: true,
+        servers,
+        blocks: 600,
+        unallocated: 1,
+    }
 }
 
 fn root() -> Root {
@@ -67,6 +74,15 @@ fn stored_bytes_stay() {
     let mut golden = Golden::default();
     assert_eq!(Root::decode(&root().encode()), Ok(root()));
     golden.bytes("root", &root().encode().body);
+    let for_metadata = Layout { class: ZoneClass::Metadata, parity: 3, ..layout() };
+    let stored = postcard::to_stdvec(&for_metadata).unwrap();
+    assert_eq!(postcard::from_bytes(&stored), Ok(for_metadata));
+    golden.bytes("layout for metadata", &stored);
+    let mut busy = root();
+    busy.config.features = Features::METADATA_PARITY;
+    busy.config.extensions.set(Extension::Recount, &30_u64);
+    busy.config.extensions.set(Extension::Rewrite, &31_u64);
+    golden.bytes("root with chores", &busy.encode().body);
     let mut extended = root();
     extended.config.features = Features::SETTINGS;
     use Extension::{BadBlocks, Events, LastRollback, LastScrub, Losses, TrashClock, Usage};

@@ -22,9 +22,19 @@ const ROTATION_ROWS: u32 = 16;
 const SLOT_BYTES_PER_BLOCK: usize = 9;
 const SLOT_BYTES_FIXED: usize = 64 << 10;
 
+/// What a zone is for. Either kind takes the other's blocks when there is no other room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ZoneClass {
+    Data,
+    /// It has one parity block more than the level asks for.
+    Metadata,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredLayout", into = "StoredLayout")]
 pub struct Layout {
     pub slab: SlabId,
+    pub class: ZoneClass,
     pub parity: u8,
     pub rotates: bool,
     pub servers: Vec<ServerId>,
@@ -65,7 +75,47 @@ pub struct Cell {
     pub position: Position,
 }
 
+/// The class is the top bit of the parity.
+#[derive(Serialize, Deserialize)]
+struct StoredLayout(SlabId, u8, bool, Vec<ServerId>, u32, u32);
+
+const METADATA_BIT: u8 = 1 << 7;
+
+impl From<Layout> for StoredLayout {
+    fn from(layout: Layout) -> StoredLayout {
+        let Layout { slab, parity, rotates, blocks, unallocated, .. } = layout;
+        let class = if layout.is_for_metadata() { METADATA_BIT } else { 0 };
+        StoredLayout(slab, parity | class, rotates, layout.servers, blocks, unallocated)
+    }
+}
+
+impl From<StoredLayout> for Layout {
+    fn from(
+        StoredLayout(slab, parity, rotates, servers, blocks, unallocated): StoredLayout,
+    ) -> Layout {
+        let class = if parity & METADATA_BIT == 0 { ZoneClass::Data } else { ZoneClass::Metadata };
+        Layout {
+            slab,
+            class,
+            parity: parity & !METADATA_BIT,
+            rotates,
+            servers,
+            blocks,
+            unallocated,
+        }
+    }
+}
+
 impl Layout {
+    pub fn is_for_metadata(&self) -> bool {
+        self.class == ZoneClass::Metadata
+    }
+
+    /// How many of its servers a write can do without. The extra parity of metadata is never spent so.
+    pub fn tolerance(&self) -> usize {
+        usize::from(self.parity).saturating_sub(self.is_for_metadata().into())
+    }
+
     /// Data blocks in a stripe.
     pub fn k(&self) -> u32 {
         self.servers.len() as u32 - u32::from(self.parity)
@@ -114,7 +164,7 @@ impl Layout {
     /// Whether a layout read from disk is safe to compute with.
     pub fn is_sound(&self, members: usize) -> bool {
         let servers = &self.servers;
-        (1..=2).contains(&self.parity)
+        (1..=2).contains(&self.tolerance())
             && (usize::from(self.parity) + 1..=members).contains(&servers.len())
             && servers.iter().enumerate().all(|(index, server)| {
                 server.index() < members && !servers[..index].contains(server)

@@ -37,7 +37,7 @@ pub(crate) use health_records::BadBlocks;
 pub use health_records::LastScrub;
 pub(crate) use journal_record::JournalRecord;
 pub(crate) use layout::{
-    Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Row, SlotKind, SlotRef,
+    Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Row, SlotKind, SlotRef, ZoneClass,
 };
 pub(crate) use root::{Contents, JournalRef, PageRef, RootError, Staged};
 pub use root::{FORMAT_VERSION, Root};

@@ -51,7 +51,7 @@ pub fn encode(
     stamp: Stamp,
     mut columns: Vec<(Birth, Bytes)>,
 ) -> Image {
-    columns.resize(row.k(), (Birth::default(), Bytes::from_static(&ZERO_BLOCK)));
+    columns.resize(row.k(), padding());
     let births: Vec<_> = columns.iter().map(|(birth, _)| birth.0.to_bytes()).collect();
     let births: Vec<&[u8]> = births.iter().map(|birth| &birth[..]).collect();
     let data: Vec<&[u8]> = columns.iter().map(|(_, data)| &data[..]).collect();
@@ -106,6 +106,44 @@ pub fn assemble(
         }
     };
     kept.iter().zip(row.cells()).map(column).collect()
+}
+
+/// What is left of each data column of a stripe that is beyond parity: the latest that can be read or
+/// rebuilt of it. The others are empty, under a birth that no pointer holds.
+pub fn remains(checksummer: &Checksummer, row: &Row, found: &[Found]) -> Vec<(Birth, Bytes)> {
+    let images =
+        stamps(found).into_iter().filter_map(|stamp| assemble(checksummer, row, found, stamp));
+    let images = Vec::from_iter(images);
+    let latest = |column: usize| {
+        let versions = images.iter().map(|image| &image[column]).chain(found[column].valid());
+        let block = versions.max_by_key(|block| block.tag.stamp);
+        block.map_or_else(padding, |block| (block.tag.birth, block.data.clone()))
+    };
+    (0..row.k()).map(latest).collect()
+}
+
+fn padding() -> (Birth, Bytes) {
+    (Birth::default(), Bytes::from_static(&ZERO_BLOCK))
+}
+
+/// The block born at `birth` in `column` of a stripe that lacks one column too many, if the last one
+/// that it lacks was padding. Had that held a block, the birth would come out wrong.
+pub fn rebuild_with_padding(
+    checksummer: &Checksummer,
+    (row, column): (&Row, usize),
+    found: &[Found],
+    birth: Birth,
+) -> Option<Bytes> {
+    stamps(found).into_iter().find_map(|stamp| {
+        let lacks =
+            |column: &usize| found[*column].valid().is_none_or(|block| block.tag.stamp != stamp);
+        let last = (column + 1..row.k()).rfind(lacks)?;
+        let ((none, data), mut found) = (padding(), found.to_vec());
+        let tag = checksummer.tag(&data, none, stamp, row.cell(last).position);
+        found[last] = Found::Valid(Block { tag, data });
+        let block = assemble(checksummer, row, &found, stamp)?.swap_remove(column);
+        (block.tag.birth == birth).then_some(block.data)
+    })
 }
 
 /// The births and data of an image's data columns.

@@ -11,14 +11,15 @@ mod tasks;
 
 pub(crate) use engine::{Authorship, settings_in};
 pub use engine::{CallContext, Fs, Options};
+pub use open::SalvageError;
 pub use ops::NewInode;
 #[cfg(test)]
 pub(crate) use record::Inode;
 pub use record::{
-    ACCESS_ACL, Acl, Attr, Audit, BatchRecord, CallerId, Chunk, Creator, DamagedFiles,
-    FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Remover, RenameMode,
-    Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage, Whence,
-    XattrMode,
+    ACCESS_ACL, Acl, Amputation, Attr, Audit, BatchRecord, CallerId, Chunk, Creator, DamagedFiles,
+    FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE, MAX_NAME, Paths, Remover,
+    RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time, TrashEntry, Undeleted, Usage,
+    Whence, XattrMode,
 };
 pub(crate) use record::{CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
-pub use tasks::{LossTracker, MAX_SNAPSHOTS, Restored};
+pub use tasks::{Amputated, DropError, LossTracker, MAX_SNAPSHOTS, Restored};

@@ -2,9 +2,21 @@
 
 use std::sync::Arc;
 
-use super::engine::{Fs, Options};
-use super::record::{InodeId, Result};
-use crate::array::Array;
+use futures::future::BoxFuture;
+
+use super::engine::{Catalog, Fs, Options};
+use super::record::{Amputation, FsError, InodeId, Result, Superblock, Table};
+use crate::array::{Array, OpenError};
+use crate::servers::ArraySettings;
+use crate::tree::Nodes;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SalvageError {
+    #[error(transparent)]
+    Volume(#[from] OpenError),
+    #[error("nothing can be salvaged: {0}")]
+    Filesystem(#[from] FsError),
+}
 
 impl Fs {
     /// Opens the filesystem in `array`, or makes an empty one there. Its tasks end with the array.
@@ -19,6 +31,54 @@ impl Fs {
         if fs.caller_records().is_empty() {
             fs.start_reclaiming();
         }
+        fs.start_chores();
         Ok(fs)
+    }
+
+    /// Reads what `open` will need, and changes nothing.
+    pub(crate) fn read_first(array: Arc<Array>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let Ok(Superblock { tree, catalog, .. }) = Superblock::decode(&array.trees()) else {
+                return;
+            };
+            let nodes = Nodes::new(array, 0);
+            let _ = nodes.get(&tree, &Table::Inode.key(InodeId::ROOT, &[])).await;
+            let _ = Catalog::load(&nodes, catalog).await;
+        })
+    }
+
+    /// Opens what is left of a volume, for reading, and writes nothing. Also says what metadata is lost.
+    ///
+    /// Where the servers have different roots, it takes the newest whose live tree is whole, or else the
+    /// one that leads to the most files.
+    pub async fn salvage(
+        settings: &ArraySettings,
+        options: Options,
+    ) -> std::result::Result<(Arc<Fs>, Amputation), SalvageError> {
+        let (options, mut failure) = (Options { read_only: true, ..options }, None);
+        let mut best: Option<(_, _, u64, _)> = None;
+        for array in Array::for_salvage(settings).await? {
+            let guard = array.stop_unless_kept();
+            let open = async {
+                array.load_remains().await?;
+                let fs = Fs::load(array, options).await?;
+                fs.show_remains().await.map(|(lost, inodes)| (fs, lost, inodes))
+            };
+            match open.await {
+                Ok((fs, lost, inodes)) => {
+                    let is_whole = lost.nodes == 0;
+                    if is_whole || best.as_ref().is_none_or(|(.., most, _)| inodes > *most) {
+                        best = Some((fs, lost, inodes, guard));
+                    }
+                    if is_whole {
+                        break;
+                    }
+                }
+                Err(error) => _ = failure.get_or_insert(error),
+            }
+        }
+        let (fs, lost, _, guard) = best.ok_or(failure.unwrap_or(FsError::Damaged))?;
+        guard.keep();
+        Ok((fs, lost))
     }
 }

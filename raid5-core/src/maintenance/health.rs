@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Maintenance;
-use super::report::{Health, ServerHealth, ServerLoad, ServerState, VolumeState};
+use super::report::{Health, MetadataParity, ServerHealth, ServerLoad, ServerState, VolumeState};
 use super::spare::spare_shortfall;
 use crate::array::ArrayState;
 use crate::format::{BadBlocks, Extension, ROW_BYTES, Role, ServerId};
@@ -18,6 +18,15 @@ pub fn advice(state: &ArrayState, id: ServerId) -> Option<String> {
     Some(format!("{} {trouble}", state.servers.name(id)))
 }
 
+/// Whether its disk is full, though over a tenth of its size is unused.
+fn is_crowded_out(array: &ArrayState, id: ServerId) -> bool {
+    let (member, space) = (array.servers.member(id), array.servers.disk_space(id));
+    let unwritten = array.table.account().unwritten_rows(id, member.size) * ROW_BYTES;
+    !array.servers.is_full(id)
+        && space.is_some_and(|space| space.disk_free == 0)
+        && unwritten > member.size / 10
+}
+
 fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
     let member = servers.member(id);
     match servers.disconnected(id) {
@@ -25,6 +34,7 @@ fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
         None if member.role == Role::Spare => ServerState::Spare,
         None if member.rebuild_from.is_some() => ServerState::Rebuilding,
         None if member.is_marked()
+            || !member.voter
             || servers.is_stock_unchecked(id)
             || member.holds < servers.committed().stamp =>
         {
@@ -38,7 +48,9 @@ fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
 impl Maintenance {
     pub(super) fn server_health(&self, array: &ArrayState, id: ServerId) -> ServerHealth {
         let (member, state) = (array.servers.member(id), server_state(&array.servers, id));
-        let catches_up = array.servers.is_connected(id) && array.servers.has_work_due(id);
+        let catches_up = !array.servers.is_salvage()
+            && array.servers.is_connected(id)
+            && array.servers.has_work_due(id);
         ServerHealth {
             id,
             address: member.address.clone(),
@@ -55,6 +67,10 @@ impl Maintenance {
             trouble: array
                 .servers
                 .trouble(id)
+                .or_else(|| {
+                    is_crowded_out(array, id)
+                        .then_some("other files fill its disk; free some space there")
+                })
                 .map(|trouble| format!("{}: {trouble}", array.servers.name(id))),
             replaces: array
                 .servers
@@ -100,6 +116,7 @@ impl Maintenance {
                 VolumeState::Unavailable
             }
             0 if state.servers.require_running().is_ok()
+                && !state.servers.is_salvage()
                 && !state.servers.is_stopped_by_full_disks() =>
             {
                 VolumeState::Healthy
@@ -118,6 +135,13 @@ impl Maintenance {
             epoch: state.servers.epoch(),
             zones: state.table.zones().len(),
             connecting: state.servers.is_dialing(),
+            out_of_reach: state
+                .servers
+                .timed_out()
+                .needed
+                .filter(|_| !state.servers.is_available()),
+            lacks_servers: state.servers.lacks_servers(),
+            metadata_parity: MetadataParity::of(state.servers.proposed()),
             is_only_slow: is_only_slow && volume != VolumeState::Unavailable,
         }
     }

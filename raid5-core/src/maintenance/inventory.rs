@@ -1,11 +1,15 @@
 //! Finds the zones whose slabs a server has lost, or that were cut short, though it has its roots.
 
+use futures::{StreamExt, TryStreamExt, stream};
+
 use super::sweep::{STRIPES_PER_BATCH, stripes_in_use};
-use crate::array::{Array, ArrayState};
+use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
 use crate::format::{Row, ServerId, SlotKind, ZoneId};
 use crate::safety::Rule;
 use crate::servers::{Inventory, ServerSetState, Session};
+
+const ZONES_IN_FLIGHT: usize = 16;
 
 /// Marks those zones for a rebuild. Returns `None` if the session or the mount has ended.
 pub async fn check_stock(array: &Array, id: ServerId, session: &Session) -> Option<()> {
@@ -14,14 +18,15 @@ pub async fn check_stock(array: &Array, id: ServerId, session: &Session) -> Opti
         |state: &mut ServerSetState| state.is_open().then(|| state.take_inventory(id)).flatten();
     let inventory = servers.wait_until(taken).await.ok()?;
     let short = short_zones(&array.lock(), id, &inventory);
-    let mut lost = Vec::new();
-    for (zone, held) in short.into_iter().filter(|_| Rule::TakeInventory.holds()) {
-        let mut rows = stripes_in_use(array, zone).await.ok()?;
+    let inventory = &inventory;
+    let check = |(zone, held): (ZoneId, u32)| async move {
+        let mut rows = stripes_in_use(array, zone).await?;
         rows.retain(|row| row.row >= held && inventory.complete_before(row) > Stamp::ZERO);
-        if lacks_an_old_write(array, &rows, &inventory).await {
-            lost.push(zone);
-        }
-    }
+        let is_lost =
+            Rule::TakeInventory.holds() && lacks_an_old_write(array, &rows, inventory).await;
+        Ok::<_, ArrayError>(Vec::from_iter(is_lost.then_some(zone)))
+    };
+    let lost = stream::iter(short).map(check).buffered(ZONES_IN_FLIGHT).try_concat().await.ok()?;
     servers.record(id, session, |state| {
         if !lost.is_empty() {
             log::warn!(

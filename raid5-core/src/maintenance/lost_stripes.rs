@@ -5,6 +5,7 @@ use std::ops::Range;
 use crate::format::{Extent, Row, VirtualBlock};
 
 const MAX_RANGES: usize = 100_000;
+const MAX_LOGGED: u64 = 20;
 
 /// To stay within a bound it may take in sound stripes, but it never leaves a lost one out.
 #[derive(Clone, Debug, Default)]
@@ -20,7 +21,12 @@ pub fn blocks_of(row: &Row) -> Range<VirtualBlock> {
 
 impl LostStripes {
     pub fn add(&mut self, row: &Row) {
-        log::error!("the stripe of block {} has more damage than parity covers", row.first_block());
+        if self.count < MAX_LOGGED {
+            log::error!(
+                "the stripe of block {} has more damage than parity covers",
+                row.first_block()
+            );
+        }
         self.add_blocks(blocks_of(row));
     }
 
@@ -67,8 +73,12 @@ impl LostStripes {
 
     /// Whether any block of `extent` is in one of them.
     pub fn touch(&self, extent: Extent) -> bool {
-        let next = self.blocks.partition_point(|lost| lost.end <= extent.start);
-        self.blocks.get(next).is_some_and(|lost| lost.start < extent.slice(extent.len, 0).start)
+        self.meets(extent.start..extent.slice(extent.len, 0).start)
+    }
+
+    pub fn meets(&self, blocks: Range<VirtualBlock>) -> bool {
+        let next = self.blocks.partition_point(|lost| lost.end <= blocks.start);
+        self.blocks.get(next).is_some_and(|lost| lost.start < blocks.end)
     }
 }
 

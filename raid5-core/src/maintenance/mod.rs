@@ -12,10 +12,12 @@ mod health;
 mod inspect;
 mod inventory;
 mod lost_stripes;
+mod protect;
 mod rebuild;
 mod records;
 mod replace;
 mod report;
+mod reseal;
 mod reshape;
 mod resize;
 mod scrub;
@@ -28,8 +30,8 @@ mod zone_move;
 pub(crate) use error::AdminError;
 pub use lost_stripes::LostStripes;
 pub use report::{
-    Condition, Corruption, Health, Progress, ServerHealth, ServerLoad, ServerState, StripeMember,
-    StripeReport, VolumeState,
+    Condition, Corruption, Health, MetadataParity, Progress, ServerHealth, ServerLoad, ServerState,
+    StripeMember, StripeReport, VolumeState,
 };
 pub use scrub::Scrub;
 
@@ -40,7 +42,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use crate::array::{Array, OpenError};
+use crate::array::{Array, OpenError, ReadFirst};
 use crate::format::ServerId;
 use crate::servers::{ArraySettings, OpenOptions, ServerSetState, Session, SessionWork};
 use inventory::check_stock;
@@ -60,7 +62,7 @@ pub struct Maintenance {
     requests: tokio::sync::Mutex<()>,
     /// Wakes the task that writes a root for new records.
     unsaved: Notify,
-    /// What rebuilds and scrubs have found lost, until the layer above takes it.
+    /// What rebuilds, scrubs and moves have found lost, until the layer above takes it.
     losses: Arc<Mutex<LostStripes>>,
     spare_after: Mutex<Duration>,
 }
@@ -70,19 +72,21 @@ impl Maintenance {
     pub async fn open(settings: ArraySettings) -> Result<Arc<Maintenance>, OpenError> {
         let options =
             OpenOptions { on_leader: &|_| {}, hold_off: Duration::ZERO, is_urgent: false };
-        Maintenance::open_when_free(settings, options).await
+        Maintenance::open_when_free(settings, options, |_| Box::pin(async {})).await
     }
 
     /// Like `open`, for a volume that another mount may hold. Its tasks end with the array.
     pub(crate) async fn open_when_free(
         settings: ArraySettings,
         options: OpenOptions<'_>,
+        read_first: ReadFirst,
     ) -> Result<Arc<Maintenance>, OpenError> {
-        let maintenance = Array::open(settings, options, Maintenance::new).await?;
+        let maintenance = Array::open(settings, options, read_first, Maintenance::new).await?;
         let (array, this) = (&maintenance.array, maintenance.clone());
         let unless_cancelled = array.stop_unless_kept();
         array.spawn(async move { this.reshaper.run().await });
         array.spawn(maintenance.clone().heal_onto_spares());
+        array.spawn(maintenance.clone().make_way_for_metadata());
         let are_checked = |state: &mut ServerSetState| {
             state.proposed().ids().all(|id| !state.is_stock_unchecked(id)).then_some(())
         };
@@ -94,12 +98,13 @@ impl Maintenance {
         Ok(maintenance)
     }
 
-    fn new(array: Arc<Array>) -> Arc<Maintenance> {
+    /// It starts no task, and so by itself only reports.
+    pub(crate) fn new(array: Arc<Array>) -> Arc<Maintenance> {
         let slabs = Arc::new(SlabCollector::new(array.clone()));
         let losses = Arc::default();
         Arc::new(Maintenance {
             rebuilder: Rebuilder::new(array.clone(), Arc::clone(&losses)),
-            reshaper: Reshaper::new(array.clone(), slabs.clone()),
+            reshaper: Reshaper::new(array.clone(), slabs.clone(), Arc::clone(&losses)),
             slabs,
             requests: Default::default(),
             unsaved: Notify::new(),

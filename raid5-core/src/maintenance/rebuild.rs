@@ -15,7 +15,8 @@ use tokio::time::{Instant, timeout};
 use super::lost_stripes::{LostStripes, blocks_of};
 use super::report::Progress;
 use super::sweep::{
-    BATCHES_IN_FLIGHT, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use,
+    BATCHES_IN_FLIGHT, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, is_slot,
+    rewrite_slots, stripes_in_use,
 };
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
@@ -228,17 +229,37 @@ impl Rebuilder {
             }
         }
         let predecessor = self.array.servers().lock().predecessor_session(id).cloned();
+        let (mut lost, mut lost_slots) = (Vec::new(), None);
         for (row, verdict, _) in examine_steadily(&self.array, doubtful, false).await? {
             match verdict {
                 Verdict::Known(image, bad) => take(&row, image, bad),
+                Verdict::Lost(_) if is_slot(&row) => lost_slots = Some(row.zone),
                 Verdict::Lost(_) => {
                     if predecessor.as_ref().is_none_or(|session| session.has_ended()) {
                         self.array.servers().lock().note_predecessor_needed(id);
                     }
                     self.with_pass(id, |pass| pass.lost.add(&row));
                     self.losses.lock().add_blocks(blocks_of(&row));
+                    lost.push(row);
                 }
                 Verdict::Unknown => return Err(EndedEarly::Later),
+            }
+        }
+        if let Some(zone) = lost_slots {
+            rewrite_slots(&self.array, zone).await.map_err(|_| EndedEarly::Later)?;
+        }
+        // A stripe that is beyond parity may still have a sound block on the predecessor alone.
+        let cells =
+            Vec::from_iter(lost.iter().flat_map(Row::cells).filter(|cell| cell.server == id));
+        for (cell, found) in
+            cells.iter().zip(self.array.servers().fetch_from_predecessors(&cells).await)
+        {
+            match found {
+                Found::Valid(block) => repairs.add(*cell, block),
+                Found::Silent if predecessor.is_some() => {
+                    self.array.servers().lock().note_predecessor_needed(id)
+                }
+                _ => {}
             }
         }
         if is_needed && !self.array.servers().write_repairs(repairs, &[id]).await? {
@@ -292,7 +313,14 @@ impl Rebuilder {
         let state = self.array.lock();
         let (mut differing, mut has_none) = (Vec::new(), true);
         for (row, answers) in rows.iter().zip(answers) {
-            let last = stripe::last_write(&state.evidence(row, answers.iter().copied()), row.k());
+            let evidence = state.evidence(row, answers.iter().copied());
+            let last = stripe::last_write(&evidence, row.k());
+            // Servers that are all behind may agree on an old write. Only a pointer can tell.
+            if last.is_some()
+                && !evidence.iter().any(|column| column.current && column.stamp == last)
+            {
+                self.losses.lock().add_blocks(blocks_of(row));
+            }
             let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
             if last.is_none() || answers[column] != Some(last) {
                 differing.push((row.clone(), last));

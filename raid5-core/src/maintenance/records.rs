@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use super::Maintenance;
 use super::error::AdminError;
 use crate::format::{BadBlocks, Extension, Extensions};
+use crate::protocol::Features;
 use crate::servers::PublishError;
 
 /// A stream of news costs no more than one root in this time.
@@ -25,6 +26,13 @@ impl Maintenance {
 
     pub fn records(&self) -> Extensions {
         self.array.servers().lock().proposed().extensions.clone()
+    }
+
+    /// Puts these features into the next root. There is no way back.
+    pub fn activate(&self, features: Features) {
+        let mut servers = self.array.servers().lock();
+        let new = features - servers.proposed().features;
+        servers.activate(new);
     }
 
     /// Has a root written for it soon, if it is news.

@@ -1,6 +1,5 @@
 //! What an operator can do to a member: take it out, bring it back, have it rebuilt.
 
-use crate::safety::Rule;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +13,7 @@ use super::spare::use_spare;
 use crate::array::ArrayState;
 use crate::format::{Member, ROW_BYTES, Role, ServerId, ZoneId};
 use crate::protocol::{Connection, DiskSpace, Greeting, Identity, Request, ServerUid};
+use crate::safety::Rule;
 use crate::servers::{Disconnected, Remedy, ServerSetState, derive, session};
 use crate::sync::Finally;
 
@@ -50,12 +50,11 @@ pub fn require_room(state: &ArrayState, id: ServerId, size: u64) -> Result<(), A
     if size >= needed { Ok(()) } else { Err(AdminError::TooSmall(id, needed.div_ceil(1 << 20))) }
 }
 
-/// Whether the member can be given up for a blank server at `address`.
-pub fn require_others(state: &ArrayState, id: ServerId, address: &str) -> Result<(), AdminError> {
+/// Whether the member's place can go to another server.
+pub fn require_others(state: &ArrayState, id: ServerId) -> Result<(), AdminError> {
     match state.servers.remedy(id) {
         Remedy::Repair | Remedy::Remove => Ok(()),
-        Remedy::RepairInPlace if state.servers.member(id).address == address => Ok(()),
-        _ => Err(AdminError::TooFewUp(id)),
+        Remedy::Wait => Err(AdminError::TooFewUp(id)),
     }
 }
 
@@ -67,7 +66,7 @@ pub fn give_place(
     disk_space: DiskSpace,
 ) -> Result<(), AdminError> {
     require_member(state, id)?;
-    require_others(state, id, &newcomer.address)?;
+    require_others(state, id)?;
     if state.servers.is_connected(id)
         && state.servers.member(id).rebuild_from.is_some()
         && state.servers.predecessor_session(id).is_some()
@@ -93,7 +92,7 @@ pub fn go_back(
 ) -> Result<(), AdminError> {
     let old = state.servers.predecessor(id).ok_or(AdminError::TooFewUp(id))?.member.clone();
     // Its successor goes on being read, so going back gives nothing up.
-    require_others(state, id, &state.servers.member(id).address.clone())?;
+    require_others(state, id)?;
     log::warn!(
         "{} gives its place back to the server that it was to replace",
         state.servers.name(id)
@@ -159,10 +158,16 @@ impl Maintenance {
         if is_predecessor(&self.array.servers().lock()) {
             return self.hand_over(id, |state| go_back(state, id, Some(address.clone()))).await;
         }
-        if !greeting.blank || already.is_some() {
+        if let Some(other) = already {
+            let name = self.array.servers().lock().name(other);
+            return Err(AdminError::Refused(format!(
+                "{name} is in the volume already; name a blank server"
+            )));
+        }
+        if !greeting.blank {
             return Err(AdminError::NotBlank(address));
         }
-        require_others(&self.array.lock(), id, &address)?;
+        require_others(&self.array.lock(), id)?;
         require_room(&self.array.lock(), id, greeting.disk_space.size)?;
         let newcomer = self.format(&*connection, address, greeting.disk_space).await?;
         self.hand_over(id, |state| give_place(state, id, newcomer.clone(), greeting.disk_space))

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{Checksummer, Epoch};
-use crate::format::{Geometry, ServerId, VirtualBlock};
+use crate::format::{ArrayConfig, Extension, Geometry, ServerId, VirtualBlock};
 use crate::protocol::{BlockPart, PeerInfo};
 use crate::servers::Disconnected;
 
@@ -95,6 +95,33 @@ pub struct Health {
     pub connecting: bool,
     /// The servers that are not online are only late, and will be whole by themselves.
     pub is_only_slow: bool,
+    /// A server that alone has some of the latest writes, and is away. All else works.
+    pub out_of_reach: Option<ServerId>,
+    /// So many servers are gone that nothing can change until one is replaced.
+    pub lacks_servers: bool,
+    pub metadata_parity: MetadataParity,
+}
+
+/// Whether the metadata survives one more failure than the data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MetadataParity {
+    /// The volume lacks the feature, or the servers.
+    #[default]
+    Plain,
+    /// Some of it is still to be rewritten.
+    Pending,
+    Extra,
+}
+
+impl MetadataParity {
+    pub(crate) fn of(config: &ArrayConfig) -> MetadataParity {
+        match config.extensions.get::<u64>(Extension::Rewrite) {
+            _ if !config.protects_metadata() => MetadataParity::Plain,
+            0 => MetadataParity::Extra,
+            _ => MetadataParity::Pending,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

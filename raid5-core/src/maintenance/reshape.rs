@@ -10,23 +10,28 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::health::advice;
+use super::lost_stripes::LostStripes;
 use super::report::Reshape;
 use super::slab_gc::SlabCollector;
 use super::throttle::Throttle;
 use super::zone_move::{Move, MoveBlocked, move_planner, plan_move};
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::format::{ArrayConfig, QuorumChange, Role, ServerId, Zone, ZoneId};
-use crate::placement::Packing;
+use crate::placement::{Aim, Packing};
 use crate::servers::ServerSetState;
+use crate::text::printable;
 
 const RETRY: Duration = Duration::from_millis(500);
-/// Finding the damage again costs a zone's worth of copying.
-const RETRY_AFTER_DAMAGE: Duration = Duration::from_secs(60);
+/// Meeting the failure again may cost a zone's worth of copying.
+const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
 pub struct Reshaper {
     array: Arc<Array>,
     slabs: Arc<SlabCollector>,
     state: Mutex<ReshaperState>,
+    /// One zone moves at a time.
+    turn: tokio::sync::Mutex<()>,
+    losses: Arc<Mutex<LostStripes>>,
 }
 
 #[derive(Default)]
@@ -34,6 +39,8 @@ struct ReshaperState {
     /// Counts the operator's requests, each of which may change what there is to do.
     requests: u64,
     shown: Reshape,
+    /// The obstacle shown says that a further request gives up what a predecessor may hold.
+    warns_of_loss: bool,
 }
 
 /// A guess that needs no space map.
@@ -46,7 +53,8 @@ fn due_changes(state: &ArrayState) -> Vec<QuorumChange> {
     let (root, layouts) =
         (state.servers.proposed(), || state.table.zones().iter().map(|zone| &zone.layout));
     let parity = root.level.parity() as u8;
-    let has_parity = parity != root.quorum_parity && layouts().all(|it| it.parity >= parity);
+    let has_parity =
+        parity != root.quorum_parity && layouts().all(|it| it.tolerance() >= parity.into());
     let is_empty = |id: &ServerId| layouts().all(|it| !it.servers.contains(id));
     // First a lower `m` and more servers, without which the fewer might be too few.
     let parity = has_parity.then_some(QuorumChange::Parity(parity)).into_iter();
@@ -59,7 +67,7 @@ fn due_changes(state: &ArrayState) -> Vec<QuorumChange> {
 fn next_change(state: &ArrayState) -> Option<QuorumChange> {
     due_changes(state).into_iter().find(|change| {
         let (mut root, connected) =
-            (state.servers.proposed().clone(), |id| state.servers.is_connected(id));
+            (state.servers.proposed().clone(), |id| state.servers.votes(id));
         root.begin_change(*change);
         !matches!(change, QuorumChange::Admit(id) if state.servers.has_failed(*id))
             && root.has_sound_quorums()
@@ -77,15 +85,17 @@ fn waiting_for(state: &ArrayState, id: ServerId) -> String {
 fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
     match blocked {
         MoveBlocked::Needs(id) => Some(waiting_for(state, *id)),
+        MoveBlocked::NeedsPredecessor(address) => Some(format!(
+            "lost blocks may still be on the server that was at {}; start it, delete the lost files, or give those blocks up by repeating the command",
+            printable(address.as_bytes())
+        )),
         MoveBlocked::NoRoom => {
             Some("the servers lack room; delete files, or run: raid5-admin add ADDRESS".to_owned())
         }
         MoveBlocked::Interrupted => {
             Some("servers keep dropping out, or the volume is too full".to_owned())
         }
-        MoveBlocked::Failed(error) => {
-            Some(format!("{error}; delete or restore the files that this names: raid5-admin scrub"))
-        }
+        MoveBlocked::Failed(error) => Some(error.to_string()),
         MoveBlocked::Settled => {
             let parity = usize::from(state.servers.proposed().quorum_parity)
                 != state.servers.proposed().level.parity();
@@ -100,8 +110,13 @@ fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
 }
 
 impl Reshaper {
-    pub fn new(array: Arc<Array>, slabs: Arc<SlabCollector>) -> Reshaper {
-        Reshaper { array, slabs, state: Mutex::default() }
+    /// The blocks that a move finds lost are added to `losses`.
+    pub fn new(
+        array: Arc<Array>,
+        slabs: Arc<SlabCollector>,
+        losses: Arc<Mutex<LostStripes>>,
+    ) -> Reshaper {
+        Reshaper { array, slabs, state: Mutex::default(), turn: Default::default(), losses }
     }
 
     /// How far the latest change has come.
@@ -119,7 +134,10 @@ impl Reshaper {
         if !servers.proposed().reshaping {
             state.shown = Reshape::default();
         }
-        (state.requests, state.shown.obstacle) = (state.requests + 1, None);
+        state.requests += 1;
+        if state.shown.obstacle.take().is_some() && state.warns_of_loss {
+            servers.write_off_predecessors();
+        }
         servers.begin_reshape(change);
     }
 
@@ -131,10 +149,10 @@ impl Reshaper {
             };
             let requests = servers.wait_until(requested).await?;
             self.change_quorums().await?;
-            let mut blocked = self.move_zones(requests, false).await?;
+            let mut blocked = self.move_zones(requests, Aim::Place).await?;
             // Zones keep their room when their files are deleted.
             if let Some(MoveBlocked::NoRoom) = blocked {
-                blocked = self.move_zones(requests, true).await?;
+                blocked = self.move_zones(requests, Aim::Compact).await?;
             }
             let Some(blocked) = blocked else { continue };
             let done = self.array.update(|state| {
@@ -144,6 +162,7 @@ impl Reshaper {
                         state.servers.end_reshape();
                     }
                     own.shown.obstacle = obstacle;
+                    own.warns_of_loss = matches!(blocked, MoveBlocked::NeedsPredecessor(_));
                 }
                 !state.servers.proposed().reshaping
             });
@@ -151,11 +170,13 @@ impl Reshaper {
                 servers.publish_members().await?;
                 log::info!("the change of servers or level is complete");
             } else {
-                let pause = if matches!(blocked, MoveBlocked::Failed(_)) {
-                    RETRY_AFTER_DAMAGE
-                } else {
-                    RETRY
-                };
+                let pause =
+                    if matches!(blocked, MoveBlocked::Failed(_) | MoveBlocked::NeedsPredecessor(_))
+                    {
+                        RETRY_AFTER_FAILURE
+                    } else {
+                        RETRY
+                    };
                 let anew = servers.wait_until(|_| (self.requests() != requests).then_some(()));
                 let _ = timeout(pause, anew).await;
             }
@@ -189,11 +210,7 @@ impl Reshaper {
     }
 
     /// One pass over the zones. Says why none moved, unless one did or a new request came.
-    async fn move_zones(
-        &self,
-        requests: u64,
-        is_compacting: bool,
-    ) -> Result<Option<MoveBlocked>, ArrayError> {
+    async fn move_zones(&self, requests: u64, aim: Aim) -> Result<Option<MoveBlocked>, ArrayError> {
         // A transaction that began before the request may be adding zones of the old kind.
         self.array.await_commit_boundary().await;
         let (planner, zones) =
@@ -212,16 +229,16 @@ impl Reshaper {
                     return Ok(None);
                 }
                 let zone = state.table.zone(id);
-                match plan_move(&state, (id, is_compacting), |k| guess_packing(zone, k)) {
+                match plan_move(&state, (id, aim), |k| guess_packing(zone, k)) {
                     // Narrower stripes may shed the gaps, and the request was accepted on that count.
                     Err(MoveBlocked::NoRoom) => {
-                        plan_move(&state, (id, is_compacting), |k| Packing::dense(zone.live, k))
+                        plan_move(&state, (id, aim), |k| Packing::dense(zone.live, k))
                     }
                     guess => guess,
                 }
             };
             let moved = match guess {
-                Ok(_) => self.move_zone(id, is_compacting, &throttle).await,
+                Ok(_) => self.move_zone((id, aim), true, &throttle).await,
                 Err(blocked) => Err(blocked),
             };
             match moved {
@@ -236,14 +253,33 @@ impl Reshaper {
         Ok(outcome)
     }
 
-    async fn move_zone(
+    /// Says whether there was a zone to give.
+    pub async fn give_zone_to_data(&self) -> Result<bool, ArrayError> {
+        let _turn = self.turn.lock().await;
+        self.array.require_running()?;
+        let Some(servers) = self.array.give_zone_to_data().await? else { return Ok(false) };
+        Ok(self.slabs.end_move(&servers).await.map(|()| true)?)
+    }
+
+    /// Only the operator's orders are worth giving up blocks that are beyond parity, and showing progress for.
+    pub async fn move_zone(
         &self,
-        id: ZoneId,
-        is_compacting: bool,
+        (id, aim): (ZoneId, Aim),
+        is_ordered: bool,
         throttle: &Throttle<'_>,
     ) -> Result<(), MoveBlocked> {
-        let moving = Move::begin(&self.array, id, is_compacting).await?;
-        let advance = |stripes| self.state.lock().shown.progress.advance(stripes);
+        let _turn = self.turn.lock().await;
+        let moving =
+            match Move::begin(&self.array, id, aim, is_ordered.then_some(&*self.losses)).await {
+                Err(MoveBlocked::Failed(error)) if error.is_loss() => {
+                    self.array.rewrite_slots(id).await?;
+                    return Err(MoveBlocked::Interrupted);
+                }
+                moving => moving?,
+            };
+        let advance = |stripes| {
+            self.state.lock().shown.progress.advance(if is_ordered { stripes } else { 0 })
+        };
         let outcome = moving.copy_and_commit(throttle, &advance).await;
         self.slabs.end_move(&moving.servers()).await.map_err(ArrayError::from)?;
         outcome

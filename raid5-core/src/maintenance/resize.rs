@@ -14,7 +14,8 @@ use super::report::{Progress, Reshape};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
 use crate::format::{
-    ArrayConfig, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, QuorumChange, Role, ServerId, ZoneId,
+    ArrayConfig, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, QuorumChange, Role, ServerId,
+    SpaceMap, ZoneId,
 };
 use crate::placement::{DryRun, Packing, Planner, pack};
 use crate::servers::ServerSetState;
@@ -153,6 +154,12 @@ impl Maintenance {
                 *role = if *role == Role::Active { Role::Leaving } else { *role };
             };
             self.request_if_it_fits(leave, used).await?;
+            // What only a dead server had would otherwise hold the move up for ever.
+            self.array.servers().update(|servers| {
+                if !servers.member(id).offline && servers.can_commit() {
+                    servers.write_off(id);
+                }
+            });
         }
         self.commit_members().await
     }
@@ -224,7 +231,12 @@ impl Maintenance {
                         (1..=most).map(|k| Packing::dense(zone.blocks_reached(), k)),
                     ));
                 }
-                let (_, map) = self.array.current_map(ZoneId(index as u32)).await?;
+                let map = match self.array.current_map(ZoneId(index as u32)).await {
+                    Err(error) if error.is_loss() => {
+                        Arc::new(SpaceMap::all_taken(zone.blocks_reached()))
+                    }
+                    found => found?.1,
+                };
                 Ok::<_, ArrayError>((1..=most).map(|k| pack(&map.live, k)).collect())
             }
         };

@@ -9,7 +9,8 @@ use super::lost_stripes::{LostStripes, blocks_of};
 use super::rebuild::SAVE_EVERY;
 use super::report::Progress;
 use super::sweep::{
-    STRIPES_PER_BATCH, Verdict, examine, examine_steadily, stripes_in_use, stripes_to_sweep,
+    STRIPES_PER_BATCH, Verdict, examine, examine_steadily, is_slot, rewrite_slots, stripes_in_use,
+    stripes_to_sweep,
 };
 use super::throttle::Throttle;
 use crate::array::ArrayError;
@@ -129,6 +130,16 @@ impl Maintenance {
         for (row, verdict, found) in examine_steadily(&self.array, suspects, scrub.deep).await? {
             let (image, bad) = match verdict {
                 Verdict::Known(image, bad) => (Some(image), bad),
+                Verdict::Lost(bad) if is_slot(&row) && !scrub.dry_run => {
+                    rewrite_slots(&self.array, row.zone).await?;
+                    report.repaired += bad
+                        .iter()
+                        .filter(|column| {
+                            self.array.lock().is_current(row.cell(**column).server, row.zone)
+                        })
+                        .count() as u64;
+                    (None, bad)
+                }
                 Verdict::Lost(bad) => {
                     report.lost.add(&row);
                     self.losses.lock().add_blocks(blocks_of(&row));

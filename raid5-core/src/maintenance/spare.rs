@@ -19,7 +19,7 @@ use crate::servers::{Deposed, Disconnected, ServerSetState};
 /// An outage is counted in ticks and not by the clock, so a pause of this process blames no server.
 const TICK: Duration = Duration::from_millis(500);
 
-/// A replacement that is away for this long is given up, if the server before it still works.
+/// A replacement that is away or full for this long is given up, if the server before it still works.
 const GO_BACK_AFTER: Duration = Duration::from_secs(20);
 
 pub fn use_spare(state: &mut ArrayState, spare: ServerId, id: ServerId) -> Result<(), AdminError> {
@@ -50,6 +50,16 @@ fn is_away(servers: &ServerSetState, id: ServerId) -> bool {
     matches!(servers.disconnected(id), Some(Missing | Unreachable(_) | Blank | Foreign))
 }
 
+/// A replacement whose disk is full gets no further either.
+fn is_failing(servers: &ServerSetState, id: ServerId) -> bool {
+    is_away(servers, id) || (servers.is_full(id) && can_go_back(servers, id))
+}
+
+fn can_go_back(servers: &ServerSetState, id: ServerId) -> bool {
+    servers.predecessor(id).is_some_and(|it| it.was_whole)
+        && servers.predecessor_session(id).is_some()
+}
+
 /// For each server, the number of its latest outage, and for how long that has lasted.
 #[derive(Default)]
 struct Outages(BTreeMap<ServerId, (u64, Duration)>);
@@ -58,7 +68,7 @@ impl Outages {
     /// Only time in which the volume works counts: when all is dark, the fault may be the mount's.
     fn tick(&mut self, state: &mut ArrayState, limit: Duration) {
         for id in state.servers.proposed().in_roles(&[Role::Active]) {
-            if !is_away(&state.servers, id) {
+            if !is_failing(&state.servers, id) {
                 continue;
             }
             let ((number, length), now) =
@@ -69,9 +79,7 @@ impl Outages {
             if state.servers.is_available() {
                 *length += TICK;
             }
-            if state.servers.predecessor(id).is_some_and(|it| it.was_whole)
-                && state.servers.predecessor_session(id).is_some()
-            {
+            if can_go_back(&state.servers, id) {
                 if *length > limit.min(GO_BACK_AFTER) {
                     let _ = go_back(state, id, None);
                 }
@@ -93,7 +101,7 @@ impl Maintenance {
         let (servers, mut outages) = (self.array.servers(), Outages::default());
         loop {
             servers
-                .wait_until(|servers| servers.proposed().ids().find(|id| is_away(servers, *id)))
+                .wait_until(|servers| servers.proposed().ids().find(|id| is_failing(servers, *id)))
                 .await?;
             sleep(TICK).await;
             let limit = *self.spare_after.lock();

@@ -4,6 +4,7 @@
 //! looks wrong is looked at again while commits are held off, and only that look is believed.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
@@ -66,7 +67,8 @@ fn judge(array: &Array, row: &Row, found: &[Found], deep: bool) -> Verdict {
         let newest = stripe::stamps(found).first().copied().unwrap_or(Stamp::MAX);
         let bad: Vec<_> =
             (0..found.len()).filter(|&column| found[column].falls_short_of(newest)).collect();
-        let hopeless = bad.len() > row.layout.parity.into() || !found.iter().any(Found::is_silent);
+        let hopeless =
+            bad.len() > row.layout.parity.into() || array.unanswered(row, found).is_none();
         return if hopeless { Verdict::Lost(bad) } else { Verdict::Unknown };
     };
     if deep {
@@ -112,6 +114,18 @@ pub async fn examine_steadily(
         .zip(verdicts)
         .map(|(row, (verdict, found))| (row, verdict, found))
         .collect())
+}
+
+/// Whether the stripe holds a space map or a page of the table. Both can be made again.
+pub fn is_slot(row: &Row) -> bool {
+    row.row >= row.layout.rows()
+}
+
+/// Writes a zone's slots afresh, also if the caller is cancelled meanwhile.
+pub async fn rewrite_slots(array: &Arc<Array>, zone: ZoneId) -> Result<(), ArrayError> {
+    let own = array.clone();
+    let done = array.spawn(async move { own.rewrite_slots(zone).await }).await;
+    done.ok().flatten().unwrap_or(Err(ArrayError::Deposed))
 }
 
 /// Roughly the stripes in use in the zones from `from` on that `count`.

@@ -8,19 +8,28 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
 
+use super::lost_stripes::{LostStripes, blocks_of};
 use super::sweep::{BATCHES_IN_FLIGHT, STRIPES_PER_BATCH};
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::{Birth, ZERO_BLOCK};
 use crate::format::{Bitmap, Layout, Row, ServerId, ZoneId, stripe};
-use crate::placement::{Packing, Planner, pack};
+use crate::placement::{Aim, Packing, Planner, pack};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{ReadPolicy, Session, WriteBatch};
+use crate::servers::{Session, WriteBatch};
+
+const POLL: Duration = Duration::from_millis(50);
+const HAND_OVER_TIME: Duration = Duration::from_secs(600);
 
 /// Why a zone stays where it is.
 pub enum MoveBlocked {
@@ -29,6 +38,8 @@ pub enum MoveBlocked {
     NoRoom,
     /// It would move onto this server, which is away or behind.
     Needs(ServerId),
+    /// It has blocks that are beyond parity, and the replaced server at this address may still hold them.
+    NeedsPredecessor(String),
     /// A server came or went, or a commit needed the zone's space.
     Interrupted,
     Failed(ArrayError),
@@ -41,11 +52,17 @@ pub struct Move<'a> {
     to: Arc<Layout>,
     live: Bitmap,
     sessions: Vec<Arc<Session>>,
+    /// Where it tells of the blocks that are beyond parity, if it may leave those behind.
+    losses: Option<&'a Mutex<LostStripes>>,
+    has_met_loss: AtomicBool,
 }
 
 impl From<ArrayError> for MoveBlocked {
     fn from(error: ArrayError) -> MoveBlocked {
-        MoveBlocked::Failed(error)
+        match error {
+            ArrayError::OutOfReach(id) => MoveBlocked::Needs(id),
+            error => MoveBlocked::Failed(error),
+        }
     }
 }
 
@@ -56,11 +73,10 @@ pub fn move_planner(state: &ArrayState) -> Planner {
 /// Where a zone should go, if its blocks take what `pack` says.
 pub fn plan_move(
     state: &ArrayState,
-    (id, is_compacting): (ZoneId, bool),
+    (id, aim): (ZoneId, Aim),
     pack: impl Fn(u32) -> Packing,
 ) -> Result<Layout, MoveBlocked> {
-    let (planner, old) =
-        (move_planner(state).compacting(is_compacting), &state.table.zone(id).layout);
+    let (planner, old) = (move_planner(state).aiming(aim), &state.table.zone(id).layout);
     let blocked = if planner.must_move(old) { MoveBlocked::NoRoom } else { MoveBlocked::Settled };
     let new = planner.relocate(old, SlabId(state.contents().next_slab), pack).ok_or(blocked)?;
     match new.servers.iter().find(|server| state.servers.has_failed(**server)) {
@@ -69,25 +85,38 @@ pub fn plan_move(
     }
 }
 
-impl Move<'_> {
+impl<'a> Move<'a> {
     /// Plans the move, and freezes the zone. The caller ends it, however the copy goes.
     pub async fn begin(
-        array: &Array,
+        array: &'a Array,
         id: ZoneId,
-        is_compacting: bool,
-    ) -> Result<Move<'_>, MoveBlocked> {
+        aim: Aim,
+        losses: Option<&'a Mutex<LostStripes>>,
+    ) -> Result<Move<'a>, MoveBlocked> {
+        // A map that is out of reach is waited for with commits going on.
+        array.current_map(id).await?;
         let paused = array.pause_commits().await;
+        array.finish_refill(&paused).await?;
         let (zone, map) = array.current_map(id).await?;
         let mut live = map.live.clone();
         let (to, sessions) = {
             let state = array.lock();
             state.table.pinned_map(id).inspect(|pinned| live.add_all(&pinned.live));
-            let to = Arc::new(plan_move(&state, (id, is_compacting), |k| pack(&live, k))?);
+            let to = Arc::new(plan_move(&state, (id, aim), |k| pack(&live, k))?);
             let session = |id: &ServerId| state.servers.session(*id).cloned();
             (to.clone(), to.servers.iter().filter_map(session).collect())
         };
         array.begin_move(&paused, id, to.clone()).await?;
-        Ok(Move { array, zone: id, from: zone.layout, to, live, sessions })
+        Ok(Move {
+            array,
+            zone: id,
+            from: zone.layout,
+            to,
+            live,
+            sessions,
+            losses,
+            has_met_loss: AtomicBool::new(false),
+        })
     }
 
     /// Those that hold the zone, and those that will.
@@ -116,6 +145,16 @@ impl Move<'_> {
         let batches: Vec<_> = allocated.chunks(STRIPES_PER_BATCH).map(copy).collect();
         stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
 
+        // The copy has sound parity, so no scrub would find these losses again. The layer above puts
+        // them into the next root as it takes them.
+        if let Some(losses) = self.losses.filter(|_| self.has_met_loss.load(Relaxed)) {
+            let taken = async {
+                while losses.lock().count > 0 {
+                    sleep(POLL).await;
+                }
+            };
+            timeout(HAND_OVER_TIME, taken).await.map_err(|_| MoveBlocked::Interrupted)?;
+        }
         let mut txn = self.array.begin().await;
 
         // A map that has been lost meanwhile counts every block as live.
@@ -146,21 +185,32 @@ impl Move<'_> {
         let sources: Vec<_> =
             sources.map(|row| Row { zone, layout: self.from.clone(), row }).collect();
         // Of two mirrors, the one that answers first may have lost the last write.
-        let images = array.read_whole(&sources, ReadPolicy::Full(&[])).await?;
+        let remains = array.read_remains(&sources).await?;
         self.require_undisturbed(true)?;
+        for (source, _) in sources.iter().zip(&remains).filter(|(_, (_, is_lost))| *is_lost) {
+            let lost =
+                || ArrayError::Lost(source.first_block(), "parity cannot restore it".to_owned());
+            let losses = self.losses.ok_or_else(lost)?;
+            let awaited = |id: &ServerId| {
+                Some(array.servers().lock().awaited_predecessor(*id)?.member.address.clone())
+            };
+            if let Some(address) = self.from.servers.iter().find_map(awaited) {
+                return Err(MoveBlocked::NeedsPredecessor(address));
+            }
+            losses.lock().add_blocks(blocks_of(source));
+            self.has_met_loss.store(true, Relaxed);
+        }
         let column = |offset: u32| {
             if !self.live.get(offset) {
-                return Ok((Birth::default(), Bytes::from_static(&ZERO_BLOCK)));
+                return (Birth::default(), Bytes::from_static(&ZERO_BLOCK));
             }
-            let image = &images[sources.partition_point(|source| source.row < offset / old_k)];
-            let lost =
-                || ArrayError::Lost(zone.block(offset), "parity cannot restore it".to_owned());
-            let block = &image.as_ref().ok_or_else(lost)?[(offset % old_k) as usize];
-            Ok((block.tag.birth, block.data.clone()))
+            let (columns, _) =
+                &remains[sources.partition_point(|source| source.row < offset / old_k)];
+            columns[(offset % old_k) as usize].clone()
         };
         let (stamp, mut writes) = (array.servers().lock().next_stamp(), WriteBatch::default());
         for &row in rows {
-            let columns = offsets(row).map(column).collect::<Result<_, ArrayError>>()?;
+            let columns = offsets(row).map(column).collect();
             let row = Row { zone, layout: self.to.clone(), row };
             writes.add_stripe(
                 &row,

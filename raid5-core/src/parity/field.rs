@@ -29,3 +29,23 @@ pub fn inverse(a: u8) -> u8 {
     }
     result
 }
+
+/// The inverse of a square matrix, by Gauss and Jordan.
+pub fn invert(mut rows: Vec<Vec<u8>>) -> Option<Vec<Vec<u8>>> {
+    let size = rows.len();
+    for (index, row) in rows.iter_mut().enumerate() {
+        row.extend((0..size).map(|column| u8::from(column == index)));
+    }
+    for index in 0..size {
+        let nonzero = (index..size).find(|row| rows[*row][index] != 0)?;
+        rows.swap(index, nonzero);
+        let scale = inverse(rows[index][index]);
+        let pivot = Vec::from_iter(rows[index].iter().map(|value| multiply(*value, scale)));
+        for row in &mut rows {
+            let factor = row[index];
+            row.iter_mut().zip(&pivot).for_each(|(value, it)| *value ^= multiply(*it, factor));
+        }
+        rows[index] = pivot;
+    }
+    Some(rows.into_iter().map(|mut row| row.split_off(size)).collect())
+}

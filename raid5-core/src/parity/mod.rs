@@ -1,24 +1,36 @@
-//! P and Q over byte slices of equal length.
+//! Parity over byte slices of equal length.
 //!
-//! P is the XOR of the data. Q is the sum of `2^i * data[i]` in GF(2^8).
+//! P is the XOR of the data. Q is the sum of `2^i * data[i]` in GF(2^8), and R that of `4^i * data[i]`.
 
 mod field;
 mod kernels;
 
 pub use kernels::Kernels;
 
-/// P of `data`, and Q too if `count` is two.
+/// The first `count` of P, Q and R of `data`.
 pub fn compute(data: &[&[u8]], count: usize) -> Vec<Vec<u8>> {
     let length = data.first().map_or(0, |block| block.len());
-    let mut parity = vec![vec![0; length], vec![0; length * (count - 1)]];
+    let mut parity = vec![vec![0; length], vec![0; if count > 1 { length } else { 0 }]];
     if let [p, q] = &mut parity[..] {
         Kernels::Fastest.sum(data, p, q);
     }
     parity.truncate(count);
+    if count > 2 {
+        let mut r = vec![0; length];
+        for (column, block) in data.iter().enumerate() {
+            Kernels::Fastest.add_scaled(&mut r, block, weight(2, column));
+        }
+        parity.push(r);
+    }
     parity
 }
 
-/// Rebuilds the missing columns of a stripe of `k` data blocks followed by one or two parity
+/// The factor of a data column in P (0), Q (1) or R (2).
+fn weight(parity: usize, column: usize) -> u8 {
+    field::power_of_two(parity * column)
+}
+
+/// Rebuilds the missing columns of a stripe of `k` data blocks followed by its parity
 /// blocks. Returns them in column order, or `None` if fewer than `k` are present.
 pub fn rebuild(columns: &[Option<&[u8]>], k: usize) -> Option<Vec<Vec<u8>>> {
     if columns.iter().flatten().count() < k {
@@ -44,31 +56,26 @@ fn rebuild_data(columns: &[Option<&[u8]>], k: usize) -> Option<Vec<Vec<u8>>> {
         }
         _ => {}
     }
-    // What the lost blocks contribute to P and to Q.
-    let stored_q = (*columns.get(k + 1)?)?;
-    let zeros = vec![0; stored_q.len()];
+    let present = columns[k..].iter().enumerate().filter_map(|(index, it)| Some((index, (*it)?)));
+    let present = Vec::from_iter(present.take(lost.len()));
+    let &(last, sample) = present.last()?;
+    let zeros = vec![0; sample.len()];
     let known: Vec<&[u8]> = columns[..k].iter().map(|column| column.unwrap_or(&zeros)).collect();
-    let [mut p, mut q] = compute(&known, 2).try_into().ok()?;
-    let add = |target: &mut [u8], source: &[u8], factor| {
-        Kernels::Fastest.add_scaled(target, source, factor)
-    };
-    add(&mut q, stored_q, 1);
-    let mut first = zeros;
-    match lost[..] {
-        [x] => {
-            add(&mut first, &q, field::inverse(field::power_of_two(x)));
-            Some(vec![first])
-        }
-        [x, y] => {
-            // From p = dx + dy and q = 2^x dx + 2^y dy: dx = (q + 2^y p) / (2^x + 2^y).
-            add(&mut p, columns[k]?, 1);
-            add(&mut q, &p, field::power_of_two(y));
-            add(&mut first, &q, field::inverse(field::power_of_two(x) ^ field::power_of_two(y)));
-            add(&mut p, &first, 1);
-            Some(vec![first, p])
-        }
-        _ => None,
+    // What the lost blocks contribute to each parity block.
+    let mut sums = compute(&known, last + 1);
+    for &(index, stored) in &present {
+        Kernels::Fastest.add_scaled(&mut sums[index], stored, 1);
     }
+    let weights =
+        |(index, _): &(usize, _)| lost.iter().map(|column| weight(*index, *column)).collect();
+    let solve = |factors: Vec<u8>| {
+        let mut block = zeros.clone();
+        for (factor, (index, _)) in factors.into_iter().zip(&present) {
+            Kernels::Fastest.add_scaled(&mut block, &sums[*index], factor);
+        }
+        block
+    };
+    Some(field::invert(present.iter().map(weights).collect())?.into_iter().map(solve).collect())
 }
 
 #[cfg(test)]
@@ -79,13 +86,14 @@ mod tests {
     fn parity_of_a_known_stripe() {
         let data: [&[u8]; 3] = [&[0x01], &[0x80], &[0x03]];
         assert_eq!(compute(&data, 2), [[0x82], [0x01 ^ 0x1d ^ 0x0c]]);
+        assert_eq!(compute(&data, 3)[2], [0x01 ^ 0x3a ^ 0x30]);
     }
 
     #[test]
     fn every_erasure_pattern_is_rebuilt_or_refused() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for (width, m) in (2..=16).flat_map(|width| [(width, 1), (width, 2)]) {
-            let k = width - m;
+        for (width, m) in (2..=16).flat_map(|width| [(width, 1), (width, 2), (width, 3)]) {
+            let k = usize::saturating_sub(width, m);
             if k == 0 {
                 continue;
             }

@@ -139,6 +139,11 @@ impl SpaceAccount {
         self.planner.grow(layout.slab, |_| true).as_ref() == Some(layout)
     }
 
+    /// The rows that the server may use and has never written.
+    pub fn unwritten_rows(&self, server: ServerId, size: u64) -> u64 {
+        rows_in(size).saturating_sub(self.written_rows[server.index()])
+    }
+
     pub fn unusable_rows(&self, server: ServerId) -> u64 {
         self.unusable[server.index()]
     }

@@ -10,4 +10,4 @@ mod planner;
 
 pub(crate) use capacity::{Space, SpaceAccount, disk_rows, journal_blocks, staging_rows};
 pub(crate) use occupancy::used_bytes;
-pub(crate) use planner::{DryRun, Packing, Planner, pack};
+pub(crate) use planner::{Aim, DryRun, Packing, Planner, pack};

@@ -9,6 +9,7 @@ use super::capacity::{journal_blocks, rows_in, smallest, staging_rows};
 use crate::block::BLOCK_SIZE;
 use crate::format::{
     ArrayConfig, Bitmap, Geometry, Layout, Level, MAX_ZONE_BLOCKS, MAX_ZONES, Role, ServerId,
+    ZoneClass,
 };
 use crate::protocol::SlabId;
 
@@ -22,7 +23,19 @@ pub struct Planner {
     left: Vec<Option<i64>>,
     zone_rows: i64,
     headroom: i64,
-    is_compacting: bool,
+    protects_metadata: bool,
+    aim: Aim,
+}
+
+/// What a zone is moved for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Aim {
+    /// It does not suit the level or the servers, or it can be wider or on far emptier servers.
+    Place,
+    /// The same, or it would give up a quarter of its room, which others are waiting for.
+    Compact,
+    /// It is to become a zone for metadata.
+    Protect,
 }
 
 /// What a zone's live blocks take in stripes of some `k`.
@@ -75,8 +88,14 @@ impl Planner {
         let left = config.members.iter().map(|member| {
             (member.role == Role::Active).then(|| rows_in(member.size) as i64 - set_aside)
         });
-        let mut planner =
-            Planner { geometry, left: left.collect(), zone_rows, headroom, is_compacting: false };
+        let mut planner = Planner {
+            geometry,
+            left: left.collect(),
+            zone_rows,
+            headroom,
+            protects_metadata: config.protects_metadata(),
+            aim: Aim::Place,
+        };
         zones.for_each(|layout| planner.charge(layout));
         planner
     }
@@ -89,6 +108,10 @@ impl Planner {
 
     pub fn charge(&mut self, layout: &Layout) {
         self.adjust(&layout.servers, -footprint(layout));
+    }
+
+    pub fn refund(&mut self, layout: &Layout) {
+        self.adjust(&layout.servers, footprint(layout));
     }
 
     /// Lets zones exceed each server's size by so many rows, and so use its headroom too.
@@ -104,9 +127,21 @@ impl Planner {
         self
     }
 
-    /// Also moves each zone that would give up a quarter of its room, which others are waiting for.
-    pub fn compacting(self, is_compacting: bool) -> Planner {
-        Planner { is_compacting, ..self }
+    /// Has [`Planner::relocate`] serve this aim.
+    pub fn aiming(self, aim: Aim) -> Planner {
+        Planner { aim, ..self }
+    }
+
+    pub fn protects_metadata(&self) -> bool {
+        self.protects_metadata
+    }
+
+    fn parity(&self, class: ZoneClass) -> usize {
+        self.geometry.level.parity() + usize::from(class == ZoneClass::Metadata)
+    }
+
+    fn widest(&self, class: ZoneClass) -> usize {
+        usize::from(self.geometry.width).max(self.parity(class) + 1)
     }
 
     fn room(&self, server: ServerId) -> i64 {
@@ -114,40 +149,63 @@ impl Planner {
     }
 
     /// The sets of servers that a zone could span, widest first, and in each the roomiest first.
-    fn choices(&self, usable: impl Fn(ServerId) -> bool) -> impl Iterator<Item = Vec<ServerId>> {
+    fn choices(
+        &self,
+        class: ZoneClass,
+        usable: impl Fn(ServerId) -> bool,
+    ) -> impl Iterator<Item = Vec<ServerId>> {
         let takes_zones = |id: &ServerId| self.left[id.index()].is_some() && usable(*id);
         let mut servers: Vec<_> =
             (0..self.left.len() as u16).map(ServerId).filter(takes_zones).collect();
         servers.sort_by_key(|server| Reverse(self.room(*server)));
-        let widths =
-            self.geometry.level.parity() + 1..=servers.len().min(self.geometry.width.into());
+        let widths = self.parity(class) + 1..=servers.len().min(self.widest(class));
         widths.rev().map(move |width| servers[..width].to_vec())
     }
 
     fn lay_out(
         &self,
-        slab: SlabId,
+        (slab, class): (SlabId, ZoneClass),
         mut servers: Vec<ServerId>,
         pack: impl Fn(u32) -> Packing,
     ) -> Layout {
         servers.sort();
-        let level = self.geometry.level;
-        let k = (servers.len() - level.parity()) as u32;
-        let (parity, rotates, Packing { rows, unallocated }) =
-            (level.parity() as u8, level != Level::Four, pack(k));
-        Layout { slab, parity, rotates, servers, blocks: rows * k, unallocated }
+        let (parity, rotates) = (self.parity(class), self.geometry.level != Level::Four);
+        let k = (servers.len() - parity) as u32;
+        let Packing { rows, unallocated } = pack(k);
+        Layout {
+            slab,
+            class,
+            parity: parity as u8,
+            rotates,
+            servers,
+            blocks: rows * k,
+            unallocated,
+        }
     }
 
     /// Lays the next zone over those servers that are `usable`.
     pub fn grow(&mut self, slab: SlabId, usable: impl Fn(ServerId) -> bool) -> Option<Layout> {
-        let layout = self.choices(usable).find_map(|servers| {
-            let k = (servers.len() - self.geometry.level.parity()) as i64;
+        self.next_zone(slab, ZoneClass::Data, usable).inspect(|layout| self.charge(layout))
+    }
+
+    /// Where the next zone of a class would go. The caller charges it.
+    pub fn next_zone(
+        &self,
+        slab: SlabId,
+        class: ZoneClass,
+        usable: impl Fn(ServerId) -> bool,
+    ) -> Option<Layout> {
+        self.choices(class, usable).find_map(|servers| {
+            let k = (servers.len() - self.parity(class)) as i64;
             let room = self.room(*servers.last()?) - slot_rows(self.zone_rows * k, k);
             let rows = Some(self.zone_rows.min(room)).filter(|rows| *rows >= MIN_ZONE_ROWS)?;
-            Some(self.lay_out(slab, servers, |_| Packing { rows: rows as u32, unallocated: 0 }))
-        })?;
-        self.charge(&layout);
-        Some(layout)
+            Some(
+                self.lay_out((slab, class), servers, |_| Packing {
+                    rows: rows as u32,
+                    unallocated: 0,
+                }),
+            )
+        })
     }
 
     /// The blocks of all the zones that are still to come.
@@ -159,13 +217,15 @@ impl Planner {
     /// Whether a zone is of another level, or lies on a server that is leaving.
     pub fn must_move(&self, layout: &Layout) -> bool {
         let level = self.geometry.level;
-        usize::from(layout.parity) != level.parity()
+        usize::from(layout.parity) != self.parity(layout.class)
+            || (layout.is_for_metadata() && !self.protects_metadata)
             || layout.rotates != (level != Level::Four)
-            || layout.servers.len() > self.geometry.width.into()
+            || layout.servers.len() > self.widest(layout.class)
             || layout.servers.iter().any(|server| self.left[server.index()].is_none())
     }
 
-    /// A new place for a zone that must move, or that can be wider or on far emptier servers.
+    /// A new place for a zone, if that serves the aim. A zone for metadata that must move, and finds no room
+    /// for its extra parity, becomes one for data.
     pub fn relocate(
         &self,
         old: &Layout,
@@ -183,8 +243,18 @@ impl Planner {
                 meanwhile >= rows && then >= self.room(server).min(0)
             })
         };
-        let new =
-            after.choices(|_| true).map(|servers| self.lay_out(slab, servers, &pack)).find(fits)?;
+        let place = |class| {
+            after
+                .choices(class, |_| true)
+                .map(|servers| self.lay_out((slab, class), servers, &pack))
+                .find(fits)
+        };
+        let new = match self.aim {
+            Aim::Protect => return place(ZoneClass::Metadata).filter(|_| self.protects_metadata),
+            _ if old.is_for_metadata() && self.protects_metadata => place(ZoneClass::Metadata)
+                .or_else(|| place(ZoneClass::Data).filter(|_| self.must_move(old)))?,
+            _ => place(ZoneClass::Data)?,
+        };
         let least_room = |layout: &Layout| layout.servers.iter().map(|id| after.room(*id)).min();
         let is_better = match new.servers.len().cmp(&old.servers.len()) {
             std::cmp::Ordering::Equal => {
@@ -194,7 +264,7 @@ impl Planner {
             }
             other => other.is_gt(),
         };
-        let is_smaller = self.is_compacting
+        let is_smaller = self.aim == Aim::Compact
             && 4 * footprint(&new) <= 3 * footprint(old)
             && new.servers.len() >= old.servers.len();
         (is_better || is_smaller || self.must_move(old)).then_some(new)

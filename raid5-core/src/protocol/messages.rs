@@ -219,7 +219,7 @@ pub enum Request {
     },
     /// Stores a record of the journal durably, and flushes nothing else.
     Log(JournalPlace, Bytes),
-    /// Reads the records of a segment from a place on.
+    /// Reads the records of a segment from a place on. Only raid5 0.1 needs a promise for it.
     ReadLog(JournalPlace),
     /// Answered with the slabs that the server holds.
     ListSlabs,

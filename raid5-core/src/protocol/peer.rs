@@ -12,17 +12,25 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 1] = [(
-    Features::SETTINGS,
-    "settings",
-    "whichever mount leads obeys the volume's settings and keeps its record of health",
-)];
+const DESCRIPTIONS: [(Features, &str, &str); 2] = [
+    (
+        Features::SETTINGS,
+        "settings",
+        "whichever mount leads obeys the volume's settings and keeps its record of health",
+    ),
+    (
+        Features::METADATA_PARITY,
+        "metadata_parity",
+        "its metadata survives one more failure than its data",
+    ),
+];
 
 impl Features {
     pub const NONE: Features = Features(0);
     pub const SETTINGS: Features = Features(1 << 1);
+    pub const METADATA_PARITY: Features = Features(1 << 2);
     /// All that this program knows.
-    pub const KNOWN: Features = Features::SETTINGS;
+    pub const KNOWN: Features = Features(Features::SETTINGS.0 | Features::METADATA_PARITY.0);
 
     pub fn is_empty(self) -> bool {
         self == Features::NONE

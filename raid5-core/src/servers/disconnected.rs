@@ -27,9 +27,7 @@ pub enum Disconnected {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Remedy {
     Repair,
-    /// It can be rebuilt where it is. Another address would give up blocks that are still needed.
-    RepairInPlace,
-    /// It holds nothing.
+    /// It holds nothing, or is being removed.
     Remove,
     /// Too many others are away for a rebuild, or nothing is mounted.
     Wait,
@@ -65,13 +63,13 @@ impl Disconnected {
                 "start it on the right directory",
             ),
         };
-        use Remedy::{Remove, Repair, RepairInPlace};
+        use Remedy::{Remove, Repair};
         match (self, remedy) {
             (_, Remove) => format!("{trouble}; {first_try}, or drop it with: {remove}"),
-            (Disconnected::Blank, Repair | RepairInPlace) => {
+            (Disconnected::Blank, Repair) => {
                 format!("{trouble}; if its disk was replaced, run: {repair}")
             }
-            (Disconnected::Foreign, Repair | RepairInPlace) => {
+            (Disconnected::Foreign, Repair) => {
                 format!("{trouble}; {first_try}, or on an empty one and run: {repair}")
             }
             (_, Repair) => {

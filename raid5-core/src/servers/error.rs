@@ -21,6 +21,7 @@ pub struct Halted(pub Inconsistency);
 pub enum PublishError {
     Deposed,
     Halted(Halted),
+    Salvage,
 }
 
 impl From<Deposed> for PublishError {

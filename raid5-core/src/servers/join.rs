@@ -1,5 +1,6 @@
 //! Finds a server by its identity, decides whether to trust it, and gets its promise.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use futures::StreamExt;
@@ -56,12 +57,7 @@ impl ServerSet {
         };
         let trusted =
             self.update(|state| still_wanted(state).then(|| state.assess(id, &candidate.greeting)));
-        if trusted == Some(false)
-            && !self.lock().link(id).lacks_no_record
-            && Rule::OutliveJournal.holds()
-        {
-            self.outlive_journal().await?;
-        }
+
         // It may have forgotten a promise to a newer mount. A root that the others accept without
         // it shows that there is none.
         if trusted == Some(false) && Rule::AdmitWithoutNewcomer.holds() {
@@ -71,6 +67,17 @@ impl ServerSet {
             state.link_mut(id).renewed = asked;
             (trusted.is_some() && still_wanted(state)).then(|| state.connect(id, &candidate))
         }))
+    }
+
+    /// Gives a server that may have lost records of the journal its vote, once no mount needs them.
+    /// It stores blocks meanwhile, as the commit that this waits for may need it.
+    pub(super) async fn admit(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+        if !self.lock().member(id).voter {
+            self.outlive_journal().await.ok()?;
+            self.record(id, session, |state| state.give_vote(id))?;
+            self.publish_members().await.ok()?;
+        }
+        std::future::pending().await
     }
 
     /// Looks at the member's own address, and at those where no connected server is.
@@ -198,14 +205,19 @@ impl ServerSetState {
     }
 
     fn connect(&mut self, id: ServerId, candidate: &Candidate) -> Arc<Session> {
+        let needs_no_record =
+            self.link(id).lacks_no_record || self.committed.contents.journal.is_none();
+        if needs_no_record || !Rule::OutliveJournal.holds() {
+            self.give_vote(id);
+        }
         let member = self.member_mut(id);
-        (member.voter, member.holds) = (true, held(&candidate.greeting));
+        member.holds = held(&candidate.greeting);
         member.address.clone_from(&candidate.address);
         self.set_disk_space(id, candidate.greeting.disk_space);
         let link = self.link_mut(id);
         let session = Session::new(candidate.connection.clone(), link.counters.clone());
         let earlier = std::mem::replace(&mut link.session, Ok(session.clone()));
-        (link.has_joined, link.progress) = (true, Instant::now());
+        (link.has_joined, link.is_written_off, link.progress) = (true, false, Instant::now());
         link.outage_number += 1;
         (link.stock, link.lacks_no_record, link.silent_ticks, link.trouble) =
             (Stock::Unknown, false, 0, None);
@@ -214,8 +226,14 @@ impl ServerSetState {
             log::info!("{} is connected", self.name(id));
         }
         self.review(id);
-        self.confirmed |= self.proposed.is_taken_by(|id| self.is_connected(id));
+        let votes = |id| self.votes(id);
+        self.confirmed |= self.proposed.is_taken_by(votes) || self.are_all_but_excused(votes);
         session
+    }
+
+    fn give_vote(&mut self, id: ServerId) {
+        self.member_mut(id).voter = true;
+        self.excused.retain(|other| *other != id);
     }
 
     /// Takes the volume over again when a mount that failed to take it has left newer promises.
@@ -226,7 +244,7 @@ impl ServerSetState {
             _ => None,
         };
         let Some(newest) = self.links.iter().filter_map(promised).max() else { return };
-        let within_reach = |id| self.is_connected(id) || promised(self.link(id)).is_some();
+        let within_reach = |id| self.votes(id) || promised(self.link(id)).is_some();
         if newest < self.promise.epoch || !self.proposed.is_taken_by(within_reach) {
             return;
         }

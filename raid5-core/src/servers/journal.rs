@@ -127,7 +127,7 @@ impl ServerSetState {
             if let Ok(session) = &link.session
 && !(link.is_stalled() || link.is_retiring || link.no_records_until > Instant::now())
                 && places.len() < copies
-                && self.proposed.takes_records(id)
+                && self.proposed.takes_records(id) && self.proposed.member(id).voter
                 // On a disk that is nearly full, what is left belongs to commits.
                 && has_room(server)
                 && *used + blocks <= root.blocks
@@ -194,7 +194,7 @@ impl ServerSet {
         self.wait_until(|state| outlived(state).then_some(())).await
     }
 
-    /// Waits until a server cannot join without a commit.
+    /// Waits until a server cannot get its vote without a commit.
     pub(crate) async fn commit_needed(&self) {
         let needed = |state: &mut ServerSetState| {
             state.own_journal().filter(|journal| journal.first < state.journal.awaited)
@@ -272,7 +272,12 @@ impl ServerSet {
                     || (config.member(*id).voter && !self.settings.assume_lost.contains(id))
             };
             let all_answered = config.ids().filter(hoped_for).all(|id| answer(id).is_some());
-            if config.is_covered_by(|id| answer(id).is_some_and(|whole| whole || all_answered)) {
+            let counts = |id| {
+                config.member(id).voter && answer(id).is_some_and(|whole| whole || all_answered)
+            };
+            let will_do =
+                |state: &ServerSetState| state.is_salvage || state.are_all_but_excused(counts);
+            if config.is_covered_by(counts) || will_do(&self.lock()) {
                 let records = answers.into_iter().flat_map(|(_, records, _)| records);
                 return Ok(records.map(|record| (record.index, record)).collect());
             }

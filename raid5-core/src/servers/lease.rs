@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::error::Deposed;
+use super::state::ServerSetState;
 use super::{RETRY, ServerSet};
 use crate::format::Contact;
 use crate::protocol::LEASE;
@@ -22,13 +23,22 @@ impl ServerSet {
 
     /// Whether the servers would still turn another mount away.
     pub fn is_leased(&self) -> bool {
-        let state = self.lock();
-        let is_free =
-            |id| !state.is_connected(id) || state.link(id).renewed.elapsed() + MARGIN >= LEASE;
-        !state.is_deposed() && !state.proposed.is_taken_by(is_free)
+        self.is_leased_by(&self.lock())
     }
 
-    /// Waits until that is so.
+    fn is_leased_by(&self, state: &ServerSetState) -> bool {
+        let is_free =
+            |id| !state.is_connected(id) || state.link(id).renewed.elapsed() + MARGIN >= LEASE;
+        state.is_salvage || (!state.is_deposed() && !state.proposed.is_taken_by(is_free))
+    }
+
+    /// Whether the servers that this mount reaches are too few for it, and keep another from a quorum.
+    pub(crate) fn is_in_the_way(&self) -> bool {
+        let state = self.lock();
+        !state.can_commit() && !state.lacks_servers() && self.is_leased_by(&state)
+    }
+
+    /// Waits until the servers would turn another mount away.
     pub(crate) async fn until_leased(&self) -> Result<(), Deposed> {
         while !self.is_leased() {
             drop(self.lock_unless_deposed()?);

@@ -37,6 +37,8 @@ pub struct ServerLink {
     pub no_records_until: Instant,
     /// It is about to be replaced, and gets no more records.
     pub is_retiring: bool,
+    /// The operator has said that it is gone, and it has not connected since.
+    pub is_written_off: bool,
     /// It has just taken the place of a server that held no record which is still needed.
     pub lacks_no_record: bool,
     /// A commit has gone on without it, and it has not made up for that yet.
@@ -76,6 +78,7 @@ impl ServerLink {
             avoided_until: Instant::now(),
             no_records_until: Instant::now(),
             is_retiring: false,
+            is_written_off: false,
             lacks_no_record: false,
             is_lagging: false,
             full: None,
@@ -152,6 +155,7 @@ impl ServerSet {
             _ = self.send_pings(id, session) => {}
             _ = self.watch_silence(id, session) => {}
             _ = self.save_recovery(id) => {}
+            _ = self.admit(id, session) => {}
         }
         let error = session.fail(CallError::wrong_reply());
         self.update(|state| {

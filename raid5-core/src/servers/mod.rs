@@ -12,6 +12,7 @@
 //!
 //! Calls wait for as long as too few servers answer. [`ServerSet::with_io_timeout`] bounds that wait.
 
+mod chores;
 mod create;
 mod detector;
 mod disconnected;
@@ -28,13 +29,16 @@ mod predecessor;
 mod probe;
 mod proposals;
 mod rounds;
+mod salvage;
 mod sender;
 pub(crate) mod session;
 mod state;
 mod stock;
 mod survey;
 mod write_batch;
+mod written_off;
 
+pub(crate) use chores::{Chore, Ticket};
 pub use create::{CreateError, VolumePlan, create_volume};
 pub(crate) use disconnected::{Disconnected, Remedy};
 pub(crate) use error::{Deposed, Halted, PublishError, TimedOut};
@@ -43,6 +47,7 @@ pub(crate) use inquiry::{Inquiry, Sighting, inquire};
 pub(crate) use link::SessionWork;
 pub(crate) use marks::Stretch;
 pub(crate) use outbox::BLOCKS_PER_PUT;
+pub(crate) use predecessor::Attendance;
 pub(crate) use probe::{OpenOptions, PROBE_EVERY, await_quorum};
 pub(crate) use session::Session;
 pub(crate) use state::{Revision, ServerSetState};
@@ -103,10 +108,13 @@ impl ServerSet {
     pub(crate) fn new(settings: &ArraySettings, survey: Survey, attempt: u128) -> ServerSet {
         let claimant = Claimant(derive(settings.seed, attempt) as u64);
         let promise = Promise { epoch: Epoch(survey.epoch.0.saturating_add(1)), claimant };
+        let mut state = ServerSetState::new(survey, promise);
+        let lost = state.proposed.ids().filter(|id| settings.assume_lost.contains(id));
+        lost.for_each(|id| state.write_off(id));
         ServerSet {
-            checksummer: survey.root.config.checksummer,
+            checksummer: state.proposed.checksummer,
             settings: settings.clone(),
-            state: Watched::new(ServerSetState::new(survey, promise)),
+            state: Watched::new(state),
             publisher: Default::default(),
             stop: Default::default(),
         }

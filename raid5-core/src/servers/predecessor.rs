@@ -21,16 +21,31 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// So many looks without a sign of life end its session.
 const SILENT_LOOKS: u32 = 20;
 
+/// For each member that has a predecessor: how often that has connected, and whether it is now.
+#[derive(PartialEq, Eq)]
+pub struct Attendance(Vec<(ServerId, u64, bool)>);
+
 pub struct PredecessorLink {
     record: Predecessor,
     session: Option<Arc<Session>>,
     is_watched: bool,
     has_been_tried: bool,
+    /// How often it has connected.
+    sessions: u64,
+    /// Since it last answered, the operator has been told that a move gives up what it alone holds, and has insisted.
+    is_written_off: bool,
 }
 
 impl PredecessorLink {
     fn new(record: Predecessor) -> PredecessorLink {
-        PredecessorLink { record, session: None, is_watched: false, has_been_tried: false }
+        PredecessorLink {
+            record,
+            session: None,
+            is_watched: false,
+            has_been_tried: false,
+            sessions: 0,
+            is_written_off: false,
+        }
     }
 
     pub fn recorded(config: &ArrayConfig, member: &Member) -> Option<PredecessorLink> {
@@ -48,6 +63,36 @@ impl ServerSetState {
 
     pub fn predecessor_session(&self, id: ServerId) -> Option<&Arc<Session>> {
         self.link(id).predecessor.as_ref()?.session.as_ref().filter(|session| !session.has_ended())
+    }
+
+    /// Changes when one of them comes or goes.
+    pub fn attendance_of_predecessors(&self) -> Attendance {
+        let attendance = |id| {
+            Some((
+                id,
+                self.link(id).predecessor.as_ref()?.sessions,
+                self.predecessor_session(id).is_some(),
+            ))
+        };
+        Attendance(self.proposed.ids().filter_map(attendance).collect())
+    }
+
+    pub fn write_off_predecessors(&mut self) {
+        for link in self.links.iter_mut().filter_map(|link| link.predecessor.as_mut()) {
+            link.is_written_off = link.session.is_none();
+        }
+    }
+
+    /// The member's predecessor, if that is away and may return with blocks that seem lost.
+    pub fn awaited_predecessor(&self, id: ServerId) -> Option<&Predecessor> {
+        let link = self.link(id).predecessor.as_ref().filter(|link| !link.is_written_off)?;
+        self.predecessor_session(id).is_none().then_some(&link.record)
+    }
+
+    /// The addresses of those that do not answer.
+    pub fn absent_predecessors(&self) -> Vec<String> {
+        let absent = self.proposed.ids().filter(|id| self.predecessor_session(*id).is_none());
+        absent.filter_map(|id| Some(self.predecessor(id)?.member.address.clone())).collect()
     }
 
     /// Whether the member has a predecessor that is still to be tried.
@@ -119,7 +164,8 @@ impl ServerSetState {
         link.predecessor = is_useful.then(|| PredecessorLink::new(record));
         // It has never been away, and its past is in its marks.
         (link.lack, link.has_joined, link.peer) = (Lack::of(&successor), true, None);
-        (link.is_retiring, link.lacks_no_record) = (false, false);
+        (link.is_retiring, link.lacks_no_record, link.is_written_off) = (false, false, false);
+        link.full = None;
         *self.member_mut(id) =
             Member { role: old.role, size: old.size, voter: false, offline: false, ..successor };
         disk_space.into_iter().for_each(|disk_space| self.set_disk_space(id, disk_space));
@@ -150,6 +196,8 @@ impl ServerSet {
                     .predecessor
                     .as_mut()
                     .filter(|link| link.record.member == member)?;
+                link.sessions += u64::from(session.is_some());
+                link.is_written_off &= session.is_none();
                 (link.session, link.has_been_tried) = (session, true);
                 if link.record.is_needed {
                     state.settle_predecessor(id);
@@ -183,7 +231,7 @@ impl ServerSet {
 }
 
 /// Returns once the server has been silent for long.
-async fn fall_silent(session: &Session) {
+pub(super) async fn fall_silent(session: &Session) {
     let mut silent = 0;
     while silent < SILENT_LOOKS {
         let before = session.signs_of_life();

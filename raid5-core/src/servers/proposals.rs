@@ -4,6 +4,7 @@
 
 use tokio::time::Instant;
 
+use super::chores::Chore;
 use super::disconnected::Disconnected;
 use super::link::ServerLink;
 use super::state::ServerSetState;
@@ -68,8 +69,13 @@ impl ServerSetState {
     pub fn begin_reshape(&mut self, change: impl FnOnce(&mut ArrayConfig)) {
         change(&mut self.proposed);
         self.proposed.reshaping = true;
-        self.proposed.shrink_allowance = self.proposed.shrink_allowance.max(SHRINK_ALLOWANCE);
+        self.allow_for_shrinking();
         self.note_new_shape();
+    }
+
+    /// Comes before anything that may take room from writes that have been accepted.
+    pub fn allow_for_shrinking(&mut self) {
+        self.proposed.shrink_allowance = self.proposed.shrink_allowance.max(SHRINK_ALLOWANCE);
     }
 
     pub fn end_reshape(&mut self) {
@@ -95,6 +101,10 @@ impl ServerSetState {
     /// There is no way back, and a mount that lacks one of them is locked out.
     pub fn activate(&mut self, features: Features) {
         self.proposed.features = self.proposed.features | features;
+        if features.contains(Features::METADATA_PARITY) {
+            self.ask_for(Chore::Rewrite);
+            self.note_new_shape();
+        }
     }
 
     pub fn extensions_mut(&mut self) -> &mut Extensions {

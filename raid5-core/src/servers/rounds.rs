@@ -92,7 +92,7 @@ impl ServerSet {
         self.wait_until(|state| (state.link(id).outbox.flushed() >= goal).then_some(())).await
     }
 
-    /// Makes all that was sent durable on at least `k` servers of each stripe, and marks the
+    /// Makes all that was sent durable on all but `m` servers of each stripe, and marks the
     /// others as behind. Returns a stamp newer than every write that it covered.
     pub(crate) async fn flush(&self) -> Result<Stamp, Deposed> {
         let (goals, stamp) = self.update(|state| {
@@ -107,7 +107,7 @@ impl ServerSet {
         let enough = |state: &ServerSetState| {
             let holders =
                 |servers: &[ServerId]| servers.iter().filter(|id| done(state, **id)).count();
-            state.touched.iter().all(|(servers, k)| holders(servers) >= *k)
+            state.touched.iter().all(|(servers, needed)| holders(servers) >= *needed)
         };
         let finish = |state: &mut ServerSetState| {
             state.touched.clear();
@@ -142,6 +142,9 @@ impl ServerSet {
         contents: Option<Contents>,
         install: impl FnOnce(&mut ServerSetState),
     ) -> Result<(), PublishError> {
+        if self.lock().is_salvage() {
+            return Err(PublishError::Salvage);
+        }
         let _only_root = self.publisher.lock().await;
         loop {
             // In one step: a stamp of an epoch that is not confirmed would hide a rival's root.

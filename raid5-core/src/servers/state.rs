@@ -29,9 +29,13 @@ pub struct ServerSetState {
     /// Enough voters have given the promise, so writing may go on.
     pub(super) confirmed: bool,
     pub(super) links: Vec<ServerLink>,
-    /// The servers and `k` of each zone written since the last flush.
+    /// The servers of each zone written since the last flush, and how many must hold it.
     pub(super) touched: BTreeSet<(Vec<ServerId>, usize)>,
     pub(super) journal: Journal,
+    /// Members that the takeover does without, on the operator's word, until they vote again.
+    pub(super) excused: Vec<ServerId>,
+    /// The volume is only read, without a promise, from whichever servers answer.
+    pub(super) is_salvage: bool,
     /// The takeover is complete: the found root is committed, and its table loaded.
     open: bool,
     deposed: bool,
@@ -52,7 +56,10 @@ pub struct Revision {
 }
 
 impl ServerSetState {
-    pub(super) fn new(Survey { root, present, .. }: Survey, promise: Promise) -> ServerSetState {
+    pub(super) fn new(
+        Survey { root, present, excused, .. }: Survey,
+        promise: Promise,
+    ) -> ServerSetState {
         let link = |(id, member): (_, &Member)| {
             let mut link = ServerLink::new(match present.contains(&id) {
                 _ if member.offline => Disconnected::Offline,
@@ -72,6 +79,8 @@ impl ServerSetState {
             links: (0..).map(ServerId).zip(&root.config.members).map(link).collect(),
             touched: BTreeSet::new(),
             journal: Journal::default(),
+            excused,
+            is_salvage: false,
             open: false,
             deposed: false,
             halted: None,
@@ -183,12 +192,16 @@ impl ServerSetState {
 
     /// What can be done if the server does not come back.
     pub fn remedy(&self, id: ServerId) -> Remedy {
-        let away = self.proposed.ids().filter(|other| *other != id && !self.is_connected(*other));
-        match away.count() {
-            _ if self.member(id).role == Role::Spare && self.is_available() => Remedy::Remove,
-            away if away >= self.parity() => Remedy::Wait,
-            // Elsewhere, the old server may still hold what a marked one lacks.
-            _ if !self.parity_covers(&[id]) => Remedy::RepairInPlace,
+        let may_return = |other: &ServerId| {
+            *other != id
+                && !matches!(self.disconnected(*other), None | Some(Disconnected::Dialing))
+                && !self.is_written_off(*other)
+        };
+        match self.member(id).role {
+            _ if self.is_salvage || !self.open => Remedy::Wait,
+            Role::Spare if self.is_available() => Remedy::Remove,
+            _ if self.proposed.ids().filter(may_return).count() >= self.parity() => Remedy::Wait,
+            Role::Leaving if !self.is_written_off(id) => Remedy::Remove,
             _ => Remedy::Repair,
         }
     }
@@ -251,19 +264,20 @@ impl ServerSetState {
 
     /// False when work may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
-        self.confirmed && !self.deposed && (self.is_whole() || self.parity_covers(&[]))
-    }
-
-    /// Whether every server that holds data is connected.
-    pub fn is_whole(&self) -> bool {
-        self.proposed.ids().all(|id| self.is_connected(id))
+        let can_go_on = self.parity_covers(&[]) || (self.awaits_none() && !self.lacks_servers());
+        self.confirmed && !self.deposed && (can_go_on || self.is_salvage)
     }
 
     /// Says why work has waited for too long.
     pub fn timed_out(&self) -> TimedOut {
-        let away = self.proposed.ids().filter(|id| !self.is_connected(*id));
-        let enough_answer = self.confirmed && away.clone().count() <= self.parity();
-        TimedOut { needed: away.min().filter(|_| enough_answer && !self.parity_covers(&[])) }
+        let away = self.proposed.ids().find(|id| !self.is_connected(*id));
+        TimedOut { needed: away.filter(|_| self.can_commit() && !self.parity_covers(&[])) }
+    }
+
+    /// Whether enough servers are connected to store a commit, whatever they lack of earlier ones.
+    pub fn can_commit(&self) -> bool {
+        self.confirmed
+            && self.proposed.ids().filter(|id| !self.is_connected(*id)).count() <= self.parity()
     }
 
     pub(super) fn blocks_moved(&self) -> u64 {

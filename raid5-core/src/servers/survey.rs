@@ -1,7 +1,6 @@
 //! Decides, from what the servers say, which root a new mount starts from. No I/O.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
 use crate::block::{Epoch, Stamp, VolumeId};
 use crate::format::{Root, RootError, ServerId};
@@ -41,6 +40,8 @@ pub struct Survey {
     pub present: Vec<ServerId>,
     /// The newest epoch that any of them has promised.
     pub epoch: Epoch,
+    /// The members that a takeover does without, though they are not given up.
+    pub excused: Vec<ServerId>,
 }
 
 fn greetings(answers: &Answers) -> impl Iterator<Item = (&String, &Greeting)> + Clone {
@@ -98,7 +99,7 @@ impl Survey {
                 present.push(id);
             }
         }
-        Ok(Survey { root, present, epoch })
+        Ok(Survey { root, present, epoch, excused: Vec::new() })
     }
 
     fn nothing_found(answers: &Answers) -> SurveyError {
@@ -160,20 +161,15 @@ impl Survey {
         }
         let votes = |id| voters.contains(&id);
         if !self.root.config.is_taken_by(votes) {
-            for id in self.root.config.ids().filter(|id| assume_lost.contains(id) && !votes(*id)) {
-                self.root.config.members[id.index()].give_up();
-            }
+            self.do_without(&voters, assume_lost);
         }
-        if !self.root.config.is_taken_by(votes) {
-            let remedy = self.remedy(&voters);
-            return Err(SurveyError::TooFew {
-                usable: voters.len(),
-                needed: self.root.config.promises_needed(),
-                causes: causes.join(", "),
-                remedy,
-            });
+        let config = &self.root.config;
+        if !config.is_taken_by(votes) && self.excused.is_empty() {
+            let (usable, needed) = (voters.len(), config.promises_needed());
+            let (causes, remedy) = (causes.join(", "), self.remedy(&voters));
+            return Err(SurveyError::TooFew { usable, needed, causes, remedy });
         }
-        if !self.root.config.is_taken_by(|id| votes(id) && !leased.contains(&id)) {
+        if !leased.is_empty() && !config.is_taken_by(|id| votes(id) && !leased.contains(&id)) {
             return Err(SurveyError::InUse);
         }
         // A server that is out for maintenance is called back if the volume cannot start without it.
@@ -183,23 +179,40 @@ impl Survey {
         Ok(self)
     }
 
-    fn remedy(&self, voters: &[ServerId]) -> String {
-        let mut remedy = "start the missing ones".to_owned();
-        if self.root.config.is_covered_by(|id| voters.contains(&id)) {
-            let missing: Vec<_> = self
-                .root
-                .config
-                .ids()
-                .filter(|id| !voters.contains(id))
-                .map(|id| id.to_string())
-                .collect();
-            let _ = write!(
-                remedy,
-                ", or if they are gone for good, add: --assume-lost {}",
-                missing.join(",")
-            );
+    /// Up to `m` absent members are given up, so that the rest are a majority. Others are only excused, as
+    /// what they hold may be needed. The rest must still meet every other mount's takeover.
+    fn do_without(&mut self, voters: &[ServerId], assume_lost: &[ServerId]) {
+        let (mut config, votes) = (self.root.config.clone(), |id| voters.contains(&id));
+        let missing = Vec::from_iter(config.ids().filter(|id| !votes(*id)));
+        for id in missing.iter().filter(|id| assume_lost.contains(id) && !self.present.contains(id))
+        {
+            config.members[id.index()].give_up();
         }
-        remedy
+        if config.is_taken_by(votes) {
+            self.root.config = config;
+        } else if missing
+            .iter()
+            .all(|id| assume_lost.contains(id) || config.member(*id).uid.is_none())
+            && config.is_committed_by(votes)
+        {
+            self.excused = missing;
+        }
+    }
+
+    fn remedy(&self, voters: &[ServerId]) -> String {
+        let (config, votes) = (&self.root.config, |id| voters.contains(&id));
+        let missing =
+            Vec::from_iter(config.ids().filter(|id| !votes(*id)).map(|id| id.to_string()));
+        let (start, missing) = ("start the missing ones, or", missing.join(","));
+        if config.is_covered_by(votes) {
+            format!("{start} if they are gone for good, add: --assume-lost {missing}")
+        } else if config.is_committed_by(votes) {
+            format!(
+                "{start} copy off what is left with --salvage; to go on without what only they hold, add: --assume-lost {missing}"
+            )
+        } else {
+            format!("{start} copy off what is left with --salvage")
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use crate::protocol::{Blocks, Put, Span};
 #[derive(Default)]
 pub struct WriteBatch {
     batches: BTreeMap<ServerId, Vec<ServerBatch>>,
-    /// The servers and `k` of each zone in it.
+    /// The servers of each zone in it, and how many of them must flush it.
     pub(super) zones: Vec<(Vec<ServerId>, usize)>,
 }
 
@@ -39,12 +39,10 @@ impl WriteBatch {
 
     /// Adds a whole stripe of `row`'s zone, to be put at `cells`.
     pub fn add_stripe(&mut self, row: &Row, cells: impl Iterator<Item = Cell>, image: Vec<Block>) {
-        if self
-            .zones
-            .last()
-            .is_none_or(|(servers, k)| *servers != row.layout.servers || *k != row.k())
-        {
-            self.zones.push((row.layout.servers.clone(), row.k()));
+        let (servers, holders) =
+            (&row.layout.servers, row.layout.servers.len() - row.layout.tolerance());
+        if self.zones.last().is_none_or(|last| last.0 != *servers || last.1 != holders) {
+            self.zones.push((servers.clone(), holders));
         }
         cells.zip(image).for_each(|(cell, block)| self.add(cell, block));
     }

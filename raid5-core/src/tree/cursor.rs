@@ -17,7 +17,7 @@ pub struct Reader<'a> {
     pub fetched: &'a FetchedNodes,
 }
 
-/// The entries of a range of keys, in order. It ends after a miss.
+/// The entries of a range of keys, in order. After a miss it goes on with the next node.
 pub struct Cursor<'a> {
     reader: Reader<'a>,
     range: Range<&'a [u8]>,
@@ -69,10 +69,7 @@ impl Iterator for Cursor<'_> {
             if let Some(wanted) = self.descend.take() {
                 match self.reader.nodes.cached(&wanted, self.reader.fetched) {
                     Some(node) => self.path.push((node.clone(), node.start_of(self.range.start))),
-                    None => {
-                        self.path.clear();
-                        return Some(Err(wanted));
-                    }
+                    None => return Some(Err(wanted)),
                 }
             }
             let (node, next) = self.path.last_mut()?;

@@ -4,14 +4,16 @@
 //! owner of all it points to, and an old node gives its claims up only if it dies. The two mostly
 //! cancel, so they are summed here before the space maps see them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
+use rustc_hash::FxHashMap;
 
 use super::node::{CAPACITY, MAX_ENTRY_SIZE, NODE_BLOCKS, Node, entry_size};
 use super::store::{Miss, Nodes};
+use super::walk::LostNode;
 use super::{Entry, Tree, Value};
 use crate::array::{ArrayError, Txn};
 use crate::format::{Extent, Inconsistency};
@@ -25,7 +27,7 @@ const LEAF_BATCH: usize = 256;
 type Edit = (Bytes, Option<Value>);
 
 /// An entry of a node that is not written yet.
-enum Item {
+pub(super) enum Item {
     Ready(Entry),
     /// The least key and the number of a child that is not written yet either.
     Child(Bytes, usize),
@@ -37,9 +39,13 @@ struct PendingNode {
     extents: Vec<Extent>,
 }
 
-struct Merge<'a, 't> {
+pub(super) struct Merge<'a, 't> {
     nodes: &'a Nodes,
-    txn: &'a mut Txn<'t>,
+    pub txn: &'a mut Txn<'t>,
+    /// Nodes that count as empty.
+    lost: BTreeSet<Extent>,
+    /// If it is there, it collects the nodes that are written.
+    pub written: Option<FxHashMap<Extent, Arc<Node>>>,
     pending: Vec<PendingNode>,
     unwritten_leaves: usize,
     owners: BTreeMap<Extent, i32>,
@@ -75,29 +81,53 @@ impl Nodes {
         tree: &Tree,
         changes: &[Edit],
     ) -> Result<Tree, ArrayError> {
+        Merge::new(self, txn).apply(tree, changes).await
+    }
+
+    /// Like `merge`, and cuts the `lost` nodes out. Whatever only they pointed to keeps its owners.
+    pub async fn merge_without(
+        &self,
+        txn: &mut Txn<'_>,
+        tree: &Tree,
+        changes: Vec<Edit>,
+        lost: &[LostNode],
+    ) -> Result<Tree, ArrayError> {
+        // A removal of its first key leads the merge to each of them.
+        let removals = lost.iter().map(|lost| (lost.node.key.clone(), None));
+        let changes = Vec::from_iter(BTreeMap::from_iter(removals.chain(changes)));
+        let lost = lost.iter().map(|lost| lost.node.first).collect();
+        Merge { lost, ..Merge::new(self, txn) }.apply(tree, &changes).await
+    }
+}
+
+impl<'a, 't> Merge<'a, 't> {
+    pub fn new(nodes: &'a Nodes, txn: &'a mut Txn<'t>) -> Merge<'a, 't> {
+        let (lost, written, pending, unwritten_leaves, owners) = Default::default();
+        Merge { nodes, txn, lost, written, pending, unwritten_leaves, owners }
+    }
+
+    async fn apply(mut self, tree: &Tree, changes: &[Edit]) -> Result<Tree, ArrayError> {
         assert!(changes.is_sorted_by(|a, b| a.0 < b.0));
-        let (pending, owners) = Default::default();
-        let mut merge = Merge { nodes: self, txn, pending, unwritten_leaves: 0, owners };
-        merge.count(&tree.0, -1);
+        self.count(&tree.0, -1);
         let (mut level, mut items) = match Miss::root(tree) {
-            Some(root) => merge.rewrite(root, true, changes).await?,
+            Some(root) => self.rewrite(root, true, changes).await?,
             None => (0, merge_leaf(Vec::new(), changes)),
         };
         // A root with one child gives way to it.
         while level > 0
             && let [Item::Child(_, only)] = items[..]
         {
-            (level, items) = (level - 1, std::mem::take(&mut merge.pending[only].items));
+            (level, items) = (level - 1, std::mem::take(&mut self.pending[only].items));
         }
         while items.len() > 1 || (level == 0 && !items.is_empty()) {
-            (level, items) = (level + 1, merge.pack(level, items));
+            (level, items) = (level + 1, self.pack(level, items));
         }
         for level in 0..level {
-            merge.write_level(level).await?;
+            self.write_level(level).await?;
         }
-        let root = items.pop().map(|item| merge.resolve(item).value.extents).unwrap_or_default();
-        merge.count(&root, 1);
-        merge.settle_owners().await?;
+        let root = items.pop().map(|item| self.resolve(item).value.extents).unwrap_or_default();
+        self.count(&root, 1);
+        self.settle_owners().await?;
         Ok(Tree(root))
     }
 }
@@ -117,7 +147,7 @@ fn merge_leaf(old: Vec<Entry>, changes: &[Edit]) -> Vec<Item> {
 }
 
 impl Merge<'_, '_> {
-    fn count(&mut self, extents: &[Extent], change: i32) {
+    pub fn count(&mut self, extents: &[Extent], change: i32) {
         extents.iter().for_each(|extent| *self.owners.entry(*extent).or_default() += change);
     }
 
@@ -129,6 +159,12 @@ impl Merge<'_, '_> {
         changes: &'f [Edit],
     ) -> BoxFuture<'f, Result<(u8, Vec<Item>), ArrayError>> {
         Box::pin(async move {
+            if self.lost.contains(&wanted.first()) {
+                let level = wanted.level.unwrap_or(0);
+                let items = (0..level)
+                    .fold(merge_leaf(Vec::new(), changes), |items, level| self.pack(level, items));
+                return Ok((level, items));
+            }
             let node = self.nodes.load(&wanted).await?;
             let dies = parent_dies && self.txn.owners(wanted.first_block()).await? == 1;
             let entries: Vec<_> = (0..node.count()).map(|index| node.entry(index)).collect();
@@ -185,7 +221,7 @@ impl Merge<'_, '_> {
     }
 
     /// Cuts `items` into few nodes of like size, and returns their parent's entries.
-    fn pack(&mut self, level: u8, items: Vec<Item>) -> Vec<Item> {
+    pub fn pack(&mut self, level: u8, items: Vec<Item>) -> Vec<Item> {
         let (mut left, mut items, mut parents) =
             (size(&items), items.into_iter().peekable(), Vec::new());
         while left > 0 {
@@ -205,7 +241,7 @@ impl Merge<'_, '_> {
         parents
     }
 
-    fn resolve(&mut self, item: Item) -> Entry {
+    pub fn resolve(&mut self, item: Item) -> Entry {
         match item {
             Item::Ready(entry) => entry,
             Item::Child(key, index) => Entry {
@@ -219,7 +255,7 @@ impl Merge<'_, '_> {
     }
 
     /// Writes the unwritten nodes of one level together, so that they share stripes.
-    async fn write_level(&mut self, level: u8) -> Result<(), ArrayError> {
+    pub async fn write_level(&mut self, level: u8) -> Result<(), ArrayError> {
         let mut nodes = Vec::new();
         for index in 0..self.pending.len() {
             if self.pending[index].level == level && !self.pending[index].items.is_empty() {
@@ -237,17 +273,21 @@ impl Merge<'_, '_> {
             }
         }
         let blocks: Vec<_> = nodes.iter().flat_map(|(_, node)| node.blocks()).collect();
-        let mut places = self.txn.write(&blocks).await?.into_iter().flat_map(Extent::blocks);
+        let mut places =
+            self.txn.write_metadata(&blocks).await?.into_iter().flat_map(Extent::blocks);
         for (index, node) in nodes {
             let extents = &mut self.pending[index].extents;
             places.by_ref().take(node.blocks().count()).for_each(|block| block.append_to(extents));
+            self.written
+                .iter_mut()
+                .for_each(|written| _ = written.insert(extents[0], node.clone()));
             self.nodes.remember(extents[0], node);
         }
         Ok(())
     }
 
     /// Gains go first, so that a block that only changes hands is never without an owner.
-    async fn settle_owners(self) -> Result<(), ArrayError> {
+    pub async fn settle_owners(self) -> Result<(), ArrayError> {
         for sign in [1, -1] {
             for (extent, change) in self.owners.iter().filter(|(_, change)| change.signum() == sign)
             {

@@ -10,6 +10,7 @@ mod cursor;
 mod merge;
 mod node;
 mod release;
+mod relocate;
 mod store;
 mod walk;
 
@@ -21,8 +22,9 @@ use crate::format::Extent;
 pub use cursor::{Cursor, Reader};
 pub use node::{MAX_ENTRY_SIZE, NODE_BLOCKS, Node};
 pub use release::NODE_WORK;
+pub use relocate::NodeRef;
 pub use store::{FetchedNodes, Miss, Nodes};
-pub use walk::Visit;
+pub use walk::{LostNode, Visit};
 
 /// The blocks of a tree's root node. An empty tree has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

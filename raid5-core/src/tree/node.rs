@@ -133,8 +133,12 @@ impl Node {
         usize::from(self.offsets[index]) + ENTRY_HEADER + key.len() + extents.len()
     }
 
+    pub fn shared_key(&self, index: usize) -> Bytes {
+        self.bytes.slice_ref(self.key(index))
+    }
+
     pub fn entry(&self, index: usize) -> Entry {
-        Entry { key: self.bytes.slice_ref(self.key(index)), value: self.value(index) }
+        Entry { key: self.shared_key(index), value: self.value(index) }
     }
 
     /// The index of `key`, or where it would go.

@@ -8,6 +8,7 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::node::{self, Node};
+use super::relocate::NodeRef;
 use crate::array::{Array, ArrayError};
 use crate::block::BLOCK_SIZE;
 use crate::format::{Extent, VirtualBlock};
@@ -18,6 +19,8 @@ pub struct Nodes {
     cache: Cache<Extent, Arc<Node>, BySize, FxBuildHasher>,
     /// Nodes that a merge has replaced. Readers need them until it is committed.
     superseded: Mutex<FxHashSet<Extent>>,
+    /// Nodes that have been relocated. The rest of their transaction needs them, and cannot read them yet.
+    unreadable_yet: Mutex<FxHashMap<Extent, Arc<Node>>>,
 }
 
 /// A node that a lookup needs and memory lacks.
@@ -50,6 +53,11 @@ impl Miss {
         Miss { extents: parent.extents(index), level: Some(parent.level() - 1) }
     }
 
+    /// What the node is known by.
+    pub fn first(&self) -> Extent {
+        self.extents[0]
+    }
+
     pub(super) fn first_block(&self) -> VirtualBlock {
         self.extents[0].start
     }
@@ -73,6 +81,7 @@ impl Nodes {
                 lifecycle,
             ),
             superseded: Mutex::default(),
+            unreadable_yet: Mutex::default(),
         }
     }
 
@@ -88,14 +97,29 @@ impl Nodes {
         self.cache.insert(first, node);
     }
 
+    pub(super) fn keep_until_committed(&self, nodes: FxHashMap<Extent, Arc<Node>>) {
+        self.unreadable_yet.lock().extend(nodes);
+    }
+
+    /// Whether memory has the node, whatever has become of it on the servers.
+    pub fn has(&self, node: &NodeRef) -> bool {
+        self.cache.contains_key(&node.first)
+    }
+
     pub(super) fn supersede(&self, node: &Miss) {
         self.superseded.lock().insert(node.extents[0]);
     }
 
     /// For after a commit. They were used last, and so would push live nodes out of the cache.
     pub fn forget_superseded(&self) {
+        self.unreadable_yet.lock().clear();
         let superseded = std::mem::take(&mut *self.superseded.lock());
         superseded.iter().for_each(|first| _ = self.cache.remove(first));
+    }
+
+    /// For after a commit that has failed.
+    pub fn keep_superseded(&self) {
+        self.superseded.lock().clear();
     }
 
     /// Makes later reads go to the servers.
@@ -104,7 +128,11 @@ impl Nodes {
     }
 
     pub(super) async fn load(&self, wanted: &Miss) -> Result<Arc<Node>, ArrayError> {
-        match self.cache.get(&wanted.extents[0]).filter(|node| wanted.fits(node)) {
+        let node = self
+            .cache
+            .get(&wanted.first())
+            .or_else(|| self.unreadable_yet.lock().get(&wanted.first()).cloned());
+        match node.filter(|node| wanted.fits(node)) {
             Some(node) => Ok(node),
             None => self
                 .read(wanted)

@@ -56,9 +56,12 @@ pub struct Args {
     /// Where other mounts reach this one, or `off` to keep the volume to it [default: a free port]
     #[arg(long, value_name = "ADDR", conflicts_with = "local")]
     listen: Option<MountAddress>,
-    /// Give these servers up for good, if the rest are no majority
+    /// Go on without these servers, which are gone for good
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
+    /// Mount read-only whatever is left of a volume that will not mount. Nothing is written
+    #[arg(long, conflicts_with_all = ["assume_lost", "listen"])]
+    salvage: bool,
     #[command(flatten)]
     requests: RequestArgs,
     #[command(flatten)]
@@ -76,6 +79,7 @@ pub struct MountConfig {
     pub io_timeout: Duration,
 
     pub assume_lost: Vec<ServerId>,
+    pub salvage: bool,
     pub requests: Requests,
     pub listen: MountAddress,
     /// Something in the configuration that may not do what was meant.
@@ -114,16 +118,24 @@ impl Args {
                 Servers::Network(addresses, self.common.trust(&config)?)
             }
         };
+        let read_only = self.salvage.then(|| "ro".to_owned());
         Ok(MountConfig {
             mount_point,
             servers,
             foreground: self.foreground,
-            options: MountOptions::parse(config.options.iter().chain(&self.options))?,
+            options: MountOptions::parse(
+                config.options.iter().chain(&self.options).chain(&read_only),
+            )?,
+            salvage: self.salvage,
             cache: self.cache.or(config.cache).unwrap_or(DEFAULT_CACHE).0,
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
 
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
-            requests: self.requests.resolve(&config),
+            requests: if self.salvage {
+                Requests::default()
+            } else {
+                self.requests.resolve(&config)
+            },
             doubt: config.doubt_for_mount().filter(|_| self.listen.is_none()),
             listen: self.listen.or_else(|| config.listen.clone()).unwrap_or_default(),
             monitoring: self.monitoring.resolve(&config),

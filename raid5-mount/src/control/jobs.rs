@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use raid5_core::cli::control::{ControlResult, Failure, Findings, Job, JobId, JobState, Severity};
 use raid5_core::format::{Extension, LastScrub, ServerId};
-use raid5_core::fs::{DamagedFiles, LossTracker, Time};
+use raid5_core::fs::{Audit, DamagedFiles, LossTracker, Time};
 use raid5_core::maintenance::{LostStripes, Progress, Scrub};
 use raid5_core::share::Leader;
 use tokio::sync::watch;
@@ -44,6 +44,9 @@ impl Jobs {
             monitor,
             losses,
         });
+        if jobs.leader.fs().array().is_salvage() {
+            return jobs;
+        }
         if let Some(scrub) = jobs.leader.maintenance().unfinished_scrub() {
             log::info!("resuming the scrub at zone {}", scrub.from);
             let jobs = jobs.clone();
@@ -167,7 +170,18 @@ impl Jobs {
     async fn damaged_files(&self, lost: &LostStripes) -> ControlResult<DamagedFiles> {
         self.losses.walk_soon();
         self.losses.catch_up().await;
-        Ok(self.leader.fs().damaged_files(lost).await?)
+        Ok(self.leader.fs().damaged_files(&self.losses.with_known(lost.clone())).await?)
+    }
+
+    /// Maps that are found wrong are corrected afterwards, so that the next scrub shows whether that held.
+    async fn audit(&self, scrub: Scrub) -> ControlResult<Audit> {
+        let fs = self.leader.fs();
+        fs.settle_space_maps().await;
+        let audit = fs.audit().await?;
+        if audit.miscounted > 0 && !scrub.dry_run {
+            fs.array().ask_for_recount();
+        }
+        Ok(audit)
     }
 
     async fn check(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {
@@ -182,7 +196,7 @@ impl Jobs {
             lost_stripes: report.lost.count,
             damaged_files: self.damaged_files(&report.lost).await?,
             skipped: report.skipped.into_iter().collect(),
-            audit: if scrub.deep { Some(self.leader.fs().audit().await?) } else { None },
+            audit: if scrub.deep { Some(self.audit(scrub).await?) } else { None },
         })
     }
 }

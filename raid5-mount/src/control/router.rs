@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
+use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{
     ControlService, ControlServiceRequest as Command, ControlServiceResponse as Response, Failure,
     MountRole, ServerStatus, Status,
@@ -205,6 +206,18 @@ impl ControlRouter {
                 return Ok(Response::Report(self.status_for_a_person().await.to_json()));
             }
             Command::Describe {} => return Ok(Response::Describe(PeerInfo::of_this_program())),
+            Command::Stats { .. }
+            | Command::Settings {}
+            | Command::Snapshots {}
+            | Command::Locate { .. }
+            | Command::Inode { .. }
+            | Command::Trash { .. } => {}
+            _ if self.request.salvage => {
+                return Err(ServerError::new(
+                    ErrorKind::Unsupported,
+                    Failure::from(ArrayError::Salvage).into(),
+                ));
+            }
             _ => {}
         }
         if let Some(service) = self.service() {
@@ -219,7 +232,9 @@ impl ControlRouter {
             ServerError::new(ErrorKind::NotConnected, failure.into())
         };
         let response = self.forward(&command).await.map_err(refusal)?;
-        if let Response::Corrupt(Ok(_)) | Response::RollBack(Ok(_)) = response {
+        if let Response::Corrupt(Ok(_)) | Response::RollBack(Ok(_)) | Response::DropLost(Ok(_)) =
+            response
+        {
             self.kernel.drop_files().await;
             sleep(CACHE_TIME).await;
         }

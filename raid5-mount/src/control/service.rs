@@ -11,7 +11,7 @@ use raid5_core::cli::control::{
     SettingsReport, SnapshotList, Status, Trash,
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
-use raid5_core::fs::{Fs, FsError, InodeId, LossTracker, Undeleted};
+use raid5_core::fs::{Amputation, Fs, FsError, InodeId, LossTracker, Undeleted};
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use raid5_core::protocol::PeerInfo;
 use raid5_core::share::Leader;
@@ -237,5 +237,9 @@ impl ControlService for Service {
 
     async fn upgrade(self, _: Context) -> ControlResult<Vec<String>> {
         Ok(self.leader.upgrade().await?.names())
+    }
+
+    async fn drop_lost(self, _: Context, token: Option<u64>) -> ControlResult<Amputation> {
+        self.history.clone().drop_lost(token).await
     }
 }

@@ -20,7 +20,10 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::TooManyLinks => libc::EMLINK,
         FsError::NotPermitted => libc::EPERM,
         FsError::Denied => libc::EACCES,
-        FsError::ReadOnly | FsError::Array(ArrayError::Halted(_)) => libc::EROFS,
+        FsError::ReadOnly
+        | FsError::Array(ArrayError::Halted(_) | ArrayError::LacksServers | ArrayError::Salvage) => {
+            libc::EROFS
+        }
         FsError::NoAttribute => libc::ENODATA,
         FsError::AttributeName => libc::ERANGE,
         FsError::AttributeTooLarge => libc::E2BIG,

@@ -1,7 +1,7 @@
 //! Directory listings. One ends at the names that existed when it began, so that a program that
 //! renames or creates as it lists is not kept going for ever.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -23,6 +23,8 @@ pub struct Listings {
     opened: AtomicU64,
     /// For each open directory that has been read, the cookie at which its listing ends.
     ends: Mutex<HashMap<FileHandle, u64>>,
+    /// Those that have lost names. Their listings end with an error.
+    incomplete: Mutex<HashSet<FileHandle>>,
 }
 
 impl Listings {
@@ -32,6 +34,7 @@ impl Listings {
 
     pub fn close(&self, handle: FileHandle) {
         self.ends.lock().remove(&handle);
+        self.incomplete.lock().remove(&handle);
     }
 }
 
@@ -61,7 +64,10 @@ impl Volume {
             let _ = reply.add(attr.ino, cookie, name, &Duration::ZERO, &attr, Generation(0));
         }
         let first = offset.saturating_add(1).max(FIRST_COOKIE);
-        let (mut next, mut full) = (first, false);
+        let (mut next, mut full, mut is_empty) = (first, false, offset >= 2);
+        if offset == 0 {
+            self.listings.incomplete.lock().remove(&handle);
+        }
         while !full && next < end {
             let entries = match self
                 .call(target, Action::List { cookies: next..end, limit: BATCH as u32 })
@@ -74,6 +80,12 @@ impl Volume {
             };
             next = entries.get(BATCH - 1).map_or(end, |last| last.cookie + 1);
             for entry in entries {
+                if entry.name.is_empty() {
+                    self.listings.incomplete.lock().insert(handle);
+                    self.client.forget(entry.attr.inode, 1);
+                    continue;
+                }
+                is_empty = false;
                 let (attr, name) = (file_attr(entry.attr), OsStr::from_bytes(&entry.name));
                 let (ttl, generation) = (ttl(&entry.attr, self.ttl), generation(&entry.attr));
                 full = full || reply.add(attr.ino, entry.cookie, name, &ttl, &attr, generation);
@@ -82,6 +94,10 @@ impl Volume {
                 }
             }
         }
-        Ok(())
+        if is_empty && self.listings.incomplete.lock().contains(&handle) {
+            Err(FsError::Damaged)
+        } else {
+            Ok(())
+        }
     }
 }

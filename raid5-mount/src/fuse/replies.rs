@@ -83,7 +83,8 @@ impl Respond<Answer> for (ReplyXattr, u32) {
 }
 
 pub fn ttl(attr: &Attr, longest: Duration) -> Duration {
-    if attr.inode.tops_snapshots() { Duration::ZERO } else { longest }
+    // A listing shows an inode that is lost as one without links.
+    if attr.inode.tops_snapshots() || attr.links == 0 { Duration::ZERO } else { longest }
 }
 
 pub fn generation(attr: &Attr) -> Generation {

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep};
 use crate::fuse::Kernel;
 use crate::monitor::Monitor;
 
+mod drop_lost;
 mod snapshots;
 mod trash;
 
@@ -66,6 +67,9 @@ impl History {
         let history =
             Arc::new(History { fs, kernel, leader, monitor, losses, turn: Mutex::new(()) });
         let array = history.fs.array();
+        if array.is_salvage() {
+            return history;
+        }
         array.spawn(history.clone().expire_trash());
         array.spawn(history.clone().measure_trash());
         array.spawn(history.clone().follow_schedule());

@@ -1,14 +1,15 @@
 //! The report in the text format of Prometheus.
 
-use crate::control::SCRUB;
-use crate::history::SCHEDULE;
-use crate::monitor::DISK;
-use raid5_core::cli::control::{SPACE, seconds_of};
 use std::fmt::Write;
 
 use raid5_core::cli::control::{RunningJob, ServerStatus, Status};
+use raid5_core::cli::control::{SPACE, seconds_of};
 use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::text::printable;
+
+use crate::control::SCRUB;
+use crate::history::SCHEDULE;
+use crate::monitor::DISK;
 
 const VOLUME_STATES: [VolumeState; 5] = {
     use VolumeState::*;

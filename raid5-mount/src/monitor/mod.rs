@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{Event, MountRole, RunningJob, Severity, Status, Warning};
 use raid5_core::format::{Extension, ServerId};
 use raid5_core::fs::Time;
@@ -209,6 +210,12 @@ impl Monitor {
         let stuck = leader.fs().commit_failure();
         let stuck = stuck.map(|error| match error.is_halt() {
             true => error.to_string(),
+            false if error.is_loss() => one_line(&format!(
+                "changes cannot be committed: {error}; see: raid5-admin drop-lost --dry-run"
+            )),
+            false if error == ArrayError::LacksServers.into() => {
+                "changes are refused until one of the lost servers is replaced".to_owned()
+            }
             false => one_line(&format!("changes cannot be committed: {error}")),
         });
         for news in leader.take_news() {

@@ -1,21 +1,21 @@
 //! Builds the one report that `status`, the page and the metrics show. It never waits for a server.
 
-use raid5_core::cli::control::Warning;
-use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
-use raid5_core::protocol::PeerInfo;
-use raid5_core::text::printable;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
+use raid5_core::cli::control::Warning;
+use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
 use raid5_core::cli::control::{Load, MountRole, MountStatus, RunningJob, ServerStatus, Status};
 use raid5_core::format::ServerId;
 use raid5_core::maintenance::{
     Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState,
 };
+use raid5_core::protocol::PeerInfo;
 use raid5_core::share::{Leader, MountInfo};
 use raid5_core::text::one_line;
+use raid5_core::text::printable;
 
 use super::rate::Rate;
 
@@ -89,12 +89,19 @@ fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
     if health.deposed {
         return vec![ArrayError::Deposed.to_string()];
     }
-    let waiting = (health.state == VolumeState::Unavailable)
-        .then_some("too few servers are up; work resumes when they return");
+    let waiting = match health.out_of_reach {
+        Some(id) => Some(format!(
+            "what was written while another server was behind is out of reach without server {id}; all else works"
+        )),
+        None if health.lacks_servers => None,
+        None => (health.state == VolumeState::Unavailable)
+            .then(|| "too few servers are up; work resumes when they return".to_owned()),
+    };
     let servers = health.servers.iter().filter_map(|server| server.advice.as_deref());
     let obstacle = health.reshape.as_ref().and_then(|reshape| reshape.obstacle.as_ref());
     let obstacle = obstacle.map(|obstacle| format!("data waits to be moved: {obstacle}"));
     waiting
+        .as_deref()
         .into_iter()
         .chain(stuck)
         .chain(servers)
@@ -153,6 +160,18 @@ impl Reporter {
             ..Status::default()
         };
         status.add_records(&leader.maintenance().records());
+        status.metadata_parity = health.metadata_parity;
+        if fs.is_catalog_damaged() {
+            status.add_damaged_catalog();
+        }
+        if fs.array().is_salvage() {
+            let salvage = "this is a salvage, which only reads; copy your files off";
+            (status.advice, status.features.available) = (vec![salvage.to_owned()], Vec::new());
+            status.advice.extend(
+                status.catalog_damaged.then(|| "the catalog of snapshots is damaged".to_owned()),
+            );
+            status.advice.extend(status.servers.iter().filter_map(|server| server.advice.clone()));
+        }
         status.add_settings(&leader.settings());
         status.warnings.extend(space_warning(status.space, self.space_warning));
         self.space_warning = status.warnings.first().map(|warning| warning.severity);

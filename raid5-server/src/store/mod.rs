@@ -192,7 +192,7 @@ impl Store {
             Request::Flush => slabs.flush().and_then(|()| self.disk_space(contents)),
             Request::Ping => self.disk_space(contents),
             Request::Inventory => slabs.inventory().map(Reply::Inventory),
-            Request::Trouble => Ok(Reply::Trouble(self.disk.trouble())),
+            Request::Trouble => slabs.measure_some().map(|()| Reply::Trouble(self.disk.trouble())),
             Request::ListSlabs => slabs.list().map(Reply::Slabs),
             Request::DropSlabs(ids) => ids
                 .into_iter()
@@ -252,6 +252,9 @@ impl Client {
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
             Request::GetUnfenced(_) => self.store.get_unfenced(request),
+            Request::ReadLog(_) if self.store.renew_lease(self.id).is_err() => {
+                self.store.get_unfenced(request)
+            }
             request => self.store.serve_attached(self, request),
         }
     }

@@ -37,8 +37,11 @@ impl<T: Serialize + DeserializeOwned> Ring<T> {
         };
         // A killed process may have left its last record in the cache only. Whatever is read
         // here will be relied on, so it must be on the disk.
-        file.sync()?;
-        disk.sync_names()?;
+        // A disk that takes no writes gives no new promise, and is only salvaged.
+        match file.sync().and_then(|()| disk.sync_names()) {
+            Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => {}
+            synced => synced?,
+        }
         let mut unreadable = None;
         for slot in 0..shape.slots {
             let read = read_slot(&*file, shape, slot).map_err(|error| unreadable = Some(error));

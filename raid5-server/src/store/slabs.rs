@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -19,6 +20,7 @@ const MAX_OPEN: usize = 32;
 const WRITE_BACK_AFTER: usize = 4 << 20;
 /// What a seek costs a spinning disk, in bytes of streaming.
 const SEEK_COST: usize = 64 << 10;
+const MEASURED_AT_ONCE: usize = 16;
 
 pub struct Slabs {
     disk: Arc<dyn Disk>,
@@ -35,6 +37,10 @@ struct Table {
     unsynced: BTreeMap<SlabId, Arc<Slab>>,
     /// Open slabs whose names are known to be durable.
     named: BTreeSet<SlabId>,
+    /// The rows that each slab has been long enough for since the last inventory.
+    rows: BTreeMap<SlabId, u32>,
+    /// The slab whose length was last looked at in turn.
+    last_measured: Option<SlabId>,
     work: usize,
 }
 
@@ -156,10 +162,19 @@ impl Slabs {
 
     pub fn put(&self, checksummer: &Checksummer, put: &Put) -> io::Result<()> {
         for (span, rows) in placed(&put.spans) {
+            // A write past the end would hide that the file has been cut short.
+            self.require_length(span.slab)?;
             let slab = self.open(span.slab, true)?;
             let tags = &put.blocks.tags[rows.start * TAG_SIZE..rows.end * TAG_SIZE];
             let data = &put.blocks.data[rows.start * BLOCK_SIZE..rows.end * BLOCK_SIZE];
             slab.write(checksummer, span.row, tags, data)?;
+            let end = span.row + span.count;
+            self.table
+                .lock()
+                .rows
+                .entry(span.slab)
+                .and_modify(|rows| *rows = end.max(*rows))
+                .or_insert(end);
             self.mark_unsynced(span.slab, slab, data.len() + SEEK_COST)?;
         }
         Ok(())
@@ -202,7 +217,36 @@ impl Slabs {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             length => Some(length.map(|length| (id, rows_in(length)))),
         };
-        self.list()?.into_iter().filter_map(measure).collect()
+        let inventory: Vec<_> =
+            self.list()?.into_iter().filter_map(measure).collect::<io::Result<_>>()?;
+        self.table.lock().rows = inventory.iter().copied().collect();
+        Ok(inventory)
+    }
+
+    /// Fails, once, if the file has become shorter. The mount then connects again, and takes stock.
+    fn require_length(&self, id: SlabId) -> io::Result<()> {
+        let Some(known) = self.table.lock().rows.get(&id).copied() else { return Ok(()) };
+        let rows = match self.disk.length(&name(id)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => 0,
+            length => rows_in(length?),
+        };
+        // The mount may have had it deleted meanwhile.
+        if rows < known && self.table.lock().rows.remove(&id).is_some() {
+            return Err(io::Error::other("a slab file was deleted or cut short"));
+        }
+        Ok(())
+    }
+
+    /// Looks at the lengths of the next few slabs in turn.
+    pub fn measure_some(&self) -> io::Result<()> {
+        let mut table = self.table.lock();
+        let after = table.last_measured.map_or(Bound::Unbounded, Bound::Excluded);
+        let ids = Vec::from_iter(
+            table.rows.range((after, Bound::Unbounded)).map(|(id, _)| *id).take(MEASURED_AT_ONCE),
+        );
+        table.last_measured = ids.get(MEASURED_AT_ONCE - 1).copied();
+        drop(table);
+        ids.into_iter().try_for_each(|id| self.require_length(id))
     }
 
     /// Whether a flush has failed since the client attached.
@@ -218,6 +262,7 @@ impl Slabs {
         table.open.remove(&id);
         table.unsynced.remove(&id);
         table.named.remove(&id);
+        table.rows.remove(&id);
         self.disk.remove(&name(id))
     }
 

@@ -23,6 +23,12 @@ struct Args {
     /// Run several mounts, and check what their applications see
     #[arg(long)]
     mounts: bool,
+    /// Strike with more faults than parity covers, and check what is left
+    #[arg(long, conflicts_with_all = ["mounts", "crashes"])]
+    past_parity: bool,
+    /// Make this many runs, however long it takes
+    #[arg(long, conflicts_with_all = ["time", "crashes", "seed"])]
+    runs: Option<u64>,
     /// Switch a safety rule off, to see that it is missed
     #[arg(long)]
     without: Option<Rule>,
@@ -35,9 +41,13 @@ fn main() -> std::io::Result<ExitCode> {
     let more = |runs, tally: sim::Tally| match (args.seed, args.crashes) {
         (Some(_), _) => runs == 0,
         (_, Some(crashes)) => tally.crashes < crashes,
-        _ => start.elapsed() < args.time.0,
+        _ => args.runs.map_or(start.elapsed() < args.time.0, |all| runs < all),
     };
-    let kind = if args.mounts { sim::simulate_team } else { sim::simulate };
+    let kind = match (args.mounts, args.past_parity) {
+        (true, _) => sim::simulate_team,
+        (_, true) => sim::simulate_past_parity,
+        _ => sim::simulate,
+    };
     Ok(match sim::campaign_of(kind, first, args.without, more) {
         Ok((runs, tally)) => {
             println!("{runs} runs from seed {first} passed in {:.0?}: {tally:?}", start.elapsed());

@@ -1,10 +1,11 @@
 //! Finds the programs under test.
 
-use super::scratch;
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
+
+use super::scratch;
 
 /// Names a directory of programs that are built already, such as an installed release.
 pub const PREBUILT: &str = "RAID5_BINARIES";

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use raid5_core::fs::{Audit, Fs, FsError};
-use raid5_core::maintenance::{Maintenance, Scrub, ServerHealth, ServerState, VolumeState};
+use raid5_core::maintenance::{
+    Maintenance, MetadataParity, Scrub, ServerHealth, ServerState, VolumeState,
+};
 use tokio::time::{Instant, sleep};
 
 use super::world::{World, machine};
@@ -85,7 +87,24 @@ pub async fn require_sound_stripes(maintenance: &Maintenance) -> Verdict {
     Ok(())
 }
 
+/// Says whether any metadata lacked it. In a volume that is half full, it may find no room.
+pub async fn await_extra_parity(fs: &Fs, maintenance: &Maintenance) -> Verdict<bool> {
+    let is_pending = || maintenance.health().metadata_parity == MetadataParity::Pending;
+    let (start, was_pending) = (Instant::now(), is_pending());
+    while is_pending() && fs.usage().used < fs.usage().total / 2 {
+        if start.elapsed() > MEND_TIME {
+            return Err("the metadata does not get its extra parity".to_owned());
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+    Ok(was_pending && !is_pending())
+}
+
 pub async fn require_right_owners(fs: &Fs) -> Verdict {
+    let start = Instant::now();
+    while fs.array().is_recount_due() && start.elapsed() < MEND_TIME {
+        sleep(Duration::from_millis(100)).await;
+    }
     let audit = fs.audit().await.map_err(failed("the audit"))?;
     if audit != Audit::default() {
         return Err(format!("the trees and the space map disagree: {audit:?}"));

@@ -45,6 +45,7 @@ struct Platter {
     power: Arc<Power>,
     random: Rng,
     failing: bool,
+    is_full: bool,
     /// And for how many more writes.
     lie: Option<(Lie, u32)>,
     late: Vec<(String, u64, Vec<u8>)>,
@@ -162,6 +163,7 @@ impl SimDisk {
             power,
             random,
             failing: false,
+            is_full: false,
             lie: None,
             late: Vec::new(),
         };
@@ -208,6 +210,11 @@ impl SimDisk {
     pub fn lose_roots(&self, mut backup: Backup) {
         let (name, pages) = backup.0.remove_entry("raid5.roots").expect("a member has roots");
         self.0.lock().files.insert(name, File { pages, named: true, ..File::default() });
+    }
+
+    /// Every write is refused from now on.
+    pub fn fill_up(&self) {
+        self.0.lock().is_full = true;
     }
 
     /// While it is failing, each write and flush may report an error.
@@ -329,8 +336,12 @@ impl DiskFile for Handle {
     }
 
     fn write_at(&self, bytes: &[u8], mut offset: u64) -> io::Result<()> {
-        let Platter { files, power, random, failing, lie, late, .. } = &mut *self.0.0.lock();
+        let Platter { files, power, random, failing, is_full, lie, late, .. } =
+            &mut *self.0.0.lock();
         power.draw()?;
+        if *is_full {
+            return Err(ErrorKind::StorageFull.into());
+        }
         if *failing && random.u8(..4) == 0 {
             return Err(if random.bool() {
                 ErrorKind::StorageFull.into()

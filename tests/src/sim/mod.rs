@@ -6,6 +6,7 @@ mod disk;
 mod faults;
 mod oracle;
 mod orders;
+mod past_parity;
 mod run;
 mod tally;
 mod team;
@@ -18,7 +19,7 @@ use std::sync::Once;
 use raid5_core::safety::{Rule, sabotage};
 
 pub use tally::Tally;
-pub use team::{stale_leader_is_asked, two_mounts};
+pub use team::{leader_keeps_too_few_servers, stale_leader_is_asked, two_mounts};
 pub use world::{IO_TIMEOUT, Mount, Shape, World, block_on};
 
 thread_local! {
@@ -58,6 +59,11 @@ pub fn simulate(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
 /// The same, with several mounts.
 pub fn simulate_team(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
     without(broken, team::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
+/// The same, with more faults than parity covers.
+pub fn simulate_past_parity(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
+    without(broken, past_parity::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
 }
 
 pub fn campaign(

@@ -1,7 +1,5 @@
 //! One run: a workload under spells of faults and crashes, checked after each. A seed fixes it all.
 
-use super::tally::Tally;
-use super::world::machine;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +10,7 @@ use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
 use raid5_core::maintenance::{Maintenance, Scrub, ServerState, VolumeState};
+use raid5_core::protocol::Features;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -20,7 +19,8 @@ use super::disk::Lie;
 use super::faults::{self, Faults, Weather};
 use super::oracle::Oracle;
 use super::orders::{BLANKS, Outlook};
-use super::world::{Mount, Shape, World};
+use super::tally::Tally;
+use super::world::{Mount, Shape, World, machine};
 use crate::model::{self, Mix, Model, Operation};
 
 const SPELLS: usize = 8;
@@ -86,8 +86,10 @@ pub async fn run(seed: u64) -> Verdict<Tally> {
     let mix = Mix { names: 24, file_size: 60_000, snapshots: [0, 3][random.usize(..2)] };
     let model = Model::with_trash(!crowded && random.u8(..3) == 0);
     let resizes = random.bool();
+    // Such a volume is upgraded at some moment, with whatever it holds by then.
+    let features = if seed % 3 == 2 { Features::NONE } else { Features::KNOWN };
     let mut run = Run {
-        world: World::with_blanks(shape, if resizes { BLANKS } else { 0 }, seed).await,
+        world: World::with_features(shape, if resizes { BLANKS } else { 0 }, seed, features).await,
         resizes,
         outlook: Outlook::default(),
         crowded,
@@ -373,6 +375,9 @@ impl Run {
     async fn tend(&mut self) {
         let maintenance = self.maintenance();
         let Some(server) = self.random.choice(maintenance.health().servers) else { return };
+        if self.tally.operations > 100 {
+            maintenance.activate(Features::KNOWN);
+        }
         let is_victim = self.faults.victims().contains(&machine(&server.address));
         match self.random.u8(..3) {
             0 if server.state == ServerState::Online => {
@@ -483,6 +488,10 @@ impl Run {
         if self.faults.has_lied {
             self.world.disks.iter().for_each(|disk| disk.apply_late_writes());
             self.maintenance().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;
+        }
+        if !self.crowded {
+            self.tally.rewrites +=
+                u64::from(checks::await_extra_parity(&fs, &self.maintenance()).await?);
         }
         checks::require_whole(&fs, &self.maintenance(), self.oracle.present()).await
     }

@@ -15,6 +15,22 @@ pub struct Tally {
     /// Takeovers from a mount that went on running.
     pub takeovers: u64,
     pub operations: u64,
+    /// Times that metadata without its extra parity was given that.
+    pub rewrites: u64,
+    pub past_parity: PastParity,
+}
+
+/// Of runs with more faults than parity covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PastParity {
+    /// They mounted as usual, and were brought back to healthy. The others had too few servers left to
+    /// hold a root, and mounted for a salvage only.
+    pub healed: u64,
+    /// Files whose own stripes and path were whole. Each was read in a salvage, and in a usual mount
+    /// if there was one.
+    pub intact: u64,
+    pub struck: u64,
+    pub nodes_cut: u64,
 }
 
 impl std::ops::Add for Tally {
@@ -31,6 +47,13 @@ impl std::ops::Add for Tally {
             made_room: self.made_room + other.made_room,
             takeovers: self.takeovers + other.takeovers,
             operations: self.operations + other.operations,
+            rewrites: self.rewrites + other.rewrites,
+            past_parity: PastParity {
+                healed: self.past_parity.healed + other.past_parity.healed,
+                intact: self.past_parity.intact + other.past_parity.intact,
+                struck: self.past_parity.struck + other.past_parity.struck,
+                nodes_cut: self.past_parity.nodes_cut + other.past_parity.nodes_cut,
+            },
         }
     }
 }

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use raid5_core::array::{Array, OpenError};
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::{Level, Root, ServerId};
-use raid5_core::fs::{Fs, FsError, Options, Time};
+use raid5_core::fs::{Fs, FsError, Options, SalvageError, Time};
 use raid5_core::maintenance::Maintenance;
-use raid5_core::protocol::{CallError, Connection, Dialer, Reply, Request, Traffic};
+use raid5_core::protocol::{CallError, Connection, Dialer, Features, Reply, Request, Traffic};
 use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
@@ -58,6 +58,7 @@ struct Network {
     /// Bytes a second that each connection to each server carries, if that is limited.
     bandwidths: Vec<Option<u64>>,
     dead: BTreeSet<MountId>,
+    first_features: Features,
 }
 
 /// A mount's way into the network.
@@ -134,6 +135,16 @@ impl World {
 
     /// Also starts so many servers that are not in the volume.
     pub async fn with_blanks(shape: Shape, blanks: usize, seed: u64) -> Arc<World> {
+        World::with_features(shape, blanks, seed, Features::KNOWN).await
+    }
+
+    /// The volume is created by servers that know only these features.
+    pub async fn with_features(
+        shape: Shape,
+        blanks: usize,
+        seed: u64,
+        features: Features,
+    ) -> Arc<World> {
         let machines = shape.servers + blanks;
         let (mut random, power) = (Rng::with_seed(seed), Arc::<Power>::default());
         let disks = (0..machines)
@@ -150,6 +161,7 @@ impl World {
             stalls: vec![Instant::now(); machines],
             bandwidths: vec![None; machines],
             dead: BTreeSet::new(),
+            first_features: features,
         };
         let world =
             Arc::new(World { power, disks, network: Mutex::new(network), changed: Notify::new() });
@@ -241,6 +253,11 @@ impl World {
         let (id, settings) = self.settings(assume_lost);
         let maintenance = Maintenance::open(settings).await?;
         Ok(Mount { id, array: maintenance.array().clone(), maintenance, world: self.clone() })
+    }
+
+    /// Its caller stops its array.
+    pub async fn salvage(self: &Arc<Self>) -> Result<Arc<Fs>, SalvageError> {
+        Ok(Fs::salvage(&self.settings(&[]).1, options(1 << 20)).await?.0)
     }
 
     /// For a new mount.
@@ -396,7 +413,10 @@ impl Connection for Wire {
                 sleep(delay).await;
             }
             world.travel(ends, Some(id)).await?;
-            let reply = world.network.lock().clients[&id].2.handle(request);
+            let mut reply = world.network.lock().clients[&id].2.handle(request);
+            if let (0, Ok(Reply::Description(peer))) = (ends.0, &mut reply) {
+                peer.features = world.network.lock().first_features;
+            }
             to_mount
                 .carry(
                     if let Ok(Reply::Blocks(blocks)) = &reply { blocks.data.len() } else { 0 },

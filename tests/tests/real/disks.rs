@@ -252,3 +252,27 @@ fn reads_and_deletions_go_on_when_other_programs_fill_the_disks() {
         assert!(!fs::exists("raid/gone").unwrap());
     });
 }
+
+#[test]
+fn slabs_that_are_cut_short_under_a_running_server_are_rebuilt() {
+    isolated(|| {
+        for then_writes in [false, true] {
+            let mut cluster = Cluster::with(3, "");
+            Pattern(1).write("raid/file", 20 * MIB);
+            sh("truncate -s 300K server0/raid5.slab.*");
+            if then_writes {
+                Pattern(2).write("raid/more", 3 * MIB);
+            }
+            wait_until("it is noticed", || cluster.servers[0].log().contains("cut short"));
+            wait_until("it is rebuilt", || {
+                cluster.mount.log().contains("server 0 (127.0.0.1:8000) is up to date")
+            });
+            cluster.mount.await_state("healthy");
+            cluster.lose(2);
+            Pattern(1).check("raid/file", 20 * MIB);
+            cluster.mount.unmount();
+            cluster.servers.iter_mut().for_each(Server::destroy);
+            sh("rm logs/*");
+        }
+    });
+}

@@ -113,6 +113,7 @@ fn json_keys_and_metrics_stay() {
         ask("verifyall", "");
         ask("corrupt-block", &block);
         ask("scrub", "");
+        ask("drop-lost", "--dry-run");
         ask("stats", "");
         ask("set", "scrub off");
         ask("get", "");

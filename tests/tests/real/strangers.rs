@@ -1,6 +1,5 @@
 //! Garbage, crowds and stalled clients harm no other client of a server.
 
-use raid5_core::protocol::Keyring;
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -10,6 +9,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use nix::sys::signal::Signal;
 use raid5_core::block::{ChecksumKind, Checksummer, Epoch, VolumeId};
+use raid5_core::protocol::Keyring;
 use raid5_core::protocol::{
     BLOCK_PROTOCOL, Connection, Dialer, Identity, Promise, Reply, Request, Security, ServerUid,
     SlabId, Span, TcpDialer,

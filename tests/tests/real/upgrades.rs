@@ -7,9 +7,10 @@ use raid5_tests::harness::*;
 use serde_json::{Value, json};
 
 const OLD: &str = "0.1.0";
+const FEATURES: [&str; 2] = ["settings", "metadata_parity"];
 const NEW: &str = env!("CARGO_PKG_VERSION");
 
-fn released(mount: &Mount) -> Mount {
+pub fn released(mount: &Mount) -> Mount {
     Mount { wrapper: as_released(), ..mount.clone() }
 }
 
@@ -22,7 +23,7 @@ fn versions(status: &Value, of: &str) -> Vec<Value> {
 }
 
 /// Servers of this build or of the release, with a volume that the release has made.
-fn released_volume(wrapper: &str) -> Cluster {
+pub fn released_volume(wrapper: &str) -> Cluster {
     let mut servers = Server::several(4, "");
     for server in &mut servers {
         server.wrapper = wrapper.to_owned();
@@ -84,10 +85,10 @@ fn cluster_is_upgraded_one_machine_at_a_time_under_load() {
         a.start();
         assert_eq!(
             a.status()["features"],
-            json!({ "active": [], "available": ["settings"], "obstacles": [] })
+            json!({ "active": [], "available": FEATURES, "obstacles": [] })
         );
         assert!(a.admin("status").succeeded().contains("run: raid5-admin upgrade"));
-        assert_eq!(a.json("upgrade")["features"], json!(["settings"]));
+        assert_eq!(a.json("upgrade")["features"], json!(FEATURES));
         assert_eq!(b.json("upgrade")["added"], json!([]));
         writer.await_progress();
         writer.finish().check();
@@ -98,7 +99,7 @@ fn cluster_is_upgraded_one_machine_at_a_time_under_load() {
         released(&Mount::new("c", "")).try_start().refused(1, &["upgrade raid5"]);
         b.kill();
         wait_until("the other mount leads", || a.status()["role"] == "leader");
-        assert_eq!(a.status()["features"]["active"], json!(["settings"]));
+        assert_eq!(a.status()["features"]["active"], json!(FEATURES));
     });
 }
 
@@ -157,7 +158,7 @@ fn new_volume_has_the_features_that_all_its_servers_know() {
 
         cluster.servers.iter_mut().for_each(Server::destroy);
         let cluster = Cluster::with(3, "");
-        assert_eq!(cluster.mount.status()["features"]["active"], json!(["settings"]));
+        assert_eq!(cluster.mount.status()["features"]["active"], json!(FEATURES));
     });
 }
 

@@ -1,6 +1,8 @@
 //! The random simulator.
 
-use raid5_tests::sim;
+use raid5_core::safety::Rule;
+use raid5_tests::sim::checks::Verdict;
+use raid5_tests::sim::{self, Tally};
 
 /// About two minutes on two cores.
 const RUNS: u64 = 300;
@@ -15,7 +17,8 @@ fn volume_survives_every_fault_and_crash() {
         .min(tally.takeovers)
         .min(tally.in_reshape)
         .min(tally.orders)
-        .min(tally.spares_used);
+        .min(tally.spares_used)
+        .min(tally.rewrites);
     assert!(rarest > RUNS / 10, "some kind of event hardly happens: {tally:?}");
     assert_eq!(tally.made_room, 0, "a move that was found to fit lacks room");
 }
@@ -25,4 +28,17 @@ fn seed_repeats_its_run() {
     for seed in 0..4 {
         assert_eq!(sim::simulate(seed, None).unwrap(), sim::simulate(seed, None).unwrap());
     }
+}
+
+/// A campaign with more faults than parity covers.
+pub fn past_parity(broken: Option<Rule>) -> Verdict<Tally> {
+    sim::campaign_of(sim::simulate_past_parity, 0, broken, |runs, _| runs < 150)
+        .map(|(_, tally)| tally)
+}
+
+#[test]
+fn past_parity_only_what_was_hit_is_lost_and_the_volume_heals() {
+    let tally = past_parity(None).unwrap().past_parity;
+    println!("{tally:?}");
+    assert!(tally.healed > 100 && tally.struck > 1000 && tally.nodes_cut > 20, "{tally:?}");
 }

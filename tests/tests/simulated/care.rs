@@ -187,7 +187,7 @@ pub async fn catch_up_that_is_interrupted_again_and_again() -> Verdict {
         let world = world_of(Level::Five, 4).await;
         let (mut current, fs) = mount(&world).await;
         world.kill(0);
-        store(&fs, "file", 60 * MIB).await?;
+        store(&fs, "file", 240 * MIB).await?;
         // Even checking what has been done takes longer than the time between two interruptions.
         world.delay(0, SECOND / 3);
         let mut interruptions = 0;
@@ -200,7 +200,7 @@ pub async fn catch_up_that_is_interrupted_again_and_again() -> Verdict {
                 drop(current);
                 current = world.mount(&[]).await.unwrap();
             }
-            sleep(8 * SECOND).await;
+            sleep(12 * SECOND).await;
         }
         require(interruptions > 2, "it was hardly interrupted")?;
         require_sound_stripes(&current.maintenance).await?;
@@ -353,5 +353,20 @@ fn second_replacement_reads_the_first_if_the_server_before_that_is_dead() {
         begin_replacement(&world, &mount, BLANK).await.unwrap();
         begin_replacement(&world, &mount, BLANK + 1).await.unwrap();
         assert_eq!(mount.maintenance.health().servers[0].replaces, Some(BLANK.to_string()));
+    });
+}
+
+#[test]
+fn replacement_whose_disk_fills_up_gives_its_place_back() {
+    block_on(async {
+        let world = world_of(Level::Five, 4).await;
+        let (mount, fs) = mount(&world).await;
+        let file = store(&fs, "file", 12 * MIB).await.unwrap();
+        begin_replacement(&world, &mount, BLANK).await.unwrap();
+        world.disks[BLANK].fill_up();
+        await_state(&mount, 0, ServerState::Online).await.unwrap();
+        assert_eq!(mount.maintenance.health().servers[0].address, "0");
+        world.kill(1);
+        require_intact(&fs, file, 12 * MIB).await.unwrap();
     });
 }

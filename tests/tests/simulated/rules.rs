@@ -70,6 +70,13 @@ fn every_rule_is_missed_when_it_is_off() {
                 sim::without(Some(rule), without).err()
             }
             // These seeds pass with every rule on, in the campaign.
+            None if matches!(
+                rule,
+                Rule::ProtectMetadata | Rule::ReadLeavesFirst | Rule::Reseal
+            ) =>
+            {
+                crate::campaign::past_parity(Some(rule)).err()
+            }
             None if team::RULES.contains(&rule) => team::campaign(Some(rule)).err(),
             None => sim::campaign(0, Some(rule), |runs, _| runs < SEEDS).err(),
         };

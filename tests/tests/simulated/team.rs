@@ -61,3 +61,8 @@ fn a_full_volume_refuses_a_write_while_a_mount_in_the_table_is_awaited() {
         assert_eq!(error, FsError::NoSpace);
     });
 }
+
+#[test]
+fn leader_that_reaches_too_few_servers_lets_another_lead() {
+    sim::without(None, sim::leader_keeps_too_few_servers()).unwrap();
+}

@@ -76,7 +76,7 @@ async fn miscounted(array: &Array, nodes: &Nodes, trees: &[(Tree, Map)]) -> u64 
                 entry.value.extents.iter().for_each(|extent| check.count(*extent));
                 true
             }
-            Visit::Lost => panic!("a node is lost"),
+            Visit::Lost(_) => panic!("a node is lost"),
         };
         nodes.walk(tree, &[]..&[255], visit).await.unwrap();
     }

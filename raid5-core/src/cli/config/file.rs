@@ -1,6 +1,5 @@
 //! The configuration file.
 
-use super::{Count, MemorySize};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -11,6 +10,7 @@ use toml_edit::Value;
 use super::amend::amend;
 use super::parse::{Mistake, parse};
 use super::text::{self, TextError};
+use super::{Count, MemorySize};
 use super::{
     HttpAddress, ListenAddress, MountAddress, Retention, ServerAddress, Size, Timeout, Trust,
 };

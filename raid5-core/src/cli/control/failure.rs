@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::array::ArrayError;
-use crate::fs::FsError;
+use crate::fs::{DropError, FsError};
 use crate::maintenance::AdminError;
 use crate::servers::CreateError;
 
@@ -104,6 +104,8 @@ impl From<ArrayError> for Failure {
             ArrayError::TimedOut => Failure::TIMED_OUT,
             ArrayError::Halted(_) => Failure::HALTED,
             ArrayError::OutOfReach(_) => Failure::OUT_OF_REACH,
+            ArrayError::LacksServers => Failure::SERVER_UNAVAILABLE,
+            ArrayError::Salvage => Failure::READ_ONLY,
         };
         Failure::new(code, error.to_string())
     }
@@ -144,6 +146,17 @@ impl From<AdminError> for Failure {
             NotBlank(_) => Failure::NOT_BLANK,
             TooSmall(..) => Failure::NO_SPACE,
             Stalled(_) => Failure::STALLED,
+        };
+        Failure::new(code, error.to_string())
+    }
+}
+
+impl From<DropError> for Failure {
+    fn from(error: DropError) -> Failure {
+        let code = match error {
+            DropError::Fs(error) => return error.into(),
+            DropError::Awaited(_) => Failure::OUT_OF_REACH,
+            DropError::Changed => Failure::INTERRUPTED,
         };
         Failure::new(code, error.to_string())
     }

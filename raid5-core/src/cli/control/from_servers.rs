@@ -3,7 +3,7 @@
 use super::{Failure, FeatureReport, ServerStatus, Status, space_warning};
 use crate::format::{BadBlocks, Extension, Member, Role, ServerId};
 use crate::fs::settings_in;
-use crate::maintenance::{ServerState, VolumeState};
+use crate::maintenance::{MetadataParity, ServerState, VolumeState};
 use crate::protocol::{Dialer, Features, PeerInfo};
 use crate::servers::{Disconnected, Inquiry, Remedy, Sighting, SurveyError, inquire};
 use crate::share::Settings;
@@ -111,6 +111,7 @@ impl StatusFromServers {
                 .collect(),
             servers,
             events: Status::recorded_events(extensions),
+            metadata_parity: MetadataParity::of(config),
             features: FeatureReport {
                 active: config.features.names(),
                 available: available.names(),

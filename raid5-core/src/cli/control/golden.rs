@@ -3,7 +3,7 @@
 use super::{ControlServiceRequest as Ask, ControlServiceResponse as Told, *};
 use crate::block::ChecksumKind;
 use crate::format::{Level, ServerId, VirtualBlock};
-use crate::fs::{Inode, InodeId, Kind, Time, Undeleted, Usage};
+use crate::fs::{Amputation, Inode, InodeId, Kind, Paths, Time, Undeleted, Usage};
 use crate::golden::Golden;
 use crate::maintenance::{
     Condition, Corruption, Progress, ServerLoad, ServerState, StripeMember, StripeReport,
@@ -45,6 +45,7 @@ fn requests() -> Vec<Ask> {
         Ask::Report {},
         Ask::Set { name: text("name"), value: Some(text("value")), confirmed: true },
         Ask::Upgrade {},
+        Ask::DropLost { token: Some(7) },
     ]
 }
 
@@ -168,6 +169,16 @@ fn responses() -> Vec<Told> {
         Told::Report(text("{}")),
         Told::Set(Ok(())),
         Told::Upgrade(Ok(vec![text("feature")])),
+        Told::DropLost(Ok(Amputation {
+            nodes: 1,
+            token: 2,
+            dropped: Paths { first: vec!["dropped".into()], count: 3 },
+            found: Paths { first: Vec::new(), count: 4 },
+            reset: Paths { first: Vec::new(), count: 5 },
+            untraced: 6,
+            loses_snapshots: true,
+            last_hopes: vec![text("address")],
+        })),
     ]
 }
 

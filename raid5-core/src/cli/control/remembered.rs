@@ -32,6 +32,8 @@ pub fn space_warning(space: Usage, before: Option<Severity>) -> Option<Warning> 
 }
 
 impl Status {
+    pub const DAMAGED_CATALOG: &str = "the catalog of snapshots is damaged, so some are not listed; see: raid5-admin drop-lost --dry-run";
+
     /// Comes after the state and the advice on the servers, which go first.
     pub fn add_records(&mut self, extensions: &Extensions) {
         let losses: Losses = extensions.get(Extension::Losses);
@@ -58,7 +60,7 @@ impl Status {
         if losses.nodes > 0 {
             let nodes = counted(losses.nodes, "node");
             self.advice
-                .push(format!("metadata is lost ({nodes}); copy what can be read to a new volume"));
+                .push(format!("metadata is lost ({nodes}); to see what that costs, run: raid5-admin drop-lost --dry-run"));
         }
         let summary = |LastScrub { finished, stripes, damaged, repaired, lost_stripes }| {
             ScrubSummary { time: time_text(finished), stripes, damaged, repaired, lost_stripes }
@@ -87,6 +89,14 @@ impl Status {
             };
             self.settings.insert(setting.to_string(), one_line(text));
             self.settings_from.insert(setting.to_string(), origin);
+        }
+    }
+
+    pub fn add_damaged_catalog(&mut self) {
+        self.catalog_damaged = true;
+        self.advice.push(Status::DAMAGED_CATALOG.to_owned());
+        if self.state == VolumeState::Healthy {
+            self.state = VolumeState::Damaged;
         }
     }
 

@@ -1,15 +1,15 @@
 //! What a mount tells `raid5-admin`. The field names are the keys of its JSON: never rename one.
 
-use super::json_only;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::json_only;
 use crate::block::ChecksumKind;
 use crate::format::{Level, ServerId, VirtualBlock};
 use crate::fs::{Attr, Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashListing, Usage};
-use crate::maintenance::{Progress, ServerState, VolumeState};
+use crate::maintenance::{MetadataParity, Progress, ServerState, VolumeState};
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -60,6 +60,11 @@ pub struct Status {
     pub lost_file_count: u64,
     #[serde(default, with = "json_only")]
     pub lost_nodes: u64,
+    /// Some snapshots are not listed, as their entries cannot be read.
+    #[serde(default, with = "json_only")]
+    pub catalog_damaged: bool,
+    #[serde(default, with = "json_only")]
+    pub metadata_parity: MetadataParity,
     #[serde(default, with = "json_only")]
     pub last_scrub: Option<ScrubSummary>,
     /// In RFC 3339, and UTC.

@@ -1,14 +1,14 @@
 //! What `raid5-admin` can ask of a mount.
 
-use crate::protocol::{PeerInfo, ProtocolRevision};
 use bytes::Bytes;
 
 use super::Failure;
 use super::reports::*;
 use crate::format::{ServerId, VirtualBlock};
-use crate::fs::{InodeId, Undeleted};
+use crate::fs::{Amputation, InodeId, Undeleted};
 use crate::maintenance::{Corruption, ServerLoad, StripeReport};
 use crate::protocol::wire::Protocol;
+use crate::protocol::{PeerInfo, ProtocolRevision};
 
 pub const CONTROL_PROTOCOL: Protocol = Protocol { magic: *b"raid5ctl", version: 1 };
 
@@ -52,15 +52,19 @@ pub trait ControlService {
     async fn set(name: String, value: Option<String>, confirmed: bool) -> ControlResult<()>;
     /// Answers with the names of the features that it turned on.
     async fn upgrade() -> ControlResult<Vec<String>>;
+    /// Says what is lost. With the `token` of such an answer, it also cuts that out.
+    async fn drop_lost(token: Option<u64>) -> ControlResult<Amputation>;
 }
 
 impl ControlServiceRequest {
     /// What a mount must know to decode it.
     pub fn revision(&self) -> ProtocolRevision {
         match self {
-            Self::Describe {} | Self::Report {} | Self::Set { .. } | Self::Upgrade {} => {
-                ProtocolRevision::SECOND
-            }
+            Self::Describe {}
+            | Self::Report {}
+            | Self::Set { .. }
+            | Self::Upgrade {}
+            | Self::DropLost { .. } => ProtocolRevision::SECOND,
             _ => ProtocolRevision::FIRST,
         }
     }

@@ -1,12 +1,11 @@
 //! What the terminal, the page and the metrics conclude from a report, and how they put it.
 
-use super::MountStatus;
-use crate::protocol::Features;
 use std::fmt;
 
-use super::{MountRole, RunningJob, ServerStatus, Severity, Status};
+use super::{MountRole, MountStatus, RunningJob, ServerStatus, Severity, Status};
 use crate::cli::config::Size;
-use crate::maintenance::VolumeState;
+use crate::maintenance::{MetadataParity, VolumeState};
+use crate::protocol::Features;
 use crate::text::counted;
 
 impl Status {
@@ -51,6 +50,14 @@ impl Status {
         let settings =
             Vec::from_iter(self.settings.iter().map(|(name, value)| format!("{name} {value}")));
         (!settings.is_empty()).then(|| format!("Settings: {}.", settings.join(", ")))
+    }
+
+    pub fn metadata_line(&self) -> Option<String> {
+        match self.metadata_parity {
+        MetadataParity::Plain => None,
+        MetadataParity::Pending => Some("Some metadata is still to get its extra parity. That is done in the background, while an eighth of the volume is free.".to_owned()),
+        MetadataParity::Extra => Some("Metadata survives one more failure than data.".to_owned()),
+    }
     }
 
     pub fn scrub_line(&self) -> Option<String> {

@@ -63,6 +63,12 @@ impl FsState {
         self.active.cost + self.frozen.as_ref().map(|frozen| frozen.cost).unwrap_or_default()
     }
 
+    /// The blocks that the changes accepted so far, and a few more overwrites, may take.
+    pub(super) fn promised(&self, space: Space) -> u64 {
+        (self.pending().gross + COMMIT_OVERHEAD + reserve(space) / 4) / BLOCK
+            + self.counters.reserved
+    }
+
     pub(crate) fn admit(&self, cost: Cost, effects: &Effects, array: &Array) -> Step<()> {
         let space = array.space();
         require(!self.closing, FsError::ReadOnly)?;

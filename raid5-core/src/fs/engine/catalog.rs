@@ -13,7 +13,7 @@ use super::batch::SnapshotOp;
 use super::{Fs, FsState};
 use crate::array::Txn;
 use crate::fs::record::{Head, Result, Snapshot, Superblock, View, keys};
-use crate::tree::{NODE_WORK, Nodes, Value, Visit};
+use crate::tree::{LostNode, NODE_WORK, Nodes, Tree, Value, Visit};
 
 #[derive(Clone, Default)]
 pub struct Catalog {
@@ -22,10 +22,12 @@ pub struct Catalog {
     pub kept: BTreeMap<u64, Arc<Snapshot>>,
     pub deleted: BTreeMap<u64, Arc<Snapshot>>,
     tags: FxHashMap<u16, Arc<Snapshot>>,
+    /// Some entries could not be read.
+    pub is_damaged: bool,
 }
 
 /// A serial number, and its new entry or `None` to remove it.
-type Edits = BTreeMap<u64, Option<Snapshot>>;
+pub(super) type Edits = BTreeMap<u64, Option<Snapshot>>;
 
 impl Catalog {
     /// Leaves out what is lost, which must not keep people from their live files.
@@ -39,12 +41,27 @@ impl Catalog {
                 {
                     catalog.insert(snapshot)
                 }
-                _ => log::error!("part of the list of snapshots is lost"),
+                _ => catalog.is_damaged = true,
             }
             true
         };
         nodes.walk(&head.tree, keys::EVERYTHING, visit).await?;
         Ok(catalog)
+    }
+
+    /// Adds the snapshots that only `other` has, which was read from the same tree at another time.
+    pub(in crate::fs) fn complete(&mut self, other: &Catalog) {
+        for (serial, snapshot) in other.kept.iter().chain(&other.deleted) {
+            if !self.kept.contains_key(serial) && !self.deleted.contains_key(serial) {
+                self.insert((**snapshot).clone());
+            }
+        }
+        self.is_damaged &= other.is_damaged;
+    }
+
+    /// The snapshot as it is now. Its nodes may have been relocated since an operation looked it up.
+    fn current<'a>(&'a self, snapshot: &'a Snapshot) -> &'a Snapshot {
+        self.kept.get(&snapshot.label.serial).map_or(snapshot, |now| now)
     }
 
     pub fn live(&self) -> View {
@@ -105,7 +122,8 @@ impl Fs {
         match snapshot_op {
             None => {}
             Some(SnapshotOp::Delete(snapshot)) => {
-                let deleted = Snapshot { left_from: Some(Bytes::new()), ..(**snapshot).clone() };
+                let deleted =
+                    Snapshot { left_from: Some(Bytes::new()), ..catalog.current(snapshot).clone() };
                 edits.insert(snapshot.label.serial, Some(deleted));
             }
             Some(SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. }) => {
@@ -118,7 +136,26 @@ impl Fs {
         if edits.is_empty() {
             return Ok(catalog.clone());
         }
-        let (mut catalog, mut changes) = (Catalog::clone(catalog), Vec::new());
+        let mut catalog = self.edit_catalog(txn, catalog, (edits, &[]), next).await?;
+        if let Some(SnapshotOp::RollBack { to, .. }) = snapshot_op {
+            let to = catalog.current(to);
+            move_pointer(txn, &next.tree, &to.tree).await?;
+            next.catalog.inode_base += next.counters.next_inode;
+            (next.tree, next.counters) = (to.tree.clone(), to.counters);
+        }
+        catalog.head = next.catalog.clone();
+        Ok(Arc::new(catalog))
+    }
+
+    /// Changes entries, each of which owns its root, and cuts the `lost` nodes out of the catalog's tree.
+    pub(super) async fn edit_catalog(
+        &self,
+        txn: &mut Txn<'_>,
+        catalog: &Catalog,
+        (edits, lost): (Edits, &[LostNode]),
+        next: &mut Superblock,
+    ) -> Result<Catalog> {
+        let (mut catalog, mut changes) = (catalog.clone(), Vec::new());
         for (serial, snapshot) in edits {
             catalog.remove(serial);
             let mut value = None;
@@ -129,18 +166,30 @@ impl Fs {
             }
             changes.push((Bytes::copy_from_slice(&serial.to_be_bytes()), value));
         }
-        next.catalog.tree = self.nodes.merge(txn, &next.catalog.tree, &changes).await?;
-        if let Some(SnapshotOp::RollBack { to, .. }) = snapshot_op {
-            for (tree, change) in [(&to.tree, 1), (&next.tree, -1)] {
-                for extent in &tree.0 {
-                    txn.change_owners(*extent, change).await?;
-                }
-            }
-            next.catalog.inode_base += next.counters.next_inode;
-            (next.tree, next.counters) = (to.tree.clone(), to.counters);
+        if !changes.is_empty() || !lost.is_empty() {
+            next.catalog.tree =
+                self.nodes.merge_without(txn, &next.catalog.tree, changes, lost).await?;
         }
         catalog.head = next.catalog.clone();
-        Ok(Arc::new(catalog))
+        Ok(catalog)
+    }
+
+    /// Reads the entries that were out of reach when the volume was mounted.
+    pub(in crate::fs) async fn complete_catalog(&self) -> Result<()> {
+        let head = self.catalog().head.clone();
+        let mut found = Catalog::load(&self.nodes, head.clone()).await?;
+        let _turn = self.committing.lock().await;
+        let mut state = self.state.lock();
+        if state.catalog.head.tree == head.tree {
+            found.complete(&state.catalog);
+            state.catalog = Arc::new(found);
+        }
+        Ok(())
+    }
+
+    /// Whether some snapshots are not listed, as their entries cannot be read.
+    pub fn is_catalog_damaged(&self) -> bool {
+        self.state.lock().catalog.is_damaged
     }
 
     /// A commit reads a node of a deleted snapshot for every 8 MiB of the volume, up to 128.
@@ -148,6 +197,16 @@ impl Fs {
         let space = self.array.space();
         ((space.live + space.free) / 2048).clamp(1, 128) * NODE_WORK
     }
+}
+
+/// Has one pointer lead to `to`, in place of `from`.
+pub(super) async fn move_pointer(txn: &mut Txn<'_>, from: &Tree, to: &Tree) -> Result<()> {
+    for (tree, change) in [(to, 1), (from, -1)] {
+        for extent in &tree.0 {
+            txn.change_owners(*extent, change).await?;
+        }
+    }
+    Ok(())
 }
 
 impl FsState {

@@ -3,6 +3,7 @@
 //! A batch is kept until its commit succeeds. So a failed `sync` loses nothing, and a later one
 //! succeeds only once the same changes are durable.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,8 +15,8 @@ use super::catalog::Catalog;
 use super::{Fs, FsState, Orphans};
 use crate::array::{ArrayError, Txn};
 use crate::format::{Extent, Inconsistency};
-use crate::fs::record::{Chunk, FsError, KeyChange, Result, Superblock, SuperblockKeys};
-use crate::tree::{Tree, Value};
+use crate::fs::record::{Chunk, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys};
+use crate::tree::{LostNode, NodeRef, Tree, Value};
 
 /// With the time that a commit takes, this keeps what a crash loses to about five seconds.
 const MAX_AGE: Duration = Duration::from_secs(3);
@@ -33,7 +34,7 @@ pub struct Commits {
     /// When the active batch got its first change.
     pub dirty_since: Option<Instant>,
     failures: u64,
-    last_failure: Option<FsError>,
+    pub last_failure: Option<FsError>,
     pub deposed: bool,
     /// Freeing a deleted snapshot has made a commit fail, and is left out until then.
     no_release_until: Option<Instant>,
@@ -45,6 +46,16 @@ impl FsState {
         !self.catalog.deleted.is_empty()
             && !self.closing
             && self.commits.no_release_until.is_none_or(|time| time <= Instant::now())
+    }
+
+    /// The trees as last committed, with all else as of the active batch.
+    pub(super) fn superblock(&self) -> Superblock {
+        Superblock {
+            tree: self.tree.clone(),
+            counters: self.counters,
+            catalog: self.catalog.head.clone(),
+            own_keys: self.own_keys.clone(),
+        }
     }
 
     pub(in crate::fs) fn active_number(&self) -> u64 {
@@ -60,11 +71,19 @@ impl Fs {
 
     /// Why changes cannot be committed, if they cannot.
     pub fn commit_failure(&self) -> Option<FsError> {
-        let halted = self.array.require_running().err().map(FsError::from);
+        let halted = self
+            .array
+            .require_running()
+            .err()
+            .filter(|error| *error != ArrayError::Salvage)
+            .map(FsError::from);
         halted.or_else(|| self.state.lock().commits.last_failure.clone())
     }
 
     pub(super) async fn commit_all(&self) -> Result<()> {
+        if self.array.is_salvage() {
+            return Ok(());
+        }
         let last = {
             let state = self.state.lock();
             state.active_number() - u64::from(state.active.is_empty())
@@ -128,7 +147,8 @@ impl Fs {
         _ = timeout_at(since + MAX_AGE, self.state.wait_until(pressing)) => {}
         () = self.array.servers().commit_needed() => {}
         }
-        let (batch, operations, base, catalog) = {
+        let mut turn = self.committing.lock().await;
+        let (batch, operations, base, mut relocations) = {
             let mut state = self.state.lock();
             let batch = Arc::new(std::mem::take(&mut state.active));
             (state.frozen, state.commits.dirty_since) = (Some(batch.clone()), None);
@@ -136,18 +156,19 @@ impl Fs {
             (
                 batch,
                 state.journaling.freeze(counters),
-                Superblock {
-                    tree: state.tree.clone(),
-                    counters,
-                    catalog: state.catalog.head.clone(),
-                    own_keys: state.own_keys.clone(),
-                },
-                state.catalog.clone(),
+                state.superblock(),
+                std::mem::take(&mut state.relocations),
             )
         };
         let (next, catalog) = loop {
+            let catalog = self.catalog();
             let release = self.state.lock().is_releasing();
-            match self.write_batch(&batch, base.clone(), &catalog, release).await {
+            // A failure that they cause must not hold the batch up, so they get one attempt.
+            let relocations = std::mem::take(&mut relocations);
+            let written =
+                self.write_batch(&batch, base.clone(), catalog, (release, &relocations)).await;
+            match written.inspect_err(|_| self.nodes.keep_superseded()) {
+                Err(_) if !relocations.is_empty() => continue,
                 Ok(written) => break written,
                 Err(error) => self.state.update(|FsState { commits, .. }| {
                     if release {
@@ -159,7 +180,13 @@ impl Fs {
                     commits.failures += 1;
                 }),
             }
+            drop(turn);
             sleep(RETRY).await;
+            turn = self.committing.lock().await;
+            // It has been committed as its lost nodes were cut out.
+            if self.state.lock().frozen.is_none() {
+                return;
+            }
         };
         self.state.update(|state| {
             if matches!(batch.snapshot_op, Some(SnapshotOp::RollBack { .. })) {
@@ -183,41 +210,62 @@ impl Fs {
         &self,
         batch: &Batch,
         mut next: Superblock,
-        catalog: &Arc<Catalog>,
-        release: bool,
+        mut catalog: Arc<Catalog>,
+        (release, relocations): (bool, &[NodeRef]),
     ) -> Result<(Superblock, Arc<Catalog>)> {
-        self.array.require_running()?;
-        let mut txn = self.array.begin().await;
+        let mut txn = self.begin().await?;
+        if !relocations.is_empty() {
+            catalog = self.write_relocations(&mut txn, &catalog, relocations, &mut next).await?;
+        }
         if !batch.changes.keys().all(|key| SuperblockKeys::holds(key)) {
-            next.tree = self.write_changes(&mut txn, batch, &next.tree).await?;
+            next.tree = self.write_changes(&mut txn, &batch.changes, (&next.tree, &[])).await?;
         }
         let work = (batch.snapshot_op.as_ref(), release);
-        let catalog = self.write_catalog(&mut txn, catalog, work, &mut next).await?;
-        let superblock = postcard::to_stdvec(&next)?;
+        let catalog = self.write_catalog(&mut txn, &catalog, work, &mut next).await?;
+        txn.commit(self.encode_superblock(&next)?).await?;
+        Ok((next, catalog))
+    }
+
+    pub(super) async fn begin(&self) -> Result<Txn<'_>> {
+        self.array.require_running()?;
+        let mut txn = self.array.begin().await;
+        txn.hold_back(self.state.lock().promised(self.array.space()));
+        Ok(txn)
+    }
+
+    pub(super) fn encode_superblock(&self, next: &Superblock) -> Result<Bytes> {
+        let superblock = postcard::to_stdvec(next)?;
         if Superblock::decode(&superblock).is_err() {
             return Err(self
                 .array
                 .halt(Inconsistency("the superblock does not decode again"))
                 .into());
         }
-        txn.commit(superblock.into()).await?;
-        Ok((next, catalog))
+        Ok(superblock.into())
     }
 
-    async fn write_changes(&self, txn: &mut Txn<'_>, batch: &Batch, base: &Tree) -> Result<Tree> {
+    /// Also cuts the `lost` nodes out.
+    pub(super) async fn write_changes(
+        &self,
+        txn: &mut Txn<'_>,
+        batch: &BTreeMap<Key, KeyChange>,
+        (base, lost): (&Tree, &[LostNode]),
+    ) -> Result<Tree> {
         let mut pages = Vec::new();
-        for change in batch.changes.values() {
+        for change in batch.values() {
             if let KeyChange::Chunk(delta) = change {
                 pages.extend(delta.pages().cloned());
             }
         }
         let mut places = txn.write(&pages).await?.into_iter().flat_map(Extent::blocks);
-        let mut changes = Vec::with_capacity(batch.changes.len());
-        for (key, change) in batch.changes.iter().filter(|(key, _)| !SuperblockKeys::holds(key)) {
+        let mut changes = Vec::with_capacity(batch.len());
+        for (key, change) in batch.iter().filter(|(key, _)| !SuperblockKeys::holds(key)) {
             let value = match change {
                 KeyChange::Put(bytes) => Some(Value { bytes: bytes.clone(), extents: Vec::new() }),
                 KeyChange::Delete => None,
-                KeyChange::Chunk(delta) if delta.replaces_all() => {
+                KeyChange::Chunk(delta)
+                    if delta.replaces_all() || lost.iter().any(|lost| lost.held(key)) =>
+                {
                     Chunk::default().with(delta, &mut places)
                 }
                 KeyChange::Chunk(delta) => {
@@ -226,6 +274,9 @@ impl Fs {
             };
             changes.push((Bytes::copy_from_slice(key), value));
         }
-        Ok(self.nodes.merge(txn, base, &changes).await?)
+        Ok(match lost {
+            [] => self.nodes.merge(txn, base, &changes).await?,
+            lost => self.nodes.merge_without(txn, base, changes, lost).await?,
+        })
     }
 }

@@ -58,6 +58,11 @@ impl Journaling {
         self.applied
     }
 
+    /// Follows a commit that has taken both batches.
+    pub fn all_committed(&mut self) {
+        (self.active, self.frozen, self.durable) = (Unlogged::default(), None, self.applied);
+    }
+
     pub fn committed(&mut self, operations: u64) {
         (self.frozen, self.durable) = (None, self.durable.max(operations));
     }

@@ -4,9 +4,11 @@
 //! - An operation takes effect whole, under one lock, in the active batch of changes.
 //! - A commit takes a whole batch, so a crash leaves the state of one moment.
 //! - A change is accepted only if the commit that will carry it has room.
+//! - A change is accepted only if the leaves that it will go into can be read.
 //! - Commits run in one task, which nothing cancels. Callers only wait for it.
 
 mod admission;
+mod amputate;
 mod batch;
 mod blocks;
 mod catalog;
@@ -16,11 +18,13 @@ mod journal;
 mod op;
 mod read_cache;
 mod reclaim;
+mod relocate;
 mod run;
 mod settings;
 mod trash;
 mod view;
 
+pub(crate) use amputate::Cut;
 pub(crate) use batch::SnapshotOp;
 pub(crate) use blocks::CHUNKS_PER_STEP;
 pub(crate) use catalog::Catalog;
@@ -39,11 +43,11 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use crate::array::Array;
-use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View};
+use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View, keys};
 use crate::maintenance::LostStripes;
 use crate::safety::Rule;
 use crate::sync::Watched;
-use crate::tree::{Nodes, Tree};
+use crate::tree::{LostNode, NodeRef, Nodes, Tree};
 use batch::Batch;
 use commit::Commits;
 use journal::Journaling;
@@ -68,6 +72,8 @@ pub struct Fs {
     state: Watched<FsState>,
     /// Held by whoever is writing to the journal.
     logging: tokio::sync::Mutex<()>,
+    /// Held through each attempt to commit a batch. Taken after `logging`.
+    committing: tokio::sync::Mutex<()>,
     /// Held through a check of one commit, as the array pins only one at a time.
     checking: tokio::sync::Mutex<()>,
 }
@@ -98,6 +104,10 @@ pub struct FsState {
     failed_reads: LostStripes,
     /// The last commit has begun, so no change is accepted.
     closing: bool,
+    /// Changes wait, as lost nodes are being cut out.
+    is_paused: bool,
+    /// Nodes that the next commit is to write again.
+    relocations: Vec<NodeRef>,
 }
 
 #[derive(Default)]
@@ -142,7 +152,8 @@ impl FsState {
 impl Fs {
     /// Reads the last commit, replays the journal, and starts the task that commits.
     pub(in crate::fs) async fn load(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
-        let Superblock { tree, counters, catalog, own_keys } = Superblock::decode(&array.trees())?;
+        let (Superblock { tree, counters, catalog, own_keys }, is_salvage) =
+            (Superblock::decode(&array.trees())?, array.is_salvage());
         let nodes = Nodes::new(array.clone(), options.cache_bytes - options.cache_bytes / 8);
         let state = FsState {
             tree,
@@ -162,7 +173,9 @@ impl Fs {
             keep_trash: None,
             trash_space: TrashSpace::default(),
             failed_reads: LostStripes::default(),
-            closing: false,
+            closing: is_salvage,
+            is_paused: false,
+            relocations: Vec::new(),
         };
         let read_ahead = ReadAhead::new(options.cache_bytes / 8);
         let fs = Arc::new(Fs {
@@ -173,13 +186,21 @@ impl Fs {
             state: Watched::new(state),
 
             logging: Default::default(),
+            committing: Default::default(),
             checking: Default::default(),
         });
         if Rule::ReplayJournal.holds() {
             fs.replay().await?;
         }
-        fs.advance_trash_clock(Duration::ZERO);
-        fs.array.spawn(fs.clone().commit_for_ever());
+        if is_salvage {
+            let mut state = fs.state.lock();
+            // No other mount is waited for, and no change.
+            state.own_keys.0.retain(|key, _| !keys::rest(key).is_empty());
+            state.journaling.durable = state.journaling.applied;
+        } else {
+            fs.advance_trash_clock(Duration::ZERO);
+            fs.array.spawn(fs.clone().commit_for_ever());
+        }
         Ok(fs)
     }
 
@@ -208,6 +229,14 @@ impl Fs {
     pub(in crate::fs) fn changes_and_commits(&self) -> (u64, u64) {
         let state = self.state.lock();
         (state.journaling.applied, state.commits.done)
+    }
+
+    /// Has the list of losses take in a node that a walk could not read.
+    pub(in crate::fs) fn note_lost(&self, node: &LostNode) {
+        if self.array.servers().lock().awaits_none() {
+            let first = node.node.first;
+            self.state.lock().failed_reads.add_blocks(first.start..first.slice(first.len, 0).start);
+        }
     }
 
     pub(in crate::fs) fn take_failed_reads(&self) -> LostStripes {

@@ -3,6 +3,7 @@
 //! An attempt never waits. If it lacks something it stops, its changes are dropped, and it is
 //! made again once that has been fetched.
 
+use std::cell::Cell;
 use std::iter::Peekable;
 use std::ops::{Bound, Range};
 use std::sync::Arc;
@@ -32,6 +33,8 @@ pub enum Retry {
     Backlog,
     /// There is room only once what is waiting has been committed.
     NeedsCommit,
+    /// Lost nodes are being cut out.
+    Paused,
     /// There is no room, unless deletions that are under way make some.
     Full,
 }
@@ -44,7 +47,11 @@ pub struct Op<'a> {
     pub view: View,
     pub tree: Reader<'a>,
     pub blocks: &'a FxHashMap<Extent, Bytes>,
+    /// The nodes that earlier attempts have found lost.
+    pub lost: &'a FxHashMap<Extent, FsError>,
     pub now: Time,
+    /// Of whatever has lost its own.
+    pub owner: (u32, u32),
     pub effects: Effects,
 }
 
@@ -91,13 +98,43 @@ impl Op<'_> {
 
     /// Up to `limit` entries of `range`, in order. A chunk's bytes are left out.
     pub fn scan(&self, range: &Range<Key>, limit: usize) -> Step<Vec<(Key, Bytes)>> {
+        self.scan_past(range, limit, |_| false)
+    }
+
+    /// Like `scan`, past the nodes that are lost. Also says whether it met none.
+    pub fn scan_remains(
+        &self,
+        range: &Range<Key>,
+        limit: usize,
+    ) -> Step<(Vec<(Key, Bytes)>, bool)> {
+        let is_whole = Cell::new(true);
+        let found = self
+            .scan_past(range, limit, |miss| self.is_lost(miss) && (is_whole.set(false), true).1)?;
+        Ok((found, is_whole.get()))
+    }
+
+    /// An operation may do without such a node. If it asks for it again, it fails.
+    pub fn is_lost(&self, miss: &Miss) -> bool {
+        self.lost.contains_key(&miss.first())
+    }
+
+    fn scan_past(
+        &self,
+        range: &Range<Key>,
+        limit: usize,
+        skips: impl Fn(&Miss) -> bool,
+    ) -> Step<Vec<(Key, Bytes)>> {
         if range.is_empty() {
             return Ok(Vec::new());
         }
         let bounds = (Bound::Included(&range.start[..]), Bound::Excluded(&range.end[..]));
         let mut batches: Vec<Peekable<_>> =
             self.batches().map(|batch| batch.changes.range::<[u8], _>(bounds).peekable()).collect();
-        let mut stored = self.tree.scan(keys::borrowed(range)).peekable();
+        let mut stored = self
+            .tree
+            .scan(keys::borrowed(range))
+            .filter(|next| !next.as_ref().is_err_and(&skips))
+            .peekable();
         let mut found = Vec::new();
         while found.len() < limit {
             let next_stored = stored.peek().cloned().transpose()?;
@@ -157,10 +194,24 @@ impl Op<'_> {
     }
 
     pub fn inode(&self, id: InodeId) -> Step<Inode> {
-        match self.find_inode(id)? {
-            None if id == InodeId::SNAPSHOTS => self.snapshots_inode(),
-            inode => Ok(inode.ok_or(FsError::Stale)?),
+        match self.find_inode(id) {
+            Ok(None) | Err(Retry::Node(_)) if id == InodeId::SNAPSHOTS => self.snapshots_inode(),
+            Err(Retry::Node(miss)) if self.is_lost(&miss) && self.has_entries(id)? => {
+                Ok(self.stand_in())
+            }
+            inode => Ok(inode?.ok_or(FsError::Stale)?),
         }
+    }
+
+    fn has_entries(&self, id: InodeId) -> Step<bool> {
+        let has = |table: Table| Ok::<_, Retry>(!self.scan_remains(&table.of(id), 1)?.0.is_empty());
+        Ok(id == InodeId::ROOT || has(Table::Cookie)? || has(Table::Name)?)
+    }
+
+    /// For a directory whose inode is lost, so that what lies under it can be read. It cannot be saved.
+    fn stand_in(&self) -> Inode {
+        let inode = Inode::new(Kind::Directory, 0o700, self.owner, Time::default());
+        Inode { size: 1, parent: InodeId::ROOT, next_cookie: u64::MAX >> 2, ..inode }
     }
 
     pub fn body(&self, id: InodeId, inode: &Inode) -> Step<Bytes> {

@@ -174,7 +174,9 @@ impl Fs {
                     });
                 }
                 Err(FsError::ReadOnly | FsError::Array(ArrayError::Deposed)) => return None,
-                Err(error) if error.is_halt() => return None,
+                Err(FsError::Array(
+                    ArrayError::Halted(_) | ArrayError::LacksServers | ArrayError::Salvage,
+                )) => return None,
                 result => {
                     return result
                         .inspect_err(|error| log::error!("cannot free a deleted file: {error}"))

@@ -10,18 +10,40 @@ use super::op::{Effects, Op, Purpose, Retry, Step};
 use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::format::{Extent, VirtualBlock};
-use crate::fs::record::{FsError, Result, SuperblockKeys, require};
-use crate::tree::{FetchedNodes, Reader};
+use crate::fs::record::{FsError, Key, Result, SuperblockKeys, require};
+use crate::safety::Rule;
+use crate::tree::{FetchedNodes, Miss, Reader};
 
 /// What has been fetched for one operation.
 #[derive(Default)]
 pub struct Fetched {
     nodes: FetchedNodes,
     blocks: FxHashMap<Extent, Bytes>,
+    lost: FxHashMap<Extent, FsError>,
     context: CallContext,
     has_settled: bool,
+    has_met_full_disks: bool,
     /// Nothing is done to make room for it.
     is_unaided: bool,
+}
+
+impl Op<'_> {
+    /// Reads each leaf that the changes will go into, so that a lost one fails this call and not the commit.
+    fn read_leaves(&self) -> Step<()> {
+        let (state, live) = (self.state, Reader { tree: &self.state.tree, ..self.tree });
+        let is_new = |key: &&Key| {
+            !SuperblockKeys::holds(key)
+                && !state.active.changes.contains_key(*key)
+                && Rule::ReadLeavesFirst.holds()
+        };
+        Ok(self
+            .effects
+            .own
+            .changes
+            .keys()
+            .filter(is_new)
+            .try_for_each(|key| live.get(key).map(drop))?)
+    }
 }
 
 impl Fs {
@@ -98,6 +120,8 @@ impl Fs {
             view: state.catalog.live(),
             tree: Reader { nodes: &self.nodes, tree: &state.tree, fetched: &fetched.nodes },
             blocks: &fetched.blocks,
+            lost: &fetched.lost,
+            owner: self.options.owner,
             now: (self.options.clock)(),
             effects: Effects {
                 own: Batch::default(),
@@ -109,7 +133,7 @@ impl Fs {
                 author: None,
             },
         };
-        let result = operation(&mut op);
+        let result = operation(&mut op).and_then(|value| op.read_leaves().map(|()| value));
         let effects = op.effects;
         (result.and_then(|value| self.apply(&mut state, effects).map(|()| value)), seen)
     }
@@ -121,6 +145,12 @@ impl Fs {
             let keys = &effects.own.changes;
             if keys.is_empty() || !keys.keys().all(|key| SuperblockKeys::holds(key)) {
                 self.array.require_running().map_err(FsError::from)?;
+                if let Some(error) = state.commits.last_failure.clone().filter(FsError::is_loss) {
+                    return Err(error.into());
+                }
+            }
+            if state.is_paused {
+                return Err(Retry::Paused);
             }
             let cost = state.active.cost_of(&effects.own);
             state.admit(cost, &effects, &self.array)?;
@@ -157,7 +187,11 @@ impl Fs {
     async fn fetch_for(&self, retry: Retry, seen: u64, fetched: &mut Fetched) -> Result<()> {
         let read = match retry {
             Retry::Fail(error) => return Err(error),
-            Retry::Node(miss) => self.nodes.fetch(&miss, &mut fetched.nodes).await,
+            Retry::Node(miss) => return self.fetch_node(miss, seen, fetched).await,
+            Retry::Paused => {
+                self.state.wait_until(|state| (!state.is_paused).then_some(())).await;
+                return Ok(());
+            }
             Retry::Block(block) => self
                 .array
                 .read(&[block])
@@ -165,7 +199,17 @@ impl Fs {
                 .map(|data| fetched.blocks.extend([block].into_iter().zip(data))),
             Retry::Trim(file) => return self.reclaim(file).await,
             Retry::Backlog => return self.await_commits(seen + 1).await,
-            Retry::NeedsCommit => return self.commit_all().await,
+            Retry::NeedsCommit => {
+                return match self.commit_all().await {
+                    // A deletion is accepted without that commit, now that it is known to wait for full disks.
+                    Err(FsError::Array(ArrayError::Full))
+                        if !std::mem::replace(&mut fetched.has_met_full_disks, true) =>
+                    {
+                        Ok(())
+                    }
+                    committed => committed,
+                };
+            }
             Retry::Full => {
                 if fetched.is_unaided
                     || (fetched.has_settled && !self.shed_trash(fetched.context).await?)
@@ -177,6 +221,18 @@ impl Fs {
             }
         };
         self.unless_superseded(read, seen).map(drop)
+    }
+
+    /// The operation gets one more attempt after a node is found lost, in which it may do without.
+    async fn fetch_node(&self, miss: Miss, seen: u64, fetched: &mut Fetched) -> Result<()> {
+        if let Some(error) = fetched.lost.get(&miss.first()) {
+            return Err(error.clone());
+        }
+        match self.unless_superseded(self.nodes.fetch(&miss, &mut fetched.nodes).await, seen) {
+            Err(error) if error.is_loss() => _ = fetched.lost.insert(miss.first(), error),
+            read => _ = read?,
+        }
+        Ok(())
     }
 
     /// A block is reused only by a commit after the one that freed it. So one that was lost
@@ -192,7 +248,7 @@ impl Fs {
                 return Ok(None);
             }
             // While a server is away, a read also fails for what is only out of reach.
-            if self.array.servers().lock().is_whole() {
+            if self.array.servers().lock().awaits_none() {
                 state.failed_reads.add_blocks(*block..VirtualBlock(block.0.saturating_add(1)));
             }
         }

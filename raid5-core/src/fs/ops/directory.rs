@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::fs::engine::{CallContext, Fs, Op, Step};
+use crate::fs::engine::{CallContext, Fs, Op, Retry, Step};
 use crate::fs::record::{
     Attr, CookieEntry, DirEntry, FsError, Inode, InodeId, Kind, NameEntry, Remover, Result,
     SNAPSHOTS_NAME, Table, check_name, decode, keys, require,
@@ -22,7 +22,12 @@ impl Op<'_> {
         check_name(name)?;
         require(!self.is_snapshots(directory, name), FsError::ReadOnly)?;
         self.directory(directory)?;
-        Ok(self.get(&Table::Name.key(directory, name))?.map(|bytes| decode(&bytes)).transpose()?)
+        match self.get(&Table::Name.key(directory, name)) {
+            Err(Retry::Node(miss)) if self.is_lost(&miss) => {
+                self.find_by_cookie(directory, name, miss)
+            }
+            found => Ok(found?.map(|bytes| decode(&bytes)).transpose()?),
+        }
     }
 
     fn is_snapshots(&self, directory: InodeId, name: &[u8]) -> bool {
@@ -88,8 +93,6 @@ impl Op<'_> {
         link: NameEntry,
         kind: Kind,
     ) -> Step<()> {
-        // Read now, so that a lost node fails this call and not the commit.
-        self.get(&Table::Cookie.numbered(directory, link.cookie))?;
         self.delete(Table::Name.key(directory, name));
         self.delete(Table::Cookie.numbered(directory, link.cookie));
         self.adjust(directory, -1, -i32::from(kind == Kind::Directory))
@@ -157,6 +160,8 @@ impl Fs {
     }
 
     /// Up to `limit` entries with cookies in `cookies`. Each is held, as after a lookup.
+    ///
+    /// One whose inode is lost has no links. If names are lost, a further entry has an empty name.
     pub async fn list(
         &self,
         id: InodeId,
@@ -169,11 +174,25 @@ impl Fs {
                 return op.list_snapshots(&cookies, limit);
             }
             op.directory(id)?;
-            let found = op.listed(id, cookies.clone(), limit)?;
-            let entry = |(cookie, CookieEntry { inode, name })| {
-                Ok(DirEntry { name, cookie, attr: op.hand_out_inode(inode)? })
+            let (found, is_whole) = match op.listed(id, cookies.clone(), limit) {
+                Err(Retry::Node(miss)) if op.is_lost(&miss) => {
+                    op.list_remains(id, &cookies, limit)?
+                }
+                found => (found?, true),
             };
-            found.into_iter().map(entry).collect()
+            let entry = |(cookie, CookieEntry { inode, name })| {
+                Ok(DirEntry { name, cookie, attr: op.hand_out_listed(inode)? })
+            };
+            let mut entries = found.into_iter().map(entry).collect::<Step<Vec<_>>>()?;
+            // A salvage has said so once, and many programs drop a listing that ends in an error.
+            if !is_whole && !self.array().is_salvage() {
+                entries.push(DirEntry {
+                    name: Bytes::new(),
+                    cookie: cookies.end - 1,
+                    attr: op.hand_out_inode(id)?,
+                });
+            }
+            Ok(entries)
         });
         let entries = entries.await?;
         self.note_access(id);

@@ -11,6 +11,7 @@ mod create;
 mod directory;
 mod read;
 mod read_ahead;
+mod remains;
 mod rename;
 mod snapshot_directory;
 mod sparse;

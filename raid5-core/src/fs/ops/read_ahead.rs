@@ -42,8 +42,8 @@ impl Fs {
         ahead: &[Extent],
     ) -> Result<Vec<Bytes>, ArrayError> {
         if !ahead.is_empty()
-            && self.array().is_available()
-            && let Ok(mut blocks) = self.array().read(&[wanted, ahead].concat()).await
+            && let Some(mut blocks) =
+                self.array().read_if_available(&[wanted, ahead].concat()).await
         {
             let extra = blocks.split_off(wanted.iter().map(|extent| extent.len as usize).sum());
             for (block, data) in ahead.iter().flat_map(|extent| extent.blocks()).zip(extra) {

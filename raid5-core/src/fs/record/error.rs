@@ -90,6 +90,17 @@ impl FsError {
         matches!(self, FsError::Array(error) if error.is_timeout())
     }
 
+    /// Whether the servers that answer cannot supply something that the call needs.
+    pub fn is_loss(&self) -> bool {
+        matches!(self, FsError::Array(error) if error.is_loss())
+    }
+
+    /// Whether no commit can succeed until the operator acts.
+    pub fn stops_commits(&self) -> bool {
+        use ArrayError::{Full, Halted, LacksServers, Salvage};
+        self.is_loss() || matches!(self, FsError::Array(Full | Halted(_) | LacksServers | Salvage))
+    }
+
     /// Whether a failed check has stopped all changes.
     pub fn is_halt(&self) -> bool {
         matches!(self, FsError::Array(ArrayError::Halted(_)))
@@ -98,7 +109,9 @@ impl FsError {
     /// The nearest error that version 1 of the protocol between mounts has.
     pub(crate) fn in_version_1(self) -> FsError {
         match self {
-            FsError::Array(ArrayError::Halted(_)) => FsError::ReadOnly,
+            FsError::Array(
+                ArrayError::Halted(_) | ArrayError::LacksServers | ArrayError::Salvage,
+            ) => FsError::ReadOnly,
             FsError::Array(ArrayError::OutOfReach(_)) => ArrayError::TimedOut.into(),
             FsError::WrongReply => FsError::Damaged,
             error => error,

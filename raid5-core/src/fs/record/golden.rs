@@ -155,6 +155,8 @@ fn errors(golden: &mut Golden) {
         ArrayError::TimedOut,
         ArrayError::Halted("why".to_owned()),
         ArrayError::OutOfReach(ServerId(3)),
+        ArrayError::LacksServers,
+        ArrayError::Salvage,
     ];
     golden.variants("error of the array", of_array);
     let errors = [

@@ -68,3 +68,45 @@ pub struct Undeleted {
     /// These stay too: they were removed before the directory around them, by another program.
     pub earlier: u64,
 }
+
+/// The first of many paths, each from the root.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Paths {
+    pub first: Vec<Bytes>,
+    pub count: u64,
+}
+
+impl Paths {
+    /// These keep a report within a frame.
+    const MAX_PATHS: usize = 1000;
+    const MAX_BYTES: usize = 200 << 10;
+
+    pub(crate) fn add(&mut self, path: impl FnOnce() -> Vec<u8>) {
+        self.count += 1;
+        if self.first.len() < Paths::MAX_PATHS
+            && self.first.iter().map(Bytes::len).sum::<usize>() < Paths::MAX_BYTES
+        {
+            self.first.push(path().into());
+        }
+    }
+}
+
+/// What cutting the lost nodes out of the trees does.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Amputation {
+    pub nodes: u64,
+    /// Stands for those nodes, so that no others are cut on the word that was given for these.
+    pub token: u64,
+    /// Files that go, as some of their content cannot be found.
+    pub dropped: Paths,
+    /// What has lost its name or its size, by its new path under `lost+found`.
+    pub found: Paths,
+    /// What stays, and has lost its owner and mode, or its extended attributes.
+    pub reset: Paths,
+    /// Files of which nothing is left to name them by.
+    pub untraced: u64,
+    /// A part of the list of snapshots is lost, and the snapshots in it go.
+    pub loses_snapshots: bool,
+    /// The addresses of servers that have been replaced, are away, and may hold what is missing.
+    pub last_hopes: Vec<String>,
+}

@@ -72,6 +72,11 @@ impl Snapshot {
             .then(|| Snapshot { tree: Tree(value.extents.clone()), ..snapshot })
     }
 
+    /// What comes before the paths of its files.
+    pub fn path(&self) -> Vec<u8> {
+        [SNAPSHOTS_NAME, b"/", &self.label.name, b"/"].concat()
+    }
+
     pub fn root(&self) -> InodeId {
         View::Snapshot { tag: self.label.tag() }.outer(InodeId::ROOT)
     }

@@ -4,9 +4,9 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use rustc_hash::FxHashSet;
 
-use crate::array::PinnedCommit;
+use crate::array::{PinnedCommit, RefcountCheck};
 use crate::fs::engine::{Catalog, Fs};
-use crate::fs::record::{Audit, EVERYTHING, FsError, Result, SNAPSHOTS_NAME, Superblock};
+use crate::fs::record::{Audit, EVERYTHING, FsError, Result, Snapshot, Superblock};
 use crate::tree::{Tree, Visit};
 
 const ATTEMPTS: usize = 5;
@@ -14,30 +14,20 @@ const ATTEMPTS: usize = 5;
 /// A tree of one commit.
 pub(super) struct CommittedTree {
     pub tree: Tree,
-    /// The keys below this have been given up.
-    pub from: Bytes,
-    /// Where its files show, if anywhere.
-    pub path: Option<Vec<u8>>,
+    /// Where its files show.
+    pub path: Vec<u8>,
 }
 
 impl Fs {
-    /// The live tree, the snapshots from the newest on, and the deleted ones.
+    /// The live tree, and the snapshots from the newest on.
     pub(super) async fn trees_of(&self, superblock: &Superblock) -> Result<Vec<CommittedTree>> {
         let catalog = Catalog::load(self.nodes(), superblock.catalog.clone()).await?;
-        let live = CommittedTree {
-            tree: superblock.tree.clone(),
-            from: Bytes::new(),
-            path: Some(Vec::new()),
-        };
-        let snapshots = catalog.kept.values().rev().chain(catalog.deleted.values());
-        let snapshots = snapshots.map(|snapshot| CommittedTree {
-            tree: snapshot.tree.clone(),
-            from: snapshot.left_from.clone().unwrap_or_default(),
-            path: snapshot
-                .left_from
-                .is_none()
-                .then(|| [SNAPSHOTS_NAME, b"/", &snapshot.label.name, b"/"].concat()),
-        });
+        let live = CommittedTree { tree: superblock.tree.clone(), path: Vec::new() };
+        let snapshots = catalog
+            .kept
+            .values()
+            .rev()
+            .map(|snapshot| CommittedTree { tree: snapshot.tree.clone(), path: snapshot.path() });
         Ok([live].into_iter().chain(snapshots).collect())
     }
 
@@ -68,33 +58,93 @@ impl Fs {
         pinned: &PinnedCommit<'_>,
         superblock: &Superblock,
     ) -> Result<Audit> {
-        let (mut audit, trees) = (Audit::default(), self.trees_of(superblock).await?);
+        let mut audit = Audit::default();
         for mut check in pinned.refcount_checks() {
-            let (mut entered, mut lost_nodes) = (FxHashSet::default(), 0);
-            let mut count = |visit: Visit<'_>| {
-                match visit {
-                    Visit::Node(extents) => {
-                        extents.iter().for_each(|extent| check.count(*extent));
-                        return entered.insert(extents[0].start);
-                    }
-                    Visit::Entry(entry) => {
-                        entry.value.extents.into_iter().for_each(|extent| check.count(extent))
-                    }
-                    Visit::Lost => lost_nodes += 1,
-                }
-                true
-            };
-            for CommittedTree { tree, from, .. } in &trees {
-                self.nodes().walk(tree, &from[..]..EVERYTHING.end, &mut count).await?;
+            audit.lost_nodes = self.count_owners(superblock, &mut check).await?;
+            match pinned.miscounted(check).await {
+                // A map that is lost is wrong about at least one block.
+                Err(error) if error.is_loss() => audit.miscounted += 1,
+                miscounted => audit.miscounted += miscounted?,
             }
-            // Its entries are the pointers to the snapshots' roots, which have been counted.
-            let nodes = |visit: Visit<'_>| matches!(visit, Visit::Entry(_)) || count(visit);
-            self.nodes().walk(&superblock.catalog.tree, EVERYTHING, nodes).await?;
-            audit = Audit {
-                miscounted: audit.miscounted + pinned.miscounted(check).await?,
-                lost_nodes,
-            };
         }
         Ok(audit)
+    }
+
+    /// Makes the space maps what the trees say, and says whether they are. That takes every node, as a
+    /// lost one may point anywhere. Must not be cancelled, unless the array stops.
+    pub(super) async fn recount(&self) -> Result<bool> {
+        for _ in 0..ATTEMPTS {
+            match self
+                .on_one_commit(|pinned, superblock| {
+                    Box::pin(self.correct_commit(pinned, superblock))
+                })
+                .await?
+            {
+                Some(false) => {}
+                were_right => return Ok(were_right.is_some()),
+            }
+        }
+        Ok(false)
+    }
+
+    /// Says whether the maps were right, unless nodes are lost.
+    async fn correct_commit(
+        &self,
+        pinned: &PinnedCommit<'_>,
+        superblock: &Superblock,
+    ) -> Result<Option<bool>> {
+        let mut were_right = true;
+        for mut check in pinned.refcount_checks() {
+            if self.count_owners(superblock, &mut check).await? > 0 {
+                return Ok(None);
+            }
+            self.array().require_running()?;
+            were_right &= pinned.correct(check).await?;
+        }
+        Ok(Some(were_right))
+    }
+
+    /// Returns how many nodes could not be read.
+    async fn count_owners(
+        &self,
+        superblock: &Superblock,
+        check: &mut RefcountCheck,
+    ) -> Result<u64> {
+        let (mut entered, mut lost_nodes) = (FxHashSet::default(), 0);
+        let mut count = |visit: Visit<'_>| {
+            match visit {
+                Visit::Node(extents) => {
+                    extents.iter().for_each(|extent| check.count(*extent));
+                    return entered.insert(extents[0].start);
+                }
+                Visit::Entry(entry) => {
+                    entry.value.extents.into_iter().for_each(|extent| check.count(extent))
+                }
+                Visit::Lost(node) => {
+                    self.note_lost(&node);
+                    lost_nodes += 1;
+                }
+            }
+            true
+        };
+        // The catalog's entries are the pointers to the snapshots' roots, which are counted with those.
+        let (mut roots, mut unsound) = (vec![(superblock.tree.clone(), Bytes::new())], 0);
+        let catalog = |visit: Visit<'_>| {
+            let Visit::Entry(entry) = visit else { return count(visit) };
+            match Snapshot::decode(&entry.value, &superblock.catalog) {
+                Some(snapshot) => {
+                    roots.push((snapshot.tree, snapshot.left_from.unwrap_or_default()))
+                }
+                None => unsound += 1,
+            }
+            true
+        };
+        self.nodes().walk(&superblock.catalog.tree, EVERYTHING, catalog).await?;
+        // A deleted snapshot has given up what comes before a key, though only in nodes that are its alone.
+        roots.sort_by_key(|(_, from)| !from.is_empty());
+        for (tree, from) in &roots {
+            self.nodes().walk(tree, &from[..]..EVERYTHING.end, &mut count).await?;
+        }
+        Ok(lost_nodes + unsound)
     }
 }

@@ -17,6 +17,7 @@ use crate::format::Extension;
 use crate::fs::engine::Fs;
 use crate::fs::record::{FsError, InodeId, Losses, LostFile, Result};
 use crate::maintenance::{LostStripes, Maintenance};
+use crate::safety::Rule;
 
 const TICK: Duration = Duration::from_millis(250);
 /// A walk that took longer than a tick is followed by so many times as long a rest.
@@ -63,9 +64,17 @@ impl LossTracker {
             asked,
             served,
         });
-        tracker.fs.array().spawn(tracker.clone().run());
-        tracker.fs.array().spawn(tracker.clone().tell_of_long_searches());
+        if !tracker.fs.array().is_salvage() {
+            tracker.fs.array().spawn(tracker.clone().run());
+            tracker.fs.array().spawn(tracker.clone().tell_of_long_searches());
+        }
         tracker
+    }
+
+    /// `found`, and the stripes that were known to be lost before. A move or a reseal makes those look sound.
+    pub fn with_known(&self, mut found: LostStripes) -> LostStripes {
+        self.recorded().stripes.into_iter().for_each(|blocks| found.add_blocks(blocks));
+        found
     }
 
     /// Has the files named afresh, as some may have come back from the trash or a snapshot.
@@ -75,6 +84,9 @@ impl LossTracker {
 
     /// Waits until the record takes in all that has happened so far, unless a walk has to rest.
     pub async fn catch_up(&self) {
+        if self.fs.array().is_salvage() {
+            return;
+        }
         let (ticket, mut served) = (self.asked.fetch_add(1, Relaxed) + 1, self.served.subscribe());
         self.wake.notify_one();
         tokio::select! {
@@ -155,9 +167,14 @@ impl LossTracker {
     }
 
     fn take_in_news(&self, watch: &mut Watch) {
-        let is_whole = self.fs.array().servers().lock().is_whole();
-        // A server that returns may bring what seemed lost.
-        watch.is_due |= is_whole && !watch.was_whole;
+        let is_whole = {
+            let servers = self.fs.array().servers().lock();
+            servers.proposed().ids().all(|id| servers.is_connected(id) && !servers.has_work_due(id))
+        };
+        // A server that has returned, or one that it has replaced, may have brought what seemed lost.
+        if is_whole && !watch.was_whole {
+            (watch.is_due, watch.rest_until) = (true, Instant::now());
+        }
         watch.was_whole = is_whole;
         let mut news = self.maintenance.take_losses();
         for blocks in self.fs.take_failed_reads().all_ranges() {
@@ -201,17 +218,35 @@ impl LossTracker {
     }
 
     async fn walk(&self, stripes: &mut LostStripes) -> Result<()> {
-        let Damage { files, nameless, is_partial, lost_nodes } =
-            self.fs.find_damage(stripes).await?;
+        let attendance = self.fs.array().servers().lock().attendance_of_predecessors();
+        let mut damage = self.fs.find_damage(stripes).await?;
+        if self.fs.rescue(&damage.lost_nodes).await {
+            damage = self.fs.find_damage(stripes).await?;
+        }
+        let mut sealed = Ok(false);
+        if damage.files.is_empty()
+            && damage.lost_nodes.is_empty()
+            && !damage.is_partial
+            && Rule::Reseal.holds()
+        {
+            sealed = self.maintenance.reseal(stripes, &attendance).await;
+        }
+        // A block may have gone bad since it was read, and no scrub would find that now.
+        if sealed == Ok(true) {
+            damage = self.fs.find_damage(stripes).await?;
+        }
+        let Damage { files, nameless, is_partial, lost_nodes, .. } = damage;
         let mut losses = Losses {
             file_count: files.len() as u64,
             is_partial,
-            nodes: lost_nodes,
+            nodes: lost_nodes.len() as u64,
             ..Losses::default()
         };
-        if !losses.any() && nameless.is_empty() {
+        if !losses.any() && nameless.is_empty() && sealed.is_ok() {
             *stripes = LostStripes::default();
         }
+        // Until then, sound blocks of other files may have no parity.
+        losses.is_unsearched = sealed.is_err();
         losses.stripes = stripes.ranges(MAX_RANGES);
         let mut bytes = 0;
         for mut file in files.into_iter().take(MAX_NAMED) {
@@ -224,6 +259,6 @@ impl LossTracker {
         }
         *self.unsearched_since.lock() = None;
         self.maintenance.record(Extension::Losses, &losses);
-        Ok(())
+        Ok(sealed.map(drop)?)
     }
 }

@@ -9,11 +9,11 @@ use crate::array::ArrayError;
 use crate::format::VirtualBlock;
 use crate::fs::engine::Fs;
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Chunk, DamagedFiles, EVERYTHING, InodeId, LostFile, NameEntry, Result,
-    Superblock, Table, decode, keys,
+    BLOCK, CHUNK_BLOCKS, Chunk, DamagedFiles, EVERYTHING, InodeId, LostFile, NameEntry, Removed,
+    Result, Superblock, Table, decode, keys,
 };
 use crate::maintenance::LostStripes;
-use crate::tree::{Entry, Tree, Visit};
+use crate::tree::{Entry, LostNode, Tree, Visit};
 
 /// The most files that are named one by one.
 const MAX_FILES: usize = 10_000;
@@ -26,12 +26,22 @@ pub struct Damage {
     pub files: Vec<LostFile>,
     /// Files that no tree has a name for, as they are in the trash or only open.
     pub nameless: LostBlocks,
+    /// The paths that those of them had which are in the trash.
+    pub trashed: BTreeMap<InodeId, Vec<u8>>,
     pub is_partial: bool,
-    pub lost_nodes: u64,
+    pub lost_nodes: Vec<LostNode>,
 }
 
 /// One lost block of each file: its index in the file, and its address.
 type LostBlocks = BTreeMap<InodeId, (u64, VirtualBlock)>;
+
+struct Path {
+    path: Vec<u8>,
+    /// It starts at the root.
+    is_rooted: bool,
+    /// The file has only a name in the trash.
+    is_trashed: bool,
+}
 
 impl Fs {
     /// Finds out what the loss of some stripes has cost.
@@ -39,10 +49,14 @@ impl Fs {
         if lost.count == 0 {
             return Ok(DamagedFiles::default());
         }
-        let Damage { files, nameless, is_partial, lost_nodes } = self.find_damage(lost).await?;
-        let nameless = nameless.into_keys().map(|id| format!("(inode {id})").into_bytes());
+        let Damage { files, nameless, trashed, is_partial, lost_nodes } =
+            self.find_damage(lost).await?;
+        let nameless = nameless.into_keys().map(|id| match trashed.get(&id) {
+            Some(path) => [path, &b" (in the trash)"[..]].concat(),
+            None => format!("(inode {id})").into_bytes(),
+        });
         let files = files.into_iter().map(|file| file.path.into()).chain(nameless).collect();
-        Ok(DamagedFiles { files, more_files: is_partial, lost_nodes })
+        Ok(DamagedFiles { files, more_files: is_partial, lost_nodes: lost_nodes.len() as u64 })
     }
 
     pub(super) async fn find_damage(&self, lost: &LostStripes) -> Result<Damage> {
@@ -54,12 +68,16 @@ impl Fs {
         let (mut damage, mut entered) = (Damage::default(), FxHashSet::default());
         let mut named = BTreeSet::new();
         let count_lost = |visit: Visit<'_>| {
-            damage.lost_nodes += u64::from(matches!(visit, Visit::Lost));
+            if let Visit::Lost(node) = visit {
+                damage.lost_nodes.push(node);
+            }
             true
         };
         self.nodes().walk(&superblock.catalog.tree, EVERYTHING, count_lost).await?;
-        for CommittedTree { tree, path, .. } in self.trees_of(superblock).await? {
-            let Some(top) = path.filter(|_| !damage.is_partial) else { break };
+        for CommittedTree { tree, path: top } in self.trees_of(superblock).await? {
+            if damage.is_partial {
+                break;
+            }
             let mut files = self.lost_blocks(&tree, lost, &mut entered, &mut damage).await?;
             for (id, place) in &damage.nameless {
                 if self.has_block(&tree, *id, *place).await? {
@@ -68,7 +86,12 @@ impl Fs {
             }
             let mut paths = self.paths(&tree, files.keys().copied().collect()).await?;
             for (id, (index, block)) in files {
-                let Some((path, is_rooted)) = paths.remove(&id) else {
+                let Some(Path { path, is_rooted, .. }) = paths.remove(&id).filter(|path| {
+                    if path.is_trashed && top.is_empty() {
+                        damage.trashed.insert(id, path.path.clone());
+                    }
+                    !path.is_trashed
+                }) else {
                     if !named.contains(&(id, block)) {
                         damage.nameless.insert(id, (index, block));
                     }
@@ -113,7 +136,7 @@ impl Fs {
                         suspects.push((keys::inode(&key), keys::number(&key), chunk));
                     }
                 }
-                Visit::Lost => damage.lost_nodes += 1,
+                Visit::Lost(node) => damage.lost_nodes.push(node),
                 Visit::Node(extents) => return entered.insert(extents[0].start),
             }
             true
@@ -143,16 +166,17 @@ impl Fs {
         Ok(files)
     }
 
-    /// One path for each file that has a name, and whether it starts at the root. Nothing points from
+    /// One path for each file that has a name, if only in the trash. Nothing points from
     /// a file to its name, so this searches them all, once for each level of directories.
     async fn paths(
         &self,
         tree: &Tree,
         files: BTreeSet<InodeId>,
-    ) -> Result<BTreeMap<InodeId, (Vec<u8>, bool)>> {
+    ) -> Result<BTreeMap<InodeId, Path>> {
         let (mut names, mut sought) =
             (BTreeMap::<InodeId, (InodeId, Vec<u8>)>::new(), files.clone());
-        let range = Table::Name.whole();
+        let (range, trash, mut trashed) =
+            (Table::Name.whole(), Table::Trash.whole(), BTreeSet::new());
         for _ in 0..MAX_DEPTH {
             sought.retain(|id| *id != InodeId::ROOT && !names.contains_key(id));
             if sought.is_empty() {
@@ -170,17 +194,29 @@ impl Fs {
                 true
             };
             self.nodes().walk(tree, keys::borrowed(&range), visit).await?;
+            let visit = |visit: Visit<'_>| {
+                if let Visit::Entry(Entry { value, .. }) = visit
+                    && let Ok(Removed { inode, directory, name, .. }) = decode(&value.bytes)
+                    && sought.remove(&inode)
+                {
+                    names.insert(inode, (directory, name.into()));
+                    parents.insert(directory);
+                    trashed.insert(inode);
+                }
+                true
+            };
+            self.nodes().walk(tree, keys::borrowed(&trash), visit).await?;
             sought = parents;
         }
         let path = |mut id: InodeId| {
-            let mut parts = Vec::new();
+            let (mut parts, is_trashed) = (Vec::new(), trashed.contains(&id));
             while let Some((parent, name)) = names.get(&id).filter(|_| parts.len() < MAX_DEPTH) {
                 parts.push(name.clone());
                 id = *parent;
             }
             parts.extend((id != InodeId::ROOT).then(|| format!("(inode {id})").into_bytes()));
             parts.reverse();
-            (parts.join(&b'/'), id == InodeId::ROOT)
+            Path { path: parts.join(&b'/'), is_rooted: id == InodeId::ROOT, is_trashed }
         };
         Ok(files.into_iter().filter(|id| names.contains_key(id)).map(|id| (id, path(id))).collect())
     }

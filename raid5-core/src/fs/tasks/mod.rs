@@ -5,6 +5,8 @@
 //! - Work of many steps on the live tree stops if a rollback replaces that tree.
 
 mod check;
+mod chores;
+mod drop_lost;
 mod losses;
 mod lost_files;
 mod schedule;
@@ -13,6 +15,7 @@ mod trash_paths;
 mod trash_space;
 mod undelete;
 
+pub use drop_lost::{Amputated, DropError};
 pub use losses::LossTracker;
 pub use snapshots::MAX_SNAPSHOTS;
 pub use undelete::Restored;

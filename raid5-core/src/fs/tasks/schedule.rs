@@ -103,7 +103,7 @@ impl Fs {
             match visit {
                 Visit::Node(extents) => needed += blocks(extents),
                 Visit::Entry(entry) => needed += blocks(&entry.value.extents),
-                Visit::Lost => needed = used,
+                Visit::Lost(_) => needed = used,
             }
             true
         };

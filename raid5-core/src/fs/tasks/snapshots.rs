@@ -13,7 +13,7 @@ use bytes::Bytes;
 
 use crate::fs::engine::{CallContext, Fs, Op, Purpose, Retry, SnapshotOp, Step};
 use crate::fs::record::{
-    BLOCK, FsError, InodeId, Label, MAX_INODE, Period, Result, Snapshot, SnapshotInfo, View,
+    BLOCK, FsError, Inode, InodeId, Label, MAX_INODE, Period, Result, Snapshot, SnapshotInfo, View,
     check_name, require,
 };
 use crate::tree::Reader;
@@ -92,9 +92,9 @@ impl Fs {
             let last =
                 numbers.into_iter().fold(op.state.catalog().head.inode_base, u64::saturating_add);
             require(last < MAX_INODE / 2, FsError::NoSpace)?;
-            // A snapshot whose root is lost would leave a volume that cannot be mounted.
+            // A snapshot whose root is lost would leave a volume that takes no change.
             let root = op.open(to.root())?;
-            op.directory(root)?;
+            op.find_inode(root)?.filter(Inode::is_directory).ok_or(FsError::Damaged)?;
             op.effects.purpose = Purpose::Unshare;
             Ok(SnapshotOp::RollBack { to, saved })
         })

@@ -13,7 +13,7 @@ use super::calls::{ClientSettings, VolumeClient};
 use super::link::{LeaderLink, Route};
 use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
-use crate::fs::{Fs, FsError};
+use crate::fs::{Amputation, Fs, FsError, Options, SalvageError};
 use crate::maintenance::Maintenance;
 use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::safety::Rule;
@@ -49,6 +49,8 @@ pub enum JoinError {
     Leader(String, LeaderRefusal),
     #[error("this mount took the volume, and cannot start to lead it: {0}; mount again")]
     Lead(LeaderRefusal),
+    #[error(transparent)]
+    Salvage(#[from] SalvageError),
 }
 
 /// Passes requests to this mount's leader, while it has one.
@@ -75,11 +77,31 @@ impl VolumeClient {
         Ok(client)
     }
 
+    /// Opens what is left of the volume for reading, apart from any other mount. Also says what is lost.
+    pub async fn salvage(
+        settings: ClientSettings,
+    ) -> Result<(Arc<VolumeClient>, Amputation), JoinError> {
+        let (fs, lost) = Fs::salvage(&settings.array, settings.fs).await?;
+        let (options, requests) = (Options { read_only: true, ..settings.fs }, Default::default());
+        let client = Arc::new(VolumeClient::new(ClientSettings {
+            fs: options,
+            requests,
+            network: None,
+            ..settings
+        }));
+        client.serve(Maintenance::new(fs.array().clone()), fs).await?;
+        Ok((client, lost))
+    }
+
     async fn stay_linked(self: Arc<Self>, mut link: Arc<LeaderLink>) {
         loop {
             let hold_off = match link.leader() {
                 Some(leader) => {
-                    leader.fs().array().servers().deposed().await;
+                    tokio::select! {
+                    biased;
+                    () = leader.fs().array().servers().deposed() => {}
+                    () = leader.until_in_the_way() => log::warn!("this mount reaches too few servers, and lets another lead"),
+                    }
                     link.fail(LeaderRefusal::NotLeading);
                     leader.abdicate();
                     // Its kernel holds files and bytes that the volume never got.
@@ -156,7 +178,7 @@ impl VolumeClient {
 
         // The operator's word was for the servers as they were when it was given.
         settings.assume_lost.retain(|_| hold_off.is_none());
-        let take = Maintenance::open_when_free(settings, options);
+        let take = Maintenance::open_when_free(settings, options, Fs::read_first);
         let follow = async {
             let mut contact = contact.subscribe();
             loop {
@@ -210,9 +232,17 @@ impl VolumeClient {
         if !addresses.is_empty() {
             array.servers().announce(Contact { mount: self.id.0, addresses });
         }
-        let fs = Fs::open(array, settings.fs).await?;
+        let link = self.serve(maintenance, Fs::open(array, settings.fs).await?).await?;
+        unled.keep();
+        Ok(link)
+    }
 
-        let leader = Arc::new(Leader::new(fs, maintenance, self.id, settings.notices.clone()));
+    async fn serve(
+        &self,
+        maintenance: Arc<Maintenance>,
+        fs: Arc<Fs>,
+    ) -> Result<Arc<LeaderLink>, JoinError> {
+        let leader = Arc::new(Leader::new(fs, maintenance, self.id, self.settings.notices.clone()));
         leader.apply_settings();
         leader.begin_recovery();
         let link = LeaderLink::new(
@@ -222,7 +252,6 @@ impl VolumeClient {
             self.next_session(),
         );
         self.join(&link, self.id).await.map_err(JoinError::Lead)?;
-        unled.keep();
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
         leader.fs().array().spawn(leader.clone().watch_leases());

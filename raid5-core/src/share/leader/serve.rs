@@ -109,6 +109,19 @@ impl Leader {
         self.state.lock().last_exclusive_change > self.fs.durable()
     }
 
+    /// Returns once this mount has for long reached too few servers to work, and enough to keep the other
+    /// mounts from them, while it has nothing that they could not make again.
+    pub(in crate::share) async fn until_in_the_way(&self) {
+        let array = self.fs.array();
+        loop {
+            array.outage().await;
+            let is_followed = self.state.lock().sessions.len() > 1;
+            if is_followed && array.servers().is_in_the_way() && !self.holds_the_only_copy() {
+                return;
+            }
+        }
+    }
+
     /// Serves a call of this mount, unless it shares the volume.
     pub(in crate::share) async fn serve_exclusive(&self, call: &Call) -> Option<Result<Answer>> {
         let is_exclusive = self.is_exclusive.read().await;
@@ -198,9 +211,7 @@ impl Leader {
         if Rule::SyncBeforeAnswer.holds() {
             match self.fs.sync_through(self.fs.last_change(keeper.map(MountId::caller))).await {
                 // Those changes cannot be made durable, which must not keep people from their files.
-                Err(error)
-                    if (error.is_halt() || error == ArrayError::Full.into())
-                        && !call.action.changes() => {}
+                Err(error) if error.stops_commits() && !call.action.changes() => {}
                 synced => synced?,
             }
         }

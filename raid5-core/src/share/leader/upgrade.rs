@@ -80,7 +80,7 @@ impl Leader {
             return Err(AdminError::Refused(format!("cannot upgrade: {error}")));
         }
         self.fs.array().with_io_timeout(self.fs.array().servers().until_available()).await??;
-        self.fs.array().servers().lock().activate(available);
+        self.maintenance().activate(available);
         self.maintenance().save_records().await.map_err(|error| {
             AdminError::Stalled(format!("the upgrade takes effect with the next commit; {error}"))
         })?;

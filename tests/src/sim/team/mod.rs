@@ -66,6 +66,18 @@ pub async fn stale_leader_is_asked() -> Verdict {
     team.end(verdict).map(drop)
 }
 
+/// A leader keeps two servers, which are too few for it, and without which no other mount can lead.
+pub async fn leader_keeps_too_few_servers() -> Verdict {
+    let world = World::new(
+        Shape { level: Level::Five, servers: 5, width: None, server_size: 128 << 20 },
+        1,
+    )
+    .await;
+    let mut team = Team { world, ..Team::new(0).await };
+    let verdict = team.strand_the_leader().await;
+    team.end(verdict).map(drop)
+}
+
 impl Team {
     async fn new(seed: u64) -> Team {
         let mut random = Rng::with_seed(seed);
@@ -93,6 +105,15 @@ impl Team {
         let history = self.history.lock();
         history.wrong.first().cloned().map_or(verdict, Err)?;
         Ok(Tally { operations: history.answers, crashes: self.crashes, ..Tally::default() })
+    }
+
+    async fn strand_the_leader(&mut self) -> Verdict {
+        self.begin().await?;
+        let old = self.leading().ok_or("no mount leads")?;
+        let [stranded, other] = [old, (old + 1) % MOUNTS].map(|index| &self.mounts[index].client);
+        (2..5).for_each(|server| self.world.cut(Some(stranded.mount), server));
+        sleep(Duration::from_secs(60)).await;
+        other.work(Work::Append, 1, Duration::ZERO).await.map_err(failed("appending"))
     }
 
     async fn ask_a_stale_leader(&mut self) -> Verdict {

@@ -1,0 +1,312 @@
+//! More faults than parity covers: only what was hit is lost, and the volume goes on.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use nix::errno::Errno;
+use nix::sys::signal::Signal;
+use raid5_tests::harness::*;
+use serde_json::json;
+
+use crate::upgrades::{released, released_volume};
+
+/// Server 0 misses a write, server 1 is destroyed, and server 0 returns. The mount has crashed.
+pub fn pause_and_death(cluster: &mut Cluster) {
+    cluster.servers[0].signal(Signal::SIGSTOP);
+    Pattern(2).write("raid/new", MIB);
+    cluster.mount.kill();
+    // What was on its way to it must not arrive.
+    cluster.servers[0].kill();
+    cluster.servers[1].destroy();
+    cluster.servers[0].start();
+}
+
+/// Damages a block of metadata, and both parity blocks of its stripe.
+pub fn destroy_node(mount: &Mount, block: u64) {
+    for which in ["--parity", "--parity", "--force"] {
+        mount.admin(&format!("corrupt-block {block} {which}")).succeeded();
+    }
+}
+
+/// Tiny files, whose contents fill several nodes of the tree.
+pub fn write_tiny_files(directory: &str) {
+    fs::create_dir(directory).unwrap();
+    for number in 0..100 {
+        fs::write(format!("{directory}/{number}"), Pattern(number).bytes(0, 1000)).unwrap();
+    }
+}
+
+/// Those of them that give `EIO`. The others have their bytes.
+pub fn unreadable_tiny_files(directory: &str) -> Vec<u64> {
+    let fails = |number: &u64| match fs::read(format!("{directory}/{number}")) {
+        Ok(bytes) => (assert!(bytes == Pattern(*number).bytes(0, 1000)), false).1,
+        failed => (assert_eq!(errno(failed), Errno::EIO), true).1,
+    };
+    (0..100).filter(fails).collect()
+}
+
+fn survives_a_pause_and_a_death(mut cluster: Cluster) {
+    let mount = cluster.mount.clone();
+    pause_and_death(&mut cluster);
+    mount.start();
+    Pattern(1).check("raid/old", 4 * MIB);
+    Pattern(1).check("raid/.snapshots/kept/old", 4 * MIB);
+    Pattern(3).write("raid/meanwhile", MIB);
+    let report = mount.admin("status").exited(1);
+    assert!(report.contains("out of reach") && report.contains("repair 1 --to"), "{report}");
+    mount.admin("remove 1").refused(1, &["for good", "--yes"]);
+
+    let address = cluster.start_blank(8192);
+    let report = mount.admin(&format!("repair 1 --to {address}")).exited(1);
+    assert!(report.contains("raid/new") && !report.contains("raid/old"), "{report}");
+    mount.await_state("damaged");
+    assert_eq!(mount.status()["lost_files"], json!([scratch("raid/new")]));
+    fs::remove_file("raid/new").unwrap();
+    mount.assert_clean();
+    cluster.lose(2);
+    Pattern(1).check("raid/old", 4 * MIB);
+    Pattern(3).check("raid/meanwhile", MIB);
+}
+
+#[test]
+fn pause_and_then_a_death_cost_only_what_was_written_in_between() {
+    isolated(|| {
+        let cluster = Cluster::with(5, "");
+        Pattern(1).write("raid/old", 4 * MIB);
+        cluster.mount.admin("snapshot create kept").succeeded();
+        survives_a_pause_and_a_death(cluster);
+    });
+}
+
+#[test]
+fn volume_of_the_release_survives_the_same_once_it_is_upgraded() {
+    isolated(|| {
+        let cluster = released_volume("");
+        released(&cluster.mount).start();
+        Pattern(1).write("raid/old", 4 * MIB);
+        write_tiny_files("raid/tiny");
+        for name in ["kept", "second", "third"] {
+            released(&cluster.mount).admin(&format!("snapshot create {name}")).succeeded();
+        }
+        released(&cluster.mount).unmount();
+        cluster.mount.start();
+        assert_eq!(cluster.mount.status()["metadata_parity"], "plain");
+        let used = || cluster.mount.status()["space"]["used"].as_u64().unwrap();
+        let before = used();
+        cluster.mount.admin("upgrade").succeeded();
+        wait_until("the metadata is rewritten", || {
+            cluster.mount.status()["metadata_parity"] == "extra"
+        });
+        assert!(used() <= before + 16 * KIB, "the snapshots no longer share their nodes");
+        survives_a_pause_and_a_death(cluster);
+        assert_eq!(unreadable_tiny_files("raid/.snapshots/third/tiny"), [0; 0]);
+    });
+}
+
+/// `raid/new` needs a server that has been replaced and is away, and a reshape has stopped at it.
+fn reshape_that_needs_the_old_server() -> Cluster {
+    let mut cluster = Cluster::with(5, "--io-timeout 3s");
+    cluster.servers[0].signal(Signal::SIGSTOP);
+    Pattern(2).write("raid/new", MIB);
+    cluster.mount.kill();
+    [0, 1].into_iter().for_each(|id| cluster.servers[id].kill());
+    cluster.servers[0].start();
+    cluster.mount.start();
+    let address = cluster.start_blank(8192);
+    assert!(
+        cluster.mount.admin(&format!("repair 1 --to {address}")).exited(1).contains("raid/new")
+    );
+    cluster.mount.admin("reshape --level 6").refused(1, &["lost blocks may still be on"]);
+    cluster
+}
+
+#[test]
+fn move_keeps_the_hope_for_a_server_that_was_replaced() {
+    isolated(|| {
+        let mut cluster = reshape_that_needs_the_old_server();
+        cluster.servers[1].start();
+        wait_until("the file reads", || fs::read("raid/new").is_ok());
+        cluster.mount.admin("reshape --level 6");
+        cluster.mount.assert_clean();
+        Pattern(2).check("raid/new", MIB);
+    });
+}
+
+#[test]
+fn move_that_is_ordered_again_does_without_that_server() {
+    isolated(|| {
+        let Cluster { mount, .. } = &reshape_that_needs_the_old_server();
+        mount.admin("reshape --level 6");
+        assert!(mount.status()["reshape"].is_null());
+        assert_eq!(mount.status()["lost_files"], json!([scratch("raid/new")]));
+        fs::remove_file("raid/new").unwrap();
+        mount.assert_clean();
+    });
+}
+
+#[test]
+fn two_dead_servers_leave_every_name_and_can_be_replaced() {
+    isolated(|| {
+        let mut cluster = Cluster::with(5, "");
+        Pattern(1).write("raid/large", 4 * MIB);
+        write_tiny_files("raid/tiny");
+        cluster.mount.unmount();
+        [0, 3].into_iter().for_each(|id| cluster.servers[id].restart_blank());
+        Mount::new("raid", "--io-timeout 2s")
+            .try_start()
+            .refused(1, &["--salvage", "--assume-lost 0,3"]);
+        let mount = Mount::new("raid", "--assume-lost 0,3");
+        mount.start();
+        assert_eq!(unreadable_tiny_files("raid/tiny"), [0; 0]);
+        assert_eq!(errno(File::create("raid/refused")), Errno::EROFS);
+        for id in [0, 3] {
+            assert!(mount.admin(&format!("repair {id}")).exited(1).contains("raid/large"));
+        }
+        Pattern(1).write("raid/large", 4 * MIB);
+        mount.assert_clean();
+        cluster.mount.remount();
+        Pattern(1).check("raid/large", 4 * MIB);
+    });
+}
+
+#[test]
+fn lost_space_map_holds_up_no_commit_and_no_repair() {
+    isolated(|| {
+        let mut cluster = Cluster::start();
+        Pattern(1).write("raid/file", 4 * MIB);
+        let (block, _) = cluster.mount.locate("raid/file", 0);
+        let slab = cluster.mount.json(&format!("verify {block}"))["members"][0]["slab"].clone();
+        cluster.mount.unmount();
+        // A slab ends with its space map, whose one block and parity are on two of these servers.
+        for id in 0..3 {
+            let file =
+                File::options().write(true).open(format!("server{id}/raid5.slab.{slab}")).unwrap();
+            let end = file.metadata().unwrap().len();
+            file.write_all_at(b"rot", end - BLOCK).unwrap();
+        }
+        cluster.servers[3].destroy();
+        cluster.mount.start();
+        let file = File::options().write(true).open("raid/file").unwrap();
+        file.write_all_at(&Pattern(1).bytes(0, BLOCK), 0).and_then(|()| file.sync_all()).unwrap();
+        cluster.servers[3].start();
+        cluster.mount.admin("repair 3").succeeded();
+        cluster.mount.assert_clean();
+        assert!(cluster.mount.log().contains("will be rebuilt from the tree"));
+        Pattern(1).check("raid/file", 4 * MIB);
+    });
+}
+
+#[test]
+fn lost_file_holds_up_no_removal_or_replacement_and_its_neighbours_get_their_parity_back() {
+    isolated(|| {
+        let mut cluster = Cluster::with(5, "");
+        let mount = cluster.mount.clone();
+        mount.admin("set trash 1d").succeeded();
+        sh(
+            "mkdir raid/d; for n in 0 1 2 3; do head -c 4096 /dev/urandom > $n; done; cp 0 1 2 3 raid/d",
+        );
+        let places = ["0", "1", "2", "3"].map(|name| mount.locate(&format!("raid/d/{name}"), 0));
+        mount.destroy_block(places[0].0, 1);
+        let address = cluster.start_blank(8192);
+        // Parity cannot give the neighbour's block, so it has to be copied.
+        mount.admin(&format!("replace {} --to {address}", places[1].1)).succeeded();
+        cluster.servers[places[1].1].destroy();
+        mount.admin(&format!("remove {}", places[2].1)).succeeded();
+        mount.kill();
+        mount.start();
+        assert_eq!(mount.status()["state"], "damaged");
+        assert_eq!(mount.admin("scrub --json").json()["lost_files"], json!([scratch("raid/d/0")]));
+        fs::remove_file("raid/d/0").unwrap();
+        mount.await_state("healthy");
+        assert!(mount.admin("scrub").exited(1).contains("raid/d/0 (in the trash)"));
+        mount.admin("undelete --empty").succeeded();
+        wait_until("nothing is lost any more", || mount.admin("scrub").code == Some(0));
+        mount.remount();
+        cluster.lose(places[3].1);
+        sh("for n in 1 2 3; do cmp $n raid/d/$n; done");
+    });
+}
+
+#[test]
+fn lost_leaf_stops_only_its_own_files_on_every_mount_until_it_is_dropped() {
+    isolated(|| {
+        let Cluster { mount, .. } = &Cluster::start();
+        write_tiny_files("raid/tiny");
+        mount.admin("snapshot create kept").succeeded();
+        assert!(mount.admin("drop-lost").succeeded().contains("No metadata is lost"));
+        destroy_node(mount, mount.locate("raid/tiny/50", 0).0);
+        mount.remount();
+        let other = Mount::new("other", "");
+        other.start();
+        let lost = unreadable_tiny_files("other/tiny");
+        assert!(lost.contains(&50) && lost.len() < 20, "{lost:?}");
+        assert_eq!(errno(fs::write("other/tiny/50", "refused")), Errno::EIO);
+        fs::remove_file("other/tiny/50").unwrap();
+        Pattern(1).write("other/later", MIB);
+        wait_until("it says what to do", || {
+            other.admin("status").text().contains("raid5-admin drop-lost")
+        });
+
+        let paths = |top: &str, but: u64| {
+            Vec::from_iter(
+                lost.iter()
+                    .filter(|it| **it != but)
+                    .map(|it| scratch(&format!("other/{top}tiny/{it}"))),
+            )
+        };
+        let dropped = json!([paths("", 50), paths(".snapshots/kept/", 100)].concat());
+        assert_eq!(other.json("drop-lost --dry-run")["dropped"], dropped);
+        assert!(other.admin("drop-lost").text().contains("--yes"));
+        assert_eq!(other.json("drop-lost --yes")["dropped"], dropped);
+        mount.assert_clean();
+        mount.kill();
+        for directory in ["other/tiny", "other/.snapshots/kept/tiny"] {
+            assert_eq!(fs::read_dir(directory).unwrap().count(), 100 - lost.len());
+        }
+        Pattern(1).check("other/later", MIB);
+    });
+}
+
+/// Those of the first blocks of the first zone that hold `text`.
+fn blocks_holding(mount: &Mount, text: &str) -> Vec<u64> {
+    let hex: String = text.bytes().map(|byte| format!("{byte:02x}")).collect();
+    let holds = |block: &u64| {
+        let shown = mount.admin(&format!("show block {block} --json"));
+        shown.code == Some(0) && shown.json()["data"].as_str().unwrap().contains(&hex)
+    };
+    (0..150).filter(holds).collect()
+}
+
+#[test]
+fn files_that_lose_their_names_are_found_and_a_damaged_catalog_says_so() {
+    isolated(|| {
+        let Cluster { mount, .. } = &Cluster::start();
+        sh(
+            "mkdir raid/d; cd raid/d; for n in $(seq 300); do echo $n > $n-$(printf %0100d 0); done",
+        );
+        mount.admin("snapshot create the-only-snapshot").succeeded();
+        // Both entries of that name, and the catalog.
+        let blocks =
+            [blocks_holding(mount, "150-000"), blocks_holding(mount, "the-only-snapshot")].concat();
+        for block in blocks {
+            for which in ["--parity --force", "--parity --force", "--force"] {
+                mount.admin(&format!("corrupt-block {block} {which}")).succeeded();
+            }
+        }
+        mount.remount();
+        assert!(mount.admin("snapshot list").exited(1).contains("catalog of snapshots is damaged"));
+        let listing = run("ls raid/d");
+        assert!(
+            listing.stderr.contains("Input/output error") && listing.stdout.lines().count() > 100,
+            "{listing:?}"
+        );
+        let report = mount.json("drop-lost --yes");
+        assert!(
+            report["catalog_damaged"] == true && report["found_count"].as_u64() > Some(0),
+            "{report}"
+        );
+        assert_eq!(sh("cat raid/d/* raid/lost+found/* | sort -n"), sh("seq 300"));
+        assert_eq!(mount.snapshots().len(), 0);
+        mount.assert_clean();
+    });
+}
