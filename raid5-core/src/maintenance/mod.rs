@@ -36,6 +36,8 @@ pub use report::{
 pub use scrub::Scrub;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -64,6 +66,8 @@ pub struct Maintenance {
     unsaved: Notify,
     /// What rebuilds, scrubs and moves have found lost, until the layer above takes it.
     losses: Arc<Mutex<LostStripes>>,
+    /// Some of those have been taken, and it is not known yet which files they hit.
+    is_searching: AtomicBool,
     spare_after: Mutex<Duration>,
 }
 
@@ -109,6 +113,7 @@ impl Maintenance {
             requests: Default::default(),
             unsaved: Notify::new(),
             losses,
+            is_searching: AtomicBool::new(false),
             spare_after: Mutex::new(array.servers().settings().spare_after),
             array,
         })
@@ -120,7 +125,19 @@ impl Maintenance {
 
     /// The stripes that have been found lost since the last call.
     pub(crate) fn take_losses(&self) -> LostStripes {
-        std::mem::take(&mut self.losses.lock())
+        let mut losses = self.losses.lock();
+        self.is_searching.fetch_or(losses.count > 0, Relaxed);
+        std::mem::take(&mut losses)
+    }
+
+    /// The records now show what those stripes cost.
+    pub(crate) fn end_search(&self) {
+        self.is_searching.store(false, Relaxed);
+    }
+
+    /// Whether stripes have been found lost that the records may not show yet.
+    pub fn has_unrecorded_losses(&self) -> bool {
+        self.losses.lock().count > 0 || self.is_searching.load(Relaxed)
     }
 
     /// Commits the members as they are now, within the I/O timeout.

@@ -224,10 +224,15 @@ impl Monitor {
         leader.maintenance().record_bad_blocks();
         let (jobs, health) =
             (memory.jobs.values().cloned().collect(), leader.maintenance().health());
+        let may_be_damaged = leader.maintenance().has_unrecorded_losses();
         let mut status =
             memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
         status.warnings.extend(memory.warnings.values().cloned());
         leader.maintenance().record_lazily(Extension::Usage, &status.space);
+        // Within a moment, the records say whether any file is hit.
+        if may_be_damaged && status.state == VolumeState::Healthy {
+            return status;
+        }
         let before = memory.told.state();
         for change in memory.told.update(&status, Circumstances::of(&health, stuck), Instant::now())
         {

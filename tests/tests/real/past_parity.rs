@@ -105,12 +105,13 @@ fn volume_of_the_release_survives_the_same_once_it_is_upgraded() {
 
 /// `raid/new` needs a server that has been replaced and is away, and a reshape has stopped at it.
 fn reshape_that_needs_the_old_server() -> Cluster {
-    let mut cluster = Cluster::with(5, "--io-timeout 3s");
+    let mut cluster = Cluster::with(5, "");
     cluster.servers[0].signal(Signal::SIGSTOP);
     Pattern(2).write("raid/new", MIB);
     cluster.mount.kill();
     [0, 1].into_iter().for_each(|id| cluster.servers[id].kill());
     cluster.servers[0].start();
+    cluster.mount.flags = "--io-timeout 3s".to_owned();
     cluster.mount.start();
     let address = cluster.start_blank(8192);
     assert!(
@@ -126,7 +127,8 @@ fn move_keeps_the_hope_for_a_server_that_was_replaced() {
         let mut cluster = reshape_that_needs_the_old_server();
         cluster.servers[1].start();
         wait_until("the file reads", || fs::read("raid/new").is_ok());
-        cluster.mount.admin("reshape --level 6");
+        cluster.mount.admin("reshape --level 6").succeeded();
+        cluster.mount.await_state("healthy");
         cluster.mount.assert_clean();
         Pattern(2).check("raid/new", MIB);
     });
@@ -136,8 +138,8 @@ fn move_keeps_the_hope_for_a_server_that_was_replaced() {
 fn move_that_is_ordered_again_does_without_that_server() {
     isolated(|| {
         let Cluster { mount, .. } = &reshape_that_needs_the_old_server();
-        mount.admin("reshape --level 6");
-        assert!(mount.status()["reshape"].is_null());
+        assert!(mount.admin("reshape --level 6").succeeded().contains("is RAID-6"));
+        assert!(!mount.status()["events"].to_string().contains("the volume is healthy"));
         assert_eq!(mount.status()["lost_files"], json!([scratch("raid/new")]));
         fs::remove_file("raid/new").unwrap();
         mount.assert_clean();

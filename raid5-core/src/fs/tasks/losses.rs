@@ -18,6 +18,7 @@ use crate::fs::engine::Fs;
 use crate::fs::record::{FsError, InodeId, Losses, LostFile, Result};
 use crate::maintenance::{LostStripes, Maintenance};
 use crate::safety::Rule;
+use crate::servers::Attendance;
 
 const TICK: Duration = Duration::from_millis(250);
 /// A walk that took longer than a tick is followed by so many times as long a rest.
@@ -46,7 +47,8 @@ struct Watch {
     is_due: bool,
     needs_commit: bool,
     rest_until: Instant,
-    was_whole: bool,
+    /// If the servers were all whole at the last look, the ones that they have replaced at that time.
+    whole_with: Option<Attendance>,
     /// The operations and the commits that had been made when the files were last looked at.
     seen: Option<(u64, u64)>,
 }
@@ -103,12 +105,15 @@ impl LossTracker {
             is_due,
             needs_commit: false,
             rest_until: Instant::now(),
-            was_whole: false,
+            whole_with: None,
             seen: None,
         };
         loop {
             let ticket = self.asked.load(Relaxed);
             self.round(&mut watch).await;
+            if self.unsearched_since.lock().is_none() {
+                self.maintenance.end_search();
+            }
             self.served.send_replace(ticket);
             let _ = timeout(TICK, self.wake.notified()).await;
         }
@@ -167,15 +172,16 @@ impl LossTracker {
     }
 
     fn take_in_news(&self, watch: &mut Watch) {
-        let is_whole = {
+        let whole_with = {
             let servers = self.fs.array().servers().lock();
-            servers.proposed().ids().all(|id| servers.is_connected(id) && !servers.has_work_due(id))
+            let is_whole = |id| servers.is_connected(id) && !servers.has_work_due(id);
+            servers.proposed().ids().all(is_whole).then(|| servers.attendance_of_predecessors())
         };
         // A server that has returned, or one that it has replaced, may have brought what seemed lost.
-        if is_whole && !watch.was_whole {
+        if whole_with.is_some() && whole_with != watch.whole_with {
             (watch.is_due, watch.rest_until) = (true, Instant::now());
         }
-        watch.was_whole = is_whole;
+        watch.whole_with = whole_with;
         let mut news = self.maintenance.take_losses();
         for blocks in self.fs.take_failed_reads().all_ranges() {
             if !(watch.stripes.covers(blocks) && self.recorded().any()) {
