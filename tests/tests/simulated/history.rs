@@ -91,7 +91,10 @@ fn deleted_snapshot_is_freed_in_steps_across_crashes() {
             fs.forget(file, 1);
             fs.unlink(Local, ROOT, name.as_bytes()).await.unwrap();
         }
-        assert_eq!(fs.settled_usage().await, empty);
+        let end = fs.settled_usage().await;
+        assert_eq!((end.used, end.inodes), (empty.used, empty.inodes));
+        // A zone for metadata that is still in use keeps its size, and so its extra parity.
+        assert!(end.total >= empty.total - empty.total / 50, "{end:?} of {empty:?}");
     });
 }
 
