@@ -295,7 +295,7 @@ async fn into_a_slow_move(millis: u64) -> (Arc<World>, Mount) {
 }
 
 async fn server_restarts_during_a_move() -> Verdict {
-    for millis in (0..2000).step_by(100) {
+    for millis in (0..6000).step_by(100) {
         let (world, mount) = into_a_slow_move(millis).await;
         world.cut_power(3);
         world.start(3);
@@ -306,7 +306,7 @@ async fn server_restarts_during_a_move() -> Verdict {
 }
 
 async fn commit_during_a_move() -> Verdict {
-    for millis in (0..2000).step_by(100) {
+    for millis in (0..6000).step_by(100) {
         let (world, mount) = into_a_slow_move(millis).await;
         commit_blocks(&mount.array, 2).await.map_err(failed("a commit"))?;
         restore_health(&world, &mount.maintenance, false).await?;
