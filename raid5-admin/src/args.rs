@@ -86,6 +86,12 @@ pub enum MountCommand {
     },
     /// Turn on every feature that all servers and mounts know; older releases are then locked out
     Upgrade,
+    /// Have another mount lead the volume
+    HandOver {
+        /// Its name in `status`, its machine or its mount point [default: the next in line]
+        #[arg(value_name = "MOUNT")]
+        to: Option<String>,
+    },
     /// Show each server's load
     Stats {
         /// Then count from zero again
@@ -237,7 +243,7 @@ impl MountCommand {
 /// Whether a command or a flag may be suggested to someone who has mistyped. A command is listed
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
-    const COMMANDS: &str = "add block config create file get help init inode keygen list locate \
+    const COMMANDS: &str = "add block config create file get hand-over help init inode keygen list locate \
         offline online repair replace reshape scrub set show snapshot stats status undelete unmount verify verifyall";
     match name.strip_prefix("--") {
         Some(flag) => !["empty", "force", "yes"].contains(&flag),

@@ -7,6 +7,7 @@ mod confirm;
 mod drop_lost;
 mod file;
 
+mod hand_over;
 mod init;
 mod jobs;
 mod keygen;
@@ -61,6 +62,7 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Set { key, value, yes } => settings::set(&mount, key, &value, yes).await,
         MountCommand::Get { key } => settings::get(&mount, key).await,
         MountCommand::Upgrade => settings::upgrade(&mount).await,
+        MountCommand::HandOver { to } => hand_over::run(&mount, to).await,
         MountCommand::Stats { reset } => servers::stats(&mount, reset).await,
         MountCommand::Offline { id } => servers::offline(&mount, ServerId(id)).await,
         MountCommand::Online { id } => servers::online(&mount, ServerId(id)).await,

@@ -61,6 +61,14 @@ pub enum Rule {
     AwaitMounts,
     /// Among several mounts, a leader answers only while it holds the servers' leases.
     LeadUnderLease,
+    /// A change waits until no other mount has a lease on what it touches.
+    AwaitLeases,
+    /// So it does for the leases of the last leader, and for what a mount cached while it was alone.
+    AwaitOldLeases,
+    /// An inode outlasts its last name for as long as a mount that has looked it up may open it.
+    KeepLookedUp,
+    /// A change that only a file's owner may make is judged by the owner that the file has by then.
+    CheckOwner,
     /// A server writes whole pages, so that it can write over a sector that it cannot read.
     WriteWholePages,
     /// A server that joins is asked for its slabs, and gets back those that are missing or cut short.

@@ -72,8 +72,15 @@ pub async fn open(
     let name =
         printable(&[machine.trim_ascii(), request.mount_point.as_os_str().as_bytes()].join(&b':'));
     let requests = request.requests.clone();
-    let settings =
-        ClientSettings { array: settings, fs: options, requests, name, network, notices };
+    let settings = ClientSettings {
+        array: settings,
+        fs: options,
+        requests,
+        name,
+        lead: request.lead,
+        network,
+        notices,
+    };
     if request.salvage {
         let (client, lost) = VolumeClient::salvage(settings).await?;
         return Ok((client, describe_remains(&lost)));

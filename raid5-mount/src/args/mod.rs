@@ -10,7 +10,7 @@ use raid5_core::cli::config::{
 };
 use raid5_core::cli::control::resolve_mount_point;
 use raid5_core::format::ServerId;
-use raid5_core::share::Requests;
+use raid5_core::share::{Lead, Requests};
 
 use monitoring::{MonitorArgs, Monitoring};
 use options::MountOptions;
@@ -56,6 +56,9 @@ pub struct Args {
     /// Where other mounts reach this one, or `off` to keep the volume to it [default: a free port]
     #[arg(long, value_name = "ADDR", conflicts_with = "local")]
     listen: Option<MountAddress>,
+    /// Whether this mount takes the lead among those that share the volume [default: auto]
+    #[arg(long, value_name = "WHEN", conflicts_with = "salvage")]
+    lead: Option<Lead>,
     /// Go on without these servers, which are gone for good
     #[arg(long, value_name = "ID,...", value_delimiter = ',')]
     assume_lost: Vec<u16>,
@@ -82,6 +85,7 @@ pub struct MountConfig {
     pub salvage: bool,
     pub requests: Requests,
     pub listen: MountAddress,
+    pub lead: Lead,
     /// Something in the configuration that may not do what was meant.
     pub doubt: Option<&'static str>,
     pub monitoring: Monitoring,
@@ -118,6 +122,17 @@ impl Args {
                 Servers::Network(addresses, self.common.trust(&config)?)
             }
         };
+        let doubt = config.doubt_for_mount().filter(|_| self.listen.is_none());
+        let listen = self.listen.or_else(|| config.listen.clone()).unwrap_or_default();
+        let (lead, is_alone) = (self.lead.unwrap_or(config.lead), listen == MountAddress::Off);
+        if lead == Lead::Never
+            && !self.salvage
+            && (is_alone || matches!(servers, Servers::Local(_)))
+        {
+            let why =
+                "a mount with --local or --listen off cannot follow another; give it --lead auto";
+            return Err(UsageError(why.to_owned()).into());
+        }
         let read_only = self.salvage.then(|| "ro".to_owned());
         Ok(MountConfig {
             mount_point,
@@ -136,8 +151,9 @@ impl Args {
             } else {
                 self.requests.resolve(&config)
             },
-            doubt: config.doubt_for_mount().filter(|_| self.listen.is_none()),
-            listen: self.listen.or_else(|| config.listen.clone()).unwrap_or_default(),
+            doubt,
+            listen,
+            lead,
             monitoring: self.monitoring.resolve(&config),
         })
     }

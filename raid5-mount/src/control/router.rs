@@ -44,6 +44,14 @@ pub struct ControlRouter {
     service: Mutex<Option<(Arc<Leader>, Service)>>,
 }
 
+/// Such a command takes no notice of leases, so it returns only once they have all run out.
+fn changes_files(response: &Response) -> bool {
+    matches!(
+        response,
+        Response::RollBack(Ok(_)) | Response::DropLost(Ok(_)) | Response::Undelete(Ok(_))
+    )
+}
+
 impl ControlRouter {
     pub async fn start(
         client: Arc<VolumeClient>,
@@ -135,7 +143,12 @@ impl ControlRouter {
 
     async fn fetch_report(&self) -> Option<Status> {
         let fetch = async {
-            match self.forward(&Command::Report {}).await {
+            let mut response = self.forward(&Command::Report {}).await;
+            if matches!(response, Err(FsError::NoLeader)) {
+                // The lead may only have changed hands.
+                response = self.forward(&Command::Report {}).await;
+            }
+            match response {
                 Ok(Response::Report(json)) => Status::from_json(&json),
                 Err(FsError::Unsupported) => match self.forward(&Command::Status {}).await {
                     Ok(Response::Status(status)) => Some(status),
@@ -221,7 +234,12 @@ impl ControlRouter {
             _ => {}
         }
         if let Some(service) = self.service() {
-            return service.serve().serve(context(), command).await;
+            let leader = service.leader.clone();
+            let response = service.serve().serve(context(), command).await?;
+            if changes_files(&response) && leader.mounts().len() > 1 {
+                sleep(CACHE_TIME).await;
+            }
+            return Ok(response);
         }
         let refusal = |error: FsError| {
             let message = format!("{error}; the command may have been carried out");
@@ -232,9 +250,7 @@ impl ControlRouter {
             ServerError::new(ErrorKind::NotConnected, failure.into())
         };
         let response = self.forward(&command).await.map_err(refusal)?;
-        if let Response::Corrupt(Ok(_)) | Response::RollBack(Ok(_)) | Response::DropLost(Ok(_)) =
-            response
-        {
+        if changes_files(&response) || matches!(response, Response::Corrupt(Ok(_))) {
             self.kernel.drop_files().await;
             sleep(CACHE_TIME).await;
         }

@@ -14,7 +14,7 @@ use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::{Amputation, Fs, FsError, InodeId, LossTracker, Undeleted};
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use raid5_core::protocol::PeerInfo;
-use raid5_core::share::Leader;
+use raid5_core::share::{HandOverError, Leader};
 use tarpc::context::Context;
 use tokio::time::timeout;
 
@@ -241,5 +241,17 @@ impl ControlService for Service {
 
     async fn drop_lost(self, _: Context, token: Option<u64>) -> ControlResult<Amputation> {
         self.history.clone().drop_lost(token).await
+    }
+
+    async fn hand_over(self, _: Context, to: Option<String>) -> ControlResult<String> {
+        self.leader.hand_over(to.as_deref()).await.map_err(|error| {
+            let message = error.to_string();
+            match error {
+                HandOverError::Uncommitted(cause) => Failure::from(cause).saying(message),
+                HandOverError::Unknown(_) => Failure::new(Failure::NOT_FOUND, message),
+                HandOverError::UnderWay => Failure::new(Failure::BUSY, message),
+                _ => Failure::new(Failure::REFUSED, message),
+            }
+        })
     }
 }

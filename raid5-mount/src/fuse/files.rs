@@ -3,24 +3,34 @@
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags, WriteFlags};
 use raid5_core::fs::{Attr, FsError, InodeId, Result, SetAttr};
-use raid5_core::share::{Action, Answer};
+use raid5_core::share::{Action, Answer, Lifetimes, Terms};
 
+use super::replies::Cacheable;
 use super::{Target, Volume};
 
 pub struct Opened {
     pub attr: Attr,
     pub handle: FileHandle,
     pub flags: FopenFlags,
+    /// Of a file that was created.
+    pub lifetimes: Lifetimes,
 }
 
 impl Volume {
     /// `action` opens the file `id`, or creates one in the directory `id`.
     pub async fn open(&self, id: InodeId, action: Action, flags: i32) -> Result<Opened> {
         if !self.client.can_share() {
-            let Answer::Attr(attr) = self.call(Target(id, None), action).await? else {
+            let Cacheable(Answer::Attr(attr), lifetimes) =
+                self.call_on(Target(id, None), action, Terms::default()).await?
+            else {
                 return Err(FsError::WrongReply);
             };
-            return Ok(Opened { attr, handle: FileHandle(0), flags: FopenFlags::FOPEN_KEEP_CACHE });
+            return Ok(Opened {
+                attr,
+                handle: FileHandle(0),
+                flags: FopenFlags::FOPEN_KEEP_CACHE,
+                lifetimes,
+            });
         }
         let (handle, is_new, access) =
             (self.client.new_handle(), !matches!(action, Action::Open), flags & libc::O_ACCMODE);
@@ -35,8 +45,8 @@ impl Volume {
         if !bypasses && !is_new {
             pages.expect(id, handle);
         }
-        let answer = self.call(Target(id, Some(handle)), action).await;
-        let Ok(Answer::Opened { attr, version, was_shared }) = answer else {
+        let answer = self.call_on(Target(id, Some(handle)), action, Terms::default()).await;
+        let Ok(Cacheable(Answer::Opened { attr, version, was_shared }, lifetimes)) = answer else {
             pages.close(id, handle);
             return Err(answer.err().unwrap_or(FsError::WrongReply));
         };
@@ -53,7 +63,7 @@ impl Volume {
             FopenFlags::FOPEN_KEEP_CACHE,
             is_current || (bypasses && access == libc::O_WRONLY),
         );
-        Ok(Opened { attr, handle: FileHandle(handle.0), flags })
+        Ok(Opened { attr, handle: FileHandle(handle.0), flags, lifetimes })
     }
 
     pub async fn write(

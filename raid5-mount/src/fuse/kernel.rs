@@ -61,15 +61,12 @@ impl Kernel {
     pub async fn heed(self, mut notices: mpsc::Receiver<Notice>) {
         let mut batch = Vec::new();
         while notices.recv_many(&mut batch, NOTICES_AT_ONCE).await > 0 {
-            let mut names = Vec::new();
             for notice in batch.drain(..) {
                 match notice {
-                    Notice::NameGone(directory, name) => names.push((directory, name)),
                     Notice::StateLost(id) => self.drop_inodes(vec![id]).await,
                     Notice::RolledBack => self.drop_files().await,
                 }
             }
-            self.drop_names(names).await;
         }
     }
 

@@ -10,9 +10,9 @@ use std::time::Duration;
 use fuser::{FileHandle, Generation, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 use raid5_core::fs::{FIRST_COOKIE, FsError, InodeId, Result};
-use raid5_core::share::{Action, Answer};
+use raid5_core::share::{Action, Answer, Call, Leases, Lifetimes, Terms};
 
-use super::replies::{bare_attr, file_attr, generation, ttl};
+use super::replies::{bare_attr, file_attr, generation, lifetimes};
 use super::{Target, Volume};
 
 /// Entries are taken from the filesystem this many at a time, until the reply is full.
@@ -69,30 +69,42 @@ impl Volume {
             self.listings.incomplete.lock().remove(&handle);
         }
         while !full && next < end {
-            let entries = match self
-                .call(target, Action::List { cookies: next..end, limit: BATCH as u32 })
-                .await
-            {
-                Ok(Answer::Entries(entries)) => entries,
+            let action = Action::List { cookies: next..end, limit: BATCH as u32 };
+            let call = Call { inode: id, handle: None, action };
+            let (entries, leases) = match self.client.call_on(call, Terms::default()).await {
+                Ok((Answer::Entries(entries), leases)) => (entries, leases),
                 // The kernel will hold the entries that are in the reply, so it must be sent.
                 _ if next > first => break,
                 answer => return Err(answer.err().unwrap_or(FsError::WrongReply)),
             };
             next = entries.get(BATCH - 1).map_or(end, |last| last.cookie + 1);
-            for entry in entries {
+            for (index, entry) in entries.into_iter().enumerate() {
                 if entry.name.is_empty() {
                     self.listings.incomplete.lock().insert(handle);
                     self.client.forget(entry.attr.inode, 1);
                     continue;
                 }
                 is_empty = false;
-                let (attr, name) = (file_attr(entry.attr), OsStr::from_bytes(&entry.name));
-                let (ttl, generation) = (ttl(&entry.attr, self.ttl), generation(&entry.attr));
-                full = full || reply.add(attr.ino, entry.cookie, name, &ttl, &attr, generation);
+                let (attr, text) = (file_attr(entry.attr), OsStr::from_bytes(&entry.name));
+                let Lifetimes { name, attributes } =
+                    lifetimes(&entry.attr, self.lifetimes(&leases, index));
+                let (cookie, generation) = (entry.cookie, generation(&entry.attr));
+                full = full
+                    || reply.add_with_ttls(
+                        attr.ino,
+                        cookie,
+                        text,
+                        &attributes,
+                        &name,
+                        &attr,
+                        generation,
+                    );
                 if full {
                     self.client.forget(entry.attr.inode, 1);
                 }
             }
+            // A lifetime counts from when the reply is sent, so one with leases waits for no further batch.
+            full |= !is_empty && matches!(leases, Leases::Granted { .. });
         }
         if is_empty && self.listings.incomplete.lock().contains(&handle) {
             Err(FsError::Damaged)

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use raid5_core::fs::FsError;
 use raid5_core::share::{Action, Answer, Lock, LockKind, LockOwner};
 use tokio::sync::Semaphore;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{Adapter, Target, Volume, errno};
 
@@ -77,9 +77,16 @@ impl Volume {
         waiter: Option<RequestId>,
     ) -> Result<(), Errno> {
         let (Target(id, handle), mut pauses) = (target, RELEASE_TIMES.iter());
+        if lock.kind != LockKind::Exclusive && self.client.keeps_others_out(id, lock.owner) {
+            // Only this makes the kernel write what was changed through a mapping.
+            self.kernel.drop_pages(id, 0).await;
+        }
+        let (mut place, mut is_interrupted) =
+            (waiter.and_then(|_| self.waiters.places.try_acquire().ok()), false);
         let version = loop {
-            let place = waiter.and_then(|_| self.waiters.places.try_acquire().ok());
-            let answer = self.call(target, Action::SetLock { lock, waits: place.is_some() }).await;
+            // The last try of a wait that is given up takes it out of the leader's queue.
+            let waits = place.is_some() && !is_interrupted;
+            let answer = self.call(target, Action::SetLock { lock, waits }).await;
             if lock.owner.is_flock() && matches!(answer, Err(FsError::Deadlock)) {
                 // Two holders both want more. `flock` gives up the old lock to get the new one.
                 let release = Action::SetLock { lock: Lock::release(lock.owner), waits: false };
@@ -92,12 +99,14 @@ impl Volume {
                     let is_whole = (held.first, held.last) == WHOLE_FILE;
                     sleep(*pauses.next().filter(|_| is_whole).ok_or(Errno::EAGAIN)?).await;
                 }
+                (Answer::Conflict(_), Some(_)) if is_interrupted => return Err(Errno::EINTR),
                 (Answer::Conflict(_), Some(request)) => {
-                    if self.waiters.is_interrupted.lock()[&request] {
-                        return Err(Errno::EINTR);
-                    }
+                    is_interrupted = self.waiters.is_interrupted.lock()[&request];
                     if place.is_none() {
-                        sleep(ASK_EVERY).await;
+                        place = timeout(ASK_EVERY, self.waiters.places.acquire())
+                            .await
+                            .ok()
+                            .and_then(Result::ok);
                     }
                 }
                 _ => return Err(errno(FsError::WrongReply, id)),

@@ -6,6 +6,7 @@
 //! round trips, and leaves locks to the kernel. The kernel settles both for good when it mounts, so
 //! one that can share pays for them even while it is alone.
 
+mod actions;
 mod busy_poll;
 mod caller;
 mod errno;
@@ -14,6 +15,7 @@ mod kernel;
 mod listing;
 mod locking;
 mod operations;
+mod owner;
 mod pages;
 mod remover;
 mod replies;
@@ -24,7 +26,7 @@ use std::time::Duration;
 
 use fuser::{FileHandle, INodeNo};
 use raid5_core::fs::{InodeId, Result};
-use raid5_core::share::{Action, Answer, CACHE_TIME, Call, Handle, VolumeClient};
+use raid5_core::share::{Action, Answer, Call, Handle, Leases, Lifetimes, Terms, VolumeClient};
 
 pub use busy_poll::BusyPoll;
 use errno::errno;
@@ -32,7 +34,7 @@ pub use kernel::Kernel;
 use listing::Listings;
 use locking::Waiters;
 use remover::Removers;
-use replies::Respond;
+use replies::{Cacheable, Respond};
 
 /// Where every change passes through this kernel or is told to it, what it caches stays true.
 const LONG_CACHE_TIME: Duration = Duration::from_secs(24 * 3600);
@@ -48,8 +50,6 @@ pub struct Adapter {
 struct Volume {
     client: Arc<VolumeClient>,
     kernel: Kernel,
-    /// How long the kernel may cache names and attributes.
-    ttl: Duration,
     listings: Listings,
     waiters: Waiters,
 }
@@ -78,17 +78,31 @@ impl Volume {
     ) -> impl Future<Output = Result<Answer>> {
         self.client.call(Call { inode, handle, action })
     }
+
+    /// For an answer with one inode, which the kernel will cache.
+    async fn call_on(
+        &self,
+        Target(inode, handle): Target,
+        action: Action,
+        terms: Terms,
+    ) -> Result<Cacheable<Answer>> {
+        let (answer, leases) = self.client.call_on(Call { inode, handle, action }, terms).await?;
+        Ok(Cacheable(answer, self.lifetimes(&leases, 0)))
+    }
+
+    fn lifetimes(&self, leases: &Leases, index: usize) -> Lifetimes {
+        if self.client.can_share() {
+            leases.lifetimes(index)
+        } else {
+            Lifetimes::both(LONG_CACHE_TIME)
+        }
+    }
 }
 
 impl Adapter {
     pub fn new(client: Arc<VolumeClient>, busy_poll: Arc<BusyPoll>, kernel: Kernel) -> Adapter {
-        let volume = Volume {
-            ttl: if client.can_share() { CACHE_TIME } else { LONG_CACHE_TIME },
-            client,
-            kernel,
-            listings: Listings::default(),
-            waiters: Waiters::default(),
-        };
+        let volume =
+            Volume { client, kernel, listings: Listings::default(), waiters: Waiters::default() };
         let runtime = tokio::runtime::Handle::current();
         Adapter { volume: Arc::new(volume), runtime, busy_poll, removers: Removers::default() }
     }
@@ -111,14 +125,25 @@ impl Adapter {
     ) where
         Work: Future<Output = Result<T>> + Send + 'static,
     {
-        let (target, ttl) = (target.into(), self.volume.ttl);
+        let target = target.into();
         let work = work(self.volume.clone(), target);
-        self.drive(async move {
-            reply.respond(work.await.map_err(|error| errno(error, target.0)), ttl)
-        });
+        self.drive(
+            async move { reply.respond(work.await.map_err(|error| errno(error, target.0))) },
+        );
     }
 
     fn ask(&self, target: impl Into<Target>, reply: impl Respond<Answer>, action: Action) {
         self.answer(target, reply, async move |volume, target| volume.call(target, action).await);
+    }
+
+    fn ask_to_cache(
+        &self,
+        target: impl Into<Target>,
+        reply: impl Respond<Cacheable<Answer>>,
+        action: Action,
+    ) {
+        self.answer(target, reply, async move |volume, target| {
+            volume.call_on(target, action, Terms::default()).await
+        });
     }
 }

@@ -8,14 +8,14 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::*;
-use raid5_core::fs::{
-    ACCESS_ACL, Creator, FsError, InodeId, Kind, RenameMode, SetAttr, Time, Whence, XattrMode,
-};
+use raid5_core::fs::{ACCESS_ACL, FsError, InodeId, RenameMode, SetAttr, Time, Whence, XattrMode};
 use raid5_core::share::LockOwner::{Fcntl, Flock};
-use raid5_core::share::{Action, Answer, Handle};
+use raid5_core::share::{Action, Answer, Handle, Terms};
 
+use super::actions::{creation, owned};
 use super::caller::Caller;
 use super::locking::{WHOLE_FILE, lock_of};
+use super::replies::Cacheable;
 use super::{Adapter, Target, errno};
 
 const MAX_WRITE: u32 = 1 << 20;
@@ -34,30 +34,6 @@ const WELCOME: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
 
 const LOCKS: InitFlags = InitFlags::FUSE_POSIX_LOCKS.union(InitFlags::FUSE_FLOCK_LOCKS);
 
-fn owned(name: &OsStr) -> Bytes {
-    Bytes::copy_from_slice(name.as_bytes())
-}
-
-fn creation(
-    name: Option<&OsStr>,
-    mode: u32,
-    umask: u32,
-    owner: Owner,
-    (device, target): (u32, Bytes),
-) -> Action {
-    let kind = match mode & libc::S_IFMT {
-        libc::S_IFDIR => Kind::Directory,
-        libc::S_IFLNK => Kind::Symlink,
-        libc::S_IFIFO => Kind::Fifo,
-        libc::S_IFSOCK => Kind::Socket,
-        libc::S_IFCHR => Kind::CharDevice,
-        libc::S_IFBLK => Kind::BlockDevice,
-        _ => Kind::File,
-    };
-    let by = Creator { uid: owner.uid, gid: owner.gid, umask: umask as u16 };
-    Action::Create { name: name.map(owned), kind, mode: mode as u16, device, target, by }
-}
-
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config.set_max_write(MAX_WRITE);
@@ -72,8 +48,8 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let action = Action::Lookup(owned(name));
         self.answer(parent, reply, async move |volume, target| {
-            match volume.call(target, action).await? {
-                Answer::Missing { is_exclusive }
+            match volume.call_on(target, action, Terms::default()).await? {
+                Cacheable(Answer::Missing { is_exclusive }, _)
                     if !is_exclusive || target.0 == InodeId::SNAPSHOTS =>
                 {
                     Err(FsError::NotFound)
@@ -89,7 +65,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.ask(inode, reply, Action::Attributes);
+        self.ask_to_cache(inode, reply, Action::Attributes);
     }
 
     fn setattr(
@@ -127,7 +103,17 @@ impl Filesystem for Adapter {
         };
         // The kernel sets nothing at all before it changes a privileged file, and caches the answer.
         set.drop_privileges |= set == SetAttr::default() && !Caller::of(request).is_root();
-        self.ask((inode, handle.unwrap_or(FileHandle(0))), reply, Action::SetAttributes(set));
+        let (target, action) =
+            ((inode, handle.unwrap_or(FileHandle(0))), Action::SetAttributes(set));
+        // With a size, the mode is the kernel's own doing: it drops the privileges of a file that is cut.
+        if (mode.is_some() && size.is_none()) || uid.is_some() || gid.is_some() {
+            let caller = Caller::of(request);
+            self.answer(target, reply, async move |volume, target| {
+                volume.call_as_owner(target, action, caller).await
+            });
+        } else {
+            self.ask_to_cache(target, reply, action);
+        }
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -145,7 +131,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.ask(parent, reply, creation(Some(name), mode, umask, owner, (device, Bytes::new())));
+        self.ask_to_cache(
+            parent,
+            reply,
+            creation(Some(name), mode, umask, owner, (device, Bytes::new())),
+        );
     }
 
     fn mkdir(
@@ -158,7 +148,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.ask(
+        self.ask_to_cache(
             parent,
             reply,
             creation(Some(name), mode | libc::S_IFDIR, umask, owner, Default::default()),
@@ -175,7 +165,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (mode, target) = (libc::S_IFLNK | 0o777, owned(target.as_os_str()));
-        self.ask(parent, reply, creation(Some(name), mode, 0, owner, (0, target)));
+        self.ask_to_cache(parent, reply, creation(Some(name), mode, 0, owner, (0, target)));
     }
 
     fn tmpfile(
@@ -221,7 +211,11 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.ask(inode, reply, Action::Link { directory: InodeId(parent.0), name: owned(name) });
+        self.ask_to_cache(
+            inode,
+            reply,
+            Action::Link { directory: InodeId(parent.0), name: owned(name) },
+        );
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -508,7 +502,8 @@ impl Filesystem for Adapter {
         };
         let (name, value) = (owned(name), Bytes::copy_from_slice(value));
         let groups = if name == ACCESS_ACL { Caller::of(request).groups() } else { None };
-        self.ask(inode, reply, Action::SetXattr { name, value, mode, groups });
+        let action = Action::SetXattr { name: name.clone(), value, mode, groups };
+        self.change_xattr(inode, (&name, action), Caller::of(request), reply);
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -534,7 +529,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.ask(inode, reply, Action::RemoveXattr(owned(name)));
+    fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let action = Action::RemoveXattr(owned(name));
+        self.change_xattr(inode, (name.as_bytes(), action), Caller::of(request), reply);
     }
 }

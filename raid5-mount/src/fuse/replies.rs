@@ -1,6 +1,6 @@
 //! Turns the filesystem's results into the kernel's replies.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use fuser::{
     Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty,
@@ -8,7 +8,7 @@ use fuser::{
 };
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::fs::{Attr, Kind, MAX_NAME, Usage};
-use raid5_core::share::{Answer, Lock, LockKind};
+use raid5_core::share::{Answer, Lifetimes, Lock, LockKind};
 
 use super::files::Opened;
 
@@ -17,16 +17,18 @@ const PREFERRED_IO: u32 = 128 << 10;
 /// About what a file costs, for an estimate of how many more fit.
 const BYTES_PER_INODE: u64 = 256;
 
+/// With how long the kernel may keep it.
+pub struct Cacheable<T>(pub T, pub Lifetimes);
+
 pub trait Respond<T>: Send + 'static {
-    /// The kernel may cache the reply for `longest` at most.
-    fn respond(self, result: Result<T, Errno>, longest: Duration);
+    fn respond(self, result: Result<T, Errno>);
 }
 
 /// Implements `Respond` for a reply that has the usual `error`.
 macro_rules! respond {
-    ($reply:ident: $kind:ty, $longest:pat, $of:ty { $($value:pat => $send:expr),+ $(,)? }) => {
+    ($reply:ident: $kind:ty, $of:ty { $($value:pat => $send:expr),+ $(,)? }) => {
         impl Respond<$of> for $kind {
-            fn respond(self, result: Result<$of, Errno>, $longest: Duration) {
+            fn respond(self, result: Result<$of, Errno>) {
                 let $reply = self;
                 match result {
                     $(Ok($value) => $send,)+
@@ -37,31 +39,38 @@ macro_rules! respond {
     };
 }
 
-respond!(reply: ReplyEmpty, _, Answer { Answer::Done => reply.ok() });
-respond!(reply: ReplyAttr, longest, Answer {
-    Answer::Attr(attr) => reply.attr(&ttl(&attr, longest), &file_attr(attr)),
+respond!(reply: ReplyEmpty, Answer { Answer::Done => reply.ok() });
+respond!(reply: ReplyAttr, Cacheable<Answer> {
+    Cacheable(Answer::Attr(attr), longest) =>
+        reply.attr(&lifetimes(&attr, longest).attributes, &file_attr(attr)),
 });
-respond!(reply: ReplyEntry, longest, Answer {
-    Answer::Attr(attr) => reply.entry(&ttl(&attr, longest), &file_attr(attr), generation(&attr)),
+respond!(reply: ReplyEntry, Cacheable<Answer> {
+    Cacheable(Answer::Attr(attr), longest) => {
+        let Lifetimes { name, attributes } = lifetimes(&attr, longest);
+        reply.entry_with_ttls(&attributes, &name, &file_attr(attr), generation(&attr))
+    },
     // Inode 0 lets the kernel remember that the name does not exist.
-    Answer::Missing { .. } => reply.entry(&longest, &bare_attr(0), Generation(0)),
+    Cacheable(Answer::Missing { .. }, longest) =>
+        reply.entry(&longest.name, &bare_attr(0), Generation(0)),
 });
-respond!(reply: ReplyCreate, longest, Opened {
-    Opened { attr, handle, flags } =>
-        reply.created(&longest, &file_attr(attr), generation(&attr), handle, flags),
+respond!(reply: ReplyCreate, Opened {
+    Opened { attr, handle, flags, lifetimes: Lifetimes { name, attributes } } => {
+        let generation = generation(&attr);
+        reply.created_with_ttls(&attributes, &name, &file_attr(attr), generation, handle, flags)
+    },
 });
-respond!(reply: ReplyOpen, _, Opened { Opened { handle, flags, .. } => reply.opened(handle, flags) });
-respond!(reply: ReplyData, _, Answer { Answer::Data(data) => reply.data(&data) });
-respond!(reply: ReplyWrite, _, Answer { Answer::Written { length, .. } => reply.written(length as u32) });
-respond!(reply: ReplyLseek, _, Answer { Answer::Offset(offset) => reply.offset(offset as i64) });
-respond!(reply: ReplyLock, _, Answer {
+respond!(reply: ReplyOpen, Opened { Opened { handle, flags, .. } => reply.opened(handle, flags) });
+respond!(reply: ReplyData, Answer { Answer::Data(data) => reply.data(&data) });
+respond!(reply: ReplyWrite, Answer { Answer::Written { length, .. } => reply.written(length as u32) });
+respond!(reply: ReplyLseek, Answer { Answer::Offset(offset) => reply.offset(offset as i64) });
+respond!(reply: ReplyLock, Answer {
     Answer::Done => reply.locked(0, 0, libc::F_UNLCK, 0),
     Answer::Conflict(Lock { kind, first, last, pid, .. }) => {
         let kind = if kind == LockKind::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
         reply.locked(first, last, kind, pid)
     },
 });
-respond!(reply: ReplyStatfs, _, Answer {
+respond!(reply: ReplyStatfs, Answer {
     Answer::Usage(Usage { total, free, inodes, .. }) => {
         let (block, more_inodes) = (BLOCK_SIZE as u32, free / BYTES_PER_INODE);
         let [blocks, free] = [total, free].map(|bytes| bytes / u64::from(block));
@@ -71,7 +80,7 @@ respond!(reply: ReplyStatfs, _, Answer {
 
 /// With the size of the caller's buffer. A caller with none asks how large a one it needs.
 impl Respond<Answer> for (ReplyXattr, u32) {
-    fn respond(self, result: Result<Answer, Errno>, _: Duration) {
+    fn respond(self, result: Result<Answer, Errno>) {
         match (self, result) {
             ((reply, 0), Ok(Answer::Data(value))) => reply.size(value.len() as u32),
             ((reply, room), Ok(Answer::Data(value))) if value.len() <= room as usize => {
@@ -82,9 +91,9 @@ impl Respond<Answer> for (ReplyXattr, u32) {
     }
 }
 
-pub fn ttl(attr: &Attr, longest: Duration) -> Duration {
+pub fn lifetimes(attr: &Attr, longest: Lifetimes) -> Lifetimes {
     // A listing shows an inode that is lost as one without links.
-    if attr.inode.tops_snapshots() || attr.links == 0 { Duration::ZERO } else { longest }
+    if attr.inode.tops_snapshots() || attr.links == 0 { Lifetimes::default() } else { longest }
 }
 
 pub fn generation(attr: &Attr) -> Generation {

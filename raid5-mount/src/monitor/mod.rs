@@ -229,6 +229,9 @@ impl Monitor {
             memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
         status.warnings.extend(memory.warnings.values().cloned());
         leader.maintenance().record_lazily(Extension::Usage, &status.space);
+        if leader.has_stepped_down() {
+            return status;
+        }
         // Within a moment, the records say whether any file is hit.
         if may_be_damaged && status.state == VolumeState::Healthy {
             return status;

@@ -19,7 +19,7 @@ use std::sync::Once;
 use raid5_core::safety::{Rule, sabotage};
 
 pub use tally::Tally;
-pub use team::{leader_keeps_too_few_servers, stale_leader_is_asked, two_mounts};
+pub use team::{Mounts, leader_keeps_too_few_servers, stale_leader_is_asked, two_mounts};
 pub use world::{IO_TIMEOUT, Mount, Shape, World, block_on};
 
 thread_local! {

@@ -118,6 +118,7 @@ fn json_keys_and_metrics_stay() {
         ask("set", "scrub off");
         ask("get", "");
         ask("upgrade", "");
+        ask("hand-over", &scratch("raid"));
         ask("offline", "1");
         ask("online", "1");
         mount.await_state("healthy");

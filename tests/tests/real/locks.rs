@@ -2,6 +2,8 @@
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::thread;
 use std::time::Duration;
 
@@ -94,6 +96,54 @@ fn taking_a_lock_refreshes_cached_data() {
             _ = ["a/counter", "b/counter", "c/counter"].map(|path| scope.spawn(move || count(path)))
         });
         assert_eq!(fs::read("b/counter").unwrap(), 300_u64.to_le_bytes());
+    });
+}
+
+#[test]
+fn changes_through_a_mapping_reach_the_next_holder_of_the_lock() {
+    isolated(|| {
+        let _team = Team::start(3);
+        fs::write("a/counter", [0; 8]).unwrap();
+        let script = "import fcntl, mmap, sys\n\
+            file = open(sys.argv[1], 'r+b'); words = memoryview(mmap.mmap(file.fileno(), 8)).cast('Q')\n\
+            for _ in range(100): fcntl.lockf(file, fcntl.LOCK_EX); words[0] += 1; fcntl.lockf(file, fcntl.LOCK_UN)";
+        fs::write("count.py", script).unwrap();
+        sh("for mount in a b c; do python3 count.py $mount/counter & done; wait");
+        assert_eq!(fs::read("b/counter").unwrap(), 300_u64.to_le_bytes());
+    });
+}
+
+#[test]
+fn waiter_gets_its_turn_among_programs_that_never_leave_the_lock_free() {
+    isolated(|| {
+        let _team = Team::start(2);
+        for (busy, waiting, is_shared) in [("a", "b", false), ("b", "a", false), ("a", "b", true)] {
+            let (turns, is_served) = (&AtomicU32::new(0), &AtomicBool::new(false));
+            let take_turns = |file: File| {
+                while !is_served.load(SeqCst) && turns.load(SeqCst) < 1000 {
+                    if is_shared { file.lock_shared() } else { file.lock() }.unwrap();
+                    thread::sleep(Duration::from_millis(
+                        20 + u64::from(turns.fetch_add(1, SeqCst) % 7),
+                    ));
+                    file.unlock().unwrap();
+                }
+            };
+            thread::scope(|scope| {
+                let file = open(&format!("{waiting}/file"));
+                for _ in 0..3 {
+                    scope.spawn(|| take_turns(open(&format!("{busy}/file"))));
+                }
+                wait_until("they take turns", || turns.load(SeqCst) > 10);
+                let before = turns.load(SeqCst);
+                file.lock().unwrap();
+                is_served.store(true, SeqCst);
+                assert!(
+                    turns.load(SeqCst) - before < 50,
+                    "{} turns went first",
+                    turns.load(SeqCst) - before
+                );
+            });
+        }
     });
 }
 

@@ -2,6 +2,7 @@
 
 mod admin;
 mod applications;
+mod coherence;
 mod configuration;
 mod conformance;
 mod copies;
@@ -17,6 +18,7 @@ mod health;
 mod identity;
 mod interface;
 mod keys;
+mod leading;
 mod levels;
 mod limits;
 mod locks;

@@ -2,16 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::thread;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use raid5_tests::harness::*;
 
-/// From the leader to a follower, back, and between followers.
-const PAIRS: [(&str, &str); 3] = [("a", "b"), ("b", "a"), ("b", "c")];
-const CACHE_TIME: Duration = Duration::from_millis(1050);
+use crate::coherence::PAIRS;
 
 #[test]
 fn an_open_sees_every_write_that_returned_elsewhere() {
@@ -55,30 +53,6 @@ fn a_new_name_is_visible_at_once() {
             assert_eq!(fs::read(format!("{to}/{round}")).unwrap(), b"new");
         }
         cluster.mount.assert_clean();
-    });
-}
-
-#[test]
-fn attributes_and_removed_names_are_at_most_a_second_stale() {
-    isolated(|| {
-        let _team = Team::start(3);
-        for (from, to) in PAIRS {
-            sh(&format!(
-                "mkdir {from}/{from}{to}; cd {from}/{from}{to}; touch changed removed moved; mkdir gone"
-            ));
-            sh(&format!("cd {to}/{from}{to}; ls -l; stat *"));
-            sh(&format!(
-                "cd {from}/{from}{to}; chmod 600 changed; rm -r removed gone; mv moved .."
-            ));
-            thread::sleep(CACHE_TIME);
-            assert_eq!(
-                fs::metadata(format!("{to}/{from}{to}/changed")).unwrap().mode() & 0o777,
-                0o600
-            );
-            for name in ["removed", "moved", "gone"] {
-                assert!(!fs::exists(format!("{to}/{from}{to}/{name}")).unwrap());
-            }
-        }
     });
 }
 

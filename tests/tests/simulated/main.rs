@@ -5,6 +5,7 @@ mod care;
 mod filesystem;
 mod halting;
 mod history;
+mod leases;
 mod pauses;
 mod resizing;
 mod rivals;

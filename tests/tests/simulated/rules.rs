@@ -25,7 +25,7 @@ use raid5_tests::sim::checks::{Verdict, failed, restore_health};
 use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
-use crate::{care, create, mount, team, world};
+use crate::{care, create, leases, mount, team, world};
 
 const SEEDS: u64 = 200;
 
@@ -54,6 +54,9 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         Rule::CountBytes => Box::pin(care::link_of_one_megabit()),
         Rule::KeepPlace => Box::pin(care::catch_up_that_is_interrupted_again_and_again()),
         Rule::LeadUnderLease => Box::pin(sim::stale_leader_is_asked()),
+        Rule::AwaitOldLeases => Box::pin(leases::change_meets_what_no_lease_lists()),
+        Rule::KeepLookedUp => Box::pin(leases::name_is_removed_between_lookup_and_open()),
+        Rule::CheckOwner => Box::pin(leases::file_is_given_away_after_the_kernel_has_checked()),
         _ => return None,
     })
 }

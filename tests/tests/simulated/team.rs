@@ -15,8 +15,13 @@ use crate::{create, mount, world};
 
 const SEEDS: u64 = 40;
 
-pub const RULES: [Rule; 4] =
-    [Rule::HonourReceipts, Rule::SyncBeforeAnswer, Rule::ReplayWrites, Rule::AwaitMounts];
+pub const RULES: [Rule; 5] = [
+    Rule::HonourReceipts,
+    Rule::SyncBeforeAnswer,
+    Rule::ReplayWrites,
+    Rule::AwaitMounts,
+    Rule::AwaitLeases,
+];
 
 pub fn campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
     sim::campaign_of(sim::simulate_team, 0, broken, |runs, _| runs < SEEDS)

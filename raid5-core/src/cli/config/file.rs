@@ -14,6 +14,7 @@ use super::{Count, MemorySize};
 use super::{
     HttpAddress, ListenAddress, MountAddress, Retention, ServerAddress, Size, Timeout, Trust,
 };
+use crate::share::Lead;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -27,6 +28,7 @@ pub struct Config {
     pub spare_after: Option<Timeout>,
     pub options: Vec<String>,
     pub listen: Option<MountAddress>,
+    pub lead: Lead,
     pub http: Option<HttpAddress>,
     pub on_health: Option<String>,
     pub on_health_timeout: Option<Timeout>,

@@ -46,6 +46,7 @@ fn requests() -> Vec<Ask> {
         Ask::Set { name: text("name"), value: Some(text("value")), confirmed: true },
         Ask::Upgrade {},
         Ask::DropLost { token: Some(7) },
+        Ask::HandOver { to: Some(text("to")) },
     ]
 }
 
@@ -179,6 +180,7 @@ fn responses() -> Vec<Told> {
             loses_snapshots: true,
             last_hopes: vec![text("address")],
         })),
+        Told::HandOver(Ok(text("name"))),
     ]
 }
 

@@ -54,6 +54,8 @@ pub trait ControlService {
     async fn upgrade() -> ControlResult<Vec<String>>;
     /// Says what is lost. With the `token` of such an answer, it also cuts that out.
     async fn drop_lost(token: Option<u64>) -> ControlResult<Amputation>;
+    /// Answers with the name of the mount that is about to lead.
+    async fn hand_over(to: Option<String>) -> ControlResult<String>;
 }
 
 impl ControlServiceRequest {
@@ -64,7 +66,8 @@ impl ControlServiceRequest {
             | Self::Report {}
             | Self::Set { .. }
             | Self::Upgrade {}
-            | Self::DropLost { .. } => ProtocolRevision::SECOND,
+            | Self::DropLost { .. }
+            | Self::HandOver { .. } => ProtocolRevision::SECOND,
             _ => ProtocolRevision::FIRST,
         }
     }

@@ -3,15 +3,19 @@
 //! Batch `n` is segment `n`. Where the changes are too large for a record, or the journal cannot
 //! take one, the batch's commit serves instead.
 
+use rustc_hash::FxHashMap;
+
 use super::batch::Batch;
 use super::context::Authorship;
 use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::format::Inconsistency;
-use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, Result, require};
+use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, InodeId, Result, keys, require};
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
 const MAX_RECORD_BYTES: usize = 512 << 10;
+/// Inodes share so many records of their last change. A prime, as their numbers come in regular groups.
+const BUCKETS: u64 = 4093;
 
 /// The changes of one batch that are in no record yet.
 #[derive(Default)]
@@ -28,6 +32,8 @@ pub struct Journaling {
     pub applied: u64,
     pub durable: u64,
     authorship: Authorship,
+    /// The same for the inodes of each bucket.
+    by_inode: FxHashMap<u64, Authorship>,
     has_gap: bool,
     active: Unlogged,
     /// The end of the frozen batch, with the operations and the counters at its end.
@@ -39,6 +45,12 @@ impl Journaling {
         self.applied += 1;
         if let Some(author) = author {
             self.authorship.note(author, self.applied);
+            for key in operation.changes.keys() {
+                self.by_inode
+                    .entry(keys::inode(key).0 % BUCKETS)
+                    .or_default()
+                    .note(author, self.applied);
+            }
         }
         let unlogged = &mut self.active;
         unlogged.bytes += unlogged.batch.cost_of(operation).memory as usize;
@@ -108,6 +120,21 @@ impl Fs {
     /// make again.
     pub(crate) fn last_change(&self, caller: Option<CallerId>) -> u64 {
         self.state.lock().journaling.authorship.last_except(caller)
+    }
+
+    /// Like [`Fs::last_change`], of the changes to these inodes, and now and then to others.
+    pub(crate) fn last_change_to(
+        &self,
+        inodes: impl Iterator<Item = InodeId>,
+        caller: Option<CallerId>,
+    ) -> u64 {
+        let state = self.state.lock();
+        let Journaling { authorship, by_inode, .. } = &state.journaling;
+        let record = |id: InodeId| match state.catalog.live().inner(id) {
+            Some(inner) if !id.is_in_snapshots() => by_inode.get(&(inner.0 % BUCKETS)),
+            _ => Some(authorship),
+        };
+        inodes.filter_map(record).map(|record| record.last_except(caller)).max().unwrap_or(0)
     }
 
     /// Changes up to this number are durable.

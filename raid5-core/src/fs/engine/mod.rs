@@ -243,6 +243,10 @@ impl Fs {
         std::mem::take(&mut self.state.lock().failed_reads)
     }
 
+    pub(crate) fn now(&self) -> Time {
+        (self.options.clock)()
+    }
+
     pub fn array(&self) -> &Arc<Array> {
         &self.array
     }

@@ -78,6 +78,11 @@ impl Fs {
         Ok(attr)
     }
 
+    /// Like [`Fs::pin`], without waiting. Says whether the inode is held, and so could be pinned.
+    pub(crate) fn pin_if_held(&self, id: InodeId) -> bool {
+        self.state.lock().held.get_mut(&id).map(|held| held.opens += 1).is_some()
+    }
+
     pub(crate) fn unpin(&self, id: InodeId) {
         self.let_go(id, |held| held.opens = held.opens.saturating_sub(1));
     }

@@ -25,8 +25,7 @@ mod snapshot;
 mod superblock;
 mod trash;
 
-pub(crate) use acl::DEFAULT_ACL;
-pub use acl::{ACCESS_ACL, Acl};
+pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub(crate) use caller::CallId;
 pub use caller::CallerId;
 pub(crate) use calls::DirEntry;

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::leases::Leases;
 use super::link::LeaderLink;
 use super::replay::{MAX_CHANGES, ReplayState, UnstableWrite};
 use crate::array::{ArrayError, DirectReader};
@@ -19,15 +20,15 @@ use crate::servers::{ArraySettings, session};
 use crate::share::leader::{Administrator, Leader, Notice};
 use crate::share::transport::Network;
 use crate::share::wire::{
-    Action, Answer, Call, CallRequest, Handle, LeaderRefusal, LeaderReply, Lock, LockOwner,
-    MountId, RequestBody, Requests,
+    Action, Answer, Call, CallRequest, Handle, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, Lock,
+    LockKind, LockOwner, MountId, RequestBody, Requests, Terms,
 };
 use crate::sync::Watched;
 
 /// For less, the leader's own read costs no more than a block map.
 const DIRECT_FROM: u32 = 64 << 10;
 /// However short the I/O timeout is, a call waits as long as a change of leader can take.
-const FAILOVER_TIME: Duration = Duration::from_secs(15);
+pub(super) const FAILOVER_TIME: Duration = Duration::from_secs(15);
 const LEAVE_TIME: Duration = Duration::from_secs(2);
 
 pub struct ClientSettings {
@@ -37,6 +38,7 @@ pub struct ClientSettings {
     pub requests: Requests,
     /// What `status` calls this mount.
     pub name: String,
+    pub lead: Lead,
     /// `None` for a mount that neither follows nor is followed.
     pub network: Option<Arc<dyn Network>>,
     pub notices: mpsc::Sender<Notice>,
@@ -116,13 +118,19 @@ impl VolumeClient {
         }
     }
 
-    /// Whether other mounts may ever change the volume under this one.
     pub fn name(&self) -> &str {
         &self.settings.name
     }
 
+    /// Whether other mounts may ever change the volume under this one.
     pub fn can_share(&self) -> bool {
         self.settings.network.is_some()
+    }
+
+    /// Whether `owner` has an exclusive lock on the file, which another mount could be next to get.
+    pub fn keeps_others_out(&self, file: InodeId, owner: LockOwner) -> bool {
+        self.leader.borrow().as_ref().is_none_or(|leader| leader.was_shared())
+            && self.state.lock().replay.holds(file, owner, LockKind::Exclusive)
     }
 
     /// A follower cannot know, as the setting may change at any time.
@@ -173,7 +181,7 @@ impl VolumeClient {
             *directly = *length >= DIRECT_FROM && self.leader.borrow().is_none();
         }
         loop {
-            match (self.send(&call).await?, &mut call.action) {
+            match (self.send(&call, None).await?.0, &mut call.action) {
                 (Answer::BlockMap(block_map, bytes), Action::Read { directly, .. }) => {
                     let blocks = Box::pin(self.direct_reader.read(&block_map)).await;
                     match blocks.map(|blocks| Bytes::from(blocks.concat())) {
@@ -188,7 +196,12 @@ impl VolumeClient {
         }
     }
 
-    async fn send(&self, call: &Call) -> Result<Answer> {
+    /// For a call whose answer a kernel will cache, or whose permissions a kernel has checked.
+    pub async fn call_on(&self, call: Call, terms: Terms) -> Result<(Answer, Leases)> {
+        self.send(&call, Some(terms)).await
+    }
+
+    async fn send(&self, call: &Call, terms: Option<Terms>) -> Result<(Answer, Leases)> {
         if call.action.only_releases() {
             self.state.lock().replay.admit(call)?;
         }
@@ -212,14 +225,14 @@ impl VolumeClient {
                     let mut state = self.state.lock();
                     if !link.has_ended() {
                         state.replay.note(call, &answer);
-                        return Ok(answer);
+                        return Ok((answer, Leases::Exclusive));
                     }
                 }
-                Some(answer) => return answer,
+                Some(answer) => return Ok((answer?, Leases::Exclusive)),
                 None => {}
             }
         }
-        Box::pin(self.send_until_answered(call)).await
+        Box::pin(self.send_until_answered(call, terms)).await
     }
 
     /// A follower learns from each ping what is durable. A leader must look.
@@ -233,7 +246,11 @@ impl VolumeClient {
         }
     }
 
-    async fn send_until_answered(&self, call: &Call) -> Result<Answer> {
+    async fn send_until_answered(
+        &self,
+        call: &Call,
+        terms: Option<Terms>,
+    ) -> Result<(Answer, Leases)> {
         let _turn =
             if call.action.has_receipt() { self.changes.acquire().await.ok() } else { None };
         let mut guard =
@@ -255,17 +272,23 @@ impl VolumeClient {
             let (call_id, is_replayable, is_repeated) =
                 (guard.call_id, guard.is_replayable, first_sent.is_some());
             first_sent.get_or_insert(link.session);
-            let reply = link
-                .ask(RequestBody::Call(CallRequest {
-                    call: call.clone(),
-                    call_id,
-                    is_repeated,
-                    is_replayable,
-                }))
-                .await;
-            let Ok(LeaderReply::Served { answer, change, durable }) = reply else {
-                link.fail(LeaderRefusal::wrong_reply());
-                continue;
+            let request = CallRequest { call: call.clone(), call_id, is_repeated, is_replayable };
+            let request = match terms.filter(|_| link.peer.revision >= ProtocolRevision::SECOND) {
+                Some(terms) => RequestBody::CallOn(request, terms),
+                None => RequestBody::Call(request),
+            };
+            let until = Instant::now() + LEASE_TIME;
+            let (answer, change, durable, grants) = match link.ask(request).await {
+                Ok(LeaderReply::Leased { answer, change, durable, grants }) => {
+                    (answer, change, durable, grants)
+                }
+                Ok(LeaderReply::Served { answer, change, durable }) => {
+                    (answer, change, durable, Vec::new())
+                }
+                _ => {
+                    link.fail(LeaderRefusal::wrong_reply());
+                    continue;
+                }
             };
             // The next join may have told of this mount's locks and open files already, without this one.
             let mut state = self.state.lock();
@@ -280,7 +303,7 @@ impl VolumeClient {
             if let Some(call_id) = guard.call_id.take_if(|_| must_keep) {
                 state.replay.keep(UnstableWrite { call: call.clone(), call_id, change });
             }
-            return Ok(answer);
+            return Ok((answer, Leases::Granted { until, grants }));
         }
     }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::calls::{ClientSettings, VolumeClient};
+use super::calls::{ClientSettings, FAILOVER_TIME, VolumeClient};
 use super::link::{LeaderLink, Route};
 use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
@@ -21,8 +21,8 @@ use crate::servers::{ArraySettings, OpenOptions, SurveyError};
 use crate::share::leader::{Leader, Notice};
 use crate::share::transport::Peer;
 use crate::share::wire::{
-    Answer, CallRequest, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
-    RequestBody,
+    Answer, CallRequest, Introduction, Joining, Lead, LeaderRefusal, LeaderReply, LeaderRequest,
+    MountId, RequestBody,
 };
 
 const PING_EVERY: Duration = Duration::from_millis(250);
@@ -35,6 +35,8 @@ const TURN: Duration = Duration::from_millis(400);
 const MAX_TURNS: u32 = 5;
 /// When the servers return, a leader that is alive gets this long to find them first.
 const HEAD_START: Duration = Duration::from_secs(1);
+/// The turn of a mount that must not lead.
+const NEVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
@@ -49,6 +51,10 @@ pub enum JoinError {
     Leader(String, LeaderRefusal),
     #[error("this mount took the volume, and cannot start to lead it: {0}; mount again")]
     Lead(LeaderRefusal),
+    #[error(
+        "no mount leads the volume, and this one must not; start another first, or mount with --lead auto"
+    )]
+    Unled,
     #[error(transparent)]
     Salvage(#[from] SalvageError),
 }
@@ -70,7 +76,11 @@ impl VolumeClient {
     /// Takes the volume, or joins the mount that has it.
     pub async fn open(settings: ClientSettings) -> Result<Arc<VolumeClient>, JoinError> {
         let client = Arc::new(VolumeClient::new(settings));
-        let link = client.find_link(None).await?;
+        let link = tokio::select! {
+            biased;
+            link = client.find_link(None) => link?,
+            () = sleep(FAILOVER_TIME), if client.settings.lead == Lead::Never => return Err(JoinError::Unled),
+        };
         tokio::spawn(
             client.stopped.clone().run_until_cancelled_owned(client.clone().stay_linked(link)),
         );
@@ -97,12 +107,19 @@ impl VolumeClient {
         loop {
             let hold_off = match link.leader() {
                 Some(leader) => {
-                    tokio::select! {
-                    biased;
-                    () = leader.fs().array().servers().deposed() => {}
-                    () = leader.until_in_the_way() => log::warn!("this mount reaches too few servers, and lets another lead"),
-                    }
+                    let is_relieved = tokio::select! {
+                        biased;
+                        () = leader.fs().array().servers().deposed() => false,
+                        () = leader.until_in_the_way() => {
+                            log::warn!("this mount reaches too few servers, and lets another lead");
+                            false
+                        }
+                        () = leader.until_relieved() => true,
+                    };
                     link.fail(LeaderRefusal::NotLeading);
+                    if is_relieved && let Err(error) = leader.step_down().await {
+                        log::warn!("the next leader has to replay the journal: {error}");
+                    }
                     leader.abdicate();
                     // Its kernel holds files and bytes that the volume never got.
                     if !self.can_share() || leader.holds_the_only_copy() {
@@ -170,7 +187,11 @@ impl VolumeClient {
         };
         let options = OpenOptions {
             on_leader: &on_leader,
-            hold_off: hold_off.unwrap_or_default(),
+            hold_off: if self.settings.lead == Lead::Never {
+                NEVER
+            } else {
+                hold_off.unwrap_or_default()
+            },
             is_urgent: hold_off.is_some(),
         };
         let mut settings: ArraySettings = self.settings.array.clone();
@@ -242,7 +263,7 @@ impl VolumeClient {
         maintenance: Arc<Maintenance>,
         fs: Arc<Fs>,
     ) -> Result<Arc<LeaderLink>, JoinError> {
-        let leader = Arc::new(Leader::new(fs, maintenance, self.id, self.settings.notices.clone()));
+        let leader = Arc::new(Leader::new(fs, maintenance, self.id));
         leader.apply_settings();
         leader.begin_recovery();
         let link = LeaderLink::new(
@@ -326,7 +347,10 @@ impl VolumeClient {
             let asks = !(self.settings.fs.read_only && self.settings.requests.is_empty());
             let (peer, requests) =
                 (PeerInfo::of_this_program(), asks.then(|| self.settings.requests.clone()));
-            RequestBody::JoinAs(Box::new(joining), Introduction { peer, requests })
+            RequestBody::JoinAs(
+                Box::new(joining),
+                Introduction { peer, requests, lead: self.settings.lead },
+            )
         } else {
             RequestBody::Join(Box::new(joining))
         };

@@ -7,7 +7,9 @@
 
 mod calls;
 mod election;
+mod leases;
 mod link;
 mod replay;
 
 pub use calls::{ClientSettings, VolumeClient};
+pub use leases::{Leases, Lifetimes};

@@ -73,6 +73,10 @@ impl ReplayState {
         self.lockers.contains_key(&(file, owner))
     }
 
+    pub fn holds(&self, file: InodeId, owner: LockOwner, kind: LockKind) -> bool {
+        self.locks.on(file).any(|(_, held)| (held.owner, held.kind) == (owner, kind))
+    }
+
     /// The owners whose locks end when an open file does.
     pub fn lockers_through(&self, file: InodeId, handle: Handle) -> Vec<LockOwner> {
         let lockers = self.lockers.range((file, LockOwner::FIRST)..=(file, LockOwner::LAST));

@@ -2,21 +2,30 @@
 //!
 //! Invariants, while there is more than one mount:
 //! - An answer rests only on durable changes, and on writes that the asking mount can make again.
+//! - A change is made only once no other mount has a lease on the names and attributes that it touches.
 //! - A change carries a receipt, so a call that is sent again takes effect once.
 //! - A new leader serves no call until each mount in the mount table has brought its locks and open files,
 //!   or has been marked absent.
 //! - A mount is marked absent durably, and its calls have ended, before its locks go to another.
 
+mod claims;
+mod grace;
+mod lease_table;
+mod lock_queue;
+mod locking;
 mod locks;
 mod mount_table;
 mod perform;
 mod policy;
 mod serve;
 mod sessions;
+mod state;
+mod succession;
 mod upgrade;
 
 pub(crate) use locks::Locks;
-pub use serve::Leader;
+pub use state::Leader;
+pub use succession::HandOverError;
 
 use std::time::Duration;
 
@@ -26,7 +35,7 @@ use futures::future::BoxFuture;
 use crate::fs::InodeId;
 use crate::protocol::PeerInfo;
 
-/// How long a mount that can share may cache names and attributes.
+/// How long a mount that is alone, and could be joined, may cache names and attributes.
 pub const CACHE_TIME: Duration = Duration::from_secs(1);
 
 /// An extended attribute that a file seems to have while another mount has it open.
@@ -37,7 +46,6 @@ pub type Administrator = Box<dyn Fn(Bytes) -> BoxFuture<'static, Option<Bytes>> 
 
 /// What the kernel must be told to drop.
 pub enum Notice {
-    NameGone(InodeId, Bytes),
     StateLost(InodeId),
     RolledBack,
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::serve::Leader;
+use super::state::Leader;
 use crate::fs::Result;
 use crate::share::wire::{Origin, Setting, Settings};
 use crate::text::one_line;

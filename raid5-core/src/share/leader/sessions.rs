@@ -7,19 +7,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::RwLock;
-use tokio::time::{Instant, sleep, sleep_until};
-use tokio_util::sync::CancellationToken;
+use tokio::time::{Instant, sleep};
 
-use super::mount_table::MountTable;
-use super::serve::Leader;
+use super::state::{Leader, MountSession};
 use super::upgrade::MAY_RETURN;
 use super::{Administrator, CACHE_TIME, MountInfo};
 use crate::array::ArrayError;
 use crate::fs::{FsError, InodeId};
 use crate::protocol::{LEASE, PeerInfo};
 use crate::share::wire::{
-    Answer, Handle, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, Lock,
-    MountId, MountRecord, RequestBody,
+    Answer, CallRequest, Handle, Introduction, Joining, LEASE_TIME, Lead, LeaderRefusal,
+    LeaderReply, LeaderRequest, Lock, MountId, MountRecord, RequestBody, Terms,
 };
 
 const MAX_MOUNTS: usize = 32;
@@ -30,53 +28,23 @@ const TICK: Duration = Duration::from_millis(250);
 const LEASE_TICKS: u32 = (LEASE.as_millis() / TICK.as_millis()) as u32 - 1;
 /// The last leader has been silent for a lease already, or its connections have closed.
 const LAST_LEADER_TICKS: u32 = 4;
-/// For a reply to reach the kernel, which counts the cache time from then.
-const REPLY_TIME: Duration = Duration::from_millis(100);
-
-pub(super) struct MountSession {
-    pub mount: MountId,
-    name: String,
-    peer: PeerInfo,
-    session: u64,
-    pub was_present: bool,
-    is_ready: AtomicBool,
-    ticks_left: AtomicU32,
-    ended: CancellationToken,
-    /// Each call holds this for reading.
-    calls: RwLock<()>,
-}
 
 impl MountSession {
-    fn new(
-        mount: MountId,
-        (name, peer): (String, PeerInfo),
-        session: u64,
-        was_present: bool,
-        leader: &Leader,
-    ) -> Arc<MountSession> {
-        let (ticks_left, ended) = (AtomicU32::new(LEASE_TICKS), leader.ended.child_token());
-        let (is_ready, calls) = Default::default();
-        Arc::new(MountSession {
+    /// For a mount of which only the mount table tells.
+    fn awaited(mount: MountId, leader: &Leader) -> MountSession {
+        MountSession {
             mount,
-            name,
-            peer,
-            session,
-            was_present,
-            is_ready,
-            ticks_left,
-            ended,
-            calls,
-        })
-    }
-
-    pub fn is_ready(&self) -> bool {
-        self.is_ready.load(Relaxed)
-    }
-
-    /// Afterwards no call of this session takes effect.
-    async fn end(&self) {
-        self.ended.cancel();
-        drop(self.calls.write().await);
+            name: String::new(),
+            peer: PeerInfo::of_first_release(),
+            lead: Lead::Auto,
+            session: 0,
+            was_present: true,
+            is_new: false,
+            is_ready: AtomicBool::new(false),
+            ticks_left: AtomicU32::new(LEASE_TICKS),
+            ended: leader.ended.child_token(),
+            calls: RwLock::new(()),
+        }
     }
 }
 
@@ -87,21 +55,20 @@ impl Leader {
         for (mount, record) in
             self.mount_table().records().into_iter().filter(|(_, it)| it.is_present)
         {
-            let unknown = (String::new(), PeerInfo::of_first_release());
-            let member = MountSession::new(mount, unknown, 0, true, self);
+            let member = Arc::new(MountSession::awaited(mount, self));
             if record.leads {
                 member.ticks_left.store(LAST_LEADER_TICKS, Relaxed);
             }
             state.sessions.insert(mount, member);
             state.awaited.insert(mount);
         }
-        if state.awaited.is_empty() {
+        let is_alone = state.awaited.is_empty();
+        drop(state);
+        if is_alone {
             self.fs.start_reclaiming();
+        } else {
+            self.leases.lock().lease_all(None, LEASE_TIME, Instant::now());
         }
-    }
-
-    fn mount_table(&self) -> MountTable<'_> {
-        MountTable(&self.fs)
     }
 
     /// The leader first.
@@ -136,7 +103,11 @@ impl Leader {
         match body {
             _ if self.ended.is_cancelled() => Err(LeaderRefusal::NotLeading),
             RequestBody::Join(joining) => {
-                let silent = Introduction { peer: PeerInfo::of_first_release(), requests: None };
+                let silent = Introduction {
+                    peer: PeerInfo::of_first_release(),
+                    requests: None,
+                    lead: Lead::Auto,
+                };
                 self.finish(async move { leader.join(mount, session, *joining, silent).await })
                     .await
             }
@@ -161,15 +132,24 @@ impl Leader {
                 let answer: Option<Bytes> = self.ended.run_until_cancelled(answer).await.flatten();
                 answer.map(LeaderReply::Admin).ok_or(LeaderRefusal::NotLeading)
             }
-            RequestBody::Call(request) => {
-                let member = member?;
-                let _running = member.calls.read().await;
-                tokio::select! {
-                    biased;
-                    () = member.ended.cancelled() => Err(LeaderRefusal::NotJoined),
-                    reply = self.serve(&member, request) => reply,
-                }
+            RequestBody::Call(request) => self.serve_in(&*member?, request, None).await,
+            RequestBody::CallOn(request, terms) => {
+                self.serve_in(&*member?, request, Some(terms)).await
             }
+        }
+    }
+
+    async fn serve_in(
+        &self,
+        member: &MountSession,
+        request: CallRequest,
+        terms: Option<Terms>,
+    ) -> Result<LeaderReply, LeaderRefusal> {
+        let _running = member.calls.read().await;
+        tokio::select! {
+            biased;
+            () = member.ended.cancelled() => Err(LeaderRefusal::NotJoined),
+            reply = self.serve(member, request, terms) => reply,
         }
     }
 
@@ -188,16 +168,9 @@ impl Leader {
         if member.ended.is_cancelled() {
             return Err(LeaderRefusal::NotJoined);
         }
-        let before = self
-            .state
-            .lock()
-            .sessions
-            .range(..member.mount)
-            .filter(|(id, _)| **id != self.own)
-            .count();
         Ok(LeaderReply::Pong {
             durable: self.fs.durable(),
-            place: before as u32,
+            place: self.place_of(member.mount),
             inode_base: self.fs.inode_base(),
         })
     }
@@ -207,7 +180,7 @@ impl Leader {
         mount: MountId,
         session: u64,
         joining: Joining,
-        Introduction { peer, requests }: Introduction,
+        Introduction { peer, requests, lead }: Introduction,
     ) -> Result<LeaderReply, LeaderRefusal> {
         let is_own = mount == self.own;
         if joining.leader != self.own {
@@ -240,10 +213,10 @@ impl Leader {
         let (since, was_present) = (found.map_or(session, |it| it.since), tenure.is_some());
         {
             let mut state = self.state.lock();
-            state.sessions.insert(
-                mount,
-                MountSession::new(mount, (joining.name.clone(), peer), session, was_present, self),
-            );
+            let (name, is_new, blank) =
+                (joining.name.clone(), joining.last == 0, MountSession::awaited(mount, self));
+            let member = MountSession { name, peer, lead, session, was_present, is_new, ..blank };
+            state.sessions.insert(mount, Arc::new(member));
             state.was_shared |= !is_own || joining.last > 0;
             state.silent.remove(&joining.name);
         }
@@ -270,16 +243,13 @@ impl Leader {
         Ok(LeaderReply::Welcome { was_present, since, keeps_trash: true })
     }
 
-    /// Waits out this mount's calls that leave no receipt, and what its kernel knows of missing names.
+    /// Waits out this mount's calls that leave no receipt. What its kernel has cached becomes a lease.
     async fn end_exclusive(&self) -> Result<(), LeaderRefusal> {
-        *self.is_exclusive.write().await = false;
-        let (session, last_miss) = {
-            let state = self.state.lock();
-            (
-                state.sessions.get(&self.own).ok_or(LeaderRefusal::NotLeading)?.session,
-                state.last_miss,
-            )
-        };
+        if std::mem::take(&mut *self.is_exclusive.write().await) {
+            self.leases.lock().lease_all(Some(self.own), CACHE_TIME, Instant::now());
+        }
+        let own = self.state.lock().sessions.get(&self.own).cloned();
+        let session = own.ok_or(LeaderRefusal::NotLeading)?.session;
         if !self.mount_table().records().contains_key(&self.own) {
             let own = MountRecord {
                 is_present: true,
@@ -289,9 +259,6 @@ impl Leader {
                 rank: 0,
             };
             self.set_record(self.own, Some(own)).await?;
-        }
-        if let Some(then) = last_miss {
-            sleep_until(then + CACHE_TIME + REPLY_TIME).await;
         }
         Ok(())
     }
@@ -343,7 +310,10 @@ impl Leader {
         Ok(())
     }
 
-    async fn mark_ready(&self, member: &MountSession) -> Result<LeaderReply, LeaderRefusal> {
+    async fn mark_ready(
+        self: &Arc<Self>,
+        member: &MountSession,
+    ) -> Result<LeaderReply, LeaderRefusal> {
         let change = self.fs.last_change(None);
         let synced = self.fs.sync_through(change).await;
         refuse_if_cut_off(synced.clone())?;
@@ -353,9 +323,24 @@ impl Leader {
         member.is_ready.store(true, Relaxed);
         self.state.lock().awaited.remove(&member.mount);
         self.review_sessions();
+        self.give_way_to(member);
         let durable = self.fs.durable();
         let answer = self.fit_for(member, synced.map(|()| Answer::Done));
         Ok(LeaderReply::Served { answer, change, durable })
+    }
+
+    /// Only once, when it is mounted: one that cannot lead, or that the operator has relieved, would
+    /// otherwise take the lead again and again.
+    fn give_way_to(self: &Arc<Self>, member: &MountSession) {
+        let own = self.state.lock().sessions.get(&self.own).map(|own| own.lead);
+        if member.is_new && member.lead == Lead::Prefer && own != Some(Lead::Prefer) {
+            let (leader, mount) = (self.clone(), member.mount);
+            self.fs.array().spawn(async move {
+                if let Err(error) = leader.hand_to(mount).await {
+                    log::warn!("a mount with --lead prefer has joined, but {error}");
+                }
+            });
+        }
     }
 
     /// A mount that did not ask to leave may return, so its receipts are kept.
@@ -395,6 +380,9 @@ impl Leader {
     pub(in crate::share) async fn watch_leases(self: Arc<Self>) {
         loop {
             sleep(TICK).await;
+            self.leases.lock().expire(Instant::now());
+            self.grace.expire(&self.fs);
+            self.state.lock().lock_queue.expire(Instant::now());
             // A leader that has lost the servers has sent its followers away itself.
             if !self.fs.array().servers().is_leased() {
                 continue;
@@ -412,17 +400,6 @@ impl Leader {
             }
             self.review_sessions();
         }
-    }
-
-    /// Commits everything and lets the volume go. The next leader does not wait for this mount.
-    pub(in crate::share) async fn resign(&self) -> Result<(), FsError> {
-        self.ended.cancel();
-        let sessions = Vec::from_iter(self.state.lock().sessions.values().cloned());
-        for member in sessions {
-            member.end().await;
-        }
-        let _ = self.mount_table().set(self.own, None).await;
-        self.fs.close().await
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::serve::Leader;
+use super::state::Leader;
 use crate::maintenance::AdminError;
 use crate::protocol::{Features, PeerInfo};
 use crate::text::{one_line, printable};

@@ -182,6 +182,24 @@ impl Action {
         self.alters() || matches!(self, Create { .. } | Link { .. } | Remove { .. } | Rename { .. })
     }
 
+    /// Whether its answer rests on nothing but its own inode and those that the answer describes.
+    pub(in crate::share) fn only_reads(&self) -> bool {
+        use Action::*;
+        matches!(
+            self,
+            Lookup(_)
+                | Attributes
+                | ReadLink
+                | Open
+                | Read { .. }
+                | Seek { .. }
+                | Bounds
+                | List { .. }
+                | Xattr(_)
+                | XattrNames
+        )
+    }
+
     /// The other changes take many steps, or leave nothing behind, and are simply made again.
     pub(in crate::share) fn has_receipt(&self) -> bool {
         use Action::*;

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 
 use super::call::{Action, Answer, Call, Handle, Version};
+use super::lead::Lead;
+use super::lease::{Grant, Terms};
 use super::lock::{Lock, LockKind, LockOwner};
 use super::messages::{
     CallRequest, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
@@ -86,18 +88,21 @@ fn answers() -> Vec<Answer> {
 fn bodies() -> Vec<RequestBody> {
     let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
     let requests = Some([("trash".to_owned(), "7d".to_owned())].into());
-    let introduction = Introduction { peer: crate::protocol::golden::peer(), requests };
+    let introduction =
+        Introduction { peer: crate::protocol::golden::peer(), requests, lead: Lead::Never };
     let joining = Joining { leader: MountId(1), name: "name".to_owned(), last: 2, opens, locks };
     let call = Call { inode: InodeId(2), handle: Some(Handle(3)), action: Action::Sync };
     let call_id = Some(CallId { slot: 200, number: 5 });
+    let request = CallRequest { call, call_id, is_repeated: true, is_replayable: false };
     vec![
         RequestBody::Join(Box::new(joining.clone())),
         RequestBody::Ready,
         RequestBody::Ping,
         RequestBody::Leave,
-        RequestBody::Call(CallRequest { call, call_id, is_repeated: true, is_replayable: false }),
+        RequestBody::Call(request.clone()),
         RequestBody::Admin("command".into()),
         RequestBody::JoinAs(Box::new(joining), introduction),
+        RequestBody::CallOn(request, Terms { owner: Some(7) }),
     ]
 }
 
@@ -113,6 +118,7 @@ fn stored_and_transmitted_bytes_stay() {
     golden.variants("answer", answers());
     golden.variants("owner of a lock", [LockOwner::Fcntl(2), LockOwner::Flock(3)]);
     golden.variants("kind of lock", [LockKind::Unlocked, LockKind::Shared, LockKind::Exclusive]);
+    golden.variants("wish to lead", [Lead::Prefer, Lead::Auto, Lead::Never]);
     let replies = [
         LeaderReply::Done,
         LeaderReply::Welcome { was_present: true, since: 2, keeps_trash: false },
@@ -120,6 +126,12 @@ fn stored_and_transmitted_bytes_stay() {
         LeaderReply::Served { answer: Err(FsError::Exists), change: 3, durable: 4 },
         LeaderReply::Admin("answer".into()),
         LeaderReply::Description(crate::protocol::golden::peer()),
+        LeaderReply::Leased {
+            answer: Ok(Answer::Done),
+            change: 3,
+            durable: 4,
+            grants: vec![Grant { name: true, attributes: false }],
+        },
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};

@@ -4,6 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Call, Handle};
+use super::lead::Lead;
+use super::lease::{Grant, Terms};
 use super::lock::Lock;
 use super::settings::Requests;
 use crate::fs::{CallId, CallerId, FsError, InodeId};
@@ -30,6 +32,8 @@ pub(crate) enum RequestBody {
     Admin(Bytes),
     /// Like `Join`, for a leader of the second revision.
     JoinAs(Box<Joining>, Introduction),
+    /// Like `Call`, for a leader of the second revision, which answers with `Leased`.
+    CallOn(CallRequest, Terms),
 }
 
 /// What a mount that joins says of itself.
@@ -38,6 +42,7 @@ pub(crate) struct Introduction {
     pub peer: PeerInfo,
     /// With `None`, what it once asked for stays.
     pub requests: Option<Requests>,
+    pub lead: Lead,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +93,13 @@ pub enum LeaderReply {
     },
     Admin(Bytes),
     Description(PeerInfo),
+    /// Like `Served`, with a grant for each inode that the answer describes.
+    Leased {
+        answer: Result<Answer, FsError>,
+        change: u64,
+        durable: u64,
+        grants: Vec<Grant>,
+    },
 }
 
 /// Each of these ends the session.
@@ -128,7 +140,9 @@ impl LeaderRequest {
 
     pub(in crate::share) fn weight(&self) -> usize {
         match &self.body {
-            RequestBody::Call(request) => request.call.action.weight(),
+            RequestBody::Call(request) | RequestBody::CallOn(request, _) => {
+                request.call.action.weight()
+            }
             RequestBody::Join(_) | RequestBody::JoinAs(..) | RequestBody::Admin(_) => 1 << 20,
             _ => 0,
         }

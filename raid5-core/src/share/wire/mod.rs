@@ -7,6 +7,8 @@
 mod call;
 #[cfg(test)]
 mod golden;
+mod lead;
+mod lease;
 mod lock;
 mod messages;
 mod mount_record;
@@ -14,6 +16,8 @@ pub(crate) mod service;
 mod settings;
 
 pub use call::{Action, Answer, Call, Handle, Version};
+pub use lead::Lead;
+pub use lease::{Grant, LEASE_TIME, Terms};
 pub use lock::{Lock, LockKind, LockOwner};
 pub(crate) use messages::{CallRequest, Introduction, Joining, MountId, RequestBody};
 pub use messages::{LeaderRefusal, LeaderReply, LeaderRequest};

@@ -25,6 +25,8 @@ pub struct History {
     log_size: u64,
     /// Values that were written and synced under the lock.
     counted: BTreeSet<u64>,
+    /// The last value of each mount's flag whose calls have all returned.
+    pub flags: BTreeMap<MountId, i64>,
     /// These are cut off or have only just come back, and may get errors.
     pub disturbed: BTreeSet<MountId>,
     pub wrong: Vec<String>,
@@ -49,7 +51,7 @@ pub enum Work {
 }
 
 type File = (InodeId, Option<Handle>);
-const ROOT: File = (InodeId::ROOT, None);
+pub const ROOT: File = (InodeId::ROOT, None);
 
 fn record(writer: MountId, number: u32) -> Vec<u8> {
     [writer.to_le_bytes(), number.to_le_bytes()].concat().repeat(RECORD / 8)
@@ -59,7 +61,7 @@ fn number_in(data: &[u8]) -> u64 {
     data.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
 }
 
-fn creation(name: &str) -> Action {
+pub fn creation(name: &str) -> Action {
     let (name, by) = (Some(name.to_owned().into()), Creator::default());
     Action::Create { name, kind: Kind::File, mode: 0o644, device: 0, target: Bytes::new(), by }
 }
@@ -69,16 +71,22 @@ fn removal(name: &str) -> Action {
 }
 
 impl Client {
-    async fn call(&self, (inode, handle): File, action: Action) -> Result<Answer> {
+    pub async fn call(&self, (inode, handle): File, action: Action) -> Result<Answer> {
         let answer = self.volume.call(Call { inode, handle, action }).await;
         self.history.lock().answers += 1;
         answer
     }
 
-    fn require(&self, condition: bool, otherwise: &str) {
+    pub fn require(&self, condition: bool, otherwise: &str) {
         if !condition {
             self.history.lock().wrong.push(format!("mount {}: {otherwise}", self.mount));
         }
+    }
+
+    pub fn require_excuse(&self, work: &str, error: FsError) {
+        let is_excused = self.history.lock().disturbed.contains(&self.mount)
+            && !matches!(error, FsError::Exists | FsError::NotFound);
+        self.require(is_excused, &format!("{work}: {error}"));
     }
 
     pub async fn create(&self, name: &str) -> Result<()> {
@@ -124,9 +132,7 @@ impl Client {
         for round in 1.. {
             let pause = Duration::from_millis(random.u64(..300));
             if let Err(error) = self.work(work, round, pause).await {
-                let is_excused = self.history.lock().disturbed.contains(&self.mount)
-                    && !matches!(error, FsError::Exists | FsError::NotFound);
-                self.require(is_excused, &format!("{work:?}: {error}"));
+                self.require_excuse(&format!("{work:?}"), error);
             }
             sleep(Duration::from_millis(random.u64(..300))).await;
         }

@@ -1,6 +1,7 @@
 //! Several mounts on one simulated volume, which are killed and cut off under their applications.
 
 mod clients;
+mod flags;
 mod switch;
 
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use raid5_core::format::Level;
 use raid5_core::fs::FsError;
-use raid5_core::share::{ClientSettings, Leader, VolumeClient};
+use raid5_core::share::{ClientSettings, Lead, Leader, VolumeClient};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -172,6 +173,12 @@ impl Team {
                     .applications
                     .spawn(mount.client.clone().work_for_ever(work, self.random.fork()));
             }
+            mount.applications.spawn(mount.client.clone().watch_flags_for_ever(self.random.fork()));
+            if count > 1 {
+                mount
+                    .applications
+                    .spawn(mount.client.clone().raise_flag_for_ever(self.random.fork()));
+            }
         }
     }
 
@@ -220,7 +227,7 @@ impl Team {
     async fn strike(&mut self) -> Verdict {
         let leader = self.leading().ok_or("no mount leads")?;
         let victim = if self.random.u8(..3) > 0 { leader } else { self.random.usize(..MOUNTS) };
-        match self.random.u8(..8) {
+        match self.random.u8(..9) {
             0 | 1 => {
                 self.kill(victim);
                 if self.random.bool() {
@@ -254,6 +261,15 @@ impl Team {
                     self.await_that(FAILOVER, "another leads", || self.leading().is_some()).await;
                 self.world.start(server);
                 on_leader
+            }
+            5 => {
+                let old = self.mounts[leader].leader().ok_or("no mount leads")?;
+                let chosen = old.hand_over(None).await.map_err(failed("handing over"))?;
+                let is_chosen = |now: usize| self.mounts[now].client.mount.to_string() == chosen;
+                self.await_that(FAILOVER, "the successor leads", || {
+                    self.leading().is_some_and(is_chosen)
+                })
+                .await
             }
             _ => self.cut_off(victim, leader).await,
         }
@@ -300,14 +316,28 @@ async fn join(
         fs: options(4 << 20),
         requests: Default::default(),
         name: mount.to_string(),
+        lead: Lead::Auto,
         network: Some(Arc::new(Socket(switch.clone(), mount))),
         notices: mpsc::channel(1).0,
     };
     Ok((mount, VolumeClient::open(settings).await.map_err(failed("mounting"))?))
 }
 
-/// A leader and a follower, on a network without faults.
+/// Mounts of one volume, on a network without faults. The first to join leads.
+pub struct Mounts(Arc<World>, Arc<Mutex<Switch>>);
+
+impl Mounts {
+    pub fn new(world: &Arc<World>) -> Mounts {
+        Mounts(world.clone(), Arc::new(Mutex::new(Switch::new(Rng::with_seed(1)))))
+    }
+
+    pub async fn join(&self) -> Verdict<Arc<VolumeClient>> {
+        Ok(join(&self.0, &self.1).await?.1)
+    }
+}
+
+/// A leader and a follower.
 pub async fn two_mounts(world: &Arc<World>) -> Verdict<[Arc<VolumeClient>; 2]> {
-    let switch = Arc::new(Mutex::new(Switch::new(Rng::with_seed(1))));
-    Ok([join(world, &switch).await?.1, join(world, &switch).await?.1])
+    let mounts = Mounts::new(world);
+    Ok([mounts.join().await?, mounts.join().await?])
 }

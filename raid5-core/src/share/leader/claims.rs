@@ -1,0 +1,168 @@
+//! Hands out leases with answers, and has each change wait for those that it would break.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep_until};
+
+use super::lease_table::{LeaseTable, Subject};
+use super::state::Leader;
+use crate::fs::{Attr, FsError, InodeId, Kind, RenameMode, Result};
+use crate::safety::Rule;
+use crate::share::wire::{Action, Answer, Call, Grant, MountId};
+
+/// A mount that is in the way gets no lease on what has changed so lately.
+const YOUNG: Duration = Duration::from_secs(60);
+
+/// While it lives, nobody gets a lease on what a call changes, and no other call changes its names.
+pub(super) struct Claim<'a> {
+    leader: &'a Leader,
+    mount: MountId,
+    call: &'a Call,
+    subjects: Vec<Subject>,
+    /// What each name of the call meant before it.
+    named: Vec<Option<Attr>>,
+}
+
+/// The names that a call changes. Of a rename, the source comes first.
+fn names_of(Call { inode, action, .. }: &Call) -> Vec<(InodeId, &Bytes)> {
+    match action {
+        Action::Create { name: Some(name), .. } | Action::Remove { name, .. } => {
+            vec![(*inode, name)]
+        }
+        Action::Link { directory, name } => vec![(*directory, name)],
+        Action::Rename { name, to, .. } => vec![(*inode, name), (to.0, &to.1)],
+        _ => Vec::new(),
+    }
+}
+
+/// The inodes that an answer describes, each with the name by which the call reached it.
+pub(super) fn described<'a>(
+    call: &'a Call,
+    answer: &'a Answer,
+) -> Vec<(&'a Attr, Option<(InodeId, &'a Bytes)>)> {
+    match (&call.action, answer) {
+        (Action::Lookup(name), Answer::Attr(attr)) => vec![(attr, Some((call.inode, name)))],
+        (Action::Create { .. }, Answer::Opened { attr, .. }) | (_, Answer::Attr(attr)) => {
+            vec![(attr, names_of(call).pop())]
+        }
+        (_, Answer::Entries(entries)) => {
+            entries.iter().map(|entry| (&entry.attr, Some((call.inode, &entry.name)))).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+impl Leader {
+    /// The leases that go with an answer.
+    pub(super) fn grant(
+        &self,
+        mount: MountId,
+        (call, arrived): (&Call, Instant),
+        answer: &Answer,
+    ) -> Vec<Grant> {
+        let (now, mut table) = (self.fs.now(), self.leases.lock());
+        let grant = |(attr, name): (&Attr, Option<(InodeId, &Bytes)>)| {
+            if table.is_in_the_way(mount) && now.secs.abs_diff(attr.changed.secs) < YOUNG.as_secs()
+            {
+                return Grant::default();
+            }
+            let name = name.map(|(directory, name)| Subject::name(directory, name));
+            Grant {
+                name: name.is_some_and(|name| table.grant(mount, name, arrived)),
+                attributes: table.grant(mount, Subject::Attributes(attr.inode), arrived),
+            }
+        };
+        described(call, answer).into_iter().map(grant).collect()
+    }
+
+    /// Returns once no other mount caches what `call` changes. With an `owner`, it refuses a file of
+    /// another user, and the owner stays for as long as the claim.
+    pub(super) async fn claim<'a>(
+        &'a self,
+        mount: MountId,
+        call: &'a Call,
+        owner: Option<u32>,
+    ) -> Result<Claim<'a>> {
+        let (subjects, named) = Default::default();
+        let (mut claim, names) =
+            (Claim { leader: self, mount, call, subjects, named }, names_of(call));
+        let gives_away = matches!(call.action, Action::SetAttributes(set) if set.uid.is_some());
+        let mut sole = Vec::from_iter(names.iter().map(|(id, name)| Subject::name(*id, name)));
+        sole.extend((gives_away || owner.is_some()).then_some(Subject::Owner(call.inode)));
+        let take = |table: &mut LeaseTable| {
+            let is_free = !sole.iter().any(|subject| table.is_claimed(*subject));
+            is_free.then(|| claim.add(table, sole.iter().copied()))
+        };
+        let names_end = self.leases.wait_until(take).await;
+        if matches!(call.action, Action::Remove { .. } | Action::Rename { .. }) {
+            for (directory, name) in &names {
+                match self.fs.lookup(*directory, name).await {
+                    Err(error) if error.is_timeout() => return Err(error),
+                    found => claim.named.push(found.ok()),
+                }
+            }
+        }
+        if let Some(owner) = owner
+            && self.fs.attributes(call.inode).await?.uid != owner
+            && Rule::CheckOwner.holds()
+        {
+            return Err(FsError::NotPermitted);
+        }
+        let mut inodes = Vec::from_iter(claim.named.iter().flatten().map(|attr| attr.inode));
+        inodes.extend(names.iter().map(|(directory, _)| *directory).chain([call.inode]));
+        let end = {
+            let mut table = self.leases.lock();
+            let attributes_end = claim.add(&mut table, inodes.into_iter().map(Subject::Attributes));
+            let unlisted_end = table.end_of_unlisted(Some(mount));
+            names_end.max(attributes_end).max(unlisted_end.filter(|_| Rule::AwaitOldLeases.holds()))
+        };
+        if let Some(end) = end.filter(|end| *end > Instant::now() && Rule::AwaitLeases.holds()) {
+            sleep_until(end).await;
+        }
+        Ok(claim)
+    }
+}
+
+impl Claim<'_> {
+    /// Says when the last lease of another mount on any of them ends.
+    fn add(
+        &mut self,
+        table: &mut LeaseTable,
+        subjects: impl Iterator<Item = Subject>,
+    ) -> Option<Instant> {
+        let (known, now) = (self.subjects.len(), Instant::now());
+        self.subjects.extend(subjects);
+        self.subjects[known..].iter().filter_map(|it| table.claim(self.mount, *it, now)).max()
+    }
+
+    /// The file whose last name the call takes, if it succeeds.
+    pub fn doomed(&self) -> Option<InodeId> {
+        let attr = match (&self.call.action, &self.named[..]) {
+            (Action::Remove { .. }, [removed]) => removed.as_ref(),
+            (Action::Rename { mode: RenameMode::Replace, .. }, [moved, replaced]) => {
+                replaced.as_ref().filter(|it| moved.is_some_and(|moved| moved.inode != it.inode))
+            }
+            _ => None,
+        };
+        attr.filter(|attr| attr.kind == Kind::File && attr.links == 1).map(|attr| attr.inode)
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.named.iter().flatten().for_each(|attr| self.leader.fs.forget(attr.inode, 1));
+        let (mount, now) = (self.mount, Instant::now());
+        self.leader.leases.update(|table| {
+            if let (Action::Rename { mode, .. }, [from, to, ..]) =
+                (&self.call.action, &self.subjects[..])
+            {
+                table.carry_over(mount, *from, *to, now);
+                if *mode == RenameMode::Exchange {
+                    table.carry_over(mount, *to, *from, now);
+                }
+            }
+            self.subjects.iter().for_each(|subject| table.release(mount, *subject, now));
+        });
+    }
+}
