@@ -64,7 +64,7 @@ impl Kernel {
             for notice in batch.drain(..) {
                 match notice {
                     Notice::StateLost(id) => self.drop_inodes(vec![id]).await,
-                    Notice::RolledBack => self.drop_files().await,
+                    Notice::RolledBack | Notice::Joined => self.drop_files().await,
                 }
             }
         }

@@ -7,14 +7,16 @@ use fuser::{Errno, ReplyEmpty, RequestId};
 use parking_lot::Mutex;
 use raid5_core::fs::FsError;
 use raid5_core::share::{Action, Answer, Lock, LockKind, LockOwner};
-use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Adapter, Target, Volume, errno};
 
-/// So many wait at the leader. The others ask now and then, and leave room for other calls.
+/// So many wait at the leader. The others wait for their places, and leave room for other calls.
 const MAX_WAITING_AT_LEADER: usize = 16;
-const ASK_EVERY: Duration = Duration::from_millis(50);
+/// How long one keeps its place while others want one.
+const TURN: Duration = Duration::from_millis(500);
+const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// `close` does not wait for the release of an open file's locks, so a refusal that may come from
 /// one is checked after these pauses.
 const RELEASE_TIMES: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(20)];
@@ -35,6 +37,17 @@ impl Default for Waiters {
 impl Waiters {
     pub fn interrupt(&self, request: RequestId) {
         self.is_interrupted.lock().entry(request).and_modify(|it| *it = true);
+    }
+
+    /// `None` if the request is interrupted first.
+    async fn await_place(&self, request: RequestId) -> Option<SemaphorePermit<'_>> {
+        let mut place = std::pin::pin!(self.places.acquire());
+        while !self.is_interrupted.lock()[&request] {
+            if let Ok(place) = timeout(LOOK_EVERY, &mut place).await {
+                return place.ok();
+            }
+        }
+        None
     }
 }
 
@@ -81,8 +94,8 @@ impl Volume {
             // Only this makes the kernel write what was changed through a mapping.
             self.kernel.drop_pages(id, 0).await;
         }
-        let (mut place, mut is_interrupted) =
-            (waiter.and_then(|_| self.waiters.places.try_acquire().ok()), false);
+        let mut place = waiter.and_then(|_| self.waiters.places.try_acquire().ok());
+        let (mut placed, mut is_interrupted) = (Instant::now(), false);
         let version = loop {
             // The last try of a wait that is given up takes it out of the leader's queue.
             let waits = place.is_some() && !is_interrupted;
@@ -101,13 +114,11 @@ impl Volume {
                 }
                 (Answer::Conflict(_), Some(_)) if is_interrupted => return Err(Errno::EINTR),
                 (Answer::Conflict(_), Some(request)) => {
-                    is_interrupted = self.waiters.is_interrupted.lock()[&request];
-                    if place.is_none() {
-                        place = timeout(ASK_EVERY, self.waiters.places.acquire())
-                            .await
-                            .ok()
-                            .and_then(Result::ok);
+                    if place.is_none() || placed.elapsed() >= TURN {
+                        drop(place);
+                        (place, placed) = (self.waiters.await_place(request).await, Instant::now());
                     }
+                    is_interrupted = self.waiters.is_interrupted.lock()[&request];
                 }
                 _ => return Err(errno(FsError::WrongReply, id)),
             }

@@ -6,6 +6,7 @@
 //! round trips, and leaves locks to the kernel. The kernel settles both for good when it mounts, so
 //! one that can share pays for them even while it is alone.
 
+mod acls;
 mod actions;
 mod busy_poll;
 mod caller;
@@ -28,6 +29,7 @@ use fuser::{FileHandle, INodeNo};
 use raid5_core::fs::{InodeId, Result};
 use raid5_core::share::{Action, Answer, Call, Handle, Leases, Lifetimes, Terms, VolumeClient};
 
+use acls::Acls;
 pub use busy_poll::BusyPoll;
 use errno::errno;
 pub use kernel::Kernel;
@@ -50,6 +52,7 @@ pub struct Adapter {
 struct Volume {
     client: Arc<VolumeClient>,
     kernel: Kernel,
+    acls: Acls,
     listings: Listings,
     waiters: Waiters,
 }
@@ -86,8 +89,17 @@ impl Volume {
         action: Action,
         terms: Terms,
     ) -> Result<Cacheable<Answer>> {
+        let refreshes = matches!(action, Action::Attributes);
         let (answer, leases) = self.client.call_on(Call { inode, handle, action }, terms).await?;
-        Ok(Cacheable(answer, self.lifetimes(&leases, 0)))
+        let mut lifetimes = self.lifetimes(&leases, 0);
+        match &answer {
+            Answer::Attr(attr) if refreshes => self.acls.note_refreshed(attr),
+            Answer::Attr(attr) if self.acls.may_be_stale(attr) && self.client.was_shared() => {
+                lifetimes.attributes = Duration::ZERO;
+            }
+            _ => {}
+        }
+        Ok(Cacheable(answer, lifetimes))
     }
 
     fn lifetimes(&self, leases: &Leases, index: usize) -> Lifetimes {
@@ -101,8 +113,13 @@ impl Volume {
 
 impl Adapter {
     pub fn new(client: Arc<VolumeClient>, busy_poll: Arc<BusyPoll>, kernel: Kernel) -> Adapter {
-        let volume =
-            Volume { client, kernel, listings: Listings::default(), waiters: Waiters::default() };
+        let volume = Volume {
+            client,
+            kernel,
+            acls: Acls::default(),
+            listings: Listings::default(),
+            waiters: Waiters::default(),
+        };
         let runtime = tokio::runtime::Handle::current();
         Adapter { volume: Arc::new(volume), runtime, busy_poll, removers: Removers::default() }
     }

@@ -61,6 +61,7 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
         self.volume.kernel.pages.mark_stale(InodeId(inode.0));
+        self.volume.acls.forget(InodeId(inode.0));
         self.volume.client.forget(InodeId(inode.0), lookups);
     }
 
@@ -507,6 +508,9 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        if name.as_bytes() == ACCESS_ACL {
+            self.volume.acls.note_read(InodeId(inode.0));
+        }
         let (is_label, action) = (name == "security.selinux", Action::Xattr(owned(name)));
         self.answer(inode, (reply, room), async move |volume, target| {
             match volume.call(target, action).await {

@@ -98,7 +98,9 @@ fn file_that_is_replaced_in_a_loop_always_opens_whole() {
                 }
             });
             while !replacer.is_finished() {
-                assert!(fs::read(format!("{there}/f")).unwrap().ends_with(b"\n"));
+                for reader in [here, there] {
+                    assert!(fs::read(format!("{reader}/f")).unwrap().ends_with(b"\n"));
+                }
             }
         });
     });
@@ -145,6 +147,17 @@ fn user_cannot_make_a_file_setuid_that_root_has_taken() {
         });
         let capable = "--inh-caps +fowner --ambient-caps +fowner";
         nobody_may(&format!("{capable} chmod 600 {there}/f"));
+    });
+}
+
+#[test]
+fn acl_that_was_revoked_gives_no_access_under_a_new_name() {
+    between_mounts("touch f; chmod 600 f; setfacl -m u:nobody:r,u:daemon:r f", |here, there| {
+        nobody_may(&format!("cat {there}/f"));
+        let _keeps_the_inode = File::open(format!("{there}/f")).unwrap();
+        sh(&format!("cd {here}; setfacl -x u:nobody f; mv f g"));
+        thread::sleep(REST);
+        nobody_may_not(&format!("cat {there}/g"), "Permission denied");
     });
 }
 

@@ -102,6 +102,17 @@ fn an_unlinked_file_stays_readable_where_it_is_open_and_is_freed_afterwards() {
 }
 
 #[test]
+fn space_of_a_file_returns_when_two_mounts_have_each_removed_one_of_its_names() {
+    isolated(|| {
+        let team = Team::start(2);
+        Pattern(1).write("a/one", 16 * MIB);
+        sh("ln a/one a/two; rm b/one a/two");
+        let used = || team.mounts[0].status()["space"]["used"].as_u64().unwrap();
+        wait_until("its space is free", || used() < 8 * MIB);
+    });
+}
+
+#[test]
 fn appends_from_all_mounts_land_whole_once_and_in_order() {
     isolated(|| {
         let _team = Team::start(3);

@@ -62,6 +62,8 @@ pub struct Effects {
     pub purpose: Purpose,
     /// Handed to the caller, who will forget each once.
     pub looked_up: Vec<InodeId>,
+    /// With whether it has no name.
+    pub pinned: Option<(InodeId, bool)>,
     pub unlinked: Option<InodeId>,
     /// For the call's receipt. `None` if the call has more steps to come.
     pub outcome: Option<u64>,

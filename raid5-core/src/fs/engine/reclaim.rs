@@ -65,17 +65,13 @@ impl Fs {
 
     /// Keeps an inode, with or without a name, until [`Fs::unpin`].
     pub async fn pin(&self, id: InodeId) -> Result<Attr> {
-        let find = self.run(|op| {
+        self.run(|op| {
             let inner = op.open(id)?;
             let inode = op.inode(inner)?;
-            Ok((op.hand_out(op.attr(inner, &inode)), inode.is_nameless()))
-        });
-        let (attr, is_nameless) = find.await?;
-        let mut state = self.state.lock();
-        let held = state.held.entry(id).or_default();
-        (held.lookups, held.opens) = (held.lookups.saturating_sub(1), held.opens + 1);
-        held.unlinked |= is_nameless;
-        Ok(attr)
+            op.effects.pinned = Some((id, inode.is_nameless()));
+            Ok(op.attr(inner, &inode))
+        })
+        .await
     }
 
     /// Like [`Fs::pin`], without waiting. Says whether the inode is held, and so could be pinned.

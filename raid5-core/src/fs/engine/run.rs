@@ -128,6 +128,7 @@ impl Fs {
                 counters: state.counters,
                 purpose: Purpose::Keep,
                 looked_up: Vec::new(),
+                pinned: None,
                 unlinked: None,
                 outcome: Some(0),
                 author: None,
@@ -171,6 +172,10 @@ impl Fs {
             wake |= state.is_full() && !was_full || state.active.snapshot_op.is_some();
         }
         effects.looked_up.into_iter().for_each(|id| state.held.entry(id).or_default().lookups += 1);
+        if let Some((id, is_nameless)) = effects.pinned {
+            let held = state.held.entry(id).or_default();
+            (held.opens, held.unlinked) = (held.opens + 1, held.unlinked || is_nameless);
+        }
         if let Some(id) = effects.unlinked {
             match state.held.get_mut(&state.catalog.live().outer(id)) {
                 Some(held) => held.unlinked = true,

@@ -127,10 +127,14 @@ impl VolumeClient {
         self.settings.network.is_some()
     }
 
+    /// Whether any other mount may have had the volume since this one was mounted.
+    pub fn was_shared(&self) -> bool {
+        self.leader.borrow().as_ref().is_none_or(|leader| leader.was_shared())
+    }
+
     /// Whether `owner` has an exclusive lock on the file, which another mount could be next to get.
     pub fn keeps_others_out(&self, file: InodeId, owner: LockOwner) -> bool {
-        self.leader.borrow().as_ref().is_none_or(|leader| leader.was_shared())
-            && self.state.lock().replay.holds(file, owner, LockKind::Exclusive)
+        self.was_shared() && self.state.lock().replay.holds(file, owner, LockKind::Exclusive)
     }
 
     /// A follower cannot know, as the setting may change at any time.

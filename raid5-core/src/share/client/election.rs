@@ -263,7 +263,7 @@ impl VolumeClient {
         maintenance: Arc<Maintenance>,
         fs: Arc<Fs>,
     ) -> Result<Arc<LeaderLink>, JoinError> {
-        let leader = Arc::new(Leader::new(fs, maintenance, self.id));
+        let leader = Arc::new(Leader::new(fs, maintenance, self.id, self.settings.notices.clone()));
         leader.apply_settings();
         leader.begin_recovery();
         let link = LeaderLink::new(

@@ -136,8 +136,8 @@ impl Claim<'_> {
         self.subjects[known..].iter().filter_map(|it| table.claim(self.mount, *it, now)).max()
     }
 
-    /// The file whose last name the call takes, if it succeeds.
-    pub fn doomed(&self) -> Option<InodeId> {
+    /// Ends the claim of a call that has succeeded, and gives the file that it took a name from.
+    pub fn into_unlinked(self) -> Option<InodeId> {
         let attr = match (&self.call.action, &self.named[..]) {
             (Action::Remove { .. }, [removed]) => removed.as_ref(),
             (Action::Rename { mode: RenameMode::Replace, .. }, [moved, replaced]) => {
@@ -145,7 +145,7 @@ impl Claim<'_> {
             }
             _ => None,
         };
-        attr.filter(|attr| attr.kind == Kind::File && attr.links == 1).map(|attr| attr.inode)
+        attr.filter(|attr| attr.kind == Kind::File).map(|attr| attr.inode)
     }
 }
 

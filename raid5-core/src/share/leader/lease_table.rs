@@ -45,21 +45,21 @@ impl Subject {
 
 /// The two mounts whose deadlines are latest, which tells each mount the latest of all others.
 #[derive(Clone, Copy, Default)]
-pub struct Deadlines([Option<(Instant, MountId)>; 2]);
+struct Deadlines([Option<(Instant, MountId)>; 2]);
 
 impl Deadlines {
-    pub fn extend(&mut self, mount: MountId, until: Instant) {
+    fn extend(&mut self, mount: MountId, until: Instant) {
         let own = self.0.iter().position(|it| it.is_some_and(|(_, by)| by == mount));
         let slot = &mut self.0[own.unwrap_or(1)];
         *slot = (*slot).max(Some((until, mount)));
         self.0.sort_by(|a, b| b.cmp(a));
     }
 
-    pub fn of_another(&self, mount: MountId, now: Instant) -> Option<(Instant, MountId)> {
+    fn of_another(&self, mount: MountId, now: Instant) -> Option<(Instant, MountId)> {
         self.0.into_iter().flatten().find(|(until, by)| *by != mount && *until > now)
     }
 
-    pub fn have_passed(&self, now: Instant) -> bool {
+    fn have_passed(&self, now: Instant) -> bool {
         self.0[0].is_none_or(|(until, _)| until <= now)
     }
 }

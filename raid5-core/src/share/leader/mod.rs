@@ -48,6 +48,8 @@ pub type Administrator = Box<dyn Fn(Bytes) -> BoxFuture<'static, Option<Bytes>> 
 pub enum Notice {
     StateLost(InodeId),
     RolledBack,
+    /// The mount was alone, and so has unlocked files without writing their mapped pages.
+    Joined,
 }
 
 /// A mount, as its leader knows it.

@@ -58,8 +58,11 @@ impl Leader {
             return Err(LeaderRefusal::NotLeading);
         }
         let grants = terms.map(|_| match &answer {
-            Ok(answer) => self.grant(member.mount, (&request.call, arrived), answer),
-            Err(_) => Vec::new(),
+            // A receipt tells of a name that may be gone by now.
+            Ok(answer) if !request.is_repeated => {
+                self.grant(member.mount, (&request.call, arrived), answer)
+            }
+            _ => Vec::new(),
         });
         let (answer, change, durable) =
             (self.fit_for(member, answer), self.fs.last_change(None), self.fs.durable());
@@ -100,16 +103,14 @@ impl Leader {
             // Others may have written since, relying on its absence.
             return Err(FsError::StateLost);
         }
-        let mut told = self.grace.begin(&self.fs, mount);
+        let mut told = self.grace.begin(&self.fs);
         let answer = if call.action.changes() && receipt.is_none() {
-            let claim = self.claim(mount, call, terms.owner).await;
-            let doomed = claim.as_ref().ok().and_then(|claim| claim.doomed());
-            let answer = match &claim {
-                Ok(_) => self.carry_out(mount, context, call, None, Some(&mut told)).await,
-                Err(error) => Err(error.clone()),
-            };
-            drop(claim);
-            answer.inspect(|_| doomed.into_iter().for_each(|id| self.let_go_of_removed(mount, id)))
+            match self.change((mount, context), call, terms, &mut told).await {
+                Err(FsError::NoSpace) if self.grace.end(&self.fs) => {
+                    self.change((mount, context), call, terms, &mut told).await
+                }
+                answer => answer,
+            }
         } else {
             self.carry_out(mount, context, call, receipt, Some(&mut told)).await
         };
@@ -162,13 +163,22 @@ impl Leader {
         self.state.wait_until(|state| are_back(state.awaited.len()).then_some(())).await;
     }
 
-    /// Has the space of a file that `mount` has removed wait only for those who may yet open it.
-    fn let_go_of_removed(&self, mount: MountId, id: InodeId) {
-        self.grace.waive(&self.fs, mount, id);
-        if mount != self.own {
-            // This machine's kernel may hold on to the name for ever, though it no longer trusts it.
+    /// Makes a change once no other mount caches what it touches.
+    async fn change(
+        &self,
+        (mount, context): (MountId, CallContext),
+        call: &Call,
+        terms: Terms,
+        told: &mut Told<'_>,
+    ) -> Result<Answer> {
+        let claim = self.claim(mount, call, terms.owner).await?;
+        let answer = self.carry_out(mount, context, call, None, Some(told)).await?;
+        // A mount that cannot share pins no open file, so only its lookups keep one.
+        if let Some(id) = claim.into_unlinked().filter(|_| self.was_shared()) {
+            // This machine's kernel may never forget a file that it knows by a name that another mount removed.
             self.fs.forget(id, u64::MAX);
         }
+        Ok(answer)
     }
 
     /// A mount of raid5 0.1 caches names without a lease, and may open a file by one that another mount

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::state::{Leader, MountSession};
 use super::upgrade::MAY_RETURN;
-use super::{Administrator, CACHE_TIME, MountInfo};
+use super::{Administrator, CACHE_TIME, MountInfo, Notice};
 use crate::array::ArrayError;
 use crate::fs::{FsError, InodeId};
 use crate::protocol::{LEASE, PeerInfo};
@@ -247,6 +247,7 @@ impl Leader {
     async fn end_exclusive(&self) -> Result<(), LeaderRefusal> {
         if std::mem::take(&mut *self.is_exclusive.write().await) {
             self.leases.lock().lease_all(Some(self.own), CACHE_TIME, Instant::now());
+            let _ = self.notices.try_send(Notice::Joined);
         }
         let own = self.state.lock().sessions.get(&self.own).cloned();
         let session = own.ok_or(LeaderRefusal::NotLeading)?.session;
@@ -371,6 +372,7 @@ impl Leader {
         self.state.notify();
         self.fs.start_reclaiming();
         if state.sessions.values().all(|member| member.mount == self.own && member.is_ready())
+            && state.successor.is_none()
             && let Ok(mut is_exclusive) = self.is_exclusive.try_write()
         {
             *is_exclusive = true;

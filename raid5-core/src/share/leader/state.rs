@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
-use tokio::sync::RwLock;
+use tokio::sync::{RwLock, mpsc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::Notice;
 use super::grace::Grace;
 use super::lease_table::LeaseTable;
 use super::lock_queue::LockQueue;
@@ -39,6 +40,7 @@ pub struct Leader {
     /// Wakes the changes that wait for a name. Neither this nor `grace` is locked with `state`.
     pub(super) leases: Watched<LeaseTable>,
     pub(super) grace: Grace,
+    pub(super) notices: mpsc::Sender<Notice>,
 }
 
 #[derive(Default)]
@@ -65,7 +67,12 @@ pub(super) struct LeaderState {
 }
 
 impl Leader {
-    pub(crate) fn new(fs: Arc<Fs>, maintenance: Arc<Maintenance>, own: MountId) -> Leader {
+    pub(crate) fn new(
+        fs: Arc<Fs>,
+        maintenance: Arc<Maintenance>,
+        own: MountId,
+        notices: mpsc::Sender<Notice>,
+    ) -> Leader {
         Leader {
             epoch: maintenance.health().epoch,
             fs,
@@ -80,6 +87,7 @@ impl Leader {
             ended: CancellationToken::new(),
             leases: Watched::default(),
             grace: Grace::default(),
+            notices,
         }
     }
 

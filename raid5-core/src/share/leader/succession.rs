@@ -24,6 +24,8 @@ pub enum HandOverError {
     Ambiguous(String),
     #[error("{0:?} was mounted with --lead never; name another mount")]
     Unwilling(String),
+    #[error("the mount that was to lead has left; choose another")]
+    Left,
     #[error("the lead is being handed to another mount; wait for that")]
     UnderWay,
     #[error("the lead stays where it is, as its changes cannot be committed: {0}")]
@@ -80,6 +82,7 @@ impl Leader {
         }
         self.state.update(|state| match state.successor {
             Some(chosen) if chosen != mount => Err(HandOverError::UnderWay),
+            _ if !state.sessions.contains_key(&mount) => Err(HandOverError::Left),
             _ => {
                 state.successor = (mount != self.own).then_some(mount);
                 Ok(())
@@ -94,10 +97,18 @@ impl Leader {
 
     /// Returns once a successor has been chosen, and the followers know of it.
     pub(in crate::share) async fn until_relieved(&self) {
-        self.state.wait_until(|state| state.successor).await;
-        // The next leader would not know how long this kernel caches what it saw while it was alone.
-        let (told, unlisted) = (Instant::now() + NOTICE, self.leases.lock().end_of_unlisted(None));
-        sleep_until(told.max(unlisted.unwrap_or(told))).await;
+        loop {
+            let successor = self.state.wait_until(|state| state.successor).await;
+            // The next leader would not know how long this kernel caches what it saw while it was alone.
+            let (told, unlisted) =
+                (Instant::now() + NOTICE, self.leases.lock().end_of_unlisted(None));
+            sleep_until(told.max(unlisted.unwrap_or(told))).await;
+            let mut state = self.state.lock();
+            if state.sessions.contains_key(&successor) {
+                return;
+            }
+            state.successor = None;
+        }
     }
 
     /// Commits everything and lets the volume go. The next leader waits for this mount as for a follower.
