@@ -58,6 +58,9 @@ async fn report(
         "{opening}The volume is RAID-{level}, and can take {tolerance}.\n{capacity}."
     )];
     lines.extend(status.waste());
+    if mount.status().await?.state == VolumeState::Damaged {
+        lines.push("Some data is lost. For the files, run: raid5-admin status".to_owned());
+    }
     let json = json!({ "id": id, "stripes": done.stripes, "level": level, "space": status.space });
     Ok(Report::new(lines.join("\n"), json))
 }

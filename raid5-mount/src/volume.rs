@@ -93,7 +93,7 @@ fn describe_remains(lost: &Amputation) -> String {
     if lost.nodes > 0 {
         let (untraced, found) = (counted(lost.untraced, "file"), counted(lost.found.count, "file"));
         text += &format!(
-            "Metadata is lost ({}). Nothing is left of {untraced}, and lost+found has {found}.\n",
+            "The servers that answer lack some metadata ({}). They have nothing of {untraced}, and lost+found has {found}.\n",
             counted(lost.nodes, "node")
         );
     }

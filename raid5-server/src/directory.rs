@@ -12,8 +12,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use raid5_core::protocol::DiskSpace;
 use rustix::fs::{
-    AtFlags, Dir, IFlags, Mode, OFlags, fstatvfs, ioctl_getflags, ioctl_setflags, openat, statat,
-    unlinkat,
+    AtFlags, Dir, IFlags, Mode, OFlags, StatVfsMountFlags, fstatvfs, ioctl_getflags,
+    ioctl_setflags, openat, statat, unlinkat,
 };
 use rustix::io::Errno;
 use twox_hash::XxHash3_128;
@@ -143,6 +143,11 @@ impl Disk for Directory {
         if let Err(error) = host::remember(&self.path, mount) {
             log::debug!("cannot note where {:?} lies: {error}", self.path);
         }
+    }
+
+    fn is_read_only(&self) -> bool {
+        let disk = self.locked().and_then(|locked| Ok(fstatvfs(&locked.file)?));
+        disk.is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::RDONLY))
     }
 
     fn trouble(&self) -> Option<String> {

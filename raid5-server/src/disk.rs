@@ -12,6 +12,10 @@ pub trait Disk: Send + Sync {
     fn claim(&self) -> io::Result<()>;
     /// Called once the directory is known to be a server's.
     fn adopt(&self) {}
+    /// Whether its filesystem is mounted read-only.
+    fn is_read_only(&self) -> bool {
+        false
+    }
     /// What the operator should know, though the directory works.
     fn trouble(&self) -> Option<String> {
         None

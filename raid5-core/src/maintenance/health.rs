@@ -141,6 +141,7 @@ impl Maintenance {
                 .needed
                 .filter(|_| !state.servers.is_available()),
             lacks_servers: state.servers.lacks_servers(),
+            absent_predecessors: state.servers.absent_predecessors(),
             metadata_parity: MetadataParity::of(state.servers.proposed()),
             is_only_slow: is_only_slow && volume != VolumeState::Unavailable,
         }

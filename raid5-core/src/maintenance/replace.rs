@@ -188,7 +188,12 @@ impl Maintenance {
         servers.lock().set_retiring(id, true);
         let _retiring = Finally(|| servers.lock().set_retiring(id, false));
         if Rule::OutliveJournal.holds() {
-            self.array.with_io_timeout(servers.outlive_journal()).await??;
+            let outlived = self.array.with_io_timeout(servers.outlive_journal()).await;
+            if outlived.is_err() && self.array.is_stopped_by_full_disks() {
+                let why = "too many disks are full for that to be recorded; free some space on one, and try again";
+                return Err(AdminError::Refused(why.to_owned()));
+            }
+            outlived??;
         }
         let _paused = self.array.with_io_timeout(self.array.pause_commits()).await?;
         self.array.update(|state| change(state).map(|()| state.servers.waive_journal(id)))?;

@@ -99,6 +99,8 @@ pub struct Health {
     pub out_of_reach: Option<ServerId>,
     /// So many servers are gone that nothing can change until one is replaced.
     pub lacks_servers: bool,
+    /// The addresses of servers that have been replaced, are still wanted, and do not answer.
+    pub absent_predecessors: Vec<String>,
     pub metadata_parity: MetadataParity,
 }
 

@@ -24,6 +24,8 @@ pub struct Sighting {
     pub peer: Option<PeerInfo>,
     /// It lacks the newest root, though no mount is writing any.
     pub is_stale: bool,
+    /// Its disk is full or read-only.
+    pub lacks_room: bool,
 }
 
 pub async fn inquire(dialer: &dyn Dialer, addresses: &[String]) -> Result<Inquiry, SurveyError> {
@@ -58,6 +60,7 @@ pub async fn inquire(dialer: &dyn Dialer, addresses: &[String]) -> Result<Inquir
         Some(Ok(greeting)) if present.contains(&id) => Ok(Sighting {
             peer: peers.get(&root.config.member(id).address).cloned().flatten(),
             is_stale: !is_mounted && held(greeting) < root.stamp,
+            lacks_room: greeting.disk_space.disk_free == 0,
         }),
         Some(Ok(greeting)) if greeting.blank => Err(Disconnected::Blank),
         Some(Ok(_)) => Err(Disconnected::Foreign),

@@ -174,6 +174,11 @@ impl ServerSetState {
                 "{}, or the server that it replaces takes its place again",
                 why.explain(id, Remedy::Wait)
             )),
+            (Some(Disconnected::Foreign), _) if self.predecessor_session(id).is_some() => {
+                Some(format!(
+                    "runs on the disk that was replaced, which may hold what no other has; to use that disk again, run: raid5-admin repair {id}"
+                ))
+            }
             (Some(why), _) => Some(why.explain(id, self.remedy(id))),
             (None, _) if self.is_full(id) => {
                 Some("cannot be written to, as its disk is full; free some space there".to_owned())

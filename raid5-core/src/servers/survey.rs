@@ -155,6 +155,11 @@ impl Survey {
                     }
                     "is not in the state it was left in".to_owned()
                 }
+                Some(Some(Ok(Greeting { identity: Some(identity), blank: false, .. })))
+                    if identity.checksummer == self.root.config.checksummer =>
+                {
+                    "has another disk of this volume, such as one that was replaced".to_owned()
+                }
                 answer => trouble(answer),
             };
             causes.push(format!("server {id} ({}) {cause}", member.address.escape_debug()));

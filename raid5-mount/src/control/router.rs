@@ -196,7 +196,7 @@ impl ControlRouter {
                 state: VolumeState::Unavailable,
                 spare_failures: 0,
                 advice: vec![format!(
-                    "{}; the servers are shown as they last were",
+                    "{}; the servers are shown as they last were, and `raid5-admin status --servers` asks them",
                     FsError::NoLeader
                 )],
                 ..self.monitor().status()

@@ -85,6 +85,19 @@ fn held(server: &ServerHealth, share: u64) -> u64 {
     }
 }
 
+fn outage(health: &Health) -> String {
+    use ServerState::{Blank, Foreign, Unreachable};
+    let away = health.servers.iter().filter(|it| matches!(it.state, Unreachable | Blank | Foreign));
+    let waiting = "too few servers are up; work resumes when they return";
+    match Vec::from_iter(away.map(|server| server.id.to_string())) {
+        ids if ids.is_empty() || ids.len() == health.servers.len() => waiting.to_owned(),
+        ids => format!(
+            "{waiting}. If their disks are dead, end each mount with umount, and mount with --salvage or --assume-lost {}",
+            ids.join(",")
+        ),
+    }
+}
+
 fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
     if health.deposed {
         return vec![ArrayError::Deposed.to_string()];
@@ -94,8 +107,7 @@ fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
             "what was written while another server was behind is out of reach without server {id}; all else works"
         )),
         None if health.lacks_servers => None,
-        None => (health.state == VolumeState::Unavailable)
-            .then(|| "too few servers are up; work resumes when they return".to_owned()),
+        None => (health.state == VolumeState::Unavailable).then(|| outage(health)),
     };
     let servers = health.servers.iter().filter_map(|server| server.advice.as_deref());
     let obstacle = health.reshape.as_ref().and_then(|reshape| reshape.obstacle.as_ref());
@@ -160,6 +172,15 @@ impl Reporter {
             ..Status::default()
         };
         status.add_records(&leader.maintenance().records());
+        let hope = |address: &String| {
+            let address = printable(address.as_bytes());
+            format!(
+                "the disk that was replaced at {address} may hold what is lost; if it still reads, start a server on it there"
+            )
+        };
+        if status.lost_file_count + status.lost_nodes > 0 {
+            status.advice.extend(health.absent_predecessors.iter().map(hope));
+        }
         status.metadata_parity = health.metadata_parity;
         if fs.is_catalog_damaged() {
             status.add_damaged_catalog();
@@ -173,7 +194,8 @@ impl Reporter {
             status.advice.extend(status.servers.iter().filter_map(|server| server.advice.clone()));
         }
         status.add_settings(&leader.settings());
-        status.warnings.extend(space_warning(status.space, self.space_warning));
+        let warning = space_warning(status.space, self.space_warning);
+        status.warnings.extend(warning.filter(|_| !fs.array().is_salvage()));
         self.space_warning = status.warnings.first().map(|warning| warning.severity);
         let troubles = health.servers.iter().filter_map(|server| server.trouble.clone());
         status.warnings.extend(troubles.map(|message| Warning {

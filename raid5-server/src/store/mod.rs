@@ -94,6 +94,10 @@ impl Store {
     }
 
     fn greeting(&self, contents: &Contents) -> io::Result<Reply> {
+        let mut disk_space = self.disk.disk_space()?;
+        if self.disk.is_read_only() {
+            disk_space.disk_free = 0;
+        }
         let root = contents.roots.lock().newest().cloned();
         let leased =
             self.attached.lock().as_ref().is_some_and(|lease| lease.heard.elapsed() < LEASE);
@@ -103,7 +107,7 @@ impl Store {
             promise: contents.promise.newest().copied().unwrap_or_default(),
             leased,
             root,
-            disk_space: self.disk.disk_space()?,
+            disk_space,
         })))
     }
 

@@ -227,7 +227,9 @@ fn random_changes_are_never_seen_late_through_kills_partitions_and_hand_overs() 
                     }
                 });
             }
+            let versions = || registers.each_ref().map(|register| register.settled.load(SeqCst));
             for host in &team.hosts[..3] {
+                let before = versions();
                 team.mounts[0].admin(&format!("hand-over {}", scratch("d"))).succeeded();
                 team.mounts[3].kill();
                 team.await_successor(3);
@@ -236,8 +238,10 @@ fn random_changes_are_never_seen_late_through_kills_partitions_and_hand_overs() 
                 thread::sleep(Duration::from_millis(500));
                 host.plug_in();
                 team.await_all();
+                wait_until("each file has changed again", || {
+                    versions().into_iter().zip(before).all(|(now, then)| now > then + 1)
+                });
             }
         });
-        assert!(registers.iter().all(|register| register.settled.load(SeqCst) > 3));
     });
 }

@@ -33,7 +33,7 @@ fn hand_over_keeps_locks_and_writes_and_raises_no_alarm() {
             (0..).zip([(first, &third), (first, &second), (&third, first), (first, first)])
         {
             held.write_all_at(&[round; 10], 0).unwrap();
-            let path = scratch(&chosen.point);
+            let path = chosen.point.clone();
             assert!(
                 asked.json(&format!("hand-over {path}"))["leader"]
                     .as_str()

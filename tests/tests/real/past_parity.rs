@@ -172,6 +172,60 @@ fn two_dead_servers_leave_every_name_and_can_be_replaced() {
 }
 
 #[test]
+fn owner_is_led_from_two_dead_servers_back_to_a_disk_that_was_only_set_aside() {
+    isolated(|| {
+        let mut cluster = Cluster::start();
+        Pattern(1).write("raid/file", 4 * MIB);
+        cluster.mount.remount();
+        [1, 2].into_iter().for_each(|id| cluster.servers[id].kill());
+        wait_until("it says what to do", || {
+            cluster.mount.admin("status").text().contains("--assume-lost 1,2")
+        });
+        cluster.mount.kill();
+        fs::rename("server1", "aside").unwrap();
+        [1, 2].into_iter().for_each(|id| cluster.servers[id].restart_blank());
+        let mount = Mount::new("raid", "--assume-lost 1,2");
+        mount.start();
+        for id in [1, 2] {
+            mount.admin(&format!("repair {id}")).exited(1);
+        }
+        assert!(mount.admin("status").exited(1).contains("8001 may hold what is lost"));
+
+        cluster.servers[1].destroy();
+        sh("rm -rf server1; mv aside server1");
+        cluster.servers[1].start();
+        wait_until("it knows the disk", || {
+            mount
+                .admin("status")
+                .text()
+                .contains("to use that disk again, run: raid5-admin repair 1")
+        });
+        assert!(mount.admin("repair 1").text().contains("Server 1 is rebuilt"));
+        mount.await_state("healthy");
+        Pattern(1).check("raid/file", 4 * MIB);
+    });
+}
+
+#[test]
+fn servers_with_disks_that_are_read_only_are_named_and_not_called_healthy() {
+    isolated(|| {
+        let mut cluster = Cluster::start();
+        cluster.mount.unmount();
+        for id in [1, 2] {
+            cluster.servers[id].kill();
+            sh(&format!("mount --bind -o ro server{id} server{id}"));
+            cluster.servers[id].start();
+        }
+        let report = run(&format!(
+            "raid5-admin status {}",
+            keyed(&format!("--servers {}", cluster.addresses()))
+        ))
+        .exited(1);
+        assert_eq!(report.matches("full or read-only").count(), 2, "{report}");
+    });
+}
+
+#[test]
 fn lost_space_map_holds_up_no_commit_and_no_repair() {
     isolated(|| {
         let mut cluster = Cluster::start();

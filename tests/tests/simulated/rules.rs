@@ -302,6 +302,8 @@ async fn server_restarts_during_a_move() -> Verdict {
         let (world, mount) = into_a_slow_move(millis).await;
         world.cut_power(3);
         world.start(3);
+        // If the move has ended, nothing shows the mount at once that the server was away.
+        sleep(Duration::from_secs(2)).await;
         restore_health(&world, &mount.maintenance, false).await?;
         sim::checks::require_sound_stripes(&mount.maintenance).await?;
     }

@@ -36,6 +36,9 @@ fn server(id: ServerId, member: &Member, seen: &Result<Sighting, Disconnected>) 
         (ServerState::Behind | ServerState::Rebuilding, _) => {
             Some("lacks some writes, and gets them while the volume is mounted".to_owned())
         }
+        (_, Ok(seen)) if seen.lacks_room => {
+            Some("has a disk that is full or read-only; check it".to_owned())
+        }
         _ => None,
     };
     let name = format!("server {id} ({})", printable(member.address.as_bytes()));
@@ -81,6 +84,8 @@ impl StatusFromServers {
         let failed = holders.filter(|server| server.state != ServerState::Online).count();
         let parity = config.level.parity().min(config.quorum_parity.into());
         let is_whole = config.ids().all(|id| members[&id].is_ok());
+        let cramped =
+            config.ids().filter(|id| members[id].as_ref().is_ok_and(|it| it.lacks_room)).count();
         let is_out = obstacle.is_some() || (failed > parity && !is_whole);
 
         let known = |seen: &Result<Sighting, _>| {
@@ -99,7 +104,7 @@ impl StatusFromServers {
         let mut status = Status {
             state: match failed {
                 _ if is_out => VolumeState::Unavailable,
-                0 => VolumeState::Healthy,
+                0 if cramped <= parity => VolumeState::Healthy,
                 _ => VolumeState::Degraded,
             },
             level: config.level.number(),
