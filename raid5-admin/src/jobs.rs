@@ -1,15 +1,21 @@
 //! A command that takes long: starts its job in the daemon, shows its progress, and reports.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use raid5_core::cli::control::{Failure, Findings, Job, JobState, ServerStatus};
+use raid5_core::cli::control::{Failure, Findings, Job, JobId, JobState, ServerStatus};
 use raid5_core::format::ServerId;
 use raid5_core::maintenance::ServerState;
 use raid5_core::protocol::wire::context;
 use serde_json::json;
+use tokio::time::{Instant, sleep};
 
-use crate::client::{Mount, ask};
+use crate::client::{Mount, ask, call};
 use crate::output::{Report, counted, printable};
+
+const FAILOVER_TIME: Duration = Duration::from_secs(15);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// Drawn on standard error, and only if that is a terminal. `whole` is a template for its length.
 pub fn progress_bar(whole: &str) -> Result<ProgressBar> {
@@ -21,9 +27,40 @@ pub fn progress_bar(whole: &str) -> Result<ProgressBar> {
     Ok(bar)
 }
 
-/// Starts a job, and shows its progress until it ends.
+/// Starts a job, and shows its progress until it ends, under whichever mounts lead meanwhile.
 pub async fn follow(mount: &Mount, job: Job) -> Result<Findings> {
-    let id = ask(mount.service.start(context(), job)).await?;
+    let mut epoch = call(mount.service.settings(context())).await?.epoch;
+    let mut started = ask(mount.service.start(context(), job.clone())).await;
+    loop {
+        let failed = match async { watch(mount, started?).await }.await {
+            Ok(findings) => return Ok(findings),
+            Err(error) => error,
+        };
+        let Some(next) = next_epoch(mount, epoch, &failed).await else { return Err(failed) };
+        (epoch, started) = (next, ask(mount.service.resume(context(), job.clone())).await);
+    }
+}
+
+/// The epoch of the next leader, if a change of leader is why the job has `failed`.
+async fn next_epoch(mount: &Mount, epoch: u32, failed: &anyhow::Error) -> Option<u32> {
+    let code = &failed.downcast_ref::<Failure>()?.code[..];
+    let patience = match code {
+        Failure::DEPOSED | Failure::NO_LEADER => FAILOVER_TIME,
+        Failure::INTERRUPTED => Duration::ZERO,
+        _ => return None,
+    };
+    mount.require_recent().await.ok()?;
+    let deadline = Instant::now() + patience;
+    loop {
+        let now = call(mount.service.settings(context())).await.ok()?.epoch;
+        if now != epoch || Instant::now() >= deadline {
+            return (now != epoch).then_some(now);
+        }
+        sleep(LOOK_EVERY).await;
+    }
+}
+
+async fn watch(mount: &Mount, id: JobId) -> Result<Findings> {
     let bar = progress_bar("{len} stripes")?;
     loop {
         match ask(mount.service.follow(context(), id)).await? {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{ControlResult, Failure, Findings, Job, JobId, JobState, Severity};
 use raid5_core::format::{Extension, LastScrub, ServerId};
 use raid5_core::fs::{Audit, DamagedFiles, LossTracker, Time};
-use raid5_core::maintenance::{LostStripes, Progress, Scrub};
+use raid5_core::maintenance::{Health, LostStripes, Progress, Scrub, ServerState};
 use raid5_core::share::Leader;
 use tokio::sync::watch;
 
@@ -32,6 +33,26 @@ pub struct Jobs {
 
 fn is_running(state: &ControlResult<JobState>) -> bool {
     matches!(state, Ok(JobState::Running(_)))
+}
+
+/// Whether the volume has taken the request in. A repair that may be over is made again, as a check.
+fn is_under_way(job: &Job, health: &Health) -> bool {
+    let mut servers = health.servers.iter();
+    match job {
+        Job::Repair { id, to } => servers.any(|server| {
+            server.id == *id
+                && to.as_ref().is_none_or(|to| *to == server.address)
+                && server.progress.is_some()
+        }),
+        Job::Scrub { .. } => false,
+        Job::Add { address, spare } => servers.any(|server| {
+            server.address == *address
+                && !server.leaving
+                && *spare == (server.state == ServerState::Spare)
+        }),
+        Job::Remove { id } => servers.all(|server| server.id != *id || server.leaving),
+        Job::Reshape { level, width } => health.geometry.level == *level && width.is_none(),
+    }
 }
 
 impl Jobs {
@@ -64,9 +85,13 @@ impl Jobs {
         self.scrubbing.try_lock().is_err()
     }
 
-    pub fn start(self: &Arc<Self>, job: Job) -> ControlResult<JobId> {
-        let mut jobs = self.jobs.lock();
-        let id = JobId(jobs.last_key_value().map_or(0, |(last, _)| last.0 + 1));
+    /// A job that `is_resumed` asks for nothing that the volume shows to be under way.
+    pub fn start(self: &Arc<Self>, job: Job, is_resumed: bool) -> ControlResult<JobId> {
+        // No job of an earlier leader has had the number.
+        let (health, mut jobs) = (self.leader.maintenance().health(), self.jobs.lock());
+        let id = JobId(
+            jobs.last_key_value().map_or(u64::from(health.epoch.0) << 32, |(last, _)| last.0 + 1),
+        );
         if jobs.len() >= MAX_JOBS {
             let finished =
                 jobs.iter().find(|(_, state)| !is_running(&state.borrow())).map(|(id, _)| *id);
@@ -75,7 +100,7 @@ impl Jobs {
         }
         let (reporter, state) = watch::channel(Ok(JobState::Running(Progress::default())));
         jobs.insert(id, state);
-        tokio::spawn(self.clone().run(job, reporter));
+        tokio::spawn(self.clone().run(job, is_resumed.then_some(health), reporter));
         Ok(id)
     }
 
@@ -84,20 +109,26 @@ impl Jobs {
             || Failure::new(Failure::INTERRUPTED, "the job is no longer known; see the log");
         let mut state = self.jobs.lock().get(&id).ok_or_else(unknown)?.clone();
         drop(tokio::time::timeout(FOLLOW_FOR, state.wait_for(|state| !is_running(state))).await);
+        if self.leader.has_stepped_down() {
+            return Err(ArrayError::Deposed.into());
+        }
         state.borrow().clone()
     }
 
-    async fn run(self: Arc<Self>, job: Job, reporter: Reporter) {
+    async fn run(self: Arc<Self>, job: Job, found: Option<Health>, reporter: Reporter) {
         let show = |progress| drop(reporter.send_replace(Ok(JobState::Running(progress))));
+        let is_begun = found.is_some_and(|health| is_under_way(&job, &health));
         let findings = match job {
-            Job::Repair { id, to } => self.repair(id, to, show).await,
+            Job::Repair { id, to } => self.repair((id, to), is_begun, show).await,
             Job::Scrub { deep, dry_run } => {
                 self.scrub(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
-            Job::Add { address, spare } => resize::add(&self.leader, address, spare, show).await,
-            Job::Remove { id } => resize::remove(&self.leader, id, show).await,
+            Job::Add { address, spare } => {
+                resize::add(&self.leader, (address, spare), is_begun, show).await
+            }
+            Job::Remove { id } => resize::remove(&self.leader, id, is_begun, show).await,
             Job::Reshape { level, width } => {
-                resize::reshape(&self.leader, level, width, show).await
+                resize::reshape(&self.leader, (level, width), is_begun, show).await
             }
         };
         drop(reporter.send_replace(findings.map(JobState::Done)));
@@ -105,12 +136,14 @@ impl Jobs {
 
     async fn repair(
         &self,
-        id: ServerId,
-        to: Option<String>,
+        (id, to): (ServerId, Option<String>),
+        is_begun: bool,
         show: impl Fn(Progress),
     ) -> ControlResult<Findings> {
         let maintenance = self.leader.maintenance();
-        maintenance.start_repair(id, to).await?;
+        if !is_begun {
+            maintenance.start_repair(id, to).await?;
+        }
         let (stripes, lost) = maintenance.await_repair(id, show).await?;
         let damaged_files = self.damaged_files(&lost).await?;
         Ok(Findings { stripes, lost_stripes: lost.count, damaged_files, ..Findings::default() })

@@ -9,11 +9,15 @@ use raid5_core::share::Leader;
 
 pub async fn add(
     leader: &Leader,
-    address: String,
-    spare: bool,
+    (address, spare): (String, bool),
+    is_begun: bool,
     show: impl Fn(Progress),
 ) -> ControlResult<Findings> {
-    let id = leader.maintenance().add_server(address, spare).await?;
+    let listed = leader.maintenance().health().servers.into_iter().find(|it| it.address == address);
+    let id = match listed.filter(|_| is_begun) {
+        Some(server) => server.id,
+        None => leader.maintenance().add_server(address, spare).await?,
+    };
     let findings = if spare {
         Findings::default()
     } else {
@@ -26,20 +30,25 @@ pub async fn add(
 pub async fn remove(
     leader: &Leader,
     id: ServerId,
+    is_begun: bool,
     show: impl Fn(Progress),
 ) -> ControlResult<Findings> {
-    leader.maintenance().remove_server(id, used_blocks(leader.fs()).await?).await?;
+    if !is_begun {
+        leader.maintenance().remove_server(id, used_blocks(leader.fs()).await?).await?;
+    }
     let kept = format!("server {id} was added again and holds data, so keep it running");
     finish(leader, show, |health| !lists(health, id), &kept).await
 }
 
 pub async fn reshape(
     leader: &Leader,
-    level: Level,
-    width: Option<u8>,
+    (level, width): (Level, Option<u8>),
+    is_begun: bool,
     show: impl Fn(Progress),
 ) -> ControlResult<Findings> {
-    leader.maintenance().reshape(level, width, used_blocks(leader.fs()).await?).await?;
+    if !is_begun {
+        leader.maintenance().reshape(level, width, used_blocks(leader.fs()).await?).await?;
+    }
     finish(leader, show, |health| health.geometry.level == level, "another level was chosen").await
 }
 

@@ -20,7 +20,7 @@ use raid5_core::protocol::{PeerInfo, ProtocolRevision};
 use raid5_core::share::{CACHE_TIME, Leader, VolumeClient};
 use tarpc::ServerError;
 use tarpc::server::Serve;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::jobs::Jobs;
 use super::service::{Service, with_own_settings};
@@ -33,6 +33,8 @@ use crate::monitor::{Monitor, Source};
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 const REPORT_TIME: Duration = Duration::from_secs(3);
 const VERSION_TIME: Duration = Duration::from_millis(500);
+const REPEAT_FOR: Duration = Duration::from_secs(10);
+const REPEAT_EVERY: Duration = Duration::from_millis(100);
 const FIRST_REPORT_TRIES: usize = 5;
 
 pub struct ControlRouter {
@@ -134,21 +136,24 @@ impl ControlRouter {
     }
 
     async fn forward(&self, command: &Command) -> Result<Response, FsError> {
-        let response = self
-            .client
-            .administer(postcard::to_stdvec(command)?.into(), command.revision())
-            .await?;
+        let (request, start) = (Bytes::from(postcard::to_stdvec(command)?), Instant::now());
+        let response = loop {
+            match self.client.administer(request.clone(), command.revision()).await {
+                // The lead may only have changed hands.
+                Err(FsError::NoLeader)
+                    if command.is_repeatable() && start.elapsed() < REPEAT_FOR =>
+                {
+                    sleep(REPEAT_EVERY).await
+                }
+                response => break response?,
+            }
+        };
         postcard::from_bytes(&response).map_err(|_| FsError::WrongReply)
     }
 
     async fn fetch_report(&self) -> Option<Status> {
         let fetch = async {
-            let mut response = self.forward(&Command::Report {}).await;
-            if matches!(response, Err(FsError::NoLeader)) {
-                // The lead may only have changed hands.
-                response = self.forward(&Command::Report {}).await;
-            }
-            match response {
+            match self.forward(&Command::Report {}).await {
                 Ok(Response::Report(json)) => Status::from_json(&json),
                 Err(FsError::Unsupported) => match self.forward(&Command::Status {}).await {
                     Ok(Response::Status(status)) => Some(status),

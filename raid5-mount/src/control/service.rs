@@ -60,6 +60,17 @@ impl Service {
         let _ = timeout(CATCH_UP_TIME, self.losses.catch_up()).await;
         self.monitor.status()
     }
+
+    fn with_addresses(&self, job: Job) -> ControlResult<Job> {
+        let address_of = |text: &str| {
+            self.request.address_of(text).map_err(|why| Failure::new(Failure::INVALID, why))
+        };
+        Ok(match job {
+            Job::Repair { id, to: Some(to) } => Job::Repair { id, to: Some(address_of(&to)?) },
+            Job::Add { address, spare } => Job::Add { address: address_of(&address)?, spare },
+            job => job,
+        })
+    }
 }
 
 impl ControlService for Service {
@@ -158,15 +169,11 @@ impl ControlService for Service {
     }
 
     async fn start(self, _: Context, job: Job) -> ControlResult<JobId> {
-        let address_of = |text: &str| {
-            self.request.address_of(text).map_err(|why| Failure::new(Failure::INVALID, why))
-        };
-        let job = match job {
-            Job::Repair { id, to: Some(to) } => Job::Repair { id, to: Some(address_of(&to)?) },
-            Job::Add { address, spare } => Job::Add { address: address_of(&address)?, spare },
-            job => job,
-        };
-        self.jobs.start(job)
+        self.jobs.start(self.with_addresses(job)?, false)
+    }
+
+    async fn resume(self, _: Context, job: Job) -> ControlResult<JobId> {
+        self.jobs.start(self.with_addresses(job)?, true)
     }
 
     async fn follow(self, _: Context, job: JobId) -> ControlResult<JobState> {

@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
+use std::thread;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use raid5_tests::harness::locks::open;
 use raid5_tests::harness::*;
 
@@ -86,10 +88,64 @@ fn preferred_mount_takes_the_lead_when_it_starts_and_when_the_leader_dies() {
         server.admin(&format!("hand-over {}", scratch("raid"))).succeeded();
         wait_until("all are joined", || mount.status()["mounts"].as_array().unwrap().len() == 3);
         // Each follower learns its place in the line with its next ping.
-        std::thread::sleep(Duration::from_secs(1));
+        thread::sleep(Duration::from_secs(1));
         assert!(leads(mount));
         mount.kill();
         wait_until("one leads", || leads(&server) || leads(&other));
         assert!(leads(&server));
+    });
+}
+
+#[test]
+fn commands_that_take_long_outlive_a_change_of_leader() {
+    isolated(|| {
+        let mut cluster = Cluster::with(5, "");
+        Pattern(1).write("raid/file", 64 * MIB);
+        let (first, second) = (cluster.mount.clone(), Mount::new("second", ""));
+        second.start();
+        let [added, heir] = [(); 2].map(|()| cluster.start_blank(8192));
+        let commands = [
+            "scrub",
+            &format!("add {added}"),
+            &format!("replace 1 --to {heir}"),
+            "remove 2",
+            "reshape --level 6",
+        ];
+        for (round, line) in commands.into_iter().enumerate() {
+            // It runs only in short bursts, so that the job lasts.
+            let stutter = || {
+                cluster.servers[0].signal(Signal::SIGCONT);
+                thread::sleep(Duration::from_millis(5));
+                cluster.servers[0].signal(Signal::SIGSTOP);
+                thread::sleep(Duration::from_millis(300));
+            };
+            thread::scope(|scope| {
+                stutter();
+                let command = scope.spawn(|| second.admin(line));
+                wait_until("the job shows", || {
+                    stutter();
+                    !first.status()["jobs"][0].is_null() || command.is_finished()
+                });
+                if round % 2 == 0 {
+                    first.kill();
+                } else {
+                    let handing = scope.spawn(|| first.admin("hand-over"));
+                    wait_until("the lead has moved", || (stutter(), handing.is_finished()).1);
+                }
+                cluster.servers[0].signal(Signal::SIGCONT);
+                command.join().unwrap().succeeded();
+            });
+            if round % 2 == 0 {
+                first.start();
+            }
+            first.await_state("healthy");
+            second.admin(&format!("hand-over {}", first.point)).succeeded();
+        }
+        assert_eq!(
+            (first.status()["level"].as_u64(), first.status()["servers"].as_array().unwrap().len()),
+            (Some(6), 5)
+        );
+        Pattern(1).check("second/file", 64 * MIB);
+        first.assert_clean();
     });
 }

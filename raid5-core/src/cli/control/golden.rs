@@ -47,6 +47,7 @@ fn requests() -> Vec<Ask> {
         Ask::Upgrade {},
         Ask::DropLost { token: Some(7) },
         Ask::HandOver { to: Some(text("to")) },
+        Ask::Resume { job: Job::Remove { id: ServerId(2) } },
     ]
 }
 
@@ -181,6 +182,7 @@ fn responses() -> Vec<Told> {
             last_hopes: vec![text("address")],
         })),
         Told::HandOver(Ok(text("name"))),
+        Told::Resume(Ok(JobId(3))),
     ]
 }
 

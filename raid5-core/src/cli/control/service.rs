@@ -56,6 +56,8 @@ pub trait ControlService {
     async fn drop_lost(token: Option<u64>) -> ControlResult<Amputation>;
     /// Answers with the name of the mount that is about to lead.
     async fn hand_over(to: Option<String>) -> ControlResult<String>;
+    /// Like `start`, for a job that the last leader was asked for, and may have begun.
+    async fn resume(job: Job) -> ControlResult<JobId>;
 }
 
 impl ControlServiceRequest {
@@ -67,8 +69,31 @@ impl ControlServiceRequest {
             | Self::Set { .. }
             | Self::Upgrade {}
             | Self::DropLost { .. }
-            | Self::HandOver { .. } => ProtocolRevision::SECOND,
+            | Self::HandOver { .. }
+            | Self::Resume { .. } => ProtocolRevision::SECOND,
             _ => ProtocolRevision::FIRST,
         }
+    }
+
+    /// Whether it can be sent to the next leader, though the last may have carried it out.
+    pub fn is_repeatable(&self) -> bool {
+        use ControlServiceRequest::*;
+        matches!(
+            self,
+            Report {}
+                | Stats { .. }
+                | Settings {}
+                | Inspect { .. }
+                | Locate { .. }
+                | Inode { .. }
+                | Offline { .. }
+                | Online { .. }
+                | Snapshots {}
+                | SnapshotBytes { .. }
+                | Trash { .. }
+                | Set { .. }
+                | Upgrade {}
+                | DropLost { token: None }
+        )
     }
 }
