@@ -182,7 +182,7 @@ fn owner_is_led_from_two_dead_servers_back_to_a_disk_that_was_only_set_aside() {
             cluster.mount.admin("status").text().contains("--assume-lost 1,2")
         });
         cluster.mount.kill();
-        fs::rename("server1", "aside").unwrap();
+        sh("cp -a server1 aside");
         [1, 2].into_iter().for_each(|id| cluster.servers[id].restart_blank());
         let mount = Mount::new("raid", "--assume-lost 1,2");
         mount.start();
@@ -192,7 +192,7 @@ fn owner_is_led_from_two_dead_servers_back_to_a_disk_that_was_only_set_aside() {
         assert!(mount.admin("status").exited(1).contains("8001 may hold what is lost"));
 
         cluster.servers[1].destroy();
-        sh("rm -rf server1; mv aside server1");
+        sh("mv aside server1");
         cluster.servers[1].start();
         wait_until("it knows the disk", || {
             mount

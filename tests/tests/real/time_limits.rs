@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use raid5_tests::harness::*;
+use serde_json::Value;
 
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 const MAX_STATUS: Duration = Duration::from_secs(1);
@@ -15,11 +16,15 @@ const SIZE: u64 = 2 * MIB;
 
 /// Asks for the status until it shows `state`, and demands that every answer be prompt.
 fn watch_status_until(mount: &Mount, state: &str) {
+    watch_status(mount, state, |status| status["state"] == state);
+}
+
+fn watch_status(mount: &Mount, goal: &str, is_reached: impl Fn(&Value) -> bool) {
     let mut slowest = Duration::ZERO;
-    wait_until(state, || {
+    wait_until(goal, || {
         let (status, time) = timed(|| mount.status());
         slowest = slowest.max(time);
-        status["state"] == state
+        is_reached(&status)
     });
     measured(format!("slowest status {slowest:.0?}"));
     assert!(slowest <= MAX_STATUS);
@@ -68,8 +73,7 @@ fn a_frozen_server_costs_a_reader_one_pause() {
     });
 }
 
-fn assert_one_short_pause(cluster: &Cluster, writer: SyncingWriter) {
-    watch_status_until(&cluster.mount, "degraded");
+fn assert_one_short_pause(writer: SyncingWriter) {
     writer.await_progress();
     let ledger = writer.finish();
     assert_short("the longest pause", ledger.longest_pause);
@@ -82,7 +86,8 @@ fn two_frozen_servers_at_level_6_cost_one_pause() {
         let cluster = Cluster::with(5, "--level 6");
         let writer = SyncingWriter::start("raid/log");
         [0, 3].iter().for_each(|id| cluster.servers[*id].signal(Signal::SIGSTOP));
-        assert_one_short_pause(&cluster, writer);
+        watch_status_until(&cluster.mount, "degraded");
+        assert_one_short_pause(writer);
     });
 }
 
@@ -92,7 +97,11 @@ fn a_server_that_stalls_some_requests_costs_small_syncs_one_pause() {
         let flags = |id| if id == 3 { "--delay-every 200" } else { "" };
         let cluster = Cluster::on((0..4).map(|id| Server::new(id, flags(id))).collect(), "");
         let writer = SyncingWriter::start("raid/log");
-        assert_one_short_pause(&cluster, writer);
+        // A stall that hits a record of the journal leaves the server behind in nothing.
+        watch_status(&cluster.mount, "it is behind, or has stalled five times", |status| {
+            status["state"] == "degraded" || cluster.mount.counter("requests")[3] > 1000
+        });
+        assert_one_short_pause(writer);
     });
 }
 
