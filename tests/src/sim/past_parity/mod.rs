@@ -195,19 +195,22 @@ impl Run {
         let can_shrink = dead.len() == 1 && self.shape.servers > self.shape.level.least_servers();
         for (index, &server) in dead.iter().enumerate() {
             let id = ServerId(server as u16);
-            let order = match self.random.u8(..3) {
-                0 if can_shrink => {
-                    maintenance.remove_server(id, mounted.fs.usage().used / 4096).await
-                }
-                1 => {
-                    maintenance
-                        .start_repair(id, Some((self.shape.servers + index).to_string()))
-                        .await
-                }
-                _ => {
-                    self.world.wipe(server);
-                    maintenance.start_repair(id, None).await
-                }
+            let (way, blank) = (self.random.u8(..3), (self.shape.servers + index).to_string());
+            let removes = way == 0 && can_shrink;
+            if !removes && way != 1 {
+                self.world.wipe(server);
+            }
+            let repair = || maintenance.start_repair(id, (way == 1).then(|| blank.clone()));
+            let order = match removes {
+                true => maintenance.remove_server(id, mounted.fs.usage().used / 4096).await,
+                false => match repair().await {
+                    // Unlike the command, this has not waited for the last new server to connect.
+                    Err(error) if index > 0 && error.to_string().starts_with("too few other") => {
+                        sleep(Duration::from_secs(1)).await;
+                        repair().await
+                    }
+                    order => order,
+                },
             };
             order.map_err(failed("replacing a server"))?;
         }
