@@ -75,7 +75,7 @@ APPLICATIONS: dict[str, Application] = {
 }
 
 
-def _drive(steps: Steps, seconds: float, interrupted: Callable[[], bool]) -> tuple[float, float]:
+def drive(steps: Steps, seconds: float, interrupted: Callable[[], bool]) -> tuple[float, float]:
     """Returns steps a second, and for how long it took steps."""
     start, count, span = time.monotonic(), 0, 0.0
     with closing(steps):
@@ -91,7 +91,7 @@ def during_and_without(volume: Volume, name: str, sizes: Sizes, *order: object) 
     """An application's rate while raid5-admin carries out `order`, and then for as long again."""
     directory, application = volume.mount_point, APPLICATIONS[name]
     admin = subprocess.Popen(volume.admin_command(*order), stdout=subprocess.PIPE, text=True)
-    during, span = _drive(
+    during, span = drive(
         application(directory, sizes), sizes.seconds, lambda: admin.poll() is not None
     )
     (directory / OUTPUT_FILE).unlink(missing_ok=True)
@@ -100,7 +100,7 @@ def during_and_without(volume: Volume, name: str, sizes: Sizes, *order: object) 
         raise Failure(f"{order[0]} failed: {said}")
 
     go_cold(volume, sizes)
-    without, _ = _drive(application(directory, sizes), span, lambda: False)
+    without, _ = drive(application(directory, sizes), span, lambda: False)
     (directory / OUTPUT_FILE).unlink(missing_ok=True)
     return [during, without]
 

@@ -11,7 +11,9 @@ import prepare
 import report
 import sandbox
 from commands import Failure
-from sections import crowd, load, peers, repair, resize, scale, snapshots, soak, tls, variants
+from sections import (
+    crowd, lab, lab_shared, load, peers, repair, resize, scale, snapshots, soak, tls, variants,
+)
 
 SECTIONS = {
     "peers": peers.measure,
@@ -23,6 +25,8 @@ SECTIONS = {
     "load": load.measure,
     "scale": scale.measure,
     "snapshots": snapshots.measure,
+    "lab": lab.measure,
+    "lab-shared": lab_shared.measure,
     "soak": soak.measure,
 }
 INTERRUPTED = 130
@@ -34,6 +38,8 @@ def benchmark(chosen: options.Options) -> None:
     if not chosen.data_parent.is_dir():
         raise Failure(f"{chosen.data_parent} is not a directory; create it, or change --dir")
     prepare.install(chosen.peers if "peers" in chosen.sections else [])
+    if {"lab", "lab-shared"} & set(chosen.sections):
+        prepare.install_for_lab()
     if "soak" in chosen.sections:
         prepare.install_for_soak()
     binaries = prepare.binaries(chosen.binaries)

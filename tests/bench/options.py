@@ -14,16 +14,19 @@ Measures raid5 and prints Markdown tables. Needs root, and about 15 GiB under --
 Installs the Debian packages that it lacks. Drops the whole machine's caches as it goes.
 
 sections:
-  peers     eleven workloads on raid5, alone and shared, and on other filesystems
-  crowd     500 appends, writes and reads at once, over three mounts
-  variants  the same with a server down and at level 6; streaming over a slow link
-  tls       the same with a key, beside plain TCP
-  repair    the speed of a repair, and of applications during one
-  resize    the same for adding a server and for changing the level
-  load      how evenly servers are loaded; bytes on the wire and on disk
-  scale     operations, mounting and memory at up to a million files
-  snapshots creating one, cp of a large file, and the workloads beside 1,000 of them
-  soak      fsx, git, SQLite and stress-ng, while servers are killed and repaired
+  peers      eleven workloads on raid5, alone and shared, and on other filesystems
+  crowd      500 appends, writes and reads at once, over three mounts
+  variants   the same with a server down and at level 6; streaming over a slow link
+  tls        the same with a key, beside plain TCP
+  repair     the speed of a repair, and of applications during one
+  resize     the same for adding a server and for changing the level
+  load       how evenly servers are loaded; bytes on the wire and on disk
+  scale      operations, mounting and memory at up to a million files
+  snapshots  creating one, cp of a large file, and the workloads beside 1,000 of them
+  lab        the workloads on modelled spinning disks and 1 Gbit links, alone and shared
+  lab-shared three busy mounts there: large files, latency beside a stream, small files;
+             --only selects these as seq-write, append-fsync and untar
+  soak       fsx, git, SQLite and stress-ng, while servers are killed and repaired
 """
 
 

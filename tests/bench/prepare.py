@@ -40,6 +40,12 @@ def install(peers: list[str]) -> None:
     _install_packages(tools)
 
 
+def install_for_lab() -> None:
+    _install_packages({"mkfs.ext4": "e2fsprogs", "losetup": "mount", "nsenter": "util-linux"})
+    if not os.path.exists("/dev/loop-control"):
+        raise Failure("the lab's disks need loop devices, and there is no /dev/loop-control")
+
+
 def install_for_soak() -> None:
     _install_packages({"git": "git", "stress-ng": "stress-ng"})
     if not shutil.which("fsx"):

@@ -20,6 +20,8 @@ from commands import Failure, run
 STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 # A private tmpfs, for control sockets and for input that must not come from the disk under test.
 MEMORY = Path("/run")
+# The mount namespace that the sandbox was made from, in which its first process stays.
+MACHINE_MOUNTS = Path("/proc/1/ns/mnt")
 
 CLONE_NEWNS = 0x0002_0000
 CLONE_NEWPID = 0x2000_0000

@@ -1,6 +1,6 @@
 """How much work each measurement does."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 KIB = 1 << 10
 MIB = 1 << 20
@@ -64,3 +64,13 @@ QUICK = Sizes(
     snapshots=10,
     cold=False,
 )
+
+
+def for_lab(sizes: Sizes) -> Sizes:
+    """At most a quarter of the full sizes, as the home lab's disks and links are slow."""
+    return replace(
+        sizes,
+        big_file_mib=min(sizes.big_file_mib, 256),
+        random_write_mib=min(sizes.random_write_mib, 8),
+        tree_files=min(sizes.tree_files, 1250),
+    )

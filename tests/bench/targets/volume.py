@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,16 @@ HOST = "127.0.0.1"
 PORTS = range(8000, 8000 + SERVERS)
 
 
-def is_listening(port: int) -> bool:
+def is_listening(address: str, port: int) -> bool:
     with socket.socket() as probe:
-        return probe.connect_ex((HOST, port)) == 0
+        return probe.connect_ex((address, port)) == 0
 
 
 class Volume(Target):
     """The ports are fixed, so a sandbox holds one volume at a time."""
+
+    # Where the servers listen.
+    address = HOST
 
     def __init__(
         self, home: Path, binaries: Path, level: int, dialled_ports: range, tls: bool
@@ -43,7 +46,7 @@ class Volume(Target):
             run(self._binaries / "raid5-admin", "keygen", self._key)
         for server in range(SERVERS):
             self.start_server(server)
-        addresses = ",".join(f"{HOST}:{port}" for port in self._dialled_ports)
+        addresses = ",".join(f"{self.address}:{port}" for port in self._dialled_ports)
         run(self._binaries / "raid5-admin", "init", self._trust, "--config", self._config,
             "--servers", addresses, "--level", self._level)
         self.mount()
@@ -51,14 +54,17 @@ class Volume(Target):
     def mount(self) -> None:
         self.mount_at(self.mount_point)
 
+    def mount_command(self, point: Path) -> list[object]:
+        return [self._binaries / "raid5-mount", self._trust, "--config", self._config, point]
+
     def mount_at(self, point: Path, *flags: str) -> None:
-        run(self._binaries / "raid5-mount", self._trust, "--config", self._config, point, *flags)
+        run(*self.mount_command(point), *flags)
 
     def unmount_at(self, point: Path) -> None:
         run(self._binaries / "raid5-admin", "--mount", point, "unmount")
 
     def unmount(self) -> None:
-        self.admin("unmount")
+        self.unmount_at(self.mount_point)
 
     def admin_command(self, *words: object) -> list[str]:
         program = self._binaries / "raid5-admin"
@@ -75,11 +81,13 @@ class Volume(Target):
         # An empty configuration, so that the machine's own has no say.
         process = subprocess.Popen(
             [self._binaries / "raid5-server", self._trust, "--config", os.devnull,
-             "--listen", f"{HOST}:{port}", "--data", self.data_directory(server)],
+             "--listen", f"{self.address}:{port}", "--data", self.data_directory(server)],
             env={"RUST_LOG": "error", **os.environ},
         )
         self._servers[server] = process
-        wait_until(lambda: process.poll() is not None or is_listening(port), "a server")
+        wait_until(
+            lambda: process.poll() is not None or is_listening(self.address, port), "a server"
+        )
         if process.returncode is not None:
             raise Failure(f"server {server} ended with status {process.returncode}")
 
@@ -113,11 +121,14 @@ class Volume(Target):
 
 
 @contextmanager
-def new_volume(
-    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS, tls: bool = False
-) -> Iterator[Volume]:
-    volume = Volume(scratch / "raid5", binaries, level, dialled_ports, tls)
+def started(volume: Volume) -> Iterator[Volume]:
     volume.start()
     yield volume
     # After a failure the sandbox cleans up, and an attempt here could only hide the cause.
     volume.destroy()
+
+
+def new_volume(
+    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS, tls: bool = False
+) -> AbstractContextManager[Volume]:
+    return started(Volume(scratch / "raid5", binaries, level, dialled_ports, tls))

@@ -1,0 +1,1 @@
+"""The hardware of a home lab, modelled inside the sandbox."""
