@@ -7,6 +7,8 @@ use std::process::Stdio;
 
 use raid5_tests::harness::*;
 
+use crate::slowness::assert_none_was_dropped;
+
 fn local_mount(disks: &[Disk]) -> Mount {
     Mount::new(
         "raid",
@@ -274,5 +276,79 @@ fn slabs_that_are_cut_short_under_a_running_server_are_rebuilt() {
             cluster.servers.iter_mut().for_each(Server::destroy);
             sh("rm logs/*");
         }
+    });
+}
+
+/// The slab, and the place in it, of the tag of a block of `Pattern(1)` on server 0.
+fn a_tag_of(cluster: &Cluster, path: &str) -> (String, u64) {
+    const TAG: u64 = 48;
+    const GROUP: u64 = 1024 * (TAG + BLOCK);
+    let mut offsets = (MIB..).step_by(BLOCK as usize);
+    let offset = offsets.find(|offset| cluster.mount.locate(path, *offset).1 == 0).unwrap();
+    let wanted = Pattern(1).bytes(offset, BLOCK);
+    let slabs = sh(&format!("ls {}/raid5.slab.[1-9]*", cluster.servers[0].data));
+    let place = strings(&slabs).into_iter().find_map(|slab| {
+        let page = fs::read(&slab).unwrap().chunks(BLOCK as usize).position(|it| it == wanted)?;
+        let at = page as u64 * BLOCK;
+        let row = (at % GROUP - 1024 * TAG) / BLOCK;
+        Some((slab, at / GROUP * GROUP + row * TAG))
+    });
+    place.expect("a slab holds the block")
+}
+
+#[test]
+fn unreadable_sectors_in_tags_roots_and_promise_are_mended_with_the_server_online() {
+    isolated(|| {
+        let worn = WornDisk::new("disk0", 256);
+        let mut servers = Server::several(3, "--size 128M");
+        servers[0].data = worn.disk.data();
+        let mut cluster = Cluster::on(servers, "");
+        let mount = cluster.mount.clone();
+        // Each takes a commit, so that every slot of the roots is in use.
+        for number in 0..4 {
+            Pattern(1).write(format!("raid/{number}"), 2 * MIB);
+            mount.admin(&format!("snapshot create {number}")).succeeded();
+        }
+        let (slab, tag) = a_tag_of(&cluster, "raid/1");
+
+        // A server reads its promise and its roots only when it starts.
+        for restarts in [false, true] {
+            mount.unmount();
+            if restarts {
+                cluster.servers[0].stop();
+            }
+            worn.spoil("disk0/raid5/raid5.promise", 0);
+            (0..4).for_each(|slot| worn.spoil("disk0/raid5/raid5.roots", slot * MIB));
+            worn.spoil(&slab, tag);
+            if restarts {
+                cluster.servers[0].start();
+            }
+            mount.start();
+            mount.await_state("healthy");
+            let report = mount.json("scrub");
+            // One that has lost every root was checked in full when it joined.
+            assert!(restarts || report["repaired"].as_u64() > Some(0), "{report}");
+            assert_eq!(report["damaged"], report["repaired"]);
+            wait_until("commits have overwritten the rest", || {
+                mount.admin("snapshot create passing").succeeded();
+                mount.admin("snapshot delete passing").succeeded();
+                worn.bad_sectors() == 0
+            });
+            mount.assert_clean();
+        }
+        let log = cluster.servers[0].log();
+        assert!(log.contains("cannot read a slab"), "{log}");
+        assert!(log.contains("raid5.promise was damaged, and is mended"), "{log}");
+        assert_none_was_dropped(&mount);
+
+        // What it has must come from its disk.
+        mount.unmount();
+        cluster.servers[0].stop();
+        sh("umount disk0");
+        worn.disk.mount();
+        cluster.servers[0].start();
+        cluster.servers[1].destroy();
+        mount.start();
+        (0..4).for_each(|number| Pattern(1).check(format!("raid/{number}"), 2 * MIB));
     });
 }

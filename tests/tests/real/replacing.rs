@@ -24,15 +24,19 @@ fn loaded_cluster() -> Cluster {
     cluster
 }
 
+/// Damages the first block from `start` on that server 1 holds, and returns its offset.
+fn damage_on_server_1(mount: &Mount, start: u64) -> u64 {
+    let mut offsets = (start..).step_by(BLOCK as usize);
+    let offset = offsets.find(|offset| mount.locate("raid/file", *offset).1 == 1).unwrap();
+    mount.admin(&format!("corrupt-block {}", mount.locate("raid/file", offset).0)).succeeded();
+    offset
+}
+
 #[test]
 fn bad_block_on_another_server_costs_nothing_and_the_old_one_is_copied() {
     isolated(|| {
         let mut cluster = loaded_cluster();
-        let places = (SIZE / 2..)
-            .step_by(BLOCK as usize)
-            .map(|offset| cluster.mount.locate("raid/file", offset));
-        let (block, _) = places.into_iter().find(|(_, server)| *server == 1).unwrap();
-        cluster.mount.admin(&format!("corrupt-block {block}")).succeeded();
+        damage_on_server_1(&cluster.mount, SIZE / 2);
         let new = cluster.start_blank(2048);
         cluster.mount.admin("stats --reset").succeeded();
         let said = cluster.mount.admin(&format!("replace 0 --to {new}")).succeeded();
@@ -85,6 +89,55 @@ fn old_server_takes_its_place_again_when_asked() {
         cluster.lose(1);
         Pattern(1).check("raid/file", SIZE);
         Pattern(2).check("raid/during", MIB);
+    });
+}
+
+#[test]
+fn old_server_takes_its_place_again_by_itself_when_the_new_one_dies() {
+    isolated(|| {
+        let mut cluster = loaded_cluster();
+        cluster.mount.admin("set spare_after 1s").succeeded();
+        let (admin, _throttle) = begin(&mut cluster, "replace");
+        Pattern(2).write("raid/during", MIB);
+        assert_eq!(cluster.mount.status()["servers"][0]["address"], cluster.servers[4].address);
+        cluster.servers[4].destroy();
+        wait_until("the old server has its place", || {
+            cluster.mount.status()["servers"][0]["address"] == cluster.servers[0].address
+        });
+        assert_eq!(admin.wait_with_output().unwrap().status.code(), Some(1));
+        cluster.mount.assert_clean();
+        cluster.lose(1);
+        Pattern(1).check("raid/file", SIZE);
+        Pattern(2).check("raid/during", MIB);
+    });
+}
+
+#[test]
+fn server_that_returns_while_a_spare_is_rebuilt_supplies_what_parity_cannot() {
+    isolated(|| {
+        let mut cluster = loaded_cluster();
+        let (mount, spare) = (cluster.mount.clone(), cluster.start_blank(2048));
+        mount.admin(&format!("add {spare} --spare")).succeeded();
+        mount.admin("set spare_after 1s").succeeded();
+        // A reader meets one, and the rebuild the other.
+        let [read, _] = [SIZE - 8 * MIB, SIZE - MIB].map(|at| damage_on_server_1(&mount, at));
+        let throttle = Throttle::to(&cluster.servers[4]);
+        cluster.servers[0].kill();
+        mount.await_server(0, "rebuilding");
+        assert_eq!(mount.status()["spare_failures"], 0);
+
+        cluster.servers[0].start();
+        wait_until("the old server is found", || mount.log().contains("may read from the server"));
+        assert!(read_uncached("raid/file", read, BLOCK).unwrap() == Pattern(1).bytes(read, BLOCK));
+        assert_eq!(mount.status()["servers"][0]["state"], "rebuilding");
+        throttle.lift();
+        mount.await_server(0, "online");
+        assert_eq!(mount.status()["servers"][0]["address"], spare);
+
+        cluster.servers[0].destroy();
+        mount.remount();
+        Pattern(1).check("raid/file", SIZE);
+        mount.assert_clean();
     });
 }
 

@@ -273,6 +273,39 @@ fn removal_that_is_taken_back_does_not_say_that_the_server_can_go() {
 }
 
 #[test]
+fn removal_ends_after_the_volume_was_filled_meanwhile_and_most_files_were_deleted() {
+    isolated(|| {
+        let mut cluster = Cluster::small();
+        write_files(0..16);
+        // This holds the move up while the volume is filled.
+        cluster.lose(1);
+        let mount = cluster.mount.clone();
+        let mut remove = command(&mount.admin_line("remove 3")).spawn().unwrap();
+        wait_until("the server is leaving", || mount.status()["servers"][3]["leaving"] == true);
+        // The removal needs no command to wait for it.
+        remove.kill().and_then(|()| remove.wait()).unwrap();
+        let files = 16 + free_space("raid") / MIB - 2;
+        write_files(16..files);
+        Pattern(1000).fill("raid/rest");
+
+        // What is kept lies in every zone, so that none comes free by itself.
+        let (kept, gone): (Vec<u64>, Vec<u64>) = (0..files).partition(|number| number % 8 == 0);
+        gone.iter().for_each(|number| fs::remove_file(format!("raid/{number}")).unwrap());
+        assert!(bytes_on_disk(&cluster.servers[3], "raid5.slab") > 0);
+        cluster.servers[1].start();
+        wait_until("the removal ends", || {
+            let status = mount.admin("status --json").json();
+            status["servers"].as_array().unwrap().len() == 3 && status["advice"] == json!([])
+        });
+        assert_eq!(listed(&mount, "state"), json!([[0, "online"], [1, "online"], [2, "online"]]));
+        cluster.servers[3].destroy();
+        mount.assert_clean();
+        cluster.lose(0);
+        check_files(kept.into_iter());
+    });
+}
+
+#[test]
 fn every_level_converts_to_the_next_and_survives_what_it_should() {
     isolated(|| {
         let mut cluster = sized(&[64; 5], "");

@@ -33,7 +33,7 @@ fn assert_refused(outcome: Outcome, words: &[&str]) {
 /// Runs `look` on a salvage at `left`, and demands that no server's files change.
 fn salvage(flags: &str, look: impl FnOnce(&Mount)) {
     let stored =
-        || sh("find server* disk* -type f -printf '%p %s %T@\n' 2>/dev/null | sort || true");
+        || sh("find server* disk*/ -type f -printf '%p %s %T@\n' 2>/dev/null | sort || true");
     let (before, mount) = (stored(), Mount::new("left", &format!("--salvage {flags}")));
     mount.start();
     look(&mount);
@@ -140,5 +140,71 @@ fn zones_are_found_again_when_the_table_is_lost() {
         cluster.mount.try_start().refused(1, &["zone table", "--salvage"]);
         cluster.servers[2].destroy();
         salvage("", |_| Pattern(1).check("left/file", 10 * MIB));
+    });
+}
+
+#[test]
+fn servers_restored_from_different_days_give_the_snapshot_and_no_stale_bytes() {
+    isolated(|| {
+        let mut cluster = Cluster::on(Server::several(3, "--size 64M"), "");
+        Pattern(10).write("raid/deleted", MIB);
+        cluster.mount.admin("snapshot create kept").succeeded();
+        fs::remove_file("raid/deleted").unwrap();
+        for day in 0..3 {
+            // Its blocks are freed first, so that older copies have other bytes in their places.
+            sh("rm -f raid/daily");
+            cluster.mount.remount();
+            Pattern(day).write("raid/daily", 3 * MIB);
+            cluster.mount.remount();
+            Pattern(20 + day).write(format!("raid/{day}"), 3 * MIB);
+            cluster.mount.unmount();
+            sh(&format!("cp -a server{day} copy{day}"));
+            cluster.mount.start();
+        }
+        cluster.mount.unmount();
+        for (id, server) in cluster.servers.iter_mut().enumerate() {
+            server.destroy();
+            fs::rename(format!("copy{id}"), &server.data).unwrap();
+            server.start();
+        }
+        salvage("", |_| {
+            Pattern(10).check("left/.snapshots/kept/deleted", MIB);
+            assert_eq!(sh("ls left"), "0\n1\n2\ndaily");
+            Pattern(20).check("left/0", 3 * MIB);
+            Pattern(21).check("left/1", 3 * MIB);
+            // Only one server of the three has the last day.
+            for (path, pattern) in [("left/2", Pattern(22)), ("left/daily", Pattern(2))] {
+                let readable = readable_blocks(path, pattern, 3 * MIB);
+                assert!(readable.abs_diff(MIB / BLOCK) < 32, "{readable} blocks of {path}");
+            }
+        });
+    });
+}
+
+#[test]
+fn disks_that_are_full_give_every_file_with_the_journal() {
+    isolated(|| {
+        let disks = Disk::several(3, "ext4", 128);
+        let mut cluster = Cluster::on_disks(&disks);
+        Pattern(1).write("raid/file", 4 * MIB);
+        cluster.mount.admin("snapshot create kept").succeeded();
+        Pattern(2).write("raid/journalled", 10 * KIB);
+        cluster.mount.kill();
+        cluster.servers.iter_mut().for_each(Server::kill);
+        sh("for disk in disk?; do
+                sync -f $disk
+                for size in 8M 1M 64K 1K; do while fallocate -l $size $(mktemp -p $disk other.XXXXXX); do :; done; done
+            done 2> /dev/null");
+        assert!(disks.iter().all(|disk| free_space(&disk.name) == 0));
+
+        let look = |_: &Mount| {
+            Pattern(1).check("left/file", 4 * MIB);
+            Pattern(1).check("left/.snapshots/kept/file", 4 * MIB);
+            Pattern(2).check("left/journalled", 10 * KIB);
+        };
+        let directories = Vec::from_iter(disks.iter().map(|disk| scratch(&disk.data())));
+        salvage(&format!("--local {}", directories.join(",")), look);
+        cluster.servers.iter_mut().for_each(Server::start);
+        salvage("", look);
     });
 }

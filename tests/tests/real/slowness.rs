@@ -1,13 +1,14 @@
 //! Slow disks, links and resolvers are not taken for failed ones.
 
 use std::net::UdpSocket;
+use std::time::Duration;
 use std::{fs, thread};
 
 use nix::sys::signal::Signal;
 use raid5_tests::harness::*;
 
 #[track_caller]
-fn assert_none_was_dropped(mount: &Mount) {
+pub fn assert_none_was_dropped(mount: &Mount) {
     let log = mount.log();
     assert!(!log.contains("unreachable") && !log.contains("ERROR"), "{log}");
 }
@@ -32,7 +33,9 @@ fn disk_that_stalls_is_whole_again_with_no_search_and_no_alarm() {
             let state = mount.status()["servers"][1]["state"].clone();
             sh("fsfreeze -u disk1");
             assert_eq!(state, "behind");
-            mount.await_state("healthy");
+            wait_within(Duration::from_secs(10), "it is whole again", || {
+                mount.status()["state"] == "healthy"
+            });
         }
         assert_none_was_dropped(mount);
         assert!(
@@ -73,7 +76,7 @@ fn catch_up_goes_on_where_it_was_after_a_pause_and_a_restart() {
         let progress = |key: &str| mount.status()["servers"][0]["progress"][key].as_u64();
         wait_until("it is half done", || progress("done") > Some(2500));
         cluster.servers[0].signal(Signal::SIGSTOP);
-        thread::sleep(std::time::Duration::from_secs(2));
+        thread::sleep(Duration::from_secs(2));
         cluster.servers[0].signal(Signal::SIGCONT);
         assert!(progress("done") > Some(2500));
         cluster.lose(0);
