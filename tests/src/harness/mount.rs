@@ -4,7 +4,7 @@ use std::fs;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::command::note;
 use super::{Outcome, command, free_space, run, scratch, wait_until};
@@ -102,7 +102,9 @@ impl Mount {
     pub fn status(&self) -> Value {
         let outcome = Outcome::of(&mut command(&self.admin_line("status --json")));
         let status = outcome.json();
-        outcome.exited(i32::from(status["state"] != "healthy"));
+        // A healthy volume has advice while a move waits.
+        let is_well = status["state"] == "healthy" && status["advice"] == json!([]);
+        outcome.exited(i32::from(!is_well));
         status
     }
 

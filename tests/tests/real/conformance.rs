@@ -6,11 +6,12 @@ use raid5_tests::harness::*;
 
 /// Runs a suite on a whole volume, and on one that has lost a server.
 macro_rules! healthy_and_degraded {
-    ($($scenario:ident),* $(,)?) => {$(
+    ($($(#[$attribute:meta])* $scenario:ident),* $(,)?) => {$(
         mod $scenario {
             use raid5_tests::harness::{Cluster, isolated};
 
             #[test]
+            $(#[$attribute])*
             fn healthy() {
                 isolated(|| {
                     let cluster = Cluster::start();
@@ -20,6 +21,7 @@ macro_rules! healthy_and_degraded {
             }
 
             #[test]
+            $(#[$attribute])*
             fn degraded() {
                 isolated(|| {
                     let mut cluster = Cluster::start();
@@ -34,7 +36,12 @@ macro_rules! healthy_and_degraded {
 }
 pub(crate) use healthy_and_degraded;
 
-healthy_and_degraded!(pjdfstest_has_no_failures, fsx_passes_100_000_operations);
+healthy_and_degraded!(
+    pjdfstest_has_no_failures,
+    fsx_passes_20_000_operations,
+    #[ignore = "takes four minutes; run: tests/run --ignored"]
+    fsx_passes_100_000_operations,
+);
 
 #[test]
 fn pjdfstest_and_fsx_pass_through_a_follower() {
@@ -61,6 +68,10 @@ fn pjdfstest_has_no_failures(mount: &Mount) {
     assert_eq!((count(" failed"), count(" total")), (0, 398), "{report}");
     assert!(count(" passed") >= 382, "{report}");
     measured(summary.to_owned());
+}
+
+fn fsx_passes_20_000_operations(mount: &Mount) {
+    fsx_passes(mount, 2);
 }
 
 /// In ten runs: fsx 0.3.2 never unmaps what it maps to read, so one run's cost grows as its square.
