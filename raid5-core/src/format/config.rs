@@ -75,6 +75,8 @@ pub struct Predecessor {
     pub was_whole: bool,
     /// A stripe could not be rebuilt while it was away. It may have the missing block.
     pub is_needed: bool,
+    /// The server before this one, which was still needed. It is the predecessor again after this one.
+    pub earlier: Option<Member>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

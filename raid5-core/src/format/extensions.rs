@@ -23,6 +23,7 @@ pub enum Extension {
     Predecessors = 9,
     Recount = 10,
     Rewrite = 11,
+    NewLosses = 12,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::address::{ServerId, ZoneId};
+use super::address::{ServerId, VirtualBlock, ZoneId};
 use super::config::{ArrayConfig, Contact, Member, QuorumChange, Role, ScrubCursor};
 use super::extensions::{Extension, Extensions};
 use super::geometry::Level;
@@ -98,7 +98,10 @@ fn stored_bytes_stay() {
         member: root().config.members[1].clone(),
         was_whole: true,
         is_needed: false,
+        earlier: None,
     };
+    golden
+        .value("new losses", (Extension::NewLosses as u16, vec![VirtualBlock(1)..VirtualBlock(2)]));
     golden.value("gaps", (Extension::Gaps as u16, vec![(ServerUid(1), gaps)]));
     golden
         .value("predecessors", (Extension::Predecessors as u16, vec![(ServerUid(1), predecessor)]));

@@ -12,6 +12,7 @@ mod health;
 mod inspect;
 mod inventory;
 mod lost_stripes;
+mod new_losses;
 mod protect;
 mod rebuild;
 mod records;
@@ -36,8 +37,6 @@ pub use report::{
 pub use scrub::Scrub;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -48,6 +47,7 @@ use crate::array::{Array, OpenError, ReadFirst};
 use crate::format::ServerId;
 use crate::servers::{ArraySettings, OpenOptions, ServerSetState, Session, SessionWork};
 use inventory::check_stock;
+use new_losses::NewLosses;
 use rebuild::Rebuilder;
 use reshape::Reshaper;
 use slab_gc::SlabCollector;
@@ -64,10 +64,7 @@ pub struct Maintenance {
     requests: tokio::sync::Mutex<()>,
     /// Wakes the task that writes a root for new records.
     unsaved: Notify,
-    /// What rebuilds, scrubs and moves have found lost, until the layer above takes it.
-    losses: Arc<Mutex<LostStripes>>,
-    /// Some of those have been taken, and it is not known yet which files they hit.
-    is_searching: AtomicBool,
+    losses: Arc<NewLosses>,
     spare_after: Mutex<Duration>,
 }
 
@@ -105,7 +102,7 @@ impl Maintenance {
     /// It starts no task, and so by itself only reports.
     pub(crate) fn new(array: Arc<Array>) -> Arc<Maintenance> {
         let slabs = Arc::new(SlabCollector::new(array.clone()));
-        let losses = Arc::default();
+        let losses = Arc::new(NewLosses::new(array.clone()));
         Arc::new(Maintenance {
             rebuilder: Rebuilder::new(array.clone(), Arc::clone(&losses)),
             reshaper: Reshaper::new(array.clone(), slabs.clone(), Arc::clone(&losses)),
@@ -113,7 +110,6 @@ impl Maintenance {
             requests: Default::default(),
             unsaved: Notify::new(),
             losses,
-            is_searching: AtomicBool::new(false),
             spare_after: Mutex::new(array.servers().settings().spare_after),
             array,
         })
@@ -123,21 +119,13 @@ impl Maintenance {
         &self.array
     }
 
-    /// The stripes that have been found lost since the last call.
-    pub(crate) fn take_losses(&self) -> LostStripes {
-        let mut losses = self.losses.lock();
-        self.is_searching.fetch_or(losses.count > 0, Relaxed);
-        std::mem::take(&mut losses)
-    }
-
-    /// The records now show what those stripes cost.
-    pub(crate) fn end_search(&self) {
-        self.is_searching.store(false, Relaxed);
+    pub(crate) fn new_losses(&self) -> &NewLosses {
+        &self.losses
     }
 
     /// Whether stripes have been found lost that the records may not show yet.
     pub fn has_unrecorded_losses(&self) -> bool {
-        self.losses.lock().count > 0 || self.is_searching.load(Relaxed)
+        self.losses.any()
     }
 
     /// Commits the members as they are now, within the I/O timeout.

@@ -12,7 +12,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::lost_stripes::{LostStripes, blocks_of};
+use super::lost_stripes::LostStripes;
+use super::new_losses::NewLosses;
 use super::report::Progress;
 use super::sweep::{
     BATCHES_IN_FLIGHT, STRIPES_PER_BATCH, Verdict, examine, examine_steadily, is_slot,
@@ -21,7 +22,7 @@ use super::sweep::{
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::Stamp;
-use crate::format::{Found, Row, ServerId, VirtualBlock, ZoneId, stripe};
+use crate::format::{Found, Member, Row, ServerId, VirtualBlock, ZoneId, stripe};
 use crate::protocol::ServerUid;
 use crate::safety::Rule;
 use crate::servers::{Deposed, PublishError, Session, Stretch, WriteBatch};
@@ -34,11 +35,13 @@ pub const SAVE_EVERY: Duration = Duration::from_secs(2);
 const BATCHES_PER_STEP: usize = 8;
 /// A predecessor that takes longer over a batch is failing, and parity is quicker.
 const COPY_TIME: Duration = Duration::from_secs(10);
+/// One that can read none of so many blocks has more than a bad spot. A bad sector of tags costs 86.
+const FAILING_FROM: usize = STRIPES_PER_BATCH / 2;
 
 pub struct Rebuilder {
     array: Arc<Array>,
     passes: Mutex<BTreeMap<ServerId, Pass>>,
-    losses: Arc<Mutex<LostStripes>>,
+    losses: Arc<NewLosses>,
 }
 
 #[derive(Default)]
@@ -101,7 +104,7 @@ fn stripes_in(state: &ArrayState, id: ServerId, stretch: &Stretch) -> u64 {
 
 impl Rebuilder {
     /// What it cannot restore is added to `losses`.
-    pub fn new(array: Arc<Array>, losses: Arc<Mutex<LostStripes>>) -> Rebuilder {
+    pub fn new(array: Arc<Array>, losses: Arc<NewLosses>) -> Rebuilder {
         Rebuilder { array, passes: Mutex::default(), losses }
     }
 
@@ -199,6 +202,7 @@ impl Rebuilder {
     ) -> Result<(), EndedEarly> {
         // Blocks that were checked and found right may be in the server's cache only.
         self.array.servers().flush_server(id).await?;
+        self.losses.record();
         self.array.servers().update(|servers| match session.has_ended() {
             true => Err(EndedEarly::Over),
             false => servers.fill(id, stretch, end).then_some(()).ok_or(EndedEarly::Anew),
@@ -235,11 +239,15 @@ impl Rebuilder {
                 Verdict::Known(image, bad) => take(&row, image, bad),
                 Verdict::Lost(_) if is_slot(&row) => lost_slots = Some(row.zone),
                 Verdict::Lost(_) => {
-                    if predecessor.as_ref().is_none_or(|session| session.has_ended()) {
-                        self.array.servers().lock().note_predecessor_needed(id);
+                    let mut servers = self.array.servers().lock();
+                    if predecessor.as_ref().is_none_or(|session| session.has_ended())
+                        || servers.is_predecessor_failing(id)
+                    {
+                        servers.note_predecessor_needed(id);
                     }
+                    drop(servers);
                     self.with_pass(id, |pass| pass.lost.add(&row));
-                    self.losses.lock().add_blocks(blocks_of(&row));
+                    self.losses.add(&row);
                     lost.push(row);
                 }
                 Verdict::Unknown => return Err(EndedEarly::Later),
@@ -287,6 +295,7 @@ impl Rebuilder {
                 .await
                 .unwrap_or_default();
         }
+        self.judge_predecessor(id, &rows, &found);
         let mut found = cells.into_iter().zip(found);
         let left = |(row, last): (Row, Option<Stamp>)| match found.next() {
             Some((cell, Found::Valid(block))) if Some(block.tag.stamp) == last => {
@@ -295,6 +304,23 @@ impl Rebuilder {
             _ => Some(row),
         };
         rows.into_iter().filter_map(left).collect()
+    }
+
+    /// A server goes on answering when its disk has died, with nothing but bad blocks.
+    fn judge_predecessor(&self, id: ServerId, rows: &[(Row, Option<Stamp>)], found: &[Found]) {
+        let mut servers = self.array.servers().lock();
+        let Some(Member { behind_since, rebuild_from: None, .. }) =
+            servers.predecessor(id).map(|it| &it.member)
+        else {
+            return;
+        };
+        let is_due = |last: &Option<Stamp>| last.is_some() && last < behind_since;
+        let due = Vec::from_iter(rows.iter().zip(found).filter(|((_, last), _)| is_due(last)));
+        if due.len() >= FAILING_FROM
+            && due.iter().all(|(_, found)| matches!(found, Found::Damaged(_)))
+        {
+            servers.note_predecessor_failing(id);
+        }
     }
 
     /// The stripes in which the server cannot be shown, by tags alone, to hold the last write, each
@@ -319,7 +345,7 @@ impl Rebuilder {
             if last.is_some()
                 && !evidence.iter().any(|column| column.current && column.stamp == last)
             {
-                self.losses.lock().add_blocks(blocks_of(row));
+                self.losses.add(row);
             }
             let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
             if last.is_none() || answers[column] != Some(last) {

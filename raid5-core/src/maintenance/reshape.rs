@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::health::advice;
-use super::lost_stripes::LostStripes;
+use super::new_losses::NewLosses;
 use super::report::Reshape;
 use super::slab_gc::SlabCollector;
 use super::throttle::Throttle;
 use super::zone_move::{Move, MoveBlocked, move_planner, plan_move};
 use crate::array::{Array, ArrayError, ArrayState};
-use crate::format::{ArrayConfig, QuorumChange, Role, ServerId, Zone, ZoneId};
+use crate::format::{ArrayConfig, Level, QuorumChange, Role, ServerId, Zone, ZoneId};
 use crate::placement::{Aim, Packing};
 use crate::servers::ServerSetState;
 use crate::text::printable;
@@ -31,7 +31,7 @@ pub struct Reshaper {
     state: Mutex<ReshaperState>,
     /// One zone moves at a time.
     turn: tokio::sync::Mutex<()>,
-    losses: Arc<Mutex<LostStripes>>,
+    losses: Arc<NewLosses>,
 }
 
 #[derive(Default)]
@@ -39,8 +39,18 @@ struct ReshaperState {
     /// Counts the operator's requests, each of which may change what there is to do.
     requests: u64,
     shown: Reshape,
-    /// The obstacle shown says that a further request gives up what a predecessor may hold.
-    warns_of_loss: bool,
+    /// The obstacle shown says that asking for this again gives up what a predecessor may hold.
+    warned_of: Option<Target>,
+}
+
+/// What the requests have asked for: the level, the limit on the width, and each server's role.
+#[derive(PartialEq)]
+struct Target(Level, u8, Vec<Role>);
+
+impl Target {
+    fn of(config: &ArrayConfig) -> Target {
+        Target(config.level, config.width_limit, config.members.iter().map(|it| it.role).collect())
+    }
 }
 
 /// A guess that needs no space map.
@@ -111,11 +121,7 @@ fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
 
 impl Reshaper {
     /// The blocks that a move finds lost are added to `losses`.
-    pub fn new(
-        array: Arc<Array>,
-        slabs: Arc<SlabCollector>,
-        losses: Arc<Mutex<LostStripes>>,
-    ) -> Reshaper {
+    pub fn new(array: Arc<Array>, slabs: Arc<SlabCollector>, losses: Arc<NewLosses>) -> Reshaper {
         Reshaper { array, slabs, state: Mutex::default(), turn: Default::default(), losses }
     }
 
@@ -135,10 +141,13 @@ impl Reshaper {
             state.shown = Reshape::default();
         }
         state.requests += 1;
-        if state.shown.obstacle.take().is_some() && state.warns_of_loss {
+        servers.begin_reshape(change);
+        // Only one who repeats the request has read the warning, and insists.
+        if state.shown.obstacle.take().is_some()
+            && state.warned_of == Some(Target::of(servers.proposed()))
+        {
             servers.write_off_predecessors();
         }
-        servers.begin_reshape(change);
     }
 
     pub async fn run(&self) -> Result<Infallible, ArrayError> {
@@ -162,7 +171,8 @@ impl Reshaper {
                         state.servers.end_reshape();
                     }
                     own.shown.obstacle = obstacle;
-                    own.warns_of_loss = matches!(blocked, MoveBlocked::NeedsPredecessor(_));
+                    own.warned_of = matches!(blocked, MoveBlocked::NeedsPredecessor(_))
+                        .then(|| Target::of(state.servers.proposed()));
                 }
                 !state.servers.proposed().reshaping
             });

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use tokio::time::Instant;
 
 use super::Maintenance;
-use super::lost_stripes::{LostStripes, blocks_of};
+use super::lost_stripes::LostStripes;
 use super::rebuild::SAVE_EVERY;
 use super::report::Progress;
 use super::sweep::{
@@ -77,6 +77,7 @@ impl Maintenance {
     }
 
     async fn save_cursor(&self, cursor: Option<ScrubCursor>) -> Result<(), ArrayError> {
+        self.losses.record();
         self.array.servers().lock().set_scrub_cursor(cursor);
         Ok(self.array.servers().publish_members().await?)
     }
@@ -142,7 +143,7 @@ impl Maintenance {
                 }
                 Verdict::Lost(bad) => {
                     report.lost.add(&row);
-                    self.losses.lock().add_blocks(blocks_of(&row));
+                    self.losses.add(&row);
                     (None, bad)
                 }
                 Verdict::Unknown => {

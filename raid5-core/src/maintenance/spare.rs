@@ -55,9 +55,11 @@ fn is_failing(servers: &ServerSetState, id: ServerId) -> bool {
     is_away(servers, id) || (servers.is_full(id) && can_go_back(servers, id))
 }
 
+/// The server before it may be behind, as one that was replaced for being slow is.
 fn can_go_back(servers: &ServerSetState, id: ServerId) -> bool {
-    servers.predecessor(id).is_some_and(|it| it.was_whole)
+    servers.predecessor(id).is_some_and(|it| it.member.rebuild_from.is_none())
         && servers.predecessor_session(id).is_some()
+        && !servers.is_predecessor_failing(id)
 }
 
 /// For each server, the number of its latest outage, and for how long that has lasted.

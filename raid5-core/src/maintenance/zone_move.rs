@@ -8,16 +8,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
 
-use super::lost_stripes::{LostStripes, blocks_of};
+use super::new_losses::NewLosses;
 use super::sweep::{BATCHES_IN_FLIGHT, STRIPES_PER_BATCH};
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
@@ -27,9 +22,6 @@ use crate::placement::{Aim, Packing, Planner, pack};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
 use crate::servers::{Session, WriteBatch};
-
-const POLL: Duration = Duration::from_millis(50);
-const HAND_OVER_TIME: Duration = Duration::from_secs(600);
 
 /// Why a zone stays where it is.
 pub enum MoveBlocked {
@@ -53,8 +45,7 @@ pub struct Move<'a> {
     live: Bitmap,
     sessions: Vec<Arc<Session>>,
     /// Where it tells of the blocks that are beyond parity, if it may leave those behind.
-    losses: Option<&'a Mutex<LostStripes>>,
-    has_met_loss: AtomicBool,
+    losses: Option<&'a NewLosses>,
 }
 
 impl From<ArrayError> for MoveBlocked {
@@ -91,7 +82,7 @@ impl<'a> Move<'a> {
         array: &'a Array,
         id: ZoneId,
         aim: Aim,
-        losses: Option<&'a Mutex<LostStripes>>,
+        losses: Option<&'a NewLosses>,
     ) -> Result<Move<'a>, MoveBlocked> {
         // A map that is out of reach is waited for with commits going on.
         array.current_map(id).await?;
@@ -107,16 +98,7 @@ impl<'a> Move<'a> {
             (to.clone(), to.servers.iter().filter_map(session).collect())
         };
         array.begin_move(&paused, id, to.clone()).await?;
-        Ok(Move {
-            array,
-            zone: id,
-            from: zone.layout,
-            to,
-            live,
-            sessions,
-            losses,
-            has_met_loss: AtomicBool::new(false),
-        })
+        Ok(Move { array, zone: id, from: zone.layout, to, live, sessions, losses })
     }
 
     /// Those that hold the zone, and those that will.
@@ -145,16 +127,8 @@ impl<'a> Move<'a> {
         let batches: Vec<_> = allocated.chunks(STRIPES_PER_BATCH).map(copy).collect();
         stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
 
-        // The copy has sound parity, so no scrub would find these losses again. The layer above puts
-        // them into the next root as it takes them.
-        if let Some(losses) = self.losses.filter(|_| self.has_met_loss.load(Relaxed)) {
-            let taken = async {
-                while losses.lock().count > 0 {
-                    sleep(POLL).await;
-                }
-            };
-            timeout(HAND_OVER_TIME, taken).await.map_err(|_| MoveBlocked::Interrupted)?;
-        }
+        // The copy has sound parity, so no scrub would find these losses again.
+        self.losses.inspect(|losses| losses.record());
         let mut txn = self.array.begin().await;
 
         // A map that has been lost meanwhile counts every block as live.
@@ -197,8 +171,7 @@ impl<'a> Move<'a> {
             if let Some(address) = self.from.servers.iter().find_map(awaited) {
                 return Err(MoveBlocked::NeedsPredecessor(address));
             }
-            losses.lock().add_blocks(blocks_of(source));
-            self.has_met_loss.store(true, Relaxed);
+            losses.add(source);
         }
         let column = |offset: u32| {
             if !self.live.get(offset) {

@@ -23,7 +23,7 @@ const STALLED_TICKS: u32 = 4;
 const AWAY_TICKS: u32 = 20;
 /// After so many, its session ends.
 const DEAD_TICKS: u32 = 80;
-const PINGS_PER_QUESTION: u32 = 8;
+const ASK_EVERY: Duration = Duration::from_secs(2);
 const MAX_TROUBLE: usize = 300;
 
 impl ServerLink {
@@ -42,30 +42,45 @@ impl ServerSetState {
 
 impl ServerSet {
     pub(super) async fn send_pings(&self, id: ServerId, session: &Session) -> Option<Infallible> {
-        let is_recent = self.lock().knows(id, ProtocolRevision::SECOND);
-        for turn in (0..PINGS_PER_QUESTION).cycle() {
+        loop {
             sleep(TICK).await;
             let (flushed, sent) = (self.lock().link(id).outbox.flushed(), Instant::now());
-            let request = if turn == 1 && is_recent { Request::Trouble } else { Request::Ping };
-            let reply = session.call(request).await.ok()?;
+            let Reply::DiskSpace(disk_space) = session.call(Request::Ping).await.ok()? else {
+                return None;
+            };
             let mut state = self.lock();
             state.link_mut(id).renewed = sent.max(state.link(id).renewed);
-            match reply {
-                // A flush that overtook the ping knows better what is left.
-                Reply::DiskSpace(_) if state.link(id).outbox.flushed() != flushed => {}
-                Reply::DiskSpace(disk_space) => state.set_disk_space(id, disk_space),
-                Reply::Trouble(said) => {
-                    let said =
-                        said.map(|text| one_line(&text[..text.floor_char_boundary(MAX_TROUBLE)]));
-                    if let Some(text) = said.as_ref().filter(|_| state.link(id).trouble != said) {
-                        log::warn!("{}: {text}", state.name(id));
-                    }
-                    state.link_mut(id).trouble = said;
-                }
-                _ => break,
+            // A flush that overtook the ping knows better what is left.
+            if state.link(id).outbox.flushed() == flushed {
+                state.set_disk_space(id, disk_space);
             }
         }
-        None
+    }
+
+    /// The answer may wait for the disk, so no ping waits for it.
+    pub(super) async fn ask_for_trouble(
+        &self,
+        id: ServerId,
+        session: &Session,
+    ) -> Option<Infallible> {
+        if !self.lock().knows(id, ProtocolRevision::SECOND) {
+            return std::future::pending().await;
+        }
+        sleep(2 * TICK).await;
+        loop {
+            let Reply::Trouble(said) = session.call(Request::Trouble).await.ok()? else {
+                return None;
+            };
+            let said = said.map(|text| one_line(&text[..text.floor_char_boundary(MAX_TROUBLE)]));
+            {
+                let mut state = self.lock();
+                if let Some(text) = said.as_ref().filter(|_| state.link(id).trouble != said) {
+                    log::warn!("{}: {text}", state.name(id));
+                }
+                state.link_mut(id).trouble = said;
+            }
+            sleep(ASK_EVERY).await;
+        }
     }
 
     pub(super) async fn watch_silence(&self, id: ServerId, session: &Session) {

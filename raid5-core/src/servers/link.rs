@@ -153,6 +153,7 @@ impl ServerSet {
             _ = session.failure() => {}
             _ = confirmed => {}
             _ = self.send_pings(id, session) => {}
+            _ = self.ask_for_trouble(id, session) => {}
             _ = self.watch_silence(id, session) => {}
             _ = self.save_recovery(id) => {}
             _ = self.admit(id, session) => {}

@@ -34,6 +34,8 @@ pub struct PredecessorLink {
     sessions: u64,
     /// Since it last answered, the operator has been told that a move gives up what it alone holds, and has insisted.
     is_written_off: bool,
+    /// In this session it has answered with nothing but bad blocks.
+    is_failing: bool,
 }
 
 impl PredecessorLink {
@@ -45,6 +47,7 @@ impl PredecessorLink {
             has_been_tried: false,
             sessions: 0,
             is_written_off: false,
+            is_failing: false,
         }
     }
 
@@ -113,13 +116,39 @@ impl ServerSetState {
         self.link_mut(id).predecessor.iter_mut().for_each(|link| link.record.is_needed = true);
     }
 
+    /// It no longer counts as redundancy. If it is needed, it is kept until it connects afresh.
+    pub fn note_predecessor_failing(&mut self, id: ServerId) {
+        let Some(link) = &mut self.link_mut(id).predecessor else { return };
+        link.record.was_whole = false;
+        if !std::mem::replace(&mut link.is_failing, true) {
+            log::warn!(
+                "the server that is being replaced, at {:?}, cannot read its disk",
+                link.record.member.address
+            );
+        }
+    }
+
+    pub fn is_predecessor_failing(&self, id: ServerId) -> bool {
+        self.link(id).predecessor.as_ref().is_some_and(|link| link.is_failing)
+    }
+
     /// Once the member has nothing left to get, lets go of its predecessor. One that is needed is kept
     /// until it answers, and then the member is checked again.
     pub fn settle_predecessor(&mut self, id: ServerId) {
         let (answers, is_done) = (self.predecessor_session(id).is_some(), !self.has_work_due(id));
         match self.link_mut(id).predecessor.as_mut().filter(|_| is_done) {
-            Some(link) if !link.record.is_needed => self.forget_predecessor(id),
-            Some(link) if answers => {
+            Some(link) if !link.record.is_needed => {
+                let earlier = link.record.earlier.take();
+                self.forget_predecessor(id);
+                let needed = |member| Predecessor {
+                    member,
+                    was_whole: false,
+                    is_needed: true,
+                    earlier: None,
+                };
+                self.link_mut(id).predecessor = earlier.map(needed).map(PredecessorLink::new);
+            }
+            Some(link) if answers && !link.is_failing => {
                 link.record.is_needed = false;
                 self.doubt(id);
             }
@@ -147,6 +176,10 @@ impl ServerSetState {
         let mut old = self.member(id).clone();
         let was_whole = !old.is_marked() && self.is_connected(id);
         old.mark_behind(self.committed.contents.settled);
+        let needed = self.predecessor(id).and_then(|it| match it.is_needed {
+            true if it.member.uid != successor.uid => Some(it.member.clone()),
+            _ => it.earlier.clone(),
+        });
         let earlier = self.predecessor(id).filter(|it| it.member.uid != successor.uid).cloned();
         let record = match earlier {
             // The one before has more than a successor that was never finished, unless only that answers.
@@ -156,7 +189,7 @@ impl ServerSetState {
             {
                 Predecessor { was_whole: false, ..earlier }
             }
-            _ => Predecessor { member: old.clone(), was_whole, is_needed: false },
+            _ => Predecessor { member: old.clone(), was_whole, is_needed: false, earlier: needed },
         };
         self.forget_predecessor(id);
         let (is_useful, link) =
@@ -183,7 +216,10 @@ impl ServerSet {
             && !std::mem::replace(&mut link.is_watched, true)
         {
             let (servers, member) = (self.clone(), link.record.member.clone());
-            self.spawn(async move { servers.follow_predecessor(id, member).await });
+            self.spawn(async move {
+                servers.follow_predecessor(id, member).await;
+                servers.watch_predecessor(id);
+            });
         }
     }
 
@@ -198,6 +234,7 @@ impl ServerSet {
                     .filter(|link| link.record.member == member)?;
                 link.sessions += u64::from(session.is_some());
                 link.is_written_off &= session.is_none();
+                link.is_failing = false;
                 (link.session, link.has_been_tried) = (session, true);
                 if link.record.is_needed {
                     state.settle_predecessor(id);

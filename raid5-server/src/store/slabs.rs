@@ -104,9 +104,10 @@ impl Slabs {
         work().inspect_err(|_| *failed = true)
     }
 
-    /// For a client that attaches: it will send again whatever it has not seen flushed.
+    /// For a client that attaches: it will send again whatever it has not seen flushed, and take stock.
     pub fn forget_failure(&mut self) {
         *self.failed.get_mut() = false;
+        self.table.get_mut().rows.clear();
     }
 
     pub fn get(&self, spans: &[Span]) -> io::Result<Blocks> {
@@ -223,7 +224,7 @@ impl Slabs {
         Ok(inventory)
     }
 
-    /// Fails, once, if the file has become shorter. The mount then connects again, and takes stock.
+    /// Fails if the file has become shorter, until the mount has connected again.
     fn require_length(&self, id: SlabId) -> io::Result<()> {
         let Some(known) = self.table.lock().rows.get(&id).copied() else { return Ok(()) };
         let rows = match self.disk.length(&name(id)) {
@@ -231,7 +232,7 @@ impl Slabs {
             length => rows_in(length?),
         };
         // The mount may have had it deleted meanwhile.
-        if rows < known && self.table.lock().rows.remove(&id).is_some() {
+        if rows < known && self.table.lock().rows.contains_key(&id) {
             return Err(io::Error::other("a slab file was deleted or cut short"));
         }
         Ok(())

@@ -125,6 +125,8 @@ fn reshape_that_needs_the_old_server() -> Cluster {
 fn move_keeps_the_hope_for_a_server_that_was_replaced() {
     isolated(|| {
         let mut cluster = reshape_that_needs_the_old_server();
+        let another_request = cluster.mount.admin("reshape --level 6 --width 4");
+        another_request.refused(1, &["lost blocks may still be on"]);
         cluster.servers[1].start();
         wait_until("the file reads", || fs::read("raid/new").is_ok());
         cluster.mount.admin("reshape --level 6").succeeded();

@@ -1,7 +1,7 @@
 //! Slow disks, links and resolvers are not taken for failed ones.
 
 use std::net::UdpSocket;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use nix::sys::signal::Signal;
@@ -43,6 +43,42 @@ fn disk_that_stalls_is_whole_again_with_no_search_and_no_alarm() {
                 && !mount.status()["events"].to_string().contains("degraded")
         );
         mount.assert_clean();
+    });
+}
+
+#[test]
+fn disks_that_wake_from_standby_one_after_another_are_waited_for_with_no_alarm() {
+    isolated(|| {
+        let disks = Disk::several(3, "ext4", 128);
+        let mut cluster = Cluster::on_disks(&disks);
+        let alarm =
+            format!("#!/bin/sh\necho $RAID5_SERVER $RAID5_SERVER_STATE >> {}", scratch("told"));
+        fs::write("alarm", alarm).unwrap();
+        sh("chmod +x alarm; touch told");
+        cluster.mount.flags = format!("--on-health {}", scratch("alarm"));
+        cluster.mount.remount();
+
+        // A disk goes to standby only when idle, and a server expects that after a second.
+        thread::sleep(Duration::from_millis(1500));
+        sh("for disk in disk?; do fsfreeze -f $disk; done");
+        let start = Instant::now();
+        let waited = thread::scope(|scope| {
+            for (disk, seconds) in disks.iter().zip([6, 8, 10]) {
+                scope.spawn(move || sh(&format!("sleep {seconds}; fsfreeze -u {}", disk.name)));
+            }
+            Pattern(1).write("raid/file", MIB);
+            start.elapsed()
+        });
+        // It takes two disks to store the file. The third may get its writes late.
+        assert!(waited >= Duration::from_secs(8), "it waited for only {waited:?}");
+        cluster.mount.assert_clean();
+        Pattern(1).check("raid/file", MIB);
+        assert_none_was_dropped(&cluster.mount);
+
+        // Alarms come in order, so any other would be before this one.
+        cluster.lose(0);
+        wait_until("a real failure is told", || sh("cat told").ends_with("0 unreachable"));
+        assert_eq!(sh("cat told"), "0 unreachable");
     });
 }
 

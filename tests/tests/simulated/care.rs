@@ -321,14 +321,7 @@ fn server_that_is_offline_is_read_for_its_replacement() {
 fn old_server_that_returns_after_the_rebuild_gives_what_parity_could_not() {
     block_on(async {
         let world = world_of(Level::Five, 4).await;
-        let (first, fs) = mount(&world).await;
-        let file = store(&fs, "file", 4 * MIB).await.unwrap();
-        damage_elsewhere(&first, &fs, file, 3 * MIB).await;
-        world.kill(0);
-        sleep(SECOND).await;
-        first.maintenance.start_repair(ServerId(0), Some(BLANK.to_string())).await.unwrap();
-        await_state(&first, 0, ServerState::Online).await.unwrap();
-        assert!(require_intact(&fs, file, 4 * MIB).await.is_err());
+        let (first, fs, file) = rebuild_with_a_loss(&world).await;
         fs.close().await.unwrap();
         drop(first);
 
@@ -368,5 +361,78 @@ fn replacement_whose_disk_fills_up_gives_its_place_back() {
         assert_eq!(mount.maintenance.health().servers[0].address, "0");
         world.kill(1);
         require_intact(&fs, file, 12 * MIB).await.unwrap();
+    });
+}
+
+#[test]
+fn old_disk_that_dies_under_its_server_no_longer_counts_as_redundancy() {
+    block_on(async {
+        let world = world_of(Level::Five, 4).await;
+        let (mount, fs) = mount(&world).await;
+        let file = store(&fs, "file", 48 * MIB).await.unwrap();
+        begin_replacement(&world, &mount, BLANK).await.unwrap();
+        assert_eq!(mount.maintenance.health().spare_failures, 1);
+        world.disks[0].spoil_sectors(1, true);
+        sleep(40 * SECOND).await;
+        let health = mount.maintenance.health();
+        assert_eq!((health.servers[0].state, health.spare_failures), (ServerState::Rebuilding, 0));
+        assert!(mount.maintenance.take_offline(ServerId(1)).await.is_err());
+        await_state(&mount, 0, ServerState::Online).await.unwrap();
+        require_intact(&fs, file, 48 * MIB).await.unwrap();
+    });
+}
+
+#[test]
+fn server_that_was_replaced_while_behind_takes_its_place_back() {
+    block_on(async {
+        let world = world_of(Level::Five, 4).await;
+        let (mount, fs) = mount(&world).await;
+        let file = store(&fs, "file", 12 * MIB).await.unwrap();
+        mount.maintenance.take_offline(ServerId(0)).await.unwrap();
+        store(&fs, "missed", MIB).await.unwrap();
+        begin_replacement(&world, &mount, BLANK).await.unwrap();
+        world.kill(BLANK);
+        await_state(&mount, 0, ServerState::Online).await.unwrap();
+        world.kill(1);
+        require_intact(&fs, file, 12 * MIB).await.unwrap();
+    });
+}
+
+/// Server 0 is rebuilt onto the first blank one while it is away, and a block of the file is lost.
+async fn rebuild_with_a_loss(world: &Arc<World>) -> (Mount, Arc<Fs>, InodeId) {
+    let (mount, fs) = mount(world).await;
+    let file = store(&fs, "file", 4 * MIB).await.unwrap();
+    damage_elsewhere(&mount, &fs, file, 3 * MIB).await;
+    world.kill(0);
+    sleep(SECOND).await;
+    mount.maintenance.start_repair(ServerId(0), Some(BLANK.to_string())).await.unwrap();
+    await_state(&mount, 0, ServerState::Online).await.unwrap();
+    assert!(require_intact(&fs, file, 4 * MIB).await.is_err());
+    (mount, fs, file)
+}
+
+#[test]
+fn old_server_that_is_needed_is_remembered_through_a_second_replacement() {
+    block_on(async {
+        let shape = Shape { level: Level::Five, servers: 4, width: None, server_size: 256 << 20 };
+        let world = World::with_blanks(shape, 2, 1).await;
+        let (mount, fs, file) = rebuild_with_a_loss(&world).await;
+        mount.maintenance.start_repair(ServerId(0), Some((BLANK + 1).to_string())).await.unwrap();
+        mount.maintenance.await_repair(ServerId(0), |_| {}).await.unwrap();
+        world.start(0);
+        sleep(10 * SECOND).await;
+        world.kill(0);
+        require_intact(&fs, file, 4 * MIB).await.unwrap();
+    });
+}
+
+#[test]
+fn loss_that_a_rebuild_found_outlives_a_crash_before_its_files_are_named() {
+    block_on(async {
+        let world = world_of(Level::Five, 4).await;
+        let (first, ..) = rebuild_with_a_loss(&world).await;
+        first.maintenance.await_repair(ServerId(0), |_| {}).await.unwrap();
+        drop(first);
+        assert!(mount(&world).await.0.maintenance.has_unrecorded_losses());
     });
 }

@@ -112,7 +112,7 @@ impl LossTracker {
             let ticket = self.asked.load(Relaxed);
             self.round(&mut watch).await;
             if self.unsearched_since.lock().is_none() {
-                self.maintenance.end_search();
+                self.maintenance.new_losses().end_search();
             }
             self.served.send_replace(ticket);
             let _ = timeout(TICK, self.wake.notified()).await;
@@ -182,7 +182,13 @@ impl LossTracker {
             (watch.is_due, watch.rest_until) = (true, Instant::now());
         }
         watch.whole_with = whole_with;
-        let mut news = self.maintenance.take_losses();
+        self.maintenance.new_losses().take(|news| self.add_losses(watch, news));
+        if self.wants_walk.swap(false, Relaxed) {
+            (watch.is_due, watch.needs_commit, watch.rest_until) = (true, true, Instant::now());
+        }
+    }
+
+    fn add_losses(&self, watch: &mut Watch, mut news: LostStripes) {
         for blocks in self.fs.take_failed_reads().all_ranges() {
             if !(watch.stripes.covers(blocks) && self.recorded().any()) {
                 news.add_blocks(blocks.clone());
@@ -197,9 +203,6 @@ impl LossTracker {
             let stripes = watch.stripes.ranges(MAX_RANGES);
             self.maintenance.record(Extension::Losses, &Losses { stripes, ..self.recorded() });
             watch.is_due = true;
-        }
-        if self.wants_walk.swap(false, Relaxed) {
-            (watch.is_due, watch.needs_commit, watch.rest_until) = (true, true, Instant::now());
         }
     }
 
