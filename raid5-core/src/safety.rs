@@ -55,8 +55,18 @@ pub enum Rule {
     HonourReceipts,
     /// Among several mounts, an answer waits until what it rests on is durable.
     SyncBeforeAnswer,
-    /// Writes that were not durable yet are sent to the next leader.
-    ReplayWrites,
+    /// Changes that were not durable yet are sent to the next leader.
+    ReplayChanges,
+    /// A change that is made again after its mount was absent is refused if its files have changed.
+    CheckReplays,
+    /// Once a change could not be made again, no later one removes a name or cuts a file.
+    KeepAfterConflict,
+    /// No change is made again once another mount has had a lock that may have guarded it.
+    YieldToLockers,
+    /// The number of an inode that was lost with a leader goes to no other file.
+    RetireInodeNumbers,
+    /// A mount that was absent gets a lock back only if no other mount has had it since.
+    ContestLocks,
     /// A new leader serves only once every mount has rejoined, or has lost its lease.
     AwaitMounts,
     /// Among several mounts, a leader answers only while it holds the servers' leases.

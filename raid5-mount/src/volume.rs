@@ -78,6 +78,7 @@ pub async fn open(
         requests,
         name,
         lead: request.lead,
+        durability: request.options.durability(),
         network,
         notices,
     };

@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 2] = [
+const DESCRIPTIONS: [(Features, &str, &str); 3] = [
     (
         Features::SETTINGS,
         "settings",
@@ -23,14 +23,21 @@ const DESCRIPTIONS: [(Features, &str, &str); 2] = [
         "metadata_parity",
         "its metadata survives one more failure than its data",
     ),
+    (
+        Features::WRITE_BACK,
+        "write_back",
+        "a mount that shares it no longer waits for the disks at each change, and if it dies may lose its last seconds as a lone one may",
+    ),
 ];
 
 impl Features {
     pub const NONE: Features = Features(0);
     pub const SETTINGS: Features = Features(1 << 1);
     pub const METADATA_PARITY: Features = Features(1 << 2);
+    pub const WRITE_BACK: Features = Features(1 << 3);
     /// All that this program knows.
-    pub const KNOWN: Features = Features(Features::SETTINGS.0 | Features::METADATA_PARITY.0);
+    pub const KNOWN: Features =
+        Features(Features::SETTINGS.0 | Features::METADATA_PARITY.0 | Features::WRITE_BACK.0);
 
     pub fn is_empty(self) -> bool {
         self == Features::NONE

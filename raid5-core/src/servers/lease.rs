@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::error::Deposed;
 use super::state::ServerSetState;
@@ -27,8 +27,10 @@ impl ServerSet {
     }
 
     fn is_leased_by(&self, state: &ServerSetState) -> bool {
-        let is_free =
-            |id| !state.is_connected(id) || state.link(id).renewed.elapsed() + MARGIN >= LEASE;
+        let woke = self.suspends.lock().last_wake();
+        let has_lapsed =
+            |renewed: Instant| renewed.elapsed() + MARGIN >= LEASE || Some(renewed) < woke;
+        let is_free = |id| !state.is_connected(id) || has_lapsed(state.link(id).renewed);
         state.is_salvage || (!state.is_deposed() && !state.proposed.is_taken_by(is_free))
     }
 

@@ -35,6 +35,7 @@ pub(crate) mod session;
 mod state;
 mod stock;
 mod survey;
+mod suspend;
 mod write_batch;
 mod written_off;
 
@@ -58,7 +59,7 @@ pub(crate) use write_batch::WriteBatch;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -68,6 +69,7 @@ use crate::format::ServerId;
 use crate::protocol::{Claimant, Dialer, Promise};
 use crate::sync::Watched;
 use survey::Survey;
+use suspend::SuspendWatch;
 
 /// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
 const MAX_TIMEOUTS: u32 = 40;
@@ -95,6 +97,7 @@ pub struct ServerSet {
     state: Watched<ServerSetState>,
     /// Held while a root is on offer, so that one is settled before the next starts.
     publisher: tokio::sync::Mutex<()>,
+    suspends: Mutex<SuspendWatch>,
     stop: CancellationToken,
 }
 
@@ -116,6 +119,7 @@ impl ServerSet {
             settings: settings.clone(),
             state: Watched::new(state),
             publisher: Default::default(),
+            suspends: Mutex::default(),
             stop: Default::default(),
         }
     }

@@ -8,7 +8,7 @@ mod leader;
 mod transport;
 mod wire;
 
-pub use client::{ClientSettings, Leases, Lifetimes, VolumeClient};
+pub use client::{ClientSettings, Durability, Leases, Lifetimes, VolumeClient};
 pub use leader::{CACHE_TIME, HandOverError, Leader, MountInfo, Notice, OPEN_ELSEWHERE};
 pub use transport::{Network, Peer, TcpNetwork};
 pub(crate) use wire::Origin;

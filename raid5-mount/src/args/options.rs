@@ -4,6 +4,7 @@ use fuser::{MountOption, SessionACL};
 use nix::unistd::geteuid;
 use raid5_core::cli::config::UsageError;
 use raid5_core::cli::control::SUBTYPE;
+use raid5_core::share::Durability;
 
 pub struct MountOptions {
     pub kernel: Vec<MountOption>,
@@ -53,6 +54,15 @@ impl MountOptions {
             }
         }
         Ok(options)
+    }
+
+    /// The kernel leaves both options to the daemon, but for writes through its cache.
+    pub fn durability(&self) -> Durability {
+        match (self.has(MountOption::Sync), self.has(MountOption::DirSync)) {
+            (true, _) => Durability::All,
+            (false, true) => Durability::Names,
+            (false, false) => Durability::None,
+        }
     }
 
     pub fn has(&self, option: MountOption) -> bool {

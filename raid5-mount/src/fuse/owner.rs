@@ -36,9 +36,9 @@ impl Volume {
         action: Action,
         caller: Caller,
     ) -> Result<Cacheable<Answer>> {
-        let terms = Terms { owner: caller.unprivileged_user() };
-        match self.call_on(target, action.clone(), terms).await {
-            Err(FsError::NotPermitted) if terms.owner.is_some() => {}
+        let user = caller.unprivileged_user();
+        match self.call_on(target, action.clone(), Terms::of_owner(user)).await {
+            Err(FsError::NotPermitted) if user.is_some() => {}
             result => return result,
         }
         let Answer::Attr(attr) = self.call(target, Action::Attributes).await? else {
@@ -47,9 +47,9 @@ impl Volume {
         // Before Linux 5.11, this is how a write by anyone drops a file's privileges.
         let only_disarms = matches!(action, Action::SetAttributes(set)
             if attr.privileges() != 0 && (set.mode, set.uid, set.gid) == (Some(attr.mode & !attr.privileges()), None, None));
-        if !(only_disarms || terms.owner == Some(attr.uid) || caller.may_act_for(attr.uid)) {
+        if !(only_disarms || user == Some(attr.uid) || caller.may_act_for(attr.uid)) {
             return Err(FsError::NotPermitted);
         }
-        self.call_on(target, action, Terms { owner: Some(attr.uid) }).await
+        self.call_on(target, action, Terms::of_owner(Some(attr.uid))).await
     }
 }

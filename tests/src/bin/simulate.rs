@@ -1,7 +1,9 @@
 //! Runs the simulator for as long as asked.
 
+use std::io::Write;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 use raid5_core::cli::config::{Timeout, random_seed};
@@ -34,9 +36,19 @@ struct Args {
     without: Option<Rule>,
 }
 
+/// Since the first line of the log.
+fn simulated_time() -> Duration {
+    static START: OnceLock<tokio::time::Instant> = OnceLock::new();
+    START.get_or_init(tokio::time::Instant::now).elapsed()
+}
+
 fn main() -> std::io::Result<ExitCode> {
     let (args, start) = (Args::parse(), Instant::now());
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off")).init();
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off"))
+        .format(|out, record| {
+            writeln!(out, "{:9.3} {}", simulated_time().as_secs_f64(), record.args())
+        })
+        .init();
     let first = args.seed.unwrap_or(random_seed()? as u64 >> 16);
     let more = |runs, tally: sim::Tally| match (args.seed, args.crashes) {
         (Some(_), _) => runs == 0,

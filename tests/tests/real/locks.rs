@@ -200,6 +200,37 @@ fn a_mount_that_was_cut_off_loses_its_locks_and_gets_errors_on_those_files() {
 }
 
 #[test]
+fn outage_breaks_no_open_file_and_no_lock_that_nobody_asked_for() {
+    isolated(|| {
+        let team = Team::start(2);
+        let held = ["a/first", "b/second"].map(open);
+        held.iter().for_each(|file| lock(file, 0).unwrap());
+        let nameless = open("b/nameless");
+        nameless.write_all_at(b"kept", 0).unwrap();
+        fs::remove_file("b/nameless").unwrap();
+        // The whole network, then the follower, and then the leader.
+        for cut in [&[0, 1][..], &[1], &[0]] {
+            cut.iter().for_each(|host| team.hosts[*host].unplug());
+            match cut {
+                [one] => wait_until("the other mount is alone", || {
+                    let status = team.mounts[1 - one].status();
+                    status["role"] == "leader" && status["mounts"].as_array().unwrap().len() == 1
+                }),
+                _ => thread::sleep(Duration::from_secs(8)),
+            }
+            cut.iter().for_each(|host| team.hosts[*host].plug_in());
+            team.await_all();
+            for (file, other) in held.iter().zip(["b/first", "a/second"]) {
+                file.write_all_at(b"mine", 0).and_then(|()| file.sync_all()).unwrap();
+                assert_eq!(try_lock(&open(other), libc::F_WRLCK, 0, 1), Err(Errno::EAGAIN));
+            }
+            assert_eq!(nameless.metadata().unwrap().len(), 4);
+            nameless.write_all_at(b"kept", 0).unwrap();
+        }
+    });
+}
+
+#[test]
 fn a_lock_that_failed_in_an_outage_is_not_held() {
     isolated(|| {
         let mut cluster = Cluster::start();

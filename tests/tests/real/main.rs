@@ -46,3 +46,4 @@ mod strangers;
 mod time_limits;
 mod trash;
 mod upgrades;
+mod write_back;

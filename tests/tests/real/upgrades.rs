@@ -7,7 +7,7 @@ use raid5_tests::harness::*;
 use serde_json::{Value, json};
 
 const OLD: &str = "0.1.0";
-const FEATURES: [&str; 2] = ["settings", "metadata_parity"];
+const FEATURES: [&str; 3] = ["settings", "metadata_parity", "write_back"];
 const NEW: &str = env!("CARGO_PKG_VERSION");
 
 pub fn released(mount: &Mount) -> Mount {

@@ -96,7 +96,7 @@ pub async fn name_is_removed_between_lookup_and_open() -> Verdict {
 
 pub async fn file_is_given_away_after_the_kernel_has_checked() -> Verdict {
     let (_world, [leader, follower], file) = team().await;
-    let as_owner = Terms { owner: Some(7) };
+    let as_owner = Terms::of_owner(Some(7));
     follower.call_on(chmod(file), as_owner).await.map_err(failed("the owner's change"))?;
     let take = SetAttr { uid: Some(0), drop_privileges: true, ..SetAttr::default() };
     leader
@@ -120,15 +120,17 @@ fn idle_follower_costs_no_lease_and_holds_up_no_change() {
 }
 
 #[test]
-fn lookup_waits_only_for_the_changes_that_it_sees() {
+fn call_waits_only_for_the_changes_that_it_sees() {
     sim::block_on(async {
-        let (world, [leader, follower], _) = team().await;
+        let (world, [leader, follower], file) = team().await;
         let stream = create(&leader, "stream").await;
+        leader.sync_all().await.unwrap();
         world.servers().for_each(|server| world.delay(server, Duration::from_millis(400)));
         let write = Action::Write { offset: 0, data: vec![1; 1 << 20].into(), appends: false };
         leader.call(call(stream, write)).await.unwrap();
         let soon = Duration::from_millis(200);
         assert!(timeout(soon, look_up(&follower, "file")).await.is_ok());
+        assert!(timeout(soon, follower.call(chmod(file))).await.is_ok());
         assert!(timeout(soon, look_up(&follower, "stream")).await.is_err());
         assert_eq!(look_up(&follower, "stream").await.0.size, 1 << 20);
     });

@@ -7,6 +7,7 @@ mod halting;
 mod history;
 mod leases;
 mod pauses;
+mod replay;
 mod resizing;
 mod rivals;
 mod rules;

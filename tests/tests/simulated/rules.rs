@@ -25,7 +25,7 @@ use raid5_tests::sim::checks::{Verdict, failed, restore_health};
 use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
-use crate::{care, create, leases, mount, team, world};
+use crate::{care, create, leases, mount, replay, team, world};
 
 const SEEDS: u64 = 200;
 
@@ -57,6 +57,13 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         Rule::AwaitOldLeases => Box::pin(leases::change_meets_what_no_lease_lists()),
         Rule::KeepLookedUp => Box::pin(leases::name_is_removed_between_lookup_and_open()),
         Rule::CheckOwner => Box::pin(leases::file_is_given_away_after_the_kernel_has_checked()),
+        Rule::CheckReplays => Box::pin(replay::two_mounts_change_one_file_while_apart()),
+        Rule::KeepAfterConflict => Box::pin(replay::copy_is_lost_and_its_original_was_removed()),
+        Rule::RetireInodeNumbers => Box::pin(replay::two_mounts_make_files_while_apart()),
+        Rule::YieldToLockers => {
+            Box::pin(replay::lock_that_was_given_up_is_taken_before_the_replay())
+        }
+        Rule::ContestLocks => Box::pin(replay::lock_is_taken_while_its_holder_is_away()),
         _ => return None,
     })
 }

@@ -18,7 +18,7 @@ const SEEDS: u64 = 40;
 pub const RULES: [Rule; 5] = [
     Rule::HonourReceipts,
     Rule::SyncBeforeAnswer,
-    Rule::ReplayWrites,
+    Rule::ReplayChanges,
     Rule::AwaitMounts,
     Rule::AwaitLeases,
 ];

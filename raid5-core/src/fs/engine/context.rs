@@ -1,14 +1,18 @@
 //! On whose behalf a change is made, and the receipts that let a caller make it only once.
 //!
 //! A receipt is made by the same operation as its change, so no crash keeps one without the other.
-//! Receipts lie in the superblock, where no snapshot holds them and no rollback undoes them.
+//! So is the sequence number that tells a caller which of the changes that it has kept are still there.
+//! Both lie in the superblock, where no snapshot holds them and no rollback undoes them.
 
 use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use twox_hash::XxHash3_128;
 
-use super::op::{Op, Purpose};
+use super::op::{Op, Purpose, Step};
 use super::{Fs, FsState};
 use crate::fs::record::{
-    CallId, CallerId, InodeId, Key, KeyChange, Result, SuperblockKeys, Table, decode, keys,
+    Applied, CallId, CallerId, FsError, Inode, InodeId, Key, KeyChange, Result, SuperblockKeys,
+    Table, decode, keys, require,
 };
 
 #[derive(Clone, Copy, Default)]
@@ -21,9 +25,30 @@ pub enum CallContext {
         caller: CallerId,
         /// `None` for a change that leaves no receipt.
         call_id: Option<CallId>,
-        /// The caller keeps the call until it is durable, and could make it again.
-        is_replayable: bool,
+        keeping: Keeping,
     },
+    /// The caller makes again what an earlier mount had `applied`, and lost.
+    Replay {
+        caller: CallerId,
+        applied: Applied,
+        /// Others may have changed the same inodes since. If they have, the change is refused.
+        is_checked: bool,
+    },
+}
+
+/// Whether a caller keeps a change until it is durable, and how it will learn whether to make it again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Keeping {
+    No,
+    /// It leaves the receipt's slot unused meanwhile.
+    ByReceipt,
+    BySequence,
+}
+
+impl CallContext {
+    pub(crate) fn replayed(&self) -> Option<&Applied> {
+        if let CallContext::Replay { applied, .. } = self { Some(applied) } else { None }
+    }
 }
 
 /// Tells the number of the last change that was not some one caller's.
@@ -48,6 +73,14 @@ impl Authorship {
 }
 
 impl FsState {
+    fn own_value<T: DeserializeOwned>(&self, key: &Key) -> Option<T> {
+        decode(self.own_keys.0.get(key)?).ok()
+    }
+
+    fn sequence(&self, caller: CallerId) -> u64 {
+        self.own_value(&SuperblockKeys::sequence(caller)).unwrap_or(0)
+    }
+
     pub(crate) fn record(&mut self, key: Key, change: KeyChange) {
         match &change {
             _ if !SuperblockKeys::holds(&key) => {}
@@ -61,14 +94,60 @@ impl FsState {
 impl Op<'_> {
     /// Marks the change as an application's, and writes its receipt if it is to have one. The
     /// receipt of a call that hands out an inode names that.
-    pub fn sign(&mut self, context: CallContext) {
-        self.effects.author = Some(None);
-        let CallContext::Shared { caller, call_id, is_replayable } = context else { return };
-        self.effects.author = Some(is_replayable.then_some(caller));
+    pub fn sign(&mut self, context: CallContext) -> Step<()> {
         let outcome = self.effects.looked_up.first().map(|id| id.0).or(self.effects.outcome);
-        if let (Some(call_id), Some(outcome)) = (call_id, outcome) {
-            self.put(SuperblockKeys::key(caller, &[call_id.slot]), &(call_id.number, outcome));
+        match context {
+            CallContext::Local => self.effects.author = Some(None),
+            CallContext::Shared { caller, call_id, keeping } => {
+                self.effects.author = Some((keeping != Keeping::No).then_some(caller));
+                let (Some(call_id), Some(outcome)) = (call_id, outcome) else { return Ok(()) };
+                let slot = SuperblockKeys::key(caller, &[call_id.slot]);
+                if keeping == Keeping::BySequence {
+                    let (sequence, time) = (self.state.sequence(caller) + 1, self.now);
+                    let (basis, is_private) = self.basis()?;
+                    let applied = Applied { outcome, sequence, time, basis, is_private };
+                    self.put(SuperblockKeys::sequence(caller), &sequence);
+                    self.put(slot, &(call_id.number, applied));
+                } else {
+                    self.put(slot, &(call_id.number, outcome));
+                }
+            }
+            CallContext::Replay { caller, applied, is_checked } => {
+                self.effects.author = Some(Some(caller));
+                require(!is_checked || self.basis()?.0 == applied.basis, FsError::StateLost)?;
+                if outcome.is_some() {
+                    self.put(SuperblockKeys::sequence(caller), &applied.sequence);
+                }
+            }
         }
+        Ok(())
+    }
+
+    /// A digest of the inodes that the operation changes, as they were before it. That of a directory
+    /// leaves its entries and its times out, since changes to different names do not conflict.
+    /// Also says whether none of them had a name.
+    fn basis(&mut self) -> Step<(u64, bool)> {
+        let mut is_private = true;
+        let (own, mut states) = (std::mem::take(&mut self.effects.own), Vec::with_capacity(128));
+        let read = own.changes.range(Table::Inode.whole()).try_for_each(|(key, _)| {
+            let id = keys::inode(key);
+            let state = self.find_inode(id)?.map(|inode| {
+                let Inode { mode, uid, gid, size, links, changed, .. } = inode;
+                is_private &= links == 0;
+                (
+                    mode,
+                    uid,
+                    gid,
+                    inode.xattr_names,
+                    inode.xattr_values,
+                    (!inode.is_directory()).then_some((size, links, changed)),
+                )
+            });
+            postcard::to_io(&(self.view.outer(id), state), &mut states).map_err(FsError::from)?;
+            Ok(())
+        });
+        self.effects.own = own;
+        read.map(|()| (XxHash3_128::oneshot(&states) as u64, is_private))
     }
 }
 
@@ -98,14 +177,22 @@ impl Fs {
 
     /// The outcome of a call that has been carried out.
     pub(crate) fn receipt(&self, caller: CallerId, call_id: CallId) -> Option<u64> {
-        let bytes = self
-            .state
-            .lock()
-            .own_keys
-            .0
-            .get(&SuperblockKeys::key(caller, &[call_id.slot]))?
-            .clone();
-        let (number, outcome): (u64, u64) = decode(&bytes).ok()?;
-        (number == call_id.number).then_some(outcome)
+        self.in_receipt(caller, call_id)
+    }
+
+    /// The whole receipt of a change that is kept by its sequence number.
+    pub(crate) fn applied(&self, caller: CallerId, call_id: CallId) -> Option<Applied> {
+        self.in_receipt(caller, call_id)
+    }
+
+    fn in_receipt<T: DeserializeOwned>(&self, caller: CallerId, call_id: CallId) -> Option<T> {
+        let slot = SuperblockKeys::key(caller, &[call_id.slot]);
+        let (number, rest): (u64, T) = self.state.lock().own_value(&slot)?;
+        (number == call_id.number).then_some(rest)
+    }
+
+    /// That of the caller's last change. Every earlier one is there too, unless the caller gave it up.
+    pub(crate) fn sequence(&self, caller: CallerId) -> u64 {
+        self.state.lock().sequence(caller)
     }
 }

@@ -15,6 +15,7 @@ mod catalog;
 mod commit;
 mod context;
 mod journal;
+mod numbering;
 mod op;
 mod read_cache;
 mod reclaim;
@@ -29,7 +30,7 @@ pub(crate) use batch::SnapshotOp;
 pub(crate) use blocks::CHUNKS_PER_STEP;
 pub(crate) use catalog::Catalog;
 pub(crate) use context::Authorship;
-pub use context::CallContext;
+pub use context::{CallContext, Keeping};
 pub(crate) use op::{Op, Purpose, Retry, Step};
 pub(crate) use read_cache::ReadAhead;
 pub(crate) use run::Fetched;
@@ -51,6 +52,7 @@ use crate::tree::{LostNode, NodeRef, Nodes, Tree};
 use batch::Batch;
 use commit::Commits;
 use journal::Journaling;
+use numbering::Numbering;
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -86,6 +88,7 @@ pub struct FsState {
     frozen: Option<Arc<Batch>>,
     active: Batch,
     counters: Counters,
+    numbering: Numbering,
     commits: Commits,
     journaling: Journaling,
     /// As of the active batch.
@@ -161,6 +164,7 @@ impl Fs {
             frozen: None,
             active: Batch::default(),
             counters,
+            numbering: Numbering::default(),
             commits: Commits::default(),
             journaling: Journaling::default(),
             own_keys,

@@ -93,13 +93,16 @@ impl Fs {
     ) -> Result<T> {
         self.require_writable(context)?;
         let fetched = Fetched { context, ..Fetched::default() };
-        self.run_with(fetched, |op| operation(op).inspect(|_| op.sign(context))).await
+        self.run_with(fetched, |op| {
+            operation(op).and_then(|value| op.sign(context).map(|()| value))
+        })
+        .await
     }
 
     /// A mount that is read-only may lead others that are not.
     pub(in crate::fs) fn require_writable(&self, context: CallContext) -> Result<()> {
         require(
-            !self.options.read_only || matches!(context, CallContext::Shared { .. }),
+            !self.options.read_only || !matches!(context, CallContext::Local),
             FsError::ReadOnly,
         )
     }
@@ -122,7 +125,7 @@ impl Fs {
             blocks: &fetched.blocks,
             lost: &fetched.lost,
             owner: self.options.owner,
-            now: (self.options.clock)(),
+            now: fetched.context.replayed().map_or_else(self.options.clock, |it| it.time),
             effects: Effects {
                 own: Batch::default(),
                 counters: state.counters,
@@ -167,6 +170,8 @@ impl Fs {
             }
             effects.own.changes.into_iter().for_each(|(key, change)| state.record(key, change));
             state.active.snapshot_op = state.active.snapshot_op.take().or(effects.own.snapshot_op);
+            let next_inode = (state.counters.next_inode, effects.counters.next_inode);
+            state.numbering.note(next_inode, state.journaling.applied);
             let was_full = state.is_full();
             (state.active.cost, state.counters) = (state.active.cost + cost, effects.counters);
             wake |= state.is_full() && !was_full || state.active.snapshot_op.is_some();

@@ -12,6 +12,12 @@ impl Fs {
         self.run(|op| op.open(id).and_then(|id| Ok(op.attr(id, &op.inode(id)?)))).await
     }
 
+    /// Never waits, and so may fail to say that an inode has no extended attribute.
+    pub(crate) fn lacks_xattrs(&self, id: InodeId) -> bool {
+        let count = |op: &mut Op| op.open(id).and_then(|id| Ok(op.inode(id)?.xattr_names));
+        matches!(self.attempt(count, &Fetched::default()), (Ok(0), _))
+    }
+
     pub async fn set_attributes(
         &self,
         context: CallContext,

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
     ACCESS_ACL, Acl, Attr, Creator, DEFAULT_ACL, FsError, GROUP, Inode, InodeId, KeyChange, Kind,
-    MAX_INODE, Result, SET_GROUP, Table, require,
+    Result, SET_GROUP, Table, require,
 };
 
 const MAX_SYMLINK: usize = 4095;
@@ -34,21 +34,6 @@ impl Op<'_> {
         self.save(InodeId::ROOT, &root);
         (self.effects.counters.next_inode, self.effects.counters.inodes) = (GROUP, 1);
         Ok(())
-    }
-
-    fn take_number(&mut self, directory: InodeId, parent: &mut Inode) -> Step<InodeId> {
-        let counters = &mut self.effects.counters;
-        if parent.next_child.is_multiple_of(GROUP) {
-            let base = self.state.catalog().head.inode_base;
-            require(counters.next_inode < MAX_INODE.saturating_sub(base), FsError::NoSpace)?;
-            parent.next_child = counters.next_inode;
-            counters.next_inode += GROUP;
-        }
-        counters.inodes = counters.inodes.saturating_add(1);
-        let id = InodeId(parent.next_child);
-        parent.next_child = parent.next_child.wrapping_add(1);
-        self.save(directory, parent);
-        Ok(id)
     }
 
     /// Applies the directory's default ACL, or else the umask.
@@ -91,7 +76,11 @@ impl Fs {
         self.change(context, |op| {
             let directory = op.open_live(directory)?;
             let mut parent = op.directory(directory)?;
-            let id = op.take_number(directory, &mut parent)?;
+            let id = match context.replayed() {
+                Some(applied) => op.take_number_again(&mut parent, InodeId(applied.outcome))?,
+                None => op.take_number(&mut parent)?,
+            };
+            op.save(directory, &parent);
             let mut inode = Inode {
                 device: new.device,
                 era: op.state.era(),

@@ -7,13 +7,12 @@ use bytes::Bytes;
 use crate::block::BLOCK_SIZE;
 use crate::fs::engine::{CallContext, Fs, Op, Retry, Step};
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE, Result, Table,
-    chunk, require,
+    BLOCK, CAPABILITIES, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE,
+    Result, Table, chunk, require,
 };
 
 /// A file no larger lives in the tree.
 pub const MAX_INLINE: u64 = 2048;
-const CAPABILITIES: &[u8] = b"security.capability";
 
 impl Op<'_> {
     /// A file that is about to get new content or a larger size.

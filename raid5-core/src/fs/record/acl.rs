@@ -3,6 +3,7 @@
 use bytes::{Buf, BufMut};
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const CAPABILITIES: &[u8] = b"security.capability";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
 const VERSION: u32 = 2;

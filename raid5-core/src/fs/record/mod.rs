@@ -25,9 +25,10 @@ mod snapshot;
 mod superblock;
 mod trash;
 
+pub(crate) use acl::CAPABILITIES;
 pub use acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub(crate) use caller::CallId;
-pub use caller::CallerId;
+pub use caller::{Applied, CallerId};
 pub(crate) use calls::DirEntry;
 pub use calls::{Creator, RenameMode, SetAttr, Usage, Whence, XattrMode};
 pub(crate) use census::{Census, Circumstances, Mending};

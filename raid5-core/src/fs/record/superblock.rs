@@ -54,7 +54,7 @@ impl Superblock {
 }
 
 /// The keys that the superblock holds in place of the tree: for each caller, a record of the layer
-/// above, and a receipt for each slot. The volume's settings lie here too.
+/// above, a receipt for each slot, and a sequence number. The volume's settings lie here too.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct SuperblockKeys(pub BTreeMap<Key, Bytes>);
 
@@ -72,6 +72,11 @@ impl SuperblockKeys {
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).ok();
         let stored = self.0.range(Table::Superblock.of(InodeId(SETTINGS.0)));
         stored.filter_map(|(key, value)| Some((text(keys::rest(key))?, text(value)?))).collect()
+    }
+
+    /// Holds the sequence number of the caller's last change.
+    pub fn sequence(caller: CallerId) -> Key {
+        SuperblockKeys::key(caller, &[0, 0])
     }
 
     pub fn holds(key: &[u8]) -> bool {

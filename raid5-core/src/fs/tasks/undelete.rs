@@ -66,7 +66,7 @@ impl<F: FnMut(Restored)> Undelete<'_, F> {
             op.since(self.base)?;
             let outcome = op.restore(number, directory, name)?;
             let Outcome::Back(inode) = outcome else { return Ok((outcome, None)) };
-            op.sign(CallContext::Local);
+            op.sign(CallContext::Local)?;
             let [directory, inode] = [directory, inode].map(|id| op.view.outer(id));
             let is_held = [directory, inode].iter().any(|id| op.state.is_held(*id));
             let name = Bytes::copy_from_slice(name);

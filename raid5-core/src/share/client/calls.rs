@@ -6,30 +6,53 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::leases::Leases;
 use super::link::LeaderLink;
-use super::replay::{MAX_CHANGES, ReplayState, UnstableWrite};
+use super::replay::ReplayState;
+use super::unstable::{MAX_CHANGES, UnstableWrite};
+use super::xattr_cache::XattrCache;
 use crate::array::{ArrayError, DirectReader};
 use crate::fs::{self, CallId, FsError, InodeId, Result};
 use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::servers::{ArraySettings, session};
-use crate::share::leader::{Administrator, Leader, Notice};
+use crate::share::leader::{Administrator, Leader, Notice, described};
 use crate::share::transport::Network;
 use crate::share::wire::{
     Action, Answer, Call, CallRequest, Handle, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, Lock,
     LockKind, LockOwner, MountId, RequestBody, Requests, Terms,
 };
-use crate::sync::Watched;
+use crate::sync::{Finally, Watched};
 
 /// For less, the leader's own read costs no more than a block map.
 const DIRECT_FROM: u32 = 64 << 10;
 /// However short the I/O timeout is, a call waits as long as a change of leader can take.
 pub(super) const FAILOVER_TIME: Duration = Duration::from_secs(15);
 const LEAVE_TIME: Duration = Duration::from_secs(2);
+
+/// Which changes are durable before they return.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Durability {
+    #[default]
+    None,
+    /// Those to directories, as `-o dirsync` asks.
+    Names,
+    All,
+}
+
+impl Durability {
+    fn covers(self, action: &Action) -> bool {
+        match self {
+            Durability::None => false,
+            Durability::Names => action.changes() && !action.alters(),
+            Durability::All => action.changes(),
+        }
+    }
+}
 
 pub struct ClientSettings {
     pub array: ArraySettings,
@@ -39,6 +62,7 @@ pub struct ClientSettings {
     /// What `status` calls this mount.
     pub name: String,
     pub lead: Lead,
+    pub durability: Durability,
     /// `None` for a mount that neither follows nor is followed.
     pub network: Option<Arc<dyn Network>>,
     pub notices: mpsc::Sender<Notice>,
@@ -53,6 +77,7 @@ pub struct VolumeClient {
     pub(super) administrator: OnceLock<Administrator>,
     pub(super) stopped: CancellationToken,
     direct_reader: DirectReader,
+    xattr_cache: Mutex<XattrCache>,
     changes: Semaphore,
     handles: AtomicU64,
 }
@@ -68,23 +93,21 @@ pub(super) struct ClientState {
 
     pub inode_base: u64,
     /// Until an application or the operator has been told.
-    pub has_lost_writes: bool,
+    pub has_lost_changes: bool,
     /// It will neither lead nor follow again.
     pub is_fenced: bool,
 }
 
-/// Gives a serial back, unless the call is kept.
+/// Gives a slot back, unless a write keeps it.
 struct CallIdGuard<'a> {
     client: &'a VolumeClient,
-    action: &'a Action,
     call_id: Option<CallId>,
-    is_replayable: bool,
 }
 
 impl Drop for CallIdGuard<'_> {
     fn drop(&mut self) {
         if let Some(call_id) = self.call_id {
-            self.client.state.lock().replay.give_back(self.action, call_id, self.is_replayable);
+            self.client.state.lock().replay.give_back(call_id);
         }
     }
 }
@@ -92,7 +115,7 @@ impl Drop for CallIdGuard<'_> {
 impl VolumeClient {
     pub(super) fn new(settings: ClientSettings) -> VolumeClient {
         let id = MountId((settings.array.seed >> 65) as u64);
-        let (link, tried, welcomed, since, inode_base, has_lost_writes, is_fenced) =
+        let (link, tried, welcomed, since, inode_base, has_lost_changes, is_fenced) =
             Default::default();
         let replay = ReplayState::new(id);
         VolumeClient {
@@ -106,13 +129,14 @@ impl VolumeClient {
                 welcomed,
                 since,
                 inode_base,
-                has_lost_writes,
+                has_lost_changes,
                 is_fenced,
             }),
 
             leader: watch::Sender::new(None),
             administrator: OnceLock::new(),
             stopped: CancellationToken::new(),
+            xattr_cache: Mutex::default(),
             changes: Semaphore::new(MAX_CHANGES),
             handles: AtomicU64::new(1),
         }
@@ -181,6 +205,11 @@ impl VolumeClient {
     }
 
     pub async fn call(&self, mut call: Call) -> Result<Answer> {
+        if matches!(call.action, Action::Xattr(_) | Action::XattrNames)
+            && let Some(answer) = self.xattr_cache.lock().answer(&call, Instant::now())
+        {
+            return answer;
+        }
         if let Action::Read { length, directly, .. } = &mut call.action {
             *directly = *length >= DIRECT_FROM && self.leader.borrow().is_none();
         }
@@ -206,13 +235,41 @@ impl VolumeClient {
     }
 
     async fn send(&self, call: &Call, terms: Option<Terms>) -> Result<(Answer, Leases)> {
+        let _setting = matches!(call.action, Action::SetXattr { .. }).then(|| {
+            self.xattr_cache.lock().begin_change(call.inode);
+            Finally(|| self.xattr_cache.lock().end_change())
+        });
+        let (answer, leases) = self.deliver(call, terms).await?;
+        // Among several mounts it is durable already, as this one has not offered to keep it.
+        if self.settings.durability.covers(&call.action) && matches!(leases, Leases::Exclusive) {
+            Box::pin(self.make_durable(call, &answer)).await?;
+        }
+        Ok((answer, leases))
+    }
+
+    /// If that fails, the caller never learns of the inode that the answer hands out.
+    async fn make_durable(&self, call: &Call, answer: &Answer) -> Result<()> {
+        let sync = Call { inode: InodeId::ROOT, handle: None, action: Action::Sync };
+        let Err(error) = self.deliver(&sync, None).await else { return Ok(()) };
+        if let (Answer::Attr(attr) | Answer::Opened { attr, .. }, false) =
+            (answer, call.action.alters())
+        {
+            self.forget(attr.inode, 1);
+            let close = Call { inode: attr.inode, handle: call.handle, action: Action::Close };
+            if close.handle.is_some() {
+                let _ = self.deliver(&close, None).await;
+            }
+        }
+        Err(error)
+    }
+
+    async fn deliver(&self, call: &Call, terms: Option<Terms>) -> Result<(Answer, Leases)> {
         if call.action.only_releases() {
             self.state.lock().replay.admit(call)?;
         }
         let link = self.link().await?;
         if let Some(leader) = link.leader() {
             self.state.lock().replay.admit(call)?;
-            self.settle_own(&link, leader);
             match leader.serve_exclusive(call).await {
                 // It was too late to count when this mount decided that it could follow.
                 Some(Ok(_))
@@ -240,8 +297,8 @@ impl VolumeClient {
     }
 
     /// A follower learns from each ping what is durable. A leader must look.
-    fn settle_own(&self, link: &LeaderLink, leader: &Leader) {
-        if self.state.lock().replay.unstable().next().is_some() {
+    pub(super) fn settle_own(&self, link: &LeaderLink, leader: &Leader) {
+        if !self.state.lock().replay.unstable.is_empty() {
             let durable = leader.fs().durable();
             let mut state = self.state.lock();
             if !link.has_ended() {
@@ -257,37 +314,43 @@ impl VolumeClient {
     ) -> Result<(Answer, Leases)> {
         let _turn =
             if call.action.has_receipt() { self.changes.acquire().await.ok() } else { None };
-        let mut guard =
-            CallIdGuard { client: self, action: &call.action, call_id: None, is_replayable: false };
+        let (mut guard, mut may_hold_slot) = (CallIdGuard { client: self, call_id: None }, false);
         if call.action.has_receipt() {
-            let (call_id, is_replayable) = self.state.lock().replay.take_call_id(&call.action);
-            (guard.call_id, guard.is_replayable) = (Some(call_id), is_replayable);
+            let (call_id, is_spare) = self.state.lock().replay.take_call_id();
+            guard.call_id = Some(call_id);
+            may_hold_slot = is_spare && matches!(call.action, Action::Write { appends: false, .. });
         }
-        let mut first_sent = None;
+        let (call_id, mut first_sent) = (guard.call_id, None);
         loop {
             let link = self.link().await?;
-            {
+            let may_keep = {
                 let mut state = self.state.lock();
                 state.replay.admit(call)?;
-                if guard.call_id.is_some() && first_sent.is_some_and(|first| first < state.since) {
+                if call_id.is_some() && first_sent.is_some_and(|first| first < state.since) {
                     return Err(FsError::InDoubt);
                 }
-            }
-            let (call_id, is_replayable, is_repeated) =
-                (guard.call_id, guard.is_replayable, first_sent.is_some());
+                call_id.is_some()
+                    && state.replay.unstable.has_room()
+                    && !self.settings.durability.covers(&call.action)
+            };
+            let (is_replayable, is_repeated) = (may_keep && may_hold_slot, first_sent.is_some());
             first_sent.get_or_insert(link.session);
             let request = CallRequest { call: call.clone(), call_id, is_repeated, is_replayable };
-            let request = match terms.filter(|_| link.peer.revision >= ProtocolRevision::SECOND) {
-                Some(terms) => RequestBody::CallOn(request, terms),
-                None => RequestBody::Call(request),
+            let request = if (terms.is_some() || may_keep)
+                && link.peer.revision >= ProtocolRevision::SECOND
+            {
+                RequestBody::CallOn(request, Terms { may_keep, ..terms.unwrap_or_default() })
+            } else {
+                RequestBody::Call(request)
             };
-            let until = Instant::now() + LEASE_TIME;
-            let (answer, change, durable, grants) = match link.ask(request).await {
-                Ok(LeaderReply::Leased { answer, change, durable, grants }) => {
-                    (answer, change, durable, grants)
+            let (until, generation) =
+                (Instant::now() + LEASE_TIME, self.xattr_cache.lock().generation());
+            let (answer, change, durable, grants, applied) = match link.ask(request).await {
+                Ok(LeaderReply::Leased { answer, change, durable, grants, applied }) => {
+                    (answer, change, durable, grants, applied)
                 }
                 Ok(LeaderReply::Served { answer, change, durable }) => {
-                    (answer, change, durable, Vec::new())
+                    (answer, change, durable, Vec::new(), None)
                 }
                 _ => {
                     link.fail(LeaderRefusal::wrong_reply());
@@ -303,9 +366,19 @@ impl VolumeClient {
             let answer = answer?;
             state.replay.note(call, &answer);
             // One that was cut short is durable already, and has no receipt to stop a replay.
-            let must_keep = is_replayable && change > durable && !answer.is_short_for(&call.action);
-            if let Some(call_id) = guard.call_id.take_if(|_| must_keep) {
-                state.replay.keep(UnstableWrite { call: call.clone(), call_id, change });
+            if change > durable && !answer.is_short_for(&call.action) {
+                let unstable = &mut state.replay.unstable;
+                if let Some(applied) = applied {
+                    unstable.keep(call.clone(), applied, (link.session, change));
+                } else if let Some(call_id) = guard.call_id.take_if(|_| is_replayable) {
+                    unstable.keep_write(UnstableWrite { call: call.clone(), call_id, change });
+                }
+            }
+            drop(state);
+            for ((attr, _), grant) in described(call, &answer).into_iter().zip(&grants) {
+                if grant.attributes && grant.no_xattrs {
+                    self.xattr_cache.lock().note_bare(attr.inode, until, generation);
+                }
             }
             return Ok((answer, Leases::Granted { until, grants }));
         }
@@ -320,26 +393,27 @@ impl VolumeClient {
         self.call(Call { inode: InodeId::ROOT, handle: None, action: Action::Sync }).await.map(drop)
     }
 
-    /// Makes every change durable, and fails once if any write of this mount has been lost.
+    /// Makes every change durable, and fails once if any change of this mount has been lost.
     pub async fn sync_all(&self) -> Result<()> {
         self.sync().await?;
-        self.report_lost_writes()
+        self.report_lost_changes()
     }
 
-    fn report_lost_writes(&self) -> Result<()> {
-        if std::mem::take(&mut self.state.lock().has_lost_writes) {
+    fn report_lost_changes(&self) -> Result<()> {
+        if std::mem::take(&mut self.state.lock().has_lost_changes) {
             Err(FsError::StateLost)
         } else {
             Ok(())
         }
     }
 
-    /// A process closes a descriptor: its locks on the file end, and the file's writes become durable.
+    /// A process closes a descriptor: its locks on the file end. Without `write_back`, the file's writes
+    /// become durable.
     pub async fn flush(&self, inode: InodeId, handle: Handle, owner: LockOwner) -> Result<()> {
         let (has_writes, has_locks) = {
             let replay = &self.state.lock().replay;
             (
-                replay.unstable().any(|unstable| unstable.call.inode == inode),
+                replay.unstable.writes().any(|write| write.call.inode == inode),
                 replay.has_locks(inode, owner),
             )
         };
@@ -385,7 +459,7 @@ impl VolumeClient {
         let leader = self.leader.borrow().clone();
         match leader {
             Some(leader) => leader.fs().commit().await,
-            None if self.state.lock().replay.unstable().next().is_none() => Ok(()),
+            None if self.state.lock().replay.unstable.is_empty() => Ok(()),
             None => self.sync().await,
         }
     }
@@ -404,7 +478,7 @@ impl VolumeClient {
             (None, None) => Ok(()),
         };
         self.stop();
-        synced.and(closed).and(self.report_lost_writes())
+        synced.and(closed).and(self.report_lost_changes())
     }
 
     /// Ends every task and connection at once, as a crash would.

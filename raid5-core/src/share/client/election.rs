@@ -1,6 +1,5 @@
 //! Keeps a mount linked: it follows whoever leads, and leads when nobody does.
 
-use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,19 +14,16 @@ use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
 use crate::fs::{Amputation, Fs, FsError, Options, SalvageError};
 use crate::maintenance::Maintenance;
-use crate::protocol::{PeerInfo, ProtocolRevision};
-use crate::safety::Rule;
+use crate::protocol::PeerInfo;
 use crate::servers::{ArraySettings, OpenOptions, SurveyError};
 use crate::share::leader::{Leader, Notice};
 use crate::share::transport::Peer;
-use crate::share::wire::{
-    Answer, CallRequest, Introduction, Joining, Lead, LeaderRefusal, LeaderReply, LeaderRequest,
-    MountId, RequestBody,
-};
+use crate::share::wire::{Lead, LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody};
 
 const PING_EVERY: Duration = Duration::from_millis(250);
 /// Well within a lease, so that joining again costs nothing if the leader was only slow.
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
+const SETTLE_EVERY: Duration = Duration::from_secs(1);
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(100);
 /// How much later each mount in the line tries to lead than the one before it.
@@ -115,12 +111,14 @@ impl VolumeClient {
                             false
                         }
                         () = leader.until_relieved() => true,
+                        () = self.keep_settling(&link, leader) => false,
                     };
                     link.fail(LeaderRefusal::NotLeading);
                     if is_relieved && let Err(error) = leader.step_down().await {
                         log::warn!("the next leader has to replay the journal: {error}");
                     }
                     leader.abdicate();
+                    self.state.lock().replay.settle(leader.fs().durable());
                     // Its kernel holds files and bytes that the volume never got.
                     if !self.can_share() || leader.holds_the_only_copy() {
                         log::error!("{}", ArrayError::Deposed);
@@ -152,6 +150,14 @@ impl VolumeClient {
                 "this mount {} now",
                 if link.leader().is_some() { "leads" } else { "follows" }
             );
+        }
+    }
+
+    /// A leader that is idle must not hold on to the changes that it has committed.
+    async fn keep_settling(&self, link: &LeaderLink, leader: &Leader) {
+        loop {
+            sleep(SETTLE_EVERY).await;
+            self.settle_own(link, leader);
         }
     }
 
@@ -330,74 +336,5 @@ impl VolumeClient {
         self.state.lock().link = Some(link.clone());
         self.state.notify();
         link
-    }
-
-    async fn join(&self, link: &LeaderLink, leader: MountId) -> Result<(), LeaderRefusal> {
-        let (joining, unstable) = {
-            let (state, name) = (self.state.lock(), self.settings.name.clone());
-            let (opens, locks) = (state.replay.opens(), state.replay.locks());
-            let unstable = state.replay.unstable().filter(|_| Rule::ReplayWrites.holds());
-            (
-                Joining { leader, name, last: state.welcomed, opens, locks },
-                Vec::from_iter(unstable.cloned()),
-            )
-        };
-        let request = if link.peer.revision >= ProtocolRevision::SECOND {
-            // A mount for a quick look takes nothing back.
-            let asks = !(self.settings.fs.read_only && self.settings.requests.is_empty());
-            let (peer, requests) =
-                (PeerInfo::of_this_program(), asks.then(|| self.settings.requests.clone()));
-            RequestBody::JoinAs(
-                Box::new(joining),
-                Introduction { peer, requests, lead: self.settings.lead },
-            )
-        } else {
-            RequestBody::Join(Box::new(joining))
-        };
-        let LeaderReply::Welcome { was_present, since, .. } = link.ask(request).await? else {
-            return Err(LeaderRefusal::wrong_reply());
-        };
-        let mut lost = BTreeSet::new();
-        for unstable in unstable {
-            let (inode, whole) = (unstable.call.inode, unstable.call.action.weight() as u64);
-            let request = CallRequest {
-                call: unstable.call,
-                call_id: Some(unstable.call_id),
-                is_repeated: true,
-                is_replayable: true,
-            };
-            match link.ask(RequestBody::Call(request)).await? {
-                LeaderReply::Served { answer: Ok(Answer::Written { length, .. }), .. }
-                    if length == whole => {}
-                LeaderReply::Served { answer: Err(error), .. } if error.is_timeout() => {
-                    return Err(LeaderRefusal::CutOff);
-                }
-                _ => _ = lost.insert(inode),
-            }
-        }
-        {
-            // Only now: were this join to fail half-way, the next must not count as unbroken presence.
-            let mut state = self.state.lock();
-            state.has_lost_writes |= !lost.is_empty();
-            if !was_present {
-                lost.extend(state.replay.lose_locks());
-                state.replay.settle(u64::MAX);
-            }
-            state.replay.mark_lost(&lost);
-            (state.welcomed, state.since) = (link.session, since);
-        }
-        for inode in lost {
-            log::error!("inode {inode}: {}", FsError::StateLost);
-            let _ = self.settings.notices.try_send(Notice::StateLost(inode));
-        }
-        let LeaderReply::Served { change, durable, .. } = link.ask(RequestBody::Ready).await?
-        else {
-            return Err(LeaderRefusal::wrong_reply());
-        };
-        // If the leader cannot commit, they stay this mount's to keep.
-        let replay = &mut self.state.lock().replay;
-        replay.renumber(change);
-        replay.settle(durable);
-        Ok(())
     }
 }

@@ -1,60 +1,33 @@
-//! What a mount must bring to a new leader: its open files, its locks, and its latest writes. No I/O.
+//! What a mount must bring to a new leader: its open files, its locks, and its latest changes. No I/O.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::unstable::{MAX_CHANGES, Unstable};
 use crate::fs::{CallId, FsError, InodeId, Result};
 use crate::share::leader::Locks;
 use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner, MountId};
 
-/// The rest are for calls in progress, so that those never wait for a commit to free one.
-const MAX_UNSTABLE: usize = 192;
-pub const MAX_CHANGES: usize = 256 - MAX_UNSTABLE;
-const MAX_UNSTABLE_BYTES: usize = 64 << 20;
 /// They must fit one request.
 const MAX_LOCKS: usize = 100_000;
 
 pub struct ReplayState {
     mount: MountId,
     opens: BTreeMap<Handle, InodeId>,
-    /// These have lost a lock or a write.
+    /// These have lost a lock or a change.
     lost_handles: BTreeSet<Handle>,
     locks: Locks,
     /// The open file through which each owner last took a lock.
     lockers: BTreeMap<(InodeId, LockOwner), Handle>,
-    /// In the order they were answered.
-    unstable: VecDeque<UnstableWrite>,
-    /// With those that are on their way.
-    unstable_count: usize,
-    unstable_bytes: usize,
+    pub unstable: Unstable,
     free_slots: BTreeSet<u8>,
     calls: u64,
 }
 
-/// A write that has been answered, and is not known to be durable.
-#[derive(Clone)]
-pub struct UnstableWrite {
-    pub call: Call,
-    pub call_id: CallId,
-    pub change: u64,
-}
-
 impl ReplayState {
     pub fn new(mount: MountId) -> ReplayState {
-        let (opens, lost_handles, locks, lockers, unstable, unstable_count, unstable_bytes, calls) =
-            Default::default();
+        let (opens, lost_handles, locks, lockers, unstable, calls) = Default::default();
         let free_slots = (0..=u8::MAX).collect();
-        ReplayState {
-            mount,
-            opens,
-            lost_handles,
-            locks,
-            lockers,
-            unstable,
-            unstable_count,
-            unstable_bytes,
-            free_slots,
-            calls,
-        }
+        ReplayState { mount, opens, lost_handles, locks, lockers, unstable, free_slots, calls }
     }
 
     pub fn opens(&self) -> Vec<(Handle, InodeId)> {
@@ -63,10 +36,6 @@ impl ReplayState {
 
     pub fn locks(&self) -> Vec<(InodeId, Lock)> {
         self.locks.all().collect()
-    }
-
-    pub fn unstable(&self) -> impl Iterator<Item = &UnstableWrite> {
-        self.unstable.iter()
     }
 
     pub fn has_locks(&self, file: InodeId, owner: LockOwner) -> bool {
@@ -99,17 +68,26 @@ impl ReplayState {
                 self.lost_handles.remove(&handle);
             }
             (Action::SetLock { lock, .. }, _) if call.action.only_releases() => {
+                self.note_released(call.inode, lock.owner);
                 self.locks.set(call.inode, self.mount, *lock);
                 if !self.locks.on(call.inode).any(|(_, held)| held.owner == lock.owner) {
                     self.lockers.remove(&(call.inode, lock.owner));
                 }
             }
-            (Action::SetLock { .. }, _) if self.locks.count() >= MAX_LOCKS => {
+            (Action::SetLock { .. }, _)
+                if self.locks.count() + self.unstable.former_locks().len() >= MAX_LOCKS =>
+            {
                 return Err(FsError::TooManyLocks);
             }
             (_, handle) => self.require_intact(handle)?,
         }
         Ok(())
+    }
+
+    /// Comes before any change to what `owner` holds, since a new lock may be weaker than the old one.
+    fn note_released(&mut self, file: InodeId, owner: LockOwner) {
+        let held = self.locks.on(file).filter(|(_, held)| held.owner == owner);
+        held.for_each(|(_, held)| self.unstable.note_released(file, *held));
     }
 
     /// Records what an answer grants.
@@ -121,6 +99,7 @@ impl ReplayState {
             (Action::SetLock { lock, .. }, Some(handle), Answer::Locked(_))
                 if lock.kind != LockKind::Unlocked =>
             {
+                self.note_released(call.inode, lock.owner);
                 self.locks.set(call.inode, self.mount, *lock);
                 self.lockers.insert((call.inode, lock.owner), handle);
             }
@@ -128,50 +107,32 @@ impl ReplayState {
         }
     }
 
-    /// For one of at most `MAX_CHANGES` calls in progress. Also says whether there is room to keep it.
-    pub fn take_call_id(&mut self, action: &Action) -> (CallId, bool) {
-        let is_replayable = matches!(action, Action::Write { appends: false, .. })
-            && self.unstable_count < MAX_UNSTABLE
-            && self.unstable_bytes < MAX_UNSTABLE_BYTES;
-        if is_replayable {
-            (self.unstable_count, self.unstable_bytes) =
-                (self.unstable_count + 1, self.unstable_bytes + action.weight());
-        }
+    /// For one of at most `MAX_CHANGES` calls in progress. Also says whether the slot may stay with the
+    /// call afterwards, so that those in progress never wait for a commit to free one.
+    pub fn take_call_id(&mut self) -> (CallId, bool) {
         self.calls += 1;
         let slot =
             self.free_slots.pop_first().expect("there is one for each call and each kept write");
-        (CallId { slot, number: self.calls }, is_replayable)
+        (CallId { slot, number: self.calls }, self.free_slots.len() >= MAX_CHANGES)
     }
 
-    pub fn give_back(&mut self, action: &Action, call_id: CallId, is_replayable: bool) {
-        if is_replayable {
-            (self.unstable_count, self.unstable_bytes) =
-                (self.unstable_count - 1, self.unstable_bytes - action.weight());
-        }
+    pub fn give_back(&mut self, call_id: CallId) {
         self.free_slots.insert(call_id.slot);
     }
 
-    pub fn keep(&mut self, unstable: UnstableWrite) {
-        self.unstable.push_back(unstable);
-    }
-
-    /// A new leader has made every kept write again, by its change with this number.
-    pub fn renumber(&mut self, change: u64) {
-        self.unstable.iter_mut().for_each(|unstable| unstable.change = change);
-    }
-
-    /// Lets go of the writes that are durable.
+    /// Lets go of the changes that are durable.
     pub fn settle(&mut self, durable: u64) {
-        while let Some(unstable) = self.unstable.pop_front_if(|unstable| unstable.change <= durable)
-        {
-            self.give_back(&unstable.call.action, unstable.call_id, true);
-        }
+        self.unstable.settle(durable, |call_id| _ = self.free_slots.insert(call_id.slot));
     }
 
-    /// Drops every lock, and returns the files that had any.
-    pub fn lose_locks(&mut self) -> BTreeSet<InodeId> {
-        self.locks = Locks::default();
-        std::mem::take(&mut self.lockers).into_keys().map(|(file, _)| file).collect()
+    pub fn locked_files(&self) -> BTreeSet<InodeId> {
+        self.lockers.keys().map(|(file, _)| *file).collect()
+    }
+
+    pub fn lose_locks(&mut self, files: &BTreeSet<InodeId>) {
+        let kept = self.locks().into_iter().filter(|(file, _)| !files.contains(file));
+        self.locks.replace(self.mount, kept);
+        self.lockers.retain(|(file, _), _| !files.contains(file));
     }
 
     /// From now on, calls through what is open of these files fail.

@@ -37,7 +37,7 @@ fn names_of(Call { inode, action, .. }: &Call) -> Vec<(InodeId, &Bytes)> {
 }
 
 /// The inodes that an answer describes, each with the name by which the call reached it.
-pub(super) fn described<'a>(
+pub fn described<'a>(
     call: &'a Call,
     answer: &'a Answer,
 ) -> Vec<(&'a Attr, Option<(InodeId, &'a Bytes)>)> {
@@ -61,8 +61,11 @@ impl Leader {
         (call, arrived): (&Call, Instant),
         answer: &Answer,
     ) -> Vec<Grant> {
-        let (now, mut table) = (self.fs.now(), self.leases.lock());
+        let now = self.fs.now();
         let grant = |(attr, name): (&Attr, Option<(InodeId, &Bytes)>)| {
+            // This mount's own questions cost no round trip.
+            let no_xattrs = mount != self.own && self.fs.lacks_xattrs(attr.inode);
+            let mut table = self.leases.lock();
             if table.is_in_the_way(mount) && now.secs.abs_diff(attr.changed.secs) < YOUNG.as_secs()
             {
                 return Grant::default();
@@ -71,6 +74,7 @@ impl Leader {
             Grant {
                 name: name.is_some_and(|name| table.grant(mount, name, arrived)),
                 attributes: table.grant(mount, Subject::Attributes(attr.inode), arrived),
+                no_xattrs,
             }
         };
         described(call, answer).into_iter().map(grant).collect()
@@ -134,6 +138,13 @@ impl Claim<'_> {
         let (known, now) = (self.subjects.len(), Instant::now());
         self.subjects.extend(subjects);
         self.subjects[known..].iter().filter_map(|it| table.claim(self.mount, *it, now)).max()
+    }
+
+    /// `None` for the move of a directory, which depends on all those above its new place.
+    pub fn depends_on(&self) -> Option<Vec<InodeId>> {
+        let moves_directory = matches!(self.call.action, Action::Rename { .. })
+            && self.named.iter().flatten().any(|attr| attr.kind == Kind::Directory);
+        (!moves_directory).then(|| self.subjects.iter().map(|subject| subject.inode()).collect())
     }
 
     /// Ends the claim of a call that has succeeded, and gives the file that it took a name from.

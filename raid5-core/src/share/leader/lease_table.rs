@@ -37,7 +37,7 @@ impl Subject {
         Subject::Name(directory, FxBuildHasher.hash_one(name))
     }
 
-    fn inode(self) -> InodeId {
+    pub fn inode(self) -> InodeId {
         let (Subject::Attributes(id) | Subject::Name(id, _) | Subject::Owner(id)) = self;
         id
     }
@@ -187,7 +187,9 @@ mod tests {
         let (mut table, mut now, mut waits) = (LeaseTable::default(), Instant::now(), 0);
         for _ in 0..1000 {
             table.grant(B, FILE, now);
-            waits += table.claim(A, FILE, now).iter().count();
+            if let Some(end) = table.claim(A, FILE, now) {
+                (waits, now) = (waits + 1, end);
+            }
             table.release(A, FILE, now);
             now += Duration::from_millis(50);
             table.expire(now);

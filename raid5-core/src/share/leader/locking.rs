@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout};
 use super::lock_queue::PLACE_KEPT;
 use super::state::{Leader, LeaderState};
 use crate::fs::{FsError, InodeId, Result};
-use crate::share::wire::{Answer, Lock, MountId};
+use crate::share::wire::{Answer, Lock, LockKind, MountId};
 use crate::sync::Finally;
 
 /// A caller who waits longer asks again, and can be interrupted in between.
@@ -37,6 +37,9 @@ impl Leader {
                 let outcome = match (state.conflict(file, mount, lock), ahead) {
                     (None, None) => {
                         state.locks.set(file, mount, lock);
+                        if lock.kind != LockKind::Unlocked {
+                            state.absences.note_given(file, lock);
+                        }
                         Some(Ok(Answer::Locked(self.version(state, file, mount))))
                     }
                     (conflict, ahead) if waits => {

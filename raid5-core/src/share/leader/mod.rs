@@ -1,15 +1,18 @@
 //! The mount that leads: it serves the calls of every mount, and keeps the locks.
 //!
 //! Invariants, while there is more than one mount:
-//! - An answer rests only on durable changes, and on writes that the asking mount can make again.
+//! - An answer rests only on durable changes, and on changes that the asking mount can make again.
 //! - A change is made only once no other mount has a lease on the names and attributes that it touches.
 //! - A change carries a receipt, so a call that is sent again takes effect once.
 //! - A new leader serves no call until each mount in the mount table has brought its locks and open files,
 //!   or has been marked absent.
 //! - A mount is marked absent durably, and its calls have ended, before its locks go to another.
+//! - A mount that was absent gets back only the locks and the changes that no other has got in the way of.
 
+mod absences;
 mod claims;
 mod grace;
+mod join;
 mod lease_table;
 mod lock_queue;
 mod locking;
@@ -17,12 +20,15 @@ mod locks;
 mod mount_table;
 mod perform;
 mod policy;
+mod replay;
+mod safety;
 mod serve;
 mod sessions;
 mod state;
 mod succession;
 mod upgrade;
 
+pub(crate) use claims::described;
 pub(crate) use locks::Locks;
 pub use state::Leader;
 pub use succession::HandOverError;

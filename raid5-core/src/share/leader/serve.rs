@@ -4,12 +4,11 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::OPEN_ELSEWHERE;
-use super::claims::described;
 use super::grace::Told;
 use super::perform::{handed_out, perform, recall};
 use super::state::{Leader, MountSession};
 use crate::array::ArrayError;
-use crate::fs::{CallContext, FsError, InodeId, Result};
+use crate::fs::{CallContext, FsError, InodeId, Keeping, Result};
 use crate::protocol::ProtocolRevision;
 use crate::safety::Rule;
 use crate::share::wire::{
@@ -33,7 +32,11 @@ impl Leader {
         if needs_lease && let Err(error) = self.fs.array().await_lease().await {
             return Some(Err(error.into()));
         }
-        let answer = self.carry_out(self.own, CallContext::Local, call, None, None).await;
+        let carry_out = || self.carry_out(self.own, CallContext::Local, call, None, None);
+        let answer = match carry_out().await {
+            Err(FsError::NoSpace) if self.free_what_is_spared() => Box::pin(carry_out()).await,
+            answer => answer,
+        };
         Some(match answer {
             Ok(Answer::Missing { .. }) => Ok(Answer::Missing { is_exclusive: true }),
             Ok(_) if call.action.changes() => {
@@ -53,7 +56,9 @@ impl Leader {
         terms: Option<Terms>,
     ) -> std::result::Result<LeaderReply, LeaderRefusal> {
         let arrived = Instant::now();
-        let answer = self.serve_safely(member, &request, terms.unwrap_or_default()).await;
+        let keeping = self.keeping(member, &request, terms.unwrap_or_default());
+        let answer =
+            self.serve_safely(member, (&request, keeping), terms.unwrap_or_default()).await;
         if self.ended.is_cancelled() || matches!(answer, Err(FsError::Array(ArrayError::Deposed))) {
             return Err(LeaderRefusal::NotLeading);
         }
@@ -64,12 +69,18 @@ impl Leader {
             }
             _ => Vec::new(),
         });
+        let kept = request.call_id.filter(|_| keeping == Keeping::BySequence && answer.is_ok());
+        let applied = kept.and_then(|call_id| self.fs.applied(member.mount.caller(), call_id));
         let (answer, change, durable) =
             (self.fit_for(member, answer), self.fs.last_change(None), self.fs.durable());
         Ok(match grants {
-            Some(grants) => LeaderReply::Leased { answer, change, durable, grants },
+            Some(grants) => LeaderReply::Leased { answer, change, durable, grants, applied },
             None => LeaderReply::Served { answer, change, durable },
         })
+    }
+
+    pub(super) fn is_open_elsewhere(&self, mount: MountId, file: InodeId) -> bool {
+        self.state.lock().opens.iter().any(|((by, _), id)| *by != mount && *id == file)
     }
 
     /// An error that a mount cannot decode would break its connection.
@@ -80,12 +91,11 @@ impl Leader {
     async fn serve_safely(
         &self,
         member: &MountSession,
-        request: &CallRequest,
+        (request, keeping): (&CallRequest, Keeping),
         terms: Terms,
     ) -> Result<Answer> {
-        let (&CallRequest { ref call, call_id, is_repeated, is_replayable }, mount) =
-            (request, member.mount);
-        let context = CallContext::Shared { caller: mount.caller(), call_id, is_replayable };
+        let (&CallRequest { ref call, call_id, is_repeated, .. }, mount) = (request, member.mount);
+        let context = CallContext::Shared { caller: mount.caller(), call_id, keeping };
         if call.action.only_releases() {
             return self.carry_out(mount, context, call, None, None).await;
         }
@@ -94,7 +104,7 @@ impl Leader {
         }
         // Nothing may fail once a lock is granted, or its mount would not know to release it.
         if let Action::SetLock { .. } = call.action {
-            self.await_safety(call, None, Some(mount)).await?;
+            self.await_safety(call, self.fs.last_change(Some(mount.caller()))).await?;
             return self.carry_out(mount, context, call, None, None).await;
         }
         let receipt = call_id.filter(|_| is_repeated && Rule::HonourReceipts.holds());
@@ -103,58 +113,25 @@ impl Leader {
             // Others may have written since, relying on its absence.
             return Err(FsError::StateLost);
         }
-        let mut told = self.grace.begin(&self.fs);
+        let (mut told, mut touched) = (self.grace.begin(&self.fs), None);
         let answer = if call.action.changes() && receipt.is_none() {
-            match self.change((mount, context), call, terms, &mut told).await {
-                Err(FsError::NoSpace) if self.grace.end(&self.fs) => {
-                    self.change((mount, context), call, terms, &mut told).await
-                }
-                answer => answer,
-            }
+            let changed = self.change((mount, context), call, terms, &mut told).await;
+            changed.map(|(answer, inodes)| {
+                touched = inodes.filter(|_| keeping == Keeping::BySequence);
+                answer
+            })
         } else {
             self.carry_out(mount, context, call, receipt, Some(&mut told)).await
         };
         let answer = self.unless_named_long_ago(member, call, answer);
         let is_short = answer.as_ref().is_ok_and(|answer| answer.is_short_for(&call.action));
-        let safe = self
-            .await_safety(
-                call,
-                answer.as_ref().ok(),
-                (!is_short && receipt.is_none()).then_some(mount),
-            )
-            .await;
+        let keeper = (!is_short && receipt.is_none()).then_some(mount);
+        let change = self.rests_on((call, answer.as_ref().ok()), touched, keeper);
+        let safe = self.await_safety(call, change).await;
         if let (Err(_), Ok(Answer::Opened { .. }), Some(handle)) = (&safe, &answer, call.handle) {
             self.close(mount, handle);
         }
         safe.and(answer)
-    }
-
-    /// Waits until the next leader would agree with an answer, given the writes that `keeper` brings it.
-    async fn await_safety(
-        &self,
-        call: &Call,
-        answer: Option<&Answer>,
-        keeper: Option<MountId>,
-    ) -> Result<()> {
-        let keeper = keeper.map(MountId::caller);
-        let change = if call.action.only_reads() {
-            let described = answer.into_iter().flat_map(|answer| described(call, answer));
-            self.fs
-                .last_change_to(described.map(|(attr, _)| attr.inode).chain([call.inode]), keeper)
-        } else {
-            self.fs.last_change(keeper)
-        };
-        if Rule::SyncBeforeAnswer.holds() {
-            match self.fs.sync_through(change).await {
-                // Those changes cannot be made durable, which must not keep people from their files.
-                Err(error) if error.stops_commits() && !call.action.changes() => {}
-                synced => synced?,
-            }
-        }
-        if Rule::LeadUnderLease.holds() {
-            self.fs.array().await_lease().await?;
-        }
-        Ok(())
     }
 
     /// Waits until each mount that the last leader had is back, or has lost its lease.
@@ -163,22 +140,35 @@ impl Leader {
         self.state.wait_until(|state| are_back(state.awaited.len()).then_some(())).await;
     }
 
-    /// Makes a change once no other mount caches what it touches.
-    async fn change(
+    /// Makes a change once no other mount caches what it touches. Also returns the inodes that its
+    /// outcome depends on, unless that may be any.
+    pub(super) async fn change(
         &self,
         (mount, context): (MountId, CallContext),
         call: &Call,
         terms: Terms,
         told: &mut Told<'_>,
-    ) -> Result<Answer> {
+    ) -> Result<(Answer, Option<Vec<InodeId>>)> {
         let claim = self.claim(mount, call, terms.owner).await?;
-        let answer = self.carry_out(mount, context, call, None, Some(told)).await?;
+        let answer = match self.carry_out(mount, context, call, None, Some(told)).await {
+            Err(FsError::NoSpace) if self.free_what_is_spared() => {
+                self.carry_out(mount, context, call, None, Some(told)).await?
+            }
+            answer => answer?,
+        };
+        let inodes = claim.depends_on();
         // A mount that cannot share pins no open file, so only its lookups keep one.
         if let Some(id) = claim.into_unlinked().filter(|_| self.was_shared()) {
             // This machine's kernel may never forget a file that it knows by a name that another mount removed.
             self.fs.forget(id, u64::MAX);
         }
-        Ok(answer)
+        Ok((answer, inodes))
+    }
+
+    /// Lets go of the deleted files that no mount is known to use. Says whether there may be any.
+    fn free_what_is_spared(&self) -> bool {
+        let pins = self.state.lock().absences.take_pins();
+        self.unpin(pins) | self.grace.end(&self.fs)
     }
 
     /// A mount of raid5 0.1 caches names without a lease, and may open a file by one that another mount
@@ -218,8 +208,7 @@ impl Leader {
                 return Ok(Answer::Done);
             }
             (Action::Xattr(name), _) if name == OPEN_ELSEWHERE.to_bytes() => {
-                let state = self.state.lock();
-                let is_open = state.opens.iter().any(|((by, _), id)| *by != mount && id == inode);
+                let is_open = self.is_open_elsewhere(mount, *inode);
                 return is_open.then(|| Answer::Data(Bytes::new())).ok_or(FsError::NoAttribute);
             }
             (Action::TestLock(lock), _) => {
@@ -252,7 +241,7 @@ impl Leader {
             told.add(&inodes);
         }
         // Only this machine's kernel says when it forgets. Other mounts hold what they have open.
-        let _forgotten = (mount != self.own)
+        let _forgotten = (mount != self.own || context.replayed().is_some())
             .then(|| Finally(|| inodes.iter().for_each(|id| self.fs.forget(*id, 1))));
         match (action, handle, &answer) {
             (Action::Create { .. }, Some(handle), Answer::Attr(attr)) => {
@@ -262,7 +251,7 @@ impl Leader {
         }
     }
 
-    async fn open(&self, mount: MountId, handle: Handle, id: InodeId) -> Result<Answer> {
+    pub(super) async fn open(&self, mount: MountId, handle: Handle, id: InodeId) -> Result<Answer> {
         let attr = self.fs.pin(id).await?;
         let mut state = self.state.lock();
         state.opens.insert((mount, handle), id).into_iter().for_each(|id| self.fs.unpin(id));
@@ -273,7 +262,7 @@ impl Leader {
         })
     }
 
-    fn close(&self, mount: MountId, handle: Handle) {
+    pub(super) fn close(&self, mount: MountId, handle: Handle) {
         let closed = self.state.lock().opens.remove(&(mount, handle));
         closed.into_iter().for_each(|id| self.fs.unpin(id));
     }

@@ -1,4 +1,4 @@
-//! The leader's side of joining and leaving, and the leases of the mounts.
+//! The sessions of the mounts: their requests, their leases, and their ends.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,20 +9,19 @@ use bytes::Bytes;
 use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
 
+use super::absences::MAX_ABSENT;
 use super::state::{Leader, MountSession};
 use super::upgrade::MAY_RETURN;
-use super::{Administrator, CACHE_TIME, MountInfo, Notice};
+use super::{Administrator, MountInfo};
 use crate::array::ArrayError;
-use crate::fs::{FsError, InodeId};
-use crate::protocol::{LEASE, PeerInfo};
+use crate::fs::FsError;
+use crate::protocol::{Features, LEASE, PeerInfo};
 use crate::share::wire::{
-    Answer, CallRequest, Handle, Introduction, Joining, LEASE_TIME, Lead, LeaderRefusal,
-    LeaderReply, LeaderRequest, Lock, MountId, MountRecord, RequestBody, Terms,
+    Introduction, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
+    MountRecord, RequestBody,
 };
 
-const MAX_MOUNTS: usize = 32;
-/// So many absent mounts keep their receipts, beside the latest.
-const MAX_ABSENT: usize = 16;
+pub const MAX_MOUNTS: usize = 32;
 /// Silence is counted in ticks and not by the clock, so a pause of this process blames no mount.
 const TICK: Duration = Duration::from_millis(250);
 const LEASE_TICKS: u32 = (LEASE.as_millis() / TICK.as_millis()) as u32 - 1;
@@ -31,7 +30,7 @@ const LAST_LEADER_TICKS: u32 = 4;
 
 impl MountSession {
     /// For a mount of which only the mount table tells.
-    fn awaited(mount: MountId, leader: &Leader) -> MountSession {
+    pub(super) fn awaited(mount: MountId, leader: &Leader) -> MountSession {
         MountSession {
             mount,
             name: String::new(),
@@ -40,10 +39,31 @@ impl MountSession {
             session: 0,
             was_present: true,
             is_new: false,
+            is_recorded: AtomicBool::new(false),
             is_ready: AtomicBool::new(false),
+            unborn: Default::default(),
+            former_locks: Default::default(),
             ticks_left: AtomicU32::new(LEASE_TICKS),
             ended: leader.ended.child_token(),
             calls: RwLock::new(()),
+        }
+    }
+
+    /// Whether it has been heard within the last second.
+    pub(super) fn is_lively(&self) -> bool {
+        self.ticks_left.load(Relaxed) + 4 >= LEASE_TICKS
+    }
+
+    /// Does `work`, unless the session ends first.
+    async fn run(
+        &self,
+        work: impl Future<Output = Result<LeaderReply, LeaderRefusal>>,
+    ) -> Result<LeaderReply, LeaderRefusal> {
+        let _running = self.calls.read().await;
+        tokio::select! {
+            biased;
+            () = self.ended.cancelled() => Err(LeaderRefusal::NotJoined),
+            reply = work => reply,
         }
     }
 }
@@ -51,10 +71,12 @@ impl MountSession {
 impl Leader {
     /// Starts to wait for the mounts that the last leader had.
     pub(in crate::share) fn begin_recovery(&self) {
+        let records = self.mount_table().records();
+        if !records.is_empty() && self.active_features().contains(Features::WRITE_BACK) {
+            self.fs.retire_inode_numbers(records.values().any(|it| it.is_present && it.leads));
+        }
         let mut state = self.state.lock();
-        for (mount, record) in
-            self.mount_table().records().into_iter().filter(|(_, it)| it.is_present)
-        {
+        for (mount, record) in records.into_iter().filter(|(_, it)| it.is_present) {
             let member = Arc::new(MountSession::awaited(mount, self));
             if record.leads {
                 member.ticks_left.store(LAST_LEADER_TICKS, Relaxed);
@@ -107,6 +129,7 @@ impl Leader {
                     peer: PeerInfo::of_first_release(),
                     requests: None,
                     lead: Lead::Auto,
+                    former_locks: Vec::new(),
                 };
                 self.finish(async move { leader.join(mount, session, *joining, silent).await })
                     .await
@@ -132,24 +155,18 @@ impl Leader {
                 let answer: Option<Bytes> = self.ended.run_until_cancelled(answer).await.flatten();
                 answer.map(LeaderReply::Admin).ok_or(LeaderRefusal::NotLeading)
             }
-            RequestBody::Call(request) => self.serve_in(&*member?, request, None).await,
-            RequestBody::CallOn(request, terms) => {
-                self.serve_in(&*member?, request, Some(terms)).await
+            RequestBody::Call(request) => {
+                let member = &*member?;
+                member.run(self.serve(member, request, None)).await
             }
-        }
-    }
-
-    async fn serve_in(
-        &self,
-        member: &MountSession,
-        request: CallRequest,
-        terms: Option<Terms>,
-    ) -> Result<LeaderReply, LeaderRefusal> {
-        let _running = member.calls.read().await;
-        tokio::select! {
-            biased;
-            () = member.ended.cancelled() => Err(LeaderRefusal::NotJoined),
-            reply = self.serve(member, request, terms) => reply,
+            RequestBody::CallOn(request, terms) => {
+                let member = &*member?;
+                member.run(self.serve(member, request, Some(terms))).await
+            }
+            RequestBody::Replay(changes) => {
+                let member = &*member?;
+                member.run(Box::pin(self.replay(member, changes))).await
+            }
         }
     }
 
@@ -175,97 +192,8 @@ impl Leader {
         })
     }
 
-    async fn join(
-        &self,
-        mount: MountId,
-        session: u64,
-        joining: Joining,
-        Introduction { peer, requests, lead }: Introduction,
-    ) -> Result<LeaderReply, LeaderRefusal> {
-        let is_own = mount == self.own;
-        if joining.leader != self.own {
-            return Err(LeaderRefusal::NotLeading);
-        }
-        if !is_own && !self.fs.array().servers().is_leased() {
-            return Err(LeaderRefusal::CutOff);
-        }
-        let _turn = self.table_turn.lock().await;
-        if !peer.features.contains(self.active_features()) {
-            return Err(LeaderRefusal::broken(
-                "the volume uses features that this mount lacks; upgrade raid5",
-            ));
-        }
-        let (earlier, count) = {
-            let state = self.state.lock();
-            (state.sessions.get(&mount).cloned(), state.sessions.len())
-        };
-        match earlier {
-            Some(earlier) if earlier.session >= session => return Err(LeaderRefusal::NotJoined),
-            Some(earlier) => earlier.end().await,
-            None if count >= MAX_MOUNTS && !is_own => {
-                return Err(LeaderRefusal::TooMany(count as u32));
-            }
-            None => {}
-        }
-        let found = self.mount_table().records().remove(&mount);
-        let tenure =
-            found.filter(|it| it.is_present && it.tenure <= joining.last).map(|it| it.tenure);
-        let (since, was_present) = (found.map_or(session, |it| it.since), tenure.is_some());
-        {
-            let mut state = self.state.lock();
-            let (name, is_new, blank) =
-                (joining.name.clone(), joining.last == 0, MountSession::awaited(mount, self));
-            let member = MountSession { name, peer, lead, session, was_present, is_new, ..blank };
-            state.sessions.insert(mount, Arc::new(member));
-            state.was_shared |= !is_own || joining.last > 0;
-            state.silent.remove(&joining.name);
-        }
-        if let Some(requests) = requests {
-            let mut settings = self.settings();
-            // Machines that were cloned may share a name.
-            let has_twin = self.mounts().iter().filter(|it| it.name == joining.name).count() > 1;
-            settings.request(&joining.name, &requests, !has_twin);
-            refuse_if_cut_off(self.adopt(settings).await)?;
-        }
-        if !is_own {
-            self.end_exclusive().await?;
-        }
-        if !is_own || found.is_some() {
-            let tenure = tenure.unwrap_or(session);
-            self.set_record(
-                mount,
-                Some(MountRecord { is_present: true, leads: is_own, since, tenure, rank: 0 }),
-            )
-            .await?;
-        }
-        self.install(mount, joining.opens, if was_present { joining.locks } else { Vec::new() })
-            .await?;
-        Ok(LeaderReply::Welcome { was_present, since, keeps_trash: true })
-    }
-
-    /// Waits out this mount's calls that leave no receipt. What its kernel has cached becomes a lease.
-    async fn end_exclusive(&self) -> Result<(), LeaderRefusal> {
-        if std::mem::take(&mut *self.is_exclusive.write().await) {
-            self.leases.lock().lease_all(Some(self.own), CACHE_TIME, Instant::now());
-            let _ = self.notices.try_send(Notice::Joined);
-        }
-        let own = self.state.lock().sessions.get(&self.own).cloned();
-        let session = own.ok_or(LeaderRefusal::NotLeading)?.session;
-        if !self.mount_table().records().contains_key(&self.own) {
-            let own = MountRecord {
-                is_present: true,
-                leads: true,
-                since: session,
-                tenure: session,
-                rank: 0,
-            };
-            self.set_record(self.own, Some(own)).await?;
-        }
-        Ok(())
-    }
-
     /// Changes the mount table durably, and with that all that came before.
-    async fn set_record(
+    pub(super) async fn set_record(
         &self,
         mount: MountId,
         record: Option<MountRecord>,
@@ -284,66 +212,6 @@ impl Leader {
         refuse_if_cut_off(change.await)
     }
 
-    /// Makes these all that a mount has open and locked.
-    async fn install(
-        &self,
-        mount: MountId,
-        opens: Vec<(Handle, InodeId)>,
-        locks: Vec<(InodeId, Lock)>,
-    ) -> Result<(), LeaderRefusal> {
-        let mut stale: std::collections::BTreeMap<_, _> =
-            self.state.lock().opens_of(mount).collect();
-        for (handle, id) in opens {
-            if stale.remove(&handle).is_none() {
-                let pinned = self.fs.pin(id).await;
-                refuse_if_cut_off(
-                    pinned.map(|_| _ = self.state.lock().opens.insert((mount, handle), id)),
-                )?;
-            }
-        }
-        let mut state = self.state.lock();
-        for (handle, id) in stale {
-            state.opens.remove(&(mount, handle));
-            self.fs.unpin(id);
-        }
-        state.locks.replace(mount, locks);
-        self.state.notify();
-        Ok(())
-    }
-
-    async fn mark_ready(
-        self: &Arc<Self>,
-        member: &MountSession,
-    ) -> Result<LeaderReply, LeaderRefusal> {
-        let change = self.fs.last_change(None);
-        let synced = self.fs.sync_through(change).await;
-        refuse_if_cut_off(synced.clone())?;
-        if member.ended.is_cancelled() {
-            return Err(LeaderRefusal::NotJoined);
-        }
-        member.is_ready.store(true, Relaxed);
-        self.state.lock().awaited.remove(&member.mount);
-        self.review_sessions();
-        self.give_way_to(member);
-        let durable = self.fs.durable();
-        let answer = self.fit_for(member, synced.map(|()| Answer::Done));
-        Ok(LeaderReply::Served { answer, change, durable })
-    }
-
-    /// Only once, when it is mounted: one that cannot lead, or that the operator has relieved, would
-    /// otherwise take the lead again and again.
-    fn give_way_to(self: &Arc<Self>, member: &MountSession) {
-        let own = self.state.lock().sessions.get(&self.own).map(|own| own.lead);
-        if member.is_new && member.lead == Lead::Prefer && own != Some(Lead::Prefer) {
-            let (leader, mount) = (self.clone(), member.mount);
-            self.fs.array().spawn(async move {
-                if let Err(error) = leader.hand_to(mount).await {
-                    log::warn!("a mount with --lead prefer has joined, but {error}");
-                }
-            });
-        }
-    }
-
     /// A mount that did not ask to leave may return, so its receipts are kept.
     async fn dismiss(&self, member: &MountSession, may_return: bool) -> Result<(), LeaderRefusal> {
         let (_turn, mount) = (self.table_turn.lock().await, member.mount);
@@ -353,8 +221,18 @@ impl Leader {
         member.end().await;
         let record = self.mount_table().records().remove(&mount).filter(|_| may_return);
         self.set_record(mount, record.map(|it| MountRecord { is_present: false, ..it })).await?;
-        self.install(mount, Vec::new(), Vec::new()).await?;
         let mut state = self.state.lock();
+        let opens = state.opens.extract_if(.., |(by, _), _| *by == mount);
+        let mut pins = Vec::from_iter(opens.map(|(_, id)| id));
+        pins = match record {
+            Some(it) => {
+                state.absences.begin((mount, &member.name), it.tenure, pins, Instant::now())
+            }
+            None => [pins, state.absences.end(mount)].concat(),
+        };
+        self.unpin(pins);
+        state.locks.replace(mount, []);
+        self.state.notify();
         state.sessions.remove(&mount);
         state.awaited.remove(&mount);
         state.silent.retain(|_, (since, _)| since.elapsed() < MAY_RETURN);
@@ -364,7 +242,7 @@ impl Leader {
         Ok(())
     }
 
-    fn review_sessions(&self) {
+    pub(super) fn review_sessions(&self) {
         let state = self.state.lock();
         if !state.awaited.is_empty() {
             return;
@@ -385,6 +263,7 @@ impl Leader {
             self.leases.lock().expire(Instant::now());
             self.grace.expire(&self.fs);
             self.state.lock().lock_queue.expire(Instant::now());
+            self.unpin(self.state.lock().absences.take_old_pins(Instant::now()));
             // A leader that has lost the servers has sent its followers away itself.
             if !self.fs.array().servers().is_leased() {
                 continue;
@@ -405,18 +284,18 @@ impl Leader {
     }
 }
 
-/// Damage beyond parity must not keep people from the files that are left.
-fn refuse_if_cut_off(result: Result<(), FsError>) -> Result<(), LeaderRefusal> {
-    match result {
-        Err(error) if error.is_timeout() => Err(LeaderRefusal::CutOff),
-        Err(FsError::Array(ArrayError::Deposed) | FsError::ReadOnly) => {
-            Err(LeaderRefusal::NotLeading)
-        }
-        // A mount may bring an open file that has been deleted since.
-        Ok(()) | Err(FsError::Stale) => Ok(()),
-        Err(error) => {
-            log::warn!("a mount joins or leaves, though not all of that is recorded: {error}");
-            Ok(())
-        }
+/// If the error says that this mount cannot lead now.
+pub(super) fn refusal_for(error: &FsError) -> Option<LeaderRefusal> {
+    match error {
+        FsError::Array(ArrayError::Deposed) | FsError::ReadOnly => Some(LeaderRefusal::NotLeading),
+        error => error.is_timeout().then_some(LeaderRefusal::CutOff),
     }
+}
+
+/// Damage beyond parity must not keep people from the files that are left.
+pub(super) fn refuse_if_cut_off(result: Result<(), FsError>) -> Result<(), LeaderRefusal> {
+    let Err(error) = result else { return Ok(()) };
+    refusal_for(&error).map_or(Ok(()), Err)?;
+    log::warn!("a mount joins or leaves, though not all of that is recorded: {error}");
+    Ok(())
 }

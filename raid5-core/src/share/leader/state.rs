@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
+use parking_lot::Mutex;
 use tokio::sync::{RwLock, mpsc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Notice;
+use super::absences::Absences;
 use super::grace::Grace;
 use super::lease_table::LeaseTable;
 use super::lock_queue::LockQueue;
@@ -48,6 +50,7 @@ pub(super) struct LeaderState {
     pub sessions: BTreeMap<MountId, Arc<MountSession>>,
     /// In the mount table of the last leader, and not yet back.
     pub awaited: BTreeSet<MountId>,
+    pub absences: Absences,
     pub opens: BTreeMap<(MountId, Handle), InodeId>,
     pub locks: Locks,
     pub lock_queue: LockQueue,
@@ -56,6 +59,8 @@ pub(super) struct LeaderState {
     versions: Vec<Authorship>,
     alterations: u64,
     pub was_shared: bool,
+    /// A mount has joined that had been marked absent, so its changes and another's may conflict.
+    pub has_late_mount: bool,
     /// Changes that the operator should hear of.
     pub news: Vec<String>,
     /// The mounts that have lately lost their leases, by name. They may only be cut off.
@@ -128,6 +133,12 @@ impl Leader {
         }
     }
 
+    /// Says whether there were any.
+    pub(super) fn unpin(&self, pins: Vec<InodeId>) -> bool {
+        pins.iter().for_each(|id| self.fs.unpin(*id));
+        !pins.is_empty()
+    }
+
     pub(super) fn mount_table(&self) -> MountTable<'_> {
         MountTable(&self.fs)
     }
@@ -159,7 +170,13 @@ pub(super) struct MountSession {
     pub was_present: bool,
     /// It has never been joined to a leader before.
     pub is_new: bool,
+    /// The mount table has it durably, so the next leader will wait for the changes that it keeps.
+    pub is_recorded: AtomicBool,
     pub is_ready: AtomicBool,
+    /// What it has open of the files that its replay has yet to make.
+    pub unborn: Mutex<BTreeMap<InodeId, Vec<Handle>>>,
+    /// It holds these once more during a late replay.
+    pub former_locks: Mutex<Vec<(InodeId, Lock)>>,
     pub ticks_left: AtomicU32,
     pub ended: CancellationToken,
     /// Each call holds this for reading.

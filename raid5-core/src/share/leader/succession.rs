@@ -51,10 +51,12 @@ impl Leader {
         let state = self.state.lock();
         let Some(wanted) = wanted else {
             let can_lead = |it: &&Arc<MountSession>| it.is_ready() && it.lead != Lead::Never;
+            // One that has just died stays in the line until its lease is over.
             return self
                 .line(&state)
                 .into_iter()
-                .find(can_lead)
+                .filter(can_lead)
+                .min_by_key(|it| !it.is_lively())
                 .cloned()
                 .ok_or(HandOverError::NoSuccessor);
         };

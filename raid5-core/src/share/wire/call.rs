@@ -195,6 +195,7 @@ impl Action {
                 | Seek { .. }
                 | Bounds
                 | List { .. }
+                | Usage
                 | Xattr(_)
                 | XattrNames
         )
@@ -215,6 +216,26 @@ impl Action {
             self,
             Action::Close | Action::SetLock { lock: Lock { kind: LockKind::Unlocked, .. }, .. }
         )
+    }
+
+    /// Whether it may take away a name, or bytes from the end of a file.
+    pub(in crate::share) fn discards(&self) -> bool {
+        use Action::*;
+        matches!(self, Remove { .. } | Rename { .. } | SetAttributes(SetAttr { size: Some(_), .. }))
+    }
+
+    /// About the bytes that a change takes while it is kept.
+    pub(in crate::share) fn size(&self) -> usize {
+        const WITH_NAMES: usize = 512;
+        WITH_NAMES
+            + match self {
+                Action::Write { data, .. } => data.len(),
+                Action::Create { target, .. } => target.len(),
+                Action::SetXattr { value, groups, .. } => {
+                    value.len() + groups.as_deref().map_or(0, size_of_val)
+                }
+                _ => 0,
+            }
     }
 
     /// About the most bytes that it and its answer take.

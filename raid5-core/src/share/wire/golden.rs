@@ -15,14 +15,22 @@ use super::service::MOUNT_PROTOCOL;
 use crate::array::{BlockMap, ServerExtents};
 use crate::block::Position;
 use crate::fs::{
-    CallId, Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, SetAttr, Time, Usage,
-    Whence, XattrMode,
+    Applied, CallId, Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, SetAttr, Time,
+    Usage, Whence, XattrMode,
 };
 use crate::golden::{CHECKSUMMER, Golden, birth, stamp};
 use crate::protocol::{ServerUid, SlabId, Span};
 
 const LOCK: Lock =
     Lock { owner: LockOwner::Flock(2), kind: LockKind::Shared, first: 3, last: 4, pid: 5 };
+
+const APPLIED: Applied = Applied {
+    outcome: 1,
+    sequence: 2,
+    time: Time { secs: 3, nanos: 4 },
+    basis: 5,
+    is_private: true,
+};
 
 fn actions() -> Vec<Action> {
     let (name, id) = (|| Bytes::from("name"), InodeId(9));
@@ -88,8 +96,12 @@ fn answers() -> Vec<Answer> {
 fn bodies() -> Vec<RequestBody> {
     let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
     let requests = Some([("trash".to_owned(), "7d".to_owned())].into());
-    let introduction =
-        Introduction { peer: crate::protocol::golden::peer(), requests, lead: Lead::Never };
+    let introduction = Introduction {
+        peer: crate::protocol::golden::peer(),
+        requests,
+        lead: Lead::Never,
+        former_locks: vec![(InodeId(6), LOCK)],
+    };
     let joining = Joining { leader: MountId(1), name: "name".to_owned(), last: 2, opens, locks };
     let call = Call { inode: InodeId(2), handle: Some(Handle(3)), action: Action::Sync };
     let call_id = Some(CallId { slot: 200, number: 5 });
@@ -102,7 +114,8 @@ fn bodies() -> Vec<RequestBody> {
         RequestBody::Call(request.clone()),
         RequestBody::Admin("command".into()),
         RequestBody::JoinAs(Box::new(joining), introduction),
-        RequestBody::CallOn(request, Terms { owner: Some(7) }),
+        RequestBody::CallOn(request.clone(), Terms { owner: Some(7), may_keep: false }),
+        RequestBody::Replay(vec![(request.call, APPLIED)]),
     ]
 }
 
@@ -130,8 +143,17 @@ fn stored_and_transmitted_bytes_stay() {
             answer: Ok(Answer::Done),
             change: 3,
             durable: 4,
-            grants: vec![Grant { name: true, attributes: false }],
+            grants: vec![Grant { name: true, attributes: false, no_xattrs: true }],
+            applied: Some(APPLIED),
         },
+        LeaderReply::Joined {
+            was_present: true,
+            since: 2,
+            unlocked: vec![InodeId(3)],
+            is_overtaken: false,
+            sequence: 4,
+        },
+        LeaderReply::Replayed { made: 2, is_gone: true },
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};

@@ -13,11 +13,21 @@ pub struct Grant {
     /// On the name by which the call reached it.
     pub name: bool,
     pub attributes: bool,
+    /// The inode has no extended attribute, which holds for as long as its attributes do.
+    pub no_xattrs: bool,
 }
 
-/// Goes with a call whose answer a kernel will cache, or whose permissions a kernel has checked.
+/// Goes with a change, and with a call whose answer a kernel will cache.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Terms {
     /// The change is made only if the file still belongs to this user.
     pub owner: Option<u32>,
+    /// The mount has room to keep the change until it is durable, so the answer need not wait for that.
+    pub(crate) may_keep: bool,
+}
+
+impl Terms {
+    pub fn of_owner(owner: Option<u32>) -> Terms {
+        Terms { owner, may_keep: false }
+    }
 }

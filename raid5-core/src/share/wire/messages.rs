@@ -8,7 +8,7 @@ use super::lead::Lead;
 use super::lease::{Grant, Terms};
 use super::lock::Lock;
 use super::settings::Requests;
-use crate::fs::{CallId, CallerId, FsError, InodeId};
+use crate::fs::{Applied, CallId, CallerId, FsError, InodeId};
 use crate::protocol::PeerInfo;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,7 +22,7 @@ pub struct LeaderRequest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum RequestBody {
     Join(Box<Joining>),
-    /// The writes that were kept have been sent again, and ordinary calls follow.
+    /// The changes that were kept have been sent again, and ordinary calls follow.
     Ready,
     /// Renews the mount's lease.
     Ping,
@@ -30,10 +30,12 @@ pub(crate) enum RequestBody {
     Call(CallRequest),
     /// Belongs to the layer above.
     Admin(Bytes),
-    /// Like `Join`, for a leader of the second revision.
+    /// Like `Join`, for a leader of the second revision, which answers with `Joined`.
     JoinAs(Box<Joining>, Introduction),
     /// Like `Call`, for a leader of the second revision, which answers with `Leased`.
     CallOn(CallRequest, Terms),
+    /// Changes that an earlier leader answered and lost, in the order of their sequence numbers.
+    Replay(Vec<(Call, Applied)>),
 }
 
 /// What a mount that joins says of itself.
@@ -43,6 +45,8 @@ pub(crate) struct Introduction {
     /// With `None`, what it once asked for stays.
     pub requests: Option<Requests>,
     pub lead: Lead,
+    /// Locks that it has given up, and under which it may have made the changes that it keeps.
+    pub former_locks: Vec<(InodeId, Lock)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,7 +66,7 @@ pub(crate) struct CallRequest {
     pub call_id: Option<CallId>,
     /// It has been sent before.
     pub is_repeated: bool,
-    /// The mount will keep it until it is durable, so the answer need not wait for that.
+    /// It is a write at an offset, and the mount can keep it with its receipt's slot until it is durable.
     pub is_replayable: bool,
 }
 
@@ -99,6 +103,25 @@ pub enum LeaderReply {
         change: u64,
         durable: u64,
         grants: Vec<Grant>,
+        /// Of a change that the mount must keep until it is durable.
+        applied: Option<Applied>,
+    },
+    /// Like `Welcome`.
+    Joined {
+        was_present: bool,
+        since: u64,
+        /// The mount has lost its locks on these files, and holds the others.
+        unlocked: Vec<InodeId>,
+        /// Another mount may have had one of its former locks.
+        is_overtaken: bool,
+        /// That of the last of its changes that the leader has.
+        sequence: u64,
+    },
+    Replayed {
+        /// If that is not all of the changes, the next one cannot be made.
+        made: u32,
+        /// The reason is that its file has been freed.
+        is_gone: bool,
     },
 }
 
@@ -142,6 +165,9 @@ impl LeaderRequest {
         match &self.body {
             RequestBody::Call(request) | RequestBody::CallOn(request, _) => {
                 request.call.action.weight()
+            }
+            RequestBody::Replay(changes) => {
+                changes.iter().map(|(call, _)| call.action.size()).sum()
             }
             RequestBody::Join(_) | RequestBody::JoinAs(..) | RequestBody::Admin(_) => 1 << 20,
             _ => 0,

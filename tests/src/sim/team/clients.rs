@@ -1,6 +1,5 @@
-//! Applications on several mounts, and the history that each of their answers is held to.
+//! Applications on several mounts.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,27 +10,8 @@ use raid5_core::fs::{Creator, FsError, InodeId, Kind, Remover, Result};
 use raid5_core::share::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner, VolumeClient};
 use tokio::time::sleep;
 
-use crate::sim::checks::Verdict;
+use super::history::{History, RECORD, number_in, record};
 use crate::sim::world::MountId;
-
-/// A writer and its count of records, then filler.
-const RECORD: usize = 1000;
-
-#[derive(Default)]
-pub struct History {
-    /// Each acknowledged record, by its offset.
-    appended: BTreeMap<u64, (MountId, u32)>,
-    /// The most that any mount has been told of the log's size.
-    log_size: u64,
-    /// Values that were written and synced under the lock.
-    counted: BTreeSet<u64>,
-    /// The last value of each mount's flag whose calls have all returned.
-    pub flags: BTreeMap<MountId, i64>,
-    /// These are cut off or have only just come back, and may get errors.
-    pub disturbed: BTreeSet<MountId>,
-    pub wrong: Vec<String>,
-    pub answers: u64,
-}
 
 #[derive(Clone)]
 pub struct Client {
@@ -52,14 +32,6 @@ pub enum Work {
 
 type File = (InodeId, Option<Handle>);
 pub const ROOT: File = (InodeId::ROOT, None);
-
-fn record(writer: MountId, number: u32) -> Vec<u8> {
-    [writer.to_le_bytes(), number.to_le_bytes()].concat().repeat(RECORD / 8)
-}
-
-fn number_in(data: &[u8]) -> u64 {
-    data.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
-}
 
 pub fn creation(name: &str) -> Action {
     let (name, by) = (Some(name.to_owned().into()), Creator::default());
@@ -140,7 +112,7 @@ impl Client {
 
     pub async fn work(&self, work: Work, round: u32, pause: Duration) -> Result<()> {
         let (known_size, own) =
-            (self.history.lock().log_size, format!("{work:?}-{}-{round}", self.mount));
+            (self.history.lock().log_size(), format!("{work:?}-{}-{round}", self.mount));
         let name = match work {
             Work::Append | Work::Watch => "log",
             Work::Count => "counter",
@@ -151,17 +123,27 @@ impl Client {
             match work {
                 Work::Append => {
                     let offset = self.write(file, record(self.mount, round), true).await?;
-                    let earlier = self.history.lock().appended.insert(offset, (self.mount, round));
-                    self.require(earlier.is_none(), "two records were put in one place");
-                    self.saw_log(offset + RECORD as u64);
+                    let note = |is_synced| {
+                        self.history.lock().note_append(offset, (self.mount, round), is_synced)
+                    };
+                    self.require(note(false), "two records were put in one place");
+                    if round.is_multiple_of(4) {
+                        self.call(file, Action::Sync).await?;
+                        self.require(note(true), "two records were put in one place");
+                    }
                 }
                 Work::Watch => {
-                    self.require(size >= known_size, "an open did not see an earlier append");
-                    self.saw_log(size);
+                    let least = known_size.now(&self.history.lock());
+                    self.require(size >= least, "an open did not see an earlier append");
                     let from = size.saturating_sub(100 * RECORD as u64);
                     let data = self.read(file, from, (size - from) as u32).await?;
-                    self.require(data.len() as u64 == size - from, "a read of the log is short");
-                    let verdict = self.history.lock().check(from, &data);
+                    // The end that it saw may have been its own, and lost since.
+                    let is_excused = self.history.lock().disturbed.contains(&self.mount);
+                    self.require(
+                        data.len() as u64 == size - from || is_excused,
+                        "a read of the log is short",
+                    );
+                    let verdict = self.history.lock().note_read(self.mount, from, &data);
                     self.require(verdict.is_ok(), &verdict.err().unwrap_or_default());
                 }
                 Work::Name => _ = self.call(ROOT, removal(name)).await?,
@@ -185,11 +167,6 @@ impl Client {
         worked
     }
 
-    fn saw_log(&self, size: u64) {
-        let mut history = self.history.lock();
-        history.log_size = history.log_size.max(size);
-    }
-
     async fn count(&self, file: File, pause: Duration) -> Result<()> {
         let lock = Lock { kind: LockKind::Exclusive, ..Lock::release(LockOwner::Fcntl(1)) };
         while let Answer::Conflict(_) =
@@ -210,29 +187,5 @@ impl Client {
             log.extend(self.read(file, offset, 1 << 20).await?);
         }
         Ok(log)
-    }
-}
-
-impl History {
-    /// Holds a stretch of the log to what was acknowledged, and each writer's records to their order.
-    pub fn check(&self, from: u64, data: &[u8]) -> Verdict {
-        let mut last = BTreeMap::new();
-        for (offset, found) in (from..).step_by(RECORD).zip(data.chunks(RECORD)) {
-            let (writer, number) = (number_in(found) as u32, (number_in(found) >> 32) as u32);
-            if found != record(writer, number) {
-                return Err(format!("the record at {offset} is torn"));
-            }
-            if self.appended.get(&offset).is_some_and(|known| *known != (writer, number)) {
-                return Err(format!("the record at {offset} is lost"));
-            }
-            if last.insert(writer, number) >= Some(number) {
-                return Err(format!("the record at {offset} is repeated or out of order"));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn log_size(&self) -> u64 {
-        self.log_size
     }
 }

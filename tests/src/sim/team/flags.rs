@@ -32,12 +32,19 @@ fn attr_in(answer: Answer) -> Result<Attr> {
 impl Client {
     /// Rests long enough for the others to get leases again.
     pub async fn raise_flag_for_ever(self, mut random: Rng) {
-        let mut flag = None;
+        let (mut flag, mut excuses) = (None, 0);
         for value in 1.. {
+            // Its last rename may have been lost.
+            let (now, is_disturbed) = {
+                let history = self.history.lock();
+                (history.excuses, history.disturbed.contains(&self.mount))
+            };
+            let is_intact = std::mem::replace(&mut excuses, now) == now && !is_disturbed;
+            flag.take_if(|_| !is_intact);
             match self.raise_flag(flag.take().filter(|_| random.bool()), value).await {
                 Ok(id) => {
-                    flag = Some(id);
-                    self.history.lock().flags.insert(self.mount, value);
+                    flag = Some(id).filter(|_| !is_disturbed);
+                    self.history.lock().note_raised(self.mount, value);
                 }
                 Err(error) => self.require_excuse("raising a flag", error),
             }
@@ -66,19 +73,22 @@ impl Client {
     pub async fn watch_flags_for_ever(self, mut random: Rng) {
         let mut cache = Cache::default();
         loop {
-            let owners = Vec::from_iter(self.history.lock().flags.keys().rev().take(4).copied());
+            let owners = Vec::from_iter(self.history.lock().flag_owners().take(4));
             for owner in owners.into_iter().filter(|owner| *owner != self.mount) {
-                let known = self.history.lock().flags[&owner];
+                let known = self.history.lock().flag(owner);
                 let mut seen = self.read_flag(&mut cache, owner).await;
                 // A change of leader ends the grace of a removed file. A kernel then tries once more.
                 if seen == Err(FsError::Stale) {
                     cache.names.remove(&owner);
                     seen = self.read_flag(&mut cache, owner).await;
                 }
+                let known = known.now(&self.history.lock());
                 match seen {
                     Ok(seen) => {
-                        self.require(seen >= known, "a cache outlasted a change that had returned")
+                        self.require(seen >= known, "a cache outlasted a change that had returned");
+                        self.history.lock().note_seen(owner, seen);
                     }
+                    Err(FsError::NotFound) if known == 0 => {}
                     Err(error) => self.require_excuse("reading a flag", error),
                 }
             }

@@ -2,6 +2,8 @@
 
 mod clients;
 mod flags;
+mod history;
+mod mounts;
 mod switch;
 
 use std::sync::Arc;
@@ -11,16 +13,18 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use raid5_core::format::Level;
 use raid5_core::fs::FsError;
-use raid5_core::share::{ClientSettings, Lead, Leader, VolumeClient};
-use tokio::sync::mpsc;
+use raid5_core::share::{Action, Leader};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Tally;
 use super::checks::{Verdict, failed};
-use super::world::{MountId, Shape, World, options};
-use clients::{Client, History, Work};
-use switch::{Socket, Switch};
+use super::world::{Shape, World};
+use clients::{Client, ROOT, Work};
+use history::History;
+use mounts::number_of;
+pub use mounts::{Mounts, two_mounts};
+use switch::Switch;
 
 const MOUNTS: usize = 4;
 const FAULTS: usize = 6;
@@ -95,7 +99,7 @@ impl Team {
         for name in ["log", "counter"] {
             self.mounts[0].client.create(name).await.map_err(failed("creating a file"))?;
         }
-        Ok(())
+        self.mounts[0].client.volume.sync_all().await.map_err(failed("syncing"))
     }
 
     /// A wrong answer to an application goes before `verdict`.
@@ -121,8 +125,7 @@ impl Team {
         self.begin().await?;
         let old = self.leading().ok_or("no mount leads")?;
         let [stale, other] = [old, (old + 1) % MOUNTS].map(|index| &self.mounts[index].client);
-        self.world.servers().for_each(|server| self.world.cut(Some(stale.mount), server));
-        self.switch.lock().unplugged.insert(stale.mount);
+        self.network().cut_off(&stale.volume);
         other.work(Work::Append, 1, Duration::ZERO).await.map_err(failed("appending"))?;
         // It may wait or fail, and only an answer is held to the history.
         let _ = timeout(FAILOVER, stale.work(Work::Watch, 1, Duration::ZERO)).await;
@@ -137,7 +140,7 @@ impl Team {
             self.strike().await?;
             self.reunite().await?;
         }
-        // What was acknowledged outlives every mount and a power cut.
+        // What was synced or seen outlives every mount and a power cut.
         while !self.mounts.is_empty() {
             self.kill(0);
         }
@@ -145,11 +148,11 @@ impl Team {
         self.world.servers().for_each(|server| self.world.start(server));
         self.mount().await?;
         let log = self.mounts[0].client.read_log().await.map_err(failed("reading the log"))?;
-        let history = self.history.lock();
-        if (log.len() as u64) < history.log_size() {
+        let mut history = self.history.lock();
+        if (log.len() as u64) < history.log_size().now(&history) {
             return Err("the end of the log is lost".to_owned());
         }
-        history.check(0, &log)
+        history.note_read(self.mounts[0].client.mount, 0, &log)
     }
 
     async fn pause(&mut self, most_millis: u64) {
@@ -157,8 +160,8 @@ impl Team {
     }
 
     async fn mount(&mut self) -> Verdict {
-        let (mount, volume) = join(&self.world, &self.switch).await?;
-        let client = Client { volume, mount, history: self.history.clone() };
+        let volume = self.network().join().await?;
+        let client = Client { mount: number_of(&volume), volume, history: self.history.clone() };
         self.mounts.push(Mounted { client, applications: JoinSet::new(), was_cut_off: false });
         Ok(())
     }
@@ -182,6 +185,10 @@ impl Team {
         }
     }
 
+    fn network(&self) -> Mounts {
+        Mounts(self.world.clone(), self.switch.clone())
+    }
+
     fn leading(&self) -> Option<usize> {
         self.mounts.iter().position(|mount| mount.leader().is_some())
     }
@@ -189,10 +196,8 @@ impl Team {
     fn kill(&mut self, index: usize) {
         let Mounted { client, .. } = self.mounts.remove(index);
         self.crashes += 1;
-        self.world.bury(client.mount);
-        self.switch.lock().remove(client.mount);
-        self.switch.lock().unplugged.insert(client.mount);
-        client.volume.stop();
+        self.history.lock().excuse(client.mount);
+        self.network().kill(&client.volume);
     }
 
     async fn await_that(&self, limit: Duration, what: &str, holds: impl Fn() -> bool) -> Verdict {
@@ -219,6 +224,16 @@ impl Team {
             self.mounts.iter().filter_map(Mounted::leader).any(leads_all)
         })
         .await?;
+        // One that returns late is served only after every other is back, or has lost its lease.
+        let disturbed = self.history.lock().disturbed.clone();
+        for Mounted { client, .. } in
+            self.mounts.iter().filter(|it| disturbed.contains(&it.client.mount))
+        {
+            client
+                .call(ROOT, Action::Attributes)
+                .await
+                .map_err(failed("a call after the reunion"))?;
+        }
         sleep(Duration::from_secs(2)).await;
         self.history.lock().disturbed.clear();
         Ok(())
@@ -227,7 +242,10 @@ impl Team {
     async fn strike(&mut self) -> Verdict {
         let leader = self.leading().ok_or("no mount leads")?;
         let victim = if self.random.u8(..3) > 0 { leader } else { self.random.usize(..MOUNTS) };
-        match self.random.u8(..9) {
+        let kind = self.random.u8(..9);
+        let [leads, is_hit] = [leader, victim].map(|index| self.mounts[index].client.mount);
+        log::debug!("fault {kind} strikes mount {is_hit}, while mount {leads} leads");
+        match kind {
             0 | 1 => {
                 self.kill(victim);
                 if self.random.bool() {
@@ -285,6 +303,7 @@ impl Team {
         let is_hit = |index: &usize| *index == victim || (victim == leader && !from_servers);
         for index in (0..MOUNTS).filter(is_hit) {
             self.history.lock().disturbed.insert(self.mounts[index].client.mount);
+            self.history.lock().excuse(self.mounts[index].client.mount);
             self.mounts[index].was_cut_off = true;
         }
         self.world
@@ -299,45 +318,7 @@ impl Team {
             .await?;
         }
         tokio::time::sleep_until(start + length).await;
-        self.world.servers().for_each(|server| self.world.join(Some(id), server));
-        self.switch.lock().unplugged.remove(&id);
+        self.network().reconnect(&self.mounts[victim].client.volume);
         Ok(())
     }
-}
-
-/// A further mount of the volume, with its number in the world.
-async fn join(
-    world: &Arc<World>,
-    switch: &Arc<Mutex<Switch>>,
-) -> Verdict<(MountId, Arc<VolumeClient>)> {
-    let (mount, array) = world.settings(&[]);
-    let settings = ClientSettings {
-        array,
-        fs: options(4 << 20),
-        requests: Default::default(),
-        name: mount.to_string(),
-        lead: Lead::Auto,
-        network: Some(Arc::new(Socket(switch.clone(), mount))),
-        notices: mpsc::channel(1).0,
-    };
-    Ok((mount, VolumeClient::open(settings).await.map_err(failed("mounting"))?))
-}
-
-/// Mounts of one volume, on a network without faults. The first to join leads.
-pub struct Mounts(Arc<World>, Arc<Mutex<Switch>>);
-
-impl Mounts {
-    pub fn new(world: &Arc<World>) -> Mounts {
-        Mounts(world.clone(), Arc::new(Mutex::new(Switch::new(Rng::with_seed(1)))))
-    }
-
-    pub async fn join(&self) -> Verdict<Arc<VolumeClient>> {
-        Ok(join(&self.0, &self.1).await?.1)
-    }
-}
-
-/// A leader and a follower.
-pub async fn two_mounts(world: &Arc<World>) -> Verdict<[Arc<VolumeClient>; 2]> {
-    let mounts = Mounts::new(world);
-    Ok([mounts.join().await?, mounts.join().await?])
 }
