@@ -59,7 +59,7 @@ pub enum Rule {
     ReplayChanges,
     /// A change that is made again after its mount was absent is refused if its files have changed.
     CheckReplays,
-    /// Once a change could not be made again, no later one removes a name or cuts a file.
+    /// Once a change could not be made again, or may not fit, no later one removes a name or cuts a file.
     KeepAfterConflict,
     /// No change is made again once another mount has had a lock that may have guarded it.
     YieldToLockers,

@@ -250,8 +250,10 @@ pub async fn two_mounts_change_one_file_while_apart() -> Verdict {
 pub async fn copy_is_lost_and_its_original_was_removed() -> Verdict {
     let (mounts, [away, other]) = team(1, Features::KNOWN).await;
     away.store("copy", "old").await;
+    away.store("lock", "held").await;
     away.call(ROOT, removal("old", false)).await.unwrap();
     while_apart(&mounts, &away, other.store("copy", "theirs")).await;
+    require(other.read("lock").await.is_err(), "the state is none that a crash would leave")?;
     require(other.read("copy").await == Ok(bytes("theirs")), "the other file was overwritten")?;
     require(
         other.read("old").await == Ok(bytes("old")),
@@ -309,6 +311,40 @@ pub async fn lock_that_was_given_up_is_taken_before_the_replay() -> Verdict {
         require(away.0.sync_all().await.is_err() == is_taken, "the wrong outcome was told")?;
     }
     Ok(())
+}
+
+#[test]
+fn file_keeps_its_old_content_if_the_new_one_no_longer_fits() {
+    sim::block_on(async {
+        let (mounts, [away, other]) = team(1, Features::KNOWN).await;
+        let file = away.inode(ROOT, Action::Lookup(bytes("old"))).await.unwrap();
+        away.call(file, Action::SetAttributes(SetAttr { size: Some(0), ..SetAttr::default() }))
+            .await
+            .unwrap();
+        away.call(file, writing(&"new".repeat(100_000))).await.unwrap();
+        let fill = async {
+            let hog = other.store("hog", "hog").await;
+            let Ok(Answer::Usage(usage)) = other.call(ROOT, Action::Usage).await else { panic!() };
+            let all = Action::Allocate { bytes: (0, usage.free), keep_size: false, zero: false };
+            other.call(hog, all).await.unwrap();
+        };
+        while_apart(&mounts, &away, fill).await;
+        assert_eq!(other.read("old").await, Ok(bytes("old")));
+        assert_eq!(away.0.sync_all().await, Err(FsError::StateLost));
+    });
+}
+
+#[test]
+fn mount_can_be_named_for_the_lead_as_soon_as_another_has_it() {
+    sim::block_on(async {
+        let (_mounts, users) = team::<3>(1, Features::KNOWN).await;
+        for round in 0..6 {
+            let [leading, next] = [round, round + 1].map(|index| &users[index % 3].0);
+            let leader =
+                leading.leadership().wait_for(Option::is_some).await.unwrap().clone().unwrap();
+            leader.hand_over(Some(next.name())).await.unwrap();
+        }
+    });
 }
 
 #[test]

@@ -49,7 +49,7 @@ pub enum FsError {
         "the volume is too full to check its tree while it is written to; free space, or try when it is idle"
     )]
     Busy,
-    #[error("this mount was cut off, and the locks or the last writes of the open file are lost")]
+    #[error("this mount was cut off, and has lost locks or some of its last changes; see the log")]
     StateLost,
     #[error("this mount was cut off for too long to learn whether the change was made")]
     InDoubt,

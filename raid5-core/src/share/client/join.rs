@@ -21,10 +21,10 @@ impl VolumeClient {
         link: &LeaderLink,
         leader: MountId,
     ) -> Result<(), LeaderRefusal> {
-        let (since, unlocked, is_overtaken, sequence) =
+        let (since, unlocked, is_overtaken, sequence, room) =
             match link.ask(self.introduction(link, leader)).await? {
-                LeaderReply::Joined { since, unlocked, is_overtaken, sequence, .. } => {
-                    (since, BTreeSet::from_iter(unlocked), is_overtaken, sequence)
+                LeaderReply::Joined { since, unlocked, is_overtaken, sequence, room, .. } => {
+                    (since, BTreeSet::from_iter(unlocked), is_overtaken, sequence, room)
                 }
                 LeaderReply::Welcome { was_present, since, .. } => {
                     let unlocked = if was_present {
@@ -32,7 +32,7 @@ impl VolumeClient {
                     } else {
                         self.state.lock().replay.locked_files()
                     };
-                    (since, unlocked, false, 0)
+                    (since, unlocked, false, 0, u64::MAX)
                 }
                 _ => return Err(LeaderRefusal::wrong_reply()),
             };
@@ -43,6 +43,7 @@ impl VolumeClient {
             if (is_overtaken || !unlocked.is_empty()) && Rule::YieldToLockers.holds() {
                 unstable.lose_after(sequence);
             }
+            unstable.require_room(sequence, room);
         }
         log::debug!("{} has joined in session {}", self.name(), link.session);
         if Rule::ReplayChanges.holds() {
@@ -146,7 +147,7 @@ impl VolumeClient {
         if losses.changes > 0 {
             let first = Vec::from_iter(losses.calls.iter().map(describe)).join("; ");
             log::error!(
-                "this mount was cut off, and {} of its last changes cannot be made again: {first}",
+                "this mount was cut off, and {} of its last changes cannot be made again, as another mount got in their way or filled the volume: {first}; `find -inum` gives an inode's path",
                 losses.changes
             );
         }

@@ -2,12 +2,13 @@
 //!
 //! Invariants:
 //! - They are kept in the order in which they took effect, and a new leader gets them in that order.
-//! - Once one cannot be made again, neither can a later one to the same file. Nor can one that discards
-//!   anything, since the lost change may have been the copy of that.
+//! - Once one cannot be made again, neither can a later one to the same file. If a later one discards
+//!   anything, none is made, as after a crash: the lost change may have been the copy of that.
 //! - None is made again once another mount has had a lock under which any of them may have been made.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use crate::block::BLOCK_SIZE;
 use crate::fs::{Applied, CallId, InodeId};
 use crate::safety::Rule;
 use crate::share::wire::{Action, Call, Lock, LockKind, LockOwner};
@@ -49,10 +50,8 @@ pub struct Losses {
     pub changes: usize,
     /// Their content or their attributes are not what this mount made them.
     pub files: BTreeSet<InodeId>,
-    /// The first few, for the log.
+    /// The first of each file, for the log.
     pub calls: Vec<Call>,
-    /// One of them may have been a copy of what a later change discards.
-    has_gap: bool,
 }
 
 #[derive(Default)]
@@ -71,15 +70,10 @@ impl Losses {
 
     fn add(&mut self, call: Call, created: Option<InodeId>) {
         self.changes += 1;
-        self.files.extend(created.or(call.action.alters().then_some(call.inode)));
-        if self.calls.len() < Losses::MAX_CALLS {
+        let file = created.or(call.action.alters().then_some(call.inode));
+        if file.is_none_or(|file| self.files.insert(file)) && self.calls.len() < Losses::MAX_CALLS {
             self.calls.push(call);
         }
-    }
-
-    fn rule_out(&self, call: &Call) -> bool {
-        self.files.contains(&call.inode)
-            || (self.has_gap && call.action.discards() && Rule::KeepAfterConflict.holds())
     }
 }
 
@@ -182,25 +176,41 @@ impl Unstable {
 
     /// The leader cannot say which changes it has of the sessions before this one.
     pub fn lose_before(&mut self, session: u64) {
-        while self.changes.front().is_some_and(|kept| kept.session < session) {
-            self.losses.has_gap = true;
-            self.lose_at(0);
+        if self.changes.front().is_some_and(|kept| kept.session < session) {
+            self.lose_after(0);
         }
     }
 
     pub fn lose_write(&mut self, call_id: CallId) {
         let index = self.writes.iter().position(|write| write.call_id == call_id);
         if let Some(write) = index.and_then(|index| self.take_write(index)) {
-            self.losses.has_gap = true;
             self.losses.add(write.call, None);
         }
     }
 
     /// Gives up the first change after the one with this sequence number.
     pub fn lose_next(&mut self, sequence: u64, is_gone: bool) {
-        // Nobody counts on a copy that has been deleted.
-        self.losses.has_gap |= !is_gone;
         self.lose_at(self.place_after(sequence));
+        // Nobody counts on a copy that has been deleted.
+        if !is_gone {
+            self.lose_after_if_any_discards(sequence);
+        }
+    }
+
+    /// A file must not be cut short for new content that then does not fit.
+    pub fn require_room(&mut self, sequence: u64, room: u64) {
+        let later = self.changes.range(self.place_after(sequence)..);
+        let sizes = later.map(|kept| kept.call.action.size().next_multiple_of(BLOCK_SIZE) as u64);
+        if sizes.sum::<u64>() > room {
+            self.lose_after_if_any_discards(sequence);
+        }
+    }
+
+    fn lose_after_if_any_discards(&mut self, sequence: u64) {
+        let mut later = self.changes.range(self.place_after(sequence)..);
+        if later.any(|kept| kept.call.action.discards()) && Rule::KeepAfterConflict.holds() {
+            self.lose_after(sequence);
+        }
     }
 
     fn lose_at(&mut self, index: usize) {
@@ -221,7 +231,7 @@ impl Unstable {
             && replay.len() < REPLAY_CHANGES
             && bytes < REPLAY_BYTES
         {
-            if !self.losses.rule_out(&kept.call) {
+            if !self.losses.files.contains(&kept.call.inode) {
                 bytes += kept.call.action.size();
                 replay.push((kept.call.clone(), kept.applied));
             } else if replay.is_empty() {

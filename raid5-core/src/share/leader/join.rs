@@ -93,7 +93,8 @@ impl Leader {
             LeaderReply::Welcome { was_present, since, keeps_trash: true }
         } else {
             let (unlocked, sequence) = (Vec::from_iter(unlocked), self.fs.sequence(mount.caller()));
-            LeaderReply::Joined { was_present, since, unlocked, is_overtaken, sequence }
+            let room = if was_present { u64::MAX } else { self.fs.available_space().free };
+            LeaderReply::Joined { was_present, since, unlocked, is_overtaken, sequence, room }
         })
     }
 

@@ -123,6 +123,10 @@ impl Leader {
         } else {
             self.carry_out(mount, context, call, receipt, Some(&mut told)).await
         };
+        // It rests on nothing, and has waited long enough.
+        if answer.as_ref().is_err_and(FsError::is_timeout) {
+            return answer;
+        }
         let answer = self.unless_named_long_ago(member, call, answer);
         let is_short = answer.as_ref().is_ok_and(|answer| answer.is_short_for(&call.action));
         let keeper = (!is_short && receipt.is_none()).then_some(mount);

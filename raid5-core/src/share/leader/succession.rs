@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::state::{Leader, LeaderState, MountSession};
 use crate::fs::FsError;
+use crate::protocol::LEASE;
 use crate::share::wire::{Lead, MountId, MountRecord};
 
 /// Every follower pings within this, and so learns its new place in the line.
@@ -74,6 +75,8 @@ impl Leader {
 
     /// Begins to hand the lead to the mount that is `wanted`, or to the next in line. Returns its name.
     pub async fn hand_over(&self, wanted: Option<&str>) -> Result<String, HandOverError> {
+        // Just after a change of leader, the one that is wanted may not be back yet.
+        let _ = timeout(LEASE, self.await_mounts()).await;
         let successor = self.choose(wanted)?;
         self.hand_to(successor.mount).await.map(|()| successor.name.clone())
     }

@@ -152,6 +152,7 @@ fn stored_and_transmitted_bytes_stay() {
             unlocked: vec![InodeId(3)],
             is_overtaken: false,
             sequence: 4,
+            room: 5,
         },
         LeaderReply::Replayed { made: 2, is_gone: true },
     ];

@@ -116,6 +116,8 @@ pub enum LeaderReply {
         is_overtaken: bool,
         /// That of the last of its changes that the leader has.
         sequence: u64,
+        /// The bytes that are free for the rest, if others may have taken what they had.
+        room: u64,
     },
     Replayed {
         /// If that is not all of the changes, the next one cannot be made.
