@@ -30,11 +30,11 @@ fn small_files_cost_no_flush_each_and_few_round_trips() {
     isolated(|| {
         let team = Team::start(2);
         make_archive();
-        // With the most calls to the leader for each file.
+        // With the most calls to the leader for each file. On a busy machine, leases lapse and add a lookup.
         let jobs = [
             ("tar xf ../tree.tar", 10.0),
             ("ls -lR tree", 1.0),
-            ("tar cf - tree | cat", 6.0),
+            ("tar cf - tree | cat", 7.0),
             ("rm -r tree", 4.0),
         ];
         for point in ["a", "b"] {
