@@ -100,11 +100,15 @@ pub async fn await_extra_parity(fs: &Fs, maintenance: &Maintenance) -> Verdict<b
     Ok(was_pending && !is_pending())
 }
 
-pub async fn require_right_owners(fs: &Fs) -> Verdict {
+async fn await_recount(fs: &Fs) {
     let start = Instant::now();
     while fs.array().is_recount_due() && start.elapsed() < MEND_TIME {
         sleep(Duration::from_millis(100)).await;
     }
+}
+
+pub async fn require_right_owners(fs: &Fs) -> Verdict {
+    await_recount(fs).await;
     let audit = fs.audit().await.map_err(failed("the audit"))?;
     if audit != Audit::default() {
         return Err(format!("the trees and the space map disagree: {audit:?}"));
@@ -115,6 +119,8 @@ pub async fn require_right_owners(fs: &Fs) -> Verdict {
 /// Every stripe is whole, every block has the owners it should, no inode has leaked, and deleted
 /// snapshots go away.
 pub async fn require_whole(fs: &Fs, maintenance: &Maintenance, model: &Model) -> Verdict {
+    // Until then a zone that has lost its map counts dead stripes as live, which a crash may have torn.
+    await_recount(fs).await;
     require_sound_stripes(maintenance).await?;
     require_right_owners(fs).await?;
     let start = Instant::now();
