@@ -75,6 +75,12 @@ pub enum Rule {
     AwaitLeases,
     /// So it does for the leases of the last leader, and for what a mount cached while it was alone.
     AwaitOldLeases,
+    /// A delegation is recalled before another mount reads or changes any of its inodes.
+    RecallDelegations,
+    /// An inode is delegated only while no other mount has a lease on it, or on a name in it.
+    DelegateUnleased,
+    /// A call waits for the changes that its mount has made under a delegation, if it may depend on them.
+    DrainBeforeCall,
     /// An inode outlasts its last name for as long as a mount that has looked it up may open it.
     KeepLookedUp,
     /// A change that only a file's owner may make is judged by the owner that the file has by then.

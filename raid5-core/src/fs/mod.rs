@@ -12,14 +12,14 @@ mod tasks;
 pub(crate) use engine::{Authorship, settings_in};
 pub use engine::{CallContext, Fs, Keeping, Options};
 pub use open::SalvageError;
+pub(crate) use ops::Names;
 pub use ops::NewInode;
-#[cfg(test)]
-pub(crate) use record::Inode;
 pub use record::{
     ACCESS_ACL, Acl, Amputation, Applied, Attr, Audit, BatchRecord, CallerId, Chunk, Creator,
     DEFAULT_ACL, DamagedFiles, FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE,
     MAX_NAME, Paths, Remover, RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time,
     TrashEntry, Undeleted, Usage, Whence, XattrMode,
 };
+pub(crate) use record::{Basis, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
 pub(crate) use record::{CAPABILITIES, CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
 pub use tasks::{Amputated, DropError, LossTracker, MAX_SNAPSHOTS, Restored};

@@ -125,6 +125,7 @@ impl ControlService for Service {
 
     async fn locate(self, _: Context, inode: InodeId, offset: u64) -> ControlResult<Location> {
         let fs = &self.fs;
+        self.leader.recall_all().await?;
         fs.commit().await?;
         let found = fs.locate(inode, offset).await.map_err(|error| {
             let failure = Failure::from(error.clone());
@@ -150,6 +151,7 @@ impl ControlService for Service {
 
     async fn inode(self, _: Context, inode: InodeId) -> ControlResult<InodeReport> {
         let fs = &self.fs;
+        self.leader.recall_all().await?;
         fs.commit().await?;
         let (mut extents, mut next) = (Vec::new(), Some(0));
         while let Some(offset) = next.filter(|_| extents.len() < MAX_EXTENTS) {

@@ -47,15 +47,19 @@ impl Volume {
         reply: &mut ReplyDirectoryPlus,
     ) -> Result<()> {
         let target = Target(id, None);
-        let Answer::Bounds { parent, next_cookie } = self.call(target, Action::Bounds).await?
-        else {
-            return Err(FsError::WrongReply);
-        };
-        let end = {
-            let mut ends = self.listings.ends.lock();
-            let end = ends.entry(handle).or_insert(next_cookie);
-            *end = if offset == 0 { next_cookie } else { *end };
-            *end
+        let known = self.listings.ends.lock().get(&handle).copied();
+        let (parent, end) = match known {
+            Some(end) if offset >= 2 => (id, end),
+            _ => {
+                let Answer::Bounds { parent, next_cookie } =
+                    self.call(target, Action::Bounds).await?
+                else {
+                    return Err(FsError::WrongReply);
+                };
+                let end = known.filter(|_| offset > 0).unwrap_or(next_cookie);
+                self.listings.ends.lock().insert(handle, end);
+                (parent, end)
+            }
         };
         for (cookie, name, inode) in
             [(1, ".", id), (2, "..", parent)].into_iter().skip(offset.min(2) as usize)

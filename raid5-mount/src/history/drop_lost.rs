@@ -13,6 +13,7 @@ impl History {
         // The kernel must be told whenever it happens, also after its caller has given up.
         let work = self.fs.array().clone().spawn(async move {
             let _turn = self.turn.lock().await;
+            let _recalled = self.leader.recall_all().await.map_err(explain)?;
             let Amputated { report, names } = self.fs.drop_lost(token).await.map_err(refusal)?;
             if token.is_some() && report.nodes > 0 {
                 let (nodes, files) =

@@ -71,6 +71,7 @@ impl History {
     }
 
     pub async fn take_snapshot(&self, name: &[u8]) -> ControlResult<()> {
+        let _recalled = self.leader.recall_all().await.map_err(explain)?;
         self.fs.take_snapshot(name).await.map_err(|error| refusal(name, error))?;
         log::info!("took the snapshot {:?}", OsStr::from_bytes(name));
         Ok(())
@@ -89,6 +90,10 @@ impl History {
         // The kernel must be told whenever the rollback happens, also after its caller has given up.
         self.fs.array().clone().spawn(async move {
             let _turn = self.turn.lock().await;
+            let _recalled = match self.leader.recall_all().await {
+                Ok(recalled) => recalled,
+                Err(error) => return drop(answer.send(Err(explain(error)))),
+            };
             let saved = self.name_for_the_present();
             match self.fs.roll_back(&name, &saved).await {
                 Ok(()) => {

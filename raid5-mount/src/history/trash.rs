@@ -15,11 +15,13 @@ const MAX_LISTING: usize = 6 << 20;
 
 impl History {
     pub async fn trash(&self, top: &[u8]) -> ControlResult<Trash> {
+        self.leader.recall_all().await.map_err(explain)?;
         let listing = self.fs.list_trash(top, MAX_LISTING).await.map_err(explain)?;
         Ok(Trash { is_on: self.fs.keeps_trash(), listing })
     }
 
     pub async fn empty_trash(&self) -> ControlResult<u64> {
+        self.leader.recall_all().await.map_err(explain)?;
         self.fs.empty_trash().await.map_err(explain)
     }
 
@@ -30,6 +32,7 @@ impl History {
     ) -> ControlResult<Undeleted> {
         // In a task of its own, so that the kernel is told even if the caller goes away.
         let work = tokio::spawn(async move {
+            let _recalled = self.leader.recall_all().await.map_err(explain)?;
             let (mut names, mut inodes) = (Vec::new(), Vec::new());
             let tell = |Restored { directory, name, inode }| {
                 names.push((directory, name));

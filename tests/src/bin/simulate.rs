@@ -25,6 +25,9 @@ struct Args {
     /// Run several mounts, and check what their applications see
     #[arg(long)]
     mounts: bool,
+    /// Make random calls on three mounts, and hold their answers against one history
+    #[arg(long, conflicts_with_all = ["mounts", "past_parity"])]
+    history: bool,
     /// Strike with more faults than parity covers, and check what is left
     #[arg(long, conflicts_with_all = ["mounts", "crashes"])]
     past_parity: bool,
@@ -56,6 +59,7 @@ fn main() -> std::io::Result<ExitCode> {
         _ => args.runs.map_or(start.elapsed() < args.time.0, |all| runs < all),
     };
     let kind = match (args.mounts, args.past_parity) {
+        _ if args.history => sim::simulate_checked,
         (true, _) => sim::simulate_team,
         (_, true) => sim::simulate_past_parity,
         _ => sim::simulate,

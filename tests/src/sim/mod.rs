@@ -61,6 +61,11 @@ pub fn simulate_team(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> 
     without(broken, team::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
 }
 
+/// The same, with three mounts whose calls are held against one history.
+pub fn simulate_checked(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
+    without(broken, team::checked::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
 /// The same, with more faults than parity covers.
 pub fn simulate_past_parity(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
     without(broken, past_parity::run(seed)).map_err(|why| format!("seed {seed}: {why}"))

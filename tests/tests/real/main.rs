@@ -2,6 +2,7 @@
 
 mod admin;
 mod applications;
+mod checked;
 mod coherence;
 mod configuration;
 mod conformance;

@@ -88,6 +88,9 @@ fn every_rule_is_missed_when_it_is_off() {
                 crate::campaign::past_parity(Some(rule)).err()
             }
             None if team::RULES.contains(&rule) => team::campaign(Some(rule)).err(),
+            None if team::DELEGATION_RULES.contains(&rule) => {
+                team::checked_campaign(Some(rule)).err()
+            }
             None => sim::campaign(0, Some(rule), |runs, _| runs < SEEDS).err(),
         };
         match caught {

@@ -27,6 +27,19 @@ pub fn campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
     sim::campaign_of(sim::simulate_team, 0, broken, |runs, _| runs < SEEDS)
 }
 
+pub const DELEGATION_RULES: [Rule; 3] =
+    [Rule::RecallDelegations, Rule::DelegateUnleased, Rule::DrainBeforeCall];
+
+pub fn checked_campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
+    sim::campaign_of(sim::simulate_checked, 0, broken, |runs, _| runs < SEEDS)
+}
+
+#[test]
+fn random_calls_on_three_mounts_fit_one_history() {
+    let (_, tally) = checked_campaign(None).unwrap();
+    assert!(tally.operations > 1000 * SEEDS, "{tally:?}");
+}
+
 #[test]
 fn several_mounts_lose_nothing_repeat_nothing_and_see_nothing_stale() {
     let (_, tally) = campaign(None).unwrap();

@@ -75,7 +75,9 @@ impl FsState {
         if self.active.cost.memory >= BACKLOG_BYTES || self.is_rolling_back() {
             return Err(Retry::Backlog);
         }
-        let (free, reserve, all) = (space.free * BLOCK, reserve(space), self.pending() + cost);
+        let yields = effects.purpose == Purpose::Keep && !effects.is_promised;
+        let free = (space.free * BLOCK).saturating_sub(if yields { self.set_aside } else { 0 });
+        let (reserve, all) = (reserve(space), self.pending() + cost);
         let grows = effects.purpose == Purpose::Keep
             && (effects.counters.reserved * BLOCK + cost.growth > self.counters.reserved * BLOCK);
         if grows && all.growth + effects.counters.reserved * BLOCK + reserve > free {
@@ -104,6 +106,22 @@ impl FsState {
 }
 
 impl Fs {
+    /// Keeps so many bytes for the changes that callers have made by themselves, and have yet to send.
+    pub(crate) fn set_aside(&self, bytes: u64) {
+        self.state.lock().set_aside = bytes;
+    }
+
+    /// The free bytes, or none while there is reason to fear that a change will be refused.
+    pub(crate) fn dependable_room(&self) -> u64 {
+        let is_troubled = {
+            let state = self.state.lock();
+            state.closing || state.commits.last_failure.is_some()
+        };
+        let is_stopped =
+            self.array.require_running().is_err() || self.array.is_stopped_by_full_disks();
+        if is_troubled || is_stopped { 0 } else { self.usage().free }
+    }
+
     /// Waits until what has been deleted is free.
     pub(crate) async fn settle(&self) -> Result<()> {
         if self.array.is_stopped_by_full_disks() {

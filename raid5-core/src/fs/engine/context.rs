@@ -6,12 +6,11 @@
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use twox_hash::XxHash3_128;
 
 use super::op::{Op, Purpose, Step};
 use super::{Fs, FsState};
 use crate::fs::record::{
-    Applied, CallId, CallerId, FsError, Inode, InodeId, Key, KeyChange, Result, SuperblockKeys,
+    Applied, Basis, CallId, CallerId, FsError, InodeId, Key, KeyChange, Result, SuperblockKeys,
     Table, decode, keys, require,
 };
 
@@ -27,7 +26,7 @@ pub enum CallContext {
         call_id: Option<CallId>,
         keeping: Keeping,
     },
-    /// The caller makes again what an earlier mount had `applied`, and lost.
+    /// The caller has answered for the change already: it has worked ahead, or the last mount lost it.
     Replay {
         caller: CallerId,
         applied: Applied,
@@ -104,7 +103,8 @@ impl Op<'_> {
                 let slot = SuperblockKeys::key(caller, &[call_id.slot]);
                 if keeping == Keeping::BySequence {
                     let (sequence, time) = (self.state.sequence(caller) + 1, self.now);
-                    let (basis, is_private) = self.basis()?;
+                    let basis = self.basis()?;
+                    let (basis, is_private) = (basis.digest(), basis.is_private());
                     let applied = Applied { outcome, sequence, time, basis, is_private };
                     self.put(SuperblockKeys::sequence(caller), &sequence);
                     self.put(slot, &(call_id.number, applied));
@@ -113,8 +113,11 @@ impl Op<'_> {
                 }
             }
             CallContext::Replay { caller, applied, is_checked } => {
-                self.effects.author = Some(Some(caller));
-                require(!is_checked || self.basis()?.0 == applied.basis, FsError::StateLost)?;
+                (self.effects.author, self.effects.is_promised) = (Some(Some(caller)), true);
+                require(
+                    !is_checked || self.basis()?.digest() == applied.basis,
+                    FsError::StateLost,
+                )?;
                 if outcome.is_some() {
                     self.put(SuperblockKeys::sequence(caller), &applied.sequence);
                 }
@@ -123,31 +126,19 @@ impl Op<'_> {
         Ok(())
     }
 
-    /// A digest of the inodes that the operation changes, as they were before it. That of a directory
-    /// leaves its entries and its times out, since changes to different names do not conflict.
-    /// Also says whether none of them had a name.
-    fn basis(&mut self) -> Step<(u64, bool)> {
-        let mut is_private = true;
-        let (own, mut states) = (std::mem::take(&mut self.effects.own), Vec::with_capacity(128));
+    fn basis(&mut self) -> Step<Basis> {
+        let (own, mut basis) = (std::mem::take(&mut self.effects.own), Basis::default());
         let read = own.changes.range(Table::Inode.whole()).try_for_each(|(key, _)| {
             let id = keys::inode(key);
-            let state = self.find_inode(id)?.map(|inode| {
-                let Inode { mode, uid, gid, size, links, changed, .. } = inode;
-                is_private &= links == 0;
-                (
-                    mode,
-                    uid,
-                    gid,
-                    inode.xattr_names,
-                    inode.xattr_values,
-                    (!inode.is_directory()).then_some((size, links, changed)),
-                )
-            });
-            postcard::to_io(&(self.view.outer(id), state), &mut states).map_err(FsError::from)?;
-            Ok(())
+            self.find_inode(id).map(|inode| basis.add(self.view.outer(id), inode.as_ref()))
         });
         self.effects.own = own;
-        read.map(|()| (XxHash3_128::oneshot(&states) as u64, is_private))
+        read.map(|()| basis)
+    }
+
+    /// Gives the operation something to make durable, where it changes only the counters.
+    pub(super) fn restate_sequence(&mut self, caller: CallerId) {
+        self.put(SuperblockKeys::sequence(caller), &self.state.sequence(caller));
     }
 }
 

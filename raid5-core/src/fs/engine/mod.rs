@@ -89,6 +89,8 @@ pub struct FsState {
     active: Batch,
     counters: Counters,
     numbering: Numbering,
+    /// Bytes that callers who work ahead count on.
+    set_aside: u64,
     commits: Commits,
     journaling: Journaling,
     /// As of the active batch.
@@ -165,6 +167,7 @@ impl Fs {
             active: Batch::default(),
             counters,
             numbering: Numbering::default(),
+            set_aside: 0,
             commits: Commits::default(),
             journaling: Journaling::default(),
             own_keys,

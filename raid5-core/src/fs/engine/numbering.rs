@@ -3,9 +3,11 @@
 //! A caller may know the number of an inode that was lost with the last mount before it was durable.
 //! Such a number never goes to another file, so the caller can make the inode again.
 
+use std::ops::Range;
+
 use super::Fs;
 use super::op::{Op, Step};
-use crate::fs::record::{FsError, GROUP, Inode, InodeId, MAX_INODE, require};
+use crate::fs::record::{CallerId, FsError, GROUP, Inode, InodeId, MAX_INODE, Result, require};
 use crate::safety::Rule;
 
 /// Numbers are counted in runs of this length. A caller is told of one only once the change that began the
@@ -62,6 +64,21 @@ impl Op<'_> {
 }
 
 impl Fs {
+    /// At least `count` numbers, which nobody but `caller` will give to an inode.
+    pub(crate) async fn lend_numbers(&self, caller: CallerId, count: u16) -> Result<Range<u64>> {
+        self.run_unaided(|op| {
+            let first = op.effects.counters.next_inode;
+            let count = u64::from(count).next_multiple_of(GROUP).min(RUN / 16);
+            let limit = MAX_INODE.saturating_sub(op.state.catalog().head.inode_base);
+            require(first.saturating_add(count) < limit, FsError::NoSpace)?;
+            op.effects.counters.next_inode += count;
+            op.restate_sequence(caller);
+            let first = op.view.outer(InodeId(first)).0;
+            Ok(first..first + count)
+        })
+        .await
+    }
+
     /// The change that must be durable before a caller learns the number of a new inode.
     pub(crate) fn numbering_rests_on(&self) -> u64 {
         self.state.lock().numbering.run_starts[0]

@@ -69,6 +69,8 @@ pub struct Effects {
     pub outcome: Option<u64>,
     /// `None` if no application asked for it. Within, the caller that could make it again.
     pub author: Option<Option<CallerId>>,
+    /// An application has been told that it was made, so it may take the room that is set aside.
+    pub is_promised: bool,
 }
 
 impl From<FsError> for Retry {

@@ -135,6 +135,7 @@ impl Fs {
                 unlinked: None,
                 outcome: Some(0),
                 author: None,
+                is_promised: false,
             },
         };
         let result = operation(&mut op).and_then(|value| op.read_leaves().map(|()| value));

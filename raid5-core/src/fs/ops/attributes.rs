@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use crate::fs::engine::{CallContext, Fetched, Fs, Op};
-use crate::fs::record::{ACCESS_ACL, Acl, Attr, FsError, InodeId, Kind, Result, SetAttr, require};
-
-const DAY: i64 = 24 * 3600;
+use crate::fs::record::{
+    ACCESS_ACL, Acl, Attr, FsError, InodeId, Kind, Result, SetAttr, Time, require,
+};
 
 impl Fs {
     pub async fn attributes(&self, id: InodeId) -> Result<Attr> {
@@ -31,22 +31,14 @@ impl Fs {
                 if let Some(size) = set.size {
                     op.truncate(id, &mut inode, size)?;
                 }
-                if let Some(mode) = set.mode {
-                    inode.mode = mode & 0o7777;
-                    if let Some(stored) = op.xattr(id, &inode, ACCESS_ACL)? {
-                        let mut access = Acl::decode(&stored).ok_or(FsError::Damaged)?;
-                        access.set_mode(mode);
-                        op.store_xattr(id, &mut inode, ACCESS_ACL, Some(&access.encode()))?;
-                    }
+                if let Some(mode) = set.mode
+                    && let Some(stored) = op.xattr(id, &inode, ACCESS_ACL)?
+                {
+                    let mut access = Acl::decode(&stored).ok_or(FsError::Damaged)?;
+                    access.set_mode(mode);
+                    op.store_xattr(id, &mut inode, ACCESS_ACL, Some(&access.encode()))?;
                 }
-                if set.drop_privileges {
-                    inode.mode &= !inode.attr(id).privileges();
-                }
-                inode.uid = set.uid.unwrap_or(inode.uid);
-                inode.gid = set.gid.unwrap_or(inode.gid);
-                inode.accessed = set.accessed.unwrap_or(inode.accessed);
-                inode.modified = set.modified.unwrap_or(inode.modified);
-                inode.changed = op.now;
+                inode.set(set, op.now);
                 Ok((op.save(id, &inode), inode.trimming.then_some(id)))
             })
             .await?;
@@ -69,22 +61,21 @@ impl Fs {
         .await
     }
 
-    /// Sets the access time if it is no later than the last change, or a day old. A reader never
-    /// waits or fails for that.
-    pub(super) fn note_access(&self, id: InodeId) {
+    pub(crate) fn keeps_access_times(&self) -> bool {
+        self.options().access_times && !self.options().read_only
+    }
+
+    /// Notes a read, at `time` or else now. A reader never waits or fails for that.
+    pub(crate) fn note_access(&self, id: InodeId, time: Option<Time>) {
         let note = |op: &mut Op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
-            let accessed = inode.accessed;
-            if accessed <= inode.modified.max(inode.changed)
-                || op.now.secs.saturating_sub(accessed.secs) >= DAY
-            {
-                inode.accessed = op.now;
+            if inode.note_access(time.unwrap_or(op.now)) {
                 op.save(id, &inode);
             }
             Ok(())
         };
-        if self.options().access_times && !self.options().read_only {
+        if self.keeps_access_times() {
             let _ = self.attempt(note, &Fetched::default());
         }
     }

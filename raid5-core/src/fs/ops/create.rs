@@ -5,10 +5,9 @@ use bytes::Bytes;
 use crate::fs::engine::{CallContext, Fs, Op, Step};
 use crate::fs::record::{
     ACCESS_ACL, Acl, Attr, Creator, DEFAULT_ACL, FsError, GROUP, Inode, InodeId, KeyChange, Kind,
-    Result, SET_GROUP, Table, require,
+    MAX_SYMLINK, Result, Table, require,
 };
 
-const MAX_SYMLINK: usize = 4095;
 /// What an inode's entry takes.
 const INODE_BYTES: u64 = 96;
 
@@ -44,7 +43,7 @@ impl Op<'_> {
         umask: u16,
     ) -> Step<()> {
         let Some(default) = default else {
-            inode.mode &= !(umask & 0o777);
+            inode.apply_umask(umask);
             return Ok(());
         };
         let mut access = Acl::decode(&default).ok_or(FsError::Damaged)?;
@@ -84,12 +83,8 @@ impl Fs {
             let mut inode = Inode {
                 device: new.device,
                 era: op.state.era(),
-                ..Inode::new(new.kind, new.mode, (by.uid, by.gid), op.now)
+                ..parent.child(new.kind, new.mode, by, op.now)
             };
-            if parent.mode & SET_GROUP != 0 {
-                inode.gid = parent.gid;
-                inode.mode |= if inode.is_directory() { SET_GROUP } else { 0 };
-            }
             if inode.is_directory() {
                 inode.parent = directory;
             }

@@ -100,10 +100,7 @@ impl Op<'_> {
 
     fn adjust(&mut self, id: InodeId, entries: i64, directories: i32) -> Step<()> {
         let mut directory = self.directory(id)?;
-        directory.size = directory.size.saturating_add_signed(entries);
-        directory.links =
-            directory.links.checked_add_signed(directories).ok_or(FsError::TooManyLinks)?;
-        directory.touch(self.now);
+        directory.adjust(entries, directories, self.now)?;
         self.save(id, &directory);
         Ok(())
     }
@@ -117,13 +114,7 @@ impl Op<'_> {
         by: Remover,
     ) -> Step<Kind> {
         let mut inode = self.inode(id)?;
-        match (as_directory, inode.is_directory()) {
-            (true, true) => require(inode.size == 0, FsError::NotEmpty)?,
-            (true, false) => return Err(FsError::NotDirectory.into()),
-            (false, is_directory) => require(!is_directory, FsError::IsDirectory)?,
-        }
-        inode.links = if as_directory { 0 } else { inode.links.saturating_sub(1) };
-        inode.changed = self.now;
+        inode.unlink(as_directory, self.now)?;
         self.trash(place, id, &mut inode, by);
         self.save(id, &inode);
         if inode.is_nameless() {
@@ -195,7 +186,7 @@ impl Fs {
             Ok(entries)
         });
         let entries = entries.await?;
-        self.note_access(id);
+        self.note_access(id, None);
         Ok(entries)
     }
 

@@ -8,6 +8,7 @@
 mod attributes;
 mod copy;
 mod create;
+mod delegation;
 mod directory;
 mod read;
 mod read_ahead;
@@ -19,3 +20,4 @@ mod write;
 mod xattr;
 
 pub use create::NewInode;
+pub(crate) use delegation::Names;

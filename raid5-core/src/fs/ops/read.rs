@@ -117,12 +117,17 @@ impl Fs {
         if plan.slots.is_empty() || !plan.slots.iter().all(|slot| matches!(slot, Slot::Stored(_))) {
             return Ok(None);
         }
-        self.note_access(id);
+        self.note_access(id, None);
         Ok(self.array().block_map(&plan.stored()).map(|block_map| (block_map, plan.bytes)))
     }
 
     /// Up to `length` bytes. Fewer only at the end of the file.
     pub async fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
+        self.peek(id, offset, length).await.inspect(|_| self.note_access(id, None))
+    }
+
+    /// Like `read`, and leaves the access time alone.
+    pub(crate) async fn peek(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
         let (plan, stored) = loop {
             let plan = self.plan_read(id, offset, length).await?;
             let extents = plan.stored();
@@ -145,7 +150,6 @@ impl Fs {
             let part = &block[std::mem::take(&mut skip)..];
             data.extend_from_slice(&part[..part.len().min(plan.bytes.len() - data.len())]);
         }
-        self.note_access(id);
         Ok(data)
     }
 

@@ -8,11 +8,8 @@ use crate::block::BLOCK_SIZE;
 use crate::fs::engine::{CallContext, Fs, Op, Retry, Step};
 use crate::fs::record::{
     BLOCK, CAPABILITIES, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE,
-    Result, Table, chunk, require,
+    MAX_INLINE, Result, Table, chunk, require,
 };
-
-/// A file no larger lives in the tree.
-pub const MAX_INLINE: u64 = 2048;
 
 impl Op<'_> {
     /// A file that is about to get new content or a larger size.

@@ -113,6 +113,10 @@ impl Time {
     pub fn now() -> Time {
         SystemTime::now().into()
     }
+
+    pub fn after(self, time: Duration) -> Time {
+        SystemTime::from(self).checked_add(time).map_or(self, Time::from)
+    }
 }
 
 /// To the second, by UTC, as in RFC 3339. A time that this cannot show is the nearest that it can.

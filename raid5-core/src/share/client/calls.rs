@@ -1,4 +1,4 @@
-//! Sends each call to the leader until it is answered.
+//! Takes each call to whoever answers it: this mount's own filesystem, a delegation, or the leader.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,17 +14,17 @@ use tokio_util::sync::CancellationToken;
 use super::leases::Leases;
 use super::link::LeaderLink;
 use super::replay::ReplayState;
-use super::unstable::{MAX_CHANGES, UnstableWrite};
+use super::unstable::MAX_CHANGES;
 use super::xattr_cache::XattrCache;
 use crate::array::{ArrayError, DirectReader};
-use crate::fs::{self, CallId, FsError, InodeId, Result};
+use crate::fs::{self, FsError, InodeId, Result};
 use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::servers::{ArraySettings, session};
-use crate::share::leader::{Administrator, Leader, Notice, described};
+use crate::share::leader::{Administrator, Leader, Notice};
 use crate::share::transport::Network;
 use crate::share::wire::{
-    Action, Answer, Call, CallRequest, Handle, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, Lock,
-    LockKind, LockOwner, MountId, RequestBody, Requests, Terms,
+    Action, Answer, Call, Handle, Lead, LeaderRefusal, LeaderReply, LockKind, LockOwner, MountId,
+    RequestBody, Requests, Terms,
 };
 use crate::sync::{Finally, Watched};
 
@@ -32,7 +32,6 @@ use crate::sync::{Finally, Watched};
 const DIRECT_FROM: u32 = 64 << 10;
 /// However short the I/O timeout is, a call waits as long as a change of leader can take.
 pub(super) const FAILOVER_TIME: Duration = Duration::from_secs(15);
-const LEAVE_TIME: Duration = Duration::from_secs(2);
 
 /// Which changes are durable before they return.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -45,7 +44,7 @@ pub enum Durability {
 }
 
 impl Durability {
-    fn covers(self, action: &Action) -> bool {
+    pub(super) fn covers(self, action: &Action) -> bool {
         match self {
             Durability::None => false,
             Durability::Names => action.changes() && !action.alters(),
@@ -77,8 +76,8 @@ pub struct VolumeClient {
     pub(super) administrator: OnceLock<Administrator>,
     pub(super) stopped: CancellationToken,
     direct_reader: DirectReader,
-    xattr_cache: Mutex<XattrCache>,
-    changes: Semaphore,
+    pub(super) xattr_cache: Mutex<XattrCache>,
+    pub(super) changes: Semaphore,
     handles: AtomicU64,
 }
 
@@ -96,20 +95,6 @@ pub(super) struct ClientState {
     pub has_lost_changes: bool,
     /// It will neither lead nor follow again.
     pub is_fenced: bool,
-}
-
-/// Gives a slot back, unless a write keeps it.
-struct CallIdGuard<'a> {
-    client: &'a VolumeClient,
-    call_id: Option<CallId>,
-}
-
-impl Drop for CallIdGuard<'_> {
-    fn drop(&mut self) {
-        if let Some(call_id) = self.call_id {
-            self.client.state.lock().replay.give_back(call_id);
-        }
-    }
 }
 
 impl VolumeClient {
@@ -191,7 +176,7 @@ impl VolumeClient {
         self.leader.borrow().iter().for_each(|leader| leader.fs().forget(id, lookups));
     }
 
-    async fn link(&self) -> Result<Arc<LeaderLink>> {
+    pub(super) async fn link(&self) -> Result<Arc<LeaderLink>> {
         let current = |state: &mut ClientState| match state {
             ClientState { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
             ClientState { is_fenced: true, .. } => Some(Err(ArrayError::Deposed.into())),
@@ -268,6 +253,11 @@ impl VolumeClient {
             self.state.lock().replay.admit(call)?;
         }
         let link = self.link().await?;
+        if link.can_delegate()
+            && let Some((answer, leases)) = Box::pin(self.answer_ahead(&link, call, terms)).await
+        {
+            return Ok((answer?, leases));
+        }
         if let Some(leader) = link.leader() {
             self.state.lock().replay.admit(call)?;
             match leader.serve_exclusive(call).await {
@@ -307,132 +297,6 @@ impl VolumeClient {
         }
     }
 
-    async fn send_until_answered(
-        &self,
-        call: &Call,
-        terms: Option<Terms>,
-    ) -> Result<(Answer, Leases)> {
-        let _turn =
-            if call.action.has_receipt() { self.changes.acquire().await.ok() } else { None };
-        let (mut guard, mut may_hold_slot) = (CallIdGuard { client: self, call_id: None }, false);
-        if call.action.has_receipt() {
-            let (call_id, is_spare) = self.state.lock().replay.take_call_id();
-            guard.call_id = Some(call_id);
-            may_hold_slot = is_spare && matches!(call.action, Action::Write { appends: false, .. });
-        }
-        let (call_id, mut first_sent) = (guard.call_id, None);
-        loop {
-            let link = self.link().await?;
-            let may_keep = {
-                let mut state = self.state.lock();
-                state.replay.admit(call)?;
-                if call_id.is_some() && first_sent.is_some_and(|first| first < state.since) {
-                    return Err(FsError::InDoubt);
-                }
-                call_id.is_some()
-                    && state.replay.unstable.has_room()
-                    && !self.settings.durability.covers(&call.action)
-            };
-            let (is_replayable, is_repeated) = (may_keep && may_hold_slot, first_sent.is_some());
-            first_sent.get_or_insert(link.session);
-            let request = CallRequest { call: call.clone(), call_id, is_repeated, is_replayable };
-            let request = if (terms.is_some() || may_keep)
-                && link.peer.revision >= ProtocolRevision::SECOND
-            {
-                RequestBody::CallOn(request, Terms { may_keep, ..terms.unwrap_or_default() })
-            } else {
-                RequestBody::Call(request)
-            };
-            let (until, generation) =
-                (Instant::now() + LEASE_TIME, self.xattr_cache.lock().generation());
-            let (answer, change, durable, grants, applied) = match link.ask(request).await {
-                Ok(LeaderReply::Leased { answer, change, durable, grants, applied }) => {
-                    (answer, change, durable, grants, applied)
-                }
-                Ok(LeaderReply::Served { answer, change, durable }) => {
-                    (answer, change, durable, Vec::new(), None)
-                }
-                _ => {
-                    link.fail(LeaderRefusal::wrong_reply());
-                    continue;
-                }
-            };
-            // The next join may have told of this mount's locks and open files already, without this one.
-            let mut state = self.state.lock();
-            if link.has_ended() {
-                continue;
-            }
-            state.replay.settle(durable);
-            let answer = answer?;
-            state.replay.note(call, &answer);
-            // One that was cut short is durable already, and has no receipt to stop a replay.
-            if change > durable && !answer.is_short_for(&call.action) {
-                let unstable = &mut state.replay.unstable;
-                if let Some(applied) = applied {
-                    unstable.keep(call.clone(), applied, (link.session, change));
-                } else if let Some(call_id) = guard.call_id.take_if(|_| is_replayable) {
-                    unstable.keep_write(UnstableWrite { call: call.clone(), call_id, change });
-                }
-            }
-            drop(state);
-            for ((attr, _), grant) in described(call, &answer).into_iter().zip(&grants) {
-                if grant.attributes && grant.no_xattrs {
-                    self.xattr_cache.lock().note_bare(attr.inode, until, generation);
-                }
-            }
-            return Ok((answer, Leases::Granted { until, grants }));
-        }
-    }
-
-    async fn unlock(&self, inode: InodeId, owner: LockOwner) -> Result<Answer> {
-        let action = Action::SetLock { lock: Lock::release(owner), waits: false };
-        self.call(Call { inode, handle: None, action }).await
-    }
-
-    async fn sync(&self) -> Result<()> {
-        self.call(Call { inode: InodeId::ROOT, handle: None, action: Action::Sync }).await.map(drop)
-    }
-
-    /// Makes every change durable, and fails once if any change of this mount has been lost.
-    pub async fn sync_all(&self) -> Result<()> {
-        self.sync().await?;
-        self.report_lost_changes()
-    }
-
-    fn report_lost_changes(&self) -> Result<()> {
-        if std::mem::take(&mut self.state.lock().has_lost_changes) {
-            Err(FsError::StateLost)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// A process closes a descriptor: its locks on the file end. Without `write_back`, the file's writes
-    /// become durable.
-    pub async fn flush(&self, inode: InodeId, handle: Handle, owner: LockOwner) -> Result<()> {
-        let (has_writes, has_locks) = {
-            let replay = &self.state.lock().replay;
-            (
-                replay.unstable.writes().any(|write| write.call.inode == inode),
-                replay.has_locks(inode, owner),
-            )
-        };
-        let synced = if has_writes { Box::pin(self.sync()).await } else { Ok(()) };
-        if has_locks {
-            Box::pin(self.unlock(inode, owner)).await?;
-        }
-        synced.and_then(|()| self.state.lock().replay.require_intact(Some(handle)))
-    }
-
-    /// The last descriptor of an open file is gone. A leader that misses this learns it at the next join.
-    pub async fn release(&self, inode: InodeId, handle: Handle) {
-        let owners = self.state.lock().replay.lockers_through(inode, handle);
-        for owner in owners {
-            let _ = Box::pin(self.unlock(inode, owner)).await;
-        }
-        let _ = self.call(Call { inode, handle: Some(handle), action: Action::Close }).await;
-    }
-
     pub fn set_administrator(&self, administrator: Administrator) {
         let _ = self.administrator.set(administrator);
     }
@@ -452,33 +316,6 @@ impl VolumeClient {
             },
         };
         answer.ok_or(FsError::NoLeader)
-    }
-
-    /// Makes every change of this mount durable.
-    pub async fn commit(&self) -> Result<()> {
-        let leader = self.leader.borrow().clone();
-        match leader {
-            Some(leader) => leader.fs().commit().await,
-            None if self.state.lock().replay.unstable.is_empty() => Ok(()),
-            None => self.sync().await,
-        }
-    }
-
-    /// Commits everything and lets the volume go, also if the commit fails.
-    pub async fn close(&self) -> Result<()> {
-        let synced = if self.leader.borrow().is_none() { self.commit().await } else { Ok(()) };
-        self.stopped.cancel();
-        let (link, leader) = (self.state.lock().link.clone(), self.leader.borrow().clone());
-        let closed = match (leader, link) {
-            (Some(leader), _) => leader.resign().await,
-            (None, Some(link)) => {
-                let _ = timeout(LEAVE_TIME, link.ask(RequestBody::Leave)).await;
-                Ok(())
-            }
-            (None, None) => Ok(()),
-        };
-        self.stop();
-        synced.and(closed).and(self.report_lost_changes())
     }
 
     /// Ends every task and connection at once, as a crash would.

@@ -3,10 +3,10 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures::future::{BoxFuture, select_ok, try_join};
+use futures::future::{BoxFuture, select_ok, try_join3};
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::calls::{ClientSettings, FAILOVER_TIME, VolumeClient};
 use super::link::{LeaderLink, Route};
@@ -14,7 +14,7 @@ use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
 use crate::fs::{Amputation, Fs, FsError, Options, SalvageError};
 use crate::maintenance::Maintenance;
-use crate::protocol::PeerInfo;
+use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::servers::{ArraySettings, OpenOptions, SurveyError};
 use crate::share::leader::{Leader, Notice};
 use crate::share::transport::Peer;
@@ -128,7 +128,8 @@ impl VolumeClient {
                     HEAD_START + TURN * MAX_TURNS
                 }
                 None => {
-                    let (why, place) = self.ping(&link).await;
+                    let ((why, place), ()) =
+                        tokio::join!(self.ping(&link), self.write_behind(&link));
                     log::warn!("lost the leader: {why}");
                     TURN * place.min(MAX_TURNS)
                         + HEAD_START * u32::from(why == LeaderRefusal::CutOff)
@@ -165,8 +166,10 @@ impl VolumeClient {
     async fn ping(&self, link: &LeaderLink) -> (LeaderRefusal, u32) {
         let mut last_place = MAX_TURNS;
         loop {
+            let sent = Instant::now();
             match timeout(PING_TIMEOUT, link.ask(RequestBody::Ping)).await {
                 Ok(Ok(LeaderReply::Pong { durable, place, inode_base })) => {
+                    link.ahead.lock().note_answered(sent);
                     let mut state = self.state.lock();
                     state.replay.settle(durable);
                     last_place = place;
@@ -293,11 +296,12 @@ impl VolumeClient {
     ) -> Result<Arc<LeaderLink>, LeaderRefusal> {
         let network = self.settings.network.as_ref().filter(|_| !addresses.is_empty());
         let network = network.ok_or(LeaderRefusal::NotLeading)?;
-        let dials = addresses
-            .iter()
-            .map(|address| Box::pin(try_join(network.dial(address), network.dial(address))));
+        let dials = addresses.iter().map(|address| {
+            Box::pin(try_join3(network.dial(address), network.dial(address), network.dial(address)))
+        });
         let dialed = timeout(DIAL_TIMEOUT, select_ok(dials)).await;
-        let ((calls, pings), _) = dialed.map_err(|_| LeaderRefusal::broken("no answer"))??;
+        let ((calls, pings, third), _) =
+            dialed.map_err(|_| LeaderRefusal::broken("no answer"))??;
         let peer = match timeout(PING_TIMEOUT, pings.ask(LeaderRequest::describe(self.id))).await {
             Ok(Ok(LeaderReply::Description(peer))) => peer,
             Ok(Ok(_)) => return Err(LeaderRefusal::wrong_reply()),
@@ -306,7 +310,11 @@ impl VolumeClient {
             Err(_) => return Err(LeaderRefusal::broken("no answer")),
         };
         let link = LeaderLink::new(
-            Route::Remote { calls, pings: pings.clone() },
+            Route::Remote {
+                calls,
+                pings: pings.clone(),
+                write_behind: (peer.revision >= ProtocolRevision::SECOND).then_some(third),
+            },
             peer,
             self.id,
             self.next_session(),

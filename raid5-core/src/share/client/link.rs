@@ -4,21 +4,25 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use super::working_ahead::Ahead;
 use crate::protocol::PeerInfo;
 use crate::share::leader::Leader;
 use crate::share::transport::Peer;
 use crate::share::wire::{LeaderRefusal, LeaderReply, LeaderRequest, MountId, RequestBody};
-use crate::sync::FirstFailure;
+use crate::sync::{FirstFailure, Watched};
 
 /// Fewer than a leader takes from one connection.
 const MAX_CALLS: usize = 60;
 
 pub enum Route {
     Own(Arc<Leader>),
-    /// Pings have a connection to themselves, so that they never queue behind calls.
+    /// Pings never queue behind calls. Nor does what a recall waits for, as those calls may wait for a
+    /// recall themselves.
     Remote {
         calls: Arc<dyn Peer>,
         pings: Arc<dyn Peer>,
+        /// `None` if the leader is too old to delegate.
+        write_behind: Option<Arc<dyn Peer>>,
     },
 }
 
@@ -28,6 +32,8 @@ pub struct LeaderLink {
     pub session: u64,
     /// What the leader has said of itself.
     pub peer: PeerInfo,
+    /// It is locked after the client's state.
+    pub ahead: Watched<Ahead>,
     turns: Semaphore,
     end: FirstFailure<LeaderRefusal>,
 }
@@ -35,7 +41,15 @@ pub struct LeaderLink {
 impl LeaderLink {
     pub fn new(route: Route, peer: PeerInfo, mount: MountId, session: u64) -> Arc<LeaderLink> {
         let end = FirstFailure::default();
-        Arc::new(LeaderLink { route, mount, session, peer, turns: Semaphore::new(MAX_CALLS), end })
+        Arc::new(LeaderLink {
+            route,
+            mount,
+            session,
+            peer,
+            ahead: Watched::default(),
+            turns: Semaphore::new(MAX_CALLS),
+            end,
+        })
     }
 
     pub fn leader(&self) -> Option<&Arc<Leader>> {
@@ -45,13 +59,33 @@ impl LeaderLink {
         }
     }
 
+    pub fn can_delegate(&self) -> bool {
+        matches!(self.route, Route::Remote { write_behind: Some(_), .. })
+    }
+
+    /// `None` if the session ends first.
+    pub async fn wait_until<R>(&self, ready: impl FnMut(&mut Ahead) -> Option<R>) -> Option<R> {
+        tokio::select! {
+            biased;
+            _ = self.failure() => None,
+            value = self.ahead.wait_until(ready) => Some(value),
+        }
+    }
+
     pub async fn ask(&self, body: RequestBody) -> Result<LeaderReply, LeaderRefusal> {
         let request = LeaderRequest { mount: self.mount, session: self.session, body };
         let exchange = async {
             match &self.route {
                 Route::Own(leader) => Box::pin(leader.answer(request, None)).await,
-                Route::Remote { pings, .. } if matches!(request.body, RequestBody::Ping) => {
+                Route::Remote { pings, .. }
+                    if matches!(request.body, RequestBody::Ping | RequestBody::AwaitRecall(_)) =>
+                {
                     pings.ask(request).await
+                }
+                Route::Remote { write_behind: Some(peer), .. }
+                    if matches!(request.body, RequestBody::WriteBehind(_)) =>
+                {
+                    peer.ask(request).await
                 }
                 Route::Remote { calls, .. } => {
                     let _turn = self.turns.acquire().await;

@@ -7,6 +7,7 @@
 //! - None is made again once another mount has had a lock under which any of them may have been made.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::RangeInclusive;
 
 use crate::block::BLOCK_SIZE;
 use crate::fs::{Applied, CallId, InodeId};
@@ -15,6 +16,8 @@ use crate::share::wire::{Action, Call, Lock, LockKind, LockOwner};
 
 /// So many changes of one mount may be on their way at once.
 pub const MAX_CHANGES: usize = 64;
+/// Stands for the number of a change that the leader has yet to make.
+pub const UNSENT: u64 = u64::MAX;
 /// More than the leader's two batches hold, so that a stream never waits here.
 const MAX_BYTES: usize = 128 << 20;
 /// A request takes so many changes, and none further once it has so many bytes.
@@ -59,7 +62,8 @@ pub struct Unstable {
     writes: VecDeque<UnstableWrite>,
     changes: VecDeque<UnstableChange>,
     bytes: usize,
-    /// The kinds of lock that have been given up on each file, with the last change that was kept then.
+    /// The kinds of lock that have been given up on each file, with the sequence number of the last
+    /// change that was kept then.
     former_locks: BTreeMap<(InodeId, LockOwner), (LockKind, u64)>,
     /// Until a join is complete.
     losses: Losses,
@@ -105,6 +109,12 @@ impl Unstable {
         self.changes.insert(self.place_after(applied.sequence), kept);
     }
 
+    /// The leader has made the changes with these sequence numbers, which were `UNSENT`, by its `change`.
+    pub fn note_sent(&mut self, sequences: RangeInclusive<u64>, change: u64) {
+        let places = self.place_after(sequences.start() - 1)..self.place_after(*sequences.end());
+        self.changes.range_mut(places).for_each(|kept| kept.change = kept.change.min(change));
+    }
+
     /// Notes a lock that is being given up. It stands for all of its file.
     pub fn note_released(&mut self, file: InodeId, lock: Lock) {
         let Some(last) = self.changes.back() else { return };
@@ -113,8 +123,8 @@ impl Unstable {
         } else {
             LockOwner::Fcntl(u64::MAX)
         };
-        let (kind, change) = self.former_locks.entry((file, owner)).or_insert((lock.kind, 0));
-        *change = last.change;
+        let (kind, sequence) = self.former_locks.entry((file, owner)).or_insert((lock.kind, 0));
+        *sequence = last.applied.sequence;
         if lock.kind == LockKind::Exclusive {
             *kind = lock.kind;
         }
@@ -151,8 +161,8 @@ impl Unstable {
             self.take_change(0);
         }
         if self.changes.len() < before || before == 0 {
-            self.former_locks
-                .retain(|_, (_, change)| *change > durable && !self.changes.is_empty());
+            let first = self.changes.front().map(|kept| kept.applied.sequence);
+            self.former_locks.retain(|_, (_, last)| first.is_some_and(|first| first <= *last));
         }
         while self.writes.front().is_some_and(|write| write.change <= durable) {
             self.take_write(0).into_iter().for_each(|write| give_back(write.call_id));
@@ -163,7 +173,6 @@ impl Unstable {
     pub fn renumber(&mut self, change: u64) {
         self.writes.iter_mut().for_each(|write| write.change = change);
         self.changes.iter_mut().for_each(|kept| kept.change = change);
-        self.former_locks.values_mut().for_each(|(_, last)| *last = change);
     }
 
     /// Gives up every change after the one with this sequence number, as a crash would.

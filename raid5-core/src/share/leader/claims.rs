@@ -9,7 +9,7 @@ use super::lease_table::{LeaseTable, Subject};
 use super::state::Leader;
 use crate::fs::{Attr, FsError, InodeId, Kind, RenameMode, Result};
 use crate::safety::Rule;
-use crate::share::wire::{Action, Answer, Call, Grant, MountId};
+use crate::share::wire::{Action, Answer, Call, Grant, MountId, described, names_of};
 
 /// A mount that is in the way gets no lease on what has changed so lately.
 const YOUNG: Duration = Duration::from_secs(60);
@@ -22,35 +22,8 @@ pub(super) struct Claim<'a> {
     subjects: Vec<Subject>,
     /// What each name of the call meant before it.
     named: Vec<Option<Attr>>,
-}
-
-/// The names that a call changes. Of a rename, the source comes first.
-fn names_of(Call { inode, action, .. }: &Call) -> Vec<(InodeId, &Bytes)> {
-    match action {
-        Action::Create { name: Some(name), .. } | Action::Remove { name, .. } => {
-            vec![(*inode, name)]
-        }
-        Action::Link { directory, name } => vec![(*directory, name)],
-        Action::Rename { name, to, .. } => vec![(*inode, name), (to.0, &to.1)],
-        _ => Vec::new(),
-    }
-}
-
-/// The inodes that an answer describes, each with the name by which the call reached it.
-pub fn described<'a>(
-    call: &'a Call,
-    answer: &'a Answer,
-) -> Vec<(&'a Attr, Option<(InodeId, &'a Bytes)>)> {
-    match (&call.action, answer) {
-        (Action::Lookup(name), Answer::Attr(attr)) => vec![(attr, Some((call.inode, name)))],
-        (Action::Create { .. }, Answer::Opened { attr, .. }) | (_, Answer::Attr(attr)) => {
-            vec![(attr, names_of(call).pop())]
-        }
-        (_, Answer::Entries(entries)) => {
-            entries.iter().map(|entry| (&entry.attr, Some((call.inode, &entry.name)))).collect()
-        }
-        _ => Vec::new(),
-    }
+    /// Of its inodes, those that another mount has to itself. With any, the claim is of no use.
+    delegated: Vec<InodeId>,
 }
 
 impl Leader {
@@ -88,17 +61,44 @@ impl Leader {
         call: &'a Call,
         owner: Option<u32>,
     ) -> Result<Claim<'a>> {
-        let (subjects, named) = Default::default();
+        if let Action::Copy { from: (source, _), .. } = call.action {
+            self.recall(mount, &[source]).await?;
+        }
+        loop {
+            let mut claim = self.claim_unless_delegated(mount, call, owner).await?;
+            let inodes = std::mem::take(&mut claim.delegated);
+            if inodes.is_empty() {
+                return Ok(claim);
+            }
+            // The other mount may need the same claims to bring in its changes.
+            drop(claim);
+            self.recall(mount, &inodes).await?;
+        }
+    }
+
+    async fn claim_unless_delegated<'a>(
+        &'a self,
+        mount: MountId,
+        call: &'a Call,
+        owner: Option<u32>,
+    ) -> Result<Claim<'a>> {
+        let (subjects, named, delegated) = Default::default();
         let (mut claim, names) =
-            (Claim { leader: self, mount, call, subjects, named }, names_of(call));
+            (Claim { leader: self, mount, call, subjects, named, delegated }, names_of(call));
         let gives_away = matches!(call.action, Action::SetAttributes(set) if set.uid.is_some());
         let mut sole = Vec::from_iter(names.iter().map(|(id, name)| Subject::name(*id, name)));
         sole.extend((gives_away || owner.is_some()).then_some(Subject::Owner(call.inode)));
         let take = |table: &mut LeaseTable| {
             let is_free = !sole.iter().any(|subject| table.is_claimed(*subject));
-            is_free.then(|| claim.add(table, sole.iter().copied()))
+            let inodes = names.iter().map(|(directory, _)| *directory).chain([call.inode]);
+            is_free.then(|| {
+                claim.add(table, sole.iter().copied().chain(inodes.map(Subject::Attributes)))
+            })
         };
         let names_end = self.leases.wait_until(take).await;
+        if !claim.delegated.is_empty() {
+            return Ok(claim);
+        }
         if matches!(call.action, Action::Remove { .. } | Action::Rename { .. }) {
             for (directory, name) in &names {
                 match self.fs.lookup(*directory, name).await {
@@ -113,15 +113,16 @@ impl Leader {
         {
             return Err(FsError::NotPermitted);
         }
-        let mut inodes = Vec::from_iter(claim.named.iter().flatten().map(|attr| attr.inode));
-        inodes.extend(names.iter().map(|(directory, _)| *directory).chain([call.inode]));
+        let inodes = Vec::from_iter(claim.named.iter().flatten().map(|attr| attr.inode));
         let end = {
             let mut table = self.leases.lock();
             let attributes_end = claim.add(&mut table, inodes.into_iter().map(Subject::Attributes));
             let unlisted_end = table.end_of_unlisted(Some(mount));
             names_end.max(attributes_end).max(unlisted_end.filter(|_| Rule::AwaitOldLeases.holds()))
         };
-        if let Some(end) = end.filter(|end| *end > Instant::now() && Rule::AwaitLeases.holds()) {
+        if let Some(end) = end.filter(|end| *end > Instant::now() && Rule::AwaitLeases.holds())
+            && claim.delegated.is_empty()
+        {
             sleep_until(end).await;
         }
         Ok(claim)
@@ -137,6 +138,11 @@ impl Claim<'_> {
     ) -> Option<Instant> {
         let (known, now) = (self.subjects.len(), Instant::now());
         self.subjects.extend(subjects);
+        let inodes = self.subjects[known..].iter().map(|subject| subject.inode());
+        let is_delegated = |id: &InodeId| {
+            table.delegations.is_of_another(self.mount, *id) && Rule::RecallDelegations.holds()
+        };
+        self.delegated.extend(inodes.filter(is_delegated));
         self.subjects[known..].iter().filter_map(|it| table.claim(self.mount, *it, now)).max()
     }
 

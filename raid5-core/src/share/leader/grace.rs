@@ -50,6 +50,15 @@ impl Told<'_> {
         let pins = |id: &&InodeId| Rule::KeepLookedUp.holds() && self.fs.pin_if_held(**id);
         self.pinned.extend(inodes.iter().filter(pins));
     }
+
+    /// For inodes that a mount has told its kernel of by itself.
+    pub async fn pin(&mut self, inodes: &[InodeId]) {
+        for id in inodes.iter().filter(|_| Rule::KeepLookedUp.holds()) {
+            if self.fs.pin(*id).await.is_ok() {
+                self.pinned.push(*id);
+            }
+        }
+    }
 }
 
 impl Drop for Told<'_> {

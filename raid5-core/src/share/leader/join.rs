@@ -12,8 +12,8 @@ use super::{CACHE_TIME, Notice};
 use crate::fs::{FsError, InodeId};
 use crate::protocol::ProtocolRevision;
 use crate::share::wire::{
-    Answer, Handle, Introduction, Joining, Lead, LeaderRefusal, LeaderReply, Lock, MountId,
-    MountRecord,
+    Answer, Handle, Introduction, Joining, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, Lock,
+    MountId, MountRecord,
 };
 
 impl Leader {
@@ -66,6 +66,10 @@ impl Leader {
             if is_new {
                 self.unpin(state.absences.take_pins_of(&joining.name));
             }
+        }
+        if !is_new {
+            // Its kernel may cache what it has answered by itself, under a delegation.
+            self.leases.lock().lease_all(Some(mount), LEASE_TIME, Instant::now());
         }
         if let Some(requests) = requests {
             let mut settings = self.settings();
@@ -182,6 +186,10 @@ impl Leader {
         refuse_if_cut_off(synced.clone())?;
         if member.ended.is_cancelled() {
             return Err(LeaderRefusal::NotJoined);
+        }
+        // It has kept the delegation of its last session until all that it did under that was here.
+        if !member.is_ready() {
+            self.end_delegation(member.mount, &[]);
         }
         member.is_ready.store(true, Relaxed);
         self.state.update(|state| {

@@ -3,6 +3,9 @@
 //! A lease is never called back. A change claims what it will touch, which stops new leases on
 //! that, and waits until those of other mounts have run out. What mounts contend for is then left
 //! without leases for a while, so that the wait is not paid again for each change.
+//!
+//! Each change of a name claims its directory's attributes. So a lease on those covers all of its names,
+//! and a lease on a name is also entered there, where a delegation looks.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -11,7 +14,9 @@ use std::time::Duration;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use tokio::time::Instant;
 
+use super::delegation_table::DelegationTable;
 use crate::fs::InodeId;
+use crate::safety::Rule;
 use crate::share::wire::{LEASE_TIME, MountId};
 
 /// For an answer to reach the kernel, which counts its lifetime from then.
@@ -66,6 +71,7 @@ impl Deadlines {
 
 #[derive(Default)]
 pub struct LeaseTable {
+    pub delegations: DelegationTable,
     leases: FxHashMap<Subject, Deadlines>,
     /// How many changes that are under way touch each.
     claims: FxHashMap<Subject, u32>,
@@ -94,21 +100,45 @@ impl LeaseTable {
         let busy = self.busy.get(&subject.inode());
         let is_free = !self.is_claimed(subject)
             && busy.is_none_or(|busy| busy.of_another(mount, arrived).is_none())
+            && !self.delegations.is_of_another(mount, subject.inode())
             && self.leases.len() < MAX_LEASES;
         if is_free {
-            self.leases
-                .entry(subject)
-                .or_default()
-                .extend(mount, arrived + LEASE_TIME + REPLY_TIME);
+            self.enter(mount, subject, arrived);
         }
         is_free
+    }
+
+    fn enter(&mut self, mount: MountId, subject: Subject, start: Instant) {
+        for subject in [subject, Subject::Attributes(subject.inode())] {
+            self.leases.entry(subject).or_default().extend(mount, start + LEASE_TIME + REPLY_TIME);
+        }
+    }
+
+    /// Whether no other mount caches the inode or has lately changed it, and no change of it is under way.
+    pub fn is_unused_by_others(&self, mount: MountId, id: InodeId, now: Instant) -> bool {
+        let is_of_another =
+            |held: Option<&Deadlines>| held.is_some_and(|it| it.of_another(mount, now).is_some());
+        let is_cached = is_of_another(self.leases.get(&Subject::Attributes(id)))
+            || self.end_of_unlisted(Some(mount)).is_some_and(|end| now < end);
+        let is_changing =
+            is_of_another(self.busy.get(&id)) || self.is_claimed(Subject::Attributes(id));
+        !(is_changing || (is_cached && Rule::DelegateUnleased.holds()))
+    }
+
+    /// Its inodes count as just changed, and those that the mount has `cached` as leased.
+    pub fn end_delegation(&mut self, mount: MountId, cached: &[InodeId], now: Instant) {
+        for id in self.delegations.end(mount) {
+            self.busy.entry(id).or_default().extend(mount, now + AFTER_CHANGE);
+        }
+        cached.iter().for_each(|id| self.enter(mount, Subject::Attributes(*id), now));
     }
 
     /// A kernel keeps a name's lifetime when it renames it.
     pub fn carry_over(&mut self, mount: MountId, from: Subject, to: Subject, now: Instant) {
         // Any lease of a mount that the deadlines leave out ends no later than those in them.
-        if self.leases.get(&from).is_some_and(|held| !held.have_passed(now)) {
-            self.leases.entry(to).or_default().extend(mount, now + LEASE_TIME + REPLY_TIME);
+        let held = self.leases.get(&Subject::Attributes(from.inode()));
+        if held.is_some_and(|held| !held.have_passed(now)) {
+            self.enter(mount, to, now);
         }
     }
 
@@ -146,6 +176,7 @@ impl LeaseTable {
         self.leases.retain(|_, held| !held.have_passed(now));
         self.busy.retain(|_, busy| !busy.have_passed(now));
         self.hold_ups.retain(|_, (then, _)| now < *then + AFTER_WAIT);
+        self.delegations.expire(now);
         self.unlisted.retain(|(until, _)| now < *until);
     }
 }

@@ -3,6 +3,8 @@
 //! Invariants, while there is more than one mount:
 //! - An answer rests only on durable changes, and on changes that the asking mount can make again.
 //! - A change is made only once no other mount has a lease on the names and attributes that it touches.
+//! - An inode is delegated only while no other mount uses it, and is recalled before another reads or
+//!   changes it.
 //! - A change carries a receipt, so a call that is sent again takes effect once.
 //! - A new leader serves no call until each mount in the mount table has brought its locks and open files,
 //!   or has been marked absent.
@@ -11,6 +13,8 @@
 
 mod absences;
 mod claims;
+mod delegating;
+mod delegation_table;
 mod grace;
 mod join;
 mod lease_table;
@@ -20,6 +24,7 @@ mod locks;
 mod mount_table;
 mod perform;
 mod policy;
+mod recall;
 mod replay;
 mod safety;
 mod serve;
@@ -28,7 +33,6 @@ mod state;
 mod succession;
 mod upgrade;
 
-pub(crate) use claims::described;
 pub(crate) use locks::Locks;
 pub use state::Leader;
 pub use succession::HandOverError;

@@ -5,14 +5,19 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::claims::described;
 use super::state::{Leader, MountSession};
 use crate::fs::{InodeId, Keeping, Result};
 use crate::protocol::Features;
 use crate::safety::Rule;
-use crate::share::wire::{Action, Answer, Call, CallRequest, MountId, Terms};
+use crate::share::wire::{Action, Answer, Call, CallRequest, MountId, Terms, described};
 
 impl Leader {
+    /// Whether the next leader will wait for the mount, and will know how to make its changes again.
+    pub(super) fn can_replay(&self, member: &MountSession) -> bool {
+        let features = self.fs.array().servers().lock().committed().config.features;
+        member.is_recorded.load(Relaxed) && features.contains(Features::WRITE_BACK)
+    }
+
     /// Whether a change is left to its mount to keep, so that its answer need not wait for the disks.
     pub(super) fn keeping(
         &self,
@@ -20,17 +25,6 @@ impl Leader {
         request: &CallRequest,
         terms: Terms,
     ) -> Keeping {
-        // A leader without the feature could not make it again.
-        let has_feature = || {
-            self.fs
-                .array()
-                .servers()
-                .lock()
-                .committed()
-                .config
-                .features
-                .contains(Features::WRITE_BACK)
-        };
         match request.call.action {
             // Two mounts that append to one file would each take the same place, were one cut off.
             Action::Write { appends: true, .. }
@@ -38,9 +32,7 @@ impl Leader {
             {
                 Keeping::No
             }
-            _ if terms.may_keep && member.is_recorded.load(Relaxed) && has_feature() => {
-                Keeping::BySequence
-            }
+            _ if terms.may_keep && self.can_replay(member) => Keeping::BySequence,
             _ if request.is_replayable => Keeping::ByReceipt,
             _ => Keeping::No,
         }

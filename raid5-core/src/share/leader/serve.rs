@@ -104,6 +104,7 @@ impl Leader {
         }
         // Nothing may fail once a lock is granted, or its mount would not know to release it.
         if let Action::SetLock { .. } = call.action {
+            self.recall(mount, &[call.inode]).await?;
             self.await_safety(call, self.fs.last_change(Some(mount.caller()))).await?;
             return self.carry_out(mount, context, call, None, None).await;
         }
@@ -121,7 +122,7 @@ impl Leader {
                 answer
             })
         } else {
-            self.carry_out(mount, context, call, receipt, Some(&mut told)).await
+            self.look((mount, context), call, receipt, &mut told).await
         };
         // It rests on nothing, and has waited long enough.
         if answer.as_ref().is_err_and(FsError::is_timeout) {
@@ -161,12 +162,16 @@ impl Leader {
             answer => answer?,
         };
         let inodes = claim.depends_on();
+        claim.into_unlinked().into_iter().for_each(|id| self.forget_unlinked(id));
+        Ok((answer, inodes))
+    }
+
+    /// This machine's kernel may never forget a file that it knows by a name that another mount removed.
+    pub(super) fn forget_unlinked(&self, id: InodeId) {
         // A mount that cannot share pins no open file, so only its lookups keep one.
-        if let Some(id) = claim.into_unlinked().filter(|_| self.was_shared()) {
-            // This machine's kernel may never forget a file that it knows by a name that another mount removed.
+        if self.was_shared() {
             self.fs.forget(id, u64::MAX);
         }
-        Ok((answer, inodes))
     }
 
     /// Lets go of the deleted files that no mount is known to use. Says whether there may be any.
@@ -196,7 +201,7 @@ impl Leader {
         answer
     }
 
-    async fn carry_out(
+    pub(super) async fn carry_out(
         &self,
         mount: MountId,
         context: CallContext,

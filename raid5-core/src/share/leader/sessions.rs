@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::FutureExt;
 use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
 
@@ -43,6 +44,7 @@ impl MountSession {
             is_ready: AtomicBool::new(false),
             unborn: Default::default(),
             former_locks: Default::default(),
+            returned: Default::default(),
             ticks_left: AtomicU32::new(LEASE_TICKS),
             ended: leader.ended.child_token(),
             calls: RwLock::new(()),
@@ -167,6 +169,20 @@ impl Leader {
                 let member = &*member?;
                 member.run(Box::pin(self.replay(member, changes))).await
             }
+            RequestBody::Delegate(request) => {
+                let member = &*member?;
+                member.run(Box::pin(self.delegate(member, request))).await
+            }
+            RequestBody::WriteBehind(batch) => {
+                let member = &*member?;
+                member.run(Box::pin(self.write_behind(member, batch))).await
+            }
+            RequestBody::AwaitRecall(serial) => {
+                let member = &*member?;
+                member
+                    .run(self.until_recalled(member, serial).map(|()| Ok(LeaderReply::Done)))
+                    .await
+            }
         }
     }
 
@@ -221,6 +237,7 @@ impl Leader {
         member.end().await;
         let record = self.mount_table().records().remove(&mount).filter(|_| may_return);
         self.set_record(mount, record.map(|it| MountRecord { is_present: false, ..it })).await?;
+        self.end_delegation(mount, &[]);
         let mut state = self.state.lock();
         let opens = state.opens.extract_if(.., |(by, _), _| *by == mount);
         let mut pins = Vec::from_iter(opens.map(|(_, id)| id));
@@ -262,6 +279,7 @@ impl Leader {
             sleep(TICK).await;
             self.leases.lock().expire(Instant::now());
             self.grace.expire(&self.fs);
+            self.recall_if_short_of_room();
             self.state.lock().lock_queue.expire(Instant::now());
             self.unpin(self.state.lock().absences.take_old_pins(Instant::now()));
             // A leader that has lost the servers has sent its followers away itself.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, mpsc};
@@ -39,7 +39,7 @@ pub struct Leader {
     /// Wakes those who wait for a lock to be released, or for the mounts to return.
     pub(super) state: Watched<LeaderState>,
     pub(super) ended: CancellationToken,
-    /// Wakes the changes that wait for a name. Neither this nor `grace` is locked with `state`.
+    /// Wakes those who wait for a name, a recall or a return. Neither this nor `grace` is locked with `state`.
     pub(super) leases: Watched<LeaseTable>,
     pub(super) grace: Grace,
     pub(super) notices: mpsc::Sender<Notice>,
@@ -177,6 +177,8 @@ pub(super) struct MountSession {
     pub unborn: Mutex<BTreeMap<InodeId, Vec<Handle>>>,
     /// It holds these once more during a late replay.
     pub former_locks: Mutex<Vec<(InodeId, Lock)>>,
+    /// The serial number of the last delegation that it has returned.
+    pub returned: AtomicU64,
     pub ticks_left: AtomicU32,
     pub ended: CancellationToken,
     /// Each call holds this for reading.

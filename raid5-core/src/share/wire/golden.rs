@@ -3,6 +3,9 @@
 use bytes::Bytes;
 
 use super::call::{Action, Answer, Call, Handle, Version};
+use super::delegation::{
+    Deferred, Delegated, DelegatedInode, DelegationRequest, Purpose, WriteBehind,
+};
 use super::lead::Lead;
 use super::lease::{Grant, Terms};
 use super::lock::{Lock, LockKind, LockOwner};
@@ -93,6 +96,25 @@ fn answers() -> Vec<Answer> {
     ]
 }
 
+fn delegated() -> Delegated {
+    let inode = DelegatedInode {
+        id: InodeId(1),
+        inode: Inode::new(Kind::File, 0o644, (1, 2), Time::default()),
+        has_acl: true,
+        version: Version { epoch: stamp(0).epoch, number: 2 },
+        content: Some("data".into()),
+    };
+    Delegated {
+        inodes: vec![inode],
+        names: vec![("name".into(), Some(InodeId(3)))],
+        numbers: 4..5,
+        room: 6,
+        sequence: 7,
+        time: Time { secs: 8, nanos: 9 },
+        keeps_access_times: false,
+    }
+}
+
 fn bodies() -> Vec<RequestBody> {
     let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
     let requests = Some([("trash".to_owned(), "7d".to_owned())].into());
@@ -116,6 +138,17 @@ fn bodies() -> Vec<RequestBody> {
         RequestBody::JoinAs(Box::new(joining), introduction),
         RequestBody::CallOn(request.clone(), Terms { owner: Some(7), may_keep: false }),
         RequestBody::Replay(vec![(request.call, APPLIED)]),
+        RequestBody::Delegate(DelegationRequest {
+            serial: 1,
+            inode: InodeId(2),
+            purpose: Purpose::Change,
+        }),
+        RequestBody::WriteBehind(WriteBehind {
+            serial: 1,
+            deferred: vec![Deferred::Close(Handle(2))],
+            returns: Some(vec![InodeId(3)]),
+        }),
+        RequestBody::AwaitRecall(1),
     ]
 }
 
@@ -132,6 +165,26 @@ fn stored_and_transmitted_bytes_stay() {
     golden.variants("owner of a lock", [LockOwner::Fcntl(2), LockOwner::Flock(3)]);
     golden.variants("kind of lock", [LockKind::Unlocked, LockKind::Shared, LockKind::Exclusive]);
     golden.variants("wish to lead", [Lead::Prefer, Lead::Auto, Lead::Never]);
+    let name = || "name".into();
+    golden.variants(
+        "purpose of a delegation",
+        [
+            Purpose::Change,
+            Purpose::Create { name: name(), numbers: 2 },
+            Purpose::Remove { name: name() },
+            Purpose::Read { ahead: 3 },
+        ],
+    );
+    let (call, id) = (Call { inode: InodeId(2), handle: None, action: Action::Sync }, InodeId(3));
+    golden.variants(
+        "deferred call",
+        [
+            Deferred::Change { call, applied: APPLIED, unlinked: Some(id) },
+            Deferred::Open(Handle(2), id),
+            Deferred::Close(Handle(2)),
+            Deferred::Access(id, Time { secs: 4, nanos: 5 }),
+        ],
+    );
     let replies = [
         LeaderReply::Done,
         LeaderReply::Welcome { was_present: true, since: 2, keeps_trash: false },
@@ -155,6 +208,7 @@ fn stored_and_transmitted_bytes_stay() {
             room: 5,
         },
         LeaderReply::Replayed { made: 2, is_gone: true },
+        LeaderReply::Delegated(Some(Box::new(delegated()))),
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::call::{Answer, Call, Handle};
+use super::delegation::{Deferred, Delegated, DelegationRequest, Serial, WriteBehind};
 use super::lead::Lead;
 use super::lease::{Grant, Terms};
 use super::lock::Lock;
@@ -36,6 +37,11 @@ pub(crate) enum RequestBody {
     CallOn(CallRequest, Terms),
     /// Changes that an earlier leader answered and lost, in the order of their sequence numbers.
     Replay(Vec<(Call, Applied)>),
+    Delegate(DelegationRequest),
+    /// A mount sends one at a time. The leader answers with `Served`.
+    WriteBehind(WriteBehind),
+    /// It is answered when this delegation is wanted back, or has been returned.
+    AwaitRecall(Serial),
 }
 
 /// What a mount that joins says of itself.
@@ -125,6 +131,8 @@ pub enum LeaderReply {
         /// The reason is that its file has been freed.
         is_gone: bool,
     },
+    /// `None` if the inode cannot be delegated now.
+    Delegated(Option<Box<Delegated>>),
 }
 
 /// Each of these ends the session.
@@ -171,7 +179,11 @@ impl LeaderRequest {
             RequestBody::Replay(changes) => {
                 changes.iter().map(|(call, _)| call.action.size()).sum()
             }
-            RequestBody::Join(_) | RequestBody::JoinAs(..) | RequestBody::Admin(_) => 1 << 20,
+            RequestBody::WriteBehind(batch) => batch.deferred.iter().map(Deferred::size).sum(),
+            RequestBody::Join(_)
+            | RequestBody::JoinAs(..)
+            | RequestBody::Admin(_)
+            | RequestBody::Delegate(_) => 1 << 20,
             _ => 0,
         }
     }

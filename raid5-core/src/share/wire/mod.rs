@@ -5,6 +5,8 @@
 //! - The order of fields and variants is the wire format, so variants are only ever appended.
 
 mod call;
+mod delegation;
+mod described;
 #[cfg(test)]
 mod golden;
 mod lead;
@@ -16,6 +18,10 @@ pub(crate) mod service;
 mod settings;
 
 pub use call::{Action, Answer, Call, Handle, Version};
+pub(crate) use delegation::{
+    Deferred, Delegated, DelegatedInode, DelegationRequest, Purpose, Serial, WriteBehind,
+};
+pub(crate) use described::{described, names_of};
 pub use lead::Lead;
 pub use lease::{Grant, LEASE_TIME, Terms};
 pub use lock::{Lock, LockKind, LockOwner};

@@ -1,8 +1,10 @@
 //! Several mounts on one simulated volume, which are killed and cut off under their applications.
 
+pub mod checked;
 mod clients;
 mod flags;
 mod history;
+mod kernel;
 mod mounts;
 mod switch;
 

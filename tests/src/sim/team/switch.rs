@@ -19,6 +19,8 @@ pub struct Switch {
     pub unplugged: BTreeSet<MountId>,
     /// Raising it resets every connection.
     pub generation: u64,
+    /// Why leaders have ended sessions over what their mounts sent.
+    pub complaints: Vec<String>,
 }
 
 /// A mount's way to the others.
@@ -33,7 +35,13 @@ struct Cable {
 
 impl Switch {
     pub fn new(random: Rng) -> Switch {
-        Switch { random, listeners: BTreeMap::new(), unplugged: BTreeSet::new(), generation: 0 }
+        Switch {
+            random,
+            listeners: BTreeMap::new(),
+            unplugged: BTreeSet::new(),
+            generation: 0,
+            complaints: Vec::new(),
+        }
     }
 
     pub fn remove(&mut self, mount: MountId) {
@@ -78,6 +86,9 @@ impl Peer for Cable {
         // A task of its own: a request that was sent arrives even if its caller has given up.
         let exchange = tokio::spawn(async move {
             let reply = cable.travel().await?.ask(request).await;
+            if let Err(LeaderRefusal::Broken(why)) = &reply {
+                cable.switch.lock().complaints.push(why.clone());
+            }
             cable.travel().await.and(reply)
         });
         Box::pin(async {
