@@ -81,6 +81,16 @@ pub enum Rule {
     DelegateUnleased,
     /// A call waits for the changes that its mount has made under a delegation, if it may depend on them.
     DrainBeforeCall,
+    /// No transaction writes to a stripe that has been lent, and no second loan has it.
+    KeepLentStripes,
+    /// The writer of a loan has every server flush before it tells the leader.
+    FlushLoans,
+    /// A loan counts only if each of its servers has stayed connected.
+    RedeemSteadyLoans,
+    /// A pointer into a loan becomes durable by a commit, and never by the journal.
+    CommitPlacedWrites,
+    /// A server that catches up while such a pointer waits for its commit catches up once more.
+    CatchUpOnLoans,
     /// An inode outlasts its last name for as long as a mount that has looked it up may open it.
     KeepLookedUp,
     /// A change that only a file's owner may make is judged by the owner that the file has by then.

@@ -73,13 +73,14 @@ fn weigh(BlockServiceRequest::Call { request }: &BlockServiceRequest) -> usize {
         size_of::<Put>() + size_of_val(&*put.spans) + put.blocks.tags.len() + put.blocks.data.len()
     };
     match request {
-        Request::Ping | Request::Flush | Request::Trouble => 0,
+        Request::Ping | Request::Flush | Request::FlushLent(_) | Request::Trouble => 0,
         Request::Get(spans) | Request::GetUnfenced(spans) | Request::Check { spans, .. } => {
             let each =
                 if matches!(request, Request::Check { .. }) { 0 } else { BLOCK_SIZE } + TAG_SIZE;
             Span::blocks(spans).saturating_mul(each).saturating_add(size_of_val(&**spans))
         }
         Request::Put(puts) => puts.iter().map(of_put).sum(),
+        Request::PutLent(_, put) => of_put(put),
         Request::PutRoot(root) => root.body.len(),
         Request::Log(_, record) => record.len(),
         Request::ReadLog(_) => 3 * MAX_RECORD_BLOCKS as usize * BLOCK_SIZE,

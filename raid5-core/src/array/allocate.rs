@@ -13,6 +13,7 @@ use crate::block::{BLOCK_SIZE, Birth};
 use crate::format::{
     Extent, MAX_ZONES, ROW_BYTES, Row, ServerId, ZONES_PER_PAGE, Zone, ZoneClass, ZoneId, stripe,
 };
+use crate::placement::Planner;
 use crate::protocol::SlabId;
 use crate::safety::Rule;
 use crate::servers::{BLOCKS_PER_PUT, WriteBatch};
@@ -39,6 +40,13 @@ impl Placement<'_> {
         Extent { start, len: 1, birth: self.birth }.append_to(&mut self.extents);
         Some((self.birth, data.clone()))
     }
+}
+
+/// A zone with few free stripes costs a map write and a seek for little room.
+pub(super) fn is_roomy(zone: &Zone, planner: &Planner) -> bool {
+    !zone.layout.is_for_metadata()
+        && zone.free_stripes >= zone.layout.allocated_rows() / 8
+        && !planner.must_move(&zone.layout)
 }
 
 impl Txn<'_> {
@@ -83,15 +91,9 @@ impl Txn<'_> {
                 self.array.note_exposed_metadata();
             }
         }
-        // A zone with few free stripes costs a map write and a seek for little room.
-        let is_roomy = |zone: &Zone| {
-            !zone.layout.is_for_metadata()
-                && zone.free_stripes >= zone.layout.allocated_rows() / 8
-                && !planner.must_move(&zone.layout)
-        };
-        self.fill_zones(&mut placement, is_roomy).await?;
+        self.fill_zones(&mut placement, |zone| is_roomy(zone, &planner)).await?;
         self.use_all_space(&mut placement).await?;
-        if !placement.left.is_empty() && self.break_pin() | self.break_move() {
+        if !placement.left.is_empty() && self.break_pin() | self.break_move() | self.break_loans() {
             self.use_all_space(&mut placement).await?;
         }
         if !placement.left.is_empty() {
@@ -153,7 +155,7 @@ impl Txn<'_> {
         added.for_each(|(_, dirty)| self.planner.charge(&dirty.zone.layout));
     }
 
-    fn grow(&mut self, class: ZoneClass) -> Option<ZoneId> {
+    pub(super) fn grow(&mut self, class: ZoneClass) -> Option<ZoneId> {
         if class == ZoneClass::Data && self.planner.protects_metadata() {
             // Once data has taken the smaller servers, no zone for metadata can be made.
             if self.is_page_next() || self.is_metadata_tight() {

@@ -3,37 +3,26 @@
 //! A block map may be out of date by the time it is used. A block is accepted only with a
 //! valid checksum and the birth that the map names, and nothing is ever rebuilt or written.
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::{join_all, try_join_all};
-use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use futures::future::try_join_all;
+use tokio::time::timeout;
 
 use super::Array;
 use super::block_map::{BlockMap, ServerExtents};
+use super::channels::Channels;
 use crate::block::{BLOCK_SIZE, Birth, Checksummer, Position, Tag};
 use crate::format::Extent;
-use crate::protocol::{Connection, Reply, Request, ServerUid, Span};
-use crate::servers::{ArraySettings, session};
+use crate::protocol::{Reply, Request, Span};
+use crate::servers::ArraySettings;
 
 /// After this long the mount that holds the volume does better, as it can use parity.
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
-const AVOID_FOR: Duration = Duration::from_secs(10);
 
 pub struct DirectReader {
-    settings: ArraySettings,
-    channels: Mutex<HashMap<ServerUid, Arc<tokio::sync::Mutex<Channel>>>>,
-}
-
-#[derive(Default)]
-enum Channel {
-    #[default]
-    Closed,
-    Open(Arc<dyn Connection>),
-    RetryAt(Instant),
+    channels: Channels,
 }
 
 impl Array {
@@ -69,7 +58,7 @@ impl Array {
 
 impl DirectReader {
     pub fn new(settings: ArraySettings) -> DirectReader {
-        DirectReader { settings, channels: Mutex::default() }
+        DirectReader { channels: Channels::new(settings) }
     }
 
     /// The blocks in order, or `None` if anything at all is amiss.
@@ -87,8 +76,7 @@ impl DirectReader {
         checksummer: &Checksummer,
         extents: &ServerExtents,
     ) -> Option<Vec<(u32, Bytes)>> {
-        let channel = self.channels.lock().entry(extents.server).or_default().clone();
-        let connection = self.connect(&mut *channel.lock().await, extents).await?;
+        let connection = self.channels.connect(extents.server, &extents.address).await?;
         let found = match timeout(
             READ_TIMEOUT,
             connection.call(Request::GetUnfenced(extents.spans.clone())),
@@ -97,11 +85,7 @@ impl DirectReader {
         {
             Ok(Ok(Reply::Blocks(found))) => found,
             failure => {
-                *channel.lock().await = if failure.is_err() {
-                    Channel::RetryAt(Instant::now() + AVOID_FOR)
-                } else {
-                    Channel::Closed
-                };
+                self.channels.close(extents.server, failure.is_err()).await;
                 return None;
             }
         };
@@ -113,32 +97,5 @@ impl DirectReader {
                 .then(|| (index, found.data.slice_ref(data)))
         };
         extents.blocks.iter().map(check).collect()
-    }
-
-    /// This machine may know the server by another address than the block map gives.
-    async fn connect(
-        &self,
-        channel: &mut Channel,
-        extents: &ServerExtents,
-    ) -> Option<Arc<dyn Connection>> {
-        match channel {
-            Channel::Open(connection) => return Some(connection.clone()),
-            Channel::RetryAt(time) if *time > Instant::now() => return None,
-            // Stays so if the read is given up, as when another server fails it first.
-            _ => *channel = Channel::RetryAt(Instant::now() + READ_TIMEOUT),
-        }
-        let try_address = async |address: &String| {
-            let hello = timeout(READ_TIMEOUT, session::hello(&*self.settings.dialer, address));
-            let (connection, greeting) = hello.await.ok()?.ok()?;
-            (greeting.identity?.server == extents.server).then_some(connection)
-        };
-        let mut found = try_address(&extents.address).await;
-        if found.is_none() {
-            let others = join_all(self.settings.addresses.iter().map(try_address)).await;
-            found = others.into_iter().flatten().next();
-        }
-        *channel =
-            found.clone().map_or(Channel::RetryAt(Instant::now() + AVOID_FOR), Channel::Open);
-        found
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Invariants:
 //! - A transaction writes only where the committed root needs nothing, except through staging.
+//! - So does the writer of a loan, and no transaction writes there until the loan has ended.
 //! - A root is offered only after its blocks are flushed.
 //! - The zone table changes in the same instant as the committed root.
 //! - A read returns a block only with a valid checksum and the birth that its pointer holds.
@@ -11,9 +12,12 @@
 
 mod allocate;
 mod block_map;
+mod channels;
 mod demand;
 mod direct_read;
+mod direct_write;
 mod error;
+mod loan;
 mod metadata;
 mod open;
 mod pin;
@@ -29,9 +33,12 @@ mod txn;
 pub(crate) use block_map::BlockMap;
 #[cfg(test)]
 pub(crate) use block_map::ServerExtents;
+pub use channels::Channels;
 pub(crate) use demand::Demand;
 pub(crate) use direct_read::DirectReader;
+pub use direct_write::DirectWriter;
 pub use error::{ArrayError, OpenError};
+pub use loan::{Loan, LoanTerms};
 pub(crate) use open::ReadFirst;
 pub(crate) use pin::{PinnedCommit, RefcountCheck};
 pub(crate) use state::ArrayState;

@@ -41,9 +41,11 @@ impl DirtyZone {
             }
         }
         // A map that was lost also said which rows take no space. Any that are empty will do.
-        let (layout, map) = (&self.zone.layout, &mut self.map);
+        let (layout, map, lent) = (&self.zone.layout, &mut self.map, &self.lent);
         let lacking = layout.unallocated.saturating_sub(map.unallocated.count()) as usize;
-        let is_free = |row: &u32| map.live.row(*row, layout.k()) == 0 && !map.unallocated.get(*row);
+        let is_free = |row: &u32| {
+            map.live.row(*row, layout.k()) == 0 && !map.unallocated.get(*row) && !lent.get(*row)
+        };
         let rows = Vec::from_iter((0..self.zone.written_rows).filter(is_free).take(lacking));
         rows.into_iter().for_each(|row| map.unallocated.set(row, true));
         (self.zone.live, self.changed) = (map.live.count(), true);

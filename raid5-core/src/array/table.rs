@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::loan::LentRows;
 use crate::block::Stamp;
-use crate::format::{Image, Layout, Row, SpaceMap, VirtualBlock, Zone, ZoneId};
+use crate::format::{Bitmap, Image, Layout, Row, SpaceMap, VirtualBlock, Zone, ZoneId};
 use crate::placement::SpaceAccount;
 use crate::servers::{Revision, ServerSetState};
 
@@ -22,6 +23,8 @@ pub struct ZoneTable {
     /// The zone that is being copied, and where to. No transaction writes in it.
     moving: Option<(ZoneId, Arc<Layout>)>,
     pinned: Option<PinnedMaps>,
+    /// They are made only while commits are paused, so a transaction knows of all.
+    pub(super) loans: BTreeMap<Stamp, LentRows>,
 }
 
 /// The pinned commit's maps of the zones that have changed since. Their live blocks are not reused.
@@ -41,6 +44,7 @@ impl ZoneTable {
             rewrites: 0,
             moving: None,
             pinned: None,
+            loans: BTreeMap::new(),
         }
     }
 
@@ -139,6 +143,29 @@ impl ZoneTable {
     /// Lets transactions write to the zone again. Its copy is void.
     pub fn abandon_move(&mut self) {
         self.moving = None;
+    }
+
+    pub(super) fn loans_in(&self, zone: ZoneId) -> impl Iterator<Item = &LentRows> {
+        self.loans.values().filter(move |lent| lent.zone == zone)
+    }
+
+    pub(super) fn lent_rows(&self, zone: ZoneId) -> Bitmap {
+        let mut rows = Bitmap::default();
+        self.loans_in(zone).flat_map(|lent| &lent.rows).for_each(|row| rows.set(*row, true));
+        rows
+    }
+
+    /// Ends the loans in these zones that have not been redeemed. Says whether there were any.
+    pub(super) fn call_in_loans(&mut self, is_wanted: impl Fn(ZoneId) -> bool) -> bool {
+        let before = self.loans.len();
+        self.loans.retain(|_, lent| lent.is_redeemed || !is_wanted(lent.zone));
+        self.loans.len() < before
+    }
+
+    /// Says whether the zone has no loan left. One that has been redeemed ends with the next commit.
+    pub fn clear_of_loans(&mut self, zone: ZoneId) -> bool {
+        self.call_in_loans(|lent| lent == zone);
+        self.loans_in(zone).next().is_none()
     }
 
     /// Pins the last commit for `holder`, in place of any other.

@@ -49,6 +49,8 @@ pub(super) struct DirtyZone {
     pub busy: Bitmap,
     /// Blocks that a check in progress is reading.
     pub pinned: Option<Arc<SpaceMap>>,
+    /// Stripes that another writer may be filling.
+    pub lent: Bitmap,
     /// No stripe below this is free.
     pub next_row: u32,
     pub changed: bool,
@@ -57,13 +59,31 @@ pub(super) struct DirtyZone {
 impl DirtyZone {
     pub fn new(zone: Zone, committed: Arc<SpaceMap>) -> DirtyZone {
         let (map, busy) = ((*committed).clone(), committed.live.clone());
-        DirtyZone { zone, committed, map, busy, pinned: None, next_row: 0, changed: false }
+        DirtyZone {
+            zone,
+            committed,
+            map,
+            busy,
+            pinned: None,
+            lent: Bitmap::default(),
+            next_row: 0,
+            changed: false,
+        }
+    }
+
+    /// Counts the stripes of a loan that has been redeemed as written.
+    fn take_in(&mut self, rows: &[u32]) {
+        let k = self.zone.layout.k();
+        for row in rows {
+            (row * k..(row + 1) * k).for_each(|offset| self.busy.set(offset, true));
+            self.zone.written_rows = self.zone.written_rows.max(row + 1);
+        }
     }
 
     /// The columns of a stripe that must be kept, as bits.
     pub fn taken(&self, row: u32) -> u32 {
         let k = self.zone.layout.k();
-        if self.map.unallocated.get(row) {
+        if self.map.unallocated.get(row) || (self.lent.get(row) && Rule::KeepLentStripes.holds()) {
             return (1 << k) - 1;
         }
         self.busy.row(row, k) | self.pinned.as_ref().map_or(0, |map| map.live.row(row, k))
@@ -124,11 +144,15 @@ impl Txn<'_> {
                     (Arc::new(SpaceMap::all_taken(zone.live)), true)
                 }
             };
-            let pinned = self.array.table.lock().pin_map(id, &map);
-            self.dirty_zones.insert(
-                id,
-                DirtyZone { pinned, changed: is_given_up, ..DirtyZone::new(zone, map) },
-            );
+            let mut table = self.array.table.lock();
+            let (pinned, lent) = (table.pin_map(id, &map), table.lent_rows(id));
+            let mut dirty =
+                DirtyZone { pinned, lent, changed: is_given_up, ..DirtyZone::new(zone, map) };
+            table
+                .loans_in(id)
+                .filter(|lent| lent.is_redeemed)
+                .for_each(|lent| dirty.take_in(&lent.rows));
+            self.dirty_zones.insert(id, dirty);
         }
         Ok(self.dirty_zones.get_mut(&id).expect("just made sure of"))
     }
@@ -232,6 +256,7 @@ impl Txn<'_> {
         }
         let (stamp, earlier) = {
             let mut state = array.lock();
+            state.mark_passed_over();
             (state.servers.next_stamp(), state.contents().clone())
         };
         let mut slots = Slots { array, stamp, writes: WriteBatch::default() };

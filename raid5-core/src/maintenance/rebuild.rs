@@ -142,6 +142,7 @@ impl Rebuilder {
     }
 
     async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), EndedEarly> {
+        self.array.note_catch_up(id);
         // The transaction that the server missed may not have reached the table yet.
         self.array.await_commit_boundary().await;
         let (stretches, uid, left) = {

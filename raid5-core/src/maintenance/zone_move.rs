@@ -11,17 +11,20 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
 
 use super::new_losses::NewLosses;
 use super::sweep::{BATCHES_IN_FLIGHT, STRIPES_PER_BATCH};
 use super::throttle::Throttle;
-use crate::array::{Array, ArrayError, ArrayState};
+use crate::array::{Array, ArrayError, ArrayState, CommitsPaused};
 use crate::block::{Birth, ZERO_BLOCK};
 use crate::format::{Bitmap, Layout, Row, ServerId, ZoneId, stripe};
 use crate::placement::{Aim, Packing, Planner, pack};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
-use crate::servers::{Session, WriteBatch};
+use crate::servers::{RETRY, Session, WriteBatch};
+
+const LOAN_TRIES: usize = 100;
 
 /// Why a zone stays where it is.
 pub enum MoveBlocked {
@@ -76,6 +79,19 @@ pub fn plan_move(
     }
 }
 
+/// Blocks of a loan that has been redeemed are not in the zone's map until the next commit.
+async fn pause_without_loans(array: &Array, id: ZoneId) -> Result<CommitsPaused<'_>, MoveBlocked> {
+    for _ in 0..LOAN_TRIES {
+        let paused = array.pause_commits().await;
+        if array.lock().table.clear_of_loans(id) || !Rule::FreezeMovingZone.holds() {
+            return Ok(paused);
+        }
+        drop(paused);
+        sleep(RETRY).await;
+    }
+    Err(MoveBlocked::Interrupted)
+}
+
 impl<'a> Move<'a> {
     /// Plans the move, and freezes the zone. The caller ends it, however the copy goes.
     pub async fn begin(
@@ -86,7 +102,7 @@ impl<'a> Move<'a> {
     ) -> Result<Move<'a>, MoveBlocked> {
         // A map that is out of reach is waited for with commits going on.
         array.current_map(id).await?;
-        let paused = array.pause_commits().await;
+        let paused = pause_without_loans(array, id).await?;
         array.finish_refill(&paused).await?;
         let (zone, map) = array.current_map(id).await?;
         let mut live = map.live.clone();

@@ -43,6 +43,8 @@ fn requests() -> Vec<Request> {
         Request::GetUnfenced(spans()),
         Request::Inventory,
         Request::Trouble,
+        Request::PutLent(stamp(5), Put { spans: spans(), blocks: blocks() }),
+        Request::FlushLent(stamp(5)),
     ]
 }
 

@@ -228,10 +228,14 @@ pub enum Request {
     /// Like `Get`, for a mount that follows. It needs no promise, and renews no lease.
     GetUnfenced(Vec<Span>),
     /// Answered with the slabs that the server holds, and the rows that each is long enough for.
-    /// raid5 0.1 knows neither this nor the next.
+    /// raid5 0.1 knows none from here on.
     Inventory,
     /// Answered with what the operator should know, though the server works.
     Trouble,
+    /// Like `Put` and `Flush`, for a mount that fills the stripes of a loan with this stamp. They need no
+    /// promise, and are served only while the mount that made the loan is attached.
+    PutLent(Stamp, Put),
+    FlushLent(Stamp),
 }
 
 /// No server has these rows.

@@ -1,7 +1,8 @@
 //! Serves requests from one data directory.
 //!
 //! Invariants:
-//! - One client at a time is attached, under the newest promise. Only it writes.
+//! - One client at a time is attached, under the newest promise. Only it writes, and those
+//!   that it has lent stripes to.
 //! - Attaching waits out every request in progress, so none of an older client lands later.
 //! - Any disk error detaches the client. It must attach again and resend what it had not
 //!   flushed, so a flush never succeeds over a write that failed. The exception is a write that finds
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
+use raid5_core::block::Stamp;
 use raid5_core::protocol::{
     EncodedRoot, Greeting, Identity, LEASE, PeerInfo, Promise, Refusal, Reply, Request,
 };
@@ -142,10 +144,35 @@ impl Store {
         let contents = self.contents.read();
         self.renew_lease(client.id)?;
         let identity = contents.identity().ok_or(Refusal::NotAttached)?;
-        validate::validate(&request, &identity.checksummer)?;
         let may_retry = client.is_recent.load(Ordering::Relaxed)
             && matches!(request, Request::Put(_) | Request::PutRoot(_) | Request::Log(..));
-        self.carry_out(&contents, &identity, request).map_err(|error| match error.kind() {
+        self.serve_or_detach((&contents, &identity), request, may_retry)
+    }
+
+    /// A disk error detaches the lender, which so learns that the loan's blocks may be lost.
+    fn serve_borrower(&self, loan: Stamp, request: Request) -> Result<Reply, Refusal> {
+        let contents = self.contents.read();
+        let epoch = contents.promise.newest().copied().unwrap_or_default().epoch;
+        if epoch != loan.epoch {
+            return Err(Refusal::Fenced(epoch));
+        }
+        let identity = contents.identity().filter(|_| self.attached.lock().is_some());
+        let may_retry = matches!(request, Request::PutLent(..));
+        self.serve_or_detach(
+            (&contents, &identity.ok_or(Refusal::NotAttached)?),
+            request,
+            may_retry,
+        )
+    }
+
+    fn serve_or_detach(
+        &self,
+        (contents, identity): (&Contents, &Identity),
+        request: Request,
+        may_retry: bool,
+    ) -> Result<Reply, Refusal> {
+        validate::validate(&request, &identity.checksummer)?;
+        self.carry_out(contents, identity, request).map_err(|error| match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded
                 if may_retry && !contents.slabs.has_failed() =>
             {
@@ -193,7 +220,10 @@ impl Store {
             Request::Put(puts) => {
                 puts.iter().try_for_each(|put| slabs.put(checksummer, put)).map(done)
             }
-            Request::Flush => slabs.flush().and_then(|()| self.disk_space(contents)),
+            Request::PutLent(_, put) => slabs.put(checksummer, &put).map(done),
+            Request::Flush | Request::FlushLent(_) => {
+                slabs.flush().and_then(|()| self.disk_space(contents))
+            }
             Request::Ping => self.disk_space(contents),
             Request::Inventory => slabs.inventory().map(Reply::Inventory),
             Request::Trouble => slabs.measure_some().map(|()| Reply::Trouble(self.disk.trouble())),
@@ -255,6 +285,9 @@ impl Client {
             Request::Hello => self.store.hello(),
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
+            Request::PutLent(loan, _) | Request::FlushLent(loan) => {
+                self.store.serve_borrower(loan, request)
+            }
             Request::GetUnfenced(_) => self.store.get_unfenced(request),
             Request::ReadLog(_) if self.store.renew_lease(self.id).is_err() => {
                 self.store.get_unfenced(request)

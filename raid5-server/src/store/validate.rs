@@ -15,6 +15,14 @@ pub fn validate(request: &Request, checksummer: &Checksummer) -> Result<(), Refu
             validate_spans(puts.iter().flat_map(|put| &put.spans))?;
             puts.iter().try_for_each(|put| validate_put(put, checksummer))
         }
+        Request::PutLent(loan, put) => {
+            validate_spans(&put.spans)?;
+            validate_put(put, checksummer)?;
+            require(
+                Tag::each_in(&put.blocks.tags).all(|tag| tag.stamp == *loan),
+                "a block is not of the loan",
+            )
+        }
         Request::PutRoot(root) => {
             require(root.body.len() <= MAX_ROOT_SIZE, "the root is too large")
         }

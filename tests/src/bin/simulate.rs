@@ -28,6 +28,9 @@ struct Args {
     /// Make random calls on three mounts, and hold their answers against one history
     #[arg(long, conflicts_with_all = ["mounts", "past_parity"])]
     history: bool,
+    /// Have mounts write large files at once, while servers and leaders fail
+    #[arg(long, conflicts_with_all = ["mounts", "history", "past_parity"])]
+    streams: bool,
     /// Strike with more faults than parity covers, and check what is left
     #[arg(long, conflicts_with_all = ["mounts", "crashes"])]
     past_parity: bool,
@@ -60,6 +63,7 @@ fn main() -> std::io::Result<ExitCode> {
     };
     let kind = match (args.mounts, args.past_parity) {
         _ if args.history => sim::simulate_checked,
+        _ if args.streams => sim::simulate_streams,
         (true, _) => sim::simulate_team,
         (_, true) => sim::simulate_past_parity,
         _ => sim::simulate,

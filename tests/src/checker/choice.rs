@@ -106,7 +106,9 @@ impl Chooser {
             (_, false) => Op::Create(path),
             _ if self.random.u8(..40) == 0 => Op::Stat(path),
             _ => {
-                Op::Write { path, offset: None, length: self.random.usize(100_000..400_000), seed }
+                let length = self.random.usize(20..100) * PAGE as usize
+                    - usize::from(self.random.u8(..100) == 0);
+                Op::Write { path, offset: None, length, seed }
             }
         }
     }

@@ -66,6 +66,11 @@ pub fn simulate_checked(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tall
     without(broken, team::checked::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
 }
 
+/// The same, with mounts that write large files straight to the servers.
+pub fn simulate_streams(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
+    without(broken, team::streams::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
 /// The same, with more faults than parity covers.
 pub fn simulate_past_parity(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
     without(broken, past_parity::run(seed)).map_err(|why| format!("seed {seed}: {why}"))

@@ -405,6 +405,7 @@ impl Connection for Wire {
             let bandwidth = world.network.lock().bandwidths[ends.1];
             let bytes = match &request {
                 Request::Put(puts) => puts.iter().map(|put| put.blocks.data.len()).sum(),
+                Request::PutLent(_, put) => put.blocks.data.len(),
                 Request::Log(_, record) => record.len(),
                 _ => 0,
             };

@@ -6,6 +6,7 @@ mod filesystem;
 mod halting;
 mod history;
 mod leases;
+mod loans;
 mod pauses;
 mod replay;
 mod resizing;

@@ -40,6 +40,16 @@ fn random_calls_on_three_mounts_fit_one_history() {
     assert!(tally.operations > 1000 * SEEDS, "{tally:?}");
 }
 
+pub fn streams_campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
+    sim::campaign_of(sim::simulate_streams, 0, broken, |runs, _| runs < SEEDS / 2)
+}
+
+#[test]
+fn streams_arrive_whole_while_servers_and_leaders_fail() {
+    let (_, tally) = streams_campaign(None).unwrap();
+    assert!(tally.crashes > SEEDS / 4, "{tally:?}");
+}
+
 #[test]
 fn several_mounts_lose_nothing_repeat_nothing_and_see_nothing_stale() {
     let (_, tally) = campaign(None).unwrap();

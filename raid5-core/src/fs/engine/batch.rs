@@ -5,6 +5,7 @@ use std::collections::btree_map::Entry;
 use std::ops::Add;
 use std::sync::Arc;
 
+use crate::array::Loan;
 use crate::fs::record::{BLOCK, Delta, Key, KeyChange, Label, Mask, PREFIX, Snapshot};
 use crate::tree::NODE_BLOCKS;
 
@@ -18,6 +19,8 @@ pub struct Batch {
     pub changes: BTreeMap<Key, KeyChange>,
     pub snapshot_op: Option<SnapshotOp>,
     pub cost: Cost,
+    /// Its changes point into these.
+    pub loans: Vec<Arc<Loan>>,
 }
 
 /// In bytes.

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::batch::{Batch, SnapshotOp};
 use super::catalog::Catalog;
 use super::{Fs, FsState, Orphans};
-use crate::array::{ArrayError, Txn};
+use crate::array::{ArrayError, Loan, Txn};
 use crate::format::{Extent, Inconsistency};
 use crate::fs::record::{Chunk, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys};
 use crate::tree::{LostNode, NodeRef, Tree, Value};
@@ -67,6 +67,20 @@ impl Fs {
     /// Puts every change so far into the tree, where `sync` may leave some in the journal.
     pub async fn commit(&self) -> Result<()> {
         self.array.with_io_timeout(self.commit_all()).await?
+    }
+
+    /// Has the changes so far committed without delay, and does not wait for that.
+    pub(crate) fn commit_soon(&self) {
+        self.state.update(|state| {
+            let last = state.active_number() - u64::from(state.active.is_empty());
+            state.commits.wanted = state.commits.wanted.max(last);
+        });
+    }
+
+    /// About so many blocks, for a caller that writes them itself.
+    pub(crate) async fn lend_stripes(&self, blocks: u32) -> Option<Loan> {
+        let promised = self.state.lock().promised(self.array.space());
+        self.array.spawn(self.array.clone().lend(blocks, promised)).await.ok()??.ok()?
     }
 
     /// Why changes cannot be committed, if they cannot.

@@ -11,6 +11,7 @@ use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::format::Inconsistency;
 use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, InodeId, Result, keys, require};
+use crate::safety::Rule;
 
 /// From here on, a commit's one copy and parity cost less than a record's several copies.
 const MAX_RECORD_BYTES: usize = 512 << 10;
@@ -22,7 +23,7 @@ const BUCKETS: u64 = 4093;
 pub struct Unlogged {
     batch: Batch,
     bytes: usize,
-    /// They grew too large, and were dropped. So this batch gets no further record.
+    /// They grew too large or point into a loan, and were dropped. So this batch gets no further record.
     overflowed: bool,
 }
 
@@ -54,7 +55,8 @@ impl Journaling {
         }
         let unlogged = &mut self.active;
         unlogged.bytes += unlogged.batch.cost_of(operation).memory as usize;
-        if unlogged.overflowed || unlogged.bytes > MAX_RECORD_BYTES {
+        let is_placed = !operation.loans.is_empty() && Rule::CommitPlacedWrites.holds();
+        if unlogged.overflowed || unlogged.bytes > MAX_RECORD_BYTES || is_placed {
             *unlogged = Unlogged { overflowed: true, ..Unlogged::default() };
             return;
         }

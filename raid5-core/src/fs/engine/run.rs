@@ -170,6 +170,7 @@ impl Fs {
                 state.commits.freeing_until = state.active_number();
             }
             effects.own.changes.into_iter().for_each(|(key, change)| state.record(key, change));
+            state.active.loans.extend(effects.own.loans);
             state.active.snapshot_op = state.active.snapshot_op.take().or(effects.own.snapshot_op);
             let next_inode = (state.counters.next_inode, effects.counters.next_inode);
             state.numbering.note(next_inode, state.journaling.applied);

@@ -10,6 +10,7 @@ mod copy;
 mod create;
 mod delegation;
 mod directory;
+mod placed;
 mod read;
 mod read_ahead;
 mod remains;

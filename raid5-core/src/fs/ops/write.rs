@@ -8,7 +8,7 @@ use crate::block::BLOCK_SIZE;
 use crate::fs::engine::{CallContext, Fs, Op, Retry, Step};
 use crate::fs::record::{
     BLOCK, CAPABILITIES, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE,
-    MAX_INLINE, Result, Table, chunk, require,
+    MAX_INLINE, Mask, Result, Table, chunk, require,
 };
 
 impl Op<'_> {
@@ -76,18 +76,28 @@ impl Op<'_> {
                 };
                 pages.insert(bit, page);
             }
-            let (written, reserved) = view.masks();
+            let masks = view.masks();
             // Pages are views of their write's buffer, so one that is replaced may still take memory.
             let replaced = view.deltas.last().map_or(0, |delta| delta.paged() & mask).count_ones();
             if data.len() > BLOCK_SIZE {
                 self.effects.own.cost.memory += u64::from(replaced) * BLOCK;
             }
-            inode.blocks += u64::from((mask & !written & !reserved).count_ones());
-            self.release_reserved(mask & reserved);
-            self.grow(u64::from((mask & !written).count_ones()) * BLOCK);
+            self.count_written(inode, mask, masks);
             self.record(Table::Chunk.numbered(id, index), KeyChange::Chunk(Delta::writing(pages)));
         }
         Ok(())
+    }
+
+    /// Accounts for a write to `mask` of a chunk that had these blocks written and reserved.
+    pub fn count_written(
+        &mut self,
+        inode: &mut Inode,
+        mask: Mask,
+        (written, reserved): (Mask, Mask),
+    ) {
+        inode.blocks += u64::from((mask & !written & !reserved).count_ones());
+        self.release_reserved(mask & reserved);
+        self.grow(u64::from((mask & !written).count_ones()) * BLOCK);
     }
 
     /// Writes at `offset`, or else at the end, and returns where.

@@ -33,7 +33,7 @@ pub struct Delta {
     holes: Mask,
     reserved: Mask,
     pages: BTreeMap<u8, Bytes>,
-    /// Committed blocks of other files. Most changes have none.
+    /// Blocks of other files, or of a loan. Most changes have none.
     shared: Option<Box<Chunk>>,
 }
 

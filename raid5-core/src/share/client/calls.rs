@@ -253,11 +253,6 @@ impl VolumeClient {
             self.state.lock().replay.admit(call)?;
         }
         let link = self.link().await?;
-        if link.can_delegate()
-            && let Some((answer, leases)) = Box::pin(self.answer_ahead(&link, call, terms)).await
-        {
-            return Ok((answer?, leases));
-        }
         if let Some(leader) = link.leader() {
             self.state.lock().replay.admit(call)?;
             match leader.serve_exclusive(call).await {
@@ -282,6 +277,11 @@ impl VolumeClient {
                 Some(answer) => return Ok((answer?, Leases::Exclusive)),
                 None => {}
             }
+        }
+        if link.can_delegate()
+            && let Some((answer, leases)) = Box::pin(self.answer_ahead(&link, call, terms)).await
+        {
+            return Ok((answer?, leases));
         }
         Box::pin(self.send_until_answered(call, terms)).await
     }

@@ -60,11 +60,23 @@ impl VolumeClient {
         let _ = self.call(Call { inode, handle: Some(handle), action: Action::Close }).await;
     }
 
+    /// Waits until the leader has all that this mount has queued, or the session has ended.
+    async fn drain(&self) {
+        let link = self.state.lock().link.clone();
+        if let Some(link) = link {
+            link.make_way(&Call { inode: InodeId::ROOT, handle: None, action: Action::Sync }, true)
+                .await;
+        }
+    }
+
     /// Makes every change of this mount durable.
     pub async fn commit(&self) -> Result<()> {
         let leader = self.leader.borrow().clone();
         match leader {
-            Some(leader) => leader.fs().commit().await,
+            Some(leader) => {
+                self.drain().await;
+                leader.fs().commit().await
+            }
             None if self.state.lock().replay.unstable.is_empty() => Ok(()),
             None => self.sync().await,
         }
@@ -72,6 +84,7 @@ impl VolumeClient {
 
     /// Commits everything and lets the volume go, also if the commit fails.
     pub async fn close(&self) -> Result<()> {
+        self.drain().await;
         let synced = if self.leader.borrow().is_none() { self.commit().await } else { Ok(()) };
         self.stopped.cancel();
         let (link, leader) = (self.state.lock().link.clone(), self.leader.borrow().clone());

@@ -112,6 +112,7 @@ impl VolumeClient {
                         }
                         () = leader.until_relieved() => true,
                         () = self.keep_settling(&link, leader) => false,
+                        () = self.write_behind(&link) => false,
                     };
                     link.fail(LeaderRefusal::NotLeading);
                     if is_relieved && let Err(error) = leader.step_down().await {
@@ -169,9 +170,9 @@ impl VolumeClient {
             let sent = Instant::now();
             match timeout(PING_TIMEOUT, link.ask(RequestBody::Ping)).await {
                 Ok(Ok(LeaderReply::Pong { durable, place, inode_base })) => {
-                    link.ahead.lock().note_answered(sent);
                     let mut state = self.state.lock();
                     state.replay.settle(durable);
+                    link.ahead.update(|ahead| ahead.note_answered(sent));
                     last_place = place;
                     if state.inode_base != inode_base
                         && self.settings.notices.try_send(Notice::RolledBack).is_ok()

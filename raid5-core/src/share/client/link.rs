@@ -60,7 +60,7 @@ impl LeaderLink {
     }
 
     pub fn can_delegate(&self) -> bool {
-        matches!(self.route, Route::Remote { write_behind: Some(_), .. })
+        !matches!(self.route, Route::Remote { write_behind: None, .. })
     }
 
     /// `None` if the session ends first.

@@ -91,6 +91,14 @@ impl VolumeClient {
             }
             state.replay.settle(durable);
             if !link.arrive(call, departure, answer.as_ref().ok()) {
+                drop(state);
+                if let (Ok(answer), Action::Lookup(_) | Action::List { .. }) =
+                    (&answer, &call.action)
+                {
+                    described(call, answer)
+                        .into_iter()
+                        .for_each(|(attr, _)| self.forget(attr.inode, 1));
+                }
                 needs_all = true;
                 continue;
             }

@@ -9,9 +9,9 @@ use super::delegation::{Delegation, Local};
 use super::leases::Leases;
 use super::link::LeaderLink;
 use super::prediction::is_predictable;
+use super::queue::{Queue, cost_of, is_large_write};
 use super::streak::Streak;
 use super::unstable::{MAX_CHANGES, UNSENT};
-use super::write_behind::{Queue, cost_of};
 use crate::fs::Result;
 use crate::safety::Rule;
 use crate::share::wire::{
@@ -32,6 +32,7 @@ const STRIDE: u64 = 2 * MAX_CHANGES as u64;
 pub struct Ahead {
     pub delegation: Option<Delegation>,
     pub queue: Queue,
+    pub no_streams_until: Option<Instant>,
     serial: Serial,
     /// No change of this mount has a higher sequence number, but for those under way.
     sequence: u64,
@@ -110,6 +111,9 @@ impl Ahead {
     fn prepare(&mut self, call: &Call, needs_all: bool) -> (u64, u64, Option<Serial>) {
         let place = if needs_all { self.queue.last } else { self.place_before(call) };
         self.queue.wanted = self.queue.wanted.max(place);
+        if matches!(call.action, Action::Sync) {
+            self.queue.end_stream();
+        }
         if !call.action.changes() {
             return (self.queue.last, place, None);
         }
@@ -217,16 +221,28 @@ impl VolumeClient {
         if self.settings.durability.covers(&call.action) {
             return None;
         }
-        if is_predictable(&call.action) || matches!(call.action, Action::Read { offset: 0, .. }) {
+        // A leader has no round trips to spare. It only keeps the data of its streams out of its commits,
+        // for which the `fsync` of any mount might have to wait.
+        let mut may_ask = link.leader().is_none() || is_large_write(&call.action);
+        let mut has_asked = false;
+        if may_ask
+            && (is_predictable(&call.action)
+                || matches!(call.action, Action::Read { offset: 0, .. }))
+        {
             link.ahead.lock().streak_of(&call.action).extend(Instant::now());
         }
-        let mut may_ask = true;
+        if !may_ask && link.ahead.lock().delegation.is_none() {
+            return None;
+        }
         loop {
+            if link.leader().is_some_and(|leader| leader.fs().array().servers().is_leased()) {
+                link.ahead.lock().note_answered(Instant::now());
+            }
             let changed = link.ahead.changed();
             match self.attempt(link, (call, terms), may_ask) {
                 Attempt::Answered(answer, leases) => return Some((answer, leases)),
                 Attempt::Ask(request) => {
-                    may_ask = false;
+                    (may_ask, has_asked) = (false, true);
                     ask_for_inodes(link, request).await;
                 }
                 Attempt::Wait => {
@@ -237,7 +253,7 @@ impl VolumeClient {
                     }
                 }
                 Attempt::Send => {
-                    if !may_ask {
+                    if has_asked {
                         link.ahead.lock().streak_of(&call.action).hold_back();
                     }
                     return None;
@@ -256,8 +272,10 @@ impl VolumeClient {
         let (mut state, now) = (self.state.lock(), Instant::now());
         let (replay, ahead) = (&mut state.replay, &mut *link.ahead.lock());
         let changes = call.action.changes();
-        let can_keep = is_predictable(&call.action) && replay.unstable.has_room();
-        if link.has_ended() || (changes && !can_keep) || replay.admit(call).is_err() {
+        if link.has_ended()
+            || (changes && !is_predictable(&call.action))
+            || replay.admit(call).is_err()
+        {
             return Attempt::Send;
         }
         let is_valid = ahead.valid_until.is_some_and(|until| now < until);
@@ -269,9 +287,11 @@ impl VolumeClient {
                 .unwrap_or(Attempt::Send);
         };
         let time = delegation.time((self.settings.fs.clock)(), now);
-        let cost = if changes { cost_of(call.action.size()) } else { 0 };
+        let cost = if changes { cost_of(&call.action) } else { 0 };
         let local = if cost > delegation.room || !delegation.inodes.contains_key(&call.inode) {
             None
+        } else if changes && (ahead.queue.is_backed_up() || !replay.unstable.has_room()) {
+            return Attempt::Wait;
         } else if ahead.queue.cost + cost > delegation.room {
             if std::mem::replace(&mut ahead.queue.wanted, ahead.queue.last) < ahead.queue.last {
                 link.ahead.notify();
@@ -304,7 +324,7 @@ impl VolumeClient {
                 delegation.inodes.entry(id).and_modify(|held| held.last_queued = place);
             }
             (delegation.last_used, delegation.is_ending) = (now, delegation.is_full());
-            if ahead.queue.has_just_one() || delegation.is_ending {
+            if ahead.queue.taken() + 1 == place || delegation.is_ending {
                 link.ahead.notify();
             }
         }

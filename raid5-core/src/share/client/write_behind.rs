@@ -1,80 +1,25 @@
 //! Sends the leader what this mount has done under a delegation, in order, and returns the delegation.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::calls::VolumeClient;
 use super::link::LeaderLink;
+use super::queue::{Receipt, take_batch};
+use super::streaming::{PlacedBatch, Stream};
 use super::working_ahead::Ahead;
-use crate::block::BLOCK_SIZE;
-use crate::share::wire::{Deferred, LeaderRefusal, LeaderReply, RequestBody, Serial, WriteBehind};
+use crate::share::wire::{LeaderRefusal, LeaderReply, RequestBody, Serial, WriteBehind};
 
 /// What is queued waits so long for company, unless a call waits for it.
 const LINGER: Duration = Duration::from_millis(4);
 /// A delegation is returned once it has not been used for so long.
 const IDLE_TIME: Duration = Duration::from_millis(500);
-/// A request takes no further entry once it has so many bytes.
-const BATCH_BYTES: usize = 2 << 20;
-
-/// Each entry has a place, which counts from 1 through a session.
-#[derive(Default)]
-pub struct Queue {
-    unsent: VecDeque<Deferred>,
-    /// The places of the last entry, of the last that the leader has, and of the last that a call waits for.
-    pub last: u64,
-    pub sent: u64,
-    pub wanted: u64,
-    /// The room that the entries after `sent` may take on the volume.
-    pub cost: u64,
-}
-
-/// At both ends, a write may reach into a further block.
-pub fn cost_of(size: usize) -> u64 {
-    (size + 2 * BLOCK_SIZE) as u64
-}
-
-fn cost_of_entry(deferred: &Deferred) -> u64 {
-    if matches!(deferred, Deferred::Change { .. }) {
-        cost_of(deferred.size())
-    } else {
-        deferred.size() as u64
-    }
-}
-
-impl Queue {
-    /// Returns its place.
-    pub fn push(&mut self, deferred: Deferred) -> u64 {
-        (self.last, self.cost) = (self.last + 1, self.cost + cost_of_entry(&deferred));
-        self.unsent.push_back(deferred);
-        self.last
-    }
-
-    /// Whether the sender may be asleep, with nothing to send.
-    pub fn has_just_one(&self) -> bool {
-        self.unsent.len() == 1
-    }
-
-    fn take_batch(&mut self) -> Vec<Deferred> {
-        let (mut count, mut bytes) = (0, 0);
-        while let Some(next) = self.unsent.get(count).filter(|_| bytes < BATCH_BYTES) {
-            (count, bytes) = (count + 1, bytes + next.size());
-        }
-        self.unsent.drain(..count).collect()
-    }
-}
-
-impl Ahead {
-    fn is_pressed(&self) -> bool {
-        self.queue.wanted > self.queue.sent
-            || self.delegation.as_ref().is_some_and(|it| it.is_ending)
-    }
-}
 
 impl VolumeClient {
     /// Runs for as long as the link.
-    pub(super) async fn write_behind(&self, link: &LeaderLink) {
+    pub(super) async fn write_behind(&self, link: &Arc<LeaderLink>) {
         while let Some(serial) =
             link.wait_until(|ahead| ahead.delegation.as_ref().map(|it| it.serial)).await
         {
@@ -83,53 +28,132 @@ impl VolumeClient {
                     link.ahead.update(|ahead| ahead.note_recalled(serial));
                 }
             };
-            tokio::join!(recall, self.send_until_returned(link, serial));
+            tokio::select! {
+                biased;
+                _ = link.failure() => {}
+                _ = futures::future::join(recall, self.send_until_returned(link, serial)) => {}
+            }
         }
     }
 
-    async fn send_until_returned(&self, link: &LeaderLink, serial: Serial) {
-        while let Some(batch) = next_batch(link, serial).await {
-            let sequence = |deferred: &Deferred| match deferred {
-                Deferred::Change { applied, .. } => Some(applied.sequence),
-                _ => None,
+    /// `None` if the link has ended.
+    async fn send_until_returned(&self, link: &Arc<LeaderLink>, serial: Serial) -> Option<()> {
+        let (mut stream, mut placed) =
+            (Stream::new(link, serial, self.settings.array.clone()), None);
+        loop {
+            // One batch of a stream is flushed while the next is written.
+            let send = async |batch| match batch {
+                Some(batch) => self.send_placed(link, serial, batch).await,
+                None => Some(()),
             };
-            let entries = &batch.deferred;
-            let sequences =
-                entries.iter().find_map(sequence).zip(entries.iter().rev().find_map(sequence));
-            let (count, cost) =
-                (entries.len() as u64, entries.iter().map(cost_of_entry).sum::<u64>());
-            let is_last = batch.returns.is_some();
-            let Ok(LeaderReply::Served { change, durable, .. }) =
-                link.ask(RequestBody::WriteBehind(batch)).await
-            else {
-                link.fail(LeaderRefusal::wrong_reply());
-                return;
+            let (next, sent) = tokio::join!(stream.place_batch(), send(placed));
+            placed = sent.map(|()| next)?;
+            if placed.is_some() {
+                continue;
+            }
+            await_work(link).await?;
+            let Some(batch) = link.ahead.update(|ahead| ahead.take_plain_batch(serial)) else {
+                continue;
             };
-            let mut state = self.state.lock();
-            if link.has_ended() {
-                return;
-            }
-            if let Some((first, last)) = sequences {
-                state.replay.unstable.note_sent(first..=last, change);
-            }
-            state.replay.settle(durable);
-            let returned = link.ahead.update(|ahead| {
-                (ahead.queue.sent, ahead.queue.cost) =
-                    (ahead.queue.sent + count, ahead.queue.cost - cost);
-                ahead.delegation.take_if(|_| is_last)
-            });
-            drop(state);
-            if returned.is_some() {
-                return;
+            let (receipt, is_last) = (Receipt::of(&batch.deferred), batch.returns.is_some());
+            self.send_batch(link, batch, receipt).await?;
+            if is_last {
+                return link.ahead.update(|ahead| {
+                    ahead.queue.end_stream();
+                    ahead.delegation.take().map(drop)
+                });
             }
         }
+    }
+
+    /// If the servers or the leader do not take it as placed, the leader gets the data.
+    async fn send_placed(
+        &self,
+        link: &LeaderLink,
+        serial: Serial,
+        batch: PlacedBatch,
+    ) -> Option<()> {
+        let (placed, originals) = batch.flush(serial).await;
+        if let Some(placed) = placed
+            && self.send_batch(link, placed, Receipt::of(&originals)).await?
+        {
+            return Some(());
+        }
+        log::debug!("{} sends a stream through the leader", self.name());
+        link.ahead.lock().pause_streams();
+        let mut left = originals.into_iter();
+        while left.len() > 0 {
+            let deferred = take_batch(|| left.next());
+            let receipt = Receipt::of(&deferred);
+            self.send_batch(
+                link,
+                WriteBehind { serial, deferred, loan: None, returns: None },
+                receipt,
+            )
+            .await?;
+        }
+        Some(())
+    }
+
+    /// Says whether the leader has taken it. It refuses only one with a loan.
+    async fn send_batch(
+        &self,
+        link: &LeaderLink,
+        batch: WriteBehind,
+        receipt: Receipt,
+    ) -> Option<bool> {
+        let has_loan = batch.loan.is_some();
+        let (change, durable) = match link.ask(RequestBody::WriteBehind(batch)).await {
+            Ok(LeaderReply::Served { change, durable, .. }) => (change, durable),
+            Ok(LeaderReply::Lent(None)) if has_loan => return Some(false),
+            _ => {
+                link.fail(LeaderRefusal::wrong_reply());
+                return None;
+            }
+        };
+        let mut state = self.state.lock();
+        if link.has_ended() {
+            return None;
+        }
+        if let Some((first, last)) = receipt.sequences {
+            state.replay.unstable.note_sent(first..=last, change);
+        }
+        state.replay.settle(durable);
+        link.ahead.update(|ahead| receipt.enter(&mut ahead.queue));
+        Some(true)
+    }
+}
+
+impl Ahead {
+    pub fn is_ending(&self) -> bool {
+        self.delegation.as_ref().is_some_and(|it| it.is_ending)
+    }
+
+    fn is_pressed(&self) -> bool {
+        self.queue.wanted > self.queue.sent || self.queue.has_whole_batch() || self.is_ending()
+    }
+
+    /// `None` if a stream comes first.
+    fn take_plain_batch(&mut self, serial: Serial) -> Option<WriteBehind> {
+        if self.is_streaming() {
+            return None;
+        }
+        let deferred = take_batch(|| self.queue.pop().map(|entry| entry.deferred));
+        let ending =
+            self.delegation.as_ref().filter(|it| it.is_ending && self.queue.front().is_none());
+        Some(WriteBehind {
+            serial,
+            deferred,
+            loan: None,
+            returns: ending.map(|it| it.cached(Instant::now())),
+        })
     }
 }
 
 /// `None` if the link has ended.
-async fn next_batch(link: &LeaderLink, serial: Serial) -> Option<WriteBehind> {
+async fn await_work(link: &LeaderLink) -> Option<()> {
     let has_work =
-        |ahead: &mut Ahead| (!ahead.queue.unsent.is_empty() || ahead.is_pressed()).then_some(());
+        |ahead: &mut Ahead| (ahead.queue.front().is_some() || ahead.is_ending()).then_some(());
     loop {
         let idle = link.ahead.lock().delegation.as_ref()?.last_used + IDLE_TIME;
         if let Ok(woken) = timeout_at(idle, link.wait_until(has_work)).await {
@@ -140,9 +164,5 @@ async fn next_batch(link: &LeaderLink, serial: Serial) -> Option<WriteBehind> {
         delegation.is_ending |= delegation.last_used + IDLE_TIME <= Instant::now();
     }
     let _ = timeout(LINGER, link.wait_until(|ahead| ahead.is_pressed().then_some(()))).await;
-    let mut ahead = link.ahead.lock();
-    let deferred = ahead.queue.take_batch();
-    let ending =
-        ahead.delegation.as_ref().filter(|it| it.is_ending && ahead.queue.unsent.is_empty());
-    Some(WriteBehind { serial, deferred, returns: ending.map(|it| it.cached(Instant::now())) })
+    Some(())
 }

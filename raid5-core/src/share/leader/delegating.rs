@@ -7,6 +7,7 @@ use rustc_hash::FxHashSet;
 use tokio::time::Instant;
 
 use super::grace::Told;
+use super::lending::Placing;
 use super::sessions::refusal_for;
 use super::state::{Leader, MountSession};
 use crate::fs::{CallContext, FsError, InodeId, Kind, Result};
@@ -18,7 +19,7 @@ use crate::share::wire::{
 
 /// A delegation gets an eighth of the free space, within these bounds. With less, there is none.
 const MIN_ROOM: u64 = 64 << 10;
-const MAX_ROOM: u64 = 16 << 20;
+const MAX_ROOM: u64 = 96 << 20;
 /// So many names come with a directory, and so many inodes with one that is to be emptied or read.
 const MAX_NAMES: usize = 1024;
 const MAX_FOLLOWING: usize = 128;
@@ -49,9 +50,14 @@ impl Leader {
             && self.state.lock().awaited.is_empty()
             && !inode.is_in_snapshots();
         // An inode is taken before it is read, so that no other mount changes it afterwards.
-        if !is_possible || self.take_inodes(member, (serial, room), vec![inode]).is_empty() {
+        let is_exclusive = self.is_exclusive.read().await;
+        if *is_exclusive
+            || !is_possible
+            || self.take_inodes(member, (serial, room), vec![inode]).is_empty()
+        {
             return Ok(None);
         }
+        drop(is_exclusive);
         let (mut names, mut numbers, mut following) = (Vec::new(), 0..0, Vec::new());
         match &purpose {
             Purpose::Change => {}
@@ -147,26 +153,35 @@ impl Leader {
     pub(super) async fn write_behind(
         &self,
         member: &MountSession,
-        WriteBehind { serial, deferred, returns }: WriteBehind,
+        WriteBehind { serial, deferred, loan, returns }: WriteBehind,
     ) -> std::result::Result<LeaderReply, LeaderRefusal> {
         let mount = member.mount;
         if !deferred.is_empty() && self.leases.lock().delegations.room_of(mount, serial).is_none() {
             return Err(LeaderRefusal::NotJoined);
         }
+        let mut placing = loan.and_then(|stamp| self.redeem(member, stamp, &deferred));
+        if loan.is_some() && placing.is_none() {
+            return Ok(LeaderReply::Lent(None));
+        }
         let mut told = self.grace.begin(&self.fs);
         for deferred in deferred {
-            self.catch_up(mount, deferred, &mut told).await.map_err(|error| {
+            self.take_in(mount, deferred, placing.as_mut(), &mut told).await.map_err(|error| {
                 let cause =
                     format!("it cannot make a change that this mount has answered for: {error}");
                 refusal_for(&error).unwrap_or(LeaderRefusal::Broken(cause))
             })?;
             tokio::task::coop::consume_budget().await;
         }
+        if placing.is_some() {
+            // Until then, the journal takes no record, and each `fsync` waits for a commit.
+            self.fs.commit_soon();
+        }
         let change = self.fs.last_change(None);
         match returns {
             Some(cached) => {
                 told.pin(&cached).await;
                 member.returned.fetch_max(serial, Relaxed);
+                member.loans.lock().clear();
                 self.end_delegation(mount, &cached);
             }
             None => self.recall_if_short_of_room(),
@@ -174,10 +189,11 @@ impl Leader {
         Ok(LeaderReply::Served { answer: Ok(Answer::Done), change, durable: self.fs.durable() })
     }
 
-    async fn catch_up(
+    async fn take_in(
         &self,
         mount: MountId,
         deferred: Deferred,
+        placing: Option<&mut Placing>,
         told: &mut Told<'_>,
     ) -> Result<()> {
         match deferred {
@@ -189,6 +205,9 @@ impl Leader {
                     return Err(FsError::NoSpace);
                 }
                 unlinked.into_iter().for_each(|id| self.forget_unlinked(id));
+            }
+            Deferred::Placed(write) => {
+                self.write_placed(mount, write, placing.ok_or(FsError::Invalid)?).await?
             }
             Deferred::Open(handle, id) => _ = self.open(mount, handle, id).await?,
             Deferred::Close(handle) => self.close(mount, handle),

@@ -18,6 +18,7 @@ mod delegation_table;
 mod grace;
 mod join;
 mod lease_table;
+mod lending;
 mod lock_queue;
 mod locking;
 mod locks;

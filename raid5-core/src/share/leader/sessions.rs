@@ -45,6 +45,7 @@ impl MountSession {
             unborn: Default::default(),
             former_locks: Default::default(),
             returned: Default::default(),
+            loans: Default::default(),
             ticks_left: AtomicU32::new(LEASE_TICKS),
             ended: leader.ended.child_token(),
             calls: RwLock::new(()),
@@ -177,6 +178,10 @@ impl Leader {
                 let member = &*member?;
                 member.run(Box::pin(self.write_behind(member, batch))).await
             }
+            RequestBody::Borrow(serial) => {
+                let member = &*member?;
+                member.run(Box::pin(self.lend(member, serial).map(Ok))).await
+            }
             RequestBody::AwaitRecall(serial) => {
                 let member = &*member?;
                 member
@@ -270,7 +275,12 @@ impl Leader {
             && state.successor.is_none()
             && let Ok(mut is_exclusive) = self.is_exclusive.try_write()
         {
-            *is_exclusive = true;
+            drop(state);
+            // Calls of a mount that is alone would overtake what it has queued.
+            *is_exclusive = self.leases.update(|table| {
+                table.delegations.recall_all();
+                table.delegations.is_empty()
+            });
         }
     }
 

@@ -17,6 +17,7 @@ use super::lease_table::LeaseTable;
 use super::lock_queue::LockQueue;
 use super::locks::{Holder, Locks};
 use super::mount_table::MountTable;
+use crate::array::Loan;
 use crate::block::Epoch;
 use crate::fs::{Authorship, Fs, InodeId};
 use crate::maintenance::Maintenance;
@@ -179,6 +180,8 @@ pub(super) struct MountSession {
     pub former_locks: Mutex<Vec<(InodeId, Lock)>>,
     /// The serial number of the last delegation that it has returned.
     pub returned: AtomicU64,
+    /// They have not been redeemed yet. The oldest comes first.
+    pub loans: Mutex<Vec<Loan>>,
     pub ticks_left: AtomicU32,
     pub ended: CancellationToken,
     /// Each call holds this for reading.

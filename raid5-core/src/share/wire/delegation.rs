@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::call::{Call, Handle, Version};
+use crate::block::Stamp;
 use crate::fs::{Applied, Inode, InodeId, Names, Time};
 
 /// Counts the delegations of a session, from 1. A mount has one at a time, and returns it whole.
@@ -74,12 +75,23 @@ pub enum Deferred {
     Open(Handle, InodeId),
     Close(Handle),
     Access(InodeId, Time),
+    Placed(PlacedWrite),
+}
+
+/// A write whose data is in the next blocks of its batch's loan. Its offset is its outcome.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlacedWrite {
+    pub inode: InodeId,
+    pub blocks: u32,
+    pub applied: Applied,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WriteBehind {
     pub serial: Serial,
     pub deferred: Vec<Deferred>,
+    /// Every server has flushed the blocks that the batch has placed in this loan.
+    pub loan: Option<Stamp>,
     /// With this the delegation ends. The mount's kernel may still cache these inodes for a lease's time.
     pub returns: Option<Vec<InodeId>>,
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::call::{Action, Answer, Call, Handle, Version};
 use super::delegation::{
-    Deferred, Delegated, DelegatedInode, DelegationRequest, Purpose, WriteBehind,
+    Deferred, Delegated, DelegatedInode, DelegationRequest, PlacedWrite, Purpose, WriteBehind,
 };
 use super::lead::Lead;
 use super::lease::{Grant, Terms};
@@ -15,8 +15,9 @@ use super::messages::{
 };
 use super::mount_record::MountRecord;
 use super::service::MOUNT_PROTOCOL;
-use crate::array::{BlockMap, ServerExtents};
+use crate::array::{BlockMap, LoanTerms, ServerExtents};
 use crate::block::Position;
+use crate::format::{Layout, ServerId, ZoneClass, ZoneId};
 use crate::fs::{
     Applied, CallId, Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, SetAttr, Time,
     Usage, Whence, XattrMode,
@@ -115,6 +116,20 @@ fn delegated() -> Delegated {
     }
 }
 
+fn loan() -> LoanTerms {
+    let (slab, class, servers) = (SlabId(1), ZoneClass::Data, vec![ServerId(2), ServerId(3)]);
+    let layout =
+        Layout { slab, class, parity: 1, rotates: true, servers, blocks: 4, unallocated: 0 };
+    LoanTerms {
+        checksummer: CHECKSUMMER,
+        stamp: stamp(5),
+        zone: ZoneId(6),
+        layout: layout.into(),
+        rows: vec![7],
+        servers: vec![(ServerUid(8), "host:8000".to_owned())],
+    }
+}
+
 fn bodies() -> Vec<RequestBody> {
     let (opens, locks) = (vec![(Handle(3), InodeId(4))], vec![(InodeId(5), LOCK)]);
     let requests = Some([("trash".to_owned(), "7d".to_owned())].into());
@@ -146,9 +161,11 @@ fn bodies() -> Vec<RequestBody> {
         RequestBody::WriteBehind(WriteBehind {
             serial: 1,
             deferred: vec![Deferred::Close(Handle(2))],
+            loan: Some(stamp(4)),
             returns: Some(vec![InodeId(3)]),
         }),
         RequestBody::AwaitRecall(1),
+        RequestBody::Borrow(1),
     ]
 }
 
@@ -183,6 +200,7 @@ fn stored_and_transmitted_bytes_stay() {
             Deferred::Open(Handle(2), id),
             Deferred::Close(Handle(2)),
             Deferred::Access(id, Time { secs: 4, nanos: 5 }),
+            Deferred::Placed(PlacedWrite { inode: id, blocks: 2, applied: APPLIED }),
         ],
     );
     let replies = [
@@ -209,6 +227,7 @@ fn stored_and_transmitted_bytes_stay() {
         },
         LeaderReply::Replayed { made: 2, is_gone: true },
         LeaderReply::Delegated(Some(Box::new(delegated()))),
+        LeaderReply::Lent(Some(Box::new(loan()))),
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};

@@ -9,6 +9,7 @@ use super::lead::Lead;
 use super::lease::{Grant, Terms};
 use super::lock::Lock;
 use super::settings::Requests;
+use crate::array::LoanTerms;
 use crate::fs::{Applied, CallId, CallerId, FsError, InodeId};
 use crate::protocol::PeerInfo;
 
@@ -38,10 +39,13 @@ pub(crate) enum RequestBody {
     /// Changes that an earlier leader answered and lost, in the order of their sequence numbers.
     Replay(Vec<(Call, Applied)>),
     Delegate(DelegationRequest),
-    /// A mount sends one at a time. The leader answers with `Served`.
+    /// A mount sends one at a time. The leader answers with `Served`, or takes none of it and answers with
+    /// an empty `Lent` if its loan no longer counts.
     WriteBehind(WriteBehind),
     /// It is answered when this delegation is wanted back, or has been returned.
     AwaitRecall(Serial),
+    /// Asks for stripes to write to, under this delegation.
+    Borrow(Serial),
 }
 
 /// What a mount that joins says of itself.
@@ -133,6 +137,7 @@ pub enum LeaderReply {
     },
     /// `None` if the inode cannot be delegated now.
     Delegated(Option<Box<Delegated>>),
+    Lent(Option<Box<LoanTerms>>),
 }
 
 /// Each of these ends the session.

@@ -19,7 +19,8 @@ mod settings;
 
 pub use call::{Action, Answer, Call, Handle, Version};
 pub(crate) use delegation::{
-    Deferred, Delegated, DelegatedInode, DelegationRequest, Purpose, Serial, WriteBehind,
+    Deferred, Delegated, DelegatedInode, DelegationRequest, PlacedWrite, Purpose, Serial,
+    WriteBehind,
 };
 pub(crate) use described::{described, names_of};
 pub use lead::Lead;

@@ -1,11 +1,12 @@
 //! Three simulated mounts under the checker.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use raid5_core::format::Level;
 use raid5_core::fs::{Attr, FsError, InodeId, Time};
-use raid5_core::share::{Action, Call};
+use raid5_core::share::{Action, Call, Leader, VolumeClient};
 use tokio::time::{sleep, timeout};
 
 use super::REUNION;
@@ -19,7 +20,7 @@ use crate::sim::world::{Shape, World};
 const PAUSES: [Duration; 4] =
     [Duration::ZERO, Duration::from_millis(400), Duration::from_secs(2), Duration::from_secs(7)];
 
-struct Simulated {
+pub struct Simulated {
     network: Mounts,
     kernels: Vec<Kernel>,
 }
@@ -30,31 +31,47 @@ pub async fn run(seed: u64) -> Verdict<Tally> {
         [(Level::Five, 3), (Level::Five, 4), (Level::Six, 5), (Level::One, 2)][random.usize(..4)];
     let world =
         World::new(Shape { level, servers, width: None, server_size: 512 << 20 }, seed).await;
-    let network = Mounts::new(&world);
-    network.1.lock().random = random.fork();
-    let mut kernels = Vec::new();
-    for _ in 0..MOUNTS {
-        kernels.push(Kernel::new(network.join().await?));
-    }
+    let team = Simulated::new(&world, random.fork()).await?;
     let faults = [(); 4]
         .map(|()| [Fault::Kill, Fault::Kill, Fault::Partition, Fault::HandOver][random.usize(..4)]);
-    let mut checker = Checker::new(Simulated { network, kernels }, seed, &PAUSES);
+    let mut checker = Checker::new(team, seed, &PAUSES);
     let verdict = checker.run(6, &faults).await;
-    let Simulated { network, kernels } = checker.subject;
-    let audited = if verdict.is_ok() { audit(&kernels).await } else { Ok(()) };
-    kernels.iter().for_each(|kernel| network.kill(&kernel.volume));
-    // A mount gets over a change that the leader refuses, so nothing else shows that it had it wrong.
-    network.1.lock().complaints.pop().map_or(verdict.and(audited), Err)?;
     let crashes = faults.iter().filter(|fault| matches!(fault, Fault::Kill)).count() as u64;
-    Ok(Tally { operations: checker.calls, crashes, ..Tally::default() })
-}
-
-async fn audit(kernels: &[Kernel]) -> Verdict {
-    let leader = kernels.iter().find_map(|kernel| kernel.volume.leadership().borrow().clone());
-    require_right_owners(leader.ok_or("no mount leads")?.fs()).await
+    let tally = Tally { operations: checker.calls, crashes, ..Tally::default() };
+    checker.subject.end(verdict.map(|()| tally)).await
 }
 
 impl Simulated {
+    pub async fn new(world: &Arc<World>, random: Rng) -> Verdict<Simulated> {
+        let (network, mut kernels) = (Mounts::new(world), Vec::new());
+        network.1.lock().random = random;
+        for _ in 0..MOUNTS {
+            kernels.push(Kernel::new(network.join().await?));
+        }
+        Ok(Simulated { network, kernels })
+    }
+
+    pub async fn end(self, verdict: Verdict<Tally>) -> Verdict<Tally> {
+        let audit = async { require_right_owners(self.leader()?.fs()).await };
+        let audited = if verdict.is_ok() { audit.await } else { Ok(()) };
+        self.kernels.iter().for_each(|kernel| self.network.kill(&kernel.volume));
+        // A mount gets over a change that the leader refuses, so nothing else shows that it had it wrong.
+        self.network.1.lock().complaints.pop().map_or(audited, Err).and(verdict)
+    }
+
+    pub fn volume(&self, mount: usize) -> &Arc<VolumeClient> {
+        &self.kernels[mount].volume
+    }
+
+    pub fn leading(&self) -> Verdict<usize> {
+        let leads = |mount: &usize| self.volume(*mount).leadership().borrow().is_some();
+        Ok((0..MOUNTS).find(leads).ok_or("no mount leads")?)
+    }
+
+    pub fn leader(&self) -> Verdict<Arc<Leader>> {
+        Ok(self.volume(self.leading()?).leadership().borrow().clone().ok_or("no mount leads")?)
+    }
+
     async fn reunite(&self) -> Verdict {
         let is_whole = || {
             let leaders = Vec::from_iter(
@@ -115,9 +132,7 @@ impl Subject for Simulated {
     }
 
     async fn hand_over(&mut self) -> Verdict {
-        let leader =
-            self.kernels.iter().find_map(|kernel| kernel.volume.leadership().borrow().clone());
-        leader.ok_or("no mount leads")?.hand_over(None).await.map_err(failed("handing over"))?;
+        self.leader()?.hand_over(None).await.map_err(failed("handing over"))?;
         self.reunite().await
     }
 }

@@ -6,6 +6,7 @@ mod flags;
 mod history;
 mod kernel;
 mod mounts;
+pub mod streams;
 mod switch;
 
 use std::sync::Arc;
