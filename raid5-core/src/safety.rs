@@ -67,6 +67,8 @@ pub enum Rule {
     RetireInodeNumbers,
     /// A mount that was absent gets a lock back only if no other mount has had it since.
     ContestLocks,
+    /// A lock is noted durably for each absent mount before it is given.
+    NoteLocks,
     /// A new leader serves only once every mount has rejoined, or has lost its lease.
     AwaitMounts,
     /// Among several mounts, a leader answers only while it holds the servers' leases.

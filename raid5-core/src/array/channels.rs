@@ -64,6 +64,10 @@ impl Channels {
         found
     }
 
+    pub fn close_all(&self) {
+        self.channels.lock().clear();
+    }
+
     /// A server that `is_slow` is left alone for a while.
     pub async fn close(&self, server: ServerUid, is_slow: bool) {
         *self.channel(server).lock().await =

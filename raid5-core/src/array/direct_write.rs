@@ -15,7 +15,7 @@ use super::channels::Channels;
 use super::loan::LoanTerms;
 use crate::block::{BLOCK_SIZE, Birth};
 use crate::format::stripe;
-use crate::protocol::{Connection, Request};
+use crate::protocol::{Connection, Reply, Request};
 use crate::safety::Rule;
 use crate::servers::{BLOCKS_PER_PUT, WriteBatch};
 
@@ -37,7 +37,10 @@ pub struct DirectWriter {
 }
 
 async fn call(connection: Arc<dyn Connection>, request: Request) -> bool {
-    matches!(timeout(WRITE_TIMEOUT, connection.call(request)).await, Ok(Ok(_)))
+    matches!(
+        timeout(WRITE_TIMEOUT, connection.call(request)).await,
+        Ok(Ok(Reply::Done | Reply::DiskSpace(_)))
+    )
 }
 
 impl DirectWriter {

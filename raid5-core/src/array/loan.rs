@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
 use super::allocate::is_roomy;
@@ -13,9 +14,12 @@ use super::txn::Txn;
 use super::{Array, ArrayState};
 use crate::block::{Birth, Checksummer, Stamp};
 use crate::format::{Extent, Layout, Row, ServerId, ZoneClass, ZoneId};
-use crate::protocol::ServerUid;
+use crate::protocol::{Request, ServerUid, Span};
 use crate::safety::Rule;
 use crate::servers::Session;
+
+/// Each may cost a read of its map, while commits wait.
+const MAX_ZONES_TRIED: usize = 16;
 
 /// All that the writer needs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -66,6 +70,18 @@ impl LoanTerms {
 }
 
 impl Loan {
+    /// The zone counts all rows before its last written one as having disk space, and a writer may leave
+    /// some of them out.
+    async fn reserve(&self, rows: Span) -> bool {
+        let sessions =
+            self.array.table.lock().loans.get(&self.terms.stamp).map(|lent| lent.sessions.clone());
+        let Some(sessions) = sessions else { return false };
+        rows.count == 0
+            || try_join_all(sessions.iter().map(|session| session.call(Request::Reserve(rows))))
+                .await
+                .is_ok()
+    }
+
     /// Takes the writer's word that every server has flushed the first `blocks`. That counts only if
     /// each has stayed connected since the loan was made: it could otherwise have lost them unnoticed.
     pub fn redeem(self, blocks: usize) -> Option<Arc<Loan>> {
@@ -98,6 +114,7 @@ impl ArrayState<'_> {
             !slow.contains(id)
                 && !self.servers.member(*id).is_marked()
                 && !self.servers.is_full(*id)
+                && !self.servers.is_stock_unchecked(*id)
         };
         layout
             .servers
@@ -118,7 +135,8 @@ impl ArrayState<'_> {
 }
 
 enum Search {
-    Found(LoanTerms),
+    /// With the rows that have never been written.
+    Found(LoanTerms, Span),
     /// A new zone would help.
     NoRoom,
     Blocked,
@@ -137,7 +155,11 @@ impl Array {
             let mut txn = self.begin().await;
             txn.hold_back(promised);
             match txn.lend(blocks).await? {
-                Search::Found(terms) => return Ok(Some(Loan { array: self.clone(), terms })),
+                Search::Found(terms, fresh) => {
+                    drop(txn);
+                    let loan = Loan { array: self.clone(), terms };
+                    return Ok(loan.reserve(fresh).await.then_some(loan));
+                }
                 Search::NoRoom if may_grow && txn.grow(ZoneClass::Data).is_some() => {
                     txn.commit_maps().await?
                 }
@@ -159,23 +181,37 @@ impl Array {
 
 impl Txn<'_> {
     async fn lend(&mut self, blocks: u32) -> Result<Search, ArrayError> {
-        let (planner, mut from, mut search) = (self.planner.clone(), 0, Search::NoRoom);
-        if self.moving.is_some() {
+        let (planner, mut from, mut tries, mut search) =
+            (self.planner.clone(), 0, 0, Search::NoRoom);
+        // A stamp of an epoch that is not confirmed could overwrite what a rival has committed.
+        if self.moving.is_some() || !self.array.servers.lock().can_commit() {
             return Ok(Search::Blocked);
         }
         while let Some(id) = self.next_zone(from, |zone| is_roomy(zone, &planner)) {
-            from = id.0 + 1;
+            (from, tries) = (id.0 + 1, tries + 1);
+            let layout = self.array.lock().table.zone(id).layout.clone();
+            if self.array.lock().sessions_for(&layout).is_none() || tries > MAX_ZONES_TRIED {
+                return Ok(Search::Blocked);
+            }
             let dirty = self.dirty(id).await?;
-            let (layout, written) = (dirty.zone.layout.clone(), dirty.zone.written_rows);
+            let (written, is_unused) =
+                (dirty.zone.written_rows, dirty.zone.live == 0 && dirty.lent.count() == 0);
             let wanted = blocks.div_ceil(layout.k()) as usize;
             let rows = Vec::from_iter(
                 (0..layout.rows()).filter(|row| dirty.taken(*row) == 0).take(wanted),
             );
-            let Some(last) = rows.last().filter(|_| rows.len() >= wanted / 4) else { continue };
+            let Some(last) = rows.last().filter(|_| rows.len() >= wanted / 4) else {
+                // Another zone as small as this one would be of no use.
+                search = if is_unused { Search::Blocked } else { search };
+                continue;
+            };
             // Those before them that are lent to others are about to take space too.
-            let fresh = u64::from((last + 1).saturating_sub(written));
+            let fresh =
+                Span { slab: layout.slab, row: written, count: (last + 1).saturating_sub(written) };
             let has_disk = |id: &ServerId| {
-                self.fresh_rows.get(id.index()).is_some_and(|rows| *rows >= 2 * fresh)
+                self.fresh_rows
+                    .get(id.index())
+                    .is_some_and(|rows| *rows >= 2 * u64::from(fresh.count))
             };
             let mut state = self.array.lock();
             let server = |id: &ServerId| {
@@ -196,14 +232,8 @@ impl Txn<'_> {
                 passed_over: Vec::new(),
             };
             state.table.loans.insert(stamp, lent);
-            return Ok(Search::Found(LoanTerms {
-                checksummer,
-                stamp,
-                zone: id,
-                layout,
-                rows,
-                servers,
-            }));
+            let terms = LoanTerms { checksummer, stamp, zone: id, layout, rows, servers };
+            return Ok(Search::Found(terms, fresh));
         }
         Ok(search)
     }

@@ -149,7 +149,7 @@ impl ZoneTable {
         self.loans.values().filter(move |lent| lent.zone == zone)
     }
 
-    pub(super) fn lent_rows(&self, zone: ZoneId) -> Bitmap {
+    pub fn lent_rows(&self, zone: ZoneId) -> Bitmap {
         let mut rows = Bitmap::default();
         self.loans_in(zone).flat_map(|lent| &lent.rows).for_each(|row| rows.set(*row, true));
         rows

@@ -12,8 +12,8 @@ mod tasks;
 pub(crate) use engine::{Authorship, settings_in};
 pub use engine::{CallContext, Fs, Keeping, Options};
 pub use open::SalvageError;
-pub(crate) use ops::Names;
 pub use ops::NewInode;
+pub(crate) use ops::{Names, PlacedData};
 pub use record::{
     ACCESS_ACL, Acl, Amputation, Applied, Attr, Audit, BatchRecord, CallerId, Chunk, Creator,
     DEFAULT_ACL, DamagedFiles, FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE,

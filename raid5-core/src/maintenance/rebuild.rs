@@ -144,8 +144,8 @@ impl Rebuilder {
     async fn catch_up(&self, id: ServerId, session: &Session) -> Result<(), EndedEarly> {
         self.array.note_catch_up(id);
         // The transaction that the server missed may not have reached the table yet.
-        self.array.await_commit_boundary().await;
         let (stretches, uid, left) = {
+            let _between_commits = self.array.pause_commits().await;
             let state = self.array.lock();
             let stretches = state.servers.stretches_due(id);
             let left = stretches.iter().map(|stretch| stripes_in(&state, id, stretch)).sum::<u64>();

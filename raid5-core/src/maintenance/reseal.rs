@@ -62,7 +62,9 @@ impl Maintenance {
         self.array.require_running()?;
         // A zone that has moved has new parity.
         let slab = self.array.lock().table.zone(zone).layout.slab;
-        rows.retain(|row| row.layout.slab == slab);
+        // A stripe that has been freed may have been lent, and a later stamp would keep its writer out.
+        let lent = self.array.lock().table.lent_rows(zone);
+        rows.retain(|row| row.layout.slab == slab && !lent.get(row.row));
         let is_as_judged =
             || self.array.servers().lock().attendance_of_predecessors() == *attendance;
         if rows.is_empty() { Ok(()) } else { self.array.reseal(&paused, &rows, is_as_judged).await }

@@ -45,6 +45,7 @@ fn requests() -> Vec<Request> {
         Request::Trouble,
         Request::PutLent(stamp(5), Put { spans: spans(), blocks: blocks() }),
         Request::FlushLent(stamp(5)),
+        Request::Reserve(spans()[0]),
     ]
 }
 
@@ -68,6 +69,7 @@ fn replies() -> Vec<Reply> {
         Reply::Description(peer()),
         Reply::Inventory(vec![(SlabId(2), 3)]),
         Reply::Trouble(Some("why".to_owned())),
+        Reply::Superseded,
     ]
 }
 

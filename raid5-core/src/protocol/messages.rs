@@ -236,6 +236,8 @@ pub enum Request {
     /// promise, and are served only while the mount that made the loan is attached.
     PutLent(Stamp, Put),
     FlushLent(Stamp),
+    /// Gives these rows their disk space, where the filesystem can do that.
+    Reserve(Span),
 }
 
 /// No server has these rows.
@@ -265,6 +267,8 @@ pub enum Reply {
     Description(PeerInfo),
     Inventory(Vec<(SlabId, u32)>),
     Trouble(Option<String>),
+    /// A block of a `PutLent` has been left out for a newer one.
+    Superseded,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

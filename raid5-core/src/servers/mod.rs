@@ -69,7 +69,7 @@ use crate::format::ServerId;
 use crate::protocol::{Claimant, Dialer, Promise};
 use crate::sync::Watched;
 use survey::Survey;
-use suspend::SuspendWatch;
+pub(crate) use suspend::SuspendWatch;
 
 /// A busy volume gets this many timeouts' worth of time, as long as it makes progress.
 const MAX_TIMEOUTS: u32 = 40;

@@ -404,8 +404,8 @@ impl Filesystem for Adapter {
     }
 
     fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.answer(inode, reply, async |volume, _| {
-            volume.client.sync_all().await.map(|()| Answer::Done)
+        self.answer(inode, reply, async |volume, Target(id, _)| {
+            volume.client.sync_directory(id).await.map(|()| Answer::Done)
         });
     }
 

@@ -218,9 +218,12 @@ impl Store {
                 slabs.check(checksummer, &spans, verify_from).map(Reply::Checked)
             }
             Request::Put(puts) => {
-                puts.iter().try_for_each(|put| slabs.put(checksummer, put)).map(done)
+                puts.iter().try_for_each(|put| slabs.put(checksummer, put).map(drop)).map(done)
             }
-            Request::PutLent(_, put) => slabs.put(checksummer, &put).map(done),
+            Request::PutLent(_, put) => slabs
+                .put(checksummer, &put)
+                .map(|is_whole| if is_whole { Reply::Done } else { Reply::Superseded }),
+            Request::Reserve(span) => slabs.reserve(span).map(done),
             Request::Flush | Request::FlushLent(_) => {
                 slabs.flush().and_then(|()| self.disk_space(contents))
             }

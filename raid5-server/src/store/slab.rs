@@ -93,14 +93,14 @@ impl Slab {
     }
 
     /// Writes rows from `row` on, skipping those that already hold something newer: a slow
-    /// repair must not undo a later write.
+    /// repair must not undo a later write. Says whether it has skipped none.
     pub fn write(
         &self,
         checksummer: &Checksummer,
         row: u32,
         tags: &[u8],
         data: &[u8],
-    ) -> io::Result<()> {
+    ) -> io::Result<bool> {
         let _writing = self.access.write();
         let mut held = vec![0; tags.len()];
         self.read_area(TAGS, row, &mut held);
@@ -115,7 +115,14 @@ impl Slab {
                 start = index + 1;
             }
         }
-        self.write_rows(row, start..tags.len() / TAG_SIZE, tags, data)
+        self.write_rows(row, start..tags.len() / TAG_SIZE, tags, data).map(|()| start == 0)
+    }
+
+    pub fn reserve(&self, row: u32, count: u32) {
+        // In one piece, so that the tags come to lie beside their blocks.
+        let (start, end) =
+            (TAGS.offset(row), DATA.offset(row + count.saturating_sub(1)) + BLOCK_SIZE as u64);
+        self.file.reserve(start, end - start);
     }
 
     fn holds_valid(&self, checksummer: &Checksummer, row: u32, tag: &Tag) -> bool {

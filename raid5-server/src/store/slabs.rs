@@ -161,14 +161,21 @@ impl Slabs {
         Ok(found)
     }
 
-    pub fn put(&self, checksummer: &Checksummer, put: &Put) -> io::Result<()> {
+    pub fn reserve(&self, span: Span) -> io::Result<()> {
+        self.existing(span.slab)
+            .map(|slab| slab.iter().for_each(|slab| slab.reserve(span.row, span.count)))
+    }
+
+    /// Says whether it has written every block.
+    pub fn put(&self, checksummer: &Checksummer, put: &Put) -> io::Result<bool> {
+        let mut is_whole = true;
         for (span, rows) in placed(&put.spans) {
             // A write past the end would hide that the file has been cut short.
             self.require_length(span.slab)?;
             let slab = self.open(span.slab, true)?;
             let tags = &put.blocks.tags[rows.start * TAG_SIZE..rows.end * TAG_SIZE];
             let data = &put.blocks.data[rows.start * BLOCK_SIZE..rows.end * BLOCK_SIZE];
-            slab.write(checksummer, span.row, tags, data)?;
+            is_whole &= slab.write(checksummer, span.row, tags, data)?;
             let end = span.row + span.count;
             self.table
                 .lock()
@@ -178,7 +185,7 @@ impl Slabs {
                 .or_insert(end);
             self.mark_unsynced(span.slab, slab, data.len() + SEEK_COST)?;
         }
-        Ok(())
+        Ok(is_whole)
     }
 
     pub fn flush(&self) -> io::Result<()> {

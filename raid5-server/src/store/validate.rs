@@ -33,6 +33,9 @@ pub fn validate(request: &Request, checksummer: &Checksummer) -> Result<(), Refu
         }
 
         Request::ReadLog(place) => validate_place(place, 1),
+        Request::Reserve(span) => {
+            require(span.row.saturating_add(span.count) <= MAX_SLAB_ROWS, "no such rows")
+        }
         Request::DropSlabs(slabs) => require(slabs.len() <= MAX_SLABS_DROPPED, "too many slabs"),
         Request::Damage { row, .. } => require(*row < MAX_SLAB_ROWS, "no such row"),
         _ => Ok(()),

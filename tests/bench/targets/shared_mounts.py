@@ -1,11 +1,15 @@
 """Other ways to mount a volume that is unmounted for the while."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from targets.target import Target
 from targets.volume import Volume
+
+# For so long after a second mount joins, the first may cache anything, and holds up all changes.
+JOIN_SECONDS = 1.2
 
 # For each way: the flags of each mount, of which the first leads, and the one that is worked on.
 WAYS: dict[str, tuple[list[list[str]], int]] = {
@@ -30,6 +34,8 @@ class SharedMounts(Target):
     def mount(self) -> None:
         for point, flags in zip(self.points, self._flags):
             self._volume.mount_at(point, *flags)
+        if len(self.points) > 1:
+            time.sleep(JOIN_SECONDS)
 
     def unmount(self) -> None:
         for point in reversed(self.points):

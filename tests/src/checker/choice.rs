@@ -107,7 +107,7 @@ impl Chooser {
             _ if self.random.u8(..40) == 0 => Op::Stat(path),
             _ => {
                 let length = self.random.usize(20..100) * PAGE as usize
-                    - usize::from(self.random.u8(..100) == 0);
+                    - usize::from(self.random.u8(..20) == 0);
                 Op::Write { path, offset: None, length, seed }
             }
         }

@@ -2,7 +2,7 @@
 //!
 //! One mount leads at the start. Either of two mounts may then take the volume, at any moment:
 //! the servers' leases are left out, as safety must not rest on them. Those on what a kernel
-//! caches have a model of their own, in `leases.rs`. Each test gives its bounds, and
+//! caches have a model of their own, as do delegations. Each test gives its bounds, and
 //! `cargo test -p raid5-tests --test model_check -- --nocapture` prints how many states they hold.
 //!
 //! There is no queue of messages. A request is one step, which may come at any time or never, and
@@ -13,6 +13,7 @@
 //! Left out: unflushed writes, refill, rebuilding, servers that are restored from a copy, and
 //! `--assume-lost`. Only the quorums and `Promise::allows` are the product's own code.
 
+mod delegations;
 mod leases;
 mod properties;
 mod protocol;

@@ -44,6 +44,7 @@ mod sharing;
 mod slowness;
 mod snapshots;
 mod strangers;
+mod streams;
 mod time_limits;
 mod trash;
 mod upgrades;

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::thread;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
@@ -30,15 +31,17 @@ fn small_files_cost_no_flush_each_and_few_round_trips() {
     isolated(|| {
         let team = Team::start(2);
         make_archive();
-        // With the most calls to the leader for each file. On a busy machine, leases lapse and add a lookup.
+        // Without a delegation these take 8.5, 0.2, 4.5 and 1.5 calls to the leader for each file. On a
+        // busy machine, a delegation lapses now and then.
         let jobs = [
-            ("tar xf ../tree.tar", 10.0),
+            ("tar xf ../tree.tar", 3.0),
             ("ls -lR tree", 1.0),
-            ("tar cf - tree | cat", 7.0),
-            ("rm -r tree", 4.0),
+            ("tar cf - tree | cat", 1.5),
+            ("rm -r tree", 1.0),
         ];
         for point in ["a", "b"] {
             for (job, most_calls) in jobs {
+                thread::sleep(Duration::from_millis(1200));
                 team.mounts[0].admin("stats --reset").succeeded();
                 let before = calls_from(&team.hosts[1]);
                 sh(&format!("cd {point}; {job} > /dev/null; sync ."));
@@ -97,7 +100,9 @@ fn leader_that_was_cut_off_loses_only_what_another_has_changed_since() {
         for point in ["a", "b"] {
             assert_eq!(sh(&format!("cd {point}; cat mine both theirs")), "minebbbtheirs");
         }
-        assert!(team.mounts[0].log().contains("1 of its last changes cannot be made again"));
+        assert!(
+            team.mounts[0].log().contains("1 of this mount's last changes cannot be made again")
+        );
     });
 }
 

@@ -133,7 +133,7 @@ fn full_volume_takes_its_loans_back_and_a_late_put_harms_nothing() {
             txn.change_owners(*extent, 1).await.unwrap();
         }
         txn.commit(array.trees()).await.unwrap();
-        assert!(volume.fill(&loan.terms, 7).await);
+        assert!(!volume.fill(&loan.terms, 7).await);
         assert!(loan.redeem(BLOCKS).is_none());
         volume.require_whole(&extents, 9).await.unwrap();
     });

@@ -2,6 +2,7 @@
 
 mod campaign;
 mod care;
+mod delegations;
 mod filesystem;
 mod halting;
 mod history;
@@ -14,6 +15,7 @@ mod rivals;
 mod rules;
 mod team;
 mod tree;
+mod users;
 
 use std::sync::Arc;
 

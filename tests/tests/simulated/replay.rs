@@ -1,196 +1,17 @@
 //! A mount keeps its changes until they are durable, and makes them again under the next leader.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use fastrand::Rng;
-use raid5_core::format::Level;
-use raid5_core::fs::{
-    Attr, Creator, FsError, InodeId, Kind, Remover, RenameMode, Result, SetAttr, XattrMode,
-};
+use raid5_core::fs::{FsError, InodeId, Kind, SetAttr};
 use raid5_core::protocol::Features;
-use raid5_core::share::{Action, Answer, Call, Lock, LockKind, LockOwner, VolumeClient};
+use raid5_core::share::{Action, Answer, Lock, LockOwner};
+use raid5_tests::sim;
 use raid5_tests::sim::checks::{Verdict, failed};
-use raid5_tests::sim::{self, Mounts, Shape, World};
 use tokio::time::sleep;
 
 use crate::rules::require;
-
-const SETTLE: Duration = Duration::from_secs(20);
-const ROOT: InodeId = InodeId::ROOT;
-
-#[derive(Clone)]
-struct User(Arc<VolumeClient>);
-
-fn bytes(text: &str) -> Bytes {
-    text.to_owned().into()
-}
-
-fn creation(name: &str, kind: Kind) -> Action {
-    let target = bytes(if kind == Kind::Symlink { "target" } else { "" });
-    Action::Create {
-        name: Some(bytes(name)),
-        kind,
-        mode: 0o755,
-        device: 0,
-        target,
-        by: Creator::default(),
-    }
-}
-
-fn removal(name: &str, as_directory: bool) -> Action {
-    Action::Remove { name: bytes(name), as_directory, by: Remover::default() }
-}
-
-fn writing(text: &str) -> Action {
-    Action::Write { offset: 0, data: bytes(text), appends: false }
-}
-
-fn locking() -> Action {
-    let lock = Lock { kind: LockKind::Exclusive, ..Lock::release(LockOwner::Fcntl(1)) };
-    Action::SetLock { lock, waits: false }
-}
-
-impl User {
-    async fn call(&self, inode: InodeId, action: Action) -> Result<Answer> {
-        let hands_out =
-            matches!(action, Action::Lookup(_) | Action::Create { .. } | Action::Link { .. });
-        let answer = self.0.call(Call { inode, handle: None, action }).await?;
-        match &answer {
-            Answer::Attr(attr) if hands_out => self.0.forget(attr.inode, 1),
-            Answer::Entries(entries) => {
-                entries.iter().for_each(|it| self.0.forget(it.attr.inode, 1))
-            }
-            _ => {}
-        }
-        Ok(answer)
-    }
-
-    async fn inode(&self, directory: InodeId, action: Action) -> Result<InodeId> {
-        match self.call(directory, action).await? {
-            Answer::Attr(attr) => Ok(attr.inode),
-            _ => Err(FsError::NotFound),
-        }
-    }
-
-    async fn store(&self, name: &str, text: &str) -> InodeId {
-        let file = self.inode(ROOT, creation(name, Kind::File)).await.unwrap();
-        self.call(file, writing(text)).await.unwrap();
-        file
-    }
-
-    async fn data(&self, inode: InodeId, action: Action) -> Result<Bytes> {
-        match self.call(inode, action).await? {
-            Answer::Data(data) => Ok(data),
-            _ => Err(FsError::WrongReply),
-        }
-    }
-
-    async fn content(&self, file: InodeId) -> Result<Bytes> {
-        self.data(file, Action::Read { offset: 0, length: 1 << 20, directly: false }).await
-    }
-
-    async fn read(&self, name: &str) -> Result<Bytes> {
-        self.content(self.inode(ROOT, Action::Lookup(bytes(name))).await?).await
-    }
-
-    /// Returns a call through the open file.
-    async fn open(&self, inode: InodeId) -> impl AsyncFn(Action) -> Result<Answer> + use<> {
-        let (client, handle) = (self.0.clone(), Some(self.0.new_handle()));
-        client.call(Call { inode, handle, action: Action::Open }).await.unwrap();
-        async move |action| client.call(Call { inode, handle, action }).await
-    }
-
-    /// Everything that can be seen of the volume but the times of access, by directory and name.
-    async fn survey(&self) -> BTreeMap<(InodeId, Bytes), (u64, Attr, [Option<Bytes>; 2])> {
-        let (mut found, mut pending) = (BTreeMap::new(), vec![ROOT]);
-        while let Some(directory) = pending.pop() {
-            let list = Action::List { cookies: 0..u64::MAX >> 2, limit: 1000 };
-            let Ok(Answer::Entries(entries)) = self.call(directory, list).await else { panic!() };
-            for entry in entries {
-                let (id, attr) =
-                    (entry.attr.inode, Attr { accessed: Default::default(), ..entry.attr });
-                let values =
-                    [self.content(id).await, self.data(id, Action::Xattr(bytes("user.a"))).await];
-                found.insert((directory, entry.name), (entry.cookie, attr, values.map(Result::ok)));
-                pending.extend((attr.kind == Kind::Directory).then_some(id));
-            }
-        }
-        found
-    }
-
-    /// Makes changes of every kind that is kept. Many are refused, as a name is taken or missing.
-    async fn work(
-        &self,
-        random: &mut Rng,
-        (directories, files): &mut (Vec<InodeId>, Vec<InodeId>),
-    ) {
-        for _ in 0..150 {
-            let mut pick = |among: &[InodeId]| random.choice(among).copied().unwrap_or(ROOT);
-            let (directory, other, file) = (pick(directories), pick(directories), pick(files));
-            let [name, to] = [(); 2].map(|()| random.u8(..12).to_string());
-            let data = Bytes::from(vec![random.u8(..); random.usize(1..9000)]);
-            let (inode, action) = match random.u8(..12) {
-                0..3 => {
-                    files.extend(self.inode(directory, creation(&name, Kind::File)).await);
-                    continue;
-                }
-                3 => {
-                    directories
-                        .extend(self.inode(directory, creation(&name, Kind::Directory)).await);
-                    continue;
-                }
-                4 => (directory, creation(&name, Kind::Symlink)),
-                5 => (file, Action::Link { directory, name: bytes(&name) }),
-                6 => (directory, removal(&name, random.bool())),
-                7 => {
-                    let mode =
-                        if random.bool() { RenameMode::Replace } else { RenameMode::Exchange };
-                    (
-                        directory,
-                        Action::Rename { name: bytes(&name), to: (other, bytes(&to)), mode },
-                    )
-                }
-                8 => {
-                    let (size, mode) = (Some(random.u64(..9000)), Some(random.u16(..0o777)));
-                    (file, Action::SetAttributes(SetAttr { size, mode, ..SetAttr::default() }))
-                }
-                9 => {
-                    let (name, mode) = (bytes("user.a"), XattrMode::Any);
-                    (file, Action::SetXattr { name, value: bytes(&to), mode, groups: None })
-                }
-                _ => (
-                    file,
-                    Action::Write { offset: random.u64(..9000), data, appends: random.bool() },
-                ),
-            };
-            let _ = self.call(inode, action).await;
-        }
-    }
-}
-
-async fn team<const N: usize>(seed: u64, features: Features) -> (Mounts, [User; N]) {
-    let shape = Shape { level: Level::Five, servers: 3, width: None, server_size: 256 << 20 };
-    let (mounts, mut users) =
-        (Mounts::new(&World::with_features(shape, 0, seed, features).await), Vec::new());
-    for _ in 0..N {
-        users.push(User(mounts.join().await.unwrap()));
-    }
-    users[0].store("old", "old").await;
-    sleep(SETTLE).await;
-    (mounts, users.try_into().ok().unwrap())
-}
-
-/// The leader is cut off with its last changes, and returns after the other mount has led for a while.
-async fn while_apart(mounts: &Mounts, away: &User, meanwhile: impl Future) {
-    mounts.cut_off(&away.0);
-    sleep(SETTLE).await;
-    meanwhile.await;
-    mounts.reconnect(&away.0);
-    sleep(SETTLE).await;
-}
+use crate::users::*;
 
 #[test]
 fn every_kind_of_change_is_made_again_with_its_numbers_and_times() {
@@ -282,6 +103,67 @@ pub async fn lock_is_taken_while_its_holder_is_away() -> Verdict {
     Ok(())
 }
 
+/// The leader that gave the lock is gone when the holder returns, and so is the one after it.
+pub async fn lock_is_taken_and_leaders_change_while_its_holder_is_away() -> Verdict {
+    for holder in [0, 3] {
+        let (mounts, users) = team::<4>(1, Features::KNOWN).await;
+        let (away, others) = (&users[holder], if holder == 0 { &users[1..] } else { &users[..3] });
+        let mut own = Vec::new();
+        for name in ["taken", "left", "unlinked"] {
+            own.push(away.open(away.store(name, "a").await).await);
+            own.last().unwrap()(locking()).await.unwrap();
+        }
+        away.call(ROOT, removal("unlinked", false)).await.unwrap();
+        away.0.sync_all().await.unwrap();
+        mounts.cut_off(&away.0);
+        sleep(SETTLE).await;
+        let taken = others[0].inode(ROOT, Action::Lookup(bytes("taken"))).await.unwrap();
+        others[0].open(taken).await(locking()).await.unwrap();
+        for _ in 0..2 {
+            let is_leader = |user: &&User| {
+                user.0
+                    .leadership()
+                    .borrow()
+                    .as_ref()
+                    .is_some_and(|it| it.fs().array().servers().is_leased())
+            };
+            mounts.kill(&others.iter().find(is_leader).unwrap().0);
+            sleep(SETTLE).await;
+        }
+        mounts.reconnect(&away.0);
+        sleep(SETTLE).await;
+        require(own[0](writing("b")).await.is_err(), "a lock came back that another had had")?;
+        own[1](writing("b")).await.map_err(failed("a write under a lock that nobody asked for"))?;
+        own[2](writing("b")).await.map_err(failed("a write to an open file without a name"))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn file_that_only_a_dead_leader_had_open_is_freed_after_a_day_or_for_its_space() {
+    for is_space_needed in [false, true] {
+        sim::block_on(async {
+            let (mounts, [dead, other]) = team(1, Features::KNOWN).await;
+            let (file, free) = (dead.store("file", "a").await, free_bytes(&dead).await);
+            let allocation =
+                Action::Allocate { bytes: (0, free * 2 / 3), keep_size: false, zero: false };
+            dead.open(file).await(allocation.clone()).await.unwrap();
+            dead.call(ROOT, removal("file", false)).await.unwrap();
+            dead.0.sync_all().await.unwrap();
+            mounts.kill(&dead.0);
+            sleep(SETTLE).await;
+            assert!(free_bytes(&other).await < free / 2);
+            if is_space_needed {
+                other.call(other.store("new", "b").await, allocation).await.unwrap();
+            } else {
+                tokio::time::advance(Duration::from_secs(24 * 3600)).await;
+                sleep(SETTLE).await;
+                assert!(free_bytes(&other).await > free / 2);
+            }
+        });
+    }
+}
+
 pub async fn lock_that_was_given_up_is_taken_before_the_replay() -> Verdict {
     for is_taken in [false, true] {
         let (mounts, [away, other]) = team(1, Features::KNOWN).await;
@@ -357,7 +239,11 @@ fn lost_write_to_a_file_that_is_gone_holds_no_removal_back() {
         away.0.sync_all().await.unwrap();
         through(writing("b")).await.unwrap();
         away.call(ROOT, removal("old", false)).await.unwrap();
-        while_apart(&mounts, &away, other.survey()).await;
+        let a_day = async {
+            tokio::time::advance(Duration::from_secs(24 * 3600)).await;
+            sleep(SETTLE).await;
+        };
+        while_apart(&mounts, &away, a_day).await;
         assert_eq!(other.read("old").await, Err(FsError::NotFound));
         assert_eq!(through(Action::Sync).await.err(), Some(FsError::StateLost));
     });

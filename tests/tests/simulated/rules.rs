@@ -25,7 +25,7 @@ use raid5_tests::sim::checks::{Verdict, failed, restore_health};
 use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
-use crate::{care, create, leases, loans, mount, replay, team, world};
+use crate::{care, create, delegations, leases, loans, mount, replay, team, world};
 
 const SEEDS: u64 = 200;
 
@@ -64,6 +64,10 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
             Box::pin(replay::lock_that_was_given_up_is_taken_before_the_replay())
         }
         Rule::ContestLocks => Box::pin(replay::lock_is_taken_while_its_holder_is_away()),
+        Rule::NoteLocks => {
+            Box::pin(replay::lock_is_taken_and_leaders_change_while_its_holder_is_away())
+        }
+        Rule::CommitPlacedWrites => Box::pin(delegations::leader_dies_once_a_stream_is_synced()),
         Rule::KeepLentStripes => Box::pin(loans::commit_and_second_loan_come_in_between()),
         Rule::FlushLoans => Box::pin(loans::power_fails_before_the_commit()),
         Rule::RedeemSteadyLoans => Box::pin(loans::disk_is_replaced_before_the_loan_is_redeemed()),
@@ -95,7 +99,6 @@ fn every_rule_is_missed_when_it_is_off() {
             None if team::DELEGATION_RULES.contains(&rule) => {
                 team::checked_campaign(Some(rule)).err()
             }
-            None if rule == Rule::CommitPlacedWrites => team::streams_campaign(Some(rule)).err(),
             None => sim::campaign(0, Some(rule), |runs, _| runs < SEEDS).err(),
         };
         match caught {

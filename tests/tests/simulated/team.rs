@@ -40,13 +40,10 @@ fn random_calls_on_three_mounts_fit_one_history() {
     assert!(tally.operations > 1000 * SEEDS, "{tally:?}");
 }
 
-pub fn streams_campaign(broken: Option<Rule>) -> Verdict<(u64, Tally)> {
-    sim::campaign_of(sim::simulate_streams, 0, broken, |runs, _| runs < SEEDS / 2)
-}
-
 #[test]
 fn streams_arrive_whole_while_servers_and_leaders_fail() {
-    let (_, tally) = streams_campaign(None).unwrap();
+    let (_, tally) =
+        sim::campaign_of(sim::simulate_streams, 0, None, |runs, _| runs < SEEDS / 2).unwrap();
     assert!(tally.crashes > SEEDS / 4, "{tally:?}");
 }
 

@@ -5,6 +5,7 @@
 //! Both lie in the superblock, where no snapshot holds them and no rollback undoes them.
 
 use bytes::Bytes;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::op::{Op, Purpose, Step};
@@ -161,6 +162,24 @@ impl Fs {
                 }
                 None => keys.for_each(|(key, _)| op.delete(key.clone())),
             }
+            Ok(())
+        })
+        .await
+    }
+
+    pub(crate) fn caller_note<T: DeserializeOwned>(&self, caller: CallerId) -> Option<T> {
+        self.state.lock().own_value(&SuperblockKeys::note(caller))
+    }
+
+    /// For a caller that has a record. It works on a full volume.
+    pub(crate) async fn set_caller_note(
+        &self,
+        caller: CallerId,
+        note: &impl Serialize,
+    ) -> Result<()> {
+        self.run(|op| {
+            op.effects.purpose = Purpose::Shrink;
+            op.put(SuperblockKeys::note(caller), note);
             Ok(())
         })
         .await

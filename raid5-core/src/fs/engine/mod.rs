@@ -127,6 +127,8 @@ struct Held {
 enum Orphans {
     /// The last mount, or a rollback, may have left some.
     Unsought,
+    /// A caller that is away may have some of those open.
+    Spared,
     BeingSought,
     Reclaimed,
     /// Some wait for room, as a snapshot holds them and the volume is too full to copy their nodes.

@@ -103,6 +103,25 @@ impl Fs {
         }
     }
 
+    /// Leaves alone what the last mount has left without a name. It comes before the reclaiming starts.
+    pub(crate) fn spare_orphans(&self) {
+        let mut state = self.state.lock();
+        if state.orphans == Orphans::Unsought && !state.has_reclaimer {
+            state.orphans = Orphans::Spared;
+        }
+    }
+
+    /// Says whether they were spared.
+    pub(crate) fn stop_sparing_orphans(&self) -> bool {
+        let mut state = self.state.lock();
+        let were_spared = state.orphans == Orphans::Spared;
+        if were_spared {
+            state.orphans = Orphans::Unsought;
+            self.state.notify();
+        }
+        were_spared
+    }
+
     /// The inodes that have been handed out and not forgotten.
     pub fn held(&self) -> Vec<InodeId> {
         self.state.lock().held.keys().copied().collect()
@@ -168,7 +187,7 @@ impl Fs {
                 Err(error) if error.is_timeout() => {}
                 Err(FsError::NoSpace) => {
                     return self.state.update(|state| {
-                        if state.orphans != Orphans::Unsought {
+                        if !matches!(state.orphans, Orphans::Unsought | Orphans::Spared) {
                             state.orphans = Orphans::WaitingForRoom;
                         }
                         None

@@ -22,3 +22,4 @@ mod xattr;
 
 pub use create::NewInode;
 pub(crate) use delegation::Names;
+pub(crate) use placed::PlacedData;

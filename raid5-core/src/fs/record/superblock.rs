@@ -53,8 +53,8 @@ impl Superblock {
     }
 }
 
-/// The keys that the superblock holds in place of the tree: for each caller, a record of the layer
-/// above, a receipt for each slot, and a sequence number. The volume's settings lie here too.
+/// The keys that the superblock holds in place of the tree: for each caller, a record and a note of the
+/// layer above, a receipt for each slot, and a sequence number. The volume's settings lie here too.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct SuperblockKeys(pub BTreeMap<Key, Bytes>);
 
@@ -77,6 +77,11 @@ impl SuperblockKeys {
     /// Holds the sequence number of the caller's last change.
     pub fn sequence(caller: CallerId) -> Key {
         SuperblockKeys::key(caller, &[0, 0])
+    }
+
+    /// Holds what the layer above has added to the caller's record, which cannot grow.
+    pub fn note(caller: CallerId) -> Key {
+        SuperblockKeys::key(caller, &[0, 1])
     }
 
     pub fn holds(key: &[u8]) -> bool {

@@ -22,7 +22,12 @@ impl VolumeClient {
 
     /// Makes every change durable, and fails once if any change of this mount has been lost.
     pub async fn sync_all(&self) -> Result<()> {
-        self.sync().await?;
+        self.sync_directory(InodeId::ROOT).await
+    }
+
+    /// The same, and for what other mounts have done in the directory.
+    pub async fn sync_directory(&self, inode: InodeId) -> Result<()> {
+        self.call(Call { inode, handle: None, action: Action::Sync }).await?;
         self.report_lost_changes()
     }
 
@@ -60,23 +65,17 @@ impl VolumeClient {
         let _ = self.call(Call { inode, handle: Some(handle), action: Action::Close }).await;
     }
 
-    /// Waits until the leader has all that this mount has queued, or the session has ended.
-    async fn drain(&self) {
-        let link = self.state.lock().link.clone();
-        if let Some(link) = link {
-            link.make_way(&Call { inode: InodeId::ROOT, handle: None, action: Action::Sync }, true)
-                .await;
-        }
+    /// A leader commits only what it has been sent, and its own mount too may have a queue.
+    async fn sync_if_ahead(&self) -> Result<()> {
+        if self.state.lock().replay.unstable.has_unsent() { self.sync().await } else { Ok(()) }
     }
 
     /// Makes every change of this mount durable.
     pub async fn commit(&self) -> Result<()> {
+        self.sync_if_ahead().await?;
         let leader = self.leader.borrow().clone();
         match leader {
-            Some(leader) => {
-                self.drain().await;
-                leader.fs().commit().await
-            }
+            Some(leader) => leader.fs().commit().await,
             None if self.state.lock().replay.unstable.is_empty() => Ok(()),
             None => self.sync().await,
         }
@@ -84,8 +83,11 @@ impl VolumeClient {
 
     /// Commits everything and lets the volume go, also if the commit fails.
     pub async fn close(&self) -> Result<()> {
-        self.drain().await;
-        let synced = if self.leader.borrow().is_none() { self.commit().await } else { Ok(()) };
+        let synced = if self.leader.borrow().is_none() {
+            self.commit().await
+        } else {
+            self.sync_if_ahead().await
+        };
         self.stopped.cancel();
         let (link, leader) = (self.state.lock().link.clone(), self.leader.borrow().clone());
         let closed = match (leader, link) {

@@ -111,10 +111,13 @@ impl VolumeClient {
                             false
                         }
                         () = leader.until_relieved() => true,
-                        () = self.keep_settling(&link, leader) => false,
-                        () = self.write_behind(&link) => false,
+                        () = self.stay_joined(link.clone(), leader) => false,
                     };
-                    link.fail(LeaderRefusal::NotLeading);
+                    self.state
+                        .lock()
+                        .link
+                        .iter()
+                        .for_each(|link| _ = link.fail(LeaderRefusal::NotLeading));
                     if is_relieved && let Err(error) = leader.step_down().await {
                         log::warn!("the next leader has to replay the journal: {error}");
                     }
@@ -129,8 +132,8 @@ impl VolumeClient {
                     HEAD_START + TURN * MAX_TURNS
                 }
                 None => {
-                    let ((why, place), ()) =
-                        tokio::join!(self.ping(&link), self.write_behind(&link));
+                    let ((why, place), ..) =
+                        tokio::join!(self.ping(&link), self.write_behind(&link), link.keep_alive());
                     log::warn!("lost the leader: {why}");
                     TURN * place.min(MAX_TURNS)
                         + HEAD_START * u32::from(why == LeaderRefusal::CutOff)
@@ -153,6 +156,35 @@ impl VolumeClient {
                 if link.leader().is_some() { "leads" } else { "follows" }
             );
         }
+    }
+
+    /// A session of the leader's own mount ends like any other if its write-behind fails, as on a volume
+    /// that has halted. Returns once the mount cannot lead.
+    async fn stay_joined(&self, mut link: Arc<LeaderLink>, leader: &Arc<Leader>) {
+        loop {
+            tokio::select! {
+                biased;
+                () = self.write_behind(&link) => {}
+                () = self.keep_settling(&link, leader) => {}
+            }
+            let mut refusal = link.failure().await;
+            link = loop {
+                if refusal == LeaderRefusal::NotLeading {
+                    return;
+                }
+                sleep(RETRY).await;
+                match self.join_own(leader).await {
+                    Ok(link) => break self.adopt(link),
+                    Err(why) => refusal = why,
+                }
+            };
+        }
+    }
+
+    async fn join_own(&self, leader: &Arc<Leader>) -> Result<Arc<LeaderLink>, LeaderRefusal> {
+        let (route, peer) = (Route::Own(leader.clone()), PeerInfo::of_this_program());
+        let link = LeaderLink::new(route, peer, self.id, self.next_session());
+        self.join(&link, self.id).await.map(|()| link)
     }
 
     /// A leader that is idle must not hold on to the changes that it has committed.
@@ -276,13 +308,11 @@ impl VolumeClient {
         let leader = Arc::new(Leader::new(fs, maintenance, self.id, self.settings.notices.clone()));
         leader.apply_settings();
         leader.begin_recovery();
-        let link = LeaderLink::new(
-            Route::Own(leader.clone()),
-            PeerInfo::of_this_program(),
-            self.id,
-            self.next_session(),
-        );
-        self.join(&link, self.id).await.map_err(JoinError::Lead)?;
+        let link = self.join_own(&leader).await.map_err(JoinError::Lead)?;
+        // Its kernel gives locks by itself.
+        if !self.can_share() && leader.lists_locks() {
+            leader.note_lock(None).await?;
+        }
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
         leader.fs().array().spawn(leader.clone().watch_leases());

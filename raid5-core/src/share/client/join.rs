@@ -147,7 +147,7 @@ impl VolumeClient {
         if losses.changes > 0 {
             let first = Vec::from_iter(losses.calls.iter().map(describe)).join("; ");
             log::error!(
-                "this mount was cut off, and {} of its last changes cannot be made again, as another mount got in their way or filled the volume: {first}; `find -inum` gives an inode's path",
+                "{} of this mount's last changes cannot be made again, as another mount got in their way while this one was cut off, or the volume is full or damaged: {first}; `find -inum` gives an inode's path",
                 losses.changes
             );
         }

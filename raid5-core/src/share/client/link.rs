@@ -1,8 +1,10 @@
 //! One session with a leader, which may be this mount itself. Its first failure ends it for every caller.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 
 use super::working_ahead::Ahead;
 use crate::protocol::PeerInfo;
@@ -13,6 +15,7 @@ use crate::sync::{FirstFailure, Watched};
 
 /// Fewer than a leader takes from one connection.
 const MAX_CALLS: usize = 60;
+const KEEP_ALIVE: Duration = Duration::from_secs(20);
 
 pub enum Route {
     Own(Arc<Leader>),
@@ -97,6 +100,30 @@ impl LeaderLink {
             biased;
             refusal = self.failure() => Err(refusal),
             reply = exchange => reply.map_err(|refusal| self.fail(refusal)),
+        }
+    }
+
+    /// A leader hangs up on a connection that is idle for long. Runs for as long as the link.
+    pub async fn keep_alive(&self) {
+        let Route::Remote { calls, write_behind, .. } = &self.route else { return };
+        let poke = async |peer: &Arc<dyn Peer>| {
+            let reply = peer.ask(LeaderRequest::describe(self.mount)).await;
+            !matches!(reply, Err(LeaderRefusal::Broken(_)))
+        };
+        let keep = async |peer: Option<&Arc<dyn Peer>>, limit| loop {
+            sleep(KEEP_ALIVE).await;
+            if let Some(peer) = peer
+                && timeout(limit, poke(peer)).await != Ok(true)
+            {
+                return self.fail(LeaderRefusal::broken("a connection to it has failed"));
+            }
+        };
+        // Calls that wait may hold up all others. A recall must not wait for ever on a dead connection.
+        tokio::select! {
+            biased;
+            _ = self.failure() => {}
+            _ = keep(Some(calls), Duration::MAX) => {}
+            _ = keep(write_behind.as_ref(), 2 * KEEP_ALIVE) => {}
         }
     }
 

@@ -17,6 +17,7 @@ mod link;
 mod prediction;
 mod queue;
 mod replay;
+mod run;
 mod sending;
 mod streak;
 mod streaming;

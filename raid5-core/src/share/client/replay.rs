@@ -9,12 +9,16 @@ use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockKind, LockOwner
 
 /// They must fit one request.
 const MAX_LOCKS: usize = 100_000;
+/// More than one join can lose.
+const MAX_LOST_FILES: usize = 1 << 18;
 
 pub struct ReplayState {
     mount: MountId,
     opens: BTreeMap<Handle, InodeId>,
     /// These have lost a lock or a change.
     lost_handles: BTreeSet<Handle>,
+    /// These lost a change while they were not open. Their next `fsync` says so.
+    lost_files: BTreeSet<InodeId>,
     locks: Locks,
     /// The open file through which each owner last took a lock.
     lockers: BTreeMap<(InodeId, LockOwner), Handle>,
@@ -25,9 +29,19 @@ pub struct ReplayState {
 
 impl ReplayState {
     pub fn new(mount: MountId) -> ReplayState {
-        let (opens, lost_handles, locks, lockers, unstable, calls) = Default::default();
+        let (opens, lost_handles, lost_files, locks, lockers, unstable, calls) = Default::default();
         let free_slots = (0..=u8::MAX).collect();
-        ReplayState { mount, opens, lost_handles, locks, lockers, unstable, free_slots, calls }
+        ReplayState {
+            mount,
+            opens,
+            lost_handles,
+            lost_files,
+            locks,
+            lockers,
+            unstable,
+            free_slots,
+            calls,
+        }
     }
 
     pub fn opens(&self) -> Vec<(Handle, InodeId)> {
@@ -78,6 +92,9 @@ impl ReplayState {
                 if self.locks.count() + self.unstable.former_locks().len() >= MAX_LOCKS =>
             {
                 return Err(FsError::TooManyLocks);
+            }
+            (Action::Sync, Some(_)) if self.lost_files.remove(&call.inode) => {
+                return Err(FsError::StateLost);
             }
             (_, handle) => self.require_intact(handle)?,
         }
@@ -139,5 +156,8 @@ impl ReplayState {
     pub fn mark_lost(&mut self, files: &BTreeSet<InodeId>) {
         let open = self.opens.iter().filter(|(_, id)| files.contains(id));
         self.lost_handles.extend(open.map(|(handle, _)| *handle));
+        let open = BTreeSet::from_iter(self.opens.values().copied());
+        let room = MAX_LOST_FILES.saturating_sub(self.lost_files.len());
+        self.lost_files.extend(files.difference(&open).take(room));
     }
 }

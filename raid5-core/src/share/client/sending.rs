@@ -99,7 +99,8 @@ impl VolumeClient {
                         .into_iter()
                         .for_each(|(attr, _)| self.forget(attr.inode, 1));
                 }
-                needs_all = true;
+                // The leader gives no lease for a call that is repeated.
+                (needs_all, first_sent) = (true, None);
                 continue;
             }
             let answer = answer?;

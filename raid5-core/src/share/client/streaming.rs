@@ -3,21 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::link::LeaderLink;
-use super::queue::{BATCH_BYTES, Entry};
+use super::queue::{BATCH_BYTES, Entry, Streamed};
+use super::run::Run;
 use super::working_ahead::Ahead;
 use crate::array::{Channels, DirectWriter, LoanTerms};
 use crate::block::BLOCK_SIZE;
 use crate::servers::ArraySettings;
-use crate::share::wire::{Deferred, LeaderReply, PlacedWrite, RequestBody, Serial, WriteBehind};
+use crate::share::wire::{Deferred, LeaderReply, RequestBody, Serial, WriteBehind};
 
 /// The leader lends between two commits.
 const LOAN_WAIT: Duration = Duration::from_secs(2);
 /// A batch ends after such a gap in the stream, and at this age.
-const MAX_GAP: Duration = Duration::from_millis(50);
+const MAX_GAP: Duration = Duration::from_millis(250);
 const MAX_AGE: Duration = Duration::from_secs(1);
 /// After any failure, streams go through the leader for so long.
 const PAUSE: Duration = Duration::from_secs(10);
@@ -28,11 +29,16 @@ pub struct Stream<'a> {
     /// Its own, so that no read waits behind its puts.
     channels: Channels,
     next_loan: Option<AbortOnDropHandle<Option<Box<LoanTerms>>>>,
+    last_pause: Option<Instant>,
 }
 
-/// Entries of the queue, each with whether its data has gone to the writer.
 pub struct PlacedBatch {
-    entries: Vec<(Deferred, bool)>,
+    /// As they were in the queue.
+    entries: Vec<Deferred>,
+    /// The same with their runs joined, and the bytes that those take. The last run may still grow.
+    joined: Vec<Deferred>,
+    bytes: usize,
+    run: Option<Run>,
     writer: DirectWriter,
 }
 
@@ -44,25 +50,17 @@ impl Ahead {
     pub fn pause_streams(&mut self) {
         self.no_streams_until = Some(Instant::now() + PAUSE);
     }
-
-    /// The next entry for a batch that began after the place `start`, or else the end of that batch.
-    fn take_for(&mut self, start: u64, room: usize) -> Option<Option<Entry>> {
-        let (taken, wanted) = (self.queue.taken(), self.queue.wanted);
-        let fits = |entry: &Entry| {
-            taken == start || entry.streamed().is_none_or(|data| data.len() <= room)
-        };
-        match self.queue.front() {
-            _ if room == 0 || (start < wanted && wanted <= taken) => Some(None),
-            Some(entry) if fits(entry) => Some(self.queue.pop()),
-            Some(_) => Some(None),
-            None => self.is_ending().then_some(None),
-        }
-    }
 }
 
 impl<'a> Stream<'a> {
     pub fn new(link: &'a Arc<LeaderLink>, serial: Serial, settings: ArraySettings) -> Stream<'a> {
-        Stream { link, serial, channels: Channels::new(settings), next_loan: None }
+        Stream {
+            link,
+            serial,
+            channels: Channels::new(settings),
+            next_loan: None,
+            last_pause: None,
+        }
     }
 
     fn borrow(&self) -> AbortOnDropHandle<Option<Box<LoanTerms>>> {
@@ -76,6 +74,12 @@ impl<'a> Stream<'a> {
     }
 
     async fn writer(&mut self) -> Option<DirectWriter> {
+        let pause = self.link.ahead.lock().no_streams_until;
+        if std::mem::replace(&mut self.last_pause, pause) != pause {
+            // The failure may have been that of a connection, and may have spoilt the loan in hand.
+            self.next_loan = None;
+            self.channels.close_all();
+        }
         let loan = self.next_loan.take().unwrap_or_else(|| self.borrow());
         let terms = timeout(LOAN_WAIT, loan).await.ok()?.ok()??;
         let writer = DirectWriter::connect(&self.channels, *terms).await?;
@@ -87,51 +91,82 @@ impl<'a> Stream<'a> {
     /// is waiting.
     pub async fn place_batch(&mut self) -> Option<PlacedBatch> {
         if !self.link.ahead.lock().is_streaming() {
-            self.next_loan.take_if(|_| self.link.ahead.lock().queue.has_stream());
             return None;
         }
-        let Some(mut writer) = self.writer().await else {
+        let Some(writer) = self.writer().await else {
             self.link.ahead.lock().pause_streams();
             return None;
         };
         let (start, end) = (self.link.ahead.lock().queue.taken(), Instant::now() + MAX_AGE);
-        let (mut entries, mut bytes) = (Vec::new(), 0);
-        while bytes < BATCH_BYTES && Instant::now() < end {
-            let room = writer.room();
-            let next = self.link.wait_until(|ahead| ahead.take_for(start, room));
-            let Ok(Some(Some(entry))) = timeout_at(Instant::now() + MAX_GAP, next).await else {
-                break;
-            };
+        let (entries, joined, bytes, run) = Default::default();
+        let mut batch = PlacedBatch { entries, joined, bytes, run, writer };
+        while batch.bytes < BATCH_BYTES && Instant::now() < end {
+            let next = self.link.wait_until(|ahead| batch.take_next(ahead, start));
+            let Ok(Some(Some((entry, is_placed)))) = timeout(MAX_GAP, next).await else { break };
             self.link.ahead.notify();
-            let data = entry.streamed().filter(|data| data.len() <= room).cloned();
-            match &data {
-                Some(data) => writer.write(data).await,
-                None => bytes += entry.deferred.size(),
-            }
-            entries.push((entry.deferred, data.is_some()));
+            batch.add(entry, is_placed).await;
         }
-        Some(PlacedBatch { entries, writer })
+        Some(batch)
     }
 }
 
 impl PlacedBatch {
-    /// Gives the request for the leader, if every server has the data, and the entries as they were.
-    pub async fn flush(self, serial: Serial) -> (Option<WriteBehind>, Vec<Deferred>) {
-        let loan = Some(self.writer.terms().stamp);
-        let without_data = |(deferred, is_placed): &(Deferred, bool)| match deferred {
-            Deferred::Change { call, applied, .. } if *is_placed => {
-                let blocks = (call.action.weight() / BLOCK_SIZE) as u32;
-                Deferred::Placed(PlacedWrite { inode: call.inode, blocks, applied: *applied })
+    fn is_continued_by(&self, write: &Streamed) -> bool {
+        self.run.as_ref().is_some_and(|run| run.is_continued_at(write.inode, write.applied.outcome))
+    }
+
+    /// The next entry with whether to place it, or else the end of the batch, which began after `start`.
+    fn take_next(&self, ahead: &mut Ahead, start: u64) -> Option<Option<(Entry, bool)>> {
+        let (taken, wanted) = (ahead.queue.taken(), ahead.queue.wanted);
+        if self.writer.room() == 0 || (start < wanted && wanted <= taken) {
+            return Some(None);
+        }
+        let Some(front) = ahead.queue.front() else { return ahead.is_ending().then_some(None) };
+        let placed = front
+            .streamed()
+            .filter(|write| self.is_continued_by(write) || ahead.queue.begins_with_run());
+        let kept = self.run.as_ref().map_or(0, Run::kept);
+        let fits = placed
+            .map(|write| (kept + write.data.len()) / BLOCK_SIZE * BLOCK_SIZE <= self.writer.room());
+        if fits == Some(false) && taken > start {
+            return Some(None);
+        }
+        Some(ahead.queue.pop().map(|entry| (entry, fits == Some(true))))
+    }
+
+    fn push(&mut self, deferred: Deferred) {
+        self.bytes += deferred.size();
+        self.joined.push(deferred);
+    }
+
+    fn end_run(&mut self) {
+        if let Some(run) = self.run.take() {
+            self.push(Deferred::Placed(run.finish()));
+        }
+    }
+
+    async fn add(&mut self, entry: Entry, is_placed: bool) {
+        let write = entry.streamed().filter(|_| is_placed);
+        if !write.as_ref().is_some_and(|write| self.is_continued_by(write)) {
+            self.end_run();
+        }
+        match write {
+            Some(Streamed { inode, applied, data }) => {
+                let run = self.run.get_or_insert_with(|| Run::new(inode, applied));
+                for blocks in run.extend(applied, data.clone()) {
+                    self.writer.write(&blocks).await;
+                }
             }
-            _ => deferred.clone(),
-        };
-        let deferred = self.entries.iter().map(without_data).collect();
-        let batch = self.writer.finish().await.then_some(WriteBehind {
-            serial,
-            deferred,
-            loan,
-            returns: None,
-        });
-        (batch, self.entries.into_iter().map(|(deferred, _)| deferred).collect())
+            None => self.push(entry.deferred.clone()),
+        }
+        self.entries.push(entry.deferred);
+    }
+
+    /// Gives the request for the leader, if every server has the data, and the entries as they were.
+    pub async fn flush(mut self, serial: Serial) -> (Option<WriteBehind>, Vec<Deferred>) {
+        self.end_run();
+        let (loan, deferred) = (Some(self.writer.terms().stamp), self.joined);
+        let batch = WriteBehind { serial, deferred, loan, returns: None };
+        (self.writer.finish().await.then_some(batch), self.entries)
     }
 }

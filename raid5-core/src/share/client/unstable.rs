@@ -86,6 +86,10 @@ impl Unstable {
         self.writes.is_empty() && self.changes.is_empty()
     }
 
+    pub fn has_unsent(&self) -> bool {
+        self.changes.iter().any(|kept| kept.change == UNSENT)
+    }
+
     pub fn has_room(&self) -> bool {
         self.bytes < MAX_BYTES
     }

@@ -9,11 +9,12 @@ use super::delegation::{Delegation, Local};
 use super::leases::Leases;
 use super::link::LeaderLink;
 use super::prediction::is_predictable;
-use super::queue::{Queue, cost_of, is_large_write};
+use super::queue::{ALIGNED_RUN, Queue, cost_of};
 use super::streak::Streak;
 use super::unstable::{MAX_CHANGES, UNSENT};
 use crate::fs::Result;
 use crate::safety::Rule;
+use crate::servers::SuspendWatch;
 use crate::share::wire::{
     Action, Answer, Call, Deferred, DelegationRequest, Grant, LEASE_TIME, LeaderReply, RequestBody,
     Serial, Terms, described,
@@ -36,7 +37,9 @@ pub struct Ahead {
     serial: Serial,
     /// No change of this mount has a higher sequence number, but for those under way.
     sequence: u64,
-    valid_until: Option<Instant>,
+    /// When the last request that the leader has answered was sent.
+    answered: Option<Instant>,
+    suspends: SuspendWatch,
     changes: Streak,
     reads: Streak,
     is_asking: bool,
@@ -64,7 +67,12 @@ enum Attempt {
 
 impl Ahead {
     pub fn note_answered(&mut self, sent: Instant) {
-        self.valid_until = self.valid_until.max(Some(sent + VALID_TIME));
+        self.answered = self.answered.max(Some(sent));
+    }
+
+    fn is_valid(&mut self, now: Instant) -> bool {
+        let woke = self.suspends.last_wake();
+        self.answered.is_some_and(|sent| now < sent + VALID_TIME && Some(sent) >= woke)
     }
 
     pub fn note_recalled(&mut self, serial: Serial) {
@@ -112,7 +120,7 @@ impl Ahead {
         let place = if needs_all { self.queue.last } else { self.place_before(call) };
         self.queue.wanted = self.queue.wanted.max(place);
         if matches!(call.action, Action::Sync) {
-            self.queue.end_stream();
+            self.queue.end_streams();
         }
         if !call.action.changes() {
             return (self.queue.last, place, None);
@@ -218,12 +226,13 @@ impl VolumeClient {
         call: &Call,
         terms: Option<Terms>,
     ) -> Option<(Result<Answer>, Leases)> {
-        if self.settings.durability.covers(&call.action) {
+        if self.settings.durability.covers(&call.action) || matches!(call.action, Action::Sync) {
             return None;
         }
         // A leader has no round trips to spare. It only keeps the data of its streams out of its commits,
         // for which the `fsync` of any mount might have to wait.
-        let mut may_ask = link.leader().is_none() || is_large_write(&call.action);
+        let mut may_ask = link.leader().is_none()
+            || matches!(&call.action, Action::Write { data, .. } if data.len() >= ALIGNED_RUN);
         let mut has_asked = false;
         if may_ask
             && (is_predictable(&call.action)
@@ -278,7 +287,7 @@ impl VolumeClient {
         {
             return Attempt::Send;
         }
-        let is_valid = ahead.valid_until.is_some_and(|until| now < until);
+        let is_valid = ahead.is_valid(now);
         let Some(delegation) = ahead.delegation.as_mut().filter(|it| is_valid && !it.is_ending)
         else {
             return may_ask

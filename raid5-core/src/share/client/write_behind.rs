@@ -59,7 +59,7 @@ impl VolumeClient {
             self.send_batch(link, batch, receipt).await?;
             if is_last {
                 return link.ahead.update(|ahead| {
-                    ahead.queue.end_stream();
+                    ahead.queue.end_streams();
                     ahead.delegation.take().map(drop)
                 });
             }
@@ -102,9 +102,11 @@ impl VolumeClient {
         batch: WriteBehind,
         receipt: Receipt,
     ) -> Option<bool> {
-        let has_loan = batch.loan.is_some();
-        let (change, durable) = match link.ask(RequestBody::WriteBehind(batch)).await {
-            Ok(LeaderReply::Served { change, durable, .. }) => (change, durable),
+        let (serial, has_loan) = (batch.serial, batch.loan.is_some());
+        let (change, durable, is_recalled) = match link.ask(RequestBody::WriteBehind(batch)).await {
+            Ok(LeaderReply::Taken { change, durable, is_recalled }) => {
+                (change, durable, is_recalled)
+            }
             Ok(LeaderReply::Lent(None)) if has_loan => return Some(false),
             _ => {
                 link.fail(LeaderRefusal::wrong_reply());
@@ -119,7 +121,13 @@ impl VolumeClient {
             state.replay.unstable.note_sent(first..=last, change);
         }
         state.replay.settle(durable);
-        link.ahead.update(|ahead| receipt.enter(&mut ahead.queue));
+        link.ahead.update(|ahead| {
+            receipt.enter(&mut ahead.queue);
+            // The room that is free again in the queue may be gone on the volume.
+            if is_recalled {
+                ahead.note_recalled(serial);
+            }
+        });
         Some(true)
     }
 }

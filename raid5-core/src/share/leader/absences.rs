@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::locks::Locks;
 use crate::fs::InodeId;
 use crate::safety::Rule;
-use crate::share::wire::{Lock, LockOwner, MountId};
+use crate::share::wire::{GivenLock, Lock, LockOwner, MountId, MountNote, Place};
 
 /// So many absent mounts are remembered, beside the latest.
 pub const MAX_ABSENT: usize = 16;
@@ -23,10 +23,14 @@ const MAX_GIVEN: usize = 100_000;
 const OTHERS: MountId = MountId(u64::MAX);
 
 #[derive(Default)]
-pub struct Absences(BTreeMap<MountId, Absence>);
+pub struct Absences {
+    mounts: BTreeMap<MountId, Absence>,
+    /// The locks that the note of each absent mount has. `None` if no note lists any.
+    noted: Option<BTreeSet<GivenLock>>,
+}
 
 struct Absence {
-    name: String,
+    place: Place,
     since: Instant,
     /// Its locks had held without a break from this session on.
     tenure: u64,
@@ -34,35 +38,92 @@ struct Absence {
     given: Option<Locks>,
     /// The files that it had open. Each has a pin in the filesystem.
     pins: Vec<InodeId>,
+    /// Only an earlier leader knew those, so they may be any that this one found without a name.
+    has_unknown_files: bool,
+}
+
+fn add_given(given: &mut Locks, file: InodeId, lock: Lock) {
+    let kind = lock.kind as u64;
+    let owner = if lock.owner.is_flock() { LockOwner::Flock(kind) } else { LockOwner::Fcntl(kind) };
+    given.set(file, OTHERS, Lock { owner, ..lock });
 }
 
 impl Absences {
-    /// Returns the pins of the mount that had to be forgotten for it.
+    /// `pins` is `None` for a mount that never joined this leader. Returns those of the mount that had to
+    /// be forgotten for it.
     pub fn begin(
         &mut self,
-        (mount, name): (MountId, &str),
+        (mount, place): (MountId, Place),
         tenure: u64,
-        pins: Vec<InodeId>,
+        pins: Option<Vec<InodeId>>,
         now: Instant,
     ) -> Vec<InodeId> {
-        let (name, given) = (name.to_owned(), Some(Locks::default()));
-        let absence = Absence { name, since: now, tenure, given, pins: Vec::new() };
-        self.0.entry(mount).or_insert(absence).pins.extend(pins);
-        let oldest = self.0.iter().min_by_key(|(_, it)| it.since).map(|(mount, _)| *mount);
-        oldest.filter(|_| self.0.len() > MAX_ABSENT + 1).map(|it| self.end(it)).unwrap_or_default()
+        let (given, has_unknown_files) = (Some(Locks::default()), pins.is_none());
+        let absence =
+            Absence { place, since: now, tenure, given, pins: Vec::new(), has_unknown_files };
+        self.mounts.entry(mount).or_insert(absence).pins.extend(pins.into_iter().flatten());
+        let oldest = self.mounts.iter().min_by_key(|(_, it)| it.since).map(|(mount, _)| *mount);
+        oldest
+            .filter(|_| self.mounts.len() > MAX_ABSENT + 1)
+            .map(|it| self.end(it))
+            .unwrap_or_default()
+    }
+
+    /// For one that began under an earlier leader, so long ago.
+    pub fn resume(
+        &mut self,
+        mount: MountId,
+        tenure: u64,
+        note: &MountNote,
+        (now, age): (Instant, Duration),
+    ) {
+        let given = note.given.as_ref().map(|noted| {
+            let mut given = Locks::default();
+            noted.iter().for_each(|lock| add_given(&mut given, lock.file, lock.lock()));
+            self.require_noting();
+            given
+        });
+        let (since, has_unknown_files) = (now.checked_sub(age).unwrap_or(now), age < PINS_KEPT);
+        let absence = Absence {
+            place: note.place,
+            since,
+            tenure,
+            given,
+            pins: Vec::new(),
+            has_unknown_files,
+        };
+        self.mounts.insert(mount, absence);
+    }
+
+    pub fn may_use_orphans(&self) -> bool {
+        self.mounts.values().any(|absence| absence.has_unknown_files)
+    }
+
+    /// There is a new note that lists locks.
+    pub fn require_noting(&mut self) {
+        self.noted = Some(BTreeSet::new());
+    }
+
+    pub fn is_noted(&self, lock: GivenLock) -> bool {
+        self.noted.as_ref().is_none_or(|noted| noted.contains(&lock))
+    }
+
+    /// With `None`, no note lists locks any more.
+    pub fn note_noted(&mut self, lock: Option<GivenLock>) {
+        match lock {
+            Some(lock) => _ = self.noted.get_or_insert_default().insert(lock),
+            None => self.noted = None,
+        }
     }
 
     /// Returns its pins.
     pub fn end(&mut self, mount: MountId) -> Vec<InodeId> {
-        self.0.remove(&mount).map(|absence| absence.pins).unwrap_or_default()
+        self.mounts.remove(&mount).map(|absence| absence.pins).unwrap_or_default()
     }
 
     pub fn note_given(&mut self, file: InodeId, lock: Lock) {
-        let kind = lock.kind as u64;
-        let owner =
-            if lock.owner.is_flock() { LockOwner::Flock(kind) } else { LockOwner::Fcntl(kind) };
-        for Absence { given, .. } in self.0.values_mut() {
-            given.iter_mut().for_each(|given| given.set(file, OTHERS, Lock { owner, ..lock }));
+        for Absence { given, .. } in self.mounts.values_mut() {
+            given.iter_mut().for_each(|given| add_given(given, file, lock));
             given.take_if(|given| given.count() > MAX_GIVEN);
         }
     }
@@ -73,7 +134,7 @@ impl Absences {
         (mount, last): (MountId, u64),
         locks: &[(InodeId, Lock)],
     ) -> BTreeSet<InodeId> {
-        let absence = self.0.get(&mount).filter(|absence| absence.tenure <= last);
+        let absence = self.mounts.get(&mount).filter(|absence| absence.tenure <= last);
         let given = absence.and_then(|absence| absence.given.as_ref());
         let is_lost = |(file, lock): &&(InodeId, Lock)| {
             given.is_none_or(|given| given.conflicts(*file, mount, *lock).next().is_some())
@@ -92,13 +153,17 @@ impl Absences {
     }
 
     /// A new mount in the same place shows that the earlier one has ended.
-    pub fn take_pins_of(&mut self, name: &str) -> Vec<InodeId> {
-        self.take_pins_if(|absence| absence.name == name)
+    pub fn take_pins_of(&mut self, place: Place) -> Vec<InodeId> {
+        self.take_pins_if(|absence| absence.place == place)
     }
 
     fn take_pins_if(&mut self, is_over: impl Fn(&Absence) -> bool) -> Vec<InodeId> {
-        let over = self.0.values_mut().filter(|absence| is_over(absence));
-        over.flat_map(|absence| std::mem::take(&mut absence.pins)).collect()
+        let over = self.mounts.values_mut().filter(|absence| is_over(absence));
+        let take = |absence: &mut Absence| {
+            absence.has_unknown_files = false;
+            std::mem::take(&mut absence.pins)
+        };
+        over.flat_map(take).collect()
     }
 }
 
@@ -125,7 +190,7 @@ mod tests {
             (Shared, &[bytes(Exclusive, 0, 10), bytes(Shared, 0, 99)], true),
         ] {
             let mut absences = Absences::default();
-            absences.begin((AWAY, "away"), 3, Vec::new(), Instant::now());
+            absences.begin((AWAY, Place(0)), 3, None, Instant::now());
             absences.note_given(InodeId(8), bytes(Exclusive, 0, 99));
             given.iter().for_each(|lock| absences.note_given(FILE, *lock));
             let locks = [(FILE, bytes(held, 10, 19))];
@@ -140,15 +205,20 @@ mod tests {
     fn each_pin_is_given_back_once() {
         let (mut absences, start, mut freed) = (Absences::default(), Instant::now(), Vec::new());
         for number in 0..20 {
-            let (name, now) = (number.to_string(), start + Duration::from_secs(number));
-            freed.extend(absences.begin((MountId(number), &name), 1, vec![InodeId(number)], now));
+            let (place, now) = (Place(number), start + Duration::from_secs(number));
+            freed.extend(absences.begin(
+                (MountId(number), place),
+                1,
+                Some(vec![InodeId(number)]),
+                now,
+            ));
         }
         assert_eq!(freed, [0, 1, 2].map(InodeId));
         assert_eq!(
             absences.take_old_pins(start + PINS_KEPT + Duration::from_secs(3)),
             [InodeId(3)]
         );
-        assert_eq!(absences.take_pins_of("4"), [InodeId(4)]);
+        assert_eq!(absences.take_pins_of(Place(4)), [InodeId(4)]);
         assert_eq!(absences.end(MountId(5)), [InodeId(5)]);
         assert_eq!(absences.take_pins(), Vec::from_iter((6..20).map(InodeId)));
     }

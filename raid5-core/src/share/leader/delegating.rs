@@ -10,10 +10,11 @@ use super::grace::Told;
 use super::lending::Placing;
 use super::sessions::refusal_for;
 use super::state::{Leader, MountSession};
-use crate::fs::{CallContext, FsError, InodeId, Kind, Result};
+use crate::format::Extension;
+use crate::fs::{CallContext, FsError, InodeId, Kind, Losses, Result};
 use crate::safety::Rule;
 use crate::share::wire::{
-    Answer, Deferred, Delegated, DelegatedInode, DelegationRequest, LeaderRefusal, LeaderReply,
+    Action, Deferred, Delegated, DelegatedInode, DelegationRequest, LeaderRefusal, LeaderReply,
     MountId, Purpose, Serial, WriteBehind,
 };
 
@@ -48,7 +49,9 @@ impl Leader {
             && member.is_ready()
             && self.can_replay(member)
             && self.state.lock().awaited.is_empty()
-            && !inode.is_in_snapshots();
+            && !inode.is_in_snapshots()
+            // A change that meets a lost block must fail before it returns.
+            && self.maintenance().recorded::<Losses>(Extension::Losses).stripes.is_empty();
         // An inode is taken before it is read, so that no other mount changes it afterwards.
         let is_exclusive = self.is_exclusive.read().await;
         if *is_exclusive
@@ -186,7 +189,8 @@ impl Leader {
             }
             None => self.recall_if_short_of_room(),
         }
-        Ok(LeaderReply::Served { answer: Ok(Answer::Done), change, durable: self.fs.durable() })
+        let is_recalled = self.leases.lock().delegations.is_recalled(mount);
+        Ok(LeaderReply::Taken { change, durable: self.fs.durable(), is_recalled })
     }
 
     async fn take_in(
@@ -198,6 +202,9 @@ impl Leader {
     ) -> Result<()> {
         match deferred {
             Deferred::Change { call, applied, unlinked } => {
+                if let Action::Create { .. } = call.action {
+                    self.leases.lock().delegations.add_new(mount, InodeId(applied.outcome));
+                }
                 let context =
                     CallContext::Replay { caller: mount.caller(), applied, is_checked: true };
                 let answer = self.carry_out(mount, context, &call, None, Some(told)).await?;

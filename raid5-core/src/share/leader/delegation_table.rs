@@ -1,7 +1,4 @@
 //! Which mounts have which inodes to themselves. No I/O.
-//!
-//! The inodes that a mount makes under a delegation are not listed. Only names in its delegated
-//! directories lead to them, and it returns all at once.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -49,6 +46,14 @@ impl DelegationTable {
             holder.inodes.push(id);
         }
         is_open
+    }
+
+    /// For an inode that the mount has made under its delegation, and that is about to exist.
+    pub fn add_new(&mut self, mount: MountId, id: InodeId) {
+        if let Some(holder) = self.holders.get_mut(&mount) {
+            self.by_inode.insert(id, mount);
+            holder.inodes.push(id);
+        }
     }
 
     pub fn is_of_another(&self, mount: MountId, id: InodeId) -> bool {

@@ -13,7 +13,7 @@ use crate::fs::{FsError, InodeId};
 use crate::protocol::ProtocolRevision;
 use crate::share::wire::{
     Answer, Handle, Introduction, Joining, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, Lock,
-    MountId, MountRecord,
+    MountId, MountRecord, Place,
 };
 
 impl Leader {
@@ -64,7 +64,7 @@ impl Leader {
             state.has_late_mount |= !was_present && !is_new;
             state.silent.remove(&joining.name);
             if is_new {
-                self.unpin(state.absences.take_pins_of(&joining.name));
+                self.unpin(state.absences.take_pins_of(Place::of(&joining.name)));
             }
         }
         if !is_new {
@@ -84,7 +84,7 @@ impl Leader {
         if !is_own || found.is_some() {
             let tenure = tenure.unwrap_or(session);
             self.set_record(
-                mount,
+                (mount, Place::of(&joining.name)),
                 Some(MountRecord { is_present: true, leads: is_own, since, tenure, rank: 0 }),
             )
             .await?;
@@ -119,7 +119,7 @@ impl Leader {
                 tenure: session,
                 rank: 0,
             };
-            self.set_record(self.own, Some(record)).await?;
+            self.set_record((self.own, Place::of(&own.name)), Some(record)).await?;
             own.is_recorded.store(true, Relaxed);
         }
         Ok(())

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::state::{Leader, MountSession};
 use crate::array::Loan;
 use crate::block::{BLOCK_SIZE, Stamp};
-use crate::fs::{CallContext, Result};
+use crate::fs::{CallContext, PlacedData, Result};
 use crate::share::wire::{Deferred, LeaderReply, MountId, PlacedWrite, Serial};
 use crate::sync::Finally;
 
@@ -58,13 +58,12 @@ impl Leader {
         write: PlacedWrite,
         placing: &mut Placing,
     ) -> Result<()> {
-        let PlacedWrite { inode, blocks, applied } = write;
+        let PlacedWrite { inode, applied, head, blocks, tail } = write;
         let _altered = Finally(|| self.state.lock().alter(inode, mount));
         let context = CallContext::Replay { caller: mount.caller(), applied, is_checked: true };
         let first = placing.used;
         placing.used += blocks as usize;
-        self.fs
-            .write_placed(context, (inode, applied.outcome), &placing.loan, first..placing.used)
-            .await
+        let data = PlacedData { head, loan: &placing.loan, blocks: first..placing.used, tail };
+        self.fs.write_placed(context, inode, applied.outcome, data).await
     }
 }

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout};
 use super::lock_queue::PLACE_KEPT;
 use super::state::{Leader, LeaderState};
 use crate::fs::{FsError, InodeId, Result};
-use crate::share::wire::{Answer, Lock, LockKind, MountId};
+use crate::share::wire::{Answer, GivenLock, Lock, LockKind, MountId};
 use crate::sync::Finally;
 
 /// A caller who waits longer asks again, and can be interrupted in between.
@@ -26,7 +26,8 @@ impl Leader {
         let _waiting = waits.then(|| Finally(|| _ = self.state.lock().waiting.remove(&holder)));
         loop {
             let changed = self.state.changed();
-            {
+            let given = GivenLock::of(file, lock);
+            let must_note = {
                 let (mut state, now) = (self.state.lock(), Instant::now());
                 let (state, waited) = (&mut *state, now - start);
                 if waits {
@@ -34,7 +35,12 @@ impl Leader {
                 }
                 let ahead = state.lock_queue.ahead_of(file, (holder, lock), &state.locks, now);
                 let ahead = ahead.map(|wanted| Answer::Conflict(Lock { pid: 0, ..wanted }));
-                let outcome = match (state.conflict(file, mount, lock), ahead) {
+                let conflict = state.conflict(file, mount, lock);
+                let is_free = conflict.is_none() && ahead.is_none();
+                let must_note =
+                    is_free && lock.kind != LockKind::Unlocked && !state.absences.is_noted(given);
+                let outcome = match (conflict, ahead) {
+                    _ if must_note => None,
                     (None, None) => {
                         state.locks.set(file, mount, lock);
                         if lock.kind != LockKind::Unlocked {
@@ -64,8 +70,13 @@ impl Leader {
                     self.state.notify();
                     return outcome;
                 }
+                must_note
+            };
+            if must_note {
+                self.note_lock(Some(given)).await?;
+            } else {
+                let _ = timeout(LOCK_WAIT, changed).await;
             }
-            let _ = timeout(LOCK_WAIT, changed).await;
         }
     }
 }

@@ -23,6 +23,7 @@ mod lock_queue;
 mod locking;
 mod locks;
 mod mount_table;
+mod notes;
 mod perform;
 mod policy;
 mod recall;

@@ -45,10 +45,26 @@ impl Leader {
 
     /// The room that delegations count on must be there until they are back.
     pub(super) fn recall_if_short_of_room(&self) {
-        let room = self.leases.lock().delegations.room();
-        if room > 0 && self.fs.dependable_room() < 4 * room {
+        if self.is_short_of_room(0) {
             self.leases.update(|table| table.delegations.recall_all());
         }
+    }
+
+    fn is_short_of_room(&self, wanted: u64) -> bool {
+        let room = self.leases.lock().delegations.room();
+        room > 0 && self.fs.dependable_room().saturating_sub(wanted) < 4 * room
+    }
+
+    /// A change must not be refused, or cost the trash, for room that is only set aside.
+    pub(super) async fn make_room_for(&self, action: &Action) -> Result<()> {
+        let wanted = match action {
+            Action::Allocate { bytes: (_, length), .. } | Action::Copy { length, .. } => *length,
+            action => action.size() as u64,
+        };
+        if self.is_short_of_room(wanted) {
+            self.recall_all().await?;
+        }
+        Ok(())
     }
 
     /// A mount asks this as soon as it has a delegation, and so learns at once when it is wanted.
@@ -75,8 +91,8 @@ impl Leader {
         receipt: Option<u64>,
         told: &mut Told<'_>,
     ) -> Result<Answer> {
-        let is_of_volume = matches!(call.action, Action::Sync | Action::Usage);
-        let mut inodes = Vec::from_iter((!is_of_volume).then_some(call.inode));
+        let mut inodes =
+            Vec::from_iter((!matches!(call.action, Action::Usage)).then_some(call.inode));
         loop {
             let returns = self.recall(mount, &inodes).await?;
             let answer = self.carry_out(mount, context, call, receipt, Some(told)).await?;

@@ -116,6 +116,9 @@ impl Leader {
         }
         let (mut told, mut touched) = (self.grace.begin(&self.fs), None);
         let answer = if call.action.changes() && receipt.is_none() {
+            if member.is_ready() {
+                self.make_room_for(&call.action).await?;
+            }
             let changed = self.change((mount, context), call, terms, &mut told).await;
             changed.map(|(answer, inodes)| {
                 touched = inodes.filter(|_| keeping == Keeping::BySequence);
@@ -177,7 +180,7 @@ impl Leader {
     /// Lets go of the deleted files that no mount is known to use. Says whether there may be any.
     fn free_what_is_spared(&self) -> bool {
         let pins = self.state.lock().absences.take_pins();
-        self.unpin(pins) | self.grace.end(&self.fs)
+        self.unpin(pins) | self.grace.end(&self.fs) | self.fs.stop_sparing_orphans()
     }
 
     /// A mount of raid5 0.1 caches names without a lease, and may open a file by one that another mount

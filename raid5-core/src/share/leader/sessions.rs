@@ -11,7 +11,7 @@ use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
 
 use super::absences::MAX_ABSENT;
-use super::state::{Leader, MountSession};
+use super::state::{Leader, LeaderState, MountSession};
 use super::upgrade::MAY_RETURN;
 use super::{Administrator, MountInfo};
 use crate::array::ArrayError;
@@ -19,7 +19,7 @@ use crate::fs::FsError;
 use crate::protocol::{Features, LEASE, PeerInfo};
 use crate::share::wire::{
     Introduction, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
-    MountRecord, RequestBody,
+    MountRecord, Place, RequestBody,
 };
 
 pub const MAX_MOUNTS: usize = 32;
@@ -78,6 +78,7 @@ impl Leader {
         if !records.is_empty() && self.active_features().contains(Features::WRITE_BACK) {
             self.fs.retire_inode_numbers(records.values().any(|it| it.is_present && it.leads));
         }
+        self.load_notes();
         let mut state = self.state.lock();
         for (mount, record) in records.into_iter().filter(|(_, it)| it.is_present) {
             let member = Arc::new(MountSession::awaited(mount, self));
@@ -88,10 +89,11 @@ impl Leader {
             state.awaited.insert(mount);
         }
         let is_alone = state.awaited.is_empty();
-        drop(state);
         if is_alone {
-            self.fs.start_reclaiming();
-        } else {
+            self.review_orphans(&state);
+        }
+        drop(state);
+        if !is_alone {
             self.leases.lock().lease_all(None, LEASE_TIME, Instant::now());
         }
     }
@@ -216,7 +218,7 @@ impl Leader {
     /// Changes the mount table durably, and with that all that came before.
     pub(super) async fn set_record(
         &self,
-        mount: MountId,
+        (mount, place): (MountId, Place),
         record: Option<MountRecord>,
     ) -> Result<(), LeaderRefusal> {
         let mut others =
@@ -224,10 +226,15 @@ impl Leader {
         others.sort_by_key(|(_, it)| std::cmp::Reverse(it.rank));
         let rank = others.first().map_or(0, |(_, it)| it.rank + 1);
         let change = async {
+            let turn = self.notes_turn.lock().await;
             self.mount_table().set(mount, record.map(|it| MountRecord { rank, ..it })).await?;
+            if let Some(record) = record {
+                self.write_note(mount, place, record.is_present).await?;
+            }
             for (oldest, _) in others.iter().filter(|(_, it)| !it.is_present).skip(MAX_ABSENT) {
                 self.mount_table().set(*oldest, None).await?;
             }
+            drop(turn);
             self.fs.sync().await
         };
         refuse_if_cut_off(change.await)
@@ -241,15 +248,22 @@ impl Leader {
         }
         member.end().await;
         let record = self.mount_table().records().remove(&mount).filter(|_| may_return);
-        self.set_record(mount, record.map(|it| MountRecord { is_present: false, ..it })).await?;
+        let has_joined = member.session > 0;
+        let noted = self.note_of(mount).filter(|_| !has_joined).map(|note| note.place);
+        let place = noted.unwrap_or(Place::of(&member.name));
+        self.set_record((mount, place), record.map(|it| MountRecord { is_present: false, ..it }))
+            .await?;
         self.end_delegation(mount, &[]);
         let mut state = self.state.lock();
         let opens = state.opens.extract_if(.., |(by, _), _| *by == mount);
         let mut pins = Vec::from_iter(opens.map(|(_, id)| id));
         pins = match record {
-            Some(it) => {
-                state.absences.begin((mount, &member.name), it.tenure, pins, Instant::now())
-            }
+            Some(it) => state.absences.begin(
+                (mount, place),
+                it.tenure,
+                has_joined.then_some(pins),
+                Instant::now(),
+            ),
             None => [pins, state.absences.end(mount)].concat(),
         };
         self.unpin(pins);
@@ -258,10 +272,20 @@ impl Leader {
         state.sessions.remove(&mount);
         state.awaited.remove(&mount);
         state.silent.retain(|_, (since, _)| since.elapsed() < MAY_RETURN);
-        if may_return && member.session > 0 && state.silent.len() < MAX_MOUNTS {
+        if may_return && has_joined && state.silent.len() < MAX_MOUNTS {
             state.silent.insert(member.name.clone(), (Instant::now(), member.peer.clone()));
         }
         Ok(())
+    }
+
+    /// No mount is awaited, so each that is present has opened its files again.
+    fn review_orphans(&self, state: &LeaderState) {
+        if state.absences.may_use_orphans() {
+            self.fs.spare_orphans();
+        } else {
+            self.fs.stop_sparing_orphans();
+        }
+        self.fs.start_reclaiming();
     }
 
     pub(super) fn review_sessions(&self) {
@@ -270,7 +294,7 @@ impl Leader {
             return;
         }
         self.state.notify();
-        self.fs.start_reclaiming();
+        self.review_orphans(&state);
         if state.sessions.values().all(|member| member.mount == self.own && member.is_ready())
             && state.successor.is_none()
             && let Ok(mut is_exclusive) = self.is_exclusive.try_write()

@@ -37,6 +37,8 @@ pub struct Leader {
     pub(super) is_exclusive: RwLock<bool>,
     /// Held while a mount joins or leaves, and while the settings or the features change.
     pub(super) table_turn: tokio::sync::Mutex<()>,
+    /// Held while a note of the mount table changes. It is taken after `table_turn`.
+    pub(super) notes_turn: tokio::sync::Mutex<()>,
     /// Wakes those who wait for a lock to be released, or for the mounts to return.
     pub(super) state: Watched<LeaderState>,
     pub(super) ended: CancellationToken,
@@ -86,6 +88,7 @@ impl Leader {
             own,
             is_exclusive: RwLock::new(false),
             table_turn: Default::default(),
+            notes_turn: Default::default(),
             state: Watched::new(LeaderState {
                 versions: vec![Authorship::default(); VERSIONS],
                 ..LeaderState::default()

@@ -78,12 +78,15 @@ pub enum Deferred {
     Placed(PlacedWrite),
 }
 
-/// A write whose data is in the next blocks of its batch's loan. Its offset is its outcome.
+/// Writes that followed each other in a file. Their whole blocks are the next of their batch's loan.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PlacedWrite {
     pub inode: InodeId,
-    pub blocks: u32,
+    /// That of the first, whose outcome is its offset, with the sequence number and the time of the last.
     pub applied: Applied,
+    pub head: Bytes,
+    pub blocks: u32,
+    pub tail: Bytes,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -101,6 +104,7 @@ impl Deferred {
     pub fn size(&self) -> usize {
         match self {
             Deferred::Change { call, .. } => call.action.size(),
+            Deferred::Placed(write) => 64 + write.head.len() + write.tail.len(),
             _ => 64,
         }
     }

@@ -13,7 +13,7 @@ use super::messages::{
     CallRequest, Introduction, Joining, LeaderRefusal, LeaderReply, LeaderRequest, MountId,
     RequestBody,
 };
-use super::mount_record::MountRecord;
+use super::mount_record::{GivenLock, MountNote, MountRecord, Place};
 use super::service::MOUNT_PROTOCOL;
 use crate::array::{BlockMap, LoanTerms, ServerExtents};
 use crate::block::Position;
@@ -200,7 +200,13 @@ fn stored_and_transmitted_bytes_stay() {
             Deferred::Open(Handle(2), id),
             Deferred::Close(Handle(2)),
             Deferred::Access(id, Time { secs: 4, nanos: 5 }),
-            Deferred::Placed(PlacedWrite { inode: id, blocks: 2, applied: APPLIED }),
+            Deferred::Placed(PlacedWrite {
+                inode: id,
+                applied: APPLIED,
+                head: "head".into(),
+                blocks: 2,
+                tail: "tail".into(),
+            }),
         ],
     );
     let replies = [
@@ -228,6 +234,7 @@ fn stored_and_transmitted_bytes_stay() {
         LeaderReply::Replayed { made: 2, is_gone: true },
         LeaderReply::Delegated(Some(Box::new(delegated()))),
         LeaderReply::Lent(Some(Box::new(loan()))),
+        LeaderReply::Taken { change: 2, durable: 3, is_recalled: true },
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};
@@ -235,5 +242,10 @@ fn stored_and_transmitted_bytes_stay() {
         .variants("refusal", [Broken("why".to_owned()), NotLeading, CutOff, NotJoined, TooMany(2)]);
     let record = MountRecord { is_present: true, leads: false, since: 2, tenure: 3, rank: 4 };
     golden.value("entry of the mount table", record);
+    let given = Some(vec![GivenLock { file: InodeId(4), is_flock: true, is_exclusive: false }]);
+    golden.value(
+        "note of the mount table",
+        MountNote { place: Place::of("name"), time: Time { secs: 2, nanos: 3 }, given },
+    );
     golden.assert_pinned(include_str!("../../../golden/mount-protocol.txt"));
 }

@@ -39,7 +39,7 @@ pub(crate) enum RequestBody {
     /// Changes that an earlier leader answered and lost, in the order of their sequence numbers.
     Replay(Vec<(Call, Applied)>),
     Delegate(DelegationRequest),
-    /// A mount sends one at a time. The leader answers with `Served`, or takes none of it and answers with
+    /// A mount sends one at a time. The leader answers with `Taken`, or takes none of it and answers with
     /// an empty `Lent` if its loan no longer counts.
     WriteBehind(WriteBehind),
     /// It is answered when this delegation is wanted back, or has been returned.
@@ -138,6 +138,11 @@ pub enum LeaderReply {
     /// `None` if the inode cannot be delegated now.
     Delegated(Option<Box<Delegated>>),
     Lent(Option<Box<LoanTerms>>),
+    Taken {
+        change: u64,
+        durable: u64,
+        is_recalled: bool,
+    },
 }
 
 /// Each of these ends the session.

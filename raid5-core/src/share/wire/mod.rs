@@ -28,7 +28,7 @@ pub use lease::{Grant, LEASE_TIME, Terms};
 pub use lock::{Lock, LockKind, LockOwner};
 pub(crate) use messages::{CallRequest, Introduction, Joining, MountId, RequestBody};
 pub use messages::{LeaderRefusal, LeaderReply, LeaderRequest};
-pub(crate) use mount_record::MountRecord;
+pub(crate) use mount_record::{GivenLock, MountNote, MountRecord, Place};
 pub(crate) use service::{MOUNT_PROTOCOL, MountService};
 pub(crate) use settings::Origin;
 pub use settings::{Requests, Setting, Settings, time_text};

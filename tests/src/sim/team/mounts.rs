@@ -32,6 +32,10 @@ impl Mounts {
         Mounts(world.clone(), Arc::new(Mutex::new(Switch::new(Rng::with_seed(1)))))
     }
 
+    pub fn world(&self) -> &World {
+        &self.0
+    }
+
     pub async fn join(&self) -> Verdict<Arc<VolumeClient>> {
         let (mount, array) = self.0.settings(&[]);
         let settings = ClientSettings {

@@ -18,7 +18,10 @@ use crate::sim::checks::{
 use crate::sim::world::{Shape, World};
 
 const ROUNDS: usize = 3;
-const WRITE: usize = 256 << 10;
+
+fn length(seed: u8) -> usize {
+    (256 << 10) + if seed < 200 { 0 } else { usize::from(seed) * 999 }
+}
 
 /// What each write of a file was drawn from.
 type Seeds = Vec<u8>;
@@ -27,8 +30,12 @@ async fn stream(mut kernel: Kernel, path: String, mut random: Rng) -> Result<See
     let seeds = Vec::from_iter((0..random.usize(20..60)).map(|_| random.u8(..)));
     kernel.apply(&Op::Create(path.clone())).await?;
     for &seed in &seeds {
-        kernel.apply(&Op::Write { path: path.clone(), offset: None, length: WRITE, seed }).await?;
-        sleep(Duration::from_millis(if random.u8(..12) == 0 { 70 } else { 10 })).await;
+        kernel
+            .apply(&Op::Write { path: path.clone(), offset: None, length: length(seed), seed })
+            .await?;
+        if random.u8(..6) == 0 {
+            sleep(Duration::from_millis(if random.u8(..4) == 0 { 300 } else { 60 })).await;
+        }
     }
     kernel.apply(&Op::Sync).await.map(|_| seeds)
 }
@@ -79,7 +86,7 @@ async fn live(
         };
         let mut streams = Vec::from_iter((0..MOUNTS).map(start));
         let syncs = tokio::spawn(sync_for_ever(kernel(syncer), "0".to_owned()));
-        sleep(Duration::from_millis(random.u64(200..800))).await;
+        sleep(Duration::from_millis(random.u64(50..600))).await;
         let (server, fault, leader) = (random.usize(..servers), random.u8(..8), team.leading()?);
         log::debug!("fault {fault} strikes, at server {server} or mount {leader}");
         match fault {
@@ -114,12 +121,15 @@ async fn live(
             ));
         }
         syncs.abort();
+        // The next ping shows what has happened to a server.
+        sleep(Duration::from_secs(1)).await;
         let leader = team.leader()?;
         restore_health(world, leader.maintenance(), true).await?;
         require_sound_stripes(leader.maintenance()).await?;
         require_right_owners(leader.fs()).await?;
         for (path, seeds) in files {
-            let content = Vec::from_iter(seeds.iter().map(|seed| bytes(WRITE, *seed))).concat();
+            let content =
+                Vec::from_iter(seeds.iter().map(|seed| bytes(length(*seed), *seed))).concat();
             if team.apply(random.usize(..MOUNTS), &Op::Read(path.clone())).await?
                 != Outcome::content(&content)
             {
