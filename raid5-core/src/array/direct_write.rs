@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::channels::Channels;
-use super::loan::LoanTerms;
+use super::loan_terms::LoanTerms;
 use crate::block::{BLOCK_SIZE, Birth};
 use crate::format::stripe;
 use crate::protocol::{Connection, Reply, Request};

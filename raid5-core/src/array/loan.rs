@@ -3,37 +3,22 @@
 //! A loan lives in memory only, so a crash frees its stripes. Its stamp is older than that of any later
 //! write there, so a server refuses a put that comes after the loan has ended.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures::future::try_join_all;
-use serde::{Deserialize, Serialize};
 
 use super::allocate::is_roomy;
 use super::error::ArrayError;
+use super::loan_terms::LoanTerms;
 use super::txn::Txn;
 use super::{Array, ArrayState};
-use crate::block::{Birth, Checksummer, Stamp};
-use crate::format::{Extent, Layout, Row, ServerId, ZoneClass, ZoneId};
-use crate::protocol::{Request, ServerUid, Span};
+use crate::format::{Layout, ServerId, ZoneClass, ZoneId};
+use crate::protocol::{ProtocolRevision, Request, Span};
 use crate::safety::Rule;
 use crate::servers::Session;
 
 /// Each may cost a read of its map, while commits wait.
 const MAX_ZONES_TRIED: usize = 16;
-
-/// All that the writer needs.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct LoanTerms {
-    pub checksummer: Checksummer,
-    /// Names the loan, and is the stamp and the birth of each of its blocks.
-    pub stamp: Stamp,
-    pub zone: ZoneId,
-    pub layout: Arc<Layout>,
-    /// They are filled in this order.
-    pub rows: Vec<u32>,
-    /// Those of the layout, each with its address.
-    pub servers: Vec<(ServerUid, String)>,
-}
 
 /// The zone table's entry for a loan. No transaction writes to these rows.
 pub(super) struct LentRows {
@@ -41,7 +26,8 @@ pub(super) struct LentRows {
     pub rows: Vec<u32>,
     /// Pointers to its blocks may be waiting for a commit, so it can no longer be called in.
     pub is_redeemed: bool,
-    sessions: Vec<Arc<Session>>,
+    /// A loan must not keep their connections open, and with those the servers' leases.
+    sessions: Vec<Weak<Session>>,
     /// These servers have begun to catch up since then, which covers only committed blocks.
     passed_over: Vec<ServerId>,
 }
@@ -52,20 +38,10 @@ pub struct Loan {
     pub terms: LoanTerms,
 }
 
-impl LoanTerms {
-    pub fn row(&self, index: usize) -> Row {
-        Row { zone: self.zone, layout: self.layout.clone(), row: self.rows[index] }
-    }
-
-    pub fn blocks(&self) -> usize {
-        self.rows.len() * self.layout.k() as usize
-    }
-
-    /// Where the block with this number goes.
-    pub fn block(&self, index: usize) -> Extent {
-        let k = self.layout.k();
-        let offset = self.rows[index / k as usize] * k + index as u32 % k;
-        Extent { start: self.zone.block(offset), len: 1, birth: Birth(self.stamp) }
+impl LentRows {
+    /// `None` once any of them has ended.
+    fn sessions(&self) -> Option<Vec<Arc<Session>>> {
+        self.sessions.iter().map(|session| session.upgrade().filter(|it| !it.has_ended())).collect()
     }
 }
 
@@ -74,7 +50,7 @@ impl Loan {
     /// some of them out.
     async fn reserve(&self, rows: Span) -> bool {
         let sessions =
-            self.array.table.lock().loans.get(&self.terms.stamp).map(|lent| lent.sessions.clone());
+            self.array.table.lock().loans.get(&self.terms.stamp).and_then(LentRows::sessions);
         let Some(sessions) = sessions else { return false };
         rows.count == 0
             || try_join_all(sessions.iter().map(|session| session.call(Request::Reserve(rows))))
@@ -86,10 +62,8 @@ impl Loan {
     /// each has stayed connected since the loan was made: it could otherwise have lost them unnoticed.
     pub fn redeem(self, blocks: usize) -> Option<Arc<Loan>> {
         let mut table = self.array.table.lock();
-        let is_steady = |lent: &&mut LentRows| {
-            lent.sessions.iter().all(|session| !session.has_ended())
-                || !Rule::RedeemSteadyLoans.holds()
-        };
+        let is_steady =
+            |lent: &&mut LentRows| lent.sessions().is_some() || !Rule::RedeemSteadyLoans.holds();
         let lent = table.loans.get_mut(&self.terms.stamp).filter(is_steady);
         let is_redeemed = lent.filter(|_| blocks <= self.terms.blocks()).map(|lent| {
             lent.rows.truncate(blocks.div_ceil(self.terms.layout.k() as usize));
@@ -107,19 +81,20 @@ impl Drop for Loan {
 }
 
 impl ArrayState<'_> {
-    /// `None` unless each server of the layout is whole and quick.
-    fn sessions_for(&self, layout: &Layout) -> Option<Vec<Arc<Session>>> {
+    /// `None` unless each server of the layout is whole and quick, and knows of loans.
+    fn sessions_for(&self, layout: &Layout) -> Option<Vec<Weak<Session>>> {
         let slow = self.servers.avoided_for_reads();
         let is_sound = |id: &ServerId| {
             !slow.contains(id)
                 && !self.servers.member(*id).is_marked()
+                && self.servers.knows(*id, ProtocolRevision::SECOND)
                 && !self.servers.is_full(*id)
                 && !self.servers.is_stock_unchecked(*id)
         };
         layout
             .servers
             .iter()
-            .map(|id| self.servers.session(*id).filter(|_| is_sound(id)).cloned())
+            .map(|id| self.servers.session(*id).filter(|_| is_sound(id)).map(Arc::downgrade))
             .collect()
     }
 

@@ -85,7 +85,7 @@ impl ServerSet {
 }
 
 impl ServerSetState {
-    pub(super) fn knows(&self, id: ServerId, revision: ProtocolRevision) -> bool {
+    pub fn knows(&self, id: ServerId, revision: ProtocolRevision) -> bool {
         self.peer(id).is_some_and(|peer| peer.revision >= revision)
     }
 

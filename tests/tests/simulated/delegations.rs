@@ -143,6 +143,26 @@ fn stream_of_a_leader_that_unmounts_at_once_is_whole() {
     });
 }
 
+#[test]
+fn hand_over_in_the_middle_of_a_stream_waits_for_no_lease() {
+    block_on(async {
+        let (_mounts, [leader, follower]) = team(1, Features::KNOWN).await;
+        let file = follower.store("file", "a").await;
+        stream(&follower, file, 0..40).await.unwrap();
+        let (leading, start) = (leader.0.leadership().borrow().clone().unwrap(), Instant::now());
+        leading.hand_over(None).await.unwrap();
+        for piece in (40..).step_by(8) {
+            stream(&follower, file, piece..piece + 8).await.unwrap();
+            if follower.0.leadership().borrow().is_some() {
+                break;
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+        assert!(start.elapsed() < Duration::from_secs(3), "{:?}", start.elapsed());
+        assert_eq!(piece(&leader, file, 47).await, Ok(true));
+    });
+}
+
 pub async fn leader_dies_once_a_stream_is_synced() -> Verdict {
     let (mounts, [leader, writer, reader]) = team(1, Features::KNOWN).await;
     let file = writer.store("file", "a").await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use raid5_core::fs::{FsError, InodeId, Kind, SetAttr};
 use raid5_core::protocol::Features;
-use raid5_core::share::{Action, Answer, Lock, LockOwner};
+use raid5_core::share::{Action, Answer, Call, Lock, LockOwner};
 use raid5_tests::sim;
 use raid5_tests::sim::checks::{Verdict, failed};
 use tokio::time::sleep;
@@ -137,6 +137,50 @@ pub async fn lock_is_taken_and_leaders_change_while_its_holder_is_away() -> Verd
         own[2](writing("b")).await.map_err(failed("a write to an open file without a name"))?;
     }
     Ok(())
+}
+
+#[test]
+fn silent_mount_loses_its_locks_to_a_mount_whose_kernel_gives_locks_by_itself() {
+    for was_marked_absent in [false, true] {
+        sim::block_on(async {
+            let (mounts, [away, other]) = team(1, Features::KNOWN).await;
+            let own = away.open(away.store("file", "a").await).await;
+            own(locking()).await.unwrap();
+            away.0.sync_all().await.unwrap();
+            mounts.cut_off(&away.0);
+            sleep(if was_marked_absent { SETTLE } else { Duration::ZERO }).await;
+            mounts.kill(&other.0);
+            sleep(SETTLE).await;
+            let alone = mounts.mount(false).await.unwrap();
+            sleep(SETTLE).await;
+            alone.close().await.unwrap();
+            mounts.reconnect(&away.0);
+            sleep(SETTLE).await;
+            assert_eq!(own(writing("b")).await.err(), Some(FsError::StateLost));
+        });
+    }
+}
+
+#[test]
+fn nameless_file_of_a_silent_leader_outlasts_the_close_of_another_mount() {
+    sim::block_on(async {
+        let (mounts, [away, other]) = team(1, Features::KNOWN).await;
+        let (file, handle) = (away.store("file", "a").await, other.0.new_handle());
+        let own = away.open(file).await;
+        other
+            .0
+            .call(Call { inode: file, handle: Some(handle), action: Action::Open })
+            .await
+            .unwrap();
+        away.call(ROOT, removal("file", false)).await.unwrap();
+        away.0.sync_all().await.unwrap();
+        while_apart(&mounts, &away, async {
+            other.0.release(file, handle).await;
+            sleep(SETTLE).await;
+        })
+        .await;
+        own(writing("b")).await.unwrap();
+    });
 }
 
 #[test]

@@ -120,6 +120,8 @@ struct Held {
     lookups: u64,
     opens: u64,
     unlinked: bool,
+    /// It had no name when it came to be held, so the last mount may have left it.
+    was_orphan: bool,
 }
 
 /// Those that the tree lists, beside the ones that this mount has made.

@@ -85,10 +85,14 @@ impl Fs {
 
     fn let_go(&self, id: InodeId, lessen: impl FnOnce(&mut Held)) {
         let mut state = self.state.lock();
+        let spares = state.orphans == Orphans::Spared;
         let Some(held) = state.held.get_mut(&id) else { return };
         lessen(held);
         if (held.lookups, held.opens) == (0, 0)
-            && state.held.remove(&id).is_some_and(|held| held.unlinked)
+            && state
+                .held
+                .remove(&id)
+                .is_some_and(|held| held.unlinked && !(spares && held.was_orphan))
             && let Some(id) = state.catalog.live().inner(id)
         {
             state.reclaim_queue.insert(id);

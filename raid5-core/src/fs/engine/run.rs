@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::batch::Batch;
 use super::context::CallContext;
 use super::op::{Effects, Op, Purpose, Retry, Step};
-use super::{Fs, FsState};
+use super::{Fs, FsState, Held};
 use crate::array::ArrayError;
 use crate::format::{Extent, VirtualBlock};
 use crate::fs::record::{FsError, Key, Result, SuperblockKeys, require};
@@ -180,7 +180,8 @@ impl Fs {
         }
         effects.looked_up.into_iter().for_each(|id| state.held.entry(id).or_default().lookups += 1);
         if let Some((id, is_nameless)) = effects.pinned {
-            let held = state.held.entry(id).or_default();
+            let held =
+                state.held.entry(id).or_insert(Held { was_orphan: is_nameless, ..Held::default() });
             (held.opens, held.unlinked) = (held.opens + 1, held.unlinked || is_nameless);
         }
         if let Some(id) = effects.unlinked {

@@ -305,14 +305,16 @@ impl VolumeClient {
         maintenance: Arc<Maintenance>,
         fs: Arc<Fs>,
     ) -> Result<Arc<LeaderLink>, JoinError> {
-        let leader = Arc::new(Leader::new(fs, maintenance, self.id, self.settings.notices.clone()));
+        let leader = Arc::new(Leader::new(
+            fs,
+            maintenance,
+            (self.id, self.can_share()),
+            self.settings.notices.clone(),
+        ));
         leader.apply_settings();
         leader.begin_recovery();
         let link = self.join_own(&leader).await.map_err(JoinError::Lead)?;
-        // Its kernel gives locks by itself.
-        if !self.can_share() && leader.lists_locks() {
-            leader.note_lock(None).await?;
-        }
+        leader.stop_listing_unless_shared().await?;
         self.leader.send_replace(Some(leader.clone()));
         // Only now can the others join.
         leader.fs().array().spawn(leader.clone().watch_leases());

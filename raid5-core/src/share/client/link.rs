@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::working_ahead::Ahead;
+use super::ahead::Ahead;
 use crate::protocol::PeerInfo;
 use crate::share::leader::Leader;
 use crate::share::transport::Peer;

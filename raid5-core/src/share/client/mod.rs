@@ -7,6 +7,7 @@
 //! - A change that the mount makes by itself, under a delegation, is one of those from the start. The
 //!   leader gets it before any later change of this mount, and before any call that could miss it.
 
+mod ahead;
 mod calls;
 mod closing;
 mod delegation;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::ahead::Ahead;
 use super::link::LeaderLink;
 use super::queue::{BATCH_BYTES, Entry, Streamed};
 use super::run::Run;
-use super::working_ahead::Ahead;
 use crate::array::{Channels, DirectWriter, LoanTerms};
 use crate::block::BLOCK_SIZE;
 use crate::servers::ArraySettings;

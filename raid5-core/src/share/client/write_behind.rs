@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::ahead::Ahead;
 use super::calls::VolumeClient;
 use super::link::LeaderLink;
 use super::queue::{Receipt, take_batch};
 use super::streaming::{PlacedBatch, Stream};
-use super::working_ahead::Ahead;
 use crate::share::wire::{LeaderRefusal, LeaderReply, RequestBody, Serial, WriteBehind};
 
 /// What is queued waits so long for company, unless a call waits for it.

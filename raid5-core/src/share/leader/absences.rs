@@ -49,19 +49,18 @@ fn add_given(given: &mut Locks, file: InodeId, lock: Lock) {
 }
 
 impl Absences {
-    /// `pins` is `None` for a mount that never joined this leader. Returns those of the mount that had to
-    /// be forgotten for it.
+    /// Returns the pins of the mount that had to be forgotten for it.
     pub fn begin(
         &mut self,
         (mount, place): (MountId, Place),
         tenure: u64,
-        pins: Option<Vec<InodeId>>,
+        (pins, has_unknown_files): (Vec<InodeId>, bool),
         now: Instant,
     ) -> Vec<InodeId> {
-        let (given, has_unknown_files) = (Some(Locks::default()), pins.is_none());
+        let given = Some(Locks::default());
         let absence =
             Absence { place, since: now, tenure, given, pins: Vec::new(), has_unknown_files };
-        self.mounts.entry(mount).or_insert(absence).pins.extend(pins.into_iter().flatten());
+        self.mounts.entry(mount).or_insert(absence).pins.extend(pins);
         let oldest = self.mounts.iter().min_by_key(|(_, it)| it.since).map(|(mount, _)| *mount);
         oldest
             .filter(|_| self.mounts.len() > MAX_ABSENT + 1)
@@ -190,7 +189,7 @@ mod tests {
             (Shared, &[bytes(Exclusive, 0, 10), bytes(Shared, 0, 99)], true),
         ] {
             let mut absences = Absences::default();
-            absences.begin((AWAY, Place(0)), 3, None, Instant::now());
+            absences.begin((AWAY, Place(0)), 3, Default::default(), Instant::now());
             absences.note_given(InodeId(8), bytes(Exclusive, 0, 99));
             given.iter().for_each(|lock| absences.note_given(FILE, *lock));
             let locks = [(FILE, bytes(held, 10, 19))];
@@ -209,7 +208,7 @@ mod tests {
             freed.extend(absences.begin(
                 (MountId(number), place),
                 1,
-                Some(vec![InodeId(number)]),
+                (vec![InodeId(number)], false),
                 now,
             ));
         }

@@ -11,6 +11,7 @@ use super::state::{Leader, MountSession};
 use super::{CACHE_TIME, Notice};
 use crate::fs::{FsError, InodeId};
 use crate::protocol::ProtocolRevision;
+use crate::safety::Rule;
 use crate::share::wire::{
     Answer, Handle, Introduction, Joining, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, Lock,
     MountId, MountRecord, Place,
@@ -157,7 +158,18 @@ impl Leader {
                 false if member.peer.revision == ProtocolRevision::FIRST => {
                     locks.iter().map(|(file, _)| *file).collect()
                 }
-                false => state.absences.contested((member.mount, last), &locks),
+                false => {
+                    let is_held = |(file, lock): &&(InodeId, Lock)| {
+                        state
+                            .locks
+                            .conflicts(*file, member.mount, *lock)
+                            .any(|(by, _)| by != member.mount)
+                            && Rule::ContestLocks.holds()
+                    };
+                    let mut lost = state.absences.contested((member.mount, last), &locks);
+                    lost.extend(locks.iter().filter(is_held).map(|(file, _)| *file));
+                    lost
+                }
             };
             state
                 .locks

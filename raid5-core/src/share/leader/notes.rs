@@ -59,35 +59,37 @@ impl Leader {
         if !is_present {
             self.state.lock().absences.require_noting();
         }
-        let note = MountNote { place, time: self.fs.now(), given: (!is_present).then(Vec::new) };
+        let note = MountNote {
+            place,
+            time: self.fs.now(),
+            given: (!is_present && self.can_share).then(Vec::new),
+        };
         self.fs.set_caller_note(mount.caller(), &note).await
     }
 
-    pub(in crate::share) fn lists_locks(&self) -> bool {
-        self.absent_mounts().any(|(_, _, note)| note.given.is_some())
+    pub(in crate::share) async fn stop_listing_unless_shared(&self) -> Result<()> {
+        let is_any_listing = self.absent_mounts().any(|(_, _, note)| note.given.is_some());
+        if is_any_listing && !self.can_share { self.note_lock(None).await } else { Ok(()) }
     }
 
     /// Comes before a lock is given. With `None`, any may be from now on.
-    pub(in crate::share) async fn note_lock(&self, lock: Option<GivenLock>) -> Result<()> {
+    pub(super) async fn note_lock(&self, lock: Option<GivenLock>) -> Result<()> {
         let (_turn, mut is_any_listing) = (self.notes_turn.lock().await, false);
         let mut notes = Vec::from_iter(self.absent_mounts().map(|(mount, _, note)| (mount, note)));
         notes.retain(|(_, note)| note.given.is_some() && Rule::NoteLocks.holds());
-        let write = async {
-            for (mount, note) in &mut notes {
-                let given = note.given.take().zip(lock).map(|(mut given, lock)| {
-                    given.extend((!given.contains(&lock)).then_some(lock));
-                    given
-                });
-                note.given = given.filter(|given| given.len() <= MAX_GIVEN);
-                is_any_listing |= note.given.is_some();
-                self.fs.set_caller_note(mount.caller(), note).await?;
-            }
-            // A call that was cancelled may have written the last of them, and not synced.
-            self.fs.sync().await
-        };
-        match write.await {
+        for (mount, note) in &mut notes {
+            let given = note.given.take().zip(lock).map(|(mut given, lock)| {
+                given.extend((!given.contains(&lock)).then_some(lock));
+                given
+            });
+            note.given = given.filter(|given| given.len() <= MAX_GIVEN);
+            is_any_listing |= note.given.is_some();
+            self.fs.set_caller_note(mount.caller(), note).await?;
+        }
+        match self.fs.sync().await {
             Err(error) if refusal_for(&error).is_some() => return Err(error),
-            // A volume that cannot commit must not keep people from their files.
+            // A volume that cannot commit must not keep people from their files. Nothing that is done under
+            // the lock becomes durable before the notes do.
             Err(error) => log::warn!("a lock is given, though that is not recorded: {error}"),
             Ok(()) => {}
         }

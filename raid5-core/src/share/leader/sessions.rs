@@ -227,8 +227,11 @@ impl Leader {
         let rank = others.first().map_or(0, |(_, it)| it.rank + 1);
         let change = async {
             let turn = self.notes_turn.lock().await;
+            let was_absent =
+                self.mount_table().records().get(&mount).is_some_and(|it| !it.is_present);
             self.mount_table().set(mount, record.map(|it| MountRecord { rank, ..it })).await?;
-            if let Some(record) = record {
+            // The note of a mount that has failed to join again still holds.
+            if let Some(record) = record.filter(|it| it.is_present || !was_absent) {
                 self.write_note(mount, place, record.is_present).await?;
             }
             for (oldest, _) in others.iter().filter(|(_, it)| !it.is_present).skip(MAX_ABSENT) {
@@ -257,11 +260,17 @@ impl Leader {
         let mut state = self.state.lock();
         let opens = state.opens.extract_if(.., |(by, _), _| *by == mount);
         let mut pins = Vec::from_iter(opens.map(|(_, id)| id));
+        // A new mount in the same place shows that this one has ended.
+        let is_replaced = state
+            .sessions
+            .values()
+            .any(|it| it.is_new && it.mount != mount && Place::of(&it.name) == place);
+        let has_unknown_files = state.awaited.contains(&mount) && !is_replaced;
         pins = match record {
             Some(it) => state.absences.begin(
                 (mount, place),
                 it.tenure,
-                has_joined.then_some(pins),
+                (pins, has_unknown_files),
                 Instant::now(),
             ),
             None => [pins, state.absences.end(mount)].concat(),

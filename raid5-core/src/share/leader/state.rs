@@ -32,6 +32,8 @@ pub struct Leader {
     pub(super) fs: Arc<Fs>,
     maintenance: Arc<Maintenance>,
     pub(super) own: MountId,
+    /// Without that, this mount's kernel gives locks by itself.
+    pub(super) can_share: bool,
     epoch: Epoch,
     /// While true, calls need no receipts and wait for no journal. Each holds this for reading.
     pub(super) is_exclusive: RwLock<bool>,
@@ -78,7 +80,7 @@ impl Leader {
     pub(crate) fn new(
         fs: Arc<Fs>,
         maintenance: Arc<Maintenance>,
-        own: MountId,
+        (own, can_share): (MountId, bool),
         notices: mpsc::Sender<Notice>,
     ) -> Leader {
         Leader {
@@ -86,6 +88,7 @@ impl Leader {
             fs,
             maintenance,
             own,
+            can_share,
             is_exclusive: RwLock::new(false),
             table_turn: Default::default(),
             notes_turn: Default::default(),

@@ -37,6 +37,11 @@ impl Mounts {
     }
 
     pub async fn join(&self) -> Verdict<Arc<VolumeClient>> {
+        self.mount(true).await
+    }
+
+    /// One that `can_share` is followed or follows. Another is mounted with `--listen off`.
+    pub async fn mount(&self, can_share: bool) -> Verdict<Arc<VolumeClient>> {
         let (mount, array) = self.0.settings(&[]);
         let settings = ClientSettings {
             array,
@@ -45,7 +50,7 @@ impl Mounts {
             name: mount.to_string(),
             lead: Lead::Auto,
             durability: Default::default(),
-            network: Some(Arc::new(Socket(self.1.clone(), mount))),
+            network: can_share.then(|| Arc::new(Socket(self.1.clone(), mount)) as _),
             notices: mpsc::channel(1).0,
         };
         VolumeClient::open(settings).await.map_err(failed("mounting"))
