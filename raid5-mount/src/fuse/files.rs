@@ -46,17 +46,15 @@ impl Volume {
             pages.expect(id, handle);
         }
         let answer = self.call_on(Target(id, Some(handle)), action, Terms::default()).await;
-        let Ok(Cacheable(Answer::Opened { attr, version, was_shared }, lifetimes)) = answer else {
+        let Ok(Cacheable(Answer::Opened { attr, version, .. }, lifetimes)) = answer else {
             pages.close(id, handle);
             return Err(answer.err().unwrap_or(FsError::WrongReply));
         };
         if !bypasses && is_new {
             pages.expect(attr.inode, handle);
         }
+        // The attributes need no dropping: the kernel has them under a lease, or takes them for expired.
         let is_current = pages.open(attr.inode, handle, version);
-        if was_shared && !is_current && !is_new {
-            self.kernel.drop_attributes(id);
-        }
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO, bypasses);
         flags.set(

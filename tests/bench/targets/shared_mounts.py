@@ -8,8 +8,9 @@ from pathlib import Path
 from targets.target import Target
 from targets.volume import Volume
 
-# For so long after a second mount joins, the first may cache anything, and holds up all changes.
-JOIN_SECONDS = 1.2
+# After a join, changes wait for what the first mount has cached, and then the join is committed.
+# A lone mount rests as long, so that all are measured in the same state.
+REST_SECONDS = 3.5
 
 # For each way: the flags of each mount, of which the first leads, and the one that is worked on.
 WAYS: dict[str, tuple[list[list[str]], int]] = {
@@ -34,8 +35,7 @@ class SharedMounts(Target):
     def mount(self) -> None:
         for point, flags in zip(self.points, self._flags):
             self._volume.mount_at(point, *flags)
-        if len(self.points) > 1:
-            time.sleep(JOIN_SECONDS)
+        time.sleep(REST_SECONDS)
 
     def unmount(self) -> None:
         for point in reversed(self.points):
