@@ -94,10 +94,32 @@ pub fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
     }
 }
 
+/// The daemon without a mount point that is `named`, or else the only one, where nothing is mounted.
+fn choose_headless(named: Option<&Path>) -> Result<Option<MountEntry>> {
+    let mut daemons = MountEntry::headless(nix::unistd::geteuid().as_raw());
+    if let Some(named) = named {
+        let path = resolve_mount_point(named)?;
+        let is_mounted = MountEntry::at(&path)?.is_some();
+        return Ok(daemons
+            .into_iter()
+            .find(|it| !is_mounted && (it.path == named || it.path == path)));
+    }
+    if !MountEntry::all()?.is_empty() {
+        return Ok(None);
+    }
+    if daemons.len() > 1 {
+        let names = Vec::from_iter(daemons.iter().map(|entry| &entry.path));
+        bail!(UsageError(format!(
+            "several headless daemons run, {names:?}; choose one with --mount"
+        )));
+    }
+    Ok(daemons.pop())
+}
+
 impl Mount {
-    /// Connects to the mount that [`choose`] gives.
+    /// Connects to a daemon without a mount point, or else to the mount that [`choose`] gives.
     pub async fn connect(named: Option<&Path>, file: Option<&Path>) -> Result<Mount> {
-        let entry = choose(named, file)?;
+        let entry = choose_headless(named)?.map_or_else(|| choose(named, file), Ok)?;
         let (path, me) = (&entry.path, nix::unistd::geteuid());
         if !me.is_root() && me.as_raw() != entry.owner {
             bail!(Failure::new(
@@ -178,6 +200,10 @@ impl Mount {
 
     /// The inode at `path`, which may also be given from the root of the mount.
     pub fn inode(&self, path: &Path, follow_link: bool) -> Result<InodeId> {
+        if self.entry.is_headless() {
+            let why = "a headless daemon shows no files; run this where the volume is mounted";
+            bail!(Failure::new(Failure::NOT_MOUNTED, why));
+        }
         let stat =
             |path: &Path| if follow_link { fs::metadata(path) } else { fs::symlink_metadata(path) };
         let from_root = self.entry.path.join(path.strip_prefix("/").unwrap_or(path));
@@ -205,11 +231,18 @@ impl Mount {
         }
     }
 
-    pub async fn unmount(self) -> Result<Report> {
+    /// A daemon without a mount point ends only if it `is_named`, since nothing else may heal the volume.
+    pub async fn unmount(self, is_named: bool) -> Result<Report> {
+        if self.entry.is_headless() && !is_named {
+            let how = format!("raid5-admin --mount {} unmount", self.path());
+            let why = format!("no raid5 volume is mounted; to end the headless daemon, run: {how}");
+            bail!(Failure::new(Failure::NOT_MOUNTED, why));
+        }
         let (path, lock) = (self.path(), File::open(&self.lock)?);
         let unmounted = ask(self.service.unmount(context())).await;
         drop(self.service);
-        if unmounted.is_ok() || MountEntry::at(&self.entry.path)?.is_none() {
+        let is_gone = !self.entry.is_headless() && MountEntry::at(&self.entry.path)?.is_none();
+        if unmounted.is_ok() || is_gone {
             let ended = async {
                 while lock.try_lock_shared().is_err() {
                     sleep(Duration::from_millis(5)).await;

@@ -68,7 +68,7 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Online { id } => servers::online(&mount, ServerId(id)).await,
         MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
-        MountCommand::Unmount => mount.unmount().await,
+        MountCommand::Unmount => mount.unmount(args.mount.is_some()).await,
         MountCommand::Repair { id, to } => {
             jobs::run(&mount, Job::Repair { id: ServerId(id), to }).await
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use fuser::{Config, Session};
+use futures::future::OptionFuture;
 use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{ControlResult, Failure, Status, write_out_mapped_pages};
 use raid5_core::format::MAX_SERVERS;
@@ -42,8 +43,10 @@ struct Daemon {
 
 pub fn run(request: MountConfig) -> Result<()> {
     log_file::init();
-    raid5_core::cli::config::keep_freed_memory(128 << 20);
-    mount_point::require_fuse()?;
+    raid5_core::cli::config::keep_freed_memory(request.memory.freed() as i32);
+    if !request.is_headless {
+        mount_point::require_fuse()?;
+    }
     // The daemon must not keep the directory that it was started in busy.
     std::env::set_current_dir("/")?;
     // Idle workers wake one another, which on a small machine costs more than they carry.
@@ -85,12 +88,13 @@ fn mount(
 async fn open(
     request: &Arc<MountConfig>,
     mount_point: &MountPoint,
-) -> Result<(Arc<VolumeClient>, Arc<ControlRouter>, Session<Adapter>, String)> {
+) -> Result<(Arc<VolumeClient>, Arc<ControlRouter>, Option<Session<Adapter>>, String)> {
     let (kernel, (notify, notices)) = (Kernel::default(), mpsc::channel(MAX_NOTICES));
     let (client, notice) = volume::open(request, notify).await?;
     tokio::spawn(kernel.clone().heed(notices));
     let router = ControlRouter::start(client.clone(), request.clone(), kernel.clone()).await;
-    match router.and_then(|router| Ok((router, mount(request, mount_point, &client, &kernel)?))) {
+    let session = || (!request.is_headless).then(|| mount(request, mount_point, &client, &kernel));
+    match router.and_then(|router| Ok((router, session().transpose()?))) {
         Ok((router, session)) => Ok((client, router, session, notice)),
         Err(error) => {
             let _ = client.close().await;
@@ -100,10 +104,10 @@ async fn open(
 }
 
 async fn serve(request: MountConfig) -> Result<()> {
-    let mount_point = MountPoint::claim(&request.mount_point, request.io_timeout)?;
+    let mount_point = MountPoint::claim(&request)?;
     let socket = ControlSocket::bind(&mount_point.control.socket)?;
     let http = request.monitoring.http.as_ref().map(HttpPort::bind).transpose()?;
-    let created = mount_point.create()?;
+    let created = if request.is_headless { Vec::new() } else { mount_point.create()? };
     let request = Arc::new(request);
     let mounted = open(&request, &mount_point).await;
     let (client, router, session, mut notice) =
@@ -111,7 +115,7 @@ async fn serve(request: MountConfig) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    let session = spawn_blocking(|| session.run());
+    let session = OptionFuture::from(session.map(|session| spawn_blocking(|| session.run())));
     let daemon = Arc::new(Daemon {
         request,
         client,
@@ -121,8 +125,12 @@ async fn serve(request: MountConfig) -> Result<()> {
         unmounting: Mutex::new(()),
         closed: OnceCell::new(),
     });
-    daemon.mount_point.raise_read_ahead();
-    daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
+    if daemon.request.is_headless {
+        daemon.mount_point.publish_name()?;
+    } else {
+        daemon.mount_point.raise_read_ahead();
+        daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
+    }
     let unmounter = daemon.clone();
     let control = socket
         .serve(daemon.router.clone(), Arc::new(move || Box::pin(unmounter.clone().unmount())));
@@ -130,13 +138,13 @@ async fn serve(request: MountConfig) -> Result<()> {
     daemon.announce(&notice)?;
 
     let told_to_stop = tokio::select! {
-        _ = session => false,
+        Some(_) = session => false,
         () = daemon.unmounted.notified() => false,
         _ = terminate.recv() => true,
         _ = interrupt.recv() => true,
         _ = hang_up.recv() => true,
     };
-    if told_to_stop {
+    if told_to_stop && !daemon.request.is_headless {
         let _ = timeout(
             WRITE_OUT_TIME,
             daemon.blocking(|daemon| write_out_mapped_pages(&daemon.mount_point.path)),
@@ -175,7 +183,9 @@ impl Daemon {
     fn announce(&self, notice: &str) -> io::Result<()> {
         let (status, path) = (self.router.monitor().status(), &self.mount_point.path);
         let (level, servers) = (status.level, status.servers.len());
-        let mut said = format!("Mounted {path:?}: RAID-{level} on {servers} servers.\n{notice}");
+        let how =
+            if self.request.is_headless { "Running with no mount point, as" } else { "Mounted" };
+        let mut said = format!("{how} {path:?}: RAID-{level} on {servers} servers.\n{notice}");
         let warnings = status.warnings.iter().map(|warning| warning.message.clone());
         let lines =
             status.mount_lines().into_iter().chain(status.advice.iter().cloned()).chain(warnings);

@@ -53,8 +53,13 @@ pub fn leave_terminal(mount_point: &Path) -> io::Result<()> {
     let plain = |letter: char| {
         if letter.is_ascii_alphanumeric() || "._".contains(letter) { letter } else { '-' }
     };
-    let name: String =
-        mount_point.to_string_lossy().chars().skip(1).map(plain).take(MAX_NAME).collect();
+    let name: String = mount_point
+        .to_string_lossy()
+        .trim_start_matches('/')
+        .chars()
+        .map(plain)
+        .take(MAX_NAME)
+        .collect();
     let redirect = || -> Result<()> {
         let directory = own_directory("/var/log/raid5", "XDG_STATE_HOME", ".local/state")?;
         DirBuilder::new().recursive(true).mode(0o700).create(&directory)?;

@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -54,8 +55,9 @@ fn make_private(directory: &Path) -> io::Result<()> {
 
 impl MountPoint {
     /// Waits up to `limit` for an earlier daemon that has unmounted and is still committing.
-    pub fn claim(path: &Path, limit: Duration) -> Result<MountPoint> {
-        if fs::metadata(path).is_ok_and(|meta| !meta.is_dir()) {
+    pub fn claim(request: &MountConfig) -> Result<MountPoint> {
+        let (path, limit) = (&request.mount_point, request.io_timeout);
+        if !request.is_headless && fs::metadata(path).is_ok_and(|meta| !meta.is_dir()) {
             bail!("{path:?} is not a directory; name another mount point");
         }
         let control = ControlFiles::candidates(path, geteuid().as_raw()).swap_remove(0);
@@ -68,6 +70,9 @@ impl MountPoint {
             match (error, MountEntry::at(path)?) {
                 (TryLockError::Error(error), _) => return Err(error.into()),
                 (_, Some(_)) if start.elapsed() > DYING => return Err(already_mounted(path)),
+                _ if start.elapsed() > DYING && control.name.exists() => bail!(
+                    "a headless raid5-mount already runs as {path:?}; for another volume, give this one another name as DIR"
+                ),
                 _ if start.elapsed() > limit.max(DYING) => {
                     bail!(
                         "another raid5-mount is still starting or ending on {path:?}; wait for it"
@@ -76,6 +81,7 @@ impl MountPoint {
                 _ => std::thread::sleep(Duration::from_millis(20)),
             }
         }
+        let _ = fs::remove_file(&control.name);
         let mount_point = MountPoint { path: path.to_owned(), control, _lock: lock };
         while MountEntry::at(path)?.is_some() {
             if !matches!(nix::sys::statfs::statfs(path), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
@@ -87,6 +93,11 @@ impl MountPoint {
                 .map_err(|error| anyhow!("cannot clear the dead mount on {path:?}: {error}"))?;
         }
         Ok(mount_point)
+    }
+
+    /// Lets `raid5-admin` find a daemon that mounts nothing.
+    pub fn publish_name(&self) -> io::Result<()> {
+        fs::write(&self.control.name, self.path.as_os_str().as_bytes())
     }
 
     /// Creates the directory if it is missing, and returns those that it made, deepest first.

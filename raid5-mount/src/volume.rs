@@ -56,6 +56,7 @@ pub async fn open(
         dialer,
         addresses: addresses.clone(),
         io_timeout: request.io_timeout,
+        memory: request.memory,
         // The volume's settings say, once they have been read.
         spare_after: Duration::MAX,
         assume_lost: request.assume_lost.clone(),

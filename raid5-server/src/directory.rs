@@ -3,6 +3,7 @@
 //! Every file is reached through the descriptor of the directory that was locked, and never by its path.
 //! So a disk that is mounted or unmounted there later gets none of this server's writes.
 
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
@@ -34,6 +35,9 @@ pub struct Directory {
     locked: Mutex<Option<Arc<Locked>>>,
     /// Tells this machine's device numbers from another's.
     boot: Vec<u8>,
+    fast: Option<PathBuf>,
+    /// Each is kept, with its lock, for when the store is loaded again.
+    others: Mutex<BTreeMap<PathBuf, Arc<Directory>>>,
 }
 
 /// The directory itself, open and locked.
@@ -52,7 +56,14 @@ impl Directory {
             is_read_only: false,
             locked: Mutex::new(None),
             boot,
+            fast: None,
+            others: Mutex::default(),
         }
+    }
+
+    /// Has the journal kept under the absolute path `fast`.
+    pub fn with_fast(self, fast: Option<PathBuf>) -> Directory {
+        Directory { fast, ..self }
     }
 
     /// For a salvage.
@@ -147,7 +158,7 @@ impl Disk for Directory {
 
     fn is_read_only(&self) -> bool {
         let disk = self.locked().and_then(|locked| Ok(fstatvfs(&locked.file)?));
-        disk.is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::RDONLY))
+        self.is_read_only || disk.is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::RDONLY))
     }
 
     fn trouble(&self) -> Option<String> {
@@ -206,5 +217,30 @@ impl Disk for Directory {
             disk_free: free.saturating_sub(margin),
             disk: XxHash3_128::oneshot_with_seed(pool, &self.boot) as u64,
         })
+    }
+
+    fn fast_path(&self) -> Option<&Path> {
+        self.fast.as_deref()
+    }
+
+    fn elsewhere(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let new = || {
+            Arc::new(Directory { is_read_only: self.is_read_only, ..Directory::new(path, None) })
+        };
+        Ok(self.others.lock().entry(path.to_owned()).or_insert_with(new).clone())
+    }
+
+    fn claim_if_present(&self) -> io::Result<bool> {
+        if self.path.try_exists()? { self.claim().map(|()| true) } else { Ok(false) }
+    }
+
+    fn is_volatile(&self) -> bool {
+        let nearest = self.path.ancestors().find_map(|path| File::open(path).ok());
+        let mount = nearest.and_then(|directory| HostMount::of(&directory));
+        mount.is_some_and(|mount| ["tmpfs", "ramfs", "devtmpfs"].contains(&mount.kind.as_str()))
+    }
+
+    fn abandon(&self) {
+        let _ = fs::remove_dir(&self.path);
     }
 }

@@ -1,6 +1,8 @@
 //! All that the store asks of a disk. The simulator injects its faults here.
 
 use std::io;
+use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use raid5_core::protocol::DiskSpace;
@@ -12,7 +14,7 @@ pub trait Disk: Send + Sync {
     fn claim(&self) -> io::Result<()>;
     /// Called once the directory is known to be a server's.
     fn adopt(&self) {}
-    /// Whether its filesystem is mounted read-only.
+    /// Whether it takes no writes: its filesystem is mounted read-only, or it is opened for a salvage.
     fn is_read_only(&self) -> bool {
         false
     }
@@ -29,11 +31,31 @@ pub trait Disk: Send + Sync {
     /// Makes the names of the files durable.
     fn sync_names(&self) -> io::Result<()>;
     fn disk_space(&self) -> io::Result<DiskSpace>;
+    /// Where the operator wants the journal, if not here.
+    fn fast_path(&self) -> Option<&Path> {
+        None
+    }
+    /// Another directory of this machine, which need not exist.
+    fn elsewhere(&self, _path: &Path) -> io::Result<Arc<dyn Disk>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Like `claim`, and creates nothing. Says whether the directory is there.
+    fn claim_if_present(&self) -> io::Result<bool> {
+        self.claim().map(|()| true)
+    }
+    /// Whether it lies in memory, so that a restart of the machine empties it.
+    fn is_volatile(&self) -> bool {
+        false
+    }
+    /// Removes the directory, if it is empty.
+    fn abandon(&self) {}
 }
 
 pub trait DiskFile: Send + Sync {
     /// Fills `buffer`, with zeros where nothing was written.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    /// Starts reading these bytes into the cache, and does not wait.
+    fn prefetch(&self, _bytes: Range<u64>) {}
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     /// Starts writing the file's cached changes out, after waiting for the last such start.
     fn write_back(&self) -> io::Result<()>;

@@ -2,12 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
 use crate::disk::DiskFile;
+
+/// Linux cuts one piece of advice down to the disk's read-ahead, which is seldom less than this.
+const ADVICE_BYTES: u64 = 128 << 10;
 
 /// Linux marks pages clean when their write fails, and would go on serving them from its cache.
 fn forget_cache_on_error(file: &File, result: io::Result<()>) -> io::Result<()> {
@@ -31,6 +36,13 @@ impl DiskFile for File {
         }
         buffer.fill(0);
         Ok(())
+    }
+
+    fn prefetch(&self, bytes: Range<u64>) {
+        for start in bytes.clone().step_by(ADVICE_BYTES as usize) {
+            let length = NonZeroU64::new(ADVICE_BYTES.min(bytes.end - start));
+            let _ = fadvise(self, start, length, Advice::WillNeed);
+        }
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

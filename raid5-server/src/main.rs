@@ -2,13 +2,14 @@
 
 use std::io::ErrorKind;
 use std::num::NonZeroU64;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
 use raid5_core::cli::config::{self, CommonArgs, Config, ServerAddress, Size, UsageError};
+use raid5_core::cli::control::resolve_mount_point;
 use raid5_core::protocol::DEFAULT_PORT;
 use raid5_server::{Directory, MIN_SIZE, Store};
 use tokio::net::TcpListener;
@@ -24,6 +25,9 @@ struct Args {
     /// The data directory: new, empty, or this server's own
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    /// A directory on an SSD for the journal, which makes fsync quick. Servers may share it
+    #[arg(long, value_name = "DIR")]
+    fast: Option<PathBuf>,
     /// The most space to use, such as 500G [default: what the disk has, less a margin]
     #[arg(long)]
     size: Option<Size>,
@@ -44,6 +48,18 @@ fn main() -> ExitCode {
     config::finish("raid5-server", args.map_err(Into::into).and_then(run))
 }
 
+fn fast_path(path: &Path, data: &Path) -> anyhow::Result<PathBuf> {
+    let refusal = |why: String| UsageError(format!("cannot use {path:?}: {why}; change --fast"));
+    let fast = resolve_mount_point(path).map_err(|error| refusal(error.to_string()))?;
+    if resolve_mount_point(data).is_ok_and(|data| fast.starts_with(data)) {
+        return Err(refusal("it lies in the data directory".to_owned()).into());
+    }
+    if fast.exists() && !fast.is_dir() {
+        return Err(refusal("it is not a directory".to_owned()).into());
+    }
+    Ok(fast)
+}
+
 fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = Config::load(args.common.config.as_deref())?;
     let security = args.common.trust(&config)?.load()?;
@@ -52,6 +68,7 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let no_data = || UsageError("no data directory is named; add --data DIR".to_owned());
     let data = args.data.or(config.server.data).ok_or_else(no_data)?;
+    let fast = args.fast.or(config.server.fast).map(|path| fast_path(&path, &data)).transpose()?;
     let size = args.size.or(config.server.size).map(|size| size.0);
     if size.is_some_and(|size| size < MIN_SIZE) {
         return Err(UsageError(format!(
@@ -76,20 +93,22 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
             _ => anyhow!("cannot listen on {address}: {error}; change --listen"),
         })?;
-        let directory = Directory::new(&data, size);
-        if let Err(absent) = directory.require_disk() {
-            log::warn!("waiting for {data:?}: {absent}");
-            // The rest of the machine must not wait too.
-            config::notify_ready();
-        }
-        while directory.require_disk().is_err() {
-            tokio::select! {
-                () = tokio::time::sleep(LOOK_EVERY) => {}
-                _ = terminate.recv() => return Ok(()),
-                _ = interrupt.recv() => return Ok(()),
+        for path in [&data].into_iter().chain(&fast) {
+            let directory = Directory::new(path, None);
+            if let Err(absent) = directory.require_disk() {
+                log::warn!("waiting for {path:?}: {absent}");
+                // The rest of the machine must not wait too.
+                config::notify_ready();
+            }
+            while directory.require_disk().is_err() {
+                tokio::select! {
+                    () = tokio::time::sleep(LOOK_EVERY) => {}
+                    _ = terminate.recv() => return Ok(()),
+                    _ = interrupt.recv() => return Ok(()),
+                }
             }
         }
-        let store = Store::open(Arc::new(directory));
+        let store = Store::open(Arc::new(Directory::new(&data, size).with_fast(fast)));
         let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
         log::info!("serving {data:?} on {} {security}", listener.local_addr()?);
         config::notify_ready();

@@ -39,6 +39,8 @@ impl BlockService for Service {
                 | Request::Attach(..)
                 | Request::Ping
                 | Request::Trouble
+                | Request::UseNearTags
+                | Request::CheckJournal { reads_all: false }
         );
         if let Some(every) = self.delay_every.filter(|_| is_io)
             && (self.requests.fetch_add(1, Ordering::Relaxed) + 1) % every == 0

@@ -85,10 +85,10 @@ impl DirectWriter {
     }
 
     fn send(&mut self) {
-        let calls = std::mem::take(&mut self.writes).puts().into_iter().map(|(id, put, _)| {
+        let calls = std::mem::take(&mut self.writes).into_batches().map(|(id, batch)| {
             let index = self.terms.layout.servers.iter().position(|server| *server == id);
             let connection = self.connections[index.expect("the stripe is of this layout")].clone();
-            call(connection, Request::PutLent(self.terms.stamp, put))
+            call(connection, Request::PutLent(self.terms.stamp, batch.pack()))
         });
         let calls = join_all(calls);
         self.puts.spawn(async { calls.await.into_iter().all(|is_done| is_done) });

@@ -34,13 +34,13 @@ pub(super) struct LentRows {
 
 /// Dropping it frees the stripes, but for those that a commit has made live.
 pub struct Loan {
-    array: Arc<Array>,
+    pub(super) array: Arc<Array>,
     pub terms: LoanTerms,
 }
 
 impl LentRows {
     /// `None` once any of them has ended.
-    fn sessions(&self) -> Option<Vec<Arc<Session>>> {
+    pub(super) fn sessions(&self) -> Option<Vec<Arc<Session>>> {
         self.sessions.iter().map(|session| session.upgrade().filter(|it| !it.has_ended())).collect()
     }
 }
@@ -109,7 +109,7 @@ impl ArrayState<'_> {
     }
 }
 
-enum Search {
+pub(super) enum Search {
     /// With the rows that have never been written.
     Found(LoanTerms, Span),
     /// A new zone would help.
@@ -155,7 +155,7 @@ impl Array {
 }
 
 impl Txn<'_> {
-    async fn lend(&mut self, blocks: u32) -> Result<Search, ArrayError> {
+    pub(super) async fn lend(&mut self, blocks: u32) -> Result<Search, ArrayError> {
         let (planner, mut from, mut tries, mut search) =
             (self.planner.clone(), 0, 0, Search::NoRoom);
         // A stamp of an epoch that is not confirmed could overwrite what a rival has committed.
@@ -164,7 +164,8 @@ impl Txn<'_> {
         }
         while let Some(id) = self.next_zone(from, |zone| is_roomy(zone, &planner)) {
             (from, tries) = (id.0 + 1, tries + 1);
-            let layout = self.array.lock().table.zone(id).layout.clone();
+            let added = self.dirty_zones.get(&id).map(|dirty| dirty.zone.layout.clone());
+            let layout = added.unwrap_or_else(|| self.array.lock().table.zone(id).layout.clone());
             if self.array.lock().sessions_for(&layout).is_none() || tries > MAX_ZONES_TRIED {
                 return Ok(Search::Blocked);
             }

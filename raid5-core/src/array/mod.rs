@@ -16,6 +16,7 @@ mod channels;
 mod demand;
 mod direct_read;
 mod direct_write;
+mod early;
 mod error;
 mod loan;
 mod loan_terms;
@@ -38,6 +39,7 @@ pub use channels::Channels;
 pub(crate) use demand::Demand;
 pub(crate) use direct_read::DirectReader;
 pub use direct_write::DirectWriter;
+pub(crate) use early::EarlyStripes;
 pub use error::{ArrayError, OpenError};
 pub use loan::Loan;
 pub use loan_terms::LoanTerms;
@@ -58,6 +60,7 @@ use tokio::task::JoinHandle;
 
 use crate::block::{Birth, Checksummer};
 use crate::format::{Inconsistency, SpaceMap, ZoneId};
+use crate::memory::MemoryBudget;
 use crate::placement::Space;
 use crate::servers::{Chore, ServerSet};
 
@@ -102,6 +105,10 @@ impl Array {
 
     pub(crate) fn checksummer(&self) -> &Checksummer {
         self.servers.checksummer()
+    }
+
+    pub fn memory(&self) -> MemoryBudget {
+        self.servers.settings().memory
     }
 
     pub(crate) fn demand(&self) -> &Demand {
@@ -179,7 +186,7 @@ impl Array {
     /// Waits, for as long as the I/O timeout, until the servers would turn another mount away.
     pub(crate) async fn await_lease(&self) -> Result<(), ArrayError> {
         if !self.servers.is_leased() {
-            self.with_io_timeout(self.servers.until_leased()).await??;
+            Box::pin(self.with_io_timeout(self.servers.until_leased())).await??;
         }
         Ok(())
     }

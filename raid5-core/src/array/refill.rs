@@ -9,7 +9,9 @@ use super::allocate::Placement;
 use super::error::ArrayError;
 use super::txn::Txn;
 use super::{Array, CommitsPaused};
-use crate::format::{Cell, Contents, Found, Image, Row, Staged, Zone, ZoneClass, ZoneId, stripe};
+use crate::format::{
+    Cell, Contents, Found, Image, ROW_BYTES, Row, Staged, Zone, ZoneClass, ZoneId, stripe,
+};
 use crate::placement::staging_rows;
 use crate::protocol::SlabId;
 use crate::safety::Rule;
@@ -30,7 +32,12 @@ impl Txn<'_> {
         let has_gaps = |zone: &Zone| {
             zone.layout.class == class && zone.used_rows() * zone.layout.k() > zone.live
         };
-        let limit = staging_rows(self.array.servers.lock().proposed());
+        let limit = {
+            let config = self.array.servers.lock().proposed().clone();
+            let fitting =
+                self.array.memory().batch() / ROW_BYTES / u64::from(config.geometry().width);
+            staging_rows(&config).min(fitting.max(1) as usize)
+        };
         let (mut from, mut batch, mut room) = (0, Vec::new(), 0);
         while !placement.left.is_empty()
             && let Some(id) = self.next_zone(from, has_gaps)

@@ -9,7 +9,7 @@ mod ops;
 mod record;
 mod tasks;
 
-pub(crate) use engine::{Authorship, settings_in};
+pub(crate) use engine::{Authorship, Blocks, Prefetched, Streams, settings_in};
 pub use engine::{CallContext, Fs, Keeping, Options};
 pub use open::SalvageError;
 pub use ops::NewInode;

@@ -6,10 +6,14 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::future::try_join;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, timeout};
 
 use super::lost_stripes::LostStripes;
@@ -21,7 +25,7 @@ use super::sweep::{
 };
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
-use crate::block::Stamp;
+use crate::block::{BLOCK_SIZE, Stamp};
 use crate::format::{Found, Member, Row, ServerId, VirtualBlock, ZoneId, stripe};
 use crate::protocol::ServerUid;
 use crate::safety::Rule;
@@ -31,8 +35,10 @@ const RETRY: Duration = Duration::from_millis(500);
 /// How often the place reached is committed, so that a crash does not start over.
 pub const SAVE_EVERY: Duration = Duration::from_secs(2);
 
-/// The place reached is noted after so many batches.
+/// The place reached is noted after at most so many batches. The server's queue holds up to three such steps.
 const BATCHES_PER_STEP: usize = 8;
+/// While a batch takes longer, fewer are on their way at once, as pings wait behind them.
+const SLOW_BATCH: Duration = Duration::from_secs(1);
 /// A predecessor that takes longer over a batch is failing, and parity is quicker.
 const COPY_TIME: Duration = Duration::from_secs(10);
 /// One that can read none of so many blocks has more than a bad spot. A bad sector of tags costs 86.
@@ -165,21 +171,20 @@ impl Rebuilder {
             for zone in zones {
                 let mut rows = stripes_in_use(&self.array, zone).await?;
                 rows.retain(|row| stretch.touches(row));
-                for step in rows.chunks(BATCHES_PER_STEP * STRIPES_PER_BATCH) {
-                    let throttle = &throttle;
-                    let rebuild = |rows| async move {
-                        throttle.yield_to_io().await;
-                        self.rebuild(id, stretch.since, rows).await
-                    };
-                    let batches: Vec<_> = step.chunks(STRIPES_PER_BATCH).map(rebuild).collect();
-                    stream::iter(batches).buffered(BATCHES_IN_FLIGHT).try_collect::<()>().await?;
-                    let end = step.last().map_or(stretch.blocks.start, |row| row.block(row.k()));
-                    self.note_filled(id, session, stretch, end.min(stretch.blocks.end)).await?;
-                    if saved.elapsed() >= SAVE_EVERY {
-                        self.array.servers().publish_members().await?;
-                        saved = Instant::now();
+                // One step is flushed while the next is read.
+                let (steps, mut ends) = mpsc::channel(1);
+                let flush = async {
+                    while let Some(end) = ends.recv().await {
+                        self.note_filled(id, session, stretch, stretch.blocks.end.min(end)).await?;
+                        if saved.elapsed() >= SAVE_EVERY {
+                            self.array.servers().publish_members().await?;
+                            saved = Instant::now();
+                        }
                     }
-                }
+                    Ok(())
+                };
+                try_join(self.rebuild_rows((id, stretch.since), &rows, &throttle, steps), flush)
+                    .await?;
             }
             self.note_filled(id, session, stretch, stretch.blocks.end).await?;
         }
@@ -191,6 +196,43 @@ impl Rebuilder {
             }
         });
         Ok(self.array.servers().publish_members().await?)
+    }
+
+    /// Tells `steps` of each place up to which the server's blocks have been queued.
+    async fn rebuild_rows(
+        &self,
+        (id, since): (ServerId, Stamp),
+        rows: &[Row],
+        throttle: &Throttle<'_>,
+        steps: mpsc::Sender<VirtualBlock>,
+    ) -> Result<(), EndedEarly> {
+        let (steps, count) = (&steps, rows.len().div_ceil(STRIPES_PER_BATCH));
+        let fitting = self.array.memory().owed() as usize / (4 * STRIPES_PER_BATCH * BLOCK_SIZE);
+        let step = fitting.clamp(1, BATCHES_PER_STEP);
+        let most = step.clamp(BATCHES_IN_FLIGHT, 2 * BATCHES_IN_FLIGHT);
+        let (turns, is_slow) = (&Semaphore::new(most), &AtomicBool::new(true));
+        // The wait for room is part of a batch, so that the others go on meanwhile. They may be holding
+        // commits off.
+        let rebuild = |index: usize| async move {
+            let start = index * STRIPES_PER_BATCH;
+            let batch = &rows[start..rows.len().min(start + STRIPES_PER_BATCH)];
+            let mut room = None;
+            if (index + 1).is_multiple_of(step) || index + 1 == count {
+                room = Some(steps.reserve().await.map_err(|_| EndedEarly::Over)?);
+            }
+            let share = if is_slow.load(Relaxed) { most / 2 } else { 1 };
+            let _turn = turns.acquire_many(share as u32).await;
+            throttle.yield_to_io().await;
+            let start = Instant::now();
+            self.rebuild(id, since, batch).await?;
+            is_slow.store(start.elapsed() > SLOW_BATCH, Relaxed);
+            Ok(room.zip(batch.last().map(|row| row.block(row.k()))))
+        };
+        let tell = |step: Option<(mpsc::Permit<'_, VirtualBlock>, VirtualBlock)>| {
+            step.into_iter().for_each(|(room, end)| room.send(end));
+            std::future::ready(Ok(()))
+        };
+        stream::iter(0..count).map(rebuild).buffered(most).try_for_each(tell).await
     }
 
     /// Changes the marks, unless the server may have missed something new.
@@ -210,12 +252,11 @@ impl Rebuilder {
         })
     }
 
-    /// Makes the server's columns of some stripes of one zone right, and durable.
+    /// Makes the server's columns of some stripes of one zone right, once it has flushed.
     async fn rebuild(&self, id: ServerId, since: Stamp, batch: &[Row]) -> Result<(), EndedEarly> {
         // Even a blank server is asked. What an earlier pass left in its cache is flushed only if checked.
         let (differing, has_none) = self.differing(id, since, batch).await;
-        let (mut repairs, mut doubtful, is_needed) =
-            (WriteBatch::default(), Vec::new(), !differing.is_empty());
+        let (mut repairs, mut doubtful) = (WriteBatch::default(), Vec::new());
         let rows = self.copy_from_predecessor(id, differing, &mut repairs).await;
         // Its own column may look right only because its predecessor has answered for it.
         let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
@@ -227,7 +268,15 @@ impl Rebuilder {
         // A predecessor's block counts only where its successor is seen to have no later one.
         let is_skipped = has_none && self.array.servers().lock().predecessor_session(id).is_none();
         let skip = if is_skipped { &[id][..] } else { &[] };
-        for (row, (verdict, _)) in rows.iter().zip(examine(&self.array, &rows, skip, false).await) {
+        for (row, (verdict, found)) in
+            rows.iter().zip(examine(&self.array, &rows, skip, false).await)
+        {
+            if is_skipped {
+                let stamp = |found: &Found| {
+                    (!found.is_silent()).then(|| found.valid().map(|it| it.tag.stamp))
+                };
+                self.last_write(&self.array.lock(), row, found.iter().map(stamp));
+            }
             match verdict {
                 Verdict::Known(image, bad) => take(row, image, bad),
                 _ => doubtful.push(row.clone()),
@@ -271,9 +320,7 @@ impl Rebuilder {
                 _ => {}
             }
         }
-        if is_needed && !self.array.servers().write_repairs(repairs, &[id]).await? {
-            return Err(EndedEarly::Later);
-        }
+        self.array.servers().send_rebuilt(id, repairs);
         self.with_pass(id, |pass| pass.progress.advance(batch.len()));
         Ok(())
     }
@@ -324,6 +371,22 @@ impl Rebuilder {
         }
     }
 
+    /// Servers that are all behind may agree on an old write. Only a pointer can tell, so such a stripe
+    /// is noted among the losses.
+    fn last_write(
+        &self,
+        state: &ArrayState,
+        row: &Row,
+        answers: impl Iterator<Item = Option<Option<Stamp>>>,
+    ) -> Option<Stamp> {
+        let evidence = state.evidence(row, answers);
+        let last = stripe::last_write(&evidence, row.k());
+        if last.is_some() && !evidence.iter().any(|column| column.current && column.stamp == last) {
+            self.losses.add(row);
+        }
+        last
+    }
+
     /// The stripes in which the server cannot be shown, by tags alone, to hold the last write, each
     /// with the stamp of that if it is known. Also says whether it has no sound block in any of them, so that it need not be read.
     async fn differing(
@@ -332,22 +395,24 @@ impl Rebuilder {
         since: Stamp,
         rows: &[Row],
     ) -> (Vec<(Row, Option<Stamp>)>, bool) {
-        let answers = self
-            .array
-            .servers()
+        let servers = self.array.servers();
+        // Asking the others for their tags takes their disks almost as long as reading their blocks.
+        if since == Stamp::ZERO && servers.lock().predecessor(id).is_none() {
+            let own =
+                Vec::from_iter(rows.iter().flat_map(Row::cells).filter(|cell| cell.server == id));
+            if own.len() == rows.len()
+                && servers.check(&own, |_| Stamp::MAX).await.iter().all(|it| *it == Some(None))
+            {
+                return (rows.iter().map(|row| (row.clone(), None)).collect(), true);
+            }
+        }
+        let answers = servers
             .check_stripes(rows, |server| if server == id { since } else { Stamp::MAX })
             .await;
         let state = self.array.lock();
         let (mut differing, mut has_none) = (Vec::new(), true);
         for (row, answers) in rows.iter().zip(answers) {
-            let evidence = state.evidence(row, answers.iter().copied());
-            let last = stripe::last_write(&evidence, row.k());
-            // Servers that are all behind may agree on an old write. Only a pointer can tell.
-            if last.is_some()
-                && !evidence.iter().any(|column| column.current && column.stamp == last)
-            {
-                self.losses.add(row);
-            }
+            let last = self.last_write(&state, row, answers.iter().copied());
             let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
             if last.is_none() || answers[column] != Some(last) {
                 differing.push((row.clone(), last));

@@ -71,6 +71,7 @@ impl Maintenance {
             }
         }
         if !scrub.dry_run {
+            self.array.servers().check_journals().await;
             self.save_cursor(None).await?;
         }
         Ok(report)

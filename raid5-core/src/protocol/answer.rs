@@ -4,26 +4,28 @@
 //! socket. While the count is at its limit nothing is read, so a peer that takes no replies stalls
 //! only itself.
 
+use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use futures::{FutureExt, Sink, SinkExt, Stream, StreamExt, TryStreamExt};
+use futures::future::{AbortHandle, abortable};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, SinkExt, StreamExt};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tarpc::server::{BaseChannel, Channel, Config, Serve};
-use tarpc::{ChannelError, ClientMessage, Response};
-use tokio::time::timeout;
+use tarpc::server::Serve;
+use tarpc::{ClientMessage, Response};
+use tokio::time::sleep;
 
 use super::wire::Transport;
 
 const MAX_REQUESTS: usize = 64;
 const MAX_BYTES: usize = 32 << 20;
-/// Replies that can go out in one write. Those of cancelled requests are no longer counted.
-const READY_REPLIES: usize = 8;
 /// A mount pings several times a second, so a connection this quiet has lost its peer.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -53,92 +55,93 @@ impl<Request, Reply> Caller<Request, Reply> {
     }
 }
 
+/// The requests whose replies have not been handed to the socket.
+struct Open<Reply> {
+    /// The number and the weight of each, and the way to cancel it.
+    requests: Vec<(u64, usize, AbortHandle)>,
+    replies: VecDeque<Response<Reply>>,
+}
+
+impl<Reply> Open<Reply> {
+    fn has_room(&self) -> bool {
+        self.requests.len() < MAX_REQUESTS
+            && self.requests.iter().map(|(_, weight, _)| weight).sum::<usize>() < MAX_BYTES
+    }
+
+    fn close(&mut self, id: u64) {
+        self.replies.retain(|reply| reply.request_id != id);
+        self.requests.extract_if(.., |(open, ..)| *open == id).for_each(|(.., call)| call.abort());
+    }
+}
+
 impl<Request: DeserializeOwned + tarpc::RequestName, Reply: Serialize> Caller<Request, Reply> {
-    /// Serves the peer until it hangs up. `weigh` gives the most bytes that a request and its
-    /// reply take.
+    /// Serves the peer until it has hung up and its calls have ended. `weigh` gives the most bytes that a
+    /// request and its reply take.
     pub async fn answer(
-        self,
+        mut self,
         service: impl Serve<Req = Request, Resp = Reply> + Clone,
         weigh: fn(&Request) -> usize,
     ) -> io::Result<()> {
-        let gate = Gate { caller: self, weigh, open: Vec::new(), reader: None };
-        let requests =
-            BaseChannel::new(Config { pending_response_buffer: READY_REPLIES }, gate).requests();
-        // No limit here: the stream also writes the replies, so it must never go unpolled.
-        let mut calls = pin!(
-            requests
-                .map_ok(|request| request.execute(service.clone()).map(Ok))
-                .try_buffer_unordered(usize::MAX)
-        );
-        let idle = |_| io::Error::new(ErrorKind::TimedOut, "it has stalled for two minutes");
-        while timeout(IDLE_TIMEOUT, calls.try_next()).await.map_err(idle)?.map_err(cause)?.is_some()
-        {
-        }
-        Ok(())
-    }
-}
-
-fn cause(error: ChannelError<io::Error>) -> io::Error {
-    use ChannelError::*;
-    let (Read(error) | Ready(error) | Write(error) | Flush(error) | Close(error)) = error;
-    io::Error::new(error.kind(), error)
-}
-
-struct Gate<Request, Reply> {
-    caller: Caller<Request, Reply>,
-    weigh: fn(&Request) -> usize,
-    /// The number and the weight of each request that has no reply yet.
-    open: Vec<(u64, usize)>,
-    reader: Option<Waker>,
-}
-
-impl<Request, Reply> Gate<Request, Reply> {
-    fn release(&mut self, request: u64) {
-        self.open.retain(|(id, _)| *id != request);
-        self.reader.take().into_iter().for_each(Waker::wake);
-    }
-}
-
-impl<Request: DeserializeOwned, Reply> Stream for Gate<Request, Reply> {
-    type Item = io::Result<ClientMessage<Request>>;
-
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let gate = self.get_mut();
-        let bytes: usize = gate.open.iter().map(|(_, weight)| weight).sum();
-        if gate.open.len() >= MAX_REQUESTS || bytes >= MAX_BYTES {
-            gate.reader = Some(cx.waker().clone());
-            return Poll::Pending;
-        }
-        let message = ready!(gate.caller.transport.poll_next_unpin(cx));
-        match &message {
-            Some(Ok(ClientMessage::Request(request))) => {
-                gate.open.push((request.id, (gate.weigh)(&request.message).min(MAX_BYTES)));
-                *gate.caller.heard.0.lock() = Instant::now();
+        let (mut calls, mut has_hung_up) = (FuturesUnordered::new(), false);
+        let mut open = Open { requests: Vec::new(), replies: VecDeque::new() };
+        let (mut idle, mut last_end) = (pin!(sleep(IDLE_TIMEOUT)), tokio::time::Instant::now());
+        poll_fn(|cx| {
+            loop {
+                // They go on behind a full socket too, as they may hold what other peers wait for.
+                while let Poll::Ready(Some(ended)) = calls.poll_next_unpin(cx) {
+                    open.replies.extend(ended);
+                    last_end = tokio::time::Instant::now();
+                }
+                let is_sent = self.poll_send(&mut open, cx)?.is_ready();
+                if has_hung_up && is_sent && calls.is_empty() {
+                    return Poll::Ready(Ok(()));
+                }
+                let may_read = !has_hung_up && open.has_room();
+                match if may_read { self.transport.poll_next_unpin(cx)? } else { Poll::Pending } {
+                    Poll::Ready(Some(ClientMessage::Request(tarpc::Request {
+                        context,
+                        id,
+                        message,
+                    }))) => {
+                        *self.heard.0.lock() = Instant::now();
+                        if open.requests.iter().all(|(other, ..)| *other != id) {
+                            let weight = weigh(&message).min(MAX_BYTES);
+                            let serving = Box::pin(service.clone().serve(context, message));
+                            let (call, cancel) = abortable(
+                                serving.map(move |message| Response { request_id: id, message }),
+                            );
+                            open.requests.push((id, weight, cancel));
+                            calls.push(call);
+                        }
+                    }
+                    Poll::Ready(Some(ClientMessage::Cancel { request_id, .. })) => {
+                        open.close(request_id)
+                    }
+                    Poll::Ready(Some(_)) => {}
+                    Poll::Ready(None) => has_hung_up = true,
+                    Poll::Pending => {
+                        ready!(idle.poll_unpin(cx));
+                        if last_end.elapsed() >= IDLE_TIMEOUT {
+                            return Poll::Ready(Err(io::Error::new(
+                                ErrorKind::TimedOut,
+                                "it has stalled for two minutes",
+                            )));
+                        }
+                        idle.as_mut().reset(last_end + IDLE_TIMEOUT);
+                    }
+                }
             }
-            Some(Ok(ClientMessage::Cancel { request_id, .. })) => gate.release(*request_id),
-            _ => {}
+        })
+        .await
+    }
+
+    fn poll_send(&mut self, open: &mut Open<Reply>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !open.replies.is_empty() {
+            ready!(self.transport.poll_ready_unpin(cx))?;
+            let reply = open.replies.pop_front().expect("it is not empty");
+            open.requests.retain(|(id, ..)| *id != reply.request_id);
+            self.transport.start_send_unpin(reply)?;
         }
-        Poll::Ready(message)
-    }
-}
-
-impl<Request, Reply: Serialize> Sink<Response<Reply>> for Gate<Request, Reply> {
-    type Error = io::Error;
-
-    fn poll_ready(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.caller.transport.poll_ready_unpin(cx)
-    }
-
-    fn start_send(mut self: Pin<&mut Self>, reply: Response<Reply>) -> io::Result<()> {
-        self.release(reply.request_id);
-        self.caller.transport.start_send_unpin(reply)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.caller.transport.poll_flush_unpin(cx)
-    }
-
-    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.caller.transport.poll_close_unpin(cx)
+        self.transport.poll_flush_unpin(cx)
     }
 }

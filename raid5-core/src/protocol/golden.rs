@@ -46,6 +46,9 @@ fn requests() -> Vec<Request> {
         Request::PutLent(stamp(5), Put { spans: spans(), blocks: blocks() }),
         Request::FlushLent(stamp(5)),
         Request::Reserve(spans()[0]),
+        Request::UseNearTags,
+        Request::CheckJournal { reads_all: true },
+        Request::MendJournal,
     ]
 }
 
@@ -70,6 +73,7 @@ fn replies() -> Vec<Reply> {
         Reply::Inventory(vec![(SlabId(2), 3)]),
         Reply::Trouble(Some("why".to_owned())),
         Reply::Superseded,
+        Reply::LostRecords(true),
     ]
 }
 

@@ -84,6 +84,10 @@ impl Span {
         }
     }
 
+    pub fn rows(&self) -> std::ops::Range<u32> {
+        self.row..self.row + self.count
+    }
+
     pub fn blocks(spans: &[Span]) -> usize {
         spans.iter().map(|span| span.count as usize).sum()
     }
@@ -238,6 +242,16 @@ pub enum Request {
     FlushLent(Stamp),
     /// Gives these rows their disk space, where the filesystem can do that.
     Reserve(Span),
+    /// Has the server keep tags near their blocks in the slabs that it makes. raid5 0.1 can then no longer
+    /// open its directory.
+    UseNearTags,
+    /// Answered with whether its journal may lack records: it has lost the disk that held it, or, if it
+    /// `reads_all`, has found pages that cannot be read.
+    CheckJournal {
+        reads_all: bool,
+    },
+    /// Says that commits have made those records needless. It clears those pages.
+    MendJournal,
 }
 
 /// No server has these rows.
@@ -269,6 +283,7 @@ pub enum Reply {
     Trouble(Option<String>),
     /// A block of a `PutLent` has been left out for a newer one.
     Superseded,
+    LostRecords(bool),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

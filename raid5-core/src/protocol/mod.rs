@@ -8,6 +8,7 @@ mod key;
 mod listen;
 mod messages;
 mod metered;
+mod multiplexer;
 mod peer;
 mod peer_log;
 pub(crate) mod resolver;

@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 3] = [
+const DESCRIPTIONS: [(Features, &str, &str); 4] = [
     (
         Features::SETTINGS,
         "settings",
@@ -28,6 +28,11 @@ const DESCRIPTIONS: [(Features, &str, &str); 3] = [
         "write_back",
         "a mount that shares it no longer waits for the disks at each change, and if it dies may lose its last seconds as a lone one may",
     ),
+    (
+        Features::NEAR_TAGS,
+        "near_tags",
+        "a small read of new data costs its server one seek, and not two",
+    ),
 ];
 
 impl Features {
@@ -35,9 +40,14 @@ impl Features {
     pub const SETTINGS: Features = Features(1 << 1);
     pub const METADATA_PARITY: Features = Features(1 << 2);
     pub const WRITE_BACK: Features = Features(1 << 3);
+    pub const NEAR_TAGS: Features = Features(1 << 4);
     /// All that this program knows.
-    pub const KNOWN: Features =
-        Features(Features::SETTINGS.0 | Features::METADATA_PARITY.0 | Features::WRITE_BACK.0);
+    pub const KNOWN: Features = Features(
+        Features::SETTINGS.0
+            | Features::METADATA_PARITY.0
+            | Features::WRITE_BACK.0
+            | Features::NEAR_TAGS.0,
+    );
 
     pub fn is_empty(self) -> bool {
         self == Features::NONE

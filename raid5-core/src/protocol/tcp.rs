@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::metered::Meter;
+use super::multiplexer::Multiplexer;
 use super::{
-    BLOCK_PROTOCOL, BlockServiceClient, CallError, Connection, Dialer, Reply, Request, Security,
-    Traffic, resolver, wire,
+    BLOCK_PROTOCOL, BlockServiceRequest, BlockServiceResponse, CallError, Connection, Dialer,
+    Reply, Request, Security, Traffic, resolver,
 };
 
 pub const DEFAULT_PORT: u16 = 8000;
@@ -18,10 +18,8 @@ pub const DEFAULT_PORT: u16 = 8000;
 pub struct TcpDialer(pub Security);
 
 struct TcpConnection {
-    client: BlockServiceClient,
+    calls: Multiplexer<BlockServiceRequest, BlockServiceResponse>,
     meter: Arc<Meter>,
-    // Aborted rather than left to end, which behind a full socket it never would.
-    _dispatch: AbortOnDropHandle<()>,
 }
 
 impl Dialer for TcpDialer {
@@ -37,9 +35,7 @@ impl Dialer for TcpDialer {
                         error.downcast().map_or_else(CallError::broken, CallError::Unauthenticated)
                     },
                 )?;
-            let new = BlockServiceClient::new(tarpc::client::Config::default(), transport);
-            let dispatch = AbortOnDropHandle::new(tokio::spawn(new.dispatch.map(drop)));
-            Ok(Arc::new(TcpConnection { client: new.client, meter, _dispatch: dispatch }) as _)
+            Ok(Arc::new(TcpConnection { calls: Multiplexer::new(transport), meter }) as _)
         })
     }
 
@@ -59,8 +55,10 @@ impl Connection for TcpConnection {
 
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>> {
         Box::pin(async move {
-            let reply = self.client.call(wire::context(), request).await;
-            Ok(reply.map_err(|_| CallError::broken("the connection was closed"))??)
+            match self.calls.call(BlockServiceRequest::Call { request }).await {
+                Some(BlockServiceResponse::Call(reply)) => Ok(reply?),
+                None => Err(CallError::broken("the connection was closed")),
+            }
         })
     }
 }

@@ -252,12 +252,21 @@ impl ServerSet {
         verify_from: impl Fn(ServerId) -> Stamp,
     ) -> Vec<Vec<Option<Option<Stamp>>>> {
         let cells: Vec<_> = rows.iter().flat_map(Row::cells).collect();
+        by_row(rows, self.check(&cells, verify_from).await)
+    }
+
+    /// The same for single cells.
+    pub(crate) async fn check(
+        &self,
+        cells: &[Cell],
+        verify_from: impl Fn(ServerId) -> Stamp,
+    ) -> Vec<Option<Option<Stamp>>> {
         let check = |mut read: ServerRead| {
             let (spans, verify_from) = (std::mem::take(&mut read.spans), verify_from(read.server));
             async move { (read.session.call(Request::Check { spans, verify_from }).await, read) }
         };
         let mut replies: FuturesUnordered<_> =
-            self.reads(&cells, &[], ServerSetState::session).into_iter().map(check).collect();
+            self.reads(cells, &[], ServerSetState::session).into_iter().map(check).collect();
         let mut answers = vec![None; cells.len()];
         while let Some((reply, read)) = replies.next().await {
             match reply {
@@ -270,7 +279,7 @@ impl ServerSet {
                 _ => drop(read.session.fail(CallError::wrong_reply())),
             }
         }
-        by_row(rows, answers)
+        answers
     }
 }
 

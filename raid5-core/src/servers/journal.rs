@@ -278,6 +278,16 @@ impl ServerSet {
             let will_do =
                 |state: &ServerSetState| state.is_salvage || state.are_all_but_excused(counts);
             if config.is_covered_by(counts) || will_do(&self.lock()) {
+                let doubtful = Vec::from_iter(answers.iter().filter(|(.., whole)| !whole));
+                self.update(|state| {
+                    doubtful.iter().for_each(|(id, ..)| state.link_mut(*id).is_journal_due = true)
+                });
+                let doubtful = doubtful.len();
+                if doubtful >= config.journal_copies() && segment == journal.first {
+                    log::error!(
+                        "{doubtful} servers have lost some of their journal, so what was synced in the last seconds before the crash may be undone"
+                    );
+                }
                 let records = answers.into_iter().flat_map(|(_, records, _)| records);
                 return Ok(records.map(|record| (record.index, record)).collect());
             }

@@ -41,6 +41,8 @@ pub struct ServerLink {
     pub is_written_off: bool,
     /// It has just taken the place of a server that held no record which is still needed.
     pub lacks_no_record: bool,
+    /// It is to read its whole journal, and mend what it cannot.
+    pub is_journal_due: bool,
     /// A commit has gone on without it, and it has not made up for that yet.
     pub is_lagging: bool,
     /// Since when it has been refusing writes for lack of space, and when it last did.
@@ -80,6 +82,7 @@ impl ServerLink {
             is_retiring: false,
             is_written_off: false,
             lacks_no_record: false,
+            is_journal_due: false,
             is_lagging: false,
             full: None,
             trouble: None,
@@ -157,6 +160,7 @@ impl ServerSet {
             _ = self.watch_silence(id, session) => {}
             _ = self.save_recovery(id) => {}
             _ = self.admit(id, session) => {}
+            _ = self.care_for_journal(id, session) => {}
         }
         let error = session.fail(CallError::wrong_reply());
         self.update(|state| {

@@ -21,6 +21,7 @@ mod fetch;
 mod inquiry;
 mod join;
 mod journal;
+mod journal_care;
 mod lease;
 mod link;
 mod marks;
@@ -28,6 +29,7 @@ mod outbox;
 mod predecessor;
 mod probe;
 mod proposals;
+mod request_size;
 mod rounds;
 mod salvage;
 mod sender;
@@ -66,6 +68,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::block::{Checksummer, Epoch};
 use crate::format::ServerId;
+use crate::memory::MemoryBudget;
 use crate::protocol::{Claimant, Dialer, Promise};
 use crate::sync::Watched;
 use survey::Survey;
@@ -83,6 +86,7 @@ pub struct ArraySettings {
     /// Where to look for the servers, in any order.
     pub addresses: Vec<String>,
     pub io_timeout: Duration,
+    pub memory: MemoryBudget,
     /// A spare takes the place of a server that has been away for this long.
     pub spare_after: Duration,
     /// Servers that the operator says are gone for good.

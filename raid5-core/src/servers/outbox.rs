@@ -4,7 +4,9 @@
 //! the top, so a server that restarted loses nothing unnoticed.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
+use super::write_batch::ServerBatch;
 use crate::block::{BLOCK_SIZE, Stamp};
 use crate::protocol::{Put, Span};
 
@@ -15,6 +17,8 @@ pub struct Outbox {
     queue: VecDeque<Queued>,
     /// Puts are numbered. Those below this have left the queue.
     flushed: u64,
+    /// This session has begun to send those below this.
+    taken: u64,
     flush_wanted: u64,
     /// Commits have gone on without the puts below this number.
     owed: u64,
@@ -23,11 +27,36 @@ pub struct Outbox {
     blocks: usize,
 }
 
+#[derive(Clone)]
+pub enum Load {
+    /// It is packed as it is sent, since its blocks are in memory until their commit in any case.
+    Loose(Arc<ServerBatch>),
+    Packed(Put),
+}
+
 struct Queued {
-    put: Put,
+    load: Load,
     /// `None` for a repair, whose loss leaves the server no worse than it was.
     stamp: Option<Stamp>,
     round: u64,
+    /// It goes to stripes that are free, for a later commit.
+    is_early: bool,
+}
+
+impl Load {
+    fn blocks(&self) -> usize {
+        match self {
+            Load::Loose(batch) => batch.blocks(),
+            Load::Packed(put) => Span::blocks(&put.spans),
+        }
+    }
+
+    pub fn into_put(self) -> Put {
+        match self {
+            Load::Loose(batch) => batch.pack(),
+            Load::Packed(put) => put,
+        }
+    }
 }
 
 impl Outbox {
@@ -47,7 +76,7 @@ impl Outbox {
     /// Lets go of the puts below number `end`, which a flush has covered.
     pub fn note_flushed(&mut self, end: u64) {
         let gone = self.queue.drain(..(end - self.flushed) as usize);
-        self.blocks -= gone.map(|queued| Span::blocks(&queued.put.spans)).sum::<usize>();
+        self.blocks -= gone.map(|queued| queued.load.blocks()).sum::<usize>();
         self.flushed = end;
     }
 
@@ -56,9 +85,23 @@ impl Outbox {
         self.flushed + self.queue.len() as u64
     }
 
-    pub fn enqueue(&mut self, put: Put, stamp: Option<Stamp>) {
-        self.blocks += Span::blocks(&put.spans);
-        self.queue.push_back(Queued { put, stamp, round: self.round });
+    fn enqueue(&mut self, load: Load, stamp: Option<Stamp>, is_early: bool) {
+        self.blocks += load.blocks();
+        self.queue.push_back(Queued { load, stamp, round: self.round, is_early });
+    }
+
+    pub fn enqueue_write(&mut self, batch: ServerBatch, is_early: bool) {
+        let stamp = batch.oldest;
+        self.enqueue(Load::Loose(Arc::new(batch)), stamp, is_early);
+    }
+
+    pub fn enqueue_repair(&mut self, put: Put) {
+        self.enqueue(Load::Packed(put), None, false);
+    }
+
+    /// The puts that this session has not begun to send.
+    pub fn unsent(&self) -> u64 {
+        self.end() - self.taken.max(self.flushed)
     }
 
     pub fn backlog(&self) -> usize {
@@ -72,6 +115,10 @@ impl Outbox {
     /// Notes that a commit goes on without the puts below number `end`, which stay queued.
     pub fn owe(&mut self, end: u64) {
         self.owed = self.owed.max(end);
+        // They would keep the blocks of every other server in memory.
+        for queued in self.queue.iter_mut().take(end.saturating_sub(self.flushed) as usize) {
+            queued.load = Load::Packed(queued.load.clone().into_put());
+        }
     }
 
     pub fn owes(&self) -> bool {
@@ -92,7 +139,7 @@ impl Outbox {
 
     /// Asks for a flush even if no put is queued.
     pub fn force_flush(&mut self) -> u64 {
-        self.enqueue(Put { spans: Vec::new(), blocks: Default::default() }, None);
+        self.enqueue_repair(Put { spans: Vec::new(), blocks: Default::default() });
         self.want_flush()
     }
 
@@ -102,17 +149,19 @@ impl Outbox {
         self.queue.drain(..).filter_map(|queued| queued.stamp).min()
     }
 
-    /// The puts from number `sent` on that may be sent in any order, and the number after them. A later
-    /// commit may write the same rows of the staging slab, so its puts must not overtake these.
-    pub fn next_round(&self, sent: u64) -> (VecDeque<Put>, u64) {
-        let first = sent.max(self.flushed);
-        let rest = self.queue.iter().skip((first - self.flushed) as usize);
-        let round = rest.clone().next().map(|queued| queued.round);
-        let puts: VecDeque<_> = rest
-            .take_while(|queued| Some(queued.round) == round)
-            .map(|queued| queued.put.clone())
-            .collect();
-        let end = first + puts.len() as u64;
-        (puts, end)
+    /// For a new session, which sends the puts from number `first` on.
+    pub fn rewind(&mut self, first: u64) {
+        self.taken = first;
+    }
+
+    /// The next put to send, with its number and its round. A later commit may write the same rows of the
+    /// staging slab, so its puts must not overtake those of round `in_flight`.
+    pub fn take(&mut self, in_flight: Option<u64>) -> Option<(u64, u64, Load)> {
+        let number = self.taken.max(self.flushed);
+        let next = self.queue.get((number - self.flushed) as usize)?;
+        (next.is_early || in_flight.is_none_or(|round| round == next.round)).then(|| {
+            self.taken = number + 1;
+            (number, next.round, next.load.clone())
+        })
     }
 }

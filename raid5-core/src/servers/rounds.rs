@@ -8,8 +8,9 @@ use super::ServerSet;
 use super::disconnected::Disconnected;
 use super::error::{Deposed, Halted, PublishError};
 use super::link::ServerLink;
+use super::sender::LOW_PUTS;
 use super::state::ServerSetState;
-use super::write_batch::WriteBatch;
+use super::write_batch::{ServerBatch, WriteBatch};
 use crate::block::Stamp;
 use crate::format::{Contents, Root, ServerId, WHOLE_ARRAY, check_root};
 use crate::protocol::Refusal;
@@ -19,11 +20,11 @@ use crate::safety::Rule;
 const STRAGGLE: Duration = Duration::from_secs(1);
 /// A round that has been long anyway, as when disks spin up, waits up to so much longer for the last.
 const MAX_PATIENCE: Duration = Duration::from_secs(5);
-/// The most that is kept for a server which commits go on without. From half of it on, each commit
-/// pauses, so that writers do not use it up within a short stall.
-const MAX_OWED: usize = 128 << 20;
+/// Once a server is owed half of what is kept for it, each commit pauses, so that writers do not use that
+/// up within a short stall.
 const BRAKE: Duration = Duration::from_millis(500);
-/// Repairs are dropped while a server has this many puts waiting. The damage is found again.
+/// Repairs are dropped while a server has this many puts waiting, or all that is kept for it. The damage
+/// is found again.
 const MAX_BACKLOG: usize = 4096;
 
 /// What a round waits for.
@@ -37,24 +38,45 @@ impl ServerSet {
     /// Queues a transaction's stripes. The next flush answers for them.
     pub(crate) fn send(&self, mut writes: WriteBatch) {
         let zones = std::mem::take(&mut writes.zones);
-        let puts = writes.puts();
         self.update(|state| {
             state.touched.extend(zones);
-            puts.into_iter()
-                .for_each(|(id, put, stamp)| state.link_mut(id).outbox.enqueue(put, stamp));
+            for (id, batch) in writes.into_batches() {
+                state.link_mut(id).outbox.enqueue_write(batch, false);
+            }
         });
+    }
+
+    /// Queues stripes that a later transaction may point to. It writes the map of their zone, and so its
+    /// flush answers for them, provided that each server has kept its session since.
+    pub(crate) fn send_early(&self, writes: WriteBatch) {
+        self.update(|state| {
+            for (id, batch) in writes.into_batches() {
+                state.link_mut(id).outbox.enqueue_write(batch, true);
+            }
+        });
+    }
+
+    /// Waits until every connected server is about to run out of puts.
+    pub(crate) async fn until_hungry(&self) -> Result<(), Deposed> {
+        let is_hungry =
+            |link: &ServerLink| link.session.is_err() || link.outbox.unsent() <= LOW_PUTS;
+        self.wait_until(|state| state.links.iter().all(is_hungry).then_some(())).await
     }
 
     /// Queues rebuilt blocks and asks for their flush. Returns false if any had to be left out.
     pub(crate) fn send_repairs(&self, writes: WriteBatch) -> bool {
-        let puts = writes.puts();
+        let puts = Vec::from_iter(writes.into_batches().map(|(id, batch)| (id, batch.pack())));
+        let memory = self.settings.memory;
         let mut all = true;
         if !puts.is_empty() {
             self.update(|state| {
-                for (id, put, _) in puts {
+                for (id, put) in puts {
                     let link = state.link_mut(id);
-                    if link.session.is_ok() && link.outbox.backlog() < MAX_BACKLOG {
-                        link.outbox.enqueue(put, None);
+                    if link.session.is_ok()
+                        && link.outbox.backlog() < MAX_BACKLOG
+                        && (link.outbox.bytes() as u64) < memory.owed() + 2 * memory.batch()
+                    {
+                        link.outbox.enqueue_repair(put);
                         link.outbox.want_flush();
                     } else {
                         all = false;
@@ -63,6 +85,16 @@ impl ServerSet {
             });
         }
         all
+    }
+
+    /// Queues the blocks of a server that is being rebuilt, for its caller to flush many at a time. Any for
+    /// other servers are repairs.
+    pub(crate) fn send_rebuilt(&self, id: ServerId, mut writes: WriteBatch) {
+        let puts = Vec::from_iter(writes.take_batches(id).iter().map(ServerBatch::pack));
+        self.update(|state| {
+            puts.into_iter().for_each(|put| state.link_mut(id).outbox.enqueue_repair(put))
+        });
+        self.send_repairs(writes);
     }
 
     /// Writes the repairs, and says whether `servers` have flushed them and all before them.
@@ -183,6 +215,7 @@ impl ServerSet {
         finish: impl Fn(&mut ServerSetState),
     ) -> Result<(), Deposed> {
         let (start, mut last_alone) = (Instant::now(), None);
+        let max_owed = self.settings.memory.owed() as usize;
         loop {
             let changed = self.state.changed();
             let due = {
@@ -198,11 +231,11 @@ impl ServerSet {
                 let due = last_alone.map(|since| {
                     working
                         .iter()
-                        .map(|id| state.link(*id).awaited_until(round, start, since))
+                        .map(|id| state.link(*id).awaited_until(round, (start, since), max_owed))
                         .fold(since, Instant::max)
                 });
                 if due.is_some_and(|due| due <= Instant::now()) {
-                    working.iter().for_each(|id| state.go_on_without(*id));
+                    working.iter().for_each(|id| state.go_on_without(*id, max_owed));
                     finish(&mut state);
                     drop(state);
                     working.first().inspect(|_| self.notify());
@@ -220,7 +253,12 @@ impl ServerSet {
 
 impl ServerLink {
     /// For a round that began at `start`, and that the others had finished at `alone`.
-    fn awaited_until(&self, round: Round, start: Instant, alone: Instant) -> Instant {
+    fn awaited_until(
+        &self,
+        round: Round,
+        (start, alone): (Instant, Instant),
+        max_owed: usize,
+    ) -> Instant {
         let stalls = self.progress + STRAGGLE;
         if !self.is_lagging {
             let patience = ((alone - start).saturating_sub(STRAGGLE) / 2).min(MAX_PATIENCE);
@@ -229,8 +267,8 @@ impl ServerLink {
         // While it makes progress, commits slow down so that it can gain on them.
         match self.outbox.bytes() {
             _ if round == Round::Root => alone,
-            MAX_OWED.. => stalls,
-            bytes if bytes >= MAX_OWED / 2 => stalls.clamp(alone + BRAKE, alone + STRAGGLE),
+            bytes if bytes >= max_owed => stalls,
+            bytes if bytes >= max_owed / 2 => stalls.clamp(alone + BRAKE, alone + STRAGGLE),
             _ => stalls.min(alone + STRAGGLE),
         }
     }
@@ -263,9 +301,9 @@ impl ServerSetState {
     }
 
     /// A slow server keeps its session and its queue, for as long as that fits in memory.
-    fn go_on_without(&mut self, id: ServerId) {
+    fn go_on_without(&mut self, id: ServerId, max_owed: usize) {
         if !self.is_connected(id)
-            || self.link(id).outbox.bytes() >= MAX_OWED
+            || self.link(id).outbox.bytes() >= max_owed
             || !Rule::KeepSlowServers.holds()
         {
             let why = if self.is_full(id) {

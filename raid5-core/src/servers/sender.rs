@@ -1,9 +1,7 @@
 //! Sends a server its roots and its queued puts, and has it flush them.
 //!
-//! Requests are sized to the link. Pings share the connection, so what is on its way at once must never
-//! take long.
+//! Puts go on while a flush is under way. It covers those that had been answered when it was sent.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -12,61 +10,39 @@ use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep};
 
 use super::ServerSet;
-use super::outbox::BLOCKS_PER_PUT;
+use super::request_size::RequestSize;
 use super::session::Session;
 use super::state::ServerSetState;
 use crate::format::ServerId;
-use crate::protocol::{CallError, Put, Refusal, Reply, Request, Span};
+use crate::protocol::{CallError, Features, Put, Refusal, Reply, Request, Span};
 use crate::safety::Rule;
 
 const PUTS_IN_FLIGHT: usize = 4;
-const FIRST_SIZE: usize = 4;
-/// A request that takes less than the first is followed by larger ones, and one that takes more than
-/// the second by smaller ones. The latency of the link does not count.
-const QUICK: Duration = Duration::from_millis(250);
-const SLOW: Duration = Duration::from_secs(1);
-/// After this long without a put, the link may have changed.
-const IDLE: Duration = Duration::from_secs(5);
+/// With no more than this left to send, there is room for early writes.
+pub const LOW_PUTS: u64 = 1;
 /// A long queue is flushed after so many blocks, which frees their memory.
 const FLUSH_AFTER: usize = 4096;
 const RETRY_FULL: Duration = Duration::from_millis(500);
 
-/// The blocks in one request.
-struct RequestSize {
-    blocks: usize,
-    used: Instant,
-    /// The least that a request has taken lately.
-    latency: Duration,
+/// The number and the round of a put.
+type Place = (u64, u64);
+
+/// How far one session has come with the outbox.
+struct Sending {
+    size: RequestSize,
+    /// What is left of a put that was too large for a request.
+    rest: Option<(Place, Put)>,
+    /// Of the first put in each request that has no answer yet.
+    open: Vec<Place>,
+    /// The number after that of the last put that was taken.
+    end: u64,
 }
 
-impl RequestSize {
-    fn take(&mut self, puts: &mut VecDeque<Put>) -> Vec<Put> {
-        if self.used.elapsed() > IDLE {
-            (self.blocks, self.latency) = (self.blocks.min(FIRST_SIZE), SLOW);
-        }
-        let (mut request, mut room) = (Vec::new(), self.blocks);
-        while room > 0
-            && let Some(put) = puts.front_mut()
-        {
-            let count = Span::blocks(&put.spans);
-            let part = if count > room { Some(put.split_to(room)) } else { puts.pop_front() };
-            request.extend(part.filter(|_| count > 0));
-            room -= count.min(room);
-        }
-        request
-    }
-
-    fn learn(&mut self, blocks: usize, took: Duration) {
-        (self.used, self.latency) = (Instant::now(), self.latency.min(took));
-        let took = took - self.latency;
-        if took > SLOW {
-            self.blocks = self
-                .blocks
-                .min((blocks as f64 * SLOW.div_duration_f64(took) / 2.0) as usize)
-                .max(1);
-        } else if took < QUICK && blocks == self.blocks {
-            self.blocks = (2 * blocks).min(BLOCKS_PER_PUT);
-        }
+impl Sending {
+    /// Each put below this number has been answered.
+    fn answered(&self) -> u64 {
+        let open = self.open.iter().chain(self.rest.as_ref().map(|(place, _)| place));
+        open.map(|(number, _)| *number).min().unwrap_or(self.end)
     }
 }
 
@@ -120,62 +96,111 @@ impl ServerSet {
         }
     }
 
-    pub(super) async fn send_puts(&self, id: ServerId, session: &Session) -> Option<Infallible> {
-        let mut sent =
-            if Rule::ResendUnflushed.holds() { 0 } else { self.lock().link(id).outbox.end() };
-        let mut goal = None;
-        let (mut size, mut unflushed) =
-            (RequestSize { blocks: FIRST_SIZE, used: Instant::now(), latency: SLOW }, 0);
-        loop {
-            let work = |state: &mut ServerSetState| {
-                let outbox = &state.link(id).outbox;
-                let flush = outbox.is_flush_wanted();
-                (flush || outbox.end() > sent.max(outbox.flushed()))
-                    .then(|| (outbox.next_round(sent), flush.then(|| outbox.flush_goal())))
+    /// The puts of the next request, if any may be sent now.
+    fn next_request(&self, id: ServerId, sending: &mut Sending) -> Option<(Place, Vec<Put>)> {
+        let (mut first, mut request, mut room) = (None, Vec::new(), sending.size.next());
+        while room > 0 {
+            let (place, mut put) = match sending.rest.take() {
+                Some(rest) => rest,
+                None => {
+                    let oldest = sending.open.iter().chain(&first).map(|(_, round)| *round).min();
+                    let mut state = self.lock();
+                    let outbox = &mut state.link_mut(id).outbox;
+                    let Some((number, round, load)) = outbox.take(oldest) else { break };
+                    let is_getting_low = outbox.unsent() == LOW_PUTS;
+                    drop(state);
+                    if is_getting_low {
+                        self.notify();
+                    }
+                    sending.end = number + 1;
+                    ((number, round), load.into_put())
+                }
             };
-            let ((puts, end), wanted) = self.wait_until(work).await.ok()?;
-            unflushed += puts.iter().map(|put| Span::blocks(&put.spans)).sum::<usize>();
-            self.send_round(id, session, puts, &mut size).await?;
-            sent = end;
-            goal = goal.or(wanted);
-            if goal.take_if(|goal| sent >= *goal || unflushed >= FLUSH_AFTER).is_some() {
-                let Reply::DiskSpace(disk_space) = session.call(Request::Flush).await.ok()? else {
-                    return None;
-                };
-                unflushed = 0;
-                self.record(id, session, |state| {
+            match Span::blocks(&put.spans) {
+                0 => continue,
+                count if count <= room => {
+                    request.push(put);
+                    room -= count;
+                }
+                _ => {
+                    request.push(put.split_to(std::mem::take(&mut room)));
+                    sending.rest = Some((place, put));
+                }
+            }
+            first.get_or_insert(place);
+        }
+        Some((first?, request))
+    }
+
+    pub(super) async fn send_puts(&self, id: ServerId, session: &Session) -> Option<Infallible> {
+        let end = {
+            let mut state = self.lock();
+            let outbox = &mut state.link_mut(id).outbox;
+            let first = if Rule::ResendUnflushed.holds() { outbox.flushed() } else { outbox.end() };
+            outbox.rewind(first);
+            first
+        };
+        let mut sending = Sending { size: RequestSize::new(), rest: None, open: Vec::new(), end };
+        let (mut puts, mut flushes) = (FuturesUnordered::new(), FuturesUnordered::new());
+        let (mut goal, mut unflushed, mut has_near_tags) = (None, 0, false);
+        loop {
+            let changed = self.state.changed();
+            if !has_near_tags && self.lock().is_for_near_tags(id) {
+                has_near_tags = session.call(Request::UseNearTags).await.ok().map(|_| true)?;
+            }
+            while puts.len() < PUTS_IN_FLIGHT
+                && let Some((place, request)) = self.next_request(id, &mut sending)
+            {
+                sending.open.push(place);
+                puts.push(async move {
+                    let (sent, blocks) =
+                        (Instant::now(), request.iter().map(|put| Span::blocks(&put.spans)).sum());
+                    let stored = self.store(id, session, || Request::Put(request.clone())).await;
+                    stored.map(|()| (place, sent, blocks))
+                });
+            }
+            if flushes.is_empty() {
+                let (state, answered) = (self.lock_unless_deposed().ok()?, sending.answered());
+                let outbox = &state.link(id).outbox;
+                goal = goal.or(outbox.is_flush_wanted().then(|| outbox.flush_goal()));
+                if goal.take_if(|goal| answered >= *goal || unflushed >= FLUSH_AFTER).is_some() {
+                    flushes.push(self.flush_below(id, session, answered));
+                    unflushed = 0;
+                }
+            }
+            tokio::select! {
+                biased;
+                Some(flushed) = flushes.next() => flushed?,
+                Some(stored) = puts.next() => {
+                    let (place, sent, blocks) = stored?;
+                    sending.open.swap_remove(sending.open.iter().position(|it| *it == place)?);
+                    sending.size.learn(blocks, sent.elapsed());
+                    unflushed += blocks;
+                    let mut state = self.lock();
                     let link = state.link_mut(id);
-                    link.outbox.note_flushed(sent);
-                    link.progress = Instant::now();
-                    state.set_disk_space(id, disk_space);
-                })?;
+                    (link.progress, link.renewed) = (Instant::now(), link.renewed.max(sent));
+                }
+                () = changed => {}
             }
         }
     }
 
-    async fn send_round(
-        &self,
-        id: ServerId,
-        session: &Session,
-        mut puts: VecDeque<Put>,
-        size: &mut RequestSize,
-    ) -> Option<()> {
-        let put = |request: Vec<Put>| async move {
-            let (sent, blocks) =
-                (Instant::now(), request.iter().map(|put| Span::blocks(&put.spans)).sum());
-            self.store(id, session, || Request::Put(request.clone())).await.map(|()| (sent, blocks))
+    async fn flush_below(&self, id: ServerId, session: &Session, end: u64) -> Option<()> {
+        let Reply::DiskSpace(disk_space) = session.call(Request::Flush).await.ok()? else {
+            return None;
         };
-        let mut in_flight = FuturesUnordered::new();
-        loop {
-            while in_flight.len() < PUTS_IN_FLIGHT && !puts.is_empty() {
-                in_flight.extend(Some(size.take(&mut puts)).filter(|it| !it.is_empty()).map(put));
-            }
-            let Some(stored) = in_flight.next().await else { return Some(()) };
-            let (sent, blocks) = stored?;
-            size.learn(blocks, sent.elapsed());
-            let mut state = self.lock();
+        self.record(id, session, |state| {
             let link = state.link_mut(id);
-            (link.progress, link.renewed) = (Instant::now(), link.renewed.max(sent));
-        }
+            link.outbox.note_flushed(end);
+            link.progress = Instant::now();
+            state.set_disk_space(id, disk_space);
+        })
+    }
+}
+
+impl ServerSetState {
+    fn is_for_near_tags(&self, id: ServerId) -> bool {
+        let known = self.peer(id).map_or(Features::NONE, |peer| peer.features);
+        (self.committed.config.features & known).contains(Features::NEAR_TAGS)
     }
 }

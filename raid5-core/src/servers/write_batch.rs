@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::BytesMut;
 
 use super::outbox::BLOCKS_PER_PUT;
-use crate::block::Stamp;
+use crate::block::{BLOCK_SIZE, Stamp, TAG_SIZE};
 use crate::format::{Block, Cell, Row, ServerId};
 use crate::protocol::{Blocks, Put, Span};
 
@@ -17,11 +17,32 @@ pub struct WriteBatch {
     pub(super) zones: Vec<(Vec<ServerId>, usize)>,
 }
 
+/// The blocks of one put. They are still views of the buffers that they came in.
 #[derive(Default)]
-struct ServerBatch {
+pub struct ServerBatch {
     spans: Vec<Span>,
     blocks: Vec<Block>,
-    oldest: Option<Stamp>,
+    pub(super) oldest: Option<Stamp>,
+}
+
+impl ServerBatch {
+    pub(super) fn blocks(&self) -> usize {
+        self.blocks.len()
+    }
+
+    /// Copies the blocks end to end.
+    pub(crate) fn pack(&self) -> Put {
+        let mut tags = BytesMut::with_capacity(self.blocks.len() * TAG_SIZE);
+        let mut data = BytesMut::with_capacity(self.blocks.len() * BLOCK_SIZE);
+        for block in &self.blocks {
+            tags.extend_from_slice(&block.tag.to_bytes());
+            data.extend_from_slice(&block.data);
+        }
+        Put {
+            spans: self.spans.clone(),
+            blocks: Blocks { tags: tags.freeze(), data: data.freeze() },
+        }
+    }
 }
 
 impl WriteBatch {
@@ -47,21 +68,12 @@ impl WriteBatch {
         cells.zip(image).for_each(|(cell, block)| self.add(cell, block));
     }
 
-    pub fn puts(self) -> Vec<(ServerId, Put, Option<Stamp>)> {
-        let pack = |server, ServerBatch { spans, blocks, oldest }| {
-            let tags: Vec<u8> = blocks.iter().flat_map(|block| block.tag.to_bytes()).collect();
-            let mut data =
-                BytesMut::with_capacity(blocks.iter().map(|block| block.data.len()).sum());
-            blocks.iter().for_each(|block| data.extend_from_slice(&block.data));
-            (
-                server,
-                Put { spans, blocks: Blocks { tags: tags.into(), data: data.freeze() } },
-                oldest,
-            )
-        };
+    pub(super) fn take_batches(&mut self, server: ServerId) -> Vec<ServerBatch> {
+        self.batches.remove(&server).unwrap_or_default()
+    }
+
+    pub fn into_batches(self) -> impl Iterator<Item = (ServerId, ServerBatch)> {
         let batches = self.batches.into_iter();
-        batches
-            .flat_map(|(server, all)| all.into_iter().map(move |batch| pack(server, batch)))
-            .collect()
+        batches.flat_map(|(server, all)| all.into_iter().map(move |batch| (server, batch)))
     }
 }

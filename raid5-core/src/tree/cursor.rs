@@ -46,13 +46,17 @@ impl<'a> Reader<'a> {
         take: impl FnOnce(&Miss, &Node, usize) -> T,
     ) -> Result<Option<T>, Miss> {
         let Some(mut wanted) = Miss::root(self.tree) else { return Ok(None) };
+        let mut parent = None;
         loop {
-            let Some(node) = self.nodes.cached(&wanted, self.fetched) else { return Err(wanted) };
+            let Some(node) = self.nodes.cached(&wanted, self.fetched) else {
+                return Err(Miss { parent, ..wanted });
+            };
             match (node.level(), node.search(key)) {
                 (0, Ok(index)) => return Ok(Some(take(&wanted, &node, index))),
                 (0, Err(_)) | (_, Err(0)) => return Ok(None),
                 (_, found) => wanted = Miss::child(&node, found.unwrap_or_else(|after| after - 1)),
             }
+            parent = Some(node);
         }
     }
 
@@ -69,7 +73,10 @@ impl Iterator for Cursor<'_> {
             if let Some(wanted) = self.descend.take() {
                 match self.reader.nodes.cached(&wanted, self.reader.fetched) {
                     Some(node) => self.path.push((node.clone(), node.start_of(self.range.start))),
-                    None => return Some(Err(wanted)),
+                    None => {
+                        let parent = self.path.last().map(|(node, _)| node.clone());
+                        return Some(Err(Miss { parent, ..wanted }));
+                    }
                 }
             }
             let (node, next) = self.path.last_mut()?;

@@ -11,6 +11,7 @@ mod merge;
 mod node;
 mod release;
 mod relocate;
+mod siblings;
 mod store;
 mod walk;
 

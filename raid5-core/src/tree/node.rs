@@ -107,8 +107,14 @@ impl Node {
         lengths(header).map(|length| rest.split_off(..length).expect("checked when decoded"))
     }
 
+    /// The first of the parts. A search needs no other.
+    fn key_at(&self, offset: u16) -> &[u8] {
+        let entry = &self.bytes[offset.into()..];
+        &entry[ENTRY_HEADER..][..u16::from_le_bytes([entry[0], entry[1]]).into()]
+    }
+
     pub fn key(&self, index: usize) -> &[u8] {
-        self.parts_at(self.offsets[index])[0]
+        self.key_at(self.offsets[index])
     }
 
     pub fn extents(&self, index: usize) -> Vec<Extent> {
@@ -143,7 +149,7 @@ impl Node {
 
     /// The index of `key`, or where it would go.
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        self.offsets.binary_search_by(|offset| self.parts_at(*offset)[0].cmp(key))
+        self.offsets.binary_search_by(|offset| self.key_at(*offset).cmp(key))
     }
 
     /// Where a scan from `key` begins: in a branch, the child whose range has the key.

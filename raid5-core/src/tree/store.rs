@@ -9,6 +9,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::node::{self, Node};
 use super::relocate::NodeRef;
+use super::siblings::Pace;
 use crate::array::{Array, ArrayError};
 use crate::block::BLOCK_SIZE;
 use crate::format::{Extent, VirtualBlock};
@@ -21,14 +22,17 @@ pub struct Nodes {
     superseded: Mutex<FxHashSet<Extent>>,
     /// Nodes that have been relocated. The rest of their transaction needs them, and cannot read them yet.
     unreadable_yet: Mutex<FxHashMap<Extent, Arc<Node>>>,
+    pub(super) pace: Mutex<Pace>,
 }
 
 /// A node that a lookup needs and memory lacks.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Miss {
     pub(super) extents: Vec<Extent>,
     /// What its parent says that it is. Levels only fall, so no descent can loop.
     pub(super) level: Option<u8>,
+    /// Known for the lookups of applications.
+    pub(super) parent: Option<Arc<Node>>,
 }
 
 /// The nodes fetched for one caller, safe from eviction until it has finished.
@@ -46,11 +50,11 @@ impl Weighter<Extent, Arc<Node>> for BySize {
 
 impl Miss {
     pub(super) fn root(tree: &super::Tree) -> Option<Miss> {
-        (!tree.0.is_empty()).then(|| Miss { extents: tree.0.clone(), level: None })
+        (!tree.0.is_empty()).then(|| Miss { extents: tree.0.clone(), level: None, parent: None })
     }
 
     pub(super) fn child(parent: &Node, index: usize) -> Miss {
-        Miss { extents: parent.extents(index), level: Some(parent.level() - 1) }
+        Miss { extents: parent.extents(index), level: Some(parent.level() - 1), parent: None }
     }
 
     /// What the node is known by.
@@ -62,7 +66,7 @@ impl Miss {
         self.extents[0].start
     }
 
-    fn fits(&self, node: &Node) -> bool {
+    pub(super) fn fits(&self, node: &Node) -> bool {
         self.level.is_none_or(|level| level == node.level())
     }
 }
@@ -82,6 +86,7 @@ impl Nodes {
             ),
             superseded: Mutex::default(),
             unreadable_yet: Mutex::default(),
+            pace: Mutex::default(),
         }
     }
 
@@ -104,6 +109,14 @@ impl Nodes {
     /// Whether memory has the node, whatever has become of it on the servers.
     pub fn has(&self, node: &NodeRef) -> bool {
         self.cache.contains_key(&node.first)
+    }
+
+    pub(super) fn knows(&self, node: &Miss) -> bool {
+        self.cache.contains_key(&node.first())
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.cache.weight() < self.cache.capacity() / 4 * 3
     }
 
     pub(super) fn supersede(&self, node: &Miss) {
@@ -153,7 +166,7 @@ impl Nodes {
 
     /// Gets what a lookup missed, so that it can be tried again.
     pub async fn fetch(&self, miss: &Miss, fetched: &mut FetchedNodes) -> Result<(), ArrayError> {
-        fetched.0.insert(miss.extents[0], self.load(miss).await?);
+        fetched.0.insert(miss.extents[0], self.load_with_siblings(miss).await?);
         Ok(())
     }
 }

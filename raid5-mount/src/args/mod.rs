@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use raid5_core::cli::config::{
-    CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Timeout, Trust, UsageError,
-    own_directory,
+    CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
+    default_memory, own_directory,
 };
-use raid5_core::cli::control::resolve_mount_point;
+use raid5_core::cli::control::{HEADLESS, resolve_mount_point};
 use raid5_core::format::ServerId;
+use raid5_core::memory::MemoryBudget;
 use raid5_core::share::{Lead, Requests};
 
 use monitoring::{MonitorArgs, Monitoring};
@@ -20,7 +21,6 @@ mod monitoring;
 mod options;
 mod requests;
 
-const DEFAULT_CACHE: MemorySize = MemorySize(256 << 20);
 const DEFAULT_TIMEOUT: Timeout = Timeout(Duration::from_secs(30));
 const DEFAULT_SERVERS: usize = 4;
 
@@ -30,10 +30,17 @@ const DEFAULT_SERVERS: usize = 4;
 /// /var/lib/raid5, or for an ordinary user in ~/.local/share/raid5.
 #[derive(clap::Parser)]
 #[command(name = "raid5-mount", version)]
+#[command(
+    override_usage = "raid5-mount [OPTIONS] <DIR>\n       raid5-mount [OPTIONS] --headless [DIR]"
+)]
 pub struct Args {
     /// The mount point, which is created if it is missing
     #[arg(value_name = "DIR")]
-    mount_point: PathBuf,
+    mount_point: Option<PathBuf>,
+    /// Lead the volume, heal it and run its schedules, and mount nothing. DIR is then only a name, for
+    /// `raid5-admin --mount` [default: headless]
+    #[arg(long, conflicts_with_all = ["local", "salvage"])]
+    headless: bool,
     /// The volume's servers, in any order
     #[arg(long, value_name = "A,B,...", value_delimiter = ',', conflicts_with = "local")]
     servers: Vec<ServerAddress>,
@@ -46,7 +53,11 @@ pub struct Args {
     /// ro, allow_other, allow_root, noatime, nosuid, nodev, noexec, sync, dirsync
     #[arg(short = 'o', value_name = "OPTION,...", value_delimiter = ',')]
     options: Vec<String>,
-    /// Memory for caching metadata [default: 256M]
+    /// The budget for all caches and queues [default: a quarter of the machine's, or half of the
+    /// cgroup's, within 128M to 1280M]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<MemorySize>,
+    /// Memory for caching metadata [default: a fifth of --memory]
     #[arg(long, value_name = "SIZE")]
     cache: Option<MemorySize>,
     /// How long a call waits while too few servers answer [default: 30s]
@@ -56,7 +67,8 @@ pub struct Args {
     /// Where other mounts reach this one, or `off` to keep the volume to it [default: a free port]
     #[arg(long, value_name = "ADDR", conflicts_with = "local")]
     listen: Option<MountAddress>,
-    /// Whether this mount takes the lead among those that share the volume [default: auto]
+    /// Whether this mount takes the lead among those that share the volume [default: auto, or
+    /// prefer with --headless]
     #[arg(long, value_name = "WHEN", conflicts_with = "salvage")]
     lead: Option<Lead>,
     /// Go on without these servers, which are gone for good
@@ -74,10 +86,13 @@ pub struct Args {
 }
 
 pub struct MountConfig {
+    /// Of a daemon that is headless, only its name.
     pub mount_point: PathBuf,
+    pub is_headless: bool,
     pub servers: Servers,
     pub foreground: bool,
     pub options: MountOptions,
+    pub memory: MemoryBudget,
     pub cache: u64,
     pub io_timeout: Duration,
 
@@ -100,15 +115,30 @@ pub enum Servers {
 impl Args {
     pub fn resolve(self) -> Result<MountConfig> {
         let config = Config::load(self.common.config.as_deref())?;
-        let mount_point = resolve_mount_point(&self.mount_point).map_err(|error| {
-            anyhow!("cannot use {:?}: {error}; name another mount point", self.mount_point)
-        })?;
+        // A mount point that is named wins over the file, which the machine's mounts share.
+        let is_headless = self.headless || (config.headless && self.mount_point.is_none());
+        let mount_point = match &self.mount_point {
+            Some(path) => resolve_mount_point(path).map_err(|error| {
+                anyhow!("cannot use {path:?}: {error}; name another mount point")
+            })?,
+            None if is_headless => HEADLESS.into(),
+            None => {
+                return Err(
+                    UsageError("no mount point is named; run: raid5-mount DIR".to_owned()).into()
+                );
+            }
+        };
         let (servers, local) = match (&self.servers, &self.local) {
             (servers, local) if servers.is_empty() && local.is_empty() => {
                 (&config.servers, &config.local)
             }
             flags => flags,
         };
+        let listen = self.listen.clone().or_else(|| config.listen.clone()).unwrap_or_default();
+        if is_headless && (servers.is_empty() || listen == MountAddress::Off) {
+            let why = "with no mount point, the volume must be open to other mounts; name its --servers, and do without --listen off";
+            return Err(UsageError(why.to_owned()).into());
+        }
         let servers = match (&servers[..], &local[..]) {
             ([], []) => {
                 let home = own_directory("/var/lib/raid5", "XDG_DATA_HOME", ".local/share")?;
@@ -123,8 +153,16 @@ impl Args {
             }
         };
         let doubt = config.doubt_for_mount().filter(|_| self.listen.is_none());
-        let listen = self.listen.or_else(|| config.listen.clone()).unwrap_or_default();
-        let (lead, is_alone) = (self.lead.unwrap_or(config.lead), listen == MountAddress::Off);
+        let usual = if is_headless { Lead::Prefer } else { Lead::default() };
+        let (lead, is_alone) =
+            (self.lead.or(config.lead).unwrap_or(usual), listen == MountAddress::Off);
+        if is_headless && lead == Lead::Never {
+            let why =
+                "with no mount point and --lead never, it would do nothing; give it --lead prefer";
+            return Err(UsageError(why.to_owned()).into());
+        }
+        let (memory, cache) =
+            share_memory(self.memory.or(config.memory), self.cache.or(config.cache))?;
         if lead == Lead::Never
             && !self.salvage
             && (is_alone || matches!(servers, Servers::Local(_)))
@@ -136,13 +174,15 @@ impl Args {
         let read_only = self.salvage.then(|| "ro".to_owned());
         Ok(MountConfig {
             mount_point,
+            is_headless,
             servers,
             foreground: self.foreground,
             options: MountOptions::parse(
                 config.options.iter().chain(&self.options).chain(&read_only),
             )?,
             salvage: self.salvage,
-            cache: self.cache.or(config.cache).unwrap_or(DEFAULT_CACHE).0,
+            memory,
+            cache,
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,
 
             assume_lost: self.assume_lost.into_iter().map(ServerId).collect(),
@@ -156,6 +196,30 @@ impl Args {
             lead,
             monitoring: self.monitoring.resolve(&config),
         })
+    }
+}
+
+/// The budget, and the bytes of the cache. A larger cache than is usual leaves less for the rest of a
+/// budget that has been named.
+fn share_memory(
+    memory: Option<MemorySize>,
+    cache: Option<MemorySize>,
+) -> Result<(MemoryBudget, u64), UsageError> {
+    let budget = memory.map_or_else(default_memory, |memory| MemoryBudget(memory.0));
+    let cache = cache.map_or(budget.cache(), |cache| cache.0);
+    let rest = MemoryBudget(budget.0.min(budget.0.saturating_sub(cache) / 4 * 5 + 4));
+    match memory {
+        None => Ok((budget, cache)),
+        Some(_) if budget.0 < MemoryBudget::MIN.0 => Err(UsageError(format!(
+            "a mount needs at least {}; raise --memory",
+            Size(MemoryBudget::MIN.0)
+        ))),
+        Some(_) if rest.0 < MemoryBudget::MIN.0 => Err(UsageError(format!(
+            "a cache of {} leaves too little of {}; lower --cache, or raise --memory",
+            Size(cache),
+            Size(budget.0)
+        ))),
+        Some(_) => Ok((rest, cache)),
     }
 }
 

@@ -138,15 +138,15 @@ impl Adapter {
         &self,
         target: impl Into<Target>,
         reply: impl Respond<T>,
-        work: impl FnOnce(Arc<Volume>, Target) -> Work,
+        work: impl FnOnce(Arc<Volume>, Target) -> Work + Send + 'static,
     ) where
         Work: Future<Output = Result<T>> + Send + 'static,
     {
-        let target = target.into();
-        let work = work(self.volume.clone(), target);
-        self.drive(
-            async move { reply.respond(work.await.map_err(|error| errno(error, target.0))) },
-        );
+        let (volume, target) = (self.volume.clone(), target.into());
+        // Its future is made in place, as that takes several KiB.
+        self.drive(async move {
+            reply.respond(work(volume, target).await.map_err(|error| errno(error, target.0)))
+        });
     }
 
     fn ask(&self, target: impl Into<Target>, reply: impl Respond<Answer>, action: Action) {

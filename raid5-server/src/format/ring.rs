@@ -11,6 +11,10 @@ pub const SLOT_HEADER: usize = 28;
 pub const IDENTITY: RingShape = RingShape { name: "raid5.identity", slots: 2, slot_size: 4096 };
 pub const PROMISE: RingShape = RingShape { name: "raid5.promise", slots: 2, slot_size: 4096 };
 pub const ROOTS: RingShape = RingShape { name: "raid5.roots", slots: 4, slot_size: 1 << 20 };
+/// The path of the fast disk that has the journal.
+pub const FAST_PATH: RingShape = RingShape { name: "raid5.fast", slots: 2, slot_size: 8192 };
+/// On that disk: the stamp of the server's newest root, which tells an old copy from the real one.
+pub const LAST_ROOT: RingShape = RingShape { name: "raid5.stamp", slots: 2, slot_size: 4096 };
 
 #[derive(Clone, Copy)]
 pub struct RingShape {

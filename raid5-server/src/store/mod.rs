@@ -14,24 +14,26 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use raid5_core::block::Stamp;
-use raid5_core::protocol::{
-    EncodedRoot, Greeting, Identity, LEASE, PeerInfo, Promise, Refusal, Reply, Request,
-};
+use raid5_core::protocol::{Greeting, Identity, LEASE, PeerInfo, Promise, Refusal, Reply, Request};
 use raid5_core::safety::Rule;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::disk::Disk;
-use contents::Contents;
+use crate::format::identity::Traits;
+use contents::{Contents, emptied};
 
 mod contents;
+mod error;
+mod fast;
+mod identity;
 mod journal;
 mod ring;
 mod slab;
 mod slabs;
 mod validate;
 
-pub use contents::StoreError;
+pub use error::StoreError;
 
 /// A hung disk keeps each thread that touches it, and must leave some for the other disks.
 pub const MAX_THREADS: usize = 96;
@@ -235,42 +237,50 @@ impl Store {
                 .into_iter()
                 .try_for_each(|id| slabs.remove(id))
                 .and_then(|()| self.disk_space(contents)),
-            Request::PutRoot(root) => self.put_root(contents, root).map(done),
+            Request::PutRoot(root) => contents.put_root(&*self.disk, root).map(done),
             Request::Damage { slab, row, part } => slabs.damage(slab, row, part).map(done),
-            Request::Log(place, record) => contents
-                .journal
-                .lock()
-                .append(&*self.disk, identity.server, place, &record)
-                .map(done),
-            Request::ReadLog(place) => {
-                journal::read(&*self.disk, identity.server, place).map(Reply::Records)
+            Request::Log(place, record) => {
+                contents.log(&*self.disk, identity.server, place, &record).map(done)
             }
-            Request::Hello | Request::Format(_) | Request::Attach(..) => {
-                unreachable!("served without a lease")
+            Request::ReadLog(place) => {
+                contents.read_log(&*self.disk, identity.server, place).map(Reply::Records)
+            }
+            Request::CheckJournal { reads_all } => {
+                contents.check_journal(&*self.disk, reads_all).map(Reply::LostRecords)
+            }
+            Request::MendJournal => contents.mend_journal(&*self.disk).map(done),
+            Request::Hello | Request::Format(_) | Request::Attach(..) | Request::UseNearTags => {
+                unreachable!("served apart")
             }
         }
+    }
+
+    /// Waits out the requests in progress, if there is anything to change.
+    fn change_traits(&self, client: u64, change: fn(&mut Traits)) -> Result<Reply, Refusal> {
+        let changed = |contents: &Contents| {
+            let mut traits = contents.traits();
+            change(&mut traits);
+            self.renew_lease(client).map(|()| Some(traits).filter(|it| *it != contents.traits()))
+        };
+        if changed(&self.contents.read())?.is_some() {
+            let mut contents = self.contents.write();
+            if let Some(traits) = changed(&contents)? {
+                contents
+                    .set_traits(&*self.disk, traits)
+                    .map_err(|error| self.detach_after(error))?;
+            }
+        }
+        Ok(Reply::Done)
     }
 
     fn disk_space(&self, contents: &Contents) -> io::Result<Reply> {
         require_present(contents)?;
         self.disk.disk_space().map(Reply::DiskSpace)
     }
-
-    fn put_root(&self, contents: &Contents, root: EncodedRoot) -> io::Result<()> {
-        let mut roots = contents.roots.lock();
-        if roots.newest().is_none_or(|held| held.stamp < root.stamp) {
-            roots.store(&*self.disk, root)?;
-        }
-        if roots.was_deleted() { Err(emptied()) } else { Ok(()) }
-    }
 }
 
 fn require_present(contents: &Contents) -> io::Result<()> {
     if contents.identity_was_deleted() { Err(emptied()) } else { Ok(()) }
-}
-
-fn emptied() -> io::Error {
-    io::Error::other("the data directory was emptied")
 }
 
 fn disk_failed(error: impl ToString) -> Refusal {
@@ -290,6 +300,11 @@ impl Client {
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),
             Request::PutLent(loan, _) | Request::FlushLent(loan) => {
                 self.store.serve_borrower(loan, request)
+            }
+            Request::UseNearTags => self.store.change_traits(self.id, |it| it.has_near_tags = true),
+            Request::MendJournal => {
+                self.store.serve_attached(self, request)?;
+                self.store.change_traits(self.id, |it| it.has_lost_records = false)
             }
             Request::GetUnfenced(_) => self.store.get_unfenced(request),
             Request::ReadLog(_) if self.store.renew_lease(self.id).is_err() => {

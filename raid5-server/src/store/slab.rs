@@ -12,10 +12,14 @@ use raid5_core::protocol::BlockPart;
 use raid5_core::safety::Rule;
 
 use crate::disk::DiskFile;
-use crate::format::slab::{Area, DATA, TAGS};
+use crate::format::slab::{Area, Piece, SlabLayout};
+
+/// A spinning disk passes over a gap this large sooner than it could seek.
+const MAX_GAP: u64 = 256 << 10;
 
 pub struct Slab {
     pub file: Arc<dyn DiskFile>,
+    layout: SlabLayout,
     /// Keeps a reader from seeing a block with another write's tag.
     access: RwLock<()>,
     dropped: AtomicBool,
@@ -24,9 +28,10 @@ pub struct Slab {
 }
 
 impl Slab {
-    pub fn new(file: Arc<dyn DiskFile>) -> Slab {
+    pub fn new(file: Arc<dyn DiskFile>, layout: SlabLayout) -> Slab {
         Slab {
             file,
+            layout,
             access: RwLock::new(()),
             dropped: AtomicBool::new(false),
             scrubbed_to: AtomicU32::new(u32::MAX),
@@ -51,16 +56,38 @@ impl Slab {
         }
     }
 
+    /// The bytes of the file that hold these areas of the rows, in no order.
+    fn ranges(&self, areas: &[Area], rows: Range<u32>) -> impl Iterator<Item = Range<u64>> {
+        let pieces =
+            move |area: &Area| self.layout.pieces(*area, rows.start, rows.len() * area.unit());
+        areas.iter().flat_map(pieces).map(|it| it.offset..it.offset + it.bytes.len() as u64)
+    }
+
+    /// Asks the disk for all of these at once, in the order in which they lie, and through the gaps that
+    /// are small beside what is wanted.
+    pub fn prefetch(&self, areas: &[Area], rows: impl Iterator<Item = Range<u32>>) {
+        let mut ranges = Vec::from_iter(rows.flat_map(|rows| self.ranges(areas, rows)));
+        ranges.sort_unstable_by_key(|range| range.start);
+        ranges.dedup_by(|next, run| {
+            let is_near =
+                next.start <= run.end + (run.end - run.start).clamp(BLOCK_SIZE as u64, MAX_GAP);
+            run.end = if is_near { run.end.max(next.end) } else { run.end };
+            is_near
+        });
+        ranges.into_iter().for_each(|range| self.file.prefetch(range));
+    }
+
     /// Reads rows from `row` on: as many tags and blocks as the buffers hold.
     pub fn read(&self, row: u32, tags: &mut [u8], data: &mut [u8]) {
         let _reading = self.access.read();
-        self.read_area(TAGS, row, tags);
-        self.read_area(DATA, row, data);
+        self.read_area(Area::Tags, row, tags);
+        self.read_area(Area::Data, row, data);
     }
 
     fn read_area(&self, area: Area, row: u32, buffer: &mut [u8]) {
-        area.pieces(row, buffer.len())
-            .for_each(|(offset, piece)| self.read_or_zero(&mut buffer[piece], offset));
+        for Piece { offset, bytes } in self.layout.pieces(area, row, buffer.len()) {
+            self.read_or_zero(&mut buffer[bytes], offset);
+        }
     }
 
     /// A bad sector costs only the page that it is in, which reads as zeros. A disk takes seconds to
@@ -103,7 +130,7 @@ impl Slab {
     ) -> io::Result<bool> {
         let _writing = self.access.write();
         let mut held = vec![0; tags.len()];
-        self.read_area(TAGS, row, &mut held);
+        self.read_area(Area::Tags, row, &mut held);
         let mut start = 0;
         for (index, (held, new)) in Tag::each_in(&held).zip(Tag::each_in(tags)).enumerate() {
             if held.stamp > new.stamp
@@ -120,22 +147,23 @@ impl Slab {
 
     pub fn reserve(&self, row: u32, count: u32) {
         // In one piece, so that the tags come to lie beside their blocks.
-        let (start, end) =
-            (TAGS.offset(row), DATA.offset(row + count.saturating_sub(1)) + BLOCK_SIZE as u64);
-        self.file.reserve(start, end - start);
+        let ranges = self.ranges(&[Area::Tags, Area::Data], row..row + count);
+        if let Some(all) = ranges.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)) {
+            self.file.reserve(all.start, all.end - all.start);
+        }
     }
 
     fn holds_valid(&self, checksummer: &Checksummer, row: u32, tag: &Tag) -> bool {
         let mut data = [0; BLOCK_SIZE];
-        self.read_area(DATA, row, &mut data);
+        self.read_area(Area::Data, row, &mut data);
         checksummer.is_valid(tag, &data)
     }
 
     fn write_rows(&self, row: u32, part: Range<usize>, tags: &[u8], data: &[u8]) -> io::Result<()> {
-        for (area, bytes) in [(DATA, data), (TAGS, tags)] {
-            let bytes = &bytes[part.start * area.unit..part.end * area.unit];
-            for (offset, piece) in area.pieces(row + part.start as u32, bytes.len()) {
-                self.write_pages(&bytes[piece], offset)?;
+        for (area, bytes) in [(Area::Data, data), (Area::Tags, tags)] {
+            let bytes = &bytes[part.start * area.unit()..part.end * area.unit()];
+            for piece in self.layout.pieces(area, row + part.start as u32, bytes.len()) {
+                self.write_pages(&bytes[piece.bytes], piece.offset)?;
             }
         }
         Ok(())
@@ -144,8 +172,8 @@ impl Slab {
     pub fn damage(&self, row: u32, part: BlockPart) -> io::Result<()> {
         let _writing = self.access.write();
         let offset = match part {
-            BlockPart::Data => DATA.offset(row),
-            BlockPart::Checksum => TAGS.offset(row) + TAG_SIZE as u64 - 4,
+            BlockPart::Data => self.layout.offset(Area::Data, row),
+            BlockPart::Checksum => self.layout.offset(Area::Tags, row) + TAG_SIZE as u64 - 4,
         };
         let mut bytes = [0; 4];
         self.file.read_at(&mut bytes, offset)?;

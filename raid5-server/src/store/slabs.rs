@@ -11,7 +11,7 @@ use raid5_core::protocol::{BlockPart, Blocks, Put, SlabId, Span, TagSummary};
 
 use super::slab::Slab;
 use crate::disk::Disk;
-use crate::format::slab::{SLAB_PREFIX, name, rows_in};
+use crate::format::slab::{Area, SlabLayout, id_in};
 
 /// Open files are kept near this number, well under the usual limit of 1,024 a process, which
 /// up to 16 stores may share.
@@ -24,6 +24,8 @@ const MEASURED_AT_ONCE: usize = 16;
 
 pub struct Slabs {
     disk: Arc<dyn Disk>,
+    /// Of the slabs that are made from now on.
+    layout: SlabLayout,
     table: Mutex<Table>,
     /// Held through a flush or a write-back. Linux reports a failed write once, to whichever call
     /// asks first, so the failure is kept here for every flush until a client attaches afresh.
@@ -46,7 +48,31 @@ struct Table {
 
 impl Slabs {
     pub fn new(disk: Arc<dyn Disk>) -> Slabs {
-        Slabs { disk, table: Mutex::default(), failed: Mutex::default() }
+        Slabs { disk, layout: SlabLayout::First, table: Mutex::default(), failed: Mutex::default() }
+    }
+
+    pub fn set_layout(&mut self, layout: SlabLayout) {
+        self.layout = layout;
+    }
+
+    /// What `look` finds under whichever name the slab has.
+    fn find<T>(
+        id: SlabId,
+        look: impl Fn(&str) -> io::Result<T>,
+    ) -> io::Result<Option<(T, SlabLayout)>> {
+        for layout in SlabLayout::ALL {
+            match look(&layout.name(id)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                found => return Ok(Some((found?, layout))),
+            }
+        }
+        Ok(None)
+    }
+
+    /// The rows that the slab's file is long enough for, if there is one.
+    fn measure(&self, id: SlabId) -> io::Result<Option<u32>> {
+        let found = Slabs::find(id, |name| self.disk.length(name))?;
+        Ok(found.map(|(length, layout)| layout.rows_in(length)))
     }
 
     fn open(&self, id: SlabId, create: bool) -> io::Result<Arc<Slab>> {
@@ -64,7 +90,12 @@ impl Slabs {
             table.open.retain(|_, slab| Arc::strong_count(slab) > 1);
             table.named.clear();
         }
-        let slab = Arc::new(Slab::new(self.disk.open(&name(id), create)?));
+        let (file, layout) = match Slabs::find(id, |name| self.disk.open(name, false))? {
+            Some(found) => found,
+            None if create => (self.disk.open(&self.layout.name(id), true)?, self.layout),
+            None => return Err(ErrorKind::NotFound.into()),
+        };
+        let slab = Arc::new(Slab::new(file, layout));
         table.named.remove(&id);
         table.open.insert(id, slab.clone());
         Ok(slab)
@@ -113,8 +144,11 @@ impl Slabs {
     pub fn get(&self, spans: &[Span]) -> io::Result<Blocks> {
         let count = Span::blocks(spans);
         let (mut tags, mut data) = (vec![0; count * TAG_SIZE], vec![0; count * BLOCK_SIZE]);
-        for (span, rows) in placed(spans) {
-            if let Some(slab) = self.existing(span.slab)? {
+        let placed = Vec::from_iter(placed(spans));
+        for group in placed.chunk_by(|a, b| a.0.slab == b.0.slab) {
+            let Some(slab) = self.existing(group[0].0.slab)? else { continue };
+            slab.prefetch(&[Area::Tags, Area::Data], group.iter().map(|(span, _)| span.rows()));
+            for (span, rows) in group {
                 let tags = &mut tags[rows.start * TAG_SIZE..rows.end * TAG_SIZE];
                 slab.read(
                     span.row,
@@ -139,9 +173,12 @@ impl Slabs {
                 found.resize(found.len() + count, None);
                 continue;
             };
-            if verify_from == Stamp::ZERO {
-                slab.prepare_scrub(span.row..span.row + span.count);
+            let is_scrub = verify_from == Stamp::ZERO;
+            if is_scrub {
+                slab.prepare_scrub(span.rows());
             }
+            let areas = if is_scrub { &[Area::Tags, Area::Data][..] } else { &[Area::Tags] };
+            slab.prefetch(areas, std::iter::once(span.rows()));
             let (mut tags, mut data) = (vec![0; count * TAG_SIZE], Vec::new());
             slab.read(span.row, &mut tags, &mut data);
             if Tag::each_in(&tags).any(|tag| tag.stamp >= verify_from) {
@@ -215,16 +252,13 @@ impl Slabs {
     }
 
     pub fn list(&self) -> io::Result<Vec<SlabId>> {
-        let number = |name: String| name.strip_prefix(SLAB_PREFIX)?.parse().ok().map(SlabId);
-        self.disk.names()?.filter_map(|name| name.map(number).transpose()).collect()
+        let ids = self.disk.names()?.filter_map(|name| name.map(|it| id_in(&it)).transpose());
+        Ok(Vec::from_iter(ids.collect::<io::Result<BTreeSet<_>>>()?))
     }
 
     /// Each slab, with the rows that its file is long enough for.
     pub fn inventory(&self) -> io::Result<Vec<(SlabId, u32)>> {
-        let measure = |id| match self.disk.length(&name(id)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => None,
-            length => Some(length.map(|length| (id, rows_in(length)))),
-        };
+        let measure = |id| self.measure(id).map(|rows| Some((id, rows?))).transpose();
         let inventory: Vec<_> =
             self.list()?.into_iter().filter_map(measure).collect::<io::Result<_>>()?;
         self.table.lock().rows = inventory.iter().copied().collect();
@@ -234,10 +268,7 @@ impl Slabs {
     /// Fails if the file has become shorter, until the mount has connected again.
     fn require_length(&self, id: SlabId) -> io::Result<()> {
         let Some(known) = self.table.lock().rows.get(&id).copied() else { return Ok(()) };
-        let rows = match self.disk.length(&name(id)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => 0,
-            length => rows_in(length?),
-        };
+        let rows = self.measure(id)?.unwrap_or(0);
         // The mount may have had it deleted meanwhile.
         if rows < known && self.table.lock().rows.contains_key(&id) {
             return Err(io::Error::other("a slab file was deleted or cut short"));
@@ -271,7 +302,7 @@ impl Slabs {
         table.unsynced.remove(&id);
         table.named.remove(&id);
         table.rows.remove(&id);
-        self.disk.remove(&name(id))
+        Slabs::find(id, |name| self.disk.remove(name)).map(drop)
     }
 
     pub fn damage(&self, slab: SlabId, row: u32, part: BlockPart) -> io::Result<()> {

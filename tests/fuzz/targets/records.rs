@@ -16,6 +16,7 @@ use raid5_core::fs::{
     Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time, Whence, XattrMode,
 };
 use raid5_core::maintenance::Maintenance;
+use raid5_core::memory::MemoryBudget;
 use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_core::tree::{Entry, Nodes, Tree, Value, Visit};
 use raid5_fuzz::MemoryServers;
@@ -85,8 +86,15 @@ async fn new_array() -> Arc<Array> {
     create_volume(&*dialer, &addresses, plan).await.unwrap();
     let (addresses, io_timeout) = (addresses.into(), Duration::from_secs(2));
     let (spare_after, assume_lost) = (Duration::MAX, Vec::new());
-    let settings =
-        ArraySettings { dialer, addresses, io_timeout, spare_after, assume_lost, seed: 2 };
+    let settings = ArraySettings {
+        dialer,
+        addresses,
+        io_timeout,
+        memory: MemoryBudget::AMPLE,
+        spare_after,
+        assume_lost,
+        seed: 2,
+    };
     Maintenance::open(settings).await.unwrap().array().clone()
 }
 

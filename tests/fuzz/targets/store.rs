@@ -21,7 +21,7 @@ const FILES: [(&str, u64); 6] = [
     ("raid5.promise", 4096),
     ("raid5.roots", 1 << 20),
     ("raid5.slab.0", 48),
-    ("raid5.slab.1", 4096),
+    ("raid5.slab.1.v2", 4096),
     ("other", 1),
 ];
 

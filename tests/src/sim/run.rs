@@ -10,6 +10,7 @@ use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
 use raid5_core::maintenance::{Maintenance, Scrub, ServerState, VolumeState};
+use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::Features;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -205,7 +206,10 @@ impl Run {
             return Ok(mounted.fs.clone());
         }
         (self.mounted, self.phase) = (None, Phase::Recovering);
-        let cache = [0, 64 << 10, 16 << 20][self.random.usize(..3)];
+        let (cache, memory) =
+            [(0, 16 << 20), (64 << 10, 64 << 20), (16 << 20, MemoryBudget::AMPLE.0)]
+                [self.random.usize(..3)];
+        self.world.set_memory(MemoryBudget(memory));
         let (world, victims) = (&self.world, self.faults.victims());
         let attempt = || async {
             let mount = world.mount(victims).await.map_err(failed("mounting"))?;

@@ -12,6 +12,7 @@ use raid5_core::block::ChecksumKind;
 use raid5_core::format::{Level, Root, ServerId};
 use raid5_core::fs::{Fs, FsError, Options, SalvageError, Time};
 use raid5_core::maintenance::Maintenance;
+use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::{CallError, Connection, Dialer, Features, Reply, Request, Traffic};
 use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
 use raid5_server::{Client, Store};
@@ -59,6 +60,8 @@ struct Network {
     bandwidths: Vec<Option<u64>>,
     dead: BTreeSet<MountId>,
     first_features: Features,
+    /// Of the mounts that start from now on.
+    memory: MemoryBudget,
 }
 
 /// A mount's way into the network.
@@ -161,6 +164,7 @@ impl World {
             stalls: vec![Instant::now(); machines],
             bandwidths: vec![None; machines],
             dead: BTreeSet::new(),
+            memory: MemoryBudget::AMPLE,
             first_features: features,
         };
         let world =
@@ -260,14 +264,21 @@ impl World {
         Ok(Fs::salvage(&self.settings(&[]).1, options(1 << 20)).await?.0)
     }
 
+    /// With a tiny budget, small files are written early and read ahead.
+    pub fn set_memory(&self, memory: MemoryBudget) {
+        self.network.lock().memory = memory;
+    }
+
     /// For a new mount.
     pub fn settings(self: &Arc<Self>, assume_lost: &[usize]) -> (MountId, ArraySettings) {
         let id = self.next_mount();
         self.network.lock().mounts = id;
+        let memory = self.network.lock().memory;
         let settings = ArraySettings {
             dialer: Arc::new(Port(self.clone(), id)),
             addresses: self.addresses(),
             io_timeout: IO_TIMEOUT,
+            memory,
             spare_after: SPARE_AFTER,
             assume_lost: self.numbers_of(assume_lost),
             seed: self.network.lock().random.u128(..),

@@ -281,19 +281,42 @@ fn slabs_that_are_cut_short_under_a_running_server_are_rebuilt() {
 
 /// The slab, and the place in it, of the tag of a block of `Pattern(1)` on server 0.
 fn a_tag_of(cluster: &Cluster, path: &str) -> (String, u64) {
-    const TAG: u64 = 48;
-    const GROUP: u64 = 1024 * (TAG + BLOCK);
     let mut offsets = (MIB..).step_by(BLOCK as usize);
     let offset = offsets.find(|offset| cluster.mount.locate(path, *offset).1 == 0).unwrap();
     let wanted = Pattern(1).bytes(offset, BLOCK);
     let slabs = sh(&format!("ls {}/raid5.slab.[1-9]*", cluster.servers[0].data));
     let place = strings(&slabs).into_iter().find_map(|slab| {
-        let page = fs::read(&slab).unwrap().chunks(BLOCK as usize).position(|it| it == wanted)?;
-        let at = page as u64 * BLOCK;
-        let row = (at % GROUP - 1024 * TAG) / BLOCK;
-        Some((slab, at / GROUP * GROUP + row * TAG))
+        let bytes = fs::read(&slab).unwrap();
+        let mut places = written_rows(&bytes).into_iter().map(place_of_row);
+        let (tag, _) = places.find(|(_, block)| bytes[*block as usize..].starts_with(&wanted))?;
+        Some((slab, tag))
     });
     place.expect("a slab holds the block")
+}
+
+#[test]
+fn scrub_mends_an_unreadable_sector_of_the_journal_so_that_one_more_failure_is_survived() {
+    isolated(|| {
+        let worn = WornDisk::new("disk0", 256);
+        let mut servers = Server::several(3, "--size 128M");
+        servers[0].data = worn.disk.data();
+        let mut cluster = Cluster::on(servers, "");
+        sh("for n in $(seq 30); do echo $n > raid/file; sync raid/file; done");
+        cluster.mount.remount();
+        for region in [0, 16 * MIB] {
+            sh(&format!(
+                "dd if=/dev/zero of=disk0/raid5/raid5.journal bs=4k count=1 seek={} conv=notrunc,fsync",
+                region / BLOCK + 40
+            ));
+            worn.spoil("disk0/raid5/raid5.journal", region + 40 * BLOCK);
+        }
+        cluster.mount.admin("scrub").succeeded();
+        assert_eq!(worn.bad_sectors(), 0);
+        cluster.mount.kill();
+        cluster.servers[1].destroy();
+        cluster.mount.start();
+        assert_eq!(sh("cat raid/file"), "30");
+    });
 }
 
 #[test]

@@ -146,14 +146,14 @@ fn a_newer_format_is_refused_by_name_and_left_alone() {
         // A later version may keep anything after its number.
         rewrite_ring("server0/raid5.identity", 4096, |record| {
             record.fill(0xff);
-            record[0] = 2;
+            record[0] = 3;
         });
         let before = contents();
         run("raid5-server --insecure --listen 127.0.0.1:9000 --data server0")
-            .refused(1, &["store version 2", "upgrade"]);
+            .refused(1, &["store version 3", "upgrade"]);
         Mount::new("raid", "--local server0,server1,server2,server3")
             .try_start()
-            .refused(1, &["store version 2", "upgrade"]);
+            .refused(1, &["store version 3", "upgrade"]);
         assert_eq!(contents(), before);
     });
 }

@@ -181,3 +181,20 @@ fn a_disk_that_fails_every_call_loses_nothing() {
         ledger.check();
     });
 }
+
+#[test]
+fn fast_writes_go_into_freed_space_after_others_have_filled_the_disks() {
+    isolated(|| {
+        sh("mkdir disk && mount -t tmpfs -o size=900M tmpfs disk");
+        let mount = Mount::new("raid", "--local disk/server0,disk/server1,disk/server2");
+        mount.start();
+        Pattern(1).write("raid/old", 100 * MIB);
+        sh(
+            "fallocate -l $(($(df -k --output=avail disk | tail -1) - 3000))K disk/ballast; rm raid/old",
+        );
+        wait_until("the space is free", || (50 * MIB..150 * MIB).contains(&free_space("raid")));
+        Pattern(2).write("raid/new", 40 * MIB);
+        mount.remount();
+        Pattern(2).check("raid/new", 40 * MIB);
+    });
+}

@@ -237,10 +237,9 @@ fn lost_space_map_holds_up_no_commit_and_no_repair() {
         cluster.mount.unmount();
         // A slab ends with its space map, whose one block and parity are on two of these servers.
         for id in 0..3 {
-            let file =
-                File::options().write(true).open(format!("server{id}/raid5.slab.{slab}")).unwrap();
-            let end = file.metadata().unwrap().len();
-            file.write_all_at(b"rot", end - BLOCK).unwrap();
+            let path = format!("server{id}/raid5.slab.{slab}.v2");
+            let (_, last) = place_of_row(written_rows(&fs::read(&path).unwrap()).pop().unwrap());
+            File::options().write(true).open(path).unwrap().write_all_at(b"rot", last).unwrap();
         }
         cluster.servers[3].destroy();
         cluster.mount.start();

@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 
 use nix::errno::Errno;
+use std::os::unix::fs::FileExt;
+
 use raid5_tests::harness::*;
 
 use crate::past_parity::{destroy_node, pause_and_death, unreadable_tiny_files, write_tiny_files};
@@ -134,7 +136,14 @@ fn zones_are_found_again_when_the_table_is_lost() {
         // The first slab ends with the two slots of the table, each of one row.
         for id in 0..4 {
             cluster.servers[id].stop();
-            sh(&format!("truncate -s -60K server{id}/raid5.slab.1"));
+            let path = format!("server{id}/raid5.slab.1.v2");
+            let (rows, file) = (
+                written_rows(&fs::read(&path).unwrap()),
+                fs::File::options().write(true).open(path).unwrap(),
+            );
+            for row in rows.last_chunk::<2>().unwrap() {
+                file.write_all_at(b"rot", place_of_row(*row).1).unwrap();
+            }
             cluster.servers[id].start();
         }
         cluster.mount.try_start().refused(1, &["zone table", "--salvage"]);

@@ -7,7 +7,7 @@ use raid5_tests::harness::*;
 use serde_json::{Value, json};
 
 const OLD: &str = "0.1.0";
-const FEATURES: [&str; 3] = ["settings", "metadata_parity", "write_back"];
+const FEATURES: [&str; 4] = ["settings", "metadata_parity", "write_back", "near_tags"];
 const NEW: &str = env!("CARGO_PKG_VERSION");
 
 pub fn released(mount: &Mount) -> Mount {
@@ -88,7 +88,10 @@ fn cluster_is_upgraded_one_machine_at_a_time_under_load() {
             json!({ "active": [], "available": FEATURES, "obstacles": [] })
         );
         assert!(a.admin("status").succeeded().contains("run: raid5-admin upgrade"));
+        assert!(!sh("ls server?").contains(".v2"));
         assert_eq!(a.json("upgrade")["features"], json!(FEATURES));
+        // Metadata moves to a zone with more parity.
+        wait_until("new slabs have near tags", || sh("ls server?").contains(".v2"));
         assert_eq!(b.json("upgrade")["added"], json!([]));
         writer.await_progress();
         writer.finish().check();

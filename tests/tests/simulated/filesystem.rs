@@ -191,3 +191,24 @@ fn lost_space_map_costs_its_zone_and_no_more() {
         assert_eq!(fs.read(kept, 0, 9000).await.unwrap(), [2; 9000]);
     });
 }
+
+#[test]
+fn sync_of_thousands_of_new_names_needs_no_commit_and_survives_a_crash() {
+    block_on(async {
+        let world = world(Level::Five, 4, 4 << 30).await;
+        let (first, fs) = mount(&world).await;
+        fs.commit().await.unwrap();
+        let committed = first.array.trees();
+        for number in 0..8000 {
+            create(&fs, &number.to_string()).await;
+        }
+        fs.sync().await.unwrap();
+        assert_eq!(first.array.trees(), committed);
+        drop(first);
+        let (_mount, fs) = mount(&world).await;
+        assert_eq!(fs.usage().inodes, 8001);
+        for number in 0..8000 {
+            fs.lookup(InodeId::ROOT, number.to_string().as_bytes()).await.unwrap();
+        }
+    });
+}

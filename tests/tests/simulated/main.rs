@@ -3,12 +3,14 @@
 mod campaign;
 mod care;
 mod delegations;
+mod early_writes;
 mod filesystem;
 mod halting;
 mod history;
 mod leases;
 mod loans;
 mod pauses;
+mod read_ahead;
 mod replay;
 mod resizing;
 mod rivals;

@@ -24,11 +24,13 @@ pub struct Config {
     pub key_file: Option<PathBuf>,
     pub insecure: bool,
     pub cache: Option<MemorySize>,
+    pub memory: Option<MemorySize>,
     pub io_timeout: Option<Timeout>,
     pub spare_after: Option<Timeout>,
     pub options: Vec<String>,
     pub listen: Option<MountAddress>,
-    pub lead: Lead,
+    pub lead: Option<Lead>,
+    pub headless: bool,
     pub http: Option<HttpAddress>,
     pub on_health: Option<String>,
     pub on_health_timeout: Option<Timeout>,
@@ -50,6 +52,7 @@ pub struct SnapshotConfig {
 pub struct ServerConfig {
     pub listen: Option<ListenAddress>,
     pub data: Option<PathBuf>,
+    pub fast: Option<PathBuf>,
     pub size: Option<Size>,
 }
 
@@ -122,7 +125,8 @@ impl Config {
             }
         }
         let paths = config.local.iter_mut().chain(&mut config.key_file);
-        paths.chain(&mut config.server.data).for_each(|named| *named = anchored(named, path));
+        let paths = paths.chain(&mut config.server.data).chain(&mut config.server.fast);
+        paths.for_each(|named| *named = anchored(named, path));
         Ok(config)
     }
 

@@ -4,6 +4,7 @@ mod address;
 mod amend;
 mod file;
 mod http_address;
+mod machine;
 mod manual;
 mod mount_address;
 mod parse;
@@ -16,6 +17,7 @@ mod units;
 pub use address::{ListenAddress, ServerAddress, listen_address};
 pub use file::{Config, ConfigError, ServerConfig, SnapshotConfig};
 pub use http_address::HttpAddress;
+pub use machine::default_memory;
 pub use mount_address::MountAddress;
 pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, own_directory, parse_args,

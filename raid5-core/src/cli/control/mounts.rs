@@ -1,6 +1,7 @@
 //! The raid5 mounts of this machine, and where each keeps its control socket.
 
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -10,6 +11,8 @@ use crate::text::unescape_path;
 
 /// The kernel shows a mount's type as `fuse.raid5`.
 pub const SUBTYPE: &str = "raid5";
+/// The name of a daemon without a mount point, unless it is given another.
+pub const HEADLESS: &str = "headless";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountEntry {
@@ -24,6 +27,8 @@ pub struct ControlFiles {
     pub socket: PathBuf,
     /// Locked for as long as the daemon runs.
     pub lock: PathBuf,
+    /// Holds the name of a daemon that has no mount point, as no table of the kernel's lists that.
+    pub name: PathBuf,
 }
 
 impl MountEntry {
@@ -43,6 +48,24 @@ impl MountEntry {
 
     pub fn at(path: &Path) -> io::Result<Option<MountEntry>> {
         Ok(MountEntry::all()?.into_iter().rfind(|entry| entry.path == path))
+    }
+
+    /// The daemons of `owner` that are running without a mount point. No file is on their device.
+    pub fn headless(owner: u32) -> Vec<MountEntry> {
+        let directories = ControlFiles::candidates(Path::new(""), owner).into_iter();
+        let files =
+            directories.filter_map(|files| fs::read_dir(files.directory).ok()).flatten().flatten();
+        let running = |file: PathBuf| {
+            file.extension().filter(|extension| *extension == HEADLESS)?;
+            fs::File::open(file.with_extension("lock")).ok()?.try_lock_shared().err()?;
+            let path = OsString::from_vec(fs::read(file).ok()?).into();
+            Some(MountEntry { path, owner, device: (0, 0) })
+        };
+        files.filter_map(|file| running(file.path())).collect()
+    }
+
+    pub fn is_headless(&self) -> bool {
+        self.device == (0, 0)
     }
 
     fn parse(line: &[u8]) -> Option<MountEntry> {
@@ -98,6 +121,7 @@ impl ControlFiles {
         let files = |directory: PathBuf| ControlFiles {
             socket: directory.join(&name).with_extension("sock"),
             lock: directory.join(&name).with_extension("lock"),
+            name: directory.join(&name).with_extension(HEADLESS),
             directory,
         };
         directories.into_iter().map(files).collect()

@@ -14,10 +14,6 @@ use crate::fs::record::{BLOCK, FsError, KeyChange, Result, Usage, require};
 use crate::placement::Space;
 use crate::safety::Rule;
 
-/// A batch this large is committed at once.
-const FULL_BYTES: u64 = 32 << 20;
-/// Changes wait when the active batch is this large.
-const BACKLOG_BYTES: u64 = 48 << 20;
 /// What a commit may lose to padding stripes, and to the nodes near the root.
 const COMMIT_OVERHEAD: u64 = 96 * BLOCK;
 /// How long `df` waits for deletions to show.
@@ -51,8 +47,9 @@ impl FsState {
         (self.has_reclaimer && has_work) || self.is_releasing()
     }
 
+    /// Whether it is committed at once. Changes wait only when it is half as large again.
     pub(super) fn is_full(&self) -> bool {
-        self.active.cost.memory >= FULL_BYTES
+        self.active.cost.memory >= self.memory.batch() / 3 * 2
     }
 
     fn is_clean(&self) -> bool {
@@ -72,7 +69,7 @@ impl FsState {
     pub(crate) fn admit(&self, cost: Cost, effects: &Effects, array: &Array) -> Step<()> {
         let space = array.space();
         require(!self.closing, FsError::ReadOnly)?;
-        if self.active.cost.memory >= BACKLOG_BYTES || self.is_rolling_back() {
+        if self.active.cost.memory >= self.memory.batch() || self.is_rolling_back() {
             return Err(Retry::Backlog);
         }
         let yields = effects.purpose == Purpose::Keep && !effects.is_promised;

@@ -10,6 +10,7 @@ use tokio::sync::MutexGuard;
 
 use super::batch::Batch;
 use super::catalog::{Catalog, Edits, move_pointer};
+use super::early::SentPages;
 use super::{Fs, Orphans};
 use crate::fs::record::{Counters, FsError, Key, KeyChange, Mending, Result, Snapshot, require};
 use crate::tree::{LostNode, Tree};
@@ -77,7 +78,13 @@ impl Operating<'_> {
         let mut batch = Batch { changes: fs.uncommitted().1, ..Batch::default() };
         live.mending.changes.into_iter().for_each(|(key, change)| batch.record(key, change));
         let mut txn = fs.begin().await?;
-        next.tree = fs.write_changes(&mut txn, &batch.changes, (&next.tree, &live.lost)).await?;
+        next.tree = fs
+            .write_changes(
+                &mut txn,
+                (&batch.changes, SentPages::default()),
+                (&next.tree, &live.lost),
+            )
+            .await?;
         next.counters = live.mending.counters;
         // An entry of a lost node that memory still has is stored again.
         let was_lost = |(serial, _): &(&u64, _)| {
@@ -89,7 +96,13 @@ impl Operating<'_> {
         let mut moved = Vec::new();
         for (serial, Cut { lost, mending }) in snapshots {
             let old = &catalog.kept[&serial];
-            let tree = fs.write_changes(&mut txn, &mending.changes, (&old.tree, &lost)).await?;
+            let tree = fs
+                .write_changes(
+                    &mut txn,
+                    (&mending.changes, SentPages::default()),
+                    (&old.tree, &lost),
+                )
+                .await?;
 
             moved.push((tree.clone(), &old.tree));
             edits.insert(

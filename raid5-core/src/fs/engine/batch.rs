@@ -5,8 +5,10 @@ use std::collections::btree_map::Entry;
 use std::ops::Add;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::array::Loan;
-use crate::fs::record::{BLOCK, Delta, Key, KeyChange, Label, Mask, PREFIX, Snapshot};
+use crate::fs::record::{BLOCK, Key, KeyChange, Label, PREFIX, Snapshot};
 use crate::tree::NODE_BLOCKS;
 
 /// The most that one changed key makes a commit write: a leaf, its neighbour and a branch.
@@ -50,19 +52,15 @@ impl Batch {
         self.changes.is_empty() && self.snapshot_op.is_none()
     }
 
+    /// In the order of their keys.
+    pub fn pages(&self) -> impl Iterator<Item = &Bytes> {
+        self.changes.values().flat_map(KeyChange::pages)
+    }
+
     pub fn record(&mut self, key: Key, change: KeyChange) {
-        match (self.changes.entry(key), change) {
-            (Entry::Vacant(entry), change) => _ = entry.insert(change),
-            (Entry::Occupied(mut entry), KeyChange::Chunk(later)) => {
-                // What was deleted must not show through the new blocks.
-                if !matches!(entry.get(), KeyChange::Chunk(_)) {
-                    entry.insert(KeyChange::Chunk(Delta::holes(Mask::MAX)));
-                }
-                if let KeyChange::Chunk(earlier) = entry.get_mut() {
-                    earlier.absorb(later);
-                }
-            }
-            (Entry::Occupied(mut entry), change) => _ = entry.insert(change),
+        match self.changes.entry(key) {
+            Entry::Vacant(entry) => _ = entry.insert(change),
+            Entry::Occupied(mut entry) => entry.get_mut().absorb(change),
         }
     }
 

@@ -8,13 +8,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::batch::{Batch, SnapshotOp};
 use super::catalog::Catalog;
+use super::early::{EarlyWrites, SentPages};
 use super::{Fs, FsState, Orphans};
 use crate::array::{ArrayError, Loan, Txn};
-use crate::format::{Extent, Inconsistency};
+use crate::format::Inconsistency;
 use crate::fs::record::{Chunk, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys};
 use crate::tree::{LostNode, NodeRef, Tree, Value};
 
@@ -131,15 +133,17 @@ impl Fs {
     }
 
     pub(super) async fn commit_for_ever(self: Arc<Self>) {
+        let early = Mutex::default();
         tokio::select! {
             biased;
             () = self.array.servers().deposed() => {}
-            () = async { loop { self.commit_next().await } } => {}
+            () = async { loop { self.commit_next(&early).await } } => {}
+            () = self.send_early_for_ever(&early) => {}
         }
         self.state.update(|state| state.commits.deposed = true);
     }
 
-    async fn commit_next(&self) {
+    async fn commit_next(&self, early: &Mutex<EarlyWrites>) {
         let due = |state: &mut FsState| {
             state.commits.dirty_since.or_else(|| state.is_releasing().then(Instant::now))
         };
@@ -155,19 +159,22 @@ impl Fs {
         let pressing = |state: &mut FsState| {
             let is_wanted =
                 state.commits.wanted > state.commits.done || state.active.snapshot_op.is_some();
-            (is_wanted || state.is_full() || state.is_releasing()).then_some(())
+            (is_wanted || state.is_full() || state.wants_stripes() || state.is_releasing())
+                .then_some(())
         };
         tokio::select! { biased;
         _ = timeout_at(since + MAX_AGE, self.state.wait_until(pressing)) => {}
         () = self.array.servers().commit_needed() => {}
         }
         let mut turn = self.committing.lock().await;
-        let (batch, operations, base, mut relocations) = {
-            let mut state = self.state.lock();
+        let (mut sent, batch, operations, base, mut relocations) = {
+            let (mut early, mut state) = (early.lock(), self.state.lock());
             let batch = Arc::new(std::mem::take(&mut state.active));
             (state.frozen, state.commits.dirty_since) = (Some(batch.clone()), None);
             let counters = state.counters;
+            state.freeze_early();
             (
+                std::mem::take(&mut *early),
                 batch,
                 state.journaling.freeze(counters),
                 state.superblock(),
@@ -179,8 +186,12 @@ impl Fs {
             let release = self.state.lock().is_releasing();
             // A failure that they cause must not hold the batch up, so they get one attempt.
             let relocations = std::mem::take(&mut relocations);
+            let (work, sent) = ((release, &relocations[..]), std::mem::take(&mut sent));
             let written =
-                self.write_batch(&batch, base.clone(), catalog, (release, &relocations)).await;
+                self.write_batch(&batch, (base.clone(), catalog), work, (sent, early)).await;
+            if written.is_err() {
+                self.hold_stripes(early, None);
+            }
             match written.inspect_err(|_| self.nodes.keep_superseded()) {
                 Err(_) if !relocations.is_empty() => continue,
                 Ok(written) => break written,
@@ -223,19 +234,22 @@ impl Fs {
     async fn write_batch(
         &self,
         batch: &Batch,
-        mut next: Superblock,
-        mut catalog: Arc<Catalog>,
+        (mut next, mut catalog): (Superblock, Arc<Catalog>),
         (release, relocations): (bool, &[NodeRef]),
+        (sent, early): (EarlyWrites, &Mutex<EarlyWrites>),
     ) -> Result<(Superblock, Arc<Catalog>)> {
         let mut txn = self.begin().await?;
+        let (sent, _loan) = sent.redeem(&txn);
         if !relocations.is_empty() {
             catalog = self.write_relocations(&mut txn, &catalog, relocations, &mut next).await?;
         }
         if !batch.changes.keys().all(|key| SuperblockKeys::holds(key)) {
-            next.tree = self.write_changes(&mut txn, &batch.changes, (&next.tree, &[])).await?;
+            next.tree =
+                self.write_changes(&mut txn, (&batch.changes, sent), (&next.tree, &[])).await?;
         }
         let work = (batch.snapshot_op.as_ref(), release);
         let catalog = self.write_catalog(&mut txn, &catalog, work, &mut next).await?;
+        self.set_stripes_aside(&mut txn, batch, early).await;
         txn.commit(self.encode_superblock(&next)?).await?;
         Ok((next, catalog))
     }
@@ -262,16 +276,11 @@ impl Fs {
     pub(super) async fn write_changes(
         &self,
         txn: &mut Txn<'_>,
-        batch: &BTreeMap<Key, KeyChange>,
+        (batch, sent): (&BTreeMap<Key, KeyChange>, SentPages),
         (base, lost): (&Tree, &[LostNode]),
     ) -> Result<Tree> {
-        let mut pages = Vec::new();
-        for change in batch.values() {
-            if let KeyChange::Chunk(delta) = change {
-                pages.extend(delta.pages().cloned());
-            }
-        }
-        let mut places = txn.write(&pages).await?.into_iter().flat_map(Extent::blocks);
+        let pages = Vec::from_iter(batch.values().flat_map(KeyChange::pages));
+        let mut places = sent.place(txn, pages).await?.into_iter();
         let mut changes = Vec::with_capacity(batch.len());
         for (key, change) in batch.iter().filter(|(key, _)| !SuperblockKeys::holds(key)) {
             let value = match change {

@@ -3,26 +3,40 @@
 //! Batch `n` is segment `n`. Where the changes are too large for a record, or the journal cannot
 //! take one, the batch's commit serves instead.
 
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+
 use rustc_hash::FxHashMap;
 
 use super::batch::Batch;
 use super::context::Authorship;
 use super::{Fs, FsState};
 use crate::array::ArrayError;
+use crate::block::BLOCK_SIZE;
 use crate::format::Inconsistency;
-use crate::fs::record::{BatchRecord, CallerId, Counters, FsError, InodeId, Result, keys, require};
+use crate::fs::record::{
+    BatchRecord, CallerId, Counters, FsError, InodeId, Key, KeyChange, Result, keys, require,
+};
 use crate::safety::Rule;
 
-/// From here on, a commit's one copy and parity cost less than a record's several copies.
+/// For more data than a record takes, a commit's one copy and parity cost less than several copies.
 const MAX_RECORD_BYTES: usize = 512 << 10;
+/// Other changes make up to so many, since their commit may rewrite a whole node for each.
+const MAX_RECORDS: usize = 8;
+/// A record takes no more for a change, beside its key and its value.
+const CHANGE_BYTES: usize = 64;
 /// Inodes share so many records of their last change. A prime, as their numbers come in regular groups.
 const BUCKETS: u64 = 4093;
 
 /// The changes of one batch that are in no record yet.
 #[derive(Default)]
 pub struct Unlogged {
-    batch: Batch,
+    /// Those that came first and fill a record, each with the number of its last operation.
+    whole: VecDeque<(BatchRecord, u64)>,
+    changes: FxHashMap<Key, KeyChange>,
     bytes: usize,
+    /// Of all of them.
+    pages: usize,
     /// They grew too large or point into a loan, and were dropped. So this batch gets no further record.
     overflowed: bool,
 }
@@ -41,8 +55,53 @@ pub struct Journaling {
     frozen: Option<(Unlogged, u64, Counters)>,
 }
 
+/// The most bytes that a change takes in a record, and its pages.
+fn size(key: &Key, change: &KeyChange) -> (usize, usize) {
+    let (bytes, pages) = match change {
+        KeyChange::Put(bytes) => (bytes.len(), 0),
+        KeyChange::Delete => (0, 0),
+        KeyChange::Chunk(delta) => (delta.pointer_bytes() as usize, delta.pages().len()),
+    };
+    (CHANGE_BYTES + key.len() + bytes + pages * BLOCK_SIZE, pages)
+}
+
+impl Unlogged {
+    /// Says whether it fits. `last` are the counters and the number of the operation before it.
+    fn add(&mut self, operation: &Batch, last: (Counters, u64)) -> bool {
+        let most = operation.changes.iter().map(|(key, change)| size(key, change).0).sum::<usize>();
+        if most > MAX_RECORD_BYTES {
+            return false;
+        }
+        if self.bytes + most > MAX_RECORD_BYTES {
+            let record = self.take_record(last.0);
+            self.whole.push_back((record, last.1));
+        }
+        for (key, change) in &operation.changes {
+            let (before, after) = match self.changes.entry(key.clone()) {
+                Entry::Vacant(entry) => ((0, 0), size(key, entry.insert(change.clone()))),
+                Entry::Occupied(mut entry) => {
+                    let before = size(key, entry.get());
+                    entry.get_mut().absorb(change.clone());
+                    (before, size(key, entry.get()))
+                }
+            };
+            (self.bytes, self.pages) =
+                (self.bytes + after.0 - before.0, self.pages + after.1 - before.1);
+        }
+        self.pages * BLOCK_SIZE <= MAX_RECORD_BYTES && self.whole.len() < MAX_RECORDS
+    }
+
+    fn take_record(&mut self, counters: Counters) -> BatchRecord {
+        let mut changes = Vec::from_iter(self.changes.drain());
+        changes.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        self.bytes = 0;
+        BatchRecord { counters, changes }
+    }
+}
+
 impl Journaling {
-    pub fn note(&mut self, operation: &Batch, author: Option<Option<CallerId>>) {
+    /// `before` are the counters as of the last operation.
+    pub fn note(&mut self, operation: &Batch, author: Option<Option<CallerId>>, before: Counters) {
         self.applied += 1;
         if let Some(author) = author {
             self.authorship.note(author, self.applied);
@@ -53,17 +112,13 @@ impl Journaling {
                     .note(author, self.applied);
             }
         }
-        let unlogged = &mut self.active;
-        unlogged.bytes += unlogged.batch.cost_of(operation).memory as usize;
         let is_placed = !operation.loans.is_empty() && Rule::CommitPlacedWrites.holds();
-        if unlogged.overflowed || unlogged.bytes > MAX_RECORD_BYTES || is_placed {
-            *unlogged = Unlogged { overflowed: true, ..Unlogged::default() };
-            return;
+        if self.active.overflowed
+            || is_placed
+            || !self.active.add(operation, (before, self.applied - 1))
+        {
+            self.active = Unlogged { overflowed: true, ..Unlogged::default() };
         }
-        operation
-            .changes
-            .iter()
-            .for_each(|(key, change)| unlogged.batch.record(key.clone(), change.clone()));
     }
 
     /// Returns the number of the last operation in the batch that is being frozen.
@@ -102,10 +157,15 @@ impl FsState {
             Some((unlogged, operations, counters)) => (unlogged, *operations, *counters),
             None => (&mut journaling.active, journaling.applied, self.counters),
         };
-        let record = (!unlogged.overflowed).then(|| BatchRecord {
-            counters,
-            changes: std::mem::take(unlogged).batch.changes.into_iter().collect(),
-        });
+        if let Some((record, operations)) = unlogged.whole.pop_front() {
+            return Piece {
+                batch: active - u64::from(closes),
+                closes: false,
+                operations,
+                record: Some(record),
+            };
+        }
+        let record = (!unlogged.overflowed).then(|| std::mem::take(unlogged).take_record(counters));
         journaling.frozen.take_if(|_| record.is_some());
         Piece { batch: active - u64::from(closes), closes, operations, record }
     }

@@ -14,6 +14,7 @@ mod blocks;
 mod catalog;
 mod commit;
 mod context;
+mod early;
 mod journal;
 mod numbering;
 mod op;
@@ -22,6 +23,7 @@ mod reclaim;
 mod relocate;
 mod run;
 mod settings;
+mod streams;
 mod trash;
 mod view;
 
@@ -35,10 +37,11 @@ pub(crate) use op::{Op, Purpose, Retry, Step};
 pub(crate) use read_cache::ReadAhead;
 pub(crate) use run::Fetched;
 pub(crate) use settings::settings_in;
+pub(crate) use streams::{Blocks, Prefetched, Streams};
 pub(crate) use trash::{ENTRIES_PER_STEP, ENTRY_BYTES, TrashBasis, TrashSpace};
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -46,11 +49,13 @@ use rustc_hash::FxHashMap;
 use crate::array::Array;
 use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View, keys};
 use crate::maintenance::LostStripes;
+use crate::memory::MemoryBudget;
 use crate::safety::Rule;
 use crate::sync::Watched;
 use crate::tree::{LostNode, NodeRef, Nodes, Tree};
 use batch::Batch;
 use commit::Commits;
+use early::{ReadyChunks, Stripes};
 use journal::Journaling;
 use numbering::Numbering;
 
@@ -66,9 +71,12 @@ pub struct Options {
 }
 
 pub struct Fs {
+    /// For the tasks that read ahead.
+    this: Weak<Fs>,
     array: Arc<Array>,
     nodes: Nodes,
     read_ahead: ReadAhead,
+    streams: Streams,
     options: Options,
     /// Wakes the commit task, the reclaiming task, and those who wait for either.
     state: Watched<FsState>,
@@ -87,6 +95,9 @@ pub struct FsState {
     /// Being committed.
     frozen: Option<Arc<Batch>>,
     active: Batch,
+    ready: ReadyChunks,
+    stripes: Stripes,
+    memory: MemoryBudget,
     counters: Counters,
     numbering: Numbering,
     /// Bytes that callers who work ahead count on.
@@ -169,6 +180,9 @@ impl Fs {
             catalog: Arc::new(array.with_io_timeout(Catalog::load(&nodes, catalog)).await??),
             frozen: None,
             active: Batch::default(),
+            ready: ReadyChunks::default(),
+            stripes: Stripes::default(),
+            memory: array.memory(),
             counters,
             numbering: Numbering::default(),
             set_aside: 0,
@@ -189,7 +203,9 @@ impl Fs {
             relocations: Vec::new(),
         };
         let read_ahead = ReadAhead::new(options.cache_bytes / 8);
-        let fs = Arc::new(Fs {
+        let fs = Arc::new_cyclic(|this| Fs {
+            this: this.clone(),
+            streams: Streams::new(array.memory()),
             array,
             nodes,
             read_ahead,
@@ -221,6 +237,10 @@ impl Fs {
 
     pub(in crate::fs) fn read_ahead(&self) -> &ReadAhead {
         &self.read_ahead
+    }
+
+    pub(in crate::fs) fn streams(&self) -> (&Streams, &Weak<Fs>) {
+        (&self.streams, &self.this)
     }
 
     pub(in crate::fs) fn options(&self) -> &Options {
@@ -277,5 +297,6 @@ impl Fs {
     pub fn drop_cache(&self) {
         self.nodes.forget_all();
         self.read_ahead.clear();
+        self.streams.clear();
     }
 }

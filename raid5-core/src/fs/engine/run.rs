@@ -82,7 +82,7 @@ impl Fs {
                 };
             }
         };
-        self.array.with_io_timeout(Box::pin(persist)).await?
+        Box::pin(self.array.with_io_timeout(persist)).await?
     }
 
     /// Runs a change that an application asked for.
@@ -164,18 +164,25 @@ impl Fs {
                 state.commits.dirty_since = Some(Instant::now());
             }
             if !effects.own.changes.is_empty() {
-                state.journaling.note(&effects.own, effects.author);
+                state.journaling.note(&effects.own, effects.author, state.counters);
             }
             if effects.purpose != Purpose::Keep {
                 state.commits.freeing_until = state.active_number();
             }
-            effects.own.changes.into_iter().for_each(|(key, change)| state.record(key, change));
+            let could_send = state.can_send_early() || state.wants_stripes();
+            for (key, change) in effects.own.changes {
+                if change.pages().next().is_some() {
+                    state.note_written(&key);
+                }
+                state.record(key, change);
+            }
             state.active.loans.extend(effects.own.loans);
             state.active.snapshot_op = state.active.snapshot_op.take().or(effects.own.snapshot_op);
             let next_inode = (state.counters.next_inode, effects.counters.next_inode);
             state.numbering.note(next_inode, state.journaling.applied);
             let was_full = state.is_full();
             (state.active.cost, state.counters) = (state.active.cost + cost, effects.counters);
+            wake |= !could_send && (state.can_send_early() || state.wants_stripes());
             wake |= state.is_full() && !was_full || state.active.snapshot_op.is_some();
         }
         effects.looked_up.into_iter().for_each(|id| state.held.entry(id).or_default().lookups += 1);

@@ -8,7 +8,7 @@ use super::read_ahead::SMALL_FILE;
 use crate::array::BlockMap;
 use crate::block::ZERO_BLOCK;
 use crate::format::{Extent, VirtualBlock};
-use crate::fs::engine::{CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step};
+use crate::fs::engine::{Blocks, CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, FileExtent, FsError, InodeId, Result, Slot, Table, Whence, chunk, require,
 };
@@ -18,6 +18,8 @@ struct ReadPlan {
     slots: Vec<Slot>,
     /// The bytes wanted, counted from the start of the first block.
     bytes: Range<usize>,
+    /// Of the file.
+    size: u64,
     /// How many commits had finished.
     seen: u64,
     /// Blocks of other files that are likely to be read next.
@@ -34,14 +36,15 @@ impl Op<'_> {
     ) -> Step<ReadPlan> {
         let (inode, seen) = (self.inode(id)?, self.state.commits_done());
         inode.require_file()?;
-        let end = offset.saturating_add(length as u64).min(inode.size);
+        let (end, size) = (offset.saturating_add(length as u64).min(inode.size), inode.size);
         if offset >= end {
-            return Ok(ReadPlan { slots: Vec::new(), bytes: 0..0, seen, ahead: Vec::new() });
+            return Ok(ReadPlan { slots: Vec::new(), bytes: 0..0, size, seen, ahead: Vec::new() });
         }
         if inode.inline {
             return Ok(ReadPlan {
                 slots: vec![Slot::Page(self.body(id, &inode)?)],
                 bytes: offset as usize..end as usize,
+                size,
                 seen,
                 ahead: Vec::new(),
             });
@@ -55,7 +58,7 @@ impl Op<'_> {
         let is_cold = matches!(&slots[0], Slot::Stored(block) if !read_ahead.has(block));
         let ahead = if is_walking && is_cold { self.following_files(id) } else { Vec::new() };
         let skip = (offset % BLOCK) as usize;
-        Ok(ReadPlan { slots, bytes: skip..skip + (end - offset) as usize, seen, ahead })
+        Ok(ReadPlan { slots, bytes: skip..skip + (end - offset) as usize, size, seen, ahead })
     }
 
     /// The first block from `from` on that is what is sought, or else where to go on looking.
@@ -134,6 +137,9 @@ impl Fs {
             if let Some(stored) = self.read_ahead().take(&extents) {
                 break (plan, stored);
             }
+            if let Some(stored) = self.read_from_stream(id, offset, &plan).await? {
+                break (plan, stored);
+            }
             let read = self.array().with_io_timeout(self.read_with(&extents, &plan.ahead)).await?;
             if let Some(stored) = self.unless_superseded(read, plan.seen)? {
                 break (plan, stored);
@@ -151,6 +157,39 @@ impl Fs {
             data.extend_from_slice(&part[..part.len().min(plan.bytes.len() - data.len())]);
         }
         Ok(data)
+    }
+
+    /// The stored blocks of `plan`, if it goes on with a stream and they have been read ahead.
+    async fn read_from_stream(
+        &self,
+        id: InodeId,
+        offset: u64,
+        plan: &ReadPlan,
+    ) -> Result<Option<Vec<Bytes>>> {
+        let (extents, (streams, this)) = (plan.stored(), self.streams());
+        if extents.is_empty() || plan.size <= SMALL_FILE {
+            return Ok(None);
+        }
+        let fetch = |bytes| {
+            let this = this.clone();
+            async move { this.upgrade()?.read_piece(id, bytes).await }
+        };
+        let prefetched =
+            streams.follow((id, plan.size), offset..offset + plan.bytes.len() as u64, fetch);
+        if prefetched.is_empty() {
+            return Ok(None);
+        }
+        let wanted = extents.into_iter().flat_map(Extent::blocks);
+        Ok(self.array().with_io_timeout(prefetched.take(wanted)).await?)
+    }
+
+    /// Trouble here is nobody's: the read that needs these blocks meets it by itself.
+    async fn read_piece(&self, id: InodeId, bytes: Range<u64>) -> Option<Blocks> {
+        let plan =
+            self.plan_read(id, bytes.start, (bytes.end - bytes.start) as usize).await.ok()?;
+        let extents = plan.stored();
+        let blocks = self.array().read_if_available(&extents).await?;
+        Some(extents.into_iter().flat_map(Extent::blocks).zip(blocks).collect())
     }
 
     /// The next offset that is data, or a hole. Reserved blocks and the end count as holes.

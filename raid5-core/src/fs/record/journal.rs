@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::chunk::Delta;
+use super::chunk::{Delta, Mask};
 use super::keys::{Key, Table};
 use super::superblock::Counters;
 
@@ -20,6 +20,25 @@ pub enum KeyChange {
 }
 
 impl KeyChange {
+    pub fn pages(&self) -> impl Iterator<Item = &Bytes> {
+        let delta = if let KeyChange::Chunk(delta) = self { Some(delta) } else { None };
+        delta.into_iter().flat_map(Delta::pages)
+    }
+
+    /// Takes in a later change of the same key.
+    pub fn absorb(&mut self, later: KeyChange) {
+        match (self, later) {
+            (KeyChange::Chunk(earlier), KeyChange::Chunk(later)) => earlier.absorb(later),
+            (earlier, KeyChange::Chunk(later)) => {
+                // What was deleted must not show through the new blocks.
+                let mut delta = Delta::holes(Mask::MAX);
+                delta.absorb(later);
+                *earlier = KeyChange::Chunk(delta);
+            }
+            (earlier, later) => *earlier = later,
+        }
+    }
+
     /// Whether a change that was read from a disk is one that can be made under `key`.
     pub fn suits(&self, key: &[u8]) -> bool {
         let in_chunks = key.first() == Some(&(Table::Chunk as u8));

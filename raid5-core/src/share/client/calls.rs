@@ -13,10 +13,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::leases::Leases;
 use super::link::LeaderLink;
+use super::reading::Reader;
 use super::replay::ReplayState;
 use super::unstable::MAX_CHANGES;
 use super::xattr_cache::XattrCache;
-use crate::array::{ArrayError, DirectReader};
+use crate::array::ArrayError;
 use crate::fs::{self, FsError, InodeId, Result};
 use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::servers::{ArraySettings, session};
@@ -28,8 +29,6 @@ use crate::share::wire::{
 };
 use crate::sync::{Finally, Watched};
 
-/// For less, the leader's own read costs no more than a block map.
-const DIRECT_FROM: u32 = 64 << 10;
 /// However short the I/O timeout is, a call waits as long as a change of leader can take.
 pub(super) const FAILOVER_TIME: Duration = Duration::from_secs(15);
 
@@ -75,7 +74,7 @@ pub struct VolumeClient {
     pub(super) leader: watch::Sender<Option<Arc<Leader>>>,
     pub(super) administrator: OnceLock<Administrator>,
     pub(super) stopped: CancellationToken,
-    direct_reader: DirectReader,
+    reader: Reader,
     pub(super) xattr_cache: Mutex<XattrCache>,
     pub(super) changes: Semaphore,
     handles: AtomicU64,
@@ -104,7 +103,7 @@ impl VolumeClient {
             Default::default();
         let replay = ReplayState::new(id);
         VolumeClient {
-            direct_reader: DirectReader::new(settings.array.clone()),
+            reader: Reader::new(&settings.array),
             settings,
             id,
             state: Watched::new(ClientState {
@@ -186,7 +185,9 @@ impl VolumeClient {
             return link;
         }
         let limit = self.settings.array.io_timeout.max(FAILOVER_TIME);
-        timeout(limit, self.state.wait_until(current)).await.unwrap_or(Err(FsError::NoLeader))
+        Box::pin(timeout(limit, self.state.wait_until(current)))
+            .await
+            .unwrap_or(Err(FsError::NoLeader))
     }
 
     pub async fn call(&self, mut call: Call) -> Result<Answer> {
@@ -195,21 +196,22 @@ impl VolumeClient {
         {
             return answer;
         }
-        if let Action::Read { length, directly, .. } = &mut call.action {
-            *directly = *length >= DIRECT_FROM && self.leader.borrow().is_none();
+        let mut prefetched = None;
+        if let Action::Read { offset, length, directly } = &mut call.action {
+            let link = self.state.lock().link.clone().filter(|link| link.leader().is_none());
+            prefetched =
+                link.and_then(|link| self.reader.prepare(&link, call.inode, *offset, *length));
+            *directly = prefetched.is_some();
         }
         loop {
-            match (self.send(&call, None).await?.0, &mut call.action) {
-                (Answer::BlockMap(block_map, bytes), Action::Read { directly, .. }) => {
-                    let blocks = Box::pin(self.direct_reader.read(&block_map)).await;
-                    match blocks.map(|blocks| Bytes::from(blocks.concat())) {
-                        Some(data) if data.get(bytes.clone()).is_some() => {
-                            return Ok(Answer::Data(data.slice(bytes)));
-                        }
-                        _ => *directly = false,
+            match (self.send(&call, None).await?.0, &mut call.action, prefetched.take()) {
+                (Answer::BlockMap(map, bytes), Action::Read { directly, .. }, Some(prefetched)) => {
+                    match Box::pin(self.reader.read(&map, bytes, prefetched)).await {
+                        Some(data) => return Ok(Answer::Data(data)),
+                        None => *directly = false,
                     }
                 }
-                (answer, _) => return Ok(answer),
+                (answer, ..) => return Ok(answer),
             }
         }
     }

@@ -10,13 +10,13 @@ use crate::fs::{
     ACCESS_ACL, Attr, CAPABILITIES, DEFAULT_ACL, FsError, Inode, InodeId, Kind, Result,
     SNAPSHOTS_NAME, Time, check_name,
 };
+use crate::memory::MemoryBudget;
 use crate::share::wire::{
     Action, Answer, Call, Deferred, Delegated, DelegatedInode, LEASE_TIME, Purpose, Serial, Version,
 };
 
-/// A delegation is returned when it has so many inodes and names, or so many bytes of content.
+/// A delegation is returned when it has so many inodes and names, or its share of memory in content.
 const MAX_ITEMS: usize = 1 << 15;
-const MAX_CONTENT: usize = 32 << 20;
 /// Numbers for new inodes are asked for in growing runs.
 const MIN_NUMBERS: usize = 64;
 const MAX_NUMBERS: usize = 1024;
@@ -115,8 +115,8 @@ impl Delegation {
         }
     }
 
-    pub fn is_full(&self) -> bool {
-        self.items >= MAX_ITEMS || self.content_bytes >= MAX_CONTENT
+    pub fn is_full(&self, memory: MemoryBudget) -> bool {
+        self.items >= MAX_ITEMS || self.content_bytes as u64 >= memory.delegated()
     }
 
     /// What the leader could add so that `call` is answered here.

@@ -17,6 +17,7 @@ mod leases;
 mod link;
 mod prediction;
 mod queue;
+mod reading;
 mod replay;
 mod run;
 mod sending;

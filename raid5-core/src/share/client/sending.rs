@@ -57,7 +57,7 @@ impl VolumeClient {
                     return Err(error);
                 }
                 call_id.is_some()
-                    && state.replay.unstable.has_room()
+                    && state.replay.unstable.has_room(self.settings.array.memory)
                     && !self.settings.durability.covers(&call.action)
             };
             let (is_replayable, is_repeated) = (may_keep && may_hold_slot, first_sent.is_some());

@@ -11,6 +11,7 @@ use std::ops::RangeInclusive;
 
 use crate::block::BLOCK_SIZE;
 use crate::fs::{Applied, CallId, InodeId};
+use crate::memory::MemoryBudget;
 use crate::safety::Rule;
 use crate::share::wire::{Action, Call, Lock, LockKind, LockOwner};
 
@@ -18,8 +19,6 @@ use crate::share::wire::{Action, Call, Lock, LockKind, LockOwner};
 pub const MAX_CHANGES: usize = 64;
 /// Stands for the number of a change that the leader has yet to make.
 pub const UNSENT: u64 = u64::MAX;
-/// More than the leader's two batches hold, so that a stream never waits here.
-const MAX_BYTES: usize = 128 << 20;
 /// A request takes so many changes, and none further once it has so many bytes.
 const REPLAY_CHANGES: usize = 256;
 const REPLAY_BYTES: usize = 1 << 20;
@@ -90,8 +89,9 @@ impl Unstable {
         self.changes.iter().any(|kept| kept.change == UNSENT)
     }
 
-    pub fn has_room(&self) -> bool {
-        self.bytes < MAX_BYTES
+    /// With a budget like the leader's, it holds both of that one's batches, so that a stream seldom waits here.
+    pub fn has_room(&self, memory: MemoryBudget) -> bool {
+        (self.bytes as u64) < memory.unstable()
     }
 
     pub fn writes(&self) -> impl Iterator<Item = &UnstableWrite> {

@@ -138,7 +138,9 @@ impl VolumeClient {
         let cost = if changes { cost_of(&call.action) } else { 0 };
         let local = if cost > delegation.room || !delegation.inodes.contains_key(&call.inode) {
             None
-        } else if changes && (ahead.queue.is_backed_up() || !replay.unstable.has_room()) {
+        } else if changes
+            && (ahead.queue.is_backed_up() || !replay.unstable.has_room(self.settings.array.memory))
+        {
             return Attempt::Wait;
         } else if ahead.queue.cost + cost > delegation.room {
             if std::mem::replace(&mut ahead.queue.wanted, ahead.queue.last) < ahead.queue.last {
@@ -171,7 +173,8 @@ impl VolumeClient {
             for id in [call.inode].into_iter().chain(named) {
                 delegation.inodes.entry(id).and_modify(|held| held.last_queued = place);
             }
-            (delegation.last_used, delegation.is_ending) = (now, delegation.is_full());
+            (delegation.last_used, delegation.is_ending) =
+                (now, delegation.is_full(self.settings.array.memory));
             if ahead.queue.taken() + 1 == place || delegation.is_ending {
                 link.ahead.notify();
             }

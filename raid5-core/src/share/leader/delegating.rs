@@ -18,9 +18,9 @@ use crate::share::wire::{
     MountId, Purpose, Serial, WriteBehind,
 };
 
-/// A delegation gets an eighth of the free space, within these bounds. With less, there is none.
+/// A delegation gets an eighth of the free space, and at most what two batches hold. With less than this,
+/// there is none.
 const MIN_ROOM: u64 = 64 << 10;
-const MAX_ROOM: u64 = 96 << 20;
 /// So many names come with a directory, and so many inodes with one that is to be emptied or read.
 const MAX_NAMES: usize = 1024;
 const MAX_FOLLOWING: usize = 128;
@@ -44,7 +44,8 @@ impl Leader {
         member: &MountSession,
         DelegationRequest { serial, inode, purpose }: DelegationRequest,
     ) -> Result<Option<Delegated>> {
-        let (mount, room) = (member.mount, MAX_ROOM.min(self.fs.dependable_room() / 8));
+        let most = 2 * self.fs.array().memory().batch();
+        let (mount, room) = (member.mount, most.min(self.fs.dependable_room() / 8));
         let is_possible = room >= MIN_ROOM
             && member.is_ready()
             && self.can_replay(member)

@@ -37,6 +37,8 @@ pub async fn recall(fs: &Fs, call: &Call, outcome: u64) -> Result<Answer> {
 }
 
 /// Unless `was_shared`, the caller knows where each file ends.
+///
+/// Large futures are boxed, or each small call would carry their size and be copied with it.
 pub async fn perform(
     fs: &Fs,
     context: CallContext,
@@ -65,11 +67,12 @@ pub async fn perform(
         Action::Read { offset, length, directly } => {
             let length = MAX_READ.min(*length) as usize;
             if *directly
-                && let Some((block_map, bytes)) = fs.direct_read(id, *offset, length).await?
+                && let Some((block_map, bytes)) =
+                    Box::pin(fs.direct_read(id, *offset, length)).await?
             {
                 return Ok(Answer::BlockMap(block_map, bytes));
             }
-            Ok(Answer::Data(fs.read(id, *offset, length).await?.into()))
+            Ok(Answer::Data(Box::pin(fs.read(id, *offset, length)).await?.into()))
         }
         Action::Write { data, appends: true, .. } if was_shared && !data.is_empty() => {
             Ok(Answer::Written {
@@ -89,10 +92,10 @@ pub async fn perform(
             Box::pin(fs.allocate(context, id, *bytes, *keep_size, *zero)).await.map(done)
         }
         Action::Punch { offset, length } => {
-            fs.punch_hole(context, id, *offset, *length).await.map(done)
+            Box::pin(fs.punch_hole(context, id, *offset, *length)).await.map(done)
         }
         Action::Seek { offset, whence } => fs.seek(id, *offset, *whence).await.map(Answer::Offset),
-        Action::Sync => fs.sync().await.map(done),
+        Action::Sync => Box::pin(fs.sync()).await.map(done),
         Action::Bounds => {
             let (parent, next_cookie) = fs.directory_bounds(id).await?;
             Ok(Answer::Bounds { parent, next_cookie })
@@ -102,7 +105,7 @@ pub async fn perform(
             .await
             .map(Answer::Entries),
         Action::Usage => {
-            fs.settled_usage().await;
+            Box::pin(fs.settled_usage()).await;
             Ok(Answer::Usage(fs.available_space()))
         }
         Action::Xattr(name) => fs.xattr(id, name).await.map(Answer::Data),

@@ -231,7 +231,7 @@ impl Leader {
                     .unwrap_or(Answer::Done));
             }
             (Action::SetLock { lock, waits }, _) => {
-                return self.lock(mount, *inode, *lock, *waits).await;
+                return Box::pin(self.lock(mount, *inode, *lock, *waits)).await;
             }
             _ => {}
         }
