@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from dataclasses import replace
 from functools import partial
 
 import options
@@ -12,11 +13,13 @@ import report
 import sandbox
 from commands import Failure
 from sections import (
-    crowd, lab, lab_shared, load, peers, repair, resize, scale, snapshots, soak, tls, variants,
+    crowd, lab, lab_aged, lab_fast, lab_links, lab_repair, lab_scale, lab_shared, load, memory,
+    peers, released, repair, resize, scale, snapshots, soak, tls, variants,
 )
 
 SECTIONS = {
     "peers": peers.measure,
+    "released": released.measure,
     "crowd": crowd.measure,
     "variants": variants.measure,
     "tls": tls.measure,
@@ -24,9 +27,15 @@ SECTIONS = {
     "resize": resize.measure,
     "load": load.measure,
     "scale": scale.measure,
+    "memory": memory.measure,
     "snapshots": snapshots.measure,
     "lab": lab.measure,
     "lab-shared": lab_shared.measure,
+    "lab-links": lab_links.measure,
+    "lab-fast": lab_fast.measure,
+    "lab-repair": lab_repair.measure,
+    "lab-scale": lab_scale.measure,
+    "lab-aged": lab_aged.measure,
     "soak": soak.measure,
 }
 INTERRUPTED = 130
@@ -38,10 +47,12 @@ def benchmark(chosen: options.Options) -> None:
     if not chosen.data_parent.is_dir():
         raise Failure(f"{chosen.data_parent} is not a directory; create it, or change --dir")
     prepare.install(chosen.peers if "peers" in chosen.sections else [])
-    if {"lab", "lab-shared"} & set(chosen.sections):
+    if any(section.startswith("lab") for section in chosen.sections):
         prepare.install_for_lab()
     if "soak" in chosen.sections:
         prepare.install_for_soak()
+    if "released" in chosen.sections:
+        chosen = replace(chosen, released=prepare.released_binaries(chosen.released))
     binaries = prepare.binaries(chosen.binaries)
     machine = report.describe_run(chosen)
     results: dict[str, object] = {"run": machine}

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sizes import FULL, QUICK, Sizes
@@ -15,17 +15,24 @@ Installs the Debian packages that it lacks. Drops the whole machine's caches as 
 
 sections:
   peers      eleven workloads on raid5, alone and shared, and on other filesystems
+  released   the same workloads beside the programs of the last release
   crowd      500 appends, writes and reads at once, over three mounts
   variants   the same with a server down and at level 6; streaming over a slow link
   tls        the same with a key, beside plain TCP
   repair     the speed of a repair, and of applications during one
   resize     the same for adding a server and for changing the level
   load       how evenly servers are loaded; bytes on the wire and on disk
-  scale      operations, mounting and memory at up to a million files
+  scale      operations, mounting and memory at up to a million files, or --files
+  memory     a leader under a budget of 256 MiB
   snapshots  creating one, cp of a large file, and the workloads beside 1,000 of them
   lab        the workloads on modelled spinning disks and 1 Gbit links, alone and shared
   lab-shared three busy mounts there: large files, latency beside a stream, small files;
              --only selects these as seq-write, append-fsync and untar
+  lab-links  large files there at 1 Gbit, 100 Mbit and 20 Mbit, also with little read-ahead
+  lab-fast   synced writes there, with the servers' journals on an SSD
+  lab-repair a rebuild there, led by a workstation and by a headless daemon
+  lab-scale  cold operations there, at up to a million files
+  lab-aged   large files there, at 85% full and after random overwrites
   soak       fsx, git, SQLite and stress-ng, while servers are killed and repaired
 """
 
@@ -39,6 +46,7 @@ class Options:
     minutes: int
     sizes: Sizes
     binaries: Path | None
+    released: Path | None
     data_parent: Path
     json: bool
 
@@ -55,6 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--peers", default="gluster", metavar="A,B",
         help=f"{', '.join(PEERS)}, or none (default: gluster)")
     add("--bin", type=Path, metavar="DIR", help="use the programs in DIR instead of building them")
+    add("--released", type=Path, metavar="DIR", help="the same for those of the last release")
+    add("--files", type=int, metavar="N", help="the larger volume of scale and lab-scale")
     add("--dir", type=Path, default=Path("/var/tmp"), help="where data goes (default: /var/tmp)")
     add("--json", action="store_true", help="print JSON")
     add("--quick", action="store_true", help="tiny sizes and warm caches, to test the benchmark")
@@ -75,14 +85,18 @@ def parse(sections: list[str]) -> Options:
         parser.error("--rounds must be at least 1")
     workloads = args.only.split(",") if args.only else list(WORKLOADS)
     usual = [name for name in sections if name != "soak"]
+    sizes = QUICK if args.quick else FULL
+    if args.files is not None and args.files <= sizes.few_files:
+        parser.error(f"--files must be more than {sizes.few_files}")
     return Options(
         sections=pick("section", args.sections or usual, sections),
         workloads=pick("workload", workloads, WORKLOADS),
         peers=[] if args.peers == "none" else pick("peer", args.peers.split(","), PEERS),
         rounds=args.rounds,
         minutes=args.minutes,
-        sizes=QUICK if args.quick else FULL,
+        sizes=replace(sizes, many_files=args.files or sizes.many_files),
         binaries=args.bin,
+        released=args.released,
         data_parent=args.dir.resolve(),
         json=args.json,
     )

@@ -81,3 +81,10 @@ def binaries(given: Path | None) -> Path:
         if not os.access(directory / program, os.X_OK):
             raise Failure(f"there is no {program} in {directory}")
     return directory
+
+
+def released_binaries(given: Path | None) -> Path:
+    if given:
+        return binaries(given)
+    print("building the last release", file=sys.stderr)
+    return binaries(Path(run(REPOSITORY / "tests/released", "--release").strip()))

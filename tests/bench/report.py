@@ -4,7 +4,6 @@ import os
 from dataclasses import dataclass, field
 
 from options import Options
-from sizes import FULL
 
 
 @dataclass(frozen=True)
@@ -73,5 +72,5 @@ def describe_run(options: Options) -> str:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     cores = len(os.sched_getaffinity(0))
     rounds = "One round" if options.rounds == 1 else f"Medians of {options.rounds} rounds"
-    caveat = "" if options.sizes == FULL else " With --quick, the figures mean nothing."
+    caveat = "" if options.sizes.cold else " With --quick, the figures mean nothing."
     return f"{rounds} on {cores} cores, {memory:.0f} GiB, Linux {os.uname().release}.{caveat}"

@@ -68,9 +68,12 @@ def _random_reads(readers: int) -> Callable[[Path, Sizes], float]:
     )
 
 
+def overwrite_at_random(directory: Path, file_mib: int, block: int, mib: int) -> float:
+    return _fio(directory, file_mib, "randwrite", block, f"--io_size={mib}m", "--end_fsync=1")
+
+
 def _random_writes(directory: Path, sizes: Sizes) -> float:
-    amount = f"--io_size={sizes.random_write_mib}m"
-    return _fio(directory, sizes.big_file_mib, "randwrite", 4 * KIB, amount, "--end_fsync=1")
+    return overwrite_at_random(directory, sizes.big_file_mib, 4 * KIB, sizes.random_write_mib)
 
 
 def _repeat(operation: Callable[[], object], seconds: float) -> float:

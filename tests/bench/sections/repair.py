@@ -1,6 +1,5 @@
 """The speed of rebuilding a server whose disk was replaced, and of applications meanwhile."""
 
-import shutil
 from pathlib import Path
 
 from applications import APPLICATIONS, comparison, during_and_without
@@ -15,11 +14,9 @@ from workloads import read_stream, write_stream
 REPLACED_SERVER = 2
 
 
-def _replace_disk(volume: Volume, sizes: Sizes) -> None:
+def replace_disk(volume: Volume, sizes: Sizes) -> None:
     volume.unmount()
-    volume.kill_server(REPLACED_SERVER)
-    shutil.rmtree(volume.data_directory(REPLACED_SERVER))
-    volume.start_server(REPLACED_SERVER)
+    volume.blank_server(REPLACED_SERVER)
     volume.mount()
     drop_kernel_caches(sizes)
     volume.wait_for_state(REPLACED_SERVER, "blank")
@@ -34,10 +31,10 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
             write_stream(volume.mount_point, mib)
             go_cold(volume, sizes)
             rates = {"read": read_stream(volume.mount_point, mib)}
-            _replace_disk(volume, sizes)
+            replace_disk(volume, sizes)
             rates["repair"] = mib / seconds_for(lambda: volume.admin("repair", REPLACED_SERVER))
             for name in applications:
-                _replace_disk(volume, sizes)
+                replace_disk(volume, sizes)
                 rates[f"{name} during"], rates[name] = during_and_without(
                     volume, name, sizes, "repair", REPLACED_SERVER
                 )

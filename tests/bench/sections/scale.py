@@ -21,10 +21,16 @@ from workloads import write_stream, write_synced_files
 SHAPES = {"one directory": False, "tree": True}
 OPERATIONS = ["create", "stat", "unlink", "stat after a remount"]
 STREAM = "streaming writer"
+# Above this, only the tree is measured, and the kernel is not made to hold every inode.
+MAX_FILES_HELD = 2_000_000
 
 GROWTH_LIMIT = 1.5
 MOUNT_SECONDS_LIMITS = {"clean unmount": 1, "SIGKILL": 5}
 MEMORY_MIB_LIMITS = {"mount": 512, "server": 64}
+
+
+def _shapes(sizes: Sizes) -> list[str]:
+    return list(SHAPES) if sizes.many_files <= MAX_FILES_HELD else ["tree"]
 
 
 def _drop_inodes(sizes: Sizes) -> None:
@@ -35,17 +41,17 @@ def _drop_inodes(sizes: Sizes) -> None:
 
 def _wait_for_quiet(volume: Volume, sizes: Sizes) -> None:
     """Lets the daemon take in the inodes that the kernel forgot, and commit."""
-    _sync(volume.mount_point)
+    sync_directory(volume.mount_point)
     time.sleep(sizes.seconds / 10)
 
 
-def _sync(directory: Path) -> None:
+def sync_directory(directory: Path) -> None:
     descriptor = os.open(directory, os.O_DIRECTORY)
     os.fsync(descriptor)
     os.close(descriptor)
 
 
-def _create(path: str) -> None:
+def create_file(path: str) -> None:
     os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL))
 
 
@@ -58,12 +64,12 @@ def _operation_costs(volume: Volume, files: Population, sizes: Sizes) -> Reading
         start = time.monotonic()
         for path in paths:
             operation(path)
-        _sync(files.root)
+        sync_directory(files.root)
         return (time.monotonic() - start) / len(paths) * 1e6
 
     count = sizes.sampled_files
     return {
-        "create": cost(_create, files.to_create(count)),
+        "create": cost(create_file, files.to_create(count)),
         "stat": cost(os.stat, files.sample(count)),
         "unlink": cost(os.unlink, files.to_remove(count)),
     }
@@ -95,15 +101,21 @@ def _peak_memory(volume: Volume) -> Readings:
     }
 
 
-def _measure_at(count: int, volume: Volume, files: Population, sizes: Sizes) -> Readings:
+def grow(files: Population, count: int, sizes: Sizes) -> None:
     while len(files) < count:
         _drop_inodes(sizes)
         files.grow_to(min(count, len(files) + sizes.few_files))
+
+
+def _measure_at(count: int, volume: Volume, files: Population, sizes: Sizes) -> Readings:
+    grow(files, count, sizes)
     readings = {**_operation_costs(volume, files, sizes), **_peak_memory(volume)}
     volume.unmount()
     readings["clean unmount"] = _mount_seconds(volume, sizes)
     readings["stat after a remount"] = _cold_stat_cost(files, sizes)
     readings["SIGKILL"] = _mount_seconds_after_crash(volume, sizes)
+    if count > MAX_FILES_HELD:
+        return readings
     # A stat of every file leaves the kernel holding every inode. It also warms the daemon's
     # cache again, as if the files that come next had been made with no remount in between.
     run("du", "--summarize", files.root)
@@ -117,7 +129,7 @@ def _operations_table(readings: dict[str, Readings], sizes: Sizes) -> Table:
         f"Microseconds, over {sizes.sampled_files:,} random files that the kernel has not cached. "
         "Changes are timed until they are durable.",
     )
-    for shape in SHAPES:
+    for shape in _shapes(sizes):
         for operation in OPERATIONS:
             few, many = (readings[shape][f"{size} {operation}"] for size in ["few", "many"])
             table.rows.append({
@@ -139,7 +151,7 @@ def _mounting_table(readings: dict[str, Readings], sizes: Sizes) -> Table:
             limit,
         )
         for event, limit in MOUNT_SECONDS_LIMITS.items()
-        for shape in SHAPES
+        for shape in _shapes(sizes)
         for size, count in [("few", sizes.few_files), ("many", sizes.many_files)]
     ]
     note = f"With cold caches. SIGKILL comes right after {sizes.files_before_crash:,} synced files."
@@ -157,10 +169,10 @@ def _memory_table(readings: dict[str, Readings], sizes: Sizes) -> Table:
     )
     for program, limit in MEMORY_MIB_LIMITS.items():
         table.rows.append(against_limit(f"{program}, {STREAM}", mib(STREAM, program), limit))
-        for shape in SHAPES:
+        for shape in _shapes(sizes):
             what = f"{program}, {sizes.many_files:,} files, {shape}"
             table.rows.append(against_limit(what, mib(shape, f"many {program}"), limit))
-    for shape in SHAPES:
+    for shape in SHAPES if sizes.many_files <= MAX_FILES_HELD else []:
         what = f"mount, {sizes.many_files:,} files, {shape}, kernel holds the inodes"
         table.rows.append(without_limit(what, mib(shape, "many mount, inodes held")))
     return table
@@ -184,6 +196,6 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
             }
 
     subjects: dict[str, Callable[[], Readings]] = {STREAM: stream}
-    subjects.update({shape: partial(populate, as_tree) for shape, as_tree in SHAPES.items()})
+    subjects.update({shape: partial(populate, SHAPES[shape]) for shape in _shapes(sizes)})
     readings = medians(subjects, options.rounds)
     return [table(readings, sizes) for table in (_operations_table, _mounting_table, _memory_table)]

@@ -1,13 +1,13 @@
 """A raid5 volume in the home lab: each server has a disk, and each mount a host of its own."""
 
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from lab import network
 from lab.disks import spinning_disk
-from targets.target import SERVERS
+from targets.target import SERVERS, Target
 from targets.volume import PORTS, Volume, started
 
 HARDWARE_NOTE = (
@@ -15,7 +15,8 @@ HARDWARE_NOTE = (
     "Each mount is on a host of its own, with a 1 Gbit link."
 )
 
-NewVolume = Callable[[], AbstractContextManager[Volume]]
+# What is left of a link for a file's bytes, beside the parity and the tags of five servers.
+WRITE_SHARE = 4 / 5 * 4096 / 4144
 
 
 class LabVolume(Volume):
@@ -47,13 +48,40 @@ class LabVolume(Volume):
             shutil.rmtree(self.data_directory(server))
 
 
-@contextmanager
-def home_lab(scratch: Path, binaries: Path) -> Iterator[NewVolume]:
-    """Builds the lab, once in a sandbox, and yields a way to make one volume after another.
+class PlainDisk(Target):
+    """ext4 on one of the lab's disks, with no network in between."""
 
-    Subjects should not share a volume, as only the first would pay for ext4's allocating.
+    def start(self) -> None:
+        pass
+
+    def mount(self) -> None:
+        pass
+
+    def unmount(self) -> None:
+        pass
+
+
+class Lab:
+    """Calling it makes a volume. Subjects should not share one, as only the first would pay for
+    ext4's allocating.
     """
+
+    def __init__(self, scratch: Path, binaries: Path, disks: list[Path]) -> None:
+        self._home, self._binaries, self._disks = scratch / "raid5", binaries, disks
+
+    def __call__(self, *server_flags: object) -> AbstractContextManager[Volume]:
+        volume = LabVolume(self._home, self._binaries, self._disks)
+        volume.server_flags = list(server_flags)
+        return started(volume)
+
+    def plain_disk(self) -> Target:
+        return PlainDisk(self._disks[0] / "plain")
+
+
+@contextmanager
+def home_lab(scratch: Path, binaries: Path) -> Iterator[Lab]:
+    """Builds the lab, once in a sandbox."""
     network.build()
     with ExitStack() as stack:
         disks = [stack.enter_context(spinning_disk(scratch / f"disk{n}")) for n in range(SERVERS)]
-        yield lambda: started(LabVolume(scratch / "raid5", binaries, disks))
+        yield Lab(scratch, binaries, disks)

@@ -39,6 +39,9 @@ class Volume(Target):
         self._config = home / "raid5.toml"
         self._key = home / "raid5.key" if tls else None
         self._trust = f"--key-file={self._key}" if tls else "--insecure"
+        # For every server and every mount that starts from now on.
+        self.server_flags: list[object] = []
+        self.mount_flags: list[object] = []
         self._servers: dict[int, subprocess.Popen[bytes]] = {}
 
     def start(self) -> None:
@@ -55,10 +58,15 @@ class Volume(Target):
         self.mount_at(self.mount_point)
 
     def mount_command(self, point: Path) -> list[object]:
-        return [self._binaries / "raid5-mount", self._trust, "--config", self._config, point]
+        program = self._binaries / "raid5-mount"
+        return [program, self._trust, "--config", self._config, *self.mount_flags, point]
 
     def mount_at(self, point: Path, *flags: str) -> None:
         run(*self.mount_command(point), *flags)
+
+    def start_headless(self) -> None:
+        """Beside the servers, under the name of the mount point."""
+        run(*Volume.mount_command(self, self.mount_point), "--headless")
 
     def unmount_at(self, point: Path) -> None:
         run(self._binaries / "raid5-admin", "--mount", point, "unmount")
@@ -81,7 +89,8 @@ class Volume(Target):
         # An empty configuration, so that the machine's own has no say.
         process = subprocess.Popen(
             [self._binaries / "raid5-server", self._trust, "--config", os.devnull,
-             "--listen", f"{self.address}:{port}", "--data", self.data_directory(server)],
+             "--listen", f"{self.address}:{port}", "--data", self.data_directory(server),
+             *map(str, self.server_flags)],
             env={"RUST_LOG": "error", **os.environ},
         )
         self._servers[server] = process
@@ -95,6 +104,12 @@ class Volume(Target):
         process = self._servers.pop(server)
         process.kill()
         process.wait()
+
+    def blank_server(self, server: int) -> None:
+        """As after its disk has been replaced."""
+        self.kill_server(server)
+        shutil.rmtree(self.data_directory(server))
+        self.start_server(server)
 
     def wait_for_state(self, server: int, state: str) -> None:
         def reached() -> bool:
