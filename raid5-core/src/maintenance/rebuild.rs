@@ -37,6 +37,8 @@ pub const SAVE_EVERY: Duration = Duration::from_secs(2);
 
 /// The place reached is noted after at most so many batches. The server's queue holds up to three such steps.
 const BATCHES_PER_STEP: usize = 8;
+/// A step also ends after this long.
+const STEP_TIME: Duration = Duration::from_millis(500);
 /// While a batch takes longer, fewer are on their way at once, as pings wait behind them.
 const SLOW_BATCH: Duration = Duration::from_secs(1);
 /// A predecessor that takes longer over a batch is failing, and parity is quicker.
@@ -172,10 +174,14 @@ impl Rebuilder {
                 let mut rows = stripes_in_use(&self.array, zone).await?;
                 rows.retain(|row| stretch.touches(row));
                 // One step is flushed while the next is read.
-                let (steps, mut ends) = mpsc::channel(1);
+                let (steps, mut ends) = mpsc::channel::<usize>(1);
                 let flush = async {
-                    while let Some(end) = ends.recv().await {
+                    let mut done = 0;
+                    while let Some(count) = ends.recv().await {
+                        let end = rows[count - 1].block(rows[count - 1].k());
                         self.note_filled(id, session, stretch, stretch.blocks.end.min(end)).await?;
+                        let more = count - std::mem::replace(&mut done, count);
+                        self.with_pass(id, |pass| pass.progress.advance(more));
                         if saved.elapsed() >= SAVE_EVERY {
                             self.array.servers().publish_members().await?;
                             saved = Instant::now();
@@ -198,26 +204,29 @@ impl Rebuilder {
         Ok(self.array.servers().publish_members().await?)
     }
 
-    /// Tells `steps` of each place up to which the server's blocks have been queued.
+    /// Tells `steps` for how many of the rows the server's blocks are on their way.
     async fn rebuild_rows(
         &self,
         (id, since): (ServerId, Stamp),
         rows: &[Row],
         throttle: &Throttle<'_>,
-        steps: mpsc::Sender<VirtualBlock>,
+        steps: mpsc::Sender<usize>,
     ) -> Result<(), EndedEarly> {
         let (steps, count) = (&steps, rows.len().div_ceil(STRIPES_PER_BATCH));
         let fitting = self.array.memory().owed() as usize / (4 * STRIPES_PER_BATCH * BLOCK_SIZE);
         let step = fitting.clamp(1, BATCHES_PER_STEP);
         let most = step.clamp(BATCHES_IN_FLIGHT, 2 * BATCHES_IN_FLIGHT);
         let (turns, is_slow) = (&Semaphore::new(most), &AtomicBool::new(true));
+        let last_step = &Mutex::new(Instant::now());
         // The wait for room is part of a batch, so that the others go on meanwhile. They may be holding
         // commits off.
         let rebuild = |index: usize| async move {
-            let start = index * STRIPES_PER_BATCH;
-            let batch = &rows[start..rows.len().min(start + STRIPES_PER_BATCH)];
+            let first = index * STRIPES_PER_BATCH;
+            let batch = &rows[first..rows.len().min(first + STRIPES_PER_BATCH)];
             let mut room = None;
-            if (index + 1).is_multiple_of(step) || index + 1 == count {
+            let is_due = last_step.lock().elapsed() >= STEP_TIME;
+            if is_due || (index + 1).is_multiple_of(step) || index + 1 == count {
+                *last_step.lock() = Instant::now();
                 room = Some(steps.reserve().await.map_err(|_| EndedEarly::Over)?);
             }
             let share = if is_slow.load(Relaxed) { most / 2 } else { 1 };
@@ -226,10 +235,10 @@ impl Rebuilder {
             let start = Instant::now();
             self.rebuild(id, since, batch).await?;
             is_slow.store(start.elapsed() > SLOW_BATCH, Relaxed);
-            Ok(room.zip(batch.last().map(|row| row.block(row.k()))))
+            Ok(room.map(|room| (room, first + batch.len())))
         };
-        let tell = |step: Option<(mpsc::Permit<'_, VirtualBlock>, VirtualBlock)>| {
-            step.into_iter().for_each(|(room, end)| room.send(end));
+        let tell = |step: Option<(mpsc::Permit<'_, usize>, usize)>| {
+            step.into_iter().for_each(|(room, count)| room.send(count));
             std::future::ready(Ok(()))
         };
         stream::iter(0..count).map(rebuild).buffered(most).try_for_each(tell).await
@@ -320,8 +329,7 @@ impl Rebuilder {
                 _ => {}
             }
         }
-        self.array.servers().send_rebuilt(id, repairs);
-        self.with_pass(id, |pass| pass.progress.advance(batch.len()));
+        self.array.servers().send_rebuilt(id, repairs).await?;
         Ok(())
     }
 

@@ -99,9 +99,14 @@ impl Outbox {
         self.enqueue(Load::Packed(put), None, false);
     }
 
+    /// This session has begun to send each put below this number.
+    pub fn taken(&self) -> u64 {
+        self.taken.max(self.flushed)
+    }
+
     /// The puts that this session has not begun to send.
     pub fn unsent(&self) -> u64 {
-        self.end() - self.taken.max(self.flushed)
+        self.end() - self.taken()
     }
 
     pub fn backlog(&self) -> usize {
@@ -157,7 +162,7 @@ impl Outbox {
     /// The next put to send, with its number and its round. A later commit may write the same rows of the
     /// staging slab, so its puts must not overtake those of round `in_flight`.
     pub fn take(&mut self, in_flight: Option<u64>) -> Option<(u64, u64, Load)> {
-        let number = self.taken.max(self.flushed);
+        let number = self.taken();
         let next = self.queue.get((number - self.flushed) as usize)?;
         (next.is_early || in_flight.is_none_or(|round| round == next.round)).then(|| {
             self.taken = number + 1;

@@ -8,7 +8,6 @@ use super::ServerSet;
 use super::disconnected::Disconnected;
 use super::error::{Deposed, Halted, PublishError};
 use super::link::ServerLink;
-use super::sender::LOW_PUTS;
 use super::state::ServerSetState;
 use super::write_batch::{ServerBatch, WriteBatch};
 use crate::block::Stamp;
@@ -26,6 +25,9 @@ const BRAKE: Duration = Duration::from_millis(500);
 /// Repairs are dropped while a server has this many puts waiting, or all that is kept for it. The damage
 /// is found again.
 const MAX_BACKLOG: usize = 4096;
+
+/// With no more than this left to send, there is room for early writes.
+const LOW_PUTS: u64 = 1;
 
 /// What a round waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,13 +90,20 @@ impl ServerSet {
     }
 
     /// Queues the blocks of a server that is being rebuilt, for its caller to flush many at a time. Any for
-    /// other servers are repairs.
-    pub(crate) fn send_rebuilt(&self, id: ServerId, mut writes: WriteBatch) {
+    /// other servers are repairs. Returns when they are on their way, so that a slow server sets the pace.
+    pub(crate) async fn send_rebuilt(
+        &self,
+        id: ServerId,
+        mut writes: WriteBatch,
+    ) -> Result<(), Deposed> {
         let puts = Vec::from_iter(writes.take_batches(id).iter().map(ServerBatch::pack));
-        self.update(|state| {
-            puts.into_iter().for_each(|put| state.link_mut(id).outbox.enqueue_repair(put))
+        let end = self.update(|state| {
+            let outbox = &mut state.link_mut(id).outbox;
+            puts.into_iter().for_each(|put| outbox.enqueue_repair(put));
+            outbox.end()
         });
         self.send_repairs(writes);
+        self.wait_until(|state| (state.link(id).outbox.taken() >= end).then_some(())).await
     }
 
     /// Writes the repairs, and says whether `servers` have flushed them and all before them.

@@ -18,8 +18,6 @@ use crate::protocol::{CallError, Features, Put, Refusal, Reply, Request, Span};
 use crate::safety::Rule;
 
 const PUTS_IN_FLIGHT: usize = 4;
-/// With no more than this left to send, there is room for early writes.
-pub const LOW_PUTS: u64 = 1;
 /// A long queue is flushed after so many blocks, which frees their memory.
 const FLUSH_AFTER: usize = 4096;
 const RETRY_FULL: Duration = Duration::from_millis(500);
@@ -104,14 +102,10 @@ impl ServerSet {
                 Some(rest) => rest,
                 None => {
                     let oldest = sending.open.iter().chain(&first).map(|(_, round)| *round).min();
-                    let mut state = self.lock();
-                    let outbox = &mut state.link_mut(id).outbox;
-                    let Some((number, round, load)) = outbox.take(oldest) else { break };
-                    let is_getting_low = outbox.unsent() == LOW_PUTS;
-                    drop(state);
-                    if is_getting_low {
-                        self.notify();
-                    }
+                    let next = self.lock().link_mut(id).outbox.take(oldest);
+                    let Some((number, round, load)) = next else { break };
+                    // Early writes and rebuilds wait for room.
+                    self.notify();
                     sending.end = number + 1;
                     ((number, round), load.into_put())
                 }
