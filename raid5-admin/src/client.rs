@@ -30,6 +30,8 @@ pub struct Mount {
     entry: MountEntry,
     lock: PathBuf,
     socket: PathBuf,
+    /// Unless it runs outside this namespace of processes.
+    daemon: Option<i32>,
     pub service: ControlServiceClient,
 }
 
@@ -50,6 +52,13 @@ pub async fn ask<T>(
     Ok(call(request).await??)
 }
 
+/// A process that its parent has not yet collected has ended too.
+fn has_ended(pid: i32) -> bool {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let is_dead = |line: &str| line.starts_with("State:\tZ");
+    status.is_empty() || (status.lines().any(is_dead) && status.contains("\nThreads:\t1\n"))
+}
+
 pub fn holds(entry: &MountEntry, meta: &fs::Metadata) -> bool {
     entry.device == (major(meta.dev()), minor(meta.dev()))
 }
@@ -59,10 +68,12 @@ pub fn choose(named: Option<&Path>, file: Option<&Path>) -> Result<MountEntry> {
     let mut mounts = MountEntry::all()?;
     if let Some(named) = named {
         let path = resolve_mount_point(named)?;
-        let found = mounts
-            .into_iter()
-            .filter(|entry| path.starts_with(&entry.path))
-            .max_by_key(|entry| entry.path.clone());
+        let above = mounts.iter().filter(|entry| path.starts_with(&entry.path));
+        let through_bind_mount = || {
+            let meta = fs::metadata(&path).ok()?;
+            mounts.iter().find(|entry| holds(entry, &meta))
+        };
+        let found = above.max_by_key(|entry| &entry.path).or_else(through_bind_mount).cloned();
         return found.ok_or_else(|| {
             failure(
                 Failure::NOT_MOUNTED,
@@ -143,11 +154,19 @@ impl Mount {
                     .map_err(|error| anyhow!("cannot connect to {:?}: {error}", files.socket))?,
             };
             // Anyone can make a directory in /tmp.
-            if stream.peer_cred()?.uid() == entry.owner {
+            let peer = stream.peer_cred()?;
+            if peer.uid() == entry.owner {
+                let daemon = peer.pid().filter(|pid| *pid > 0);
                 let service = ControlServiceClient::over(stream).await;
                 let service = service
                     .map_err(|error| anyhow!("cannot talk to the daemon of {path:?}: {error}"))?;
-                return Ok(Mount { entry, lock: files.lock, socket: files.socket, service });
+                return Ok(Mount {
+                    entry,
+                    lock: files.lock,
+                    socket: files.socket,
+                    daemon,
+                    service,
+                });
             }
         }
         bail!(Failure::new(
@@ -244,7 +263,8 @@ impl Mount {
         let is_gone = !self.entry.is_headless() && MountEntry::at(&self.entry.path)?.is_none();
         if unmounted.is_ok() || is_gone {
             let ended = async {
-                while lock.try_lock_shared().is_err() {
+                // The next daemon may take the lock the moment that this one lets it go.
+                while lock.try_lock_shared().is_err() && !self.daemon.is_some_and(has_ended) {
                     sleep(Duration::from_millis(5)).await;
                 }
             };

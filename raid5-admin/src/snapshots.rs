@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::Result;
 use raid5_core::cli::config::Size;
-use raid5_core::cli::control::{SnapshotList, Status, write_out_mapped_pages};
+use raid5_core::cli::control::{SnapshotList, Status};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
@@ -40,7 +40,7 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
     match command {
         SnapshotCommand::List => list(mount).await,
         SnapshotCommand::Create { name } => {
-            write_out_mapped_pages(mount.root());
+            start_writing_mapped_pages(mount);
             ask(mount.service.take_snapshot(context(), bytes(&name))).await?;
             let path = format!("{}/.snapshots/{}", mount.path(), shown(&name));
             Ok(Report::new(
@@ -57,7 +57,7 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
             Ok(Report::new(text, json!({ "name": shown(&name) })))
         }
         SnapshotCommand::Rollback { name } => {
-            write_out_mapped_pages(mount.root());
+            start_writing_mapped_pages(mount);
             let saved = printable(&ask(mount.service.roll_back(context(), bytes(&name))).await?);
             let text = format!(
                 "Rolled back to {}. To undo that, run: raid5-admin snapshot rollback {saved}",
@@ -65,6 +65,13 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
             );
             Ok(Report::new(text, json!({ "name": shown(&name), "saved": saved })))
         }
+    }
+}
+
+/// The daemon has the kernel write the rest, one page at a time. That of raid5 0.1 relies on this alone.
+fn start_writing_mapped_pages(mount: &Mount) {
+    if let Ok(root) = std::fs::File::open(mount.root()) {
+        let _ = nix::unistd::syncfs(root);
     }
 }
 

@@ -8,24 +8,27 @@ use anyhow::{Result, anyhow};
 use fuser::{Config, Session};
 use futures::future::OptionFuture;
 use raid5_core::array::ArrayError;
-use raid5_core::cli::control::{ControlResult, Failure, Status, write_out_mapped_pages};
+use raid5_core::cli::control::{ControlResult, Failure, MountEntry, SUBTYPE, Status};
 use raid5_core::format::MAX_SERVERS;
 use raid5_core::fs::FsError;
 use raid5_core::share::{Setting, VolumeClient};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, OnceCell, mpsc};
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::args::MountConfig;
 use crate::control::{ControlRouter, ControlSocket};
 use crate::fuse::{Adapter, BusyPoll, Kernel};
 use crate::http::HttpPort;
 use crate::mount_point::{self, MountPoint};
+use crate::remount::Remounts;
 use crate::{background, log_file, volume};
 
-/// How long the kernel gets to hand over mapped pages, when the daemon is told to stop.
-const WRITE_OUT_TIME: Duration = Duration::from_secs(10);
+/// The kernel tells of a file that was closed a moment later.
+const RELEASE_TIME: Duration = Duration::from_secs(1);
+/// Of the volume's identity, in the source that the kernel shows.
+const SOURCE_DIGITS: usize = 8;
 const UNMOUNT_TIME: Duration = Duration::from_secs(45);
 const MAX_FUSE_THREADS: usize = 8;
 const MAX_NOTICES: usize = 4096;
@@ -34,6 +37,7 @@ struct Daemon {
     request: Arc<MountConfig>,
     client: Arc<VolumeClient>,
     router: Arc<ControlRouter>,
+    kernel: Kernel,
     mount_point: MountPoint,
     unmounted: Notify,
     /// Held through an `unmount` command.
@@ -64,43 +68,73 @@ pub fn run(request: MountConfig) -> Result<()> {
     result
 }
 
+/// A volume that is open, and perhaps mounted.
+struct Opened {
+    client: Arc<VolumeClient>,
+    router: Arc<ControlRouter>,
+    kernel: Kernel,
+    session: Option<Session<Adapter>>,
+    /// What the kernel's table calls it.
+    source: String,
+    /// A line for the user.
+    notice: String,
+}
+
 fn mount(
     request: &MountConfig,
-    mount_point: &MountPoint,
-    client: &Arc<VolumeClient>,
-    kernel: &Kernel,
+    (mount_point, source): (&MountPoint, &str),
+    (client, kernel): (&Arc<VolumeClient>, &Kernel),
+    remounts: &Arc<Remounts>,
 ) -> Result<Session<Adapter>> {
     let mut config = Config::default();
-    (config.mount_options, config.acl) = (request.options.kernel.clone(), request.options.access);
+    (config.mount_options, config.acl) =
+        (request.options.for_kernel(source), request.options.access);
     config.n_threads = Some(std::thread::available_parallelism()?.get().min(MAX_FUSE_THREADS));
     let busy_poll = Arc::new(BusyPoll::new());
-    let adapter = Adapter::new(client.clone(), busy_poll.clone(), kernel.clone());
+    let adapter = Adapter::new(client.clone(), busy_poll.clone(), kernel.clone(), remounts.clone());
     let session = Session::new(adapter, &mount_point.path, &config).map_err(|error| {
         let remedy = "an ordinary user needs the fuse3 package, and a mount point of their own";
         anyhow!("cannot mount on {:?}: {}; {remedy}", mount_point.path, error.to_string().trim())
     })?;
+    request.options.late_flags().map(|flags| mount_point.set_flags(flags)).transpose()?;
+    if let Some(entry) = MountEntry::at(&mount_point.path)?.filter(|_| !request.salvage) {
+        remounts.watch(entry)?;
+    }
     busy_poll.watch(&session)?;
     kernel.connect(session.notifier());
     Ok(session)
 }
 
-/// Lets the volume go again if it cannot be mounted. Also returns a line for the user.
-async fn open(
-    request: &Arc<MountConfig>,
-    mount_point: &MountPoint,
-) -> Result<(Arc<VolumeClient>, Arc<ControlRouter>, Option<Session<Adapter>>, String)> {
+/// Lets the volume go again if it cannot be mounted.
+async fn open(request: &Arc<MountConfig>, mount_point: &MountPoint) -> Result<Opened> {
     let (kernel, (notify, notices)) = (Kernel::default(), mpsc::channel(MAX_NOTICES));
     let (client, notice) = volume::open(request, notify).await?;
     tokio::spawn(kernel.clone().heed(notices));
-    let router = ControlRouter::start(client.clone(), request.clone(), kernel.clone()).await;
-    let session = || (!request.is_headless).then(|| mount(request, mount_point, &client, &kernel));
-    match router.and_then(|router| Ok((router, session().transpose()?))) {
-        Ok((router, session)) => Ok((client, router, session, notice)),
-        Err(error) => {
-            let _ = client.close().await;
-            Err(error)
-        }
+    let opened = async {
+        let (client, remounts) = (client.clone(), Arc::new(Remounts::new(client.clone())));
+        let router =
+            ControlRouter::start(client.clone(), request.clone(), kernel.clone(), remounts.clone())
+                .await?;
+        let source = router.volume().await.map_or(SUBTYPE.to_owned(), |volume| {
+            format!("{SUBTYPE}-{}", String::from_iter(volume.chars().take(SOURCE_DIGITS)))
+        });
+        let session = || mount(request, (mount_point, &source), (&client, &kernel), &remounts);
+        let session = (!request.is_headless).then(session).transpose()?;
+        Ok(Opened { client, router, kernel, session, source, notice })
+    };
+    let opened = opened.await;
+    if opened.is_err() {
+        let _ = client.close().await;
     }
+    opened
+}
+
+/// `nohup` has a program ignore the signal, and a handler would undo that.
+fn ignores_hang_up() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = ignored.and_then(|bits| u64::from_str_radix(bits.trim(), 16).ok());
+    ignored.is_some_and(|bits| bits & 1 << (libc::SIGHUP - 1) != 0)
 }
 
 async fn serve(request: MountConfig) -> Result<()> {
@@ -110,16 +144,17 @@ async fn serve(request: MountConfig) -> Result<()> {
     let created = if request.is_headless { Vec::new() } else { mount_point.create()? };
     let request = Arc::new(request);
     let mounted = open(&request, &mount_point).await;
-    let (client, router, session, mut notice) =
+    let Opened { client, router, kernel, session, source, mut notice } =
         mounted.inspect_err(|_| created.iter().for_each(|path| _ = std::fs::remove_dir(path)))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut hang_up = (!ignores_hang_up()).then(|| signal(SignalKind::hangup())).transpose()?;
     let session = OptionFuture::from(session.map(|session| spawn_blocking(|| session.run())));
     let daemon = Arc::new(Daemon {
         request,
         client,
         router,
+        kernel,
         mount_point,
         unmounted: Notify::new(),
         unmounting: Mutex::new(()),
@@ -129,7 +164,7 @@ async fn serve(request: MountConfig) -> Result<()> {
         daemon.mount_point.publish_name()?;
     } else {
         daemon.mount_point.raise_read_ahead();
-        daemon.blocking(|daemon| daemon.mount_point.register(&daemon.request)).await;
+        daemon.blocking(move |daemon| daemon.mount_point.register(&daemon.request, &source)).await;
     }
     let unmounter = daemon.clone();
     let control = socket
@@ -142,17 +177,13 @@ async fn serve(request: MountConfig) -> Result<()> {
         () = daemon.unmounted.notified() => false,
         _ = terminate.recv() => true,
         _ = interrupt.recv() => true,
-        _ = hang_up.recv() => true,
+        Some(_) = OptionFuture::from(hang_up.as_mut().map(|it| it.recv())) => true,
     };
-    if told_to_stop && !daemon.request.is_headless {
-        let _ = timeout(
-            WRITE_OUT_TIME,
-            daemon.blocking(|daemon| write_out_mapped_pages(&daemon.mount_point.path)),
-        )
-        .await;
-        if let Err(error) = daemon.blocking(|daemon| daemon.mount_point.unmount(true)).await {
-            log::error!("cannot unmount: {error}");
-        }
+    if told_to_stop
+        && !daemon.request.is_headless
+        && let Err(error) = daemon.blocking(|daemon| daemon.mount_point.unmount(true)).await
+    {
+        log::error!("cannot unmount: {error}");
     }
     let closed = daemon.close().await;
     // The session ends before `umount` returns, by seconds if the kernel holds many inodes.
@@ -211,14 +242,14 @@ impl Daemon {
         spawn_blocking(move || work(&daemon)).await.expect("a panic aborts")
     }
 
-    /// Makes the last commit, once.
+    /// Makes the last commit, once. Programs that outlast the mount may still have mappings.
     async fn close(&self) -> ControlResult<()> {
         let close = || async {
+            let written = self.kernel.write_out_mappings().await;
             self.router.monitor().stop();
-            let closed = self
-                .client
-                .close()
-                .await
+            let closed = self.client.close().await.map_err(|error| error.to_string());
+            let closed = closed
+                .and(written)
                 .inspect(|()| log::info!("unmounted, with everything committed"));
             closed.map_err(|error| {
                 Failure::new(
@@ -228,6 +259,15 @@ impl Daemon {
             })
         };
         self.closed.get_or_init(close).await.clone()
+    }
+
+    /// Says whether every file is closed. The kernel would unmount this one place in spite of the others.
+    async fn await_releases(&self) -> bool {
+        let start = Instant::now();
+        while self.kernel.count_open_files() > 0 && start.elapsed() < RELEASE_TIME {
+            sleep(RELEASE_TIME / 200).await;
+        }
+        self.kernel.count_open_files() == 0
     }
 
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
@@ -245,7 +285,11 @@ impl Daemon {
             }
         }
         let path = &self.mount_point.path;
-        self.blocking(|daemon| daemon.mount_point.unmount(false)).await.map_err(|error| {
+        let unmounted = match self.await_releases().await {
+            true => self.blocking(|daemon| daemon.mount_point.unmount(false)).await,
+            false => Err(io::Error::other("it is busy, here or through a bind mount")),
+        };
+        unmounted.map_err(|error| {
             let remedy = "close what is open there, which `fuser -vm` lists";
             Failure::new(Failure::BUSY, format!("cannot unmount {path:?}: {error}; {remedy}"))
         })?;

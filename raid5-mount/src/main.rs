@@ -10,6 +10,7 @@ mod http;
 mod log_file;
 mod monitor;
 mod mount_point;
+mod remount;
 mod volume;
 
 use std::process::ExitCode;

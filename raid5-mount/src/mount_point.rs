@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use nix::errno::Errno;
-use nix::mount::{MntFlags, umount2};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::unistd::geteuid;
 use raid5_core::cli::control::{ControlFiles, MountEntry, SUBTYPE};
 
@@ -117,10 +117,19 @@ impl MountPoint {
         }
     }
 
+    /// Only root can. For anyone else, the daemon alone obeys `nodiratime`.
+    pub fn set_flags(&self, flags: MsFlags) -> nix::Result<()> {
+        if !geteuid().is_root() {
+            return Ok(());
+        }
+        let (nothing, flags) = (None::<&str>, flags | MsFlags::MS_REMOUNT | MsFlags::MS_BIND);
+        mount(nothing, &self.path, nothing, flags, nothing)
+    }
+
     /// Enters the mount in the table that mount(8) keeps beside the kernel's. Without an entry,
     /// umount(8) sees only "fuse" and runs no helper. `_netdev` there has systemd unmount it while
     /// the network is still up, which a daemon in the foreground leaves to whoever supervises it.
-    pub fn register(&self, request: &MountConfig) {
+    pub fn register(&self, request: &MountConfig, source: &str) {
         if !geteuid().is_root() {
             return;
         }
@@ -133,7 +142,7 @@ impl MountPoint {
         };
         // An earlier daemon may have left its entry.
         edit_table("umount", &[]);
-        if !edit_table("mount", &["-t", &format!("fuse.{SUBTYPE}"), "-o", &options, SUBTYPE]) {
+        if !edit_table("mount", &["-t", &format!("fuse.{SUBTYPE}"), "-o", &options, source]) {
             log::info!("umount will not wait for the last commit; use: raid5-admin unmount");
         }
     }

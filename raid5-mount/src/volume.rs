@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use fuser::MountOption;
 use nix::unistd::{getegid, geteuid};
 use raid5_core::block::ChecksumKind;
 use raid5_core::cli::config::{MountAddress, UsageError, random_seed};
@@ -64,8 +63,7 @@ pub async fn open(
     };
     let options = Options {
         cache_bytes: request.cache,
-        read_only: request.options.has(MountOption::RO),
-        access_times: !request.options.has(MountOption::NoAtime),
+        access: request.options.behaviour().access,
         owner: (geteuid().as_raw(), getegid().as_raw()),
         clock: Time::now,
     };
@@ -79,7 +77,7 @@ pub async fn open(
         requests,
         name,
         lead: request.lead,
-        durability: request.options.durability(),
+        durability: request.options.behaviour().durability,
         network,
         notices,
     };

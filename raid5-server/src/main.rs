@@ -23,10 +23,10 @@ struct Args {
     #[arg(long, value_name = "HOST:PORT", value_parser = config::listen_address)]
     listen: Option<ServerAddress>,
     /// The data directory: new, empty, or this server's own
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = config::intended_path())]
     data: Option<PathBuf>,
     /// A directory on an SSD for the journal, which makes fsync quick. Servers may share it
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = config::intended_path())]
     fast: Option<PathBuf>,
     /// The most space to use, such as 500G [default: what the disk has, less a margin]
     #[arg(long)]

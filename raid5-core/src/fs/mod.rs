@@ -9,6 +9,7 @@ mod ops;
 mod record;
 mod tasks;
 
+pub use engine::{Access, AccessTimes};
 pub(crate) use engine::{Authorship, Blocks, Prefetched, Streams, settings_in};
 pub use engine::{CallContext, Fs, Keeping, Options};
 pub use open::SalvageError;
@@ -16,10 +17,10 @@ pub use ops::NewInode;
 pub(crate) use ops::{Names, PlacedData};
 pub use record::{
     ACCESS_ACL, Acl, Amputation, Applied, Attr, Audit, BatchRecord, CallerId, Chunk, Creator,
-    DEFAULT_ACL, DamagedFiles, FIRST_COOKIE, FileExtent, FsError, InodeId, Kind, MAX_FILE_SIZE,
-    MAX_NAME, Paths, Remover, RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr, Time,
-    TrashEntry, Undeleted, Usage, Whence, XattrMode,
+    DEFAULT_ACL, DamagedFiles, FIRST_COOKIE, FileExtent, FsError, InodeFlags, InodeId, Kind,
+    MAX_FILE_SIZE, MAX_NAME, Paths, Remover, RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr,
+    Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
 };
-pub(crate) use record::{Basis, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
+pub(crate) use record::{Basis, Extras, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
 pub(crate) use record::{CAPABILITIES, CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
 pub use tasks::{Amputated, DropError, LossTracker, MAX_SNAPSHOTS, Restored};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 
-use super::engine::{Catalog, Fs, Options};
+use super::engine::{Access, Catalog, Fs, Options};
 use super::record::{Amputation, FsError, InodeId, Result, Superblock, Table};
 use crate::array::{Array, OpenError};
 use crate::servers::ArraySettings;
@@ -55,7 +55,7 @@ impl Fs {
         settings: &ArraySettings,
         options: Options,
     ) -> std::result::Result<(Arc<Fs>, Amputation), SalvageError> {
-        let (options, mut failure) = (Options { read_only: true, ..options }, None);
+        let (options, mut failure) = (Options { access: Access::READ_ONLY, ..options }, None);
         let mut best: Option<(_, _, u64, _)> = None;
         for array in Array::for_salvage(settings).await? {
             let guard = array.stop_unless_kept();

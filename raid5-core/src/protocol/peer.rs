@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 4] = [
+const DESCRIPTIONS: [(Features, &str, &str); 5] = [
     (
         Features::SETTINGS,
         "settings",
@@ -33,6 +33,7 @@ const DESCRIPTIONS: [(Features, &str, &str); 4] = [
         "near_tags",
         "a small read of new data costs its server one seek, and not two",
     ),
+    (Features::INODE_FLAGS, "inode_flags", "chattr can make a file immutable or append-only"),
 ];
 
 impl Features {
@@ -41,12 +42,14 @@ impl Features {
     pub const METADATA_PARITY: Features = Features(1 << 2);
     pub const WRITE_BACK: Features = Features(1 << 3);
     pub const NEAR_TAGS: Features = Features(1 << 4);
+    pub const INODE_FLAGS: Features = Features(1 << 5);
     /// All that this program knows.
     pub const KNOWN: Features = Features(
         Features::SETTINGS.0
             | Features::METADATA_PARITY.0
             | Features::WRITE_BACK.0
-            | Features::NEAR_TAGS.0,
+            | Features::NEAR_TAGS.0
+            | Features::INODE_FLAGS.0,
     );
 
     pub fn is_empty(self) -> bool {

@@ -8,11 +8,11 @@ mod leader;
 mod transport;
 mod wire;
 
-pub use client::{ClientSettings, Durability, Leases, Lifetimes, VolumeClient};
+pub use client::{Behaviour, ClientSettings, Durability, Leases, Lifetimes, VolumeClient};
 pub use leader::{CACHE_TIME, HandOverError, Leader, MountInfo, Notice, OPEN_ELSEWHERE};
 pub use transport::{Network, Peer, TcpNetwork};
 pub(crate) use wire::Origin;
 pub use wire::{
     Action, Answer, Call, Handle, LEASE_TIME, Lead, LeaderRefusal, LeaderReply, LeaderRequest,
-    Lock, LockKind, LockOwner, Requests, Setting, Settings, Terms, Version, time_text,
+    Lock, LockKind, LockOwner, Requests, Setting, Settings, Terms, Version, names_of, time_text,
 };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use raid5_core::cli::config::{
     CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
-    default_memory, own_directory,
+    default_memory, intended_path, own_directory,
 };
 use raid5_core::cli::control::{HEADLESS, resolve_mount_point};
 use raid5_core::format::ServerId;
@@ -15,6 +15,7 @@ use raid5_core::share::{Lead, Requests};
 
 use monitoring::{MonitorArgs, Monitoring};
 use options::MountOptions;
+pub use options::behaviour_of;
 use requests::RequestArgs;
 
 mod monitoring;
@@ -45,12 +46,12 @@ pub struct Args {
     #[arg(long, value_name = "A,B,...", value_delimiter = ',', conflicts_with = "local")]
     servers: Vec<ServerAddress>,
     /// Run the servers inside this daemon, one on each directory
-    #[arg(long, value_name = "DIR,DIR,...", value_delimiter = ',')]
+    #[arg(long, value_name = "DIR,DIR,...", value_delimiter = ',', value_parser = intended_path())]
     local: Vec<PathBuf>,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     foreground: bool,
-    /// ro, allow_other, allow_root, noatime, nosuid, nodev, noexec, sync, dirsync
+    /// allow_other, allow_root, and the generic options of mount(8), such as ro, noatime and dirsync
     #[arg(short = 'o', value_name = "OPTION,...", value_delimiter = ',')]
     options: Vec<String>,
     /// The budget for all caches and queues [default: a quarter of the machine's, or half of the

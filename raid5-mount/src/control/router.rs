@@ -28,6 +28,7 @@ use crate::args::MountConfig;
 use crate::fuse::Kernel;
 use crate::history::History;
 use crate::monitor::{Monitor, Source};
+use crate::remount::Remounts;
 
 /// How often a follower fetches the leader's report, and how long it waits for one.
 const REPORT_EVERY: Duration = Duration::from_secs(1);
@@ -35,12 +36,15 @@ const REPORT_TIME: Duration = Duration::from_secs(3);
 const VERSION_TIME: Duration = Duration::from_millis(500);
 const REPEAT_FOR: Duration = Duration::from_secs(10);
 const REPEAT_EVERY: Duration = Duration::from_millis(100);
+/// A program that keeps writing to a full volume sends no mail for each page.
+const LOST_PAGES_EVERY: Duration = Duration::from_secs(600);
 const FIRST_REPORT_TRIES: usize = 5;
 
 pub struct ControlRouter {
     client: Arc<VolumeClient>,
     request: Arc<MountConfig>,
     kernel: Kernel,
+    remounts: Arc<Remounts>,
     monitor: OnceLock<Arc<Monitor>>,
     /// For as long as this mount leads.
     service: Mutex<Option<(Arc<Leader>, Service)>>,
@@ -59,9 +63,11 @@ impl ControlRouter {
         client: Arc<VolumeClient>,
         request: Arc<MountConfig>,
         kernel: Kernel,
+        remounts: Arc<Remounts>,
     ) -> Result<Arc<ControlRouter>> {
         let (monitor, service) = Default::default();
-        let router = Arc::new(ControlRouter { client, request, kernel, monitor, service });
+        let router =
+            Arc::new(ControlRouter { client, request, kernel, remounts, monitor, service });
         let _ = router.monitor.set(Monitor::start(router.first_source().await?, &router.request)?);
         router.service();
         let answerer = router.clone();
@@ -77,12 +83,36 @@ impl ControlRouter {
         tokio::spawn(async move {
             loop {
                 let _ = timeout(REPORT_EVERY, leadership.changed()).await;
+                watcher.remounts.catch_up();
                 if watcher.service().is_none() {
                     watcher.status().await;
                 }
             }
         });
+        tokio::spawn(router.clone().report_lost_pages());
         Ok(router)
+    }
+
+    /// The leader keeps the events, and may be out of reach for the same cause.
+    async fn report_lost_pages(self: Arc<Self>) {
+        let mut lost = self.kernel.lost_pages();
+        while lost.changed().await.is_ok() {
+            let cause = String::from_iter(lost.borrow().iter().map(|(_, error)| error.to_string()));
+            let mount = self.client.name().to_owned();
+            let report = || Command::ReportLostPages { mount: mount.clone(), cause: cause.clone() };
+            while self.answer(report()).await.is_err() {
+                sleep(REPEAT_FOR).await;
+            }
+            sleep(LOST_PAGES_EVERY).await;
+        }
+    }
+
+    /// The volume's identity, if the leader answers.
+    pub async fn volume(&self) -> Option<String> {
+        match self.answer(Command::Settings {}).await {
+            Ok(Response::Settings(settings)) => Some(settings.volume),
+            _ => None,
+        }
     }
 
     pub fn monitor(&self) -> &Arc<Monitor> {
@@ -218,6 +248,7 @@ impl ControlRouter {
     }
 
     pub async fn answer(&self, command: Command) -> Result<Response, ServerError> {
+        self.remounts.catch_up();
         match command {
             Command::Status {} => return Ok(Response::Status(self.status().await.in_version_1())),
             Command::Report {} => {
@@ -235,6 +266,14 @@ impl ControlRouter {
                     ErrorKind::Unsupported,
                     Failure::from(ArrayError::Salvage).into(),
                 ));
+            }
+            // Pages that cannot be saved must not hold up a rollback, which may be what makes room.
+            Command::RollBack { .. } => _ = self.kernel.write_out_mappings().await,
+            Command::TakeSnapshot { .. } => {
+                if let Err(why) = self.kernel.write_out_mappings().await {
+                    let why = format!("no snapshot is taken, as {why}");
+                    return Ok(Response::TakeSnapshot(Err(Failure::new(Failure::LOST, why))));
+                }
             }
             _ => {}
         }
@@ -261,7 +300,8 @@ impl ControlRouter {
         }
         Ok(match response {
             Response::Settings(settings) => {
-                Response::Settings(with_own_settings(settings, &self.request))
+                let is_read_only = self.client.behaviour().access.is_read_only;
+                Response::Settings(with_own_settings(settings, &self.request, is_read_only))
             }
             response => response,
         })

@@ -8,13 +8,14 @@ use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{
     ControlResult, ControlService, Failure, InodeReport, Job, JobId, JobState, Location,
-    SettingsReport, SnapshotList, Status, Trash,
+    SettingsReport, Severity, SnapshotList, Status, Trash,
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::{Amputation, Fs, FsError, InodeId, LossTracker, Undeleted};
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use raid5_core::protocol::PeerInfo;
 use raid5_core::share::{HandOverError, Leader};
+use raid5_core::text::one_line;
 use tarpc::context::Context;
 use tokio::time::timeout;
 
@@ -23,7 +24,7 @@ use crate::args::MountConfig;
 use crate::fuse::Kernel;
 use crate::history::History;
 use crate::log_file;
-use crate::monitor::Monitor;
+use crate::monitor::{HealthChange, Monitor};
 
 /// Keeps a report within a frame.
 const MAX_EXTENTS: usize = 50_000;
@@ -44,11 +45,15 @@ pub struct Service {
 }
 
 /// Fills in what each mount has for itself.
-pub fn with_own_settings(of_volume: SettingsReport, request: &MountConfig) -> SettingsReport {
+pub fn with_own_settings(
+    of_volume: SettingsReport,
+    request: &MountConfig,
+    read_only: bool,
+) -> SettingsReport {
     SettingsReport {
+        read_only,
         cache: request.cache,
         io_timeout_seconds: request.io_timeout.as_secs_f64(),
-        read_only: request.options.has(fuser::MountOption::RO),
         pid: std::process::id(),
         log: log_file::path().map(|path| path.to_string_lossy().into_owned().into()),
         ..of_volume
@@ -101,7 +106,7 @@ impl ControlService for Service {
             servers: health.servers.into_iter().map(|server| server.address).collect(),
             ..SettingsReport::default()
         };
-        with_own_settings(of_volume, &self.request)
+        with_own_settings(of_volume, &self.request, self.fs.access().is_read_only)
     }
 
     async fn inspect(self, _: Context, block: VirtualBlock) -> ControlResult<StripeReport> {
@@ -242,6 +247,15 @@ impl ControlService for Service {
         confirmed: bool,
     ) -> ControlResult<()> {
         super::settings::set(&self.leader, &name, value.as_deref(), confirmed).await
+    }
+
+    async fn report_lost_pages(self, _: Context, mount: String, cause: String) {
+        self.monitor.raise(HealthChange {
+            kind: "mapping".to_owned(),
+            severity: Severity::Error,
+            server: None,
+            message: one_line(&format!("{mount} has lost changes made through a mapping: {cause}")),
+        });
     }
 
     async fn upgrade(self, _: Context) -> ControlResult<Vec<String>> {

@@ -29,6 +29,7 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::AttributeTooLarge => libc::E2BIG,
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::PastEnd => libc::ENXIO,
+        FsError::Interrupted => libc::EINTR,
         FsError::Busy => libc::EBUSY,
         FsError::Deadlock => libc::EDEADLK,
         FsError::TooManyLocks => libc::ENOLCK,

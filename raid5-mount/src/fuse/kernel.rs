@@ -15,6 +15,8 @@ use raid5_core::share::Notice;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
+use super::mappings::PageWrites;
+use super::open_files::OpenFiles;
 use super::pages::Pages;
 
 const NOTICES_AT_ONCE: usize = 256;
@@ -23,6 +25,8 @@ const NOTICES_AT_ONCE: usize = 256;
 pub struct Kernel {
     notifier: Arc<OnceLock<Notifier>>,
     pub(super) pages: Arc<Pages>,
+    pub(super) open_files: Arc<OpenFiles>,
+    pub(super) page_writes: Arc<PageWrites>,
 }
 
 impl Kernel {
@@ -30,7 +34,12 @@ impl Kernel {
         let _ = self.notifier.set(notifier);
     }
 
-    /// Drops the cached attributes and pages of each inode.
+    /// Through any mount of this daemon's, in any namespace.
+    pub fn count_open_files(&self) -> usize {
+        self.open_files.count()
+    }
+
+    /// Drops the cached attributes and pages of each inode. Pages that have changed are written first.
     pub async fn drop_inodes(&self, inodes: Vec<InodeId>) {
         self.notify(inodes, |kernel, id| kernel.inval_inode(INodeNo(id.0), 0, 0)).await;
     }
@@ -47,10 +56,14 @@ impl Kernel {
 
     /// Drops a file's attributes, and its pages from the one at `offset` on.
     pub(super) async fn drop_pages(&self, id: InodeId, offset: u64) {
-        let send = |kernel: &Notifier, (id, offset): (InodeId, u64)| {
-            kernel.inval_inode(INodeNo(id.0), offset as i64, 0)
+        self.drop_range(id, offset, None).await;
+    }
+
+    pub(super) async fn drop_range(&self, id: InodeId, offset: u64, end: Option<u64>) {
+        let send = |kernel: &Notifier, (id, offset, length): (InodeId, u64, u64)| {
+            kernel.inval_inode(INodeNo(id.0), offset as i64, length as i64)
         };
-        self.notify(vec![(id, offset)], send).await;
+        self.notify(vec![(id, offset, end.map_or(0, |end| end - offset))], send).await;
     }
 
     /// This one never waits.

@@ -89,7 +89,7 @@ impl Volume {
         lock: Lock,
         waiter: Option<RequestId>,
     ) -> Result<(), Errno> {
-        let (Target(id, handle), mut pauses) = (target, RELEASE_TIMES.iter());
+        let (Target { inode: id, handle, .. }, mut pauses) = (target, RELEASE_TIMES.iter());
         if lock.kind != LockKind::Exclusive && self.client.keeps_others_out(id, lock.owner) {
             // Only this makes the kernel write what was changed through a mapping.
             self.kernel.drop_pages(id, 0).await;

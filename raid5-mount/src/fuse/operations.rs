@@ -1,5 +1,6 @@
 //! Turns each request of the kernel into a call.
 
+use std::cell::LazyCell;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -10,63 +11,50 @@ use bytes::Bytes;
 use fuser::*;
 use raid5_core::fs::{ACCESS_ACL, FsError, InodeId, RenameMode, SetAttr, Time, Whence, XattrMode};
 use raid5_core::share::LockOwner::{Fcntl, Flock};
-use raid5_core::share::{Action, Answer, Handle, Terms};
+use raid5_core::share::{Action, Answer, Handle};
 
 use super::actions::{creation, owned};
 use super::caller::Caller;
+use super::inode_flags::FlagsCall;
 use super::locking::{WHOLE_FILE, lock_of};
-use super::replies::Cacheable;
 use super::{Adapter, Target, errno};
 
-const MAX_WRITE: u32 = 1 << 20;
 /// The whole blocks that a reply can count.
 const MAX_COPY: u64 = (1 << 32) - 4096;
-const MAX_BACKGROUND: u16 = 64;
-const REQUIRED: InitFlags = InitFlags::FUSE_POSIX_ACL
-    .union(InitFlags::FUSE_DONT_MASK)
-    .union(InitFlags::FUSE_DO_READDIRPLUS)
-    .union(InitFlags::FUSE_NO_OPEN_SUPPORT);
-const WELCOME: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
-    .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_ASYNC_DIO)
-    .union(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
-    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
-
-const LOCKS: InitFlags = InitFlags::FUSE_POSIX_LOCKS.union(InitFlags::FUSE_FLOCK_LOCKS);
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let _ = config.set_max_write(MAX_WRITE);
-        let _ = config.set_max_background(MAX_BACKGROUND);
-        let locks = if self.volume.client.can_share() { LOCKS } else { InitFlags::empty() };
-        let wanted = REQUIRED | locks | WELCOME & config.capabilities();
-        config
-            .add_capabilities(wanted)
-            .map_err(|lacking| io::Error::other(format!("the kernel lacks {lacking:?}")))
+        self.negotiate(config)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let action = Action::Lookup(owned(name));
-        self.answer(parent, reply, async move |volume, target| {
-            match volume.call_on(target, action, Terms::default()).await? {
-                Cacheable(Answer::Missing { is_exclusive }, _)
-                    if !is_exclusive || target.0 == InodeId::SNAPSHOTS =>
-                {
-                    Err(FsError::NotFound)
-                }
-                answer => Ok(answer),
-            }
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = owned(name);
+        self.answer((request, parent), reply, async move |volume, target| {
+            volume.look_up(target, name).await
         });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
         self.volume.kernel.pages.mark_stale(InodeId(inode.0));
         self.volume.acls.forget(InodeId(inode.0));
+        self.volume.owners.forget(InodeId(inode.0));
         self.volume.client.forget(InodeId(inode.0), lookups);
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.ask_to_cache(inode, reply, Action::Attributes);
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.ask_to_cache((request, inode), reply, Action::Attributes);
+    }
+
+    fn statx(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.answer((request, inode), reply, async |volume, target| volume.birth(target).await);
     }
 
     fn setattr(
@@ -93,7 +81,7 @@ impl Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => Some(time.into()),
             TimeOrNow::Now => Some(now),
         });
-        let mut set = SetAttr {
+        let set = SetAttr {
             mode: mode.map(|mode| mode as u16),
             uid,
             gid,
@@ -102,28 +90,19 @@ impl Filesystem for Adapter {
             modified,
             drop_privileges,
         };
-        // The kernel sets nothing at all before it changes a privileged file, and caches the answer.
-        set.drop_privileges |= set == SetAttr::default() && !Caller::of(request).is_root();
-        let (target, action) =
-            ((inode, handle.unwrap_or(FileHandle(0))), Action::SetAttributes(set));
-        // With a size, the mode is the kernel's own doing: it drops the privileges of a file that is cut.
-        if (mode.is_some() && size.is_none()) || uid.is_some() || gid.is_some() {
-            let caller = Caller::of(request);
-            self.answer(target, reply, async move |volume, target| {
-                volume.call_as_owner(target, action, caller).await
-            });
-        } else {
-            self.ask_to_cache(target, reply, action);
-        }
+        let target = (request, inode, handle.unwrap_or(FileHandle(0)));
+        self.answer(target, reply, async move |volume, target| {
+            volume.set_attributes(target, set).await
+        });
     }
 
-    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        self.ask(inode, reply, Action::ReadLink);
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        self.ask((request, inode), reply, Action::ReadLink);
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -133,7 +112,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         self.ask_to_cache(
-            parent,
+            (request, parent),
             reply,
             creation(Some(name), mode, umask, owner, (device, Bytes::new())),
         );
@@ -141,7 +120,7 @@ impl Filesystem for Adapter {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -150,7 +129,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         self.ask_to_cache(
-            parent,
+            (request, parent),
             reply,
             creation(Some(name), mode | libc::S_IFDIR, umask, owner, Default::default()),
         );
@@ -158,7 +137,7 @@ impl Filesystem for Adapter {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -166,12 +145,16 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (mode, target) = (libc::S_IFLNK | 0o777, owned(target.as_os_str()));
-        self.ask_to_cache(parent, reply, creation(Some(name), mode, 0, owner, (0, target)));
+        self.ask_to_cache(
+            (request, parent),
+            reply,
+            creation(Some(name), mode, 0, owner, (0, target)),
+        );
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -181,14 +164,14 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let action = creation(None, mode, umask, owner, Default::default());
-        self.answer(parent, reply, async move |volume, target| {
-            volume.open(target.0, action, flags).await
+        self.answer((request, parent), reply, async move |volume, target| {
+            volume.open(target, action, flags).await
         });
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -198,12 +181,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        if !self.volume.client.can_share() {
-            return reply.error(Errno::ENOSYS);
-        }
         let action = creation(Some(name), mode, umask, owner, Default::default());
-        self.answer(parent, reply, async move |volume, target| {
-            match volume.open(target.0, action, flags).await {
+        self.answer((request, parent), reply, async move |volume, target| {
+            match volume.open(target, action, flags).await {
                 // Another mount was first. Told so, the kernel looks the name up again, and opens that.
                 Err(FsError::Exists) if flags & libc::O_EXCL == 0 => Err(FsError::Stale),
                 opened => opened,
@@ -211,9 +191,16 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
         self.ask_to_cache(
-            inode,
+            (request, inode),
             reply,
             Action::Link { directory: InodeId(parent.0), name: owned(name) },
         );
@@ -221,47 +208,55 @@ impl Filesystem for Adapter {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let by = self.removers.of(Caller::of(request), &self.volume.client);
-        self.ask(parent, reply, Action::Remove { name: owned(name), as_directory: false, by });
+        self.ask(
+            (request, parent),
+            reply,
+            Action::Remove { name: owned(name), as_directory: false, by },
+        );
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let by = self.removers.of(Caller::of(request), &self.volume.client);
-        self.ask(parent, reply, Action::Remove { name: owned(name), as_directory: true, by });
+        self.ask(
+            (request, parent),
+            reply,
+            Action::Remove { name: owned(name), as_directory: true, by },
+        );
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags.bits() {
-            0 => RenameMode::Replace,
-            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
-            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+        let mode = match (flags.bits() & !libc::RENAME_WHITEOUT, whiteout) {
+            (0, None) => RenameMode::Replace,
+            (libc::RENAME_NOREPLACE, None) => RenameMode::NoReplace,
+            (libc::RENAME_EXCHANGE, None) => RenameMode::Exchange,
+            (rest @ (0 | libc::RENAME_NOREPLACE), Some(Owner { uid, gid })) => {
+                RenameMode::Whiteout { uid, gid, replaces: rest == 0 }
+            }
             _ => return reply.error(Errno::EINVAL),
         };
         let to = (InodeId(new_parent.0), owned(new_name));
-        self.ask(parent, reply, Action::Rename { name: owned(name), to, mode });
+        self.ask((request, parent), reply, Action::Rename { name: owned(name), to, mode });
     }
 
-    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if !self.volume.client.can_share() {
-            return reply.error(Errno::ENOSYS);
-        }
-        self.answer(inode, reply, async move |volume, target| {
-            volume.open(target.0, Action::Open, flags.0).await
+    fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.answer((request, inode), reply, async move |volume, target| {
+            volume.open(target, Action::Open, flags.0).await
         });
     }
 
     fn flush(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
@@ -270,7 +265,7 @@ impl Filesystem for Adapter {
         if !self.volume.client.can_share() {
             return reply.error(Errno::ENOSYS);
         }
-        self.answer(inode, reply, async move |volume, Target(id, _)| {
+        self.answer((request, inode), reply, async move |volume, Target { inode: id, .. }| {
             volume.client.flush(id, Handle(handle.0), Fcntl(owner.0)).await.map(|()| Answer::Done)
         });
     }
@@ -286,16 +281,15 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         reply.ok();
-        let (volume, Target(id, handle)) = (self.volume.clone(), (inode, handle).into());
-        if let Some(handle) = handle {
-            volume.kernel.pages.close(id, handle);
-            self.drive(async move { volume.client.release(id, handle).await });
-        }
+        let (volume, id, handle) = (self.volume.clone(), InodeId(inode.0), Handle(handle.0));
+        volume.kernel.open_files.close(handle);
+        volume.kernel.pages.close(id, handle);
+        self.drive(async move { volume.client.release(id, handle).await });
     }
 
     fn getlk(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
@@ -306,7 +300,7 @@ impl Filesystem for Adapter {
         reply: ReplyLock,
     ) {
         self.ask(
-            (inode, handle),
+            (request, inode, handle),
             reply,
             Action::TestLock(lock_of(Fcntl(owner.0), (first, last), kind, pid)),
         );
@@ -326,7 +320,12 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let lock = lock_of(Fcntl(owner.0), (first, last), kind, pid);
-        self.lock((inode, handle).into(), lock, waits.then(|| request.request_id()), reply);
+        self.lock(
+            (request, inode, handle).into(),
+            lock,
+            waits.then(|| request.request_id()),
+            reply,
+        );
     }
 
     fn flock(
@@ -341,10 +340,15 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let lock = lock_of(Flock(owner.0), WHOLE_FILE, kind, pid);
-        self.lock((inode, handle).into(), lock, waits.then(|| request.request_id()), reply);
+        self.lock(
+            (request, inode, handle).into(),
+            lock,
+            waits.then(|| request.request_id()),
+            reply,
+        );
     }
 
-    /// Only the wait for a lock ends early. Any other call may have taken effect.
+    /// Any signal ends the wait for a lock. Other waits watch for a fatal one themselves.
     fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
         self.volume.waiters.interrupt(request);
         Ok(())
@@ -352,7 +356,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -361,12 +365,16 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.ask((inode, handle), reply, Action::Read { offset, length: size, directly: false });
+        self.ask(
+            (request, inode, handle),
+            reply,
+            Action::Read { offset, length: size, directly: false },
+        );
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -377,14 +385,14 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let data = Bytes::copy_from_slice(data);
-        self.answer((inode, handle), reply, async move |volume, target| {
+        self.answer((request, inode, handle), reply, async move |volume, target| {
             volume.write(target, offset, data, how, flags.0).await
         });
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         from: u64,
@@ -396,16 +404,31 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (from, length) = ((InodeId(source.0), from), length.min(MAX_COPY));
-        self.ask((target, handle), reply, Action::Copy { from, to, length });
+        self.ask((request, target, handle), reply, Action::Copy { from, to, length });
     }
 
-    fn fsync(&self, _: &Request, inode: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.ask((inode, handle), reply, Action::Sync);
+    fn fsync(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.ask((request, inode, handle), reply, Action::Sync);
     }
 
-    fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.answer(inode, reply, async |volume, Target(id, _)| {
-            volume.client.sync_directory(id).await.map(|()| Answer::Done)
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.answer((request, inode), reply, async |volume, target| {
+            volume.call(target, Action::Sync).await?;
+            volume.client.report_lost_changes().map(|()| Answer::Done)
         });
     }
 
@@ -416,7 +439,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -431,12 +454,12 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_PUNCH_HOLE => Action::Punch { offset, length },
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        self.ask((inode, handle), reply, action);
+        self.ask((request, inode, handle), reply, action);
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: FileHandle,
         offset: i64,
@@ -444,7 +467,32 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let whence = if whence == libc::SEEK_DATA { Whence::Data } else { Whence::Hole };
-        self.ask(inode, reply, Action::Seek { offset: offset as u64, whence });
+        self.answer((request, inode), reply, async move |volume, target| {
+            volume.seek(target, offset as u64, whence).await
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        how: IoctlFlags,
+        command: u32,
+        argument: &[u8],
+        room: u32,
+        reply: ReplyIoctl,
+    ) {
+        let Some(call) = FlagsCall::of(command).filter(|_| self.guards_flags) else {
+            return reply.error(Errno::ENOTTY);
+        };
+        if !how.contains(IoctlFlags::FUSE_IOCTL_DIR) {
+            self.volume.kernel.pages.disregard(InodeId(inode.0), Handle(handle.0));
+        }
+        let argument = argument.to_vec();
+        self.answer((request, inode), reply, async move |volume, target| {
+            volume.flags(target, call, &argument, room).await
+        });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -454,17 +502,17 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let (volume, id) = (self.volume.clone(), InodeId(inode.0));
+        let (volume, target) = (self.volume.clone(), Target::from((request, inode)));
         self.drive(async move {
-            match volume.list((id, handle), offset, &mut reply).await {
+            match volume.list((target, handle), offset, &mut reply).await {
                 Ok(()) => reply.ok(),
-                Err(error) => reply.error(errno(error, id)),
+                Err(error) => reply.error(errno(error, target.inode)),
             }
         });
     }
@@ -481,8 +529,8 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
-        self.ask(inode, reply, Action::Usage);
+    fn statfs(&self, request: &Request, inode: INodeNo, reply: ReplyStatfs) {
+        self.ask((request, inode), reply, Action::Usage);
     }
 
     fn setxattr(
@@ -502,17 +550,25 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (name, value) = (owned(name), Bytes::copy_from_slice(value));
-        let groups = if name == ACCESS_ACL { Caller::of(request).groups() } else { None };
+        let groups =
+            (name == ACCESS_ACL).then(|| Caller::of(request).credentials()?.groups()).flatten();
         let action = Action::SetXattr { name: name.clone(), value, mode, groups };
-        self.change_xattr(inode, (&name, action), Caller::of(request), reply);
+        self.change_xattr((request, inode).into(), &name, action, reply);
     }
 
-    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
         if name.as_bytes() == ACCESS_ACL {
             self.volume.acls.note_read(InodeId(inode.0));
         }
         let (is_label, action) = (name == "security.selinux", Action::Xattr(owned(name)));
-        self.answer(inode, (reply, room), async move |volume, target| {
+        self.answer((request, inode), (reply, room), async move |volume, target| {
             match volume.call(target, action).await {
                 // SELinux does not label FUSE files this way. Told so, `ls -l` stops asking for each.
                 Err(FsError::NoAttribute) if is_label => Err(FsError::Unsupported),
@@ -522,19 +578,21 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        let caller = Caller::of(request);
-        self.answer(inode, (reply, room), async move |volume, target| {
+        self.answer((request, inode), (reply, room), async move |volume, target| {
             let Answer::Names(names) = volume.call(target, Action::XattrNames).await? else {
                 return Err(FsError::WrongReply);
             };
+            let is_trusted = LazyCell::new(|| {
+                target.caller.credentials().is_some_and(|it| it.sees_trusted_attributes())
+            });
             let visible =
-                names.into_iter().filter(|name| caller.is_root() || !name.starts_with(b"trusted."));
+                names.into_iter().filter(|name| !name.starts_with(b"trusted.") || *is_trusted);
             Ok(Answer::Data(visible.flat_map(|name| name.into_iter().chain([0])).collect()))
         });
     }
 
     fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let action = Action::RemoveXattr(owned(name));
-        self.change_xattr(inode, (name.as_bytes(), action), Caller::of(request), reply);
+        self.change_xattr((request, inode).into(), name.as_bytes(), action, reply);
     }
 }

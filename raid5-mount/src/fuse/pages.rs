@@ -42,6 +42,11 @@ impl Pages {
         self.0.lock().get_mut(&id).is_some_and(|cached| cached.confirm(handle) >= Some(version))
     }
 
+    /// The kernel has opened the file for itself, and so has dropped nothing.
+    pub fn disregard(&self, id: InodeId, handle: Handle) {
+        self.0.lock().entry(id).and_modify(|cached| cached.readers.retain(|(it, _)| *it != handle));
+    }
+
     pub fn dropped(&self, id: InodeId, version: Version) {
         self.0
             .lock()

@@ -8,7 +8,7 @@ use super::caller::Caller;
 
 /// Remembers the last thread and its process, as removals come in long runs.
 #[derive(Default)]
-pub struct Removers(Mutex<(u32, Remover)>);
+pub struct Removers(Mutex<(Caller, Remover)>);
 
 impl Removers {
     pub fn of(&self, caller: Caller, client: &VolumeClient) -> Remover {
@@ -16,8 +16,8 @@ impl Removers {
             return Remover::default();
         }
         let mut last = self.0.lock();
-        if last.0 != caller.thread() {
-            *last = (caller.thread(), Remover(caller.process()));
+        if last.0 != caller {
+            *last = (caller, Remover(caller.process()));
         }
         last.1
     }

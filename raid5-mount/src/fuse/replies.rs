@@ -4,10 +4,11 @@ use std::time::UNIX_EPOCH;
 
 use fuser::{
     Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty,
-    ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, StatxAttr,
 };
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::fs::{Attr, Kind, MAX_NAME, Usage};
+use raid5_core::fs::{Attr, Kind, MAX_NAME, Time, Usage};
 use raid5_core::share::{Answer, Lifetimes, Lock, LockKind};
 
 use super::files::Opened;
@@ -44,6 +45,13 @@ respond!(reply: ReplyAttr, Cacheable<Answer> {
     Cacheable(Answer::Attr(attr), longest) =>
         reply.attr(&lifetimes(&attr, longest).attributes, &file_attr(attr)),
 });
+respond!(reply: ReplyStatx, Cacheable<Answer> {
+    Cacheable(Answer::Attr(attr), longest) =>
+        reply.statx(&lifetimes(&attr, longest).attributes, &statx_attr(attr, None)),
+    Cacheable(Answer::Born(attr, born), longest) =>
+        reply.statx(&lifetimes(&attr, longest).attributes, &statx_attr(attr, born)),
+});
+respond!(reply: ReplyIoctl, Answer { Answer::Data(data) => reply.ioctl(0, &data) });
 respond!(reply: ReplyEntry, Cacheable<Answer> {
     Cacheable(Answer::Attr(attr), longest) => {
         let Lifetimes { name, attributes } = lifetimes(&attr, longest);
@@ -117,13 +125,17 @@ pub fn file_attr(attr: Attr) -> FileAttr {
             Kind::CharDevice => FileType::CharDevice,
             Kind::BlockDevice => FileType::BlockDevice,
         },
-        perm: attr.mode,
+        perm: attr.permissions(),
         nlink: attr.links,
         uid: attr.uid,
         gid: attr.gid,
         rdev: attr.device,
         ..bare_attr(0)
     }
+}
+
+fn statx_attr(attr: Attr, born: Option<Time>) -> StatxAttr {
+    StatxAttr { btime: born.map(Into::into), ..file_attr(attr).into() }
 }
 
 /// For entries of which the kernel reads only the number and the kind.

@@ -89,7 +89,8 @@ impl History {
                 .await
                 .map(drop);
             match &result {
-                Err(FsError::ReadOnly) => return,
+                // Until a remount.
+                Err(FsError::ReadOnly) => {}
                 Err(error) if result != last => {
                     log::error!("cannot empty the trash: {}", explain(error.clone()))
                 }

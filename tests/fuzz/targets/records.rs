@@ -12,7 +12,7 @@ use raid5_core::array::Array;
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
-use raid5_core::fs::{
+use raid5_core::fs::{Access, AccessTimes, 
     Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time, Whence, XattrMode,
 };
 use raid5_core::maintenance::Maintenance;
@@ -27,8 +27,7 @@ const KEY_PREFIX: usize = 9;
 const ATTRIBUTE: (&[u8], &[u8]) = (b"user.a", b"value");
 const OPTIONS: Options = Options {
     cache_bytes: 1 << 20,
-    read_only: false,
-    access_times: true,
+    access: Access { is_read_only: false, times: AccessTimes::All },
     owner: (0, 0),
     clock: Time::default,
 };

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use raid5_core::array::{Array, OpenError};
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::{Level, Root, ServerId};
-use raid5_core::fs::{Fs, FsError, Options, SalvageError, Time};
+use raid5_core::fs::{Access, AccessTimes, Fs, FsError, Options, SalvageError, Time};
 use raid5_core::maintenance::Maintenance;
 use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::{CallError, Connection, Dialer, Features, Reply, Request, Traffic};
@@ -346,8 +346,7 @@ impl Mount {
 pub fn options(cache_bytes: u64) -> Options {
     Options {
         cache_bytes,
-        read_only: false,
-        access_times: false,
+        access: Access { is_read_only: false, times: AccessTimes::None },
         owner: (0, 0),
         clock: Time::default,
     }

@@ -45,6 +45,18 @@ fn readme_tour_runs_and_every_flag_has_a_manual_and_a_completion() {
         }
         nas.sh("raid5-admin status; man umount.raid5; cmp /{etc,usr/share}/raid5/raid5.toml");
 
+        let notices = nas.sh("cat /usr/share/doc/raid5/copyright");
+        assert!(
+            ["==== ring ", "==== tokio ", "Tokio Contributors"]
+                .iter()
+                .all(|it| notices.contains(it))
+        );
+        let spared = r#"perl -e 'do $ARGV[0]; ($unit) = keys %{$nrconf{override_rc}}; print "raid5-mount@a" =~ $unit'"#;
+        assert_eq!(
+            nas.sh(&format!("{} /etc/needrestart/conf.d/raid5.conf", spared.replace('@', "\\@"))),
+            "1"
+        );
+
         for program in ["raid5-server", "raid5-mount", "raid5-admin"] {
             check_manuals(nas, program);
             nas.sh(&format!(

@@ -11,18 +11,27 @@ fn setting(nas: &Machine, name: &str) -> serde_json::Value {
 #[test]
 fn line_in_fstab_mounts_at_boot_and_commits_at_shutdown() {
     with_servers(|nas| {
-        nas.write("/etc/fstab", &steps(INSTALL, "/etc/fstab")[0].command);
+        // One server's disk is itself a network mount.
+        let disk = "/srv/disk /var/lib/raid5-server/8002 none bind,_netdev";
+        nas.write("/etc/fstab", &format!("{}\n{disk}\n", steps(INSTALL, "/etc/fstab")[0].command));
+        nas.sh("systemctl stop raid5-server@8002; mv /var/lib/raid5-server/8002 /srv/disk
+                systemctl daemon-reload; systemctl start raid5-server@8002");
         nas.sh("systemctl daemon-reload; mount /mnt/raid; mount --all; mountpoint /mnt/raid");
         let reboot = |nas: &mut Machine| {
             nas.wait_until("systemctl show --property=After mnt-raid.mount | grep remote-fs-pre");
             nas.shut_down_after(FILL);
             nas.boot();
             nas.sh(CHECK);
+            assert!(!nas.sh("journalctl --boot").contains("ordering cycle"));
+            nas.wait_until("raid5-admin status");
         };
         reboot(nas);
 
         // The kernel's table will not show this source, so systemd cannot match the two up.
-        nas.write("/etc/fstab", "nas:8000,nas:8001,nas:8002 /mnt/raid raid5 _netdev");
+        nas.write(
+            "/etc/fstab",
+            &format!("nas:8000,nas:8001,nas:8002 /mnt/raid raid5 _netdev\n{disk}\n"),
+        );
         reboot(nas);
         reboot(nas);
 
@@ -50,7 +59,10 @@ fn helpers_pass_options_on_and_umount_keeps_what_it_cannot_commit() {
         nas.sh(&format!("{mount} -o key_file={KEY},io_timeout=2s,noatime,nofail,x-a.b=c; {FILL}"));
         assert_eq!(setting(nas, "io_timeout_seconds"), 2.0);
         nas.sh("findmnt --options noatime /mnt/raid");
-        nas.run("mount -o remount,ro /mnt/raid").refused(1, &["unmount it"]);
+        nas.sh("mount -o remount,ro /mnt/raid; findmnt --options ro,noatime /mnt/raid");
+        assert_eq!(setting(nas, "read_only"), true);
+        nas.sh("mount -o remount,rw /mnt/raid; touch /mnt/raid/small");
+        nas.run("mount -o remount,io_timeout=1m /mnt/raid").refused(1, &["io_timeout", "unmount"]);
         nas.run("cd /mnt/raid; umount /mnt/raid").refused(32, &["busy", "fuser"]);
 
         let daemon = format!("/proc/{}/cwd", setting(nas, "pid"));
@@ -80,6 +92,13 @@ fn helpers_pass_options_on_and_umount_keeps_what_it_cannot_commit() {
         nas.sh("systemctl daemon-reload; mount --all; mount --all; ls /srv/a /srv/b
                 umount '/mnt/my files'; [[ -z $(findmnt --types fuse.raid5) ]]");
         nas.run("mount --fake /mnt/b").refused(0, &["add _netdev"]);
+
+        nas.write("/etc/fstab", "raid5 /mnt/raid raid5 _netdev,noatime,nodiratime,lazytime,acl,io_timeout=1m,odd,what=1");
+        nas.sh(&format!(
+            "systemctl daemon-reload; cd /etc; mount --all -s; mount --all -s; cd; {CHECK}; umount /mnt/raid
+             sed -i 's/,odd,what=1//' /etc/fstab; systemctl daemon-reload
+             mount /mnt/raid; mount -o remount,ro /mnt/raid; findmnt --options ro,nodiratime /mnt/raid"
+        ));
     });
 }
 

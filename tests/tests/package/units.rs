@@ -35,6 +35,12 @@ fn units_start_come_back_after_kill_and_stop_with_everything_committed() {
         }
         nas.run("mountpoint /mnt/raid").exited(32);
 
+        // A leader with no mount point, over a server with its journal elsewhere.
+        nas.sh("sed -i '1i server.fast = \"/var/lib/raid5-fast\"' /etc/raid5/raid5.toml
+                systemctl start raid5-server@800{0,1,2} raid5-headless");
+        nas.wait_until("raid5-admin status");
+        nas.sh("[[ $(ls /var/lib/raid5-fast) ]]; systemctl stop raid5-headless 'raid5-server@*'");
+
         // A service that needs the volume sees it, from a mount namespace of its own too.
         let service = "[Service]\nType=oneshot\nPrivateTmp=yes\nExecStart=md5sum -c /root/sums";
         nas.write("/etc/systemd/system/user.service", &(drop_in("[Unit]") + service));
@@ -63,7 +69,12 @@ fn units_are_valid_and_the_server_is_confined_and_explains_a_missing_key() {
         let nas = &site["nas"];
         nas.sh(INSTALL_PACKAGE);
         let verify = format!("systemd-analyze verify {SERVER} {MOUNT} raid5-verifyall.timer");
-        assert_eq!(nas.sh(&format!("{verify} raid5-verifyall.service 2>&1")), "");
+        assert_eq!(
+            nas.sh(&format!(
+                "{verify} raid5-verifyall.service raid5-headless.service raid5-servers.service 2>&1"
+            )),
+            ""
+        );
         nas.sh(&format!("systemd-analyze security --threshold=20 {SERVER}"));
 
         nas.run(&format!("systemctl start {SERVER}")).exited(1);

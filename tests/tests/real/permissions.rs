@@ -102,3 +102,32 @@ fn the_control_socket_refuses_other_users() {
         assert_eq!(cluster.mount.status()["state"], "healthy");
     });
 }
+
+#[test]
+fn privileges_go_and_stay_just_as_on_the_local_filesystem() {
+    isolated(|| {
+        let _team = Team::start(2);
+        sh("mkdir local; head -c 8K /dev/zero | tee local/source >b/source");
+        for change in [
+            "chown : f",
+            "dd if=source of=f conv=notrunc",
+            "dd if=source of=f oflag=direct bs=4k conv=notrunc",
+            "dd if=source of=f oflag=append conv=notrunc",
+            "truncate -s 1 f",
+            "fallocate --punch-hole -l 4096 f",
+            "/usr/bin/python3 -c 'import os; os.copy_file_range(os.open(\"source\", 0), os.open(\"f\", 1), 99)'",
+        ] {
+            let outcomes = |place: &str| {
+                sh(&format!(
+                    "cd {place}
+                     for mode in 4755 6777 6666 2666; do for owner in root:root root:nogroup nobody:root; do
+                         cp source f; chown $owner f; chmod $mode f
+                         {AS_NOBODY} {change} 2>/dev/null || echo -n 'refused '
+                         echo $mode $owner $(stat -c %a f); rm f
+                     done; done"
+                ))
+            };
+            assert_eq!(outcomes("b"), outcomes("local"), "{change}");
+        }
+    });
+}

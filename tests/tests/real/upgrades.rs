@@ -7,7 +7,8 @@ use raid5_tests::harness::*;
 use serde_json::{Value, json};
 
 const OLD: &str = "0.1.0";
-const FEATURES: [&str; 4] = ["settings", "metadata_parity", "write_back", "near_tags"];
+const FEATURES: [&str; 5] =
+    ["settings", "metadata_parity", "write_back", "near_tags", "inode_flags"];
 const NEW: &str = env!("CARGO_PKG_VERSION");
 
 pub fn released(mount: &Mount) -> Mount {

@@ -87,7 +87,11 @@ fn sync_of_a_directory_and_a_command_cover_what_another_mount_has_queued() {
                 leading.recall_all().await.unwrap();
                 leading.fs().lookup(directory, b"last").await.unwrap();
             } else {
-                leader.0.sync_directory(directory).await.unwrap();
+                leader
+                    .0
+                    .call(Call { inode: directory, handle: None, action: Action::Sync })
+                    .await
+                    .unwrap();
             }
             mounts.kill(&follower.0);
             leader.inode(directory, Action::Lookup(bytes("last"))).await.unwrap();

@@ -8,6 +8,7 @@ mod machine;
 mod manual;
 mod mount_address;
 mod parse;
+mod paths;
 mod program;
 mod service;
 mod text;
@@ -19,6 +20,7 @@ pub use file::{Config, ConfigError, ServerConfig, SnapshotConfig};
 pub use http_address::HttpAddress;
 pub use machine::default_memory;
 pub use mount_address::MountAddress;
+pub use paths::intended_path;
 pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, own_directory, parse_args,
     random_seed,

@@ -12,10 +12,10 @@ use crate::text::one_line;
 #[derive(Clone, Debug, clap::Args)]
 pub struct CommonArgs {
     /// The configuration file; flags win over it [default: /etc/raid5/raid5.toml]
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE", value_parser = super::paths::intended_path())]
     pub config: Option<PathBuf>,
     /// The key that the volume's machines share; `raid5-admin keygen` makes one
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE", value_parser = super::paths::intended_path())]
     pub key_file: Option<PathBuf>,
     /// Use the network with no encryption and no authentication
     #[arg(long, global = true)]

@@ -125,7 +125,7 @@ impl From<FsError> for Failure {
             NotPermitted | Denied => Failure::PERMISSION_DENIED,
             ReadOnly => Failure::READ_ONLY,
             Busy => Failure::BUSY,
-            Stale | InDoubt => Failure::INTERRUPTED,
+            Stale | InDoubt | Interrupted => Failure::INTERRUPTED,
             StateLost => Failure::LOST,
             NoLeader => Failure::NO_LEADER,
             Damaged => Failure::DAMAGED,

@@ -48,6 +48,7 @@ fn requests() -> Vec<Ask> {
         Ask::DropLost { token: Some(7) },
         Ask::HandOver { to: Some(text("to")) },
         Ask::Resume { job: Job::Remove { id: ServerId(2) } },
+        Ask::ReportLostPages { mount: text("mount"), cause: text("cause") },
     ]
 }
 
@@ -183,6 +184,7 @@ fn responses() -> Vec<Told> {
         })),
         Told::HandOver(Ok(text("name"))),
         Told::Resume(Ok(JobId(3))),
+        Told::ReportLostPages(()),
     ]
 }
 

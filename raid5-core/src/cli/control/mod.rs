@@ -17,9 +17,7 @@ mod wording;
 
 pub use failure::Failure;
 pub use from_servers::StatusFromServers;
-pub use mounts::{
-    ControlFiles, HEADLESS, MountEntry, SUBTYPE, resolve_mount_point, write_out_mapped_pages,
-};
+pub use mounts::{ControlFiles, HEADLESS, MountEntry, SUBTYPE, resolve_mount_point};
 pub use remembered::{SPACE, space_warning};
 pub use reports::*;
 pub use service::*;

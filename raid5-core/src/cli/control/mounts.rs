@@ -20,6 +20,8 @@ pub struct MountEntry {
     pub owner: u32,
     /// Major and minor.
     pub device: (u64, u64),
+    /// Those of the mount, but for its own `ro`, and those of the filesystem.
+    pub options: Vec<String>,
 }
 
 pub struct ControlFiles {
@@ -59,7 +61,7 @@ impl MountEntry {
             file.extension().filter(|extension| *extension == HEADLESS)?;
             fs::File::open(file.with_extension("lock")).ok()?.try_lock_shared().err()?;
             let path = OsString::from_vec(fs::read(file).ok()?).into();
-            Some(MountEntry { path, owner, device: (0, 0) })
+            Some(MountEntry { path, owner, device: (0, 0), options: Vec::new() })
         };
         files.filter_map(|file| running(file.path())).collect()
     }
@@ -80,14 +82,10 @@ impl MountEntry {
             .find_map(|option| option.strip_prefix("user_id="))?;
         let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
         let device = (major.parse().ok()?, minor.parse().ok()?);
-        Some(MountEntry { path: unescape_path(fields.get(4)?), owner: owner.parse().ok()?, device })
-    }
-}
-
-/// Has the kernel hand the daemon the pages that were changed through a memory map.
-pub fn write_out_mapped_pages(mount_point: &Path) {
-    if let Ok(root) = fs::File::open(mount_point) {
-        let _ = nix::unistd::syncfs(root);
+        let of_mount = str::from_utf8(fields.get(5)?).ok()?.split(',').skip(1);
+        let options = of_mount.chain(str::from_utf8(options).ok()?.split(','));
+        let (path, options) = (unescape_path(fields.get(4)?), options.map(str::to_owned).collect());
+        Some(MountEntry { path, owner: owner.parse().ok()?, device, options })
     }
 }
 
@@ -134,8 +132,10 @@ mod tests {
 
     #[test]
     fn mount_table_line_gives_path_owner_and_device() {
-        let line = br"40 25 0:51 / /mnt/a\040b\134c rw shared:1 - fuse.raid5 raid5 rw,user_id=7,group_id=8";
-        let expected = MountEntry { path: r"/mnt/a b\c".into(), owner: 7, device: (0, 51) };
+        let line = br"40 25 0:51 / /mnt/a\040b\134c ro,noatime shared:1 - fuse.raid5 raid5 rw,user_id=7,group_id=8";
+        let options = ["noatime", "rw", "user_id=7", "group_id=8"].map(str::to_owned).into();
+        let expected =
+            MountEntry { path: r"/mnt/a b\c".into(), owner: 7, device: (0, 51), options };
         assert_eq!(MountEntry::parse(line), Some(expected));
         assert_eq!(MountEntry::parse(b"40 25 0:51 / /mnt rw - fuse.sshfs a rw,user_id=0"), None);
     }

@@ -58,6 +58,8 @@ pub trait ControlService {
     async fn hand_over(to: Option<String>) -> ControlResult<String>;
     /// Like `start`, for a job that the last leader was asked for, and may have begun.
     async fn resume(job: Job) -> ControlResult<JobId>;
+    /// The mount of this name has had to refuse pages that were changed through a mapping.
+    async fn report_lost_pages(mount: String, cause: String);
 }
 
 impl ControlServiceRequest {
@@ -70,7 +72,8 @@ impl ControlServiceRequest {
             | Self::Upgrade {}
             | Self::DropLost { .. }
             | Self::HandOver { .. }
-            | Self::Resume { .. } => ProtocolRevision::SECOND,
+            | Self::Resume { .. }
+            | Self::ReportLostPages { .. } => ProtocolRevision::SECOND,
             _ => ProtocolRevision::FIRST,
         }
     }

@@ -62,12 +62,30 @@ use numbering::Numbering;
 #[derive(Clone, Copy)]
 pub struct Options {
     pub cache_bytes: u64,
-    pub read_only: bool,
-    /// Whether reading sets the access time, by the rule of `relatime`.
-    pub access_times: bool,
+    /// At first.
+    pub access: Access,
     /// The user and group of a new volume's root directory.
     pub owner: (u32, u32),
     pub clock: fn() -> Time,
+}
+
+/// What a remount can change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Access {
+    pub is_read_only: bool,
+    pub times: AccessTimes,
+}
+
+/// Of which inodes reading sets the access time, by the rule of `relatime`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccessTimes {
+    None,
+    NotOfDirectories,
+    All,
+}
+
+impl Access {
+    pub const READ_ONLY: Access = Access { is_read_only: true, times: AccessTimes::None };
 }
 
 pub struct Fs {
@@ -78,6 +96,8 @@ pub struct Fs {
     read_ahead: ReadAhead,
     streams: Streams,
     options: Options,
+    /// No other lock is taken under it.
+    access: parking_lot::Mutex<Access>,
     /// Wakes the commit task, the reclaiming task, and those who wait for either.
     state: Watched<FsState>,
     /// Held by whoever is writing to the journal.
@@ -210,6 +230,7 @@ impl Fs {
             nodes,
             read_ahead,
             options,
+            access: options.access.into(),
             state: Watched::new(state),
 
             logging: Default::default(),
@@ -245,6 +266,14 @@ impl Fs {
 
     pub(in crate::fs) fn options(&self) -> &Options {
         &self.options
+    }
+
+    pub fn access(&self) -> Access {
+        *self.access.lock()
+    }
+
+    pub(crate) fn set_access(&self, access: Access) {
+        *self.access.lock() = access;
     }
 
     /// As last committed.

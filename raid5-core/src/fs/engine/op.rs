@@ -241,7 +241,7 @@ impl Op<'_> {
     }
 
     pub fn save(&mut self, id: InodeId, inode: &Inode) -> Attr {
-        self.put(Table::Inode.key(id, &[]), inode);
+        self.put(Table::Inode.key(id, &[]), &inode.stored());
         self.attr(id, inode)
     }
 

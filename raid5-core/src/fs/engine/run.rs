@@ -102,7 +102,7 @@ impl Fs {
     /// A mount that is read-only may lead others that are not.
     pub(in crate::fs) fn require_writable(&self, context: CallContext) -> Result<()> {
         require(
-            !self.options.read_only || !matches!(context, CallContext::Local),
+            !matches!(context, CallContext::Local) || !self.access().is_read_only,
             FsError::ReadOnly,
         )
     }

@@ -2,14 +2,48 @@
 
 use bytes::Bytes;
 
-use crate::fs::engine::{CallContext, Fetched, Fs, Op};
+use crate::fs::engine::{AccessTimes, CallContext, Fetched, Fs, Op};
 use crate::fs::record::{
-    ACCESS_ACL, Acl, Attr, FsError, InodeId, Kind, Result, SetAttr, Time, require,
+    ACCESS_ACL, Acl, Attr, FsError, InodeFlags, InodeId, Kind, Result, SetAttr, Time, require,
 };
+use crate::protocol::Features;
 
 impl Fs {
     pub async fn attributes(&self, id: InodeId) -> Result<Attr> {
         self.run(|op| op.open(id).and_then(|id| Ok(op.attr(id, &op.inode(id)?)))).await
+    }
+
+    /// The attributes, with the birth time if that is known.
+    pub async fn birth(&self, id: InodeId) -> Result<(Attr, Option<Time>)> {
+        self.run(|op| {
+            let id = op.open(id)?;
+            let inode = op.inode(id)?;
+            Ok((op.attr(id, &inode), inode.extras.born))
+        })
+        .await
+    }
+
+    /// It is `Unsupported` while a mount could lead that would not obey them.
+    pub async fn set_flags(
+        &self,
+        context: CallContext,
+        id: InodeId,
+        flags: InodeFlags,
+    ) -> Result<Attr> {
+        let features = self.array().servers().lock().committed().config.features;
+        let are_obeyed = features.contains(Features::INODE_FLAGS) && flags.0 <= InodeFlags::ALL.0;
+        require(are_obeyed || flags == InodeFlags::NONE, FsError::Unsupported)?;
+        self.change(context, |op| {
+            let id = op.open_live(id)?;
+            let mut inode = op.inode(id)?;
+            if flags.0 & !inode.extras.flags.0 == 0 {
+                // A full volume must not keep a file from being made deletable.
+                op.shrink(&inode);
+            }
+            (inode.extras.flags, inode.changed) = (flags, op.now);
+            Ok(op.save(id, &inode))
+        })
+        .await
     }
 
     /// Never waits, and so may fail to say that an inode has no extended attribute.
@@ -28,6 +62,11 @@ impl Fs {
             .change(context, |op| {
                 let id = op.open_live(id)?;
                 let mut inode = op.inode(id)?;
+                if (SetAttr { drop_privileges: false, ..set }) == SetAttr::default() {
+                    inode.require_mutable()?;
+                } else {
+                    inode.require_unprotected()?;
+                }
                 if let Some(size) = set.size {
                     op.truncate(id, &mut inode, size)?;
                 }
@@ -62,15 +101,19 @@ impl Fs {
     }
 
     pub(crate) fn keeps_access_times(&self) -> bool {
-        self.options().access_times && !self.options().read_only
+        let access = self.access();
+        access.times != AccessTimes::None && !access.is_read_only
     }
 
     /// Notes a read, at `time` or else now. A reader never waits or fails for that.
     pub(crate) fn note_access(&self, id: InodeId, time: Option<Time>) {
+        let times = self.access().times;
         let note = |op: &mut Op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
-            if inode.note_access(time.unwrap_or(op.now)) {
+            if (times == AccessTimes::All || !inode.is_directory())
+                && inode.note_access(time.unwrap_or(op.now))
+            {
                 op.save(id, &inode);
             }
             Ok(())

@@ -63,6 +63,7 @@ impl Op<'_> {
     fn copy_step(&mut self, from: Place, to: Place, length: u64, settled: bool) -> Step<CopyStep> {
         let target = self.open_live(to.0)?;
         let mut inode = self.file_to_change(target)?;
+        inode.require_unprotected()?;
         let source = self.open(from.0)?;
         let original = self.inode(source)?;
         original.require_file()?;

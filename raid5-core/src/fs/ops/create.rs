@@ -28,11 +28,55 @@ impl NewInode<'_> {
 
 impl Op<'_> {
     pub fn make_root(&mut self, owner: (u32, u32)) -> Step<()> {
-        let root =
-            Inode { parent: InodeId::ROOT, ..Inode::new(Kind::Directory, 0o755, owner, self.now) };
+        let mut root = Inode::new(Kind::Directory, 0o755, owner, self.now);
+        (root.parent, root.extras.born) = (InodeId::ROOT, Some(self.now));
         self.save(InodeId::ROOT, &root);
         (self.effects.counters.next_inode, self.effects.counters.inodes) = (GROUP, 1);
         Ok(())
+    }
+
+    pub(super) fn create(
+        &mut self,
+        context: CallContext,
+        (directory, name): (InodeId, Option<&[u8]>),
+        new: NewInode<'_>,
+        by: Creator,
+    ) -> Step<Attr> {
+        let mut parent = self.directory(directory)?;
+        parent.require_mutable()?;
+        let id = match context.replayed() {
+            Some(applied) => self.take_number_again(&mut parent, InodeId(applied.outcome))?,
+            None => self.take_number(&mut parent)?,
+        };
+        self.save(directory, &parent);
+        let mut inode = Inode {
+            device: new.device,
+            era: self.state.era(),
+            ..parent.child(new.kind, new.mode, by, self.now)
+        };
+        if inode.is_directory() {
+            inode.parent = directory;
+        }
+        if new.kind == Kind::Symlink {
+            inode.size = new.target.len() as u64;
+            self.record(
+                Table::Body.key(id, &[]),
+                KeyChange::Put(Bytes::copy_from_slice(new.target)),
+            );
+        } else {
+            let default = self.xattr(directory, &parent, DEFAULT_ACL)?;
+            self.inherit_access((id, &mut inode), default, by.umask)?;
+        }
+        match name {
+            Some(name) => self.add_name(directory, name, id, new.kind)?,
+            None => {
+                inode.links = 0;
+                self.orphan(id);
+            }
+        }
+        self.grow(INODE_BYTES + inode.size);
+        self.grow_by_name(name.unwrap_or_default());
+        Ok(self.save(id, &inode))
     }
 
     /// Applies the directory's default ACL, or else the umask.
@@ -74,40 +118,7 @@ impl Fs {
         require(name.is_some() || new.kind == Kind::File, FsError::Invalid)?;
         self.change(context, |op| {
             let directory = op.open_live(directory)?;
-            let mut parent = op.directory(directory)?;
-            let id = match context.replayed() {
-                Some(applied) => op.take_number_again(&mut parent, InodeId(applied.outcome))?,
-                None => op.take_number(&mut parent)?,
-            };
-            op.save(directory, &parent);
-            let mut inode = Inode {
-                device: new.device,
-                era: op.state.era(),
-                ..parent.child(new.kind, new.mode, by, op.now)
-            };
-            if inode.is_directory() {
-                inode.parent = directory;
-            }
-            if new.kind == Kind::Symlink {
-                inode.size = new.target.len() as u64;
-                op.record(
-                    Table::Body.key(id, &[]),
-                    KeyChange::Put(Bytes::copy_from_slice(new.target)),
-                );
-            } else {
-                let default = op.xattr(directory, &parent, DEFAULT_ACL)?;
-                op.inherit_access((id, &mut inode), default, by.umask)?;
-            }
-            match name {
-                Some(name) => op.add_name(directory, name, id, new.kind)?,
-                None => {
-                    inode.links = 0;
-                    op.orphan(id);
-                }
-            }
-            op.grow(INODE_BYTES + inode.size);
-            op.grow_by_name(name.unwrap_or_default());
-            let attr = op.save(id, &inode);
+            let attr = op.create(context, (directory, name), new, by)?;
             Ok(op.hand_out(attr))
         })
         .await
@@ -124,6 +135,7 @@ impl Fs {
             let (id, directory) = (op.open_live(id)?, op.open_live(directory)?);
             let mut inode = op.inode(id)?;
             require(!inode.is_directory(), FsError::NotPermitted)?;
+            inode.require_unprotected()?;
             op.add_name(directory, name, id, inode.kind)?;
             op.grow_by_name(name);
             if inode.links == 0 && !inode.trimming {

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use crate::fs::engine::Fs;
 use crate::fs::record::{
-    ACCESS_ACL, CAPABILITIES, CookieEntry, DEFAULT_ACL, FIRST_COOKIE, Inode, InodeId, Kind, Result,
-    Table, keys,
+    ACCESS_ACL, CAPABILITIES, CookieEntry, DEFAULT_ACL, FIRST_COOKIE, Inode, InodeFlags, InodeId,
+    Kind, Result, Table, keys,
 };
 
 /// Names of a directory, each with the inode that it leads to.
@@ -59,7 +59,9 @@ impl Fs {
     pub(crate) async fn plain_inode(&self, id: InodeId) -> Result<Option<(Inode, bool)>> {
         self.run(|op| {
             let id = op.open_live(id)?;
-            let Some(inode) = op.find_inode(id)?.filter(|it| it.links > 0 && !it.trimming) else {
+            let is_ordinary =
+                |it: &Inode| it.links > 0 && !it.trimming && it.extras.flags == InodeFlags::NONE;
+            let Some(inode) = op.find_inode(id)?.filter(is_ordinary) else {
                 return Ok(None);
             };
             let has = |name| op.xattr(id, &inode, name).map(|value| value.is_some());

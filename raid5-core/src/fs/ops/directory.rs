@@ -30,6 +30,16 @@ impl Op<'_> {
         }
     }
 
+    /// As callers see it.
+    fn parent_of(&self, id: InodeId) -> Step<InodeId> {
+        let is_snapshot = id == InodeId::ROOT && !self.is_live();
+        Ok(if is_snapshot {
+            InodeId::SNAPSHOTS
+        } else {
+            self.view.outer(self.directory(id)?.parent)
+        })
+    }
+
     fn is_snapshots(&self, directory: InodeId, name: &[u8]) -> bool {
         directory == InodeId::ROOT && name == SNAPSHOTS_NAME && self.is_live()
     }
@@ -75,6 +85,7 @@ impl Op<'_> {
         require(self.find(directory, name)?.is_none(), FsError::Exists)?;
         let mut parent = self.directory(directory)?;
         require(parent.links > 0, FsError::NotFound)?;
+        parent.require_mutable()?;
         let link = NameEntry { inode, cookie: parent.next_cookie };
         (parent.next_cookie, parent.size) =
             (parent.next_cookie.saturating_add(1), parent.size.saturating_add(1));
@@ -114,6 +125,8 @@ impl Op<'_> {
         by: Remover,
     ) -> Step<Kind> {
         let mut inode = self.inode(id)?;
+        self.directory(place.0)?.require_unprotected()?;
+        inode.require_unprotected()?;
         inode.unlink(as_directory, self.now)?;
         self.trash(place, id, &mut inode, by);
         self.save(id, &inode);
@@ -127,9 +140,17 @@ impl Op<'_> {
 
 impl Fs {
     /// The result, like every new inode, is held until [`Fs::forget`].
+    ///
+    /// The name `.` gives an inode of any kind itself, and `..` a directory's parent. That is how a file
+    /// handle becomes a file again.
     pub async fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<Attr> {
         self.run(|op| {
             let id = match op.open(directory)? {
+                id if name == b"." || name == b".." => {
+                    let inode = op.inode(id)?;
+                    require(inode.links > 0, FsError::Stale)?;
+                    if name == b"." { id } else { op.open(op.parent_of(id)?)? }
+                }
                 InodeId::SNAPSHOTS => return op.look_up_snapshot(name),
                 directory if op.is_snapshots(directory, name) => InodeId::SNAPSHOTS,
                 directory => op.existing(directory, name)?.inode,
@@ -143,9 +164,7 @@ impl Fs {
     pub(crate) async fn directory_bounds(&self, id: InodeId) -> Result<(InodeId, u64)> {
         self.run(|op| {
             let id = op.open(id)?;
-            let Inode { parent, next_cookie, .. } = op.directory(id)?;
-            let is_snapshot = id == InodeId::ROOT && !op.is_live();
-            Ok((if is_snapshot { InodeId::SNAPSHOTS } else { op.view.outer(parent) }, next_cookie))
+            Ok((op.parent_of(id)?, op.directory(id)?.next_cookie))
         })
         .await
     }

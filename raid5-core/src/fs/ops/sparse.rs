@@ -101,6 +101,7 @@ impl Fs {
                 // A hole lengthens the file's map, and a copy may hold all its blocks.
                 op.effects.purpose = Purpose::Unshare;
                 let (mut inode, mut left) = (op.file_to_change(id)?, 0..0);
+                inode.require_unprotected()?;
                 if inode.inline {
                     let within =
                         bytes.start.min(inode.size) as usize..bytes.end.min(inode.size) as usize;

@@ -16,6 +16,7 @@ impl Op<'_> {
     pub fn file_to_change(&self, id: InodeId) -> Step<Inode> {
         let inode = self.inode(id)?;
         inode.require_file()?;
+        inode.require_mutable()?;
         if inode.trimming { Err(Retry::Trim(id)) } else { Ok(inode) }
     }
 
@@ -105,6 +106,9 @@ impl Op<'_> {
         let id = self.open_live(id)?;
         let mut inode = self.file_to_change(id)?;
         let offset = offset.unwrap_or(inode.size);
+        if offset != inode.size {
+            inode.require_unprotected()?;
+        }
         let end = offset + data.len() as u64;
         require(end <= MAX_FILE_SIZE, FsError::FileTooLarge)?;
         // The kernel sees to this only for writes that pass through its cache.

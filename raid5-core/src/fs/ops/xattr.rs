@@ -109,6 +109,7 @@ impl Fs {
         self.change(context, |op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
+            inode.require_unprotected()?;
             let exists = op.xattr(id, &inode, name)?.is_some();
             require(mode != XattrMode::Create || !exists, FsError::Exists)?;
             require(mode != XattrMode::Replace || exists, FsError::NoAttribute)?;
@@ -139,6 +140,7 @@ impl Fs {
         self.change(context, |op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
+            inode.require_unprotected()?;
             let is_acl = name == ACCESS_ACL || name == DEFAULT_ACL;
             require(is_acl || op.xattr(id, &inode, name)?.is_some(), FsError::NoAttribute)?;
             op.store_xattr(id, &mut inode, name, None)?;

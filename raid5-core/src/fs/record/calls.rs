@@ -38,6 +38,19 @@ pub enum RenameMode {
     Replace,
     NoReplace,
     Exchange,
+    /// Leaves the device 0:0 at the old name, with this owner. An overlay marks a removal that way.
+    Whiteout {
+        uid: u32,
+        gid: u32,
+        replaces: bool,
+    },
+}
+
+impl RenameMode {
+    /// Whether an inode that has the new name loses it.
+    pub(crate) fn replaces(self) -> bool {
+        matches!(self, RenameMode::Replace | RenameMode::Whiteout { replaces: true, .. })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -355,7 +355,7 @@ impl Census {
             }
             let is_named_anew = traces.names.iter().any(|place| self.names[place].entries == 0);
             if inode != **old || changed.contains(&id) || is_named_anew {
-                mending.put(Table::Inode.key(id, &[]), &inode);
+                mending.put(Table::Inode.key(id, &[]), &inode.stored());
             }
             match (inode.is_nameless() || inode.trimming, traces.is_orphan) {
                 (true, false) => mending.put(Table::Orphan.key(id, &[]), &()),

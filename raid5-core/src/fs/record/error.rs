@@ -29,7 +29,7 @@ pub enum FsError {
     NoSpace,
     #[error("too many links")]
     TooManyLinks,
-    #[error("not permitted for this kind of file")]
+    #[error("not permitted for this file")]
     NotPermitted,
     #[error("only a directory has a default ACL")]
     Denied,
@@ -66,6 +66,9 @@ pub enum FsError {
     /// The fault is in the other mount, and not on the disks.
     #[error("the reply of the mount that leads does not fit the request")]
     WrongReply,
+    /// It never crosses the network. The call goes on without its caller.
+    #[error("a signal has ended the program that waited")]
+    Interrupted,
 }
 
 impl From<postcard::Error> for FsError {

@@ -4,6 +4,7 @@ use super::calls::{Creator, DirEntry, RenameMode, SetAttr, Usage, Whence, XattrM
 use super::chunk::{Chunk, Delta, Slot};
 use super::dirent::{CookieEntry, NameEntry};
 use super::error::FsError;
+use super::extras::{Extras, InodeFlags};
 use super::inode::{Inode, InodeId, Kind, Time};
 use super::journal::{BatchRecord, KeyChange};
 use super::keys::Table;
@@ -50,6 +51,7 @@ fn inode() -> Inode {
         parent: InodeId(15),
         next_cookie: 16,
         next_child: 17,
+        extras: Extras::default(),
     }
 }
 
@@ -59,6 +61,10 @@ fn stored(golden: &mut Golden) {
         [Table::Inode, Name, Cookie, Body, Xattr, Table::Chunk, Orphan, Trash, Table::Superblock];
     golden.bytes("keys", &tables.map(|table| table.numbered(InodeId(258), 772)).concat());
     golden.value("inode", inode());
+    let extras = Extras { born: Some(time(18)), flags: InodeFlags::APPEND_ONLY };
+    let stored = postcard::to_stdvec(&Inode { extras, ..inode() }.stored()).unwrap();
+    golden.bytes("inode with extras", &stored);
+    assert_eq!(Inode::decode(&stored).unwrap().extras, extras);
     use Kind::{BlockDevice, CharDevice, Directory, Fifo, File, Socket, Symlink};
     golden.variants("kind", [File, Directory, Symlink, Fifo, Socket, CharDevice, BlockDevice]);
     golden.value("entry by name", NameEntry { inode: InodeId(1), cookie: 2 });
@@ -130,7 +136,11 @@ fn transmitted(golden: &mut Golden) {
     golden.value("attributes to set", set);
     golden.value("creator", Creator { uid: 1, gid: 2, umask: 3 });
     golden.value("usage", Usage { total: 1, used: 2, free: 3, inodes: 4 });
-    golden.variants("rename", [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange]);
+    let whiteout = RenameMode::Whiteout { uid: 2, gid: 3, replaces: true };
+    golden.variants(
+        "rename",
+        [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange, whiteout],
+    );
     golden.variants("whence", [Whence::Data, Whence::Hole]);
     golden.variants("xattr mode", [XattrMode::Any, XattrMode::Create, XattrMode::Replace]);
 
@@ -188,6 +198,7 @@ fn errors(golden: &mut Golden) {
         Damaged,
         Array(ArrayError::Full),
         WrongReply,
+        Interrupted,
     ];
     golden.variants("error", errors);
 }

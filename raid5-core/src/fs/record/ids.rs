@@ -30,6 +30,11 @@ impl InodeId {
         self == InodeId::SNAPSHOTS || (self.tag() != 0 && self.0 % MAX_INODE == InodeId::ROOT.0)
     }
 
+    /// The same for a file in every snapshot. No live file reaches it, as that takes 2^47 numbers.
+    pub fn across_snapshots(self) -> InodeId {
+        InodeId((self.0 % MAX_INODE) | (MAX_INODE / 2))
+    }
+
     pub fn tag(self) -> u16 {
         (self.0 >> TAG_SHIFT) as u16
     }

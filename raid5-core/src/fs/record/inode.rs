@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::chunk::BLOCK;
 use super::dirent::FIRST_COOKIE;
-use super::error::{FsError, Result};
+use super::error::{FsError, Result, decode};
+use super::extras::{Extras, InodeFlags, PERMISSION_BITS};
 use crate::block::BLOCK_SIZE;
 
 pub const SET_GROUP: u16 = 0o2000;
@@ -68,6 +69,8 @@ pub struct Inode {
     pub parent: InodeId,
     pub next_cookie: u64,
     pub next_child: u64,
+    #[serde(skip)]
+    pub extras: Extras,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +79,7 @@ pub struct Attr {
     /// Rises when a directory is undeleted, as a kernel never revives one that it saw removed.
     pub generation: u32,
     pub kind: Kind,
+    /// The permissions, and above them the flags.
     pub mode: u16,
     pub uid: u32,
     pub gid: u32,
@@ -176,13 +180,18 @@ impl Inode {
             parent: InodeId(0),
             next_cookie: FIRST_COOKIE,
             next_child: 0,
+            extras: Extras::default(),
         }
     }
 
     /// Refuses a record whose numbers are not safe to compute with.
     pub fn decode(bytes: &[u8]) -> Result<Inode> {
-        let inode: Inode = postcard::from_bytes(bytes)?;
+        let (mut inode, tail): (Inode, _) = postcard::take_from_bytes(bytes)?;
+        if !tail.is_empty() {
+            inode.extras = decode(tail)?;
+        }
         let sound = inode.size <= MAX_FILE_SIZE
+            && inode.extras.flags.0 <= InodeFlags::ALL.0
             && inode.blocks <= MAX_FILE_BLOCKS
             && inode.xattr_names.checked_add(inode.xattr_values).is_some();
         sound.then_some(inode).ok_or(FsError::Damaged)
@@ -220,7 +229,7 @@ impl Inode {
             inode,
             generation: self.generation,
             kind,
-            mode,
+            mode: mode & 0o7777 | u16::from(self.extras.flags.0) << PERMISSION_BITS,
             uid,
             gid,
             links,

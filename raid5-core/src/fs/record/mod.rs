@@ -13,6 +13,7 @@ mod census;
 pub(crate) mod chunk;
 mod dirent;
 mod error;
+mod extras;
 #[cfg(test)]
 mod golden;
 mod ids;
@@ -39,6 +40,8 @@ pub(crate) use dirent::{CookieEntry, NameEntry, check_name};
 pub use dirent::{FIRST_COOKIE, MAX_NAME};
 pub use error::{FsError, Result};
 pub(crate) use error::{decode, require};
+pub(crate) use extras::Extras;
+pub use extras::InodeFlags;
 pub(crate) use ids::{GROUP, MAX_INODE, View};
 pub use inode::{Attr, InodeId, Kind, MAX_FILE_SIZE, Time};
 pub(crate) use inode::{Inode, MAX_FILE_BLOCKS, SET_GROUP};

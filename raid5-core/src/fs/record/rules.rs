@@ -4,6 +4,7 @@ use twox_hash::XxHash3_128;
 
 use super::calls::{Creator, SetAttr};
 use super::error::{FsError, Result};
+use super::extras::{Extras, InodeFlags};
 use super::inode::{Inode, InodeId, Kind, SET_GROUP, Time};
 
 /// A file no larger lives in the tree.
@@ -15,6 +16,9 @@ impl Inode {
     /// A new inode in this directory, before the umask or a default ACL is applied.
     pub fn child(&self, kind: Kind, mode: u16, by: Creator, now: Time) -> Inode {
         let mut inode = Inode::new(kind, mode, (by.uid, by.gid), now);
+        let can_have_flags = matches!(kind, Kind::File | Kind::Directory);
+        let flags = if can_have_flags { self.extras.flags.0 & InodeFlags::INHERITED.0 } else { 0 };
+        inode.extras = Extras { born: Some(now), flags: InodeFlags(flags) };
         if self.mode & SET_GROUP != 0 {
             inode.gid = self.gid;
             inode.mode |= if inode.is_directory() { SET_GROUP } else { 0 };
@@ -43,6 +47,7 @@ impl Inode {
     pub fn note_access(&mut self, now: Time) -> bool {
         let is_due = self.accessed <= self.modified.max(self.changed)
             || now.secs.saturating_sub(self.accessed.secs) >= DAY;
+        let is_due = is_due && !self.extras.flags.has(InodeFlags::NO_ACCESS_TIME);
         if is_due {
             self.accessed = now;
         }

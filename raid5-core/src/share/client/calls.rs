@@ -33,7 +33,7 @@ use crate::sync::{Finally, Watched};
 pub(super) const FAILOVER_TIME: Duration = Duration::from_secs(15);
 
 /// Which changes are durable before they return.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Durability {
     #[default]
     None,
@@ -50,6 +50,13 @@ impl Durability {
             Durability::All => action.changes(),
         }
     }
+}
+
+/// What the options of a mount ask of its daemon.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Behaviour {
+    pub access: fs::Access,
+    pub durability: Durability,
 }
 
 pub struct ClientSettings {
@@ -69,6 +76,8 @@ pub struct ClientSettings {
 pub struct VolumeClient {
     pub(super) settings: ClientSettings,
     pub(super) id: MountId,
+    /// That of the settings, until a remount.
+    pub(super) behaviour: Mutex<Behaviour>,
     /// Wakes the calls when there is a new link, or there will be no more.
     pub(super) state: Watched<ClientState>,
     pub(super) leader: watch::Sender<Option<Arc<Leader>>>,
@@ -104,6 +113,10 @@ impl VolumeClient {
         let replay = ReplayState::new(id);
         VolumeClient {
             reader: Reader::new(&settings.array),
+            behaviour: Mutex::new(Behaviour {
+                access: settings.fs.access,
+                durability: settings.durability,
+            }),
             settings,
             id,
             state: Watched::new(ClientState {
@@ -128,6 +141,16 @@ impl VolumeClient {
 
     pub fn name(&self) -> &str {
         &self.settings.name
+    }
+
+    pub fn behaviour(&self) -> Behaviour {
+        *self.behaviour.lock()
+    }
+
+    pub fn remount(&self, wanted: Behaviour) {
+        let mut behaviour = self.behaviour.lock();
+        *behaviour = wanted;
+        self.leader.borrow().iter().for_each(|leader| leader.fs().set_access(wanted.access));
     }
 
     /// Whether other mounts may ever change the volume under this one.
@@ -228,7 +251,7 @@ impl VolumeClient {
         });
         let (answer, leases) = self.deliver(call, terms).await?;
         // Among several mounts it is durable already, as this one has not offered to keep it.
-        if self.settings.durability.covers(&call.action) && matches!(leases, Leases::Exclusive) {
+        if self.behaviour().durability.covers(&call.action) && matches!(leases, Leases::Exclusive) {
             Box::pin(self.make_durable(call, &answer)).await?;
         }
         Ok((answer, leases))

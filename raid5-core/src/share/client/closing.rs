@@ -6,7 +6,7 @@ use tokio::time::timeout;
 
 use super::calls::VolumeClient;
 use crate::fs::{FsError, InodeId, Result};
-use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockOwner, RequestBody};
+use crate::share::wire::{Action, Answer, Call, Handle, Lock, LockOwner, RequestBody, described};
 
 const LEAVE_TIME: Duration = Duration::from_secs(2);
 
@@ -22,16 +22,12 @@ impl VolumeClient {
 
     /// Makes every change durable, and fails once if any change of this mount has been lost.
     pub async fn sync_all(&self) -> Result<()> {
-        self.sync_directory(InodeId::ROOT).await
-    }
-
-    /// The same, and for what other mounts have done in the directory.
-    pub async fn sync_directory(&self, inode: InodeId) -> Result<()> {
-        self.call(Call { inode, handle: None, action: Action::Sync }).await?;
+        self.sync().await?;
         self.report_lost_changes()
     }
 
-    fn report_lost_changes(&self) -> Result<()> {
+    /// Fails once if any change of this mount has been lost.
+    pub fn report_lost_changes(&self) -> Result<()> {
         if std::mem::take(&mut self.state.lock().has_lost_changes) {
             Err(FsError::StateLost)
         } else {
@@ -63,6 +59,17 @@ impl VolumeClient {
             let _ = Box::pin(self.unlock(inode, owner)).await;
         }
         let _ = self.call(Call { inode, handle: Some(handle), action: Action::Close }).await;
+    }
+
+    /// Lets go of what an answer hands out, as its caller will never learn of that.
+    pub async fn discard(&self, call: &Call, answer: &Answer) {
+        use Action::{Create, Link, List, Lookup};
+        if matches!(call.action, Lookup(_) | List { .. } | Create { .. } | Link { .. }) {
+            described(call, answer).into_iter().for_each(|(attr, _)| self.forget(attr.inode, 1));
+        }
+        if let (Answer::Opened { attr, .. }, Some(handle)) = (answer, call.handle) {
+            self.release(attr.inode, handle).await;
+        }
     }
 
     /// A leader commits only what it has been sent, and its own mount too may have a queue.

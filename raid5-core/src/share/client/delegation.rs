@@ -54,7 +54,7 @@ impl Held {
 
     /// Whether the directory has names that are not known here, and this is none of those that are.
     pub fn is_unknown(&self, name: &[u8]) -> bool {
-        self.entries < self.inode.size && !self.names.contains_key(name)
+        self.entries < self.inode.size && check_name(name).is_ok() && !self.names.contains_key(name)
     }
 
     pub fn set_name(&mut self, name: Bytes, id: Option<InodeId>) {
@@ -147,12 +147,12 @@ impl Delegation {
     pub fn add(&mut self, id: InodeId, delegated: Delegated, between: (Instant, Instant)) {
         let Delegated { inodes, names, numbers, room, time, keeps_access_times, .. } = delegated;
         self.items += inodes.len() + names.len();
-        for DelegatedInode { id, inode, has_acl, version, content } in inodes {
+        for DelegatedInode { id, inode, extras, has_acl, version, content } in inodes {
             self.inodes.entry(id).or_insert_with(|| {
                 if let Some(content) = &content {
                     (self.content_bytes, self.files_read) = (self.content_bytes + content.len(), 0);
                 }
-                Held { content, ..Held::new(inode, has_acl, version) }
+                Held { content, ..Held::new(Inode { extras, ..inode }, has_acl, version) }
             });
         }
         if let Some(directory) = self.inodes.get_mut(&id) {
@@ -195,6 +195,9 @@ impl Delegation {
         let (id, held) = (call.inode, self.inodes.get(&call.inode)?);
         Some(match (&call.action, call.handle) {
             (Action::Attributes, _) => Answer::Attr(self.attr(id, is_cached)?).into(),
+            (Action::Birth, _) => {
+                Answer::Born(self.attr(id, is_cached)?, held.inode.extras.born).into()
+            }
             (Action::Lookup(name), _) => match held.find(name)? {
                 Some(found) => Answer::Attr(self.attr(found, is_cached)?).into(),
                 None => Answer::Missing { is_exclusive: false }.into(),

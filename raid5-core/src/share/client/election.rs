@@ -12,7 +12,7 @@ use super::calls::{ClientSettings, FAILOVER_TIME, VolumeClient};
 use super::link::{LeaderLink, Route};
 use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
-use crate::fs::{Amputation, Fs, FsError, Options, SalvageError};
+use crate::fs::{Access, Amputation, Fs, FsError, Options, SalvageError};
 use crate::maintenance::Maintenance;
 use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::servers::{ArraySettings, OpenOptions, SurveyError};
@@ -88,7 +88,8 @@ impl VolumeClient {
         settings: ClientSettings,
     ) -> Result<(Arc<VolumeClient>, Amputation), JoinError> {
         let (fs, lost) = Fs::salvage(&settings.array, settings.fs).await?;
-        let (options, requests) = (Options { read_only: true, ..settings.fs }, Default::default());
+        let (options, requests) =
+            (Options { access: Access::READ_ONLY, ..settings.fs }, Default::default());
         let client = Arc::new(VolumeClient::new(ClientSettings {
             fs: options,
             requests,
@@ -315,7 +316,11 @@ impl VolumeClient {
         leader.begin_recovery();
         let link = self.join_own(&leader).await.map_err(JoinError::Lead)?;
         leader.stop_listing_unless_shared().await?;
-        self.leader.send_replace(Some(leader.clone()));
+        {
+            let behaviour = self.behaviour.lock();
+            leader.fs().set_access(behaviour.access);
+            self.leader.send_replace(Some(leader.clone()));
+        }
         // Only now can the others join.
         leader.fs().array().spawn(leader.clone().watch_leases());
         let maintenance = leader.maintenance().clone();

@@ -82,7 +82,7 @@ impl VolumeClient {
             return RequestBody::Join(joining);
         }
         // A mount for a quick look takes nothing back.
-        let asks = !(self.settings.fs.read_only && self.settings.requests.is_empty());
+        let asks = !(self.behaviour().access.is_read_only && self.settings.requests.is_empty());
         let (peer, requests) =
             (PeerInfo::of_this_program(), asks.then(|| self.settings.requests.clone()));
         let (lead, former_locks) =

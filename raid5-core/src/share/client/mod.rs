@@ -28,5 +28,5 @@ mod working_ahead;
 mod write_behind;
 mod xattr_cache;
 
-pub use calls::{ClientSettings, Durability, VolumeClient};
+pub use calls::{Behaviour, ClientSettings, Durability, VolumeClient};
 pub use leases::{Leases, Lifetimes};

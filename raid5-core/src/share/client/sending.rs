@@ -44,6 +44,11 @@ impl VolumeClient {
         let mut needs_all = false;
         loop {
             let link = self.link().await?;
+            if link.peer.revision < call.action.revision() {
+                // An earlier leader may have made the change.
+                let is_in_doubt = first_sent.is_some() && call.action.changes();
+                return Err(if is_in_doubt { FsError::InDoubt } else { FsError::Unsupported });
+            }
             let Some(departure) = link.make_way(call, needs_all).await else { continue };
             let may_keep = {
                 let mut state = self.state.lock();
@@ -58,7 +63,7 @@ impl VolumeClient {
                 }
                 call_id.is_some()
                     && state.replay.unstable.has_room(self.settings.array.memory)
-                    && !self.settings.durability.covers(&call.action)
+                    && !self.behaviour().durability.covers(&call.action)
             };
             let (is_replayable, is_repeated) = (may_keep && may_hold_slot, first_sent.is_some());
             first_sent.get_or_insert(link.session);

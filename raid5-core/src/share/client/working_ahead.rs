@@ -65,7 +65,7 @@ impl VolumeClient {
         call: &Call,
         terms: Option<Terms>,
     ) -> Option<(Result<Answer>, Leases)> {
-        if self.settings.durability.covers(&call.action) || matches!(call.action, Action::Sync) {
+        if self.behaviour().durability.covers(&call.action) || matches!(call.action, Action::Sync) {
             return None;
         }
         // A leader has no round trips to spare. It only keeps the data of its streams out of its commits,

@@ -157,7 +157,7 @@ impl Claim<'_> {
     pub fn into_unlinked(self) -> Option<InodeId> {
         let attr = match (&self.call.action, &self.named[..]) {
             (Action::Remove { .. }, [removed]) => removed.as_ref(),
-            (Action::Rename { mode: RenameMode::Replace, .. }, [moved, replaced]) => {
+            (Action::Rename { mode, .. }, [moved, replaced]) if mode.replaces() => {
                 replaced.as_ref().filter(|it| moved.is_some_and(|moved| moved.inode != it.inode))
             }
             _ => None,

@@ -148,7 +148,14 @@ impl Leader {
                 content = Some(Bytes::from(self.fs.peek(id, 0, inode.size as usize).await?));
             }
             let version = self.version(&self.state.lock(), id, mount);
-            inodes.push(DelegatedInode { id, inode, has_acl, version, content });
+            inodes.push(DelegatedInode {
+                id,
+                extras: inode.extras,
+                inode,
+                has_acl,
+                version,
+                content,
+            });
         }
         Ok(inodes)
     }

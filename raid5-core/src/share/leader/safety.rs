@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::state::{Leader, MountSession};
-use crate::fs::{InodeId, Keeping, Result};
+use crate::fs::{InodeId, Keeping, RenameMode, Result};
 use crate::protocol::Features;
 use crate::safety::Rule;
 use crate::share::wire::{Action, Answer, Call, CallRequest, MountId, Terms, described};
@@ -56,7 +56,9 @@ impl Leader {
             None => self.fs.last_change(keeper),
         };
         match call.action {
-            Action::Create { .. } => change.max(self.fs.numbering_rests_on()),
+            Action::Create { .. } | Action::Rename { mode: RenameMode::Whiteout { .. }, .. } => {
+                change.max(self.fs.numbering_rests_on())
+            }
             _ => change,
         }
     }

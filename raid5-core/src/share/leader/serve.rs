@@ -26,7 +26,9 @@ impl Leader {
         // Another mount may have taken the volume, unknown to this one.
         let needs_lease = match call.action {
             Action::SetLock { .. } => !call.action.only_releases(),
-            Action::Open | Action::Lookup(_) | Action::Attributes => self.state.lock().was_shared,
+            Action::Open | Action::Lookup(_) | Action::Attributes | Action::Birth => {
+                self.state.lock().was_shared
+            }
             _ => false,
         };
         if needs_lease && let Err(error) = self.fs.array().await_lease().await {
@@ -171,7 +173,7 @@ impl Leader {
 
     /// This machine's kernel may never forget a file that it knows by a name that another mount removed.
     pub(super) fn forget_unlinked(&self, id: InodeId) {
-        // A mount that cannot share pins no open file, so only its lookups keep one.
+        // The kernel of a mount that is alone may be about to open it.
         if self.was_shared() {
             self.fs.forget(id, u64::MAX);
         }

@@ -9,8 +9,10 @@ use super::lock::{Lock, LockKind};
 use crate::array::BlockMap;
 use crate::block::Epoch;
 use crate::fs::{
-    Attr, Creator, DirEntry, InodeId, Kind, Remover, RenameMode, SetAttr, Usage, Whence, XattrMode,
+    Attr, Creator, DirEntry, InodeFlags, InodeId, Kind, Remover, RenameMode, SetAttr, Time, Usage,
+    Whence, XattrMode,
 };
+use crate::protocol::ProtocolRevision;
 use crate::protocol::codec::shared_bytes;
 
 /// Names an open file among those of one mount.
@@ -117,6 +119,9 @@ pub enum Action {
         lock: Lock,
         waits: bool,
     },
+    /// Like `Attributes`, with the birth time.
+    Birth,
+    SetFlags(InodeFlags),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -151,6 +156,7 @@ pub enum Answer {
     Locked(Version),
     /// Its `pid` is 0 if another mount holds it.
     Conflict(Lock),
+    Born(Attr, Option<Time>),
 }
 
 impl Answer {
@@ -174,10 +180,21 @@ impl Action {
                 | Punch { .. }
                 | SetXattr { .. }
                 | RemoveXattr(_)
+                | SetFlags(_)
         )
     }
 
-    pub(crate) fn changes(&self) -> bool {
+    /// What a leader must know to decode it.
+    pub(in crate::share) fn revision(&self) -> ProtocolRevision {
+        match self {
+            Action::Birth
+            | Action::SetFlags(_)
+            | Action::Rename { mode: RenameMode::Whiteout { .. }, .. } => ProtocolRevision::SECOND,
+            _ => ProtocolRevision::FIRST,
+        }
+    }
+
+    pub fn changes(&self) -> bool {
         use Action::*;
         self.alters() || matches!(self, Create { .. } | Link { .. } | Remove { .. } | Rename { .. })
     }
@@ -189,6 +206,7 @@ impl Action {
             self,
             Lookup(_)
                 | Attributes
+                | Birth
                 | ReadLink
                 | Open
                 | Read { .. }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Call, Handle, Version};
 use crate::block::Stamp;
-use crate::fs::{Applied, Inode, InodeId, Names, Time};
+use crate::fs::{Applied, Extras, Inode, InodeId, Names, Time};
 
 /// Counts the delegations of a session, from 1. A mount has one at a time, and returns it whole.
 pub type Serial = u64;
@@ -58,6 +58,7 @@ pub struct Delegated {
 pub struct DelegatedInode {
     pub id: InodeId,
     pub inode: Inode,
+    pub extras: Extras,
     pub has_acl: bool,
     pub version: Version,
     pub content: Option<Bytes>,

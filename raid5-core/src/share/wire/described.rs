@@ -24,7 +24,8 @@ pub fn described<'a>(
 ) -> Vec<(&'a Attr, Option<(InodeId, &'a Bytes)>)> {
     match (&call.action, answer) {
         (Action::Lookup(name), Answer::Attr(attr)) => vec![(attr, Some((call.inode, name)))],
-        (Action::Create { .. }, Answer::Opened { attr, .. }) | (_, Answer::Attr(attr)) => {
+        (Action::Create { .. }, Answer::Opened { attr, .. })
+        | (_, Answer::Attr(attr) | Answer::Born(attr, _)) => {
             vec![(attr, names_of(call).pop())]
         }
         (_, Answer::Entries(entries)) => {

@@ -19,8 +19,8 @@ use crate::array::{BlockMap, LoanTerms, ServerExtents};
 use crate::block::Position;
 use crate::format::{Layout, ServerId, ZoneClass, ZoneId};
 use crate::fs::{
-    Applied, CallId, Creator, FsError, Inode, InodeId, Kind, Remover, RenameMode, SetAttr, Time,
-    Usage, Whence, XattrMode,
+    Applied, CallId, Creator, FsError, Inode, InodeFlags, InodeId, Kind, Remover, RenameMode,
+    SetAttr, Time, Usage, Whence, XattrMode,
 };
 use crate::golden::{CHECKSUMMER, Golden, birth, stamp};
 use crate::protocol::{ServerUid, SlabId, Span};
@@ -67,6 +67,8 @@ fn actions() -> Vec<Action> {
         Action::RemoveXattr(name()),
         Action::TestLock(LOCK),
         Action::SetLock { lock: LOCK, waits: false },
+        Action::Birth,
+        Action::SetFlags(InodeFlags::APPEND_ONLY),
     ]
 }
 
@@ -94,6 +96,7 @@ fn answers() -> Vec<Answer> {
         Answer::Names(vec![b"name".to_vec()]),
         Answer::Locked(version),
         Answer::Conflict(LOCK),
+        Answer::Born(attr, Some(Time { secs: 4, nanos: 5 })),
     ]
 }
 
@@ -101,6 +104,7 @@ fn delegated() -> Delegated {
     let inode = DelegatedInode {
         id: InodeId(1),
         inode: Inode::new(Kind::File, 0o644, (1, 2), Time::default()),
+        extras: Default::default(),
         has_acl: true,
         version: Version { epoch: stamp(0).epoch, number: 2 },
         content: Some("data".into()),

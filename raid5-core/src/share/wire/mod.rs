@@ -22,7 +22,8 @@ pub(crate) use delegation::{
     Deferred, Delegated, DelegatedInode, DelegationRequest, PlacedWrite, Purpose, Serial,
     WriteBehind,
 };
-pub(crate) use described::{described, names_of};
+pub(crate) use described::described;
+pub use described::names_of;
 pub use lead::Lead;
 pub use lease::{Grant, LEASE_TIME, Terms};
 pub use lock::{Lock, LockKind, LockOwner};

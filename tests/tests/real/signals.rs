@@ -1,0 +1,66 @@
+//! What signals do to a program that waits, and to the daemon.
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use raid5_tests::harness::*;
+
+#[test]
+fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
+    isolated(|| {
+        let mut cluster = Cluster::unmounted(Server::several(3, ""), "");
+        cluster.mount.flags = "--io-timeout 10m --listen off -o dirsync".to_owned();
+        cluster.mount.start();
+        sh("mkdir raid/d; head -c 1M /dev/urandom >raid/f");
+        cluster.mount.remount();
+        sh("ls raid/d; stat raid/f; [[ ! -e raid/d/new ]]");
+        cluster.servers.iter().for_each(|server| server.signal(Signal::SIGSTOP));
+        let waiter = |line: &str| {
+            let program = command(line).spawn().unwrap();
+            let place = format!("/proc/{}/wchan", program.id());
+            wait_until("it waits", || std::fs::read_to_string(&place).unwrap().contains("request"));
+            program
+        };
+        for (line, signal) in [
+            ("dd if=raid/f of=/dev/null iflag=direct bs=4k", Signal::SIGTERM),
+            ("mkdir raid/d/new", Signal::SIGINT),
+            ("sync raid", Signal::SIGKILL),
+        ] {
+            let mut program = waiter(line);
+            std::thread::sleep(Duration::from_millis(300));
+            kill(Pid::from_raw(program.id() as i32), signal).unwrap();
+            wait_until("it ends", || program.try_wait().unwrap().is_some());
+            assert_eq!(program.wait().unwrap().signal(), Some(signal as i32), "{line}");
+        }
+        let script = "import os, signal; signal.signal(signal.SIGALRM, lambda *_: 0); \
+                      signal.setitimer(0, 0.05, 0.05); os.mkdir('raid/patient')";
+        let mut patient = Command::new("python3").args(["-c", script]).spawn().unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+        cluster.servers.iter().for_each(|server| server.signal(Signal::SIGCONT));
+        assert!(patient.wait().unwrap().success());
+        wait_until("the kernel knows of the directory", || run("rmdir raid/d/new").code == Some(0));
+        cluster.mount.remount();
+        cluster.mount.assert_clean();
+    });
+}
+
+#[test]
+fn hang_up_unmounts_unless_under_nohup() {
+    isolated(|| {
+        let mount = Mount::new("raid", "--foreground");
+        for (wrapper, stays) in [("nohup", true), ("env --default-signal=HUP", false)] {
+            let mut daemon =
+                command(&format!("{wrapper} {}", mount.command_line())).spawn().unwrap();
+            wait_until("it answers", || mount.admin("status").code == Some(0));
+            mount.signal(Signal::SIGHUP);
+            if stays {
+                std::thread::sleep(Duration::from_millis(500));
+                mount.admin("unmount").succeeded();
+            }
+            assert!(daemon.wait().unwrap().success() && !mount.is_mounted());
+        }
+    });
+}
