@@ -101,6 +101,7 @@ pub async fn locate(mount: &Mount, path: &Path, offset: u64) -> Result<Report> {
 pub async fn show_inode(mount: &Mount, path: &Path) -> Result<Report> {
     let InodeReport { attr, extents, more_extents } =
         ask(mount.service.inode(context(), mount.inode(path, false)?)).await?;
+    let attr = raid5_core::fs::Attr { mode: attr.permissions(), ..attr };
     let mut json = json!(attr);
     let mut shown = json.clone();
     shown["mode"] = json!(format!("{:04o}", attr.mode));

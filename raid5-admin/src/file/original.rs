@@ -15,6 +15,7 @@ use nix::sys::stat::{FileStat, fstatat};
 use nix::unistd::{AccessFlags, eaccess, geteuid};
 use raid5_core::cli::control::Failure;
 use raid5_core::share::OPEN_ELSEWHERE;
+use rustix::fs::{IFlags, ioctl_getflags};
 
 use crate::client::{choose, holds};
 use crate::output::{code_of, failure};
@@ -98,6 +99,14 @@ impl Original {
             )
         );
         let file = File::open(path_of(&found))?;
+        ensure!(
+            !ioctl_getflags(&file)
+                .is_ok_and(|flags| flags.intersects(IFlags::IMMUTABLE | IFlags::APPEND)),
+            Failure::new(
+                Failure::PERMISSION_DENIED,
+                "it is immutable or append-only; see lsattr and chattr"
+            )
+        );
         ensure!(
             file.try_lock().is_ok(),
             Failure::new(Failure::BUSY, "another program has locked it; wait for that to end")

@@ -143,6 +143,7 @@ impl Maintenance {
             lacks_servers: state.servers.lacks_servers(),
             absent_predecessors: state.servers.absent_predecessors(),
             metadata_parity: MetadataParity::of(state.servers.proposed()),
+            journal_loss: state.servers.journal_loss().map(str::to_owned),
             is_only_slow: is_only_slow && volume != VolumeState::Unavailable,
         }
     }

@@ -102,6 +102,8 @@ pub struct Health {
     /// The addresses of servers that have been replaced, are still wanted, and do not answer.
     pub absent_predecessors: Vec<String>,
     pub metadata_parity: MetadataParity,
+    /// What the takeover has found missing from the journal.
+    pub journal_loss: Option<String>,
 }
 
 /// Whether the metadata survives one more failure than the data.

@@ -68,6 +68,11 @@ impl ServerSetState {
         self.committed.contents.journal.filter(|journal| Some(journal.chain) == self.journal.chain)
     }
 
+    /// What the takeover has found missing from the last mount's journal.
+    pub fn journal_loss(&self) -> Option<&str> {
+        self.journal_loss.as_deref()
+    }
+
     /// What the next commit says of the journal. It closes a chain that this mount found.
     pub fn journal_after_commit(&self) -> Option<JournalRef> {
         self.own_journal().map(|journal| JournalRef { first: journal.first + 1, ..journal })
@@ -202,6 +207,11 @@ impl ServerSet {
         let _ = self.wait_until(needed).await;
     }
 
+    fn note_journal_loss(&self, what: String) {
+        log::error!("{what}");
+        self.lock().journal_loss = Some(what);
+    }
+
     /// What the last mount logged and did not commit, in order.
     pub async fn unreplayed(&self) -> Result<Vec<Bytes>, Deposed> {
         let Some(journal) = self.lock().committed.contents.journal else { return Ok(Vec::new()) };
@@ -210,15 +220,19 @@ impl ServerSet {
             let (mut records, mut closed) = (self.read_segment(journal, segment).await?, false);
             for record in (0..).map_while(|index| records.remove(&index)) {
                 if record.follows_commit && segment != journal.first {
-                    log::error!("every copy of a commit is lost; the changes after it are undone");
+                    self.note_journal_loss(
+                        "every copy of a commit is lost; the changes after it are undone"
+                            .to_owned(),
+                    );
                     return Ok(payloads);
                 }
                 payloads.push(record.payload);
                 closed = record.closes;
             }
             if !records.is_empty() {
-                log::error!(
+                self.note_journal_loss(
                     "every copy of a journal record is lost; the changes from there on are undone"
+                        .to_owned(),
                 );
             }
             if !closed && Rule::ChainRecords.holds() {
@@ -284,9 +298,9 @@ impl ServerSet {
                 });
                 let doubtful = doubtful.len();
                 if doubtful >= config.journal_copies() && segment == journal.first {
-                    log::error!(
+                    self.note_journal_loss(format!(
                         "{doubtful} servers have lost some of their journal, so what was synced in the last seconds before the crash may be undone"
-                    );
+                    ));
                 }
                 let records = answers.into_iter().flat_map(|(_, records, _)| records);
                 return Ok(records.map(|record| (record.index, record)).collect());

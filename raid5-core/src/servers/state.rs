@@ -32,6 +32,7 @@ pub struct ServerSetState {
     /// The servers of each zone written since the last flush, and how many must hold it.
     pub(super) touched: BTreeSet<(Vec<ServerId>, usize)>,
     pub(super) journal: Journal,
+    pub(super) journal_loss: Option<String>,
     /// Members that the takeover does without, on the operator's word, until they vote again.
     pub(super) excused: Vec<ServerId>,
     /// The volume is only read, without a promise, from whichever servers answer.
@@ -79,6 +80,7 @@ impl ServerSetState {
             links: (0..).map(ServerId).zip(&root.config.members).map(link).collect(),
             touched: BTreeSet::new(),
             journal: Journal::default(),
+            journal_loss: None,
             excused,
             is_salvage: false,
             open: false,

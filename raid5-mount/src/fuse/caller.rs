@@ -12,6 +12,7 @@ use raid5_core::fs::InodeId;
 const CAP_CHOWN: u64 = 1;
 const CAP_FOWNER: u64 = 1 << 3;
 const CAP_FSETID: u64 = 1 << 4;
+const CAP_LINUX_IMMUTABLE: u64 = 1 << 9;
 const CAP_SYS_ADMIN: u64 = 1 << 21;
 /// Unless they are handled, these stop a process or do nothing. Every other signal ends it.
 const HARMLESS_SIGNALS: [i32; 8] = [
@@ -129,6 +130,10 @@ impl Credentials {
     /// Whether a file stays setuid when it writes to that.
     pub fn keeps_privileges(&self) -> bool {
         self.holds_everywhere(CAP_FSETID)
+    }
+
+    pub fn may_protect_files(&self) -> bool {
+        self.holds_everywhere(CAP_LINUX_IMMUTABLE)
     }
 
     pub fn sees_trusted_attributes(&self) -> bool {

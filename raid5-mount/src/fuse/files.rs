@@ -18,7 +18,9 @@ pub struct Opened {
 }
 
 fn may_open(attr: &Attr, flags: i32) -> bool {
-    let only_appends = flags & libc::O_APPEND != 0;
+    // With `O_RDWR` the kernel would let it be mapped, and show readers whatever is written there.
+    let only_appends =
+        flags & (libc::O_APPEND | libc::O_ACCMODE) == libc::O_APPEND | libc::O_WRONLY;
     let is_barred = attr.flags().has(InodeFlags::IMMUTABLE)
         || (attr.flags().has(InodeFlags::APPEND_ONLY) && !only_appends);
     flags & libc::O_ACCMODE == libc::O_RDONLY || !is_barred

@@ -1,7 +1,11 @@
 //! The ioctls of `chattr` and `lsattr`. The kernel checks who may set a flag, and enforces none.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use raid5_core::fs::{FsError, InodeFlags, Result};
-use raid5_core::share::{Action, Answer};
+use raid5_core::share::{Action, Answer, OPEN_ELSEWHERE};
+use tokio::time::sleep;
 
 use super::{Target, Volume};
 
@@ -12,6 +16,9 @@ const BITS: [(InodeFlags, [u32; 2]); 4] = [
     (InodeFlags::NO_DUMP, [0x40, 0x80]),
     (InodeFlags::NO_ACCESS_TIME, [0x80, 0x40]),
 ];
+/// `close` returns before the leader knows of it.
+const CLOSE_TIME: Duration = Duration::from_millis(50);
+const CLOSE_TRIES: usize = 20;
 const FS_IOC_FSGETXATTR: u32 = 0x801c_581f;
 const FS_IOC_FSSETXATTR: u32 = 0x401c_5820;
 
@@ -50,6 +57,24 @@ impl FlagsCall {
 }
 
 impl Volume {
+    /// The flags would keep them from being written. Those of another machine are out of reach.
+    async fn save_mapped_pages(&self, target: Target) -> Result<()> {
+        if self.kernel.open_files.is_mappable(target.inode) {
+            self.kernel.drop_pages(target.inode, 0).await;
+        }
+        for _ in 0..CLOSE_TRIES {
+            match self
+                .call(target, Action::Xattr(Bytes::from_static(OPEN_ELSEWHERE.to_bytes())))
+                .await
+            {
+                Ok(_) => sleep(CLOSE_TIME).await,
+                Err(FsError::NoAttribute) => return Ok(()),
+                Err(error) => return Err(error),
+            }
+        }
+        Err(FsError::Busy)
+    }
+
     /// Answers with `room` bytes.
     pub async fn flags(
         &self,
@@ -61,7 +86,13 @@ impl Volume {
         let mut data = Vec::new();
         if call.sets {
             let flags = call.decode(argument).ok_or(FsError::Unsupported)?;
-            self.call_as_owner(target, Action::SetFlags(flags)).await?;
+            // The kernel has checked that too, against flags that another mount may have changed since.
+            let may_protect = target.caller.credentials().is_none_or(|it| it.may_protect_files());
+            let added = InodeFlags(flags.0 & !self.attributes(target).await?.flags().0);
+            if added.protect() {
+                self.save_mapped_pages(target).await?;
+            }
+            self.call_as_owner(target, Action::SetFlags { flags, may_protect }).await?;
             self.kernel.drop_attributes(target.inode);
         } else {
             data.extend(call.encode(self.attributes(target).await?.flags()).to_ne_bytes());

@@ -1,21 +1,48 @@
 //! Lets a signal end a program that waits for the servers.
 //!
 //! A signal that the program handles ends no wait, as few programs expect `EINTR` from a file. A call cannot
-//! be taken back, so it goes on without its caller. The kernel then lets others at the same file, and their
-//! changes wait for it here.
+//! be taken back, so it goes on without its caller. The kernel then lets others at the same file, so
+//! these wait for it here: every change, every lock and unlock, and whatever else concerns its inodes.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use raid5_core::fs::{FsError, Result};
+use raid5_core::fs::{FsError, InodeId, Result};
 use raid5_core::share::{Action, Answer, Call, Leases, Terms, VolumeClient, names_of};
+use tokio::sync::watch;
 use tokio::time::sleep;
 
+use super::Volume;
 use super::caller::Caller;
-use super::{Kernel, Volume};
 
 /// The kernel tells of the first signal only, which may be a harmless one.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
+
+/// The inodes of the changes that go on after their callers were killed, once for each change.
+#[derive(Clone, Default)]
+pub struct Abandoned(watch::Sender<Vec<InodeId>>);
+
+impl Abandoned {
+    fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+
+    /// Waits for the changes to one inode, or for all.
+    pub async fn settle(&self, inode: Option<InodeId>) {
+        let is_clear = |all: &Vec<_>| inode.map_or(all.is_empty(), |id| !all.contains(&id));
+        if !self.is_empty() {
+            let _ = self.0.subscribe().wait_for(is_clear).await;
+        }
+    }
+
+    fn remove(&self, inodes: &[InodeId]) {
+        self.0.send_modify(|all| {
+            for id in inodes {
+                all.iter().position(|it| it == id).map(|index| all.swap_remove(index));
+            }
+        });
+    }
+}
 
 async fn until_doomed(caller: Caller) {
     loop {
@@ -45,17 +72,18 @@ impl Volume {
         terms: Option<Terms>,
         caller: Caller,
     ) -> Result<(Answer, Leases)> {
-        let changes = call.action.changes();
-        if changes && *self.abandoned.borrow() > 0 {
-            let mut abandoned = self.abandoned.subscribe();
+        let (changes, locks) =
+            (call.action.changes(), matches!(call.action, Action::SetLock { .. }));
+        if !self.abandoned.is_empty() {
             tokio::select! {
-                _ = abandoned.wait_for(|count| *count == 0) => {}
+                biased;
+                () = self.abandoned.settle((!changes && !locks).then_some(call.inode)) => {}
                 () = until_doomed(caller) => return Err(FsError::Interrupted),
             }
         }
         let mut sending = Box::pin(send(self.client.clone(), call.clone(), terms));
         // A lock that came late would never be released.
-        if matches!(call.action, Action::SetLock { .. }) {
+        if locks {
             return sending.await;
         }
         tokio::select! {
@@ -65,24 +93,20 @@ impl Volume {
         }
         let (client, kernel, abandoned) =
             (self.client.clone(), self.kernel.clone(), self.abandoned.clone());
-        abandoned.send_modify(|count| *count += usize::from(changes));
+        let names =
+            Vec::from_iter(names_of(&call).into_iter().map(|(id, name)| (id, name.clone())));
+        let inodes = names.iter().map(|(directory, _)| *directory).chain([call.inode]);
+        let inodes = Vec::from_iter(inodes.filter(|_| changes));
+        abandoned.0.send_modify(|all| all.extend(&inodes));
         tokio::spawn(async move {
             let answer = sending.await;
-            abandoned.send_modify(|count| *count -= usize::from(changes));
+            abandoned.remove(&inodes);
             if let Ok((answer, _)) = answer {
                 client.discard(&call, &answer).await;
             }
-            if changes {
-                tell_of_late_change(&kernel, &call).await;
-            }
+            kernel.drop_names(names).await;
+            kernel.drop_inodes(inodes).await;
         });
         Err(FsError::Interrupted)
     }
-}
-
-async fn tell_of_late_change(kernel: &Kernel, call: &Call) {
-    let names = Vec::from_iter(names_of(call).into_iter().map(|(id, name)| (id, name.clone())));
-    let inodes = names.iter().map(|(directory, _)| *directory).chain([call.inode]).collect();
-    kernel.drop_names(names).await;
-    kernel.drop_inodes(inodes).await;
 }

@@ -12,7 +12,8 @@ use tokio::time::{sleep, timeout};
 
 use super::{Kernel, Target, Volume};
 
-const WRITE_OUT_TIME: Duration = Duration::from_secs(45);
+/// The longest wait for the next page to be written.
+const STALL_TIME: Duration = Duration::from_secs(45);
 /// The kernel sends the next pages of its queue within this time.
 const QUIET_TIME: Duration = Duration::from_millis(20);
 /// Pages that keep coming for so many such times have been changed since.
@@ -33,24 +34,30 @@ impl Kernel {
         if files.is_empty() {
             return Ok(());
         }
-        let write_out = async {
+        let PageWrites { begun, ended, .. } = &*self.page_writes;
+        let mut write_out = std::pin::pin!(async {
             self.drop_inodes(files.into_iter().collect()).await;
             // Before Linux 6.16, that does not wait for the pages which were on their way already.
-            let PageWrites { begun, ended, .. } = &*self.page_writes;
-            for _ in 0..MAX_QUIET_WAITS {
+            let mut waits = 0;
+            while waits < MAX_QUIET_WAITS {
                 let before = ended.load(Relaxed);
                 sleep(QUIET_TIME).await;
                 if begun.load(Relaxed) == before {
                     break;
                 }
+                waits += usize::from(ended.load(Relaxed) != before);
             }
-        };
-        let cause = match timeout(WRITE_OUT_TIME, write_out).await {
-            Err(_) => format!("they were not written within {WRITE_OUT_TIME:?}"),
-            Ok(()) => match lost.borrow() {
-                last if !last.has_changed() => return Ok(()),
-                last => last.iter().map(|(_, error)| error.to_string()).collect(),
-            },
+        });
+        let cause = loop {
+            let before = ended.load(Relaxed);
+            if timeout(STALL_TIME, &mut write_out).await.is_ok() {
+                match lost.borrow() {
+                    last if !last.has_changed() => return Ok(()),
+                    last => break last.iter().map(|(_, error)| error.to_string()).collect(),
+                }
+            } else if ended.load(Relaxed) == before {
+                break format!("none could be written for {STALL_TIME:?}");
+            }
         };
         Err(format!("changes made through a mapping are not saved: {cause}"))
     }
@@ -67,6 +74,7 @@ impl Volume {
     pub async fn write_pages(&self, target: Target, offset: u64, data: Bytes) -> Result<Answer> {
         let (writes, wanted) = (&self.kernel.page_writes, data.len() as u64);
         writes.begun.fetch_add(1, Relaxed);
+        self.abandoned.settle(Some(target.inode)).await;
         let call = target.call(Action::Write { offset, data, appends: false });
         let answer = match self.client.call(call).await {
             Ok(Answer::Written { length, .. }) if length < wanted => Err(FsError::NoSpace),

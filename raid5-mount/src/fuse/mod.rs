@@ -35,7 +35,6 @@ use std::time::Duration;
 use fuser::{FileHandle, INodeNo, Request};
 use raid5_core::fs::{ACCESS_ACL, Attr, DEFAULT_ACL, FsError, InodeId, Result};
 use raid5_core::share::{Action, Answer, Call, Handle, Leases, Lifetimes, Terms, VolumeClient};
-use tokio::sync::watch;
 
 use crate::remount::Remounts;
 use acls::Acls;
@@ -44,6 +43,7 @@ pub use busy_poll::BusyPoll;
 use caller::Caller;
 use errno::errno;
 pub use kernel::Kernel;
+use killable::Abandoned;
 use listing::Listings;
 use locking::Waiters;
 use owner::Owners;
@@ -72,8 +72,7 @@ struct Volume {
     waiters: Waiters,
     owners: Owners,
     remounts: Arc<Remounts>,
-    /// Counts the changes that go on after their callers were killed.
-    abandoned: watch::Sender<usize>,
+    abandoned: Abandoned,
 }
 
 /// An inode, the open file that a call comes through, and the thread that makes it.
@@ -136,7 +135,7 @@ impl Volume {
     ) -> Result<Cacheable<Answer>> {
         let refreshes = matches!(action, Action::Attributes | Action::Birth);
         let gives_away = matches!(action, Action::SetAttributes(set) if set.uid.is_some());
-        let reaches_kernel = !matches!(action, Action::Open | Action::SetFlags(_));
+        let reaches_kernel = !matches!(action, Action::Open | Action::SetFlags { .. });
         let (mut answer, leases) = self.send(target, action, Some(terms)).await?;
         let mut lifetimes = self.lifetimes(&leases, 0);
         match &answer {
@@ -192,7 +191,7 @@ impl Adapter {
             waiters: Waiters::default(),
             owners: Owners::default(),
             remounts,
-            abandoned: watch::Sender::new(0),
+            abandoned: Abandoned::default(),
         };
         let runtime = tokio::runtime::Handle::current();
         Adapter {

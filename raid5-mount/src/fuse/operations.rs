@@ -266,6 +266,9 @@ impl Filesystem for Adapter {
             return reply.error(Errno::ENOSYS);
         }
         self.answer((request, inode), reply, async move |volume, Target { inode: id, .. }| {
+            if volume.client.keeps_others_out(id, Fcntl(owner.0)) {
+                volume.abandoned.settle(None).await;
+            }
             volume.client.flush(id, Handle(handle.0), Fcntl(owner.0)).await.map(|()| Answer::Done)
         });
     }
@@ -284,7 +287,10 @@ impl Filesystem for Adapter {
         let (volume, id, handle) = (self.volume.clone(), InodeId(inode.0), Handle(handle.0));
         volume.kernel.open_files.close(handle);
         volume.kernel.pages.close(id, handle);
-        self.drive(async move { volume.client.release(id, handle).await });
+        self.drive(async move {
+            volume.abandoned.settle(None).await;
+            volume.client.release(id, handle).await
+        });
     }
 
     fn getlk(

@@ -33,6 +33,7 @@ pub struct Circumstances {
     deposed: bool,
     connecting: bool,
     is_only_slow: bool,
+    journal_loss: Option<String>,
 }
 
 /// What has been told so far. At first, that all is well: trouble found at mounting is news.
@@ -48,6 +49,7 @@ pub struct Told {
     /// The files and the nodes that are lost.
     lost: (u64, u64),
     warnings: Vec<Warning>,
+    journal_loss: bool,
 }
 
 struct ToldOfServer {
@@ -76,6 +78,7 @@ impl Circumstances {
             deposed: health.deposed,
             connecting: health.connecting,
             is_only_slow: health.is_only_slow,
+            journal_loss: health.journal_loss.clone(),
         }
     }
 }
@@ -106,6 +109,7 @@ impl Told {
             earlier_errors: servers.iter().map(|server| (server.id, server.bad_blocks)).collect(),
             lost: (0, 0),
             warnings: Vec::new(),
+            journal_loss: false,
         }
     }
 
@@ -133,7 +137,11 @@ impl Told {
         if waits(self.connecting_since, CONNECTING_TIME) || waits(self.slow_since, SLOW_TIME) {
             return Vec::new();
         }
-        self.compare(status, given.stuck.as_deref(), now)
+        let mut changes = self.compare(status, given.stuck.as_deref(), now);
+        let loss = given.journal_loss.filter(|_| !std::mem::replace(&mut self.journal_loss, true));
+        let (kind, severity) = ("journal".to_owned(), Severity::Error);
+        changes.extend(loss.map(|message| HealthChange { kind, severity, server: None, message }));
+        changes
     }
 
     /// A change of the volume's state is told with that of the server which caused it, so that

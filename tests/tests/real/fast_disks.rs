@@ -101,6 +101,9 @@ fn lost_ssd_costs_nothing_unless_it_had_every_copy_and_then_that_is_told() {
             cluster.servers.iter_mut().for_each(Server::start);
             let said = cluster.mount.try_start().stderr;
             assert_eq!(said.contains("may be undone"), is_told, "{said}");
+            let has_event =
+                || cluster.mount.status()["events"].to_string().contains("may be undone");
+            wait_until("status agrees", || has_event() == is_told);
             assert_eq!(fs::exists(format!("raid/told-{is_told}")).unwrap(), !is_told);
             cluster.mount.assert_clean();
         }

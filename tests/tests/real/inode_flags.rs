@@ -80,12 +80,24 @@ fn immutable_and_append_only_files_resist_root_on_every_mount() {
         // A descriptor from before is no way round.
         python(
             "file = os.open('b/other', os.O_RDWR)
-             assert os.system('chattr +a a/other') == 0
+             assert os.system('chattr +a a/other 2>&1 | grep -q busy') == 0
+             assert os.system('chattr +a b/other') == 0
              assert refusal(os.pwrite, file, b'x', 0) == 'EPERM'
              assert refusal(os.copy_file_range, os.open('b/grows', os.O_RDONLY), file, 1, 0, 0) == 'EPERM'
-             assert os.system('chattr =i a/other') == 0
+             assert os.system('chattr =i b/other') == 0
              assert refusal(os.pwrite, file, b'x', 2) == refusal(os.posix_fallocate, file, 0, 9) == 'EPERM'",
         );
+        python(
+            "import mmap
+             assert refusal(os.open, 'b/grows', os.O_RDWR | os.O_APPEND) == 'EPERM'
+             with open('b/mapped', 'w+') as file:
+                 file.truncate(3)
+                 pages = mmap.mmap(file.fileno(), 3)
+                 pages[:] = b'new'
+                 assert os.system('chattr +i b/mapped') == 0",
+        );
+        assert_eq!(sh("cat a/mapped; chattr -i a/mapped"), "new");
+        team.mounts[0].admin("file reverse a/fixed").refused(1, &["immutable"]);
         sh("touch b/own; chown nobody b/own");
         nobody_may_not("chattr +i b/own", "not permitted");
         nobody_may("chattr +dA b/own");

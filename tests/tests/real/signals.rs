@@ -26,7 +26,7 @@ fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
         };
         for (line, signal) in [
             ("dd if=raid/f of=/dev/null iflag=direct bs=4k", Signal::SIGTERM),
-            ("mkdir raid/d/new", Signal::SIGINT),
+            ("env --default-signal=INT mkdir raid/d/new", Signal::SIGINT),
             ("sync raid", Signal::SIGKILL),
         ] {
             let mut program = waiter(line);
@@ -36,7 +36,7 @@ fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
             assert_eq!(program.wait().unwrap().signal(), Some(signal as i32), "{line}");
         }
         let script = "import os, signal; signal.signal(signal.SIGALRM, lambda *_: 0); \
-                      signal.setitimer(0, 0.05, 0.05); os.mkdir('raid/patient')";
+                      signal.setitimer(0, 0.05, 0.05); os.mkdir('raid/patient'); os._exit(0)";
         let mut patient = Command::new("python3").args(["-c", script]).spawn().unwrap();
         std::thread::sleep(Duration::from_secs(1));
         cluster.servers.iter().for_each(|server| server.signal(Signal::SIGCONT));
@@ -44,6 +44,26 @@ fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
         wait_until("the kernel knows of the directory", || run("rmdir raid/d/new").code == Some(0));
         cluster.mount.remount();
         cluster.mount.assert_clean();
+    });
+}
+
+#[test]
+fn call_does_not_overtake_the_change_of_a_program_that_was_killed() {
+    isolated(|| {
+        let mut cluster = Cluster::unmounted(Server::several(3, ""), "");
+        cluster.mount.flags = "--io-timeout 10m --listen off".to_owned();
+        cluster.mount.start();
+        sh("head -c 1M /dev/urandom >raid/f");
+        cluster.mount.remount();
+        sh("stat raid/f; : >>raid/f");
+        cluster.servers.iter().for_each(|server| server.signal(Signal::SIGSTOP));
+        // It must read the block that it cuts.
+        assert_eq!(run("timeout 1 truncate -s 5000 raid/f").code, Some(124));
+        let mut asker = command("stat --cached=never -c %s raid/f");
+        let asker = asker.stdout(std::process::Stdio::piped()).spawn().unwrap();
+        std::thread::sleep(Duration::from_millis(500));
+        cluster.servers.iter().for_each(|server| server.signal(Signal::SIGCONT));
+        assert_eq!(asker.wait_with_output().unwrap().stdout, b"5000\n");
     });
 }
 

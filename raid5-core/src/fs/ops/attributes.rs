@@ -23,12 +23,14 @@ impl Fs {
         .await
     }
 
-    /// It is `Unsupported` while a mount could lead that would not obey them.
+    /// It is `Unsupported` while a mount could lead that would not obey them. Only a caller who
+    /// `may_protect` can change whether the inode is immutable or append-only.
     pub async fn set_flags(
         &self,
         context: CallContext,
         id: InodeId,
         flags: InodeFlags,
+        may_protect: bool,
     ) -> Result<Attr> {
         let features = self.array().servers().lock().committed().config.features;
         let are_obeyed = features.contains(Features::INODE_FLAGS) && flags.0 <= InodeFlags::ALL.0;
@@ -36,6 +38,8 @@ impl Fs {
         self.change(context, |op| {
             let id = op.open_live(id)?;
             let mut inode = op.inode(id)?;
+            let changed = InodeFlags(flags.0 ^ inode.extras.flags.0);
+            require(may_protect || !changed.protect(), FsError::NotPermitted)?;
             if flags.0 & !inode.extras.flags.0 == 0 {
                 // A full volume must not keep a file from being made deletable.
                 op.shrink(&inode);

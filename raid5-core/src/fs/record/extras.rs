@@ -42,6 +42,11 @@ impl InodeFlags {
     pub fn has(self, flag: InodeFlags) -> bool {
         self.0 & flag.0 != 0
     }
+
+    /// Whether they keep it from being overwritten or removed.
+    pub fn protect(self) -> bool {
+        self.has(InodeFlags::IMMUTABLE) || self.has(InodeFlags::APPEND_ONLY)
+    }
 }
 
 impl Attr {
@@ -67,7 +72,6 @@ impl Inode {
 
     /// For any other change to it, or to its names.
     pub fn require_unprotected(&self) -> Result<()> {
-        self.require_mutable()?;
-        require(!self.extras.flags.has(InodeFlags::APPEND_ONLY), FsError::NotPermitted)
+        require(!self.extras.flags.protect(), FsError::NotPermitted)
     }
 }

@@ -28,7 +28,7 @@ pub async fn recall(fs: &Fs, call: &Call, outcome: u64) -> Result<Answer> {
     };
     match &call.action {
         Action::Create { .. } | Action::Link { .. } => attributes(InodeId(outcome)).await,
-        Action::SetAttributes(_) | Action::SetFlags(_) => attributes(call.inode).await,
+        Action::SetAttributes(_) | Action::SetFlags { .. } => attributes(call.inode).await,
         Action::Write { data, .. } => {
             Ok(Answer::Written { offset: outcome, length: data.len() as u64 })
         }
@@ -51,7 +51,9 @@ pub async fn perform(
         Action::Attributes => fs.attributes(id).await.map(Answer::Attr),
         Action::SetAttributes(set) => fs.set_attributes(context, id, *set).await.map(Answer::Attr),
         Action::Birth => fs.birth(id).await.map(|(attr, born)| Answer::Born(attr, born)),
-        Action::SetFlags(flags) => fs.set_flags(context, id, *flags).await.map(Answer::Attr),
+        Action::SetFlags { flags, may_protect } => {
+            fs.set_flags(context, id, *flags, *may_protect).await.map(Answer::Attr)
+        }
         Action::ReadLink => fs.read_link(id).await.map(Answer::Data),
         Action::Create { name, kind, mode, device, target, by } => {
             let new = NewInode { kind: *kind, mode: *mode, device: *device, target };

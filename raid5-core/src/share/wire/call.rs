@@ -121,7 +121,10 @@ pub enum Action {
     },
     /// Like `Attributes`, with the birth time.
     Birth,
-    SetFlags(InodeFlags),
+    SetFlags {
+        flags: InodeFlags,
+        may_protect: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -180,7 +183,7 @@ impl Action {
                 | Punch { .. }
                 | SetXattr { .. }
                 | RemoveXattr(_)
-                | SetFlags(_)
+                | SetFlags { .. }
         )
     }
 
@@ -188,7 +191,7 @@ impl Action {
     pub(in crate::share) fn revision(&self) -> ProtocolRevision {
         match self {
             Action::Birth
-            | Action::SetFlags(_)
+            | Action::SetFlags { .. }
             | Action::Rename { mode: RenameMode::Whiteout { .. }, .. } => ProtocolRevision::SECOND,
             _ => ProtocolRevision::FIRST,
         }

@@ -68,7 +68,7 @@ fn actions() -> Vec<Action> {
         Action::TestLock(LOCK),
         Action::SetLock { lock: LOCK, waits: false },
         Action::Birth,
-        Action::SetFlags(InodeFlags::APPEND_ONLY),
+        Action::SetFlags { flags: InodeFlags::APPEND_ONLY, may_protect: true },
     ]
 }
 
