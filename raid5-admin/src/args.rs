@@ -3,12 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use raid5_core::block::ChecksumKind;
-use raid5_core::cli::config::{CommonArgs, ServerAddress, Size};
-use raid5_core::format::Level;
+use raid5_core::cli::config::{CommonArgs, ServerAddress, Size, Timeout};
+use raid5_core::format::{Level, Survive};
+use raid5_core::servers::Shape;
 use raid5_core::share::Setting;
 
 use crate::file::FileCommand;
+use crate::plan::MachinePlan;
 use crate::snapshots::SnapshotCommand;
+use crate::target::Target;
 use crate::undelete::Undelete;
 
 /// Creates a raid5 volume, and looks after a mounted one
@@ -36,6 +39,14 @@ pub enum Command {
         /// A file that does not exist yet
         file: PathBuf,
     },
+    /// Show what a volume on these disks would hold and survive
+    Plan {
+        /// A machine and the sizes of its disks, such as nas1=4TB,8TB
+        #[arg(required = true, value_name = "MACHINE=SIZE,...")]
+        machines: Vec<MachinePlan>,
+        #[command(flatten)]
+        shape: ShapeArgs,
+    },
     /// Create a volume on blank servers, and write the configuration
     Init(Init),
     /// Edit a file, all or nothing, with your own permissions
@@ -47,18 +58,33 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Init {
-    /// The servers, which are numbered from 0 in this order
+    /// The servers. All their disks are taken, and numbered from 0 in this order
     #[arg(long, required = true, value_name = "A,B,...", value_delimiter = ',')]
     pub servers: Vec<ServerAddress>,
-    /// 1 keeps two copies, 4 and 5 survive one failure, 6 two [default: 5, or 1 on two servers]
-    #[arg(long)]
-    pub level: Option<Level>,
-    /// How many servers a stripe spans [default: all, up to 10]
-    #[arg(long)]
-    pub width: Option<usize>,
+    #[command(flatten)]
+    pub shape: ShapeArgs,
     /// The checksum of each block
     #[arg(long, default_value = "xxh3")]
     pub checksum: ChecksumKind,
+}
+
+#[derive(clap::Args)]
+pub struct ShapeArgs {
+    /// 1 keeps two copies, 4 and 5 survive one failure, 6 two [default: 5, or 1 on two servers]
+    #[arg(long)]
+    level: Option<Level>,
+    /// How many servers a stripe spans [default: all, up to 10]
+    #[arg(long)]
+    width: Option<usize>,
+    /// What may be lost at once [default: machine on three or more, and otherwise disk]
+    #[arg(long)]
+    survive: Option<Survive>,
+}
+
+impl From<ShapeArgs> for Shape {
+    fn from(ShapeArgs { level, width, survive }: ShapeArgs) -> Shape {
+        Shape { level, width, survive }
+    }
 }
 
 #[derive(clap::Subcommand)]
@@ -100,8 +126,8 @@ pub enum MountCommand {
     },
     /// Rebuild a server while the volume is in use
     Repair {
-        /// The server's number
-        id: u16,
+        /// The server's number, or a machine's name for all of its servers
+        id: Target,
         /// Rebuild onto the blank server at this address, or directory of a local volume
         #[arg(long, value_name = "ADDR")]
         to: Option<String>,
@@ -159,15 +185,21 @@ pub enum MountCommand {
     Show(Show),
     /// Take a server out for maintenance
     Offline {
-        /// The server's number
-        id: u16,
+        /// The server's number, or a machine's name for all of its servers
+        id: Target,
     },
     /// Bring a server back, to catch up by itself
     Online {
-        /// The server's number
-        id: u16,
+        /// The server's number, or a machine's name for all of its servers
+        id: Target,
     },
-    /// Add a blank server, and spread the data over it
+    /// Wait until any one machine may go down
+    Wait {
+        /// When to give up
+        #[arg(long, value_name = "TIME", default_value = "24h")]
+        timeout: Timeout,
+    },
+    /// Add a server's blank disks, and spread the data over them
     Add {
         /// Its address, or its directory in a local volume
         #[arg(value_name = "ADDR")]
@@ -175,20 +207,28 @@ pub enum MountCommand {
         /// Keep it empty, to take the place of a server that stays away
         #[arg(long)]
         spare: bool,
+        /// Have it only vote, so that two machines can fail over
+        #[arg(long, conflicts_with = "spare")]
+        witness: bool,
     },
     /// Move all data off a server, live or dead, and drop it from the volume
     Remove {
-        /// The server's number
-        id: u16,
+        /// The server's number, or a machine's name for all of its servers
+        id: Target,
         /// Do not ask before giving up data that only this server has
         #[arg(long)]
         yes: bool,
     },
-    /// Convert the volume to another RAID level
+    /// Convert the volume to another RAID level, or change what it survives
+    #[command(override_usage = "raid5-admin reshape [OPTIONS] --level <LEVEL>\n       \
+                                raid5-admin reshape [OPTIONS] --survive <SURVIVE>")]
     Reshape {
         /// 1 keeps two copies, 4 and 5 survive one failure, 6 two
+        #[arg(long, required_unless_present = "survive")]
+        level: Option<Level>,
+        /// What may be lost at once [default: as it is]
         #[arg(long)]
-        level: Level,
+        survive: Option<Survive>,
         /// The most servers that a stripe spans [default: as it is]
         #[arg(long)]
         width: Option<u8>,
@@ -244,7 +284,7 @@ impl MountCommand {
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
     const COMMANDS: &str = "add block config create file get hand-over help init inode keygen list locate \
-        offline online repair replace reshape scrub set show snapshot stats status undelete unmount verify verifyall";
+        offline online plan repair replace reshape scrub set show snapshot stats status undelete unmount verify verifyall wait";
     match name.strip_prefix("--") {
         Some(flag) => !["empty", "force", "yes"].contains(&flag),
         None => COMMANDS.split(' ').any(|command| command == name),

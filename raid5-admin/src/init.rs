@@ -6,9 +6,9 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 use raid5_core::cli::config::{CommonArgs, Config, UsageError, random_seed};
 use raid5_core::cli::control::Failure;
-use raid5_core::format::{Geometry, Level};
+use raid5_core::maintenance::Survives;
 use raid5_core::protocol::{CallError, TcpDialer};
-use raid5_core::servers::{CreateError, VolumePlan, create_volume};
+use raid5_core::servers::{CreateError, Created, VolumePlan, create_volume};
 use raid5_core::text::shell_word;
 use serde_json::json;
 
@@ -18,23 +18,22 @@ use crate::output::{Report, failure, printable};
 pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let path = common.config.as_deref().unwrap_or(Path::new(Config::DEFAULT_PATH));
     let servers: Vec<_> = args.servers.into_iter().map(|address| address.0).collect();
-    let level = args.level.unwrap_or(Level::usual_for(servers.len()));
-    let geometry = Geometry::new(level, servers.len(), args.width)
-        .map_err(|error| UsageError(error.to_string()))?;
     let trust = common.trust(&Config::load_for_writing(path)?)?;
     let dialer = TcpDialer(trust.load()?);
 
     // Prepared first, so that a file that cannot be written leaves the servers blank.
     let config = Config::prepare(path, &servers, &trust)?;
     let plan =
-        VolumePlan { level, width: args.width, checksum: args.checksum, seed: random_seed()? };
-    let root = create_volume(&dialer, &servers, plan).await.map_err(|error| match error {
-        // It is running, so the usual advice would mislead.
-        CreateError::Unusable(server, CallError::Unauthenticated(why)) => {
-            failure(Failure::SERVER_UNAVAILABLE, format!("cannot use server {server:?}: {why}"))
-        }
-        error => Failure::from(error).into(),
-    })?;
+        VolumePlan { shape: args.shape.into(), checksum: args.checksum, seed: random_seed()? };
+    let Created { root, devices } =
+        create_volume(&dialer, &servers, plan).await.map_err(|error| match error {
+            // It is running, so the usual advice would mislead.
+            CreateError::Unusable(server, CallError::Unauthenticated(why)) => {
+                failure(Failure::SERVER_UNAVAILABLE, format!("cannot use server {server:?}: {why}"))
+            }
+            CreateError::Geometry(error) => UsageError(error.to_string()).into(),
+            error => Failure::from(error).into(),
+        })?;
     let volume = root.config.checksummer.volume.to_string();
     config.install().map_err(|error| {
         anyhow!("the volume exists, and can be mounted with --servers, but: {error}")
@@ -42,13 +41,18 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
 
     let path = path.as_os_str().as_bytes();
     let flag = common.config.as_ref().map(|_| format!(" --config {}", shell_word(path)));
-    let (level, path, flag) = (level.number(), printable(path), flag.unwrap_or_default());
-    let text = format!(
-        "Created a RAID-{level} volume on {} servers, and wrote {path}.\nMount it with: raid5-mount{flag} /mnt/raid",
-        servers.len()
-    );
+    let (geometry, survives) = (root.config.geometry(), Survives::at_first(&root, &devices));
+    let (level, path, flag) = (geometry.level.number(), printable(path), flag.unwrap_or_default());
+    let servers = Vec::from_iter(root.config.members.iter().map(|member| &member.address));
+    let mut lines = vec![
+        format!("Created a RAID-{level} volume on {} servers, and wrote {path}.", servers.len()),
+        survives.sentence(),
+    ];
+    lines.extend(survives.warning_lines());
+    lines.push(format!("Mount it with: raid5-mount{flag} /mnt/raid"));
     let json = json!({
         "volume": volume, "level": level, "width": geometry.width, "checksum": args.checksum, "servers": servers, "config": path,
+        "survives": survives,
     });
-    Ok(Report::new(text, json))
+    Ok(Report::new(lines.join("\n"), json))
 }

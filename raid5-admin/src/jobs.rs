@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::client::{Mount, ask, call};
 use crate::output::{Report, counted, printable};
+use crate::target::{Target, servers_of};
 
 const FAILOVER_TIME: Duration = Duration::from_secs(15);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -76,6 +77,23 @@ async fn watch(mount: &Mount, id: JobId) -> Result<Findings> {
 pub async fn run(mount: &Mount, job: Job) -> Result<Report> {
     let findings = follow(mount, job.clone()).await?;
     Ok(report(&mount.path(), &job, findings))
+}
+
+/// A machine's servers take turns, those that are not well first.
+pub async fn repair(mount: &Mount, target: Target, to: Option<String>) -> Result<Report> {
+    let mut servers = match target {
+        Target::Server(id) => return run(mount, Job::Repair { id, to }).await,
+        Target::Machine(name) => servers_of(mount, &name).await?,
+    };
+    if servers.iter().any(|server| server.state != ServerState::Spare) {
+        servers.retain(|server| server.state != ServerState::Spare);
+    }
+    servers.sort_by_key(|server| server.state == ServerState::Online);
+    let mut reports = Vec::new();
+    for server in servers {
+        reports.push(run(mount, Job::Repair { id: server.id, to: to.clone() }).await?);
+    }
+    Ok(Report::together("repairs", reports))
 }
 
 /// The job is that of `repair --to`. But raid5 0.1 gives the old server up at once, so it is refused there.

@@ -12,12 +12,15 @@ mod init;
 mod jobs;
 mod keygen;
 mod output;
+mod plan;
 mod resize;
 mod servers;
 mod settings;
 mod snapshots;
 mod status;
+mod target;
 mod undelete;
+mod wait;
 
 use std::process::ExitCode;
 
@@ -49,6 +52,7 @@ fn main() -> ExitCode {
 async fn run(args: Args) -> Result<Report> {
     let command = match args.command {
         Command::Keygen { file } => return keygen::keygen(&file),
+        Command::Plan { machines, shape } => return plan::plan(machines, shape.into()),
         Command::Init(init) => return init::init(init, &args.common).await,
         Command::File(command) => return file::run(&command, args.mount.as_deref()),
         Command::Mount(MountCommand::Status { servers }) if !servers.is_empty() => {
@@ -64,23 +68,27 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Upgrade => settings::upgrade(&mount).await,
         MountCommand::HandOver { to } => hand_over::run(&mount, to).await,
         MountCommand::Stats { reset } => servers::stats(&mount, reset).await,
-        MountCommand::Offline { id } => servers::offline(&mount, ServerId(id)).await,
-        MountCommand::Online { id } => servers::online(&mount, ServerId(id)).await,
+        MountCommand::Offline { id } => servers::offline(&mount, id).await,
+        MountCommand::Online { id } => servers::online(&mount, id).await,
+        MountCommand::Wait { timeout } => wait::wait(&mount, timeout.0).await,
         MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount(args.mount.is_some()).await,
-        MountCommand::Repair { id, to } => {
-            jobs::run(&mount, Job::Repair { id: ServerId(id), to }).await
-        }
+        MountCommand::Repair { id, to } => jobs::repair(&mount, id, to).await,
         MountCommand::Replace { id, to } => jobs::replace(&mount, ServerId(id), to).await,
         MountCommand::Scrub(Scrub { dry_run, deep })
         | MountCommand::Verifyall(Scrub { dry_run, deep }) => {
             jobs::run(&mount, Job::Scrub { deep, dry_run }).await
         }
-        MountCommand::Add { address, spare } => resize::add(&mount, address, spare).await,
-        MountCommand::Remove { id, yes } => resize::remove(&mount, ServerId(id), yes).await,
+        MountCommand::Add { address, witness: true, .. } => {
+            resize::add_witness(&mount, address).await
+        }
+        MountCommand::Add { address, spare, .. } => resize::add(&mount, address, spare).await,
+        MountCommand::Remove { id, yes } => resize::remove(&mount, id, yes).await,
         MountCommand::DropLost { dry_run, yes } => drop_lost::run(&mount, dry_run, yes).await,
-        MountCommand::Reshape { level, width } => resize::reshape(&mount, level, width).await,
+        MountCommand::Reshape { level, width, survive } => {
+            resize::reshape(&mount, level, width, survive).await
+        }
         MountCommand::Verify { block } => blocks::verify(&mount, VirtualBlock(block)).await,
         MountCommand::CorruptBlock { block, checksum, parity, force } => {
             let part = if checksum { BlockPart::Checksum } else { BlockPart::Data };

@@ -24,6 +24,13 @@ impl Report {
         Report { text: text.into(), json: json!(json), success: true }
     }
 
+    /// Their JSON becomes a list under `key`.
+    pub fn together(key: &str, reports: Vec<Report>) -> Report {
+        let text = Vec::from_iter(reports.iter().map(|it| it.text.as_str())).join("\n");
+        let json = json!({ key: Vec::from_iter(reports.iter().map(|it| &it.json)) });
+        Report { text, json, success: reports.iter().all(|it| it.success) }
+    }
+
     /// Adds a line for a person.
     pub fn followed_by(mut self, line: Option<String>) -> Report {
         self.text.extend(line.map(|line| format!("\n{line}")));
@@ -65,10 +72,11 @@ pub fn print_error(error: &anyhow::Error, json: bool) {
     }
 }
 
-pub fn table<const N: usize>(
-    header: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
+pub fn table<'a>(
+    header: impl IntoIterator<Item = &'a str>,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
+    let (header, rows) = (Vec::from_iter(header), rows.into_iter().map(Vec::from_iter));
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use raid5_core::cli::config::{CommonArgs, Config, ServerAddress, Size};
 use raid5_core::cli::control::{Event, RunningJob, ServerStatus, Status, StatusFromServers};
+use raid5_core::maintenance::Survives;
 use raid5_core::protocol::TcpDialer;
 use serde_json::{Value, json};
 
@@ -43,7 +44,7 @@ pub async fn from_mount(mount: &Mount) -> Result<Report> {
         "bad blocks",
         "version",
     ];
-    let servers = table(header, status.servers.iter().map(row));
+    let servers = by_machine(&status, header, row);
     let text = text(&status, &status.mount, servers, status.upgrade_note());
     Ok(Report::new(text, &status).succeeds_if(status.is_well()))
 }
@@ -64,10 +65,8 @@ pub async fn from_servers(servers: Vec<ServerAddress>, common: &CommonArgs) -> R
             version,
         ]
     };
-    let servers = table(
-        ["server", "address", "state", "size", "bad blocks", "version"],
-        status.servers.iter().map(row),
-    );
+    let header = ["server", "address", "state", "size", "bad blocks", "version"];
+    let servers = by_machine(&status, header, row);
     let subject = format!(
         "The volume {volume}, which is {},",
         if is_mounted { "mounted" } else { "not mounted" }
@@ -86,6 +85,22 @@ pub async fn from_servers(servers: Vec<ServerAddress>, common: &CommonArgs) -> R
             .for_each(|key| server[key] = Value::Null);
     }
     Ok(Report::new(text(&status, &subject, servers, None), json).succeeds_if(status.is_well()))
+}
+
+/// Where there are several machines, a first column names each.
+fn by_machine<const N: usize>(
+    status: &Status,
+    header: [&str; N],
+    row: impl Fn(&ServerStatus) -> [String; N],
+) -> String {
+    let (groups, mut rows) = (status.by_machine(), Vec::new());
+    for (machine, servers) in &groups {
+        for (index, server) in servers.iter().enumerate() {
+            let name = machine.map(|name| if index == 0 { name } else { "" }.to_owned());
+            rows.push(name.into_iter().chain(row(server)));
+        }
+    }
+    table((groups.len() > 1).then_some("machine").into_iter().chain(header), rows)
 }
 
 fn identity(server: &ServerStatus) -> [String; 4] {
@@ -108,7 +123,12 @@ fn text(status: &Status, subject: &str, servers: String, upgrade: Option<String>
     let lost = (status.lost_file_count > 0).then(|| "These files have lost data:".to_owned());
     let lost = lost.into_iter().chain(status.lost_files.iter().map(|path| format!("  {path}")));
     let paragraphs: [String; _] = [
-        lines([summary].into_iter().chain(capacity)),
+        lines(
+            [summary]
+                .into_iter()
+                .chain(status.survives.iter().map(Survives::sentence))
+                .chain(capacity),
+        ),
         servers,
         lines(status.mount_lines()),
         lines(
@@ -119,6 +139,7 @@ fn text(status: &Status, subject: &str, servers: String, upgrade: Option<String>
                 .chain(status.scrub_line())
                 .chain(upgrade),
         ),
+        lines(status.survives.iter().flat_map(Survives::warning_lines)),
         lines(status.events.iter().take(EVENTS_SHOWN).rev().map(event)),
         lines(status.jobs.iter().map(job)),
         lines(status.waste()),

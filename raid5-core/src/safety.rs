@@ -45,6 +45,8 @@ pub enum Rule {
     OutliveJournal,
     /// While the members change, each quorum must hold among the old ones and among the new.
     JointQuorum,
+    /// The copies of a journal record are not all on one machine.
+    SpreadRecords,
     /// A new server gets no record of the journal until its admission is committed.
     AdmitBeforeRecords,
     /// Nothing is written to a zone while it is being copied.

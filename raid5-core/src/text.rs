@@ -48,6 +48,14 @@ pub fn counted(count: u64, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }
 
+/// As in "1, 2 and 3".
+pub fn listed(items: &[impl ToString]) -> String {
+    match &Vec::from_iter(items.iter().map(ToString::to_string))[..] {
+        [rest @ .., last] if !rest.is_empty() => format!("{} and {last}", rest.join(", ")),
+        one_or_none => one_or_none.concat(),
+    }
+}
+
 /// A path in a table of mounts, where a space, tab, newline or backslash is `\` and three octal digits.
 pub fn unescape_path(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|byte| *byte == b'\\');

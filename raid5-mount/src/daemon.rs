@@ -9,7 +9,7 @@ use fuser::{Config, Session};
 use futures::future::OptionFuture;
 use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{ControlResult, Failure, MountEntry, SUBTYPE, Status};
-use raid5_core::format::MAX_SERVERS;
+use raid5_core::format::MAX_WIDTH;
 use raid5_core::fs::FsError;
 use raid5_core::share::{Setting, VolumeClient};
 use tokio::signal::unix::{SignalKind, signal};
@@ -55,8 +55,8 @@ pub fn run(request: MountConfig) -> Result<()> {
     std::env::set_current_dir("/")?;
     // Idle workers wake one another, which on a small machine costs more than they carry.
     let workers = std::thread::available_parallelism()?.get().div_ceil(2);
-    // Enough for every local server's disk to hang, and for the daemon's own work.
-    let threads = (MAX_SERVERS + 1) * (raid5_server::MAX_THREADS + 1);
+    // Enough for all the local disks of a stripe to hang, and for the daemon's own work.
+    let threads = (MAX_WIDTH + 1) * (raid5_server::MAX_THREADS + 1);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(threads)
         .worker_threads(workers)

@@ -13,7 +13,7 @@ use raid5_core::cli::config::{MountAddress, UsageError, random_seed};
 use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::{Amputation, Options, Time};
 use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
-use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
+use raid5_core::servers::{ArraySettings, Shape, VolumePlan, create_volume};
 use raid5_core::share::{ClientSettings, Network, Notice, TcpNetwork, VolumeClient};
 use raid5_core::text::{counted, printable};
 use raid5_server::{Directory, LocalDialer, StoreError};
@@ -170,8 +170,11 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<(bool, 
     }
     if !has_volume {
         Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
-        let plan =
-            VolumePlan { level, width: None, checksum: ChecksumKind::Xxh3, seed: random_seed()? };
+        let plan = VolumePlan {
+            shape: Shape { level: Some(level), ..Shape::default() },
+            checksum: ChecksumKind::Xxh3,
+            seed: random_seed()?,
+        };
         create_volume(dialer, directories, plan).await?;
     }
     Ok((!has_volume, disks))

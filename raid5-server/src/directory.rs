@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use raid5_core::protocol::DiskSpace;
+use raid5_core::protocol::{DiskSpace, Machine};
 use rustix::fs::{
     AtFlags, Dir, IFlags, Mode, OFlags, StatVfsMountFlags, fstatvfs, ioctl_getflags,
     ioctl_setflags, openat, statat, unlinkat,
@@ -35,6 +35,7 @@ pub struct Directory {
     locked: Mutex<Option<Arc<Locked>>>,
     /// Tells this machine's device numbers from another's.
     boot: Vec<u8>,
+    machine: Machine,
     fast: Option<PathBuf>,
     /// Each is kept, with its lock, for when the store is loaded again.
     others: Mutex<BTreeMap<PathBuf, Arc<Directory>>>,
@@ -56,6 +57,7 @@ impl Directory {
             is_read_only: false,
             locked: Mutex::new(None),
             boot,
+            machine: host::machine(),
             fast: None,
             others: Mutex::default(),
         }
@@ -64,6 +66,11 @@ impl Directory {
     /// Has the journal kept under the absolute path `fast`.
     pub fn with_fast(self, fast: Option<PathBuf>) -> Directory {
         Directory { fast, ..self }
+    }
+
+    /// In place of the host's own identity.
+    pub fn on_machine(self, machine: Option<Machine>) -> Directory {
+        Directory { machine: machine.unwrap_or(self.machine), ..self }
     }
 
     /// For a salvage.
@@ -217,6 +224,10 @@ impl Disk for Directory {
             disk_free: free.saturating_sub(margin),
             disk: XxHash3_128::oneshot_with_seed(pool, &self.boot) as u64,
         })
+    }
+
+    fn machine(&self) -> Option<Machine> {
+        Some(self.machine.clone())
     }
 
     fn fast_path(&self) -> Option<&Path> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use raid5_core::protocol::DiskSpace;
+use raid5_core::protocol::{DiskSpace, Machine};
 
 /// A flat directory of sparse files.
 pub trait Disk: Send + Sync {
@@ -31,6 +31,10 @@ pub trait Disk: Send + Sync {
     /// Makes the names of the files durable.
     fn sync_names(&self) -> io::Result<()>;
     fn disk_space(&self) -> io::Result<DiskSpace>;
+    /// It never waits for the disk.
+    fn machine(&self) -> Option<Machine> {
+        None
+    }
     /// Where the operator wants the journal, if not here.
     fn fast_path(&self) -> Option<&Path> {
         None

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use raid5_core::cli::config::own_directory;
 use raid5_core::cli::control::resolve_mount_point;
+use raid5_core::protocol::Machine;
 use raid5_core::text::unescape_path;
 use twox_hash::XxHash3_128;
 
@@ -60,6 +61,14 @@ impl HostMount {
             info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
         HostMount::all().into_iter().find(|mount| mount.id == id)
     }
+}
+
+/// This host. Containers made from one image count as one machine, which is the safe way to be wrong.
+pub fn machine() -> Machine {
+    let read = |path| fs::read_to_string(path).unwrap_or_default().trim().to_owned();
+    let (identity, name) = (read("/etc/machine-id"), read("/proc/sys/kernel/hostname"));
+    // Before the first boot the file is empty, or has a word.
+    Machine::new(if identity.len() == 32 { &identity } else { &name }, &name)
 }
 
 fn listed_in(fstab: &[u8]) -> impl Iterator<Item = PathBuf> {

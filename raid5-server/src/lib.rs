@@ -13,5 +13,5 @@ mod store;
 pub use directory::{Directory, MIN_SIZE};
 pub use disk::{Disk, DiskFile};
 pub use local::LocalDialer;
-pub use net::serve;
+pub use net::{ServedDisk, serve};
 pub use store::{Client, MAX_THREADS, Store, StoreError};

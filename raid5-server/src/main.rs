@@ -1,34 +1,39 @@
-//! `raid5-server`: keeps blocks in a directory and serves them.
+//! `raid5-server`: keeps blocks in a directory on each disk, and serves them.
+
+mod opening;
 
 use std::io::ErrorKind;
 use std::num::NonZeroU64;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::anyhow;
 use raid5_core::cli::config::{self, CommonArgs, Config, ServerAddress, Size, UsageError};
-use raid5_core::cli::control::resolve_mount_point;
-use raid5_core::protocol::DEFAULT_PORT;
-use raid5_server::{Directory, MIN_SIZE, Store};
+use raid5_core::protocol::{DEFAULT_PORT, Machine};
+use raid5_server::{MAX_THREADS, MIN_SIZE};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Keeps blocks in a directory, and serves them to raid5-mount
+use opening::Opener;
+
+/// Keeps blocks in a directory on each disk, and serves them to raid5-mount
 #[derive(clap::Parser)]
 #[command(name = "raid5-server", version)]
 struct Args {
     /// Where to listen [default: 0.0.0.0:8000]
     #[arg(long, value_name = "HOST:PORT", value_parser = config::listen_address)]
     listen: Option<ServerAddress>,
-    /// The data directory: new, empty, or this server's own
+    /// The data directory: new, empty, or this server's own. Repeat it for each disk
     #[arg(long, value_name = "DIR", value_parser = config::intended_path())]
-    data: Option<PathBuf>,
+    data: Vec<PathBuf>,
+    /// Servers with one name are lost together [default: this host]
+    #[arg(long, value_name = "NAME")]
+    machine: Option<Machine>,
     /// A directory on an SSD for the journal, which makes fsync quick. Servers may share it
     #[arg(long, value_name = "DIR", value_parser = config::intended_path())]
     fast: Option<PathBuf>,
-    /// The most space to use, such as 500G [default: what the disk has, less a margin]
+    /// The most space to use on each disk, such as 500G [default: what the disk has, less a margin]
     #[arg(long)]
     size: Option<Size>,
     /// For tests: stall every Nth read, write or flush for 10 s
@@ -38,26 +43,11 @@ struct Args {
     common: CommonArgs,
 }
 
-/// How often a disk that is not mounted is looked for.
-const LOOK_EVERY: Duration = Duration::from_millis(200);
-
 fn main() -> ExitCode {
     let args = config::parse_args(|_| true);
     config::logger().init();
     config::keep_freed_memory(16 << 20);
     config::finish("raid5-server", args.map_err(Into::into).and_then(run))
-}
-
-fn fast_path(path: &Path, data: &Path) -> anyhow::Result<PathBuf> {
-    let refusal = |why: String| UsageError(format!("cannot use {path:?}: {why}; change --fast"));
-    let fast = resolve_mount_point(path).map_err(|error| refusal(error.to_string()))?;
-    if resolve_mount_point(data).is_ok_and(|data| fast.starts_with(data)) {
-        return Err(refusal("it lies in the data directory".to_owned()).into());
-    }
-    if fast.exists() && !fast.is_dir() {
-        return Err(refusal("it is not a directory".to_owned()).into());
-    }
-    Ok(fast)
 }
 
 fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -66,9 +56,8 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(doubt) = config.doubt_for_server().filter(|_| args.listen.is_none()) {
         log::warn!("{doubt}");
     }
-    let no_data = || UsageError("no data directory is named; add --data DIR".to_owned());
-    let data = args.data.or(config.server.data).ok_or_else(no_data)?;
-    let fast = args.fast.or(config.server.fast).map(|path| fast_path(&path, &data)).transpose()?;
+    let data = if args.data.is_empty() { config.server.data } else { args.data };
+    opening::require_distinct(&data)?;
     let size = args.size.or(config.server.size).map(|size| size.0);
     if size.is_some_and(|size| size < MIN_SIZE) {
         return Err(UsageError(format!(
@@ -80,8 +69,19 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
     let address = args.listen.or(config.server.listen.map(|configured| configured.0));
     let address = address.map_or_else(|| format!("0.0.0.0:{DEFAULT_PORT}"), |address| address.0);
 
+    let machine = args.machine.or(config.server.machine.map(|name| name.0));
+    let opener = Opener { fast: args.fast.or(config.server.fast), size, machine };
+    if data.len() > 1 {
+        // Each disk keeps files and connections of its own open.
+        let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    }
+
     // One thread moves the frames, and the disk work has threads of its own.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads((data.len() + 1) * MAX_THREADS)
+        .enable_all()
+        .build()?;
     runtime.block_on(async {
         // Whoever can connect can also stop it cleanly.
         let (mut terminate, mut interrupt) =
@@ -93,27 +93,22 @@ fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
             _ => anyhow!("cannot listen on {address}: {error}; change --listen"),
         })?;
-        for path in [&data].into_iter().chain(&fast) {
-            let directory = Directory::new(path, None);
-            if let Err(absent) = directory.require_disk() {
-                log::warn!("waiting for {path:?}: {absent}");
-                // The rest of the machine must not wait too.
-                config::notify_ready();
+        let open = async {
+            match &data[..] {
+                [only] => opener.open_only(only).await.map(|disk| vec![disk]),
+                several => opener.open_several(several).await,
             }
-            while directory.require_disk().is_err() {
-                tokio::select! {
-                    () = tokio::time::sleep(LOOK_EVERY) => {}
-                    _ = terminate.recv() => return Ok(()),
-                    _ = interrupt.recv() => return Ok(()),
-                }
-            }
-        }
-        let store = Store::open(Arc::new(Directory::new(&data, size).with_fast(fast)));
-        let store = store.map_err(|error| anyhow!("cannot use {data:?}: {error}"))?;
-        log::info!("serving {data:?} on {} {security}", listener.local_addr()?);
+        };
+        let disks = tokio::select! {
+            disks = open => disks?,
+            _ = terminate.recv() => return Ok(()),
+            _ = interrupt.recv() => return Ok(()),
+        };
+        let paths = Vec::from_iter(data.iter().map(|path| format!("{path:?}"))).join(", ");
+        log::info!("serving {paths} on {} {security}", listener.local_addr()?);
         config::notify_ready();
         tokio::select! {
-            () = raid5_server::serve(listener, security, store, args.delay_every) => {}
+            () = raid5_server::serve(listener, security, disks.into(), args.delay_every) => {}
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }

@@ -1,8 +1,8 @@
 //! The block service over TCP.
 
 use std::num::NonZeroU64;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -21,17 +21,49 @@ const QUICK: Duration = Duration::from_millis(2);
 /// A disk that has been idle for longer may have to spin up.
 const AWAKE_FOR: Duration = Duration::from_secs(1);
 
+/// One of the disks on a port.
+pub struct ServedDisk {
+    /// By which a connection selects it.
+    pub path: String,
+    /// Or why it is not open yet.
+    pub store: Mutex<Result<Arc<Store>, String>>,
+}
+
 #[derive(Clone)]
 struct Service {
-    client: Arc<Client>,
+    disks: Arc<[Arc<ServedDisk>]>,
+    client: Arc<OnceLock<Arc<Client>>>,
     delay_every: Option<NonZeroU64>,
     requests: Arc<AtomicU64>,
     /// When the last small request began, if it was quick.
     last_quick: Arc<Mutex<Option<Instant>>>,
 }
 
+impl Service {
+    fn select(&self, disk: &ServedDisk) -> Result<Arc<Client>, Refusal> {
+        let store = disk.store.lock().clone().map_err(Refusal::Disk)?;
+        Ok(self.client.get_or_init(|| Arc::new(store.client())).clone())
+    }
+
+    fn client(&self) -> Result<Arc<Client>, Refusal> {
+        match (self.client.get(), &*self.disks) {
+            (Some(client), _) => Ok(client.clone()),
+            (None, [only]) => self.select(only),
+            (None, disks) => {
+                Err(Refusal::Disks(disks.iter().map(|disk| disk.path.clone()).collect()))
+            }
+        }
+    }
+}
+
 impl BlockService for Service {
     async fn call(self, _: tarpc::context::Context, request: Request) -> Result<Reply, Refusal> {
+        if let Request::Select(path) = &request {
+            let disk =
+                self.disks.iter().find(|disk| disk.path == *path && self.client.get().is_none());
+            return self.select(disk.ok_or(Refusal::NoSuchDisk)?).map(|_| Reply::Done);
+        }
+        let client = self.client()?;
         let is_io = !matches!(
             request,
             Request::Hello
@@ -52,17 +84,18 @@ impl BlockService for Service {
             Request::Log(_, record) => record.len() <= SMALL_BLOCKS * BLOCK_SIZE,
             _ => false,
         };
-        if !is_small {
-            return self.client.call(request).await;
+        // A disk that hung on this thread would stop the others.
+        if !is_small || self.disks.len() > 1 {
+            return client.call(request).await;
         }
         // Handing over to a thread and back takes as long as a fast disk does. On a slow or busy one
         // it is worth it, as pings are answered meanwhile.
         let start = Instant::now();
         let is_quick = self.last_quick.lock().is_some_and(|then| start - then < AWAKE_FOR);
-        let reply = if is_quick && self.client.store_is_idle() {
-            self.client.handle(request)
+        let reply = if is_quick && client.store_is_idle() {
+            client.handle(request)
         } else {
-            self.client.call(request).await
+            client.call(request).await
         };
         *self.last_quick.lock() = (start.elapsed() < QUICK).then_some(start);
         reply
@@ -91,17 +124,18 @@ fn weigh(BlockServiceRequest::Call { request }: &BlockServiceRequest) -> usize {
     }
 }
 
-/// Serves `store` for ever. With `delay_every`, every so-manyth read, write or flush stalls.
+/// Serves `disks` for ever. With `delay_every`, every so-manyth read, write or flush stalls.
 pub async fn serve(
     listener: TcpListener,
     security: Security,
-    store: Arc<Store>,
+    disks: Arc<[Arc<ServedDisk>]>,
     delay_every: Option<NonZeroU64>,
 ) {
     let requests = Arc::new(AtomicU64::new(0));
-    listen(listener, security, BLOCK_PROTOCOL, |caller| {
+    listen(listener, security, BLOCK_PROTOCOL, disks.len().saturating_sub(1), |caller| {
         let service = Service {
-            client: Arc::new(store.client()),
+            disks: disks.clone(),
+            client: Arc::default(),
             delay_every,
             requests: requests.clone(),
             last_quick: Arc::default(),

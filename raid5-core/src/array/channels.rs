@@ -1,6 +1,6 @@
 //! Connections to the servers for a mount that does not hold the volume. They carry no promise.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use crate::protocol::{Connection, ServerUid};
+use crate::protocol::{Connection, ServerUid, split_disk};
 use crate::servers::{ArraySettings, session};
 
 const DIAL_TIMEOUT: Duration = Duration::from_millis(500);
@@ -56,7 +56,9 @@ impl Channels {
         };
         let mut found = try_address(address).await;
         if found.is_none() {
-            let others = join_all(self.settings.addresses.iter().map(try_address)).await;
+            let at = |other: &String| format!("{}{}", split_disk(other).0, split_disk(address).1);
+            let others = BTreeSet::from_iter(self.settings.addresses.iter().map(at));
+            let others = join_all(others.iter().map(try_address)).await;
             found = others.into_iter().flatten().next();
         }
         *channel =

@@ -87,8 +87,8 @@ impl Array {
     ) -> Result<(), ArrayError> {
         // Holds rebuilds off until the table is loaded and staging is recovered.
         let _paused = self.pause_commits().await;
-        let (servers, ids) = (&self.servers, self.servers.lock().proposed().ids());
-        ids.for_each(|id| servers.connect(id, work));
+        let (servers, ids) = (&self.servers, self.servers.lock().proposed().voters());
+        ids.clone().for_each(|id| servers.connect(id, work));
         timeout(PROMISE_WAIT.max(servers.settings().io_timeout / 2), servers.await_promises())
             .await
             .map_err(|_| ArrayError::TimedOut)??;
@@ -105,8 +105,9 @@ impl Array {
         self.with_io_timeout(self.recover_staging()).await??;
         servers.update(ServerSetState::set_open);
         // The survey does not wait for these. An uncommitted root on one would have passed for a rival's.
-        let idle = servers.lock().proposed().in_roles(&[Role::Joining, Role::Spare]);
-        idle.for_each(|id| servers.connect(id, work));
+        let idle = servers.lock().proposed().in_roles(&[Role::Joining, Role::Spare, Role::Witness]);
+        idle.filter(|id| ids.clone().all(|voter| voter != *id))
+            .for_each(|id| servers.connect(id, work));
         Ok(())
     }
 

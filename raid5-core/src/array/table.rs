@@ -11,8 +11,6 @@ use crate::servers::{Revision, ServerSetState};
 
 pub struct ZoneTable {
     zones: Vec<Zone>,
-    /// The fewest failures that a write to any of them can do with.
-    parity: usize,
     account: SpaceAccount,
     /// Of the servers, when the account was last brought up to date.
     counted: Revision,
@@ -37,7 +35,6 @@ impl ZoneTable {
     pub(super) fn new(servers: &ServerSetState) -> ZoneTable {
         ZoneTable {
             zones: Vec::new(),
-            parity: usize::MAX,
             account: SpaceAccount::new(servers.proposed(), &[]),
             counted: servers.revision(),
             staged: BTreeMap::new(),
@@ -79,9 +76,7 @@ impl ZoneTable {
     }
 
     fn recount(&mut self, servers: &mut ServerSetState) {
-        let parities = self.zones.iter().map(|zone| zone.layout.tolerance());
-        self.parity = parities.min().unwrap_or(usize::MAX);
-        servers.set_zone_parity(self.parity);
+        servers.set_zones(self.zones.iter().map(|zone| &*zone.layout));
         (self.account, self.counted) =
             (SpaceAccount::new(servers.proposed(), &self.zones), servers.revision());
         self.account.set_disks(servers.proposed(), servers.disk_rows());
@@ -99,12 +94,11 @@ impl ZoneTable {
                 self.account.count(&std::mem::replace(entry, zone), u64::saturating_sub);
             } else {
                 foreseen &= self.account.add_zone(&zone.layout);
-                self.parity = self.parity.min(zone.layout.tolerance());
+                servers.add_zone(&zone.layout);
                 self.zones.push(zone);
             }
         }
         if foreseen {
-            servers.set_zone_parity(self.parity);
             self.account.set_disks(servers.proposed(), servers.disk_rows());
         } else {
             self.recount(servers);

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::address::{ServerId, ZoneId};
 use super::extensions::Extensions;
-use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS};
+use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS, MAX_WIDTH};
+use super::machines::Machines;
 use crate::block::{Checksummer, Stamp};
 use crate::protocol::{Features, ServerUid};
 
@@ -40,6 +41,9 @@ pub struct ArrayConfig {
     /// They are stored at the root's end.
     #[serde(skip)]
     pub extensions: Extensions,
+    /// It is stored as one of those.
+    #[serde(skip)]
+    pub machines: Machines,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +92,8 @@ pub enum Role {
     Joining,
     Spare,
     Removed,
+    /// It holds only promises and roots, and decides between two halves of the others.
+    Witness,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,6 +103,8 @@ pub enum QuorumChange {
     /// The server is leaving in this root, and is removed in the next.
     Dismiss(ServerId),
     Parity(u8),
+    /// To the next of `Machines`.
+    Domains,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,15 +131,6 @@ impl Member {
     /// Forgets the server's identity, so that it is foreign if it ever returns.
     pub fn give_up(&mut self) {
         (self.uid, self.voter, self.rebuild_from) = (None, false, Some(ZoneId(0)));
-    }
-
-    /// Leaves only its number taken.
-    pub fn remove(&mut self) {
-        *self = Member {
-            role: Role::Removed,
-            uid: None,
-            ..Member::new(ServerUid(0), String::new(), 0)
-        };
     }
 
     pub fn is_marked(&self) -> bool {
@@ -170,6 +169,7 @@ impl ArrayConfig {
             contact: None,
             features: Features::NONE,
             extensions: Extensions::default(),
+            machines: Machines::default(),
         }
     }
 
@@ -177,9 +177,26 @@ impl ArrayConfig {
         &self.members[id.index()]
     }
 
+    /// Leaves only its number taken.
+    pub fn remove(&mut self, id: ServerId) {
+        let nobody = Member::new(ServerUid(0), String::new(), 0);
+        self.members[id.index()] = Member { role: Role::Removed, uid: None, ..nobody };
+        self.machines.forget(id);
+    }
+
+    /// How many servers may hold data.
+    pub fn max_servers(&self) -> usize {
+        if self.features.contains(Features::MACHINES) { MAX_SERVERS } else { MAX_WIDTH }
+    }
+
+    /// Whether it has more servers than any stripe can span.
+    pub fn is_large(&self) -> bool {
+        self.ids().count() > MAX_WIDTH
+    }
+
     /// The servers in these roles, of which `Removed` is none. It does not borrow `self`.
     pub fn in_roles(&self, roles: &[Role]) -> impl Iterator<Item = ServerId> + Clone + use<> {
-        let (mut ids, mut count) = ([ServerId(0); MAX_SERVERS + MAX_SPARES], 0);
+        let (mut ids, mut count) = ([ServerId(0); MAX_SERVERS + MAX_SPARES + 1], 0);
         let chosen = self.members.iter().zip(0..).filter(|(it, _)| roles.contains(&it.role));
         for (slot, (_, number)) in ids.iter_mut().zip(chosen) {
             (*slot, count) = (ServerId(number), count + 1);
@@ -194,22 +211,27 @@ impl ArrayConfig {
 
     /// Every server that the mount connects to.
     pub fn listed(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
-        self.in_roles(&[Role::Active, Role::Leaving, Role::Joining, Role::Spare])
+        self.in_roles(&[Role::Active, Role::Leaving, Role::Joining, Role::Spare, Role::Witness])
     }
 
     /// Whether metadata is to have its extra parity, which takes one more server than a mirror.
     pub fn protects_metadata(&self) -> bool {
         self.features.contains(Features::METADATA_PARITY)
-            && self.in_roles(&[Role::Active]).count() >= self.level.parity() + 2
+            && self.widest() >= self.level.parity() + 2
+    }
+
+    fn widest(&self) -> usize {
+        if self.spreads() { self.spread_width() } else { self.in_roles(&[Role::Active]).count() }
+    }
+
+    /// The most servers that a stripe of data may span.
+    pub(super) fn allowed_width(&self) -> usize {
+        if self.level == Level::One { 2 } else { self.width_limit.into() }
     }
 
     /// The shape of new zones, while all the active servers have room.
     pub fn geometry(&self) -> Geometry {
-        let limit = if self.level == Level::One { 2 } else { self.width_limit };
-        Geometry {
-            level: self.level,
-            width: limit.min(self.in_roles(&[Role::Active]).count() as u8),
-        }
+        Geometry { level: self.level, width: self.allowed_width().min(self.widest()) as u8 }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Records that follow the rest of a root, each under a tag.
 //!
 //! A mount carries along those that it does not know. raid5 0.1 drops them all, so each is one that the
-//! volume can do without.
+//! volume can do without, unless a feature keeps that release out.
 
 use std::collections::BTreeMap;
 
@@ -24,6 +24,7 @@ pub enum Extension {
     Recount = 10,
     Rewrite = 11,
     NewLosses = 12,
+    Machines = 13,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +39,13 @@ impl Extensions {
     pub fn get<T: DeserializeOwned + Default>(&self, tag: Extension) -> T {
         let bytes = self.0.get(&(tag as u16));
         bytes.and_then(|bytes| postcard::from_bytes(bytes).ok()).unwrap_or_default()
+    }
+
+    /// Removes a record. It is `None` if it makes no sense.
+    pub fn take<T: DeserializeOwned + Default>(&mut self, tag: Extension) -> Option<T> {
+        self.0
+            .remove(&(tag as u16))
+            .map_or(Some(T::default()), |bytes| postcard::from_bytes(&bytes).ok())
     }
 
     /// Says whether that changed anything. A default value takes no room.

@@ -1,8 +1,10 @@
-//! The shape of a volume's stripes, and the quorums that follow from it.
+//! The shape of a volume's stripes.
 
 use serde::{Deserialize, Serialize};
 
-pub const MAX_SERVERS: usize = 16;
+pub const MAX_SERVERS: usize = 200;
+/// The most servers in a stripe, and in a volume without the feature `machines`.
+pub const MAX_WIDTH: usize = 16;
 pub const DEFAULT_MAX_WIDTH: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -64,7 +66,8 @@ impl Level {
 
 impl Geometry {
     pub fn new(level: Level, servers: usize, width: Option<usize>) -> Result<Self, GeometryError> {
-        let (least, most) = (level.least_servers(), if level == Level::One { 2 } else { servers });
+        let (least, most) =
+            (level.least_servers(), if level == Level::One { 2 } else { servers.min(MAX_WIDTH) });
         if !(least..=MAX_SERVERS).contains(&servers) {
             return Err(GeometryError::Servers { level: level.number(), least, servers });
         }
@@ -81,30 +84,9 @@ impl Geometry {
     }
 }
 
-/// How many voters must hold a root for it to count.
-pub fn root_quorum(servers: usize, parity: usize) -> usize {
-    (parity + 1).min(servers - parity)
-}
-
-/// How many voters must promise a new epoch. `lost` servers are those the operator gave up.
-pub fn takeover_quorum(servers: usize, parity: usize, lost: usize) -> usize {
-    (servers - parity).max((servers - lost) / 2 + 1)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn every_takeover_meets_every_commit_and_every_other_takeover() {
-        for parity in 1..=2 {
-            for servers in parity * 2..=MAX_SERVERS {
-                let takeover = takeover_quorum(servers, parity, 0);
-                assert!(takeover + root_quorum(servers, parity) > servers);
-                assert!(takeover * 2 > servers);
-            }
-        }
-    }
 
     #[test]
     fn width_defaults_to_all_servers_up_to_ten() {
@@ -113,10 +95,11 @@ mod tests {
         assert_eq!(width(Level::Six, 16), Ok(10));
         assert_eq!(width(Level::One, 5), Ok(2));
         for (level, servers) in
-            [(Level::One, 1), (Level::Four, 2), (Level::Six, 3), (Level::Five, 17)]
+            [(Level::One, 1), (Level::Four, 2), (Level::Six, 3), (Level::Five, 201)]
         {
             assert!(width(level, servers).is_err());
         }
         assert!(Geometry::new(Level::Five, 4, Some(5)).is_err());
+        assert!(Geometry::new(Level::Five, 40, Some(17)).is_err());
     }
 }

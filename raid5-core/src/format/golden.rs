@@ -53,6 +53,7 @@ fn root() -> Root {
         contact: Some(Contact { mount: 18, addresses: vec!["desk:19".to_owned()] }),
         features: Features::NONE,
         extensions: Extensions::default(),
+        machines: Default::default(),
     };
     Root {
         stamp: stamp(1),
@@ -92,6 +93,17 @@ fn stored_bytes_stay() {
         .for_each(|(tag, record)| _ = extended.config.extensions.set(tag, &record));
     assert_eq!(Root::decode(&extended.encode()), Ok(extended.clone()));
     golden.bytes("root with a feature and extensions", &extended.encode().body);
+    let mut spread = root();
+    let config = &mut spread.config;
+    config.members.push(Member { role: Role::Witness, ..config.members[0].clone() });
+    let machine = |id: ServerId| (id, format!("nas{}", id.0 / 2).parse().unwrap());
+    config.machines.reported = config.listed().map(machine).collect();
+    (config.features, config.machines.survive) = (Features::MACHINES, super::Survive::Machine);
+    config.machines.counted = config.due_domains();
+    config.machines.witness = Some(ServerId(5));
+    config.begin_change(QuorumChange::Domains);
+    assert_eq!(Root::decode(&spread.encode()), Ok(spread.clone()));
+    golden.bytes("root with machines", &spread.encode().body);
     let mut gaps = super::gaps::Gaps::everywhere(Some(stamp(2)));
     gaps.clear(super::address::VirtualBlock(3)..super::address::VirtualBlock(4));
     let predecessor = super::config::Predecessor {
@@ -115,12 +127,14 @@ fn stored_bytes_stay() {
     };
     golden.value("last scrub", Some(scrub));
     golden.variants("level", [Level::One, Level::Four, Level::Five, Level::Six]);
-    let roles = [Role::Active, Role::Leaving, Role::Joining, Role::Spare, Role::Removed];
+    let roles =
+        [Role::Active, Role::Leaving, Role::Joining, Role::Spare, Role::Removed, Role::Witness];
     golden.variants("role", roles);
     let changes = [
         QuorumChange::Admit(ServerId(1)),
         QuorumChange::Dismiss(ServerId(2)),
         QuorumChange::Parity(3),
+        QuorumChange::Domains,
     ];
     golden.variants("change of quorums", changes);
 

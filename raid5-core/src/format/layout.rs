@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::address::{Extent, ServerId, VirtualBlock, ZoneId};
-use super::geometry::MAX_SERVERS;
+use super::geometry::MAX_WIDTH;
 use crate::block::{BLOCK_SIZE, Birth, Position, TAG_SIZE};
 use crate::protocol::SlabId;
 
@@ -169,7 +169,7 @@ impl Layout {
             && servers.iter().enumerate().all(|(index, server)| {
                 server.index() < members && !servers[..index].contains(server)
             })
-            && servers.len() <= MAX_SERVERS
+            && servers.len() <= MAX_WIDTH
             // Each move rounds a zone up to whole stripes.
             && (1..=2 * MAX_ZONE_BLOCKS).contains(&self.blocks)
             && self.unallocated <= self.rows()

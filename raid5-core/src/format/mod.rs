@@ -16,6 +16,8 @@ mod golden;
 mod health_records;
 mod journal_record;
 mod layout;
+mod machines;
+mod poll;
 mod quorum;
 mod root;
 mod space_map;
@@ -32,13 +34,15 @@ pub use extensions::Extension;
 pub(crate) use extensions::Extensions;
 pub(crate) use gaps::{Gaps, WHOLE_ARRAY};
 pub(crate) use geometry::GeometryError;
-pub use geometry::{Geometry, Level, MAX_SERVERS, root_quorum, takeover_quorum};
+pub use geometry::{Geometry, Level, MAX_SERVERS, MAX_WIDTH};
 pub(crate) use health_records::BadBlocks;
 pub use health_records::LastScrub;
 pub(crate) use journal_record::JournalRecord;
 pub(crate) use layout::{
     Cell, FIRST_SLAB, Layout, MAX_ZONE_BLOCKS, ROW_BYTES, Row, SlotKind, SlotRef, ZoneClass,
 };
+pub use machines::Survive;
+pub use poll::{Poll, Vote};
 pub(crate) use root::{Contents, JournalRef, PageRef, RootError, Staged};
 pub use root::{FORMAT_VERSION, Root};
 pub(crate) use space_map::Bitmap;

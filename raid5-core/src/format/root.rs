@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::address::{ServerId, ZoneId};
 use super::config::{ArrayConfig, MAX_NUMBERS, MAX_SPARES, Role};
-use super::geometry::{Geometry, MAX_SERVERS};
+use super::extensions::Extension;
+use super::geometry::Geometry;
 use super::layout::{FIRST_SLAB, Layout, SlotRef};
 use crate::block::{ChecksumKind, Epoch, Stamp};
 use crate::protocol::{EncodedRoot, Features, MAX_JOURNAL_BLOCKS};
@@ -89,8 +90,10 @@ impl Root {
 
     pub fn encode(&self) -> EncodedRoot {
         let mut rest = postcard::to_stdvec(self).expect("a root is plain data");
-        if !self.config.extensions.is_empty() {
-            rest = postcard::to_extend(&self.config.extensions, rest).expect("so are these");
+        let mut extensions = self.config.extensions.clone();
+        extensions.set(Extension::Machines, &self.config.machines);
+        if !extensions.is_empty() {
+            rest = postcard::to_extend(&extensions, rest).expect("so are these");
         }
         let mut body = Vec::with_capacity(HEADER + rest.len());
         body.put_u32_le(FORMAT_VERSION);
@@ -114,6 +117,8 @@ impl Root {
             postcard::take_from_bytes::<Root>(rest).or(Err(RootError::Damaged))?;
         root.config.features = features;
         root.config.extensions = postcard::from_bytes(end).unwrap_or_default();
+        root.config.machines =
+            root.config.extensions.take(Extension::Machines).ok_or(RootError::Damaged)?;
         Some(root)
             .filter(|root| intact && root.stamp == encoded.stamp && root.is_sound())
             .ok_or(RootError::Damaged)
@@ -125,11 +130,12 @@ impl Root {
         };
         let members = self.config.members.len();
         let sound_page = |page: &PageRef| page.host.is_sound(members) && page.host.holds(page.slot);
-        let Geometry { level, width } = self.config.geometry();
+        let (config, active) = (&self.config, count(&[Role::Active]));
         members <= MAX_NUMBERS
-            && count(&[Role::Active, Role::Leaving, Role::Joining]) <= MAX_SERVERS
+            && count(&[Role::Active, Role::Leaving, Role::Joining]) <= config.max_servers()
+            && count(&[Role::Witness]) <= 1
             && count(&[Role::Spare]) <= MAX_SPARES
-            && Geometry::new(level, count(&[Role::Active]), Some(width.into())).is_ok()
+            && Geometry::new(config.level, active, Some(config.allowed_width().min(active))).is_ok()
             && self.config.has_sound_quorums()
             && self.contents.pages.iter().all(sound_page)
             && self.contents.journal.is_none_or(|journal| journal.blocks <= MAX_JOURNAL_BLOCKS)

@@ -9,6 +9,7 @@ mod ops;
 mod record;
 mod tasks;
 
+pub(crate) use engine::shown_size;
 pub use engine::{Access, AccessTimes};
 pub(crate) use engine::{Authorship, Blocks, Prefetched, Streams, settings_in};
 pub use engine::{CallContext, Fs, Keeping, Options};

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Maintenance;
 use super::report::{Health, MetadataParity, ServerHealth, ServerLoad, ServerState, VolumeState};
 use super::spare::spare_shortfall;
+use super::{Maintenance, Standing, Survives};
 use crate::array::ArrayState;
 use crate::format::{BadBlocks, Extension, ROW_BYTES, Role, ServerId};
 use crate::placement::used_bytes;
@@ -36,7 +36,7 @@ fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
         None if member.is_marked()
             || !member.voter
             || servers.is_stock_unchecked(id)
-            || member.holds < servers.committed().stamp =>
+            || servers.lacks_root(id) =>
         {
             ServerState::Behind
         }
@@ -46,7 +46,12 @@ fn server_state(servers: &ServerSetState, id: ServerId) -> ServerState {
 }
 
 impl Maintenance {
-    pub(super) fn server_health(&self, array: &ArrayState, id: ServerId) -> ServerHealth {
+    pub(super) fn server_health(
+        &self,
+        array: &ArrayState,
+        id: ServerId,
+        machine: String,
+    ) -> ServerHealth {
         let (member, state) = (array.servers.member(id), server_state(&array.servers, id));
         let catches_up = !array.servers.is_salvage()
             && array.servers.is_connected(id)
@@ -54,6 +59,8 @@ impl Maintenance {
         ServerHealth {
             id,
             address: member.address.clone(),
+            machine,
+            is_witness: member.role == Role::Witness,
             state,
             size: member.size,
             // Less than this comes and goes with the order in which zones fill.
@@ -94,8 +101,13 @@ impl Maintenance {
 
     pub fn health(&self) -> Health {
         let state = self.array.lock();
-        let servers: Vec<_> =
-            state.servers.proposed().listed().map(|id| self.server_health(&state, id)).collect();
+        let servers: Vec<_> = state
+            .servers
+            .proposed()
+            .machine_names()
+            .into_iter()
+            .map(|(id, machine)| self.server_health(&state, id, machine))
+            .collect();
         let holds_data =
             |server: &&ServerHealth| state.servers.proposed().ids().any(|id| id == server.id);
         let troubled = Vec::from_iter(
@@ -104,7 +116,17 @@ impl Maintenance {
         let is_covered = |server: &ServerHealth| {
             server.state == ServerState::Rebuilding && state.servers.is_covered(server.id)
         };
-        let failed = troubled.iter().filter(|server| !is_covered(server)).count();
+        let is_out =
+            |server: &&ServerHealth| server.state != ServerState::Online && !is_covered(server);
+        let failed =
+            servers.iter().filter(|server| server.is_witness || holds_data(server)).filter(is_out);
+        let standing = Standing {
+            failed: &Vec::from_iter(failed.map(|server| server.id)),
+            parity: state.servers.parity(),
+            can_lose: &|lost| state.servers.can_lose(|id| lost.contains(&id)),
+            device: &|id| Some(state.servers.disk_space(id)?.disk),
+        };
+        let survives = Survives::of(state.servers.proposed(), standing);
         let silent = Vec::from_iter(
             troubled.iter().map(|server| server.id).filter(|id| state.servers.seems_away(*id)),
         );
@@ -127,7 +149,8 @@ impl Maintenance {
         Health {
             state: volume,
             deposed: state.servers.is_deposed(),
-            spare_failures: state.servers.parity().saturating_sub(failed),
+            spare_failures: survives.disks,
+            survives,
             servers,
             reshape: state.servers.proposed().reshaping.then(|| self.reshaper.shown()),
             checksummer: *self.array.checksummer(),

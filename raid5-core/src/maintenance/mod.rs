@@ -7,6 +7,7 @@
 //! - Each worker keeps its own state under a lock of its own, and takes no other lock while it holds
 //!   that one.
 
+mod add;
 mod error;
 mod health;
 mod inspect;
@@ -24,8 +25,10 @@ mod resize;
 mod scrub;
 mod slab_gc;
 mod spare;
+mod survival;
 mod sweep;
 mod throttle;
+mod witness;
 mod zone_move;
 
 pub(crate) use error::AdminError;
@@ -35,6 +38,8 @@ pub use report::{
     StripeMember, StripeReport, VolumeState,
 };
 pub use scrub::Scrub;
+pub(crate) use survival::Standing;
+pub use survival::Survives;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -22,6 +22,8 @@ pub const POLL: Duration = Duration::from_millis(50);
 /// How long commits wait for a new server to connect.
 const HAND_OVER_TIME: Duration = Duration::from_millis(1500);
 
+pub type Greeted = (Arc<dyn Connection>, Greeting);
+
 pub fn require_member(state: &ArrayState, id: ServerId) -> Result<(), AdminError> {
     if state.servers.proposed().listed().any(|listed| listed == id) {
         return Ok(());
@@ -102,13 +104,19 @@ pub fn go_back(
 }
 
 impl Maintenance {
-    pub async fn take_offline(&self, id: ServerId) -> Result<(), AdminError> {
+    /// Takes all of them out, or none.
+    pub async fn take_offline(&self, ids: &[ServerId]) -> Result<(), AdminError> {
         self.array.update(|state| {
-            require_member(state, id)?;
-            if !state.servers.parity_covers(&[id]) {
-                return Err(AdminError::Needed(id));
+            for (index, id) in ids.iter().enumerate() {
+                require_member(state, *id)?;
+                if !state.servers.parity_covers(&ids[..=index]) || !state.servers.has_root_quorum(&ids[..=index]) {
+                    let is_ever = index == 0 || state.servers.can_lose(|id| ids.contains(&id));
+                    return Err(if is_ever { AdminError::Needed(*id) } else { AdminError::Refused(
+                        "the volume does not survive the loss of that machine, and would stop; see: raid5-admin status".to_owned()
+                    ) });
+                }
             }
-            state.servers.take_offline(id);
+            ids.iter().for_each(|id| state.servers.take_offline(*id));
             Ok(())
         })?;
         self.commit_members().await
@@ -136,9 +144,15 @@ impl Maintenance {
         let address = {
             let state = self.array.lock();
             require_member(&state, id)?;
+            if state.servers.member(id).role == Role::Witness {
+                return Err(AdminError::Refused(format!(
+                    "{} is the witness, and has nothing to rebuild; to get another, remove it, and run: raid5-admin add ADDRESS --witness",
+                    state.servers.name(id)
+                )));
+            }
             to.unwrap_or_else(|| state.servers.member(id).address.clone())
         };
-        let (connection, greeting) = self.greet(&address).await?;
+        let (address, (connection, greeting)) = self.find_successor(id, &address).await?;
         let already = recognise(&self.array.lock(), &greeting);
         if already == Some(id) {
             self.array.servers().update(|servers| servers.recheck(id, address));
@@ -205,12 +219,42 @@ impl Maintenance {
         Ok(())
     }
 
-    pub(super) async fn greet(
+    /// Each disk at `address`, with its own address.
+    pub(super) async fn greet(&self, address: &str) -> Vec<(String, Result<Greeted, AdminError>)> {
+        let answers =
+            session::hello_all(&*self.array.servers().settings().dialer, &[address.to_owned()])
+                .await;
+        let blame = |(address, answer): (String, session::Greeted)| {
+            (address.clone(), answer.map_err(|error| AdminError::Unusable(address, error)))
+        };
+        answers.into_iter().map(blame).collect()
+    }
+
+    /// Of a server's several disks: the member's own, or else the smallest blank one that is large enough.
+    async fn find_successor(
         &self,
+        id: ServerId,
         address: &str,
-    ) -> Result<(Arc<dyn Connection>, Greeting), AdminError> {
-        let answer = session::hello(&*self.array.servers().settings().dialer, address).await;
-        answer.map_err(|error| AdminError::Unusable(address.to_owned(), error))
+    ) -> Result<(String, Greeted), AdminError> {
+        let disks = self.greet(address).await;
+        let state = self.array.lock();
+        let rank = |(address, answer): &(String, Result<Greeted, AdminError>)| {
+            let Ok((_, greeting)) = answer else { return (4, 0) };
+            let mut others = state.servers.proposed().listed().filter(|other| *other != id);
+            let is_free = greeting.blank
+                && others.all(|other| state.servers.member(other).address != *address);
+            let size = greeting.disk_space.size;
+            match recognise(&state, greeting) {
+                Some(known) if known == id => (0, 0),
+                None if is_free && require_room(&state, id, size).is_ok() => (1, size),
+                Some(known) if state.servers.member(known).role == Role::Spare => (2, size),
+                None if is_free => (3, size),
+                _ => (5, 0),
+            }
+        };
+        let (address, answer) =
+            disks.into_iter().min_by_key(rank).expect("each address has an answer");
+        Ok((address, answer?))
     }
 
     /// Gives a blank server an identity in this volume that no server has had.
@@ -251,7 +295,7 @@ impl Maintenance {
                     );
                     return Err(AdminError::Absent(why));
                 }
-                (self.server_health(&state, id), state.servers.is_available())
+                (self.server_health(&state, id, String::new()), state.servers.is_available())
             };
             if matches!(server.state, ServerState::Online | ServerState::Spare)
                 && server.progress.is_none()

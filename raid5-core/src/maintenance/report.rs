@@ -8,6 +8,7 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::Survives;
 use crate::block::{Checksummer, Epoch};
 use crate::format::{ArrayConfig, Extension, Geometry, ServerId, VirtualBlock};
 use crate::protocol::{BlockPart, PeerInfo};
@@ -50,6 +51,8 @@ pub struct Progress {
 pub struct ServerHealth {
     pub id: ServerId,
     pub address: String,
+    pub machine: String,
+    pub is_witness: bool,
     pub state: ServerState,
     /// Bytes it may use.
     pub size: u64,
@@ -84,6 +87,7 @@ pub struct Health {
     pub deposed: bool,
     /// How many more servers can fail.
     pub spare_failures: usize,
+    pub survives: Survives,
     /// With the spares, and without those that were removed.
     pub servers: Vec<ServerHealth>,
     pub reshape: Option<Reshape>,

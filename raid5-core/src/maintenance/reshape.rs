@@ -1,4 +1,5 @@
-//! The task that brings the zones and the quorums into line with the level and the servers' roles.
+//! The task that brings the zones and the quorums into line with the level and with the servers' roles
+//! and machines.
 //!
 //! Each step follows from the root and the table alone, so a new mount goes on where the last stopped.
 
@@ -70,7 +71,13 @@ fn due_changes(state: &ArrayState) -> Vec<QuorumChange> {
     let parity = has_parity.then_some(QuorumChange::Parity(parity)).into_iter();
     let admitted = root.in_roles(&[Role::Joining]).map(QuorumChange::Admit);
     let dismissed = root.in_roles(&[Role::Leaving]).filter(is_empty).map(QuorumChange::Dismiss);
-    parity.chain(admitted).chain(dismissed).collect()
+    let recounted = (root.due_domains() != root.machines.counted).then_some(QuorumChange::Domains);
+    parity.chain(admitted).chain(recounted).chain(dismissed).collect()
+}
+
+/// Whether the servers that have failed are still few enough, or on one machine, by a new count of machines.
+fn keeps_going(servers: &ServerSetState, root: &ArrayConfig) -> bool {
+    root.tolerates(root.ids().filter(|id| servers.has_failed(*id)), servers.parity())
 }
 
 /// The first due change under which the connected servers could both commit and take over.
@@ -81,6 +88,7 @@ fn next_change(state: &ArrayState) -> Option<QuorumChange> {
         root.begin_change(*change);
         !matches!(change, QuorumChange::Admit(id) if state.servers.has_failed(*id))
             && root.has_sound_quorums()
+            && (*change != QuorumChange::Domains || keeps_going(&state.servers, &root))
             && root.is_taken_by(connected)
             && root.is_committed_by(connected)
     })
@@ -110,8 +118,12 @@ fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
             let parity = usize::from(state.servers.proposed().quorum_parity)
                 != state.servers.proposed().level.parity();
             let mut unsettled = state.servers.proposed().in_roles(&[Role::Joining, Role::Leaving]);
-            let mut needed = state.servers.proposed().in_roles(&[Role::Active, Role::Joining]);
-            (parity || unsettled.next().is_some()).then(|| {
+            let (config, planner) = (state.servers.proposed(), move_planner(state));
+            // A server may have named another machine since the pass.
+            let has_moved = config.due_domains() != config.machines.counted
+                || state.table.zones().iter().any(|zone| planner.must_move(&zone.layout));
+            let mut needed = config.in_roles(&[Role::Active, Role::Joining, Role::Witness]);
+            (parity || has_moved || unsettled.next().is_some()).then(|| {
                 let failed = needed.find(|id| state.servers.has_failed(*id));
                 failed.map_or("the members are changing".to_owned(), |id| waiting_for(state, id))
             })
@@ -202,10 +214,14 @@ impl Reshaper {
                 servers.update(ServerSetState::end_change);
                 servers.publish_members().await?;
             }
-            let look = |state: &mut ArrayState| (next_change(state), self.requests());
+            servers.update(ServerSetState::drop_former_witness);
+            // The records of the journal must have suited the same machines all the while.
+            let look = |state: &mut ArrayState| {
+                (next_change(state), self.requests(), state.servers.revision().machines)
+            };
             let before = self.array.update(look);
-            let (Some(change), _) = before else { return Ok(()) };
-            // Older records may lie on the server that goes, or on too few for the new `m`.
+            let (Some(change), ..) = before else { return Ok(()) };
+            // Older records may lie on the server that goes, or on too few for the new `m` or the new machines.
             if !matches!(change, QuorumChange::Admit(_)) {
                 servers.outlive_journal().await?;
             }

@@ -1,4 +1,4 @@
-//! The operator's requests to add a server, remove one, or change the level.
+//! The operator's requests to remove servers, or to change the level or what the volume survives.
 //!
 //! A request only changes the root, once it is known to fit. The reshaping task does the work.
 
@@ -9,21 +9,38 @@ use tokio::time::{Instant, sleep};
 
 use super::Maintenance;
 use super::error::AdminError;
-use super::replace::{POLL, recognise, require_member};
+use super::replace::{POLL, require_member};
 use super::report::{Progress, Reshape};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
-use crate::format::{
-    ArrayConfig, Level, MAX_NUMBERS, MAX_SERVERS, MAX_SPARES, QuorumChange, Role, ServerId,
-    SpaceMap, ZoneId,
-};
+use crate::format::{ArrayConfig, Level, MAX_WIDTH, Role, ServerId, SpaceMap, Survive, ZoneId};
 use crate::placement::{DryRun, Packing, Planner, pack};
-use crate::servers::ServerSetState;
+use crate::protocol::Features;
 
 const MAPS_IN_FLIGHT: usize = 16;
 
-fn require(condition: bool, otherwise: impl FnOnce() -> String) -> Result<(), AdminError> {
+pub(super) fn require(
+    condition: bool,
+    otherwise: impl FnOnce() -> String,
+) -> Result<(), AdminError> {
     if condition { Ok(()) } else { Err(AdminError::Refused(otherwise())) }
+}
+
+pub(super) fn require_machines_feature(config: &ArrayConfig) -> Result<(), AdminError> {
+    require(config.features.contains(Features::MACHINES), || {
+        "the volume lacks the feature `machines`; first run: raid5-admin upgrade".to_owned()
+    })
+}
+
+fn require_enough_machines(config: &ArrayConfig) -> Result<(), AdminError> {
+    if config.machines.survive == Survive::Disk {
+        return Ok(());
+    }
+    require_machines_feature(config)?;
+    require(config.spreads(), || {
+        "a volume that survives a machine needs several, and its servers would all be on one; first run: \
+         raid5-admin add ADDRESS, or reshape --survive disk".to_owned()
+    })
 }
 
 fn size(blocks: u64) -> bytesize::ByteSize {
@@ -39,136 +56,56 @@ fn require_enough_servers(config: &ArrayConfig) -> Result<(), AdminError> {
              raid5-admin add ADDRESS, or reshape to a level that takes fewer"
         )
     })?;
-    require((least..=MAX_SERVERS).contains(&config.width_limit.into()), || {
+    require((least..=MAX_WIDTH).contains(&config.width_limit.into()), || {
         format!(
-            "at level {level} a stripe spans {least} to {MAX_SERVERS} servers, not {}; give --width",
+            "at level {level} a stripe spans {least} to {MAX_WIDTH} servers, not {}; give --width",
             config.width_limit
         )
     })
 }
 
-fn require_place(config: &ArrayConfig, role: Role) -> Result<(), AdminError> {
-    let spares = config.in_roles(&[Role::Spare]).count();
-    let (count, most, what) = match role {
-        Role::Spare => (spares, MAX_SPARES, "spares"),
-        _ => (config.listed().count() - spares, MAX_SERVERS, "servers"),
-    };
-    require(count < most, || format!("a volume has at most {most} {what}; remove one first"))
-}
-
 impl Maintenance {
-    /// Takes in the blank server at `address`, and returns its number.
-    pub async fn add_server(
-        self: &Arc<Self>,
-        address: String,
-        as_spare: bool,
-    ) -> Result<ServerId, AdminError> {
+    /// Starts moving all data off these servers. The layer above needs `used` blocks.
+    pub async fn remove_servers(&self, ids: &[ServerId], used: u64) -> Result<(), AdminError> {
         let _only_request = self.requests.lock().await;
-        let (connection, greeting) = self.greet(&address).await?;
-        let known = recognise(&self.array.lock(), &greeting);
-        if let Some(id) = known {
-            self.array.servers().update(|servers| self.add_again(servers, id, as_spare))?;
-            return self.commit_members().await.map(|()| id);
-        }
-        if !greeting.blank {
-            return Err(AdminError::NotBlank(address));
-        }
-        let role = if as_spare { Role::Spare } else { Role::Joining };
-        {
+        let holders = {
             let state = self.array.lock();
-            if let Some(id) = state
-                .servers
-                .proposed()
-                .listed()
-                .find(|id| state.servers.member(*id).address == address)
-            {
-                let why = format!(
-                    "{} is listed there; to rebuild it, run: raid5-admin repair {id}",
-                    state.servers.name(id)
-                );
-                return Err(AdminError::Refused(why));
-            }
-            require_place(state.servers.proposed(), role)?;
-            require(state.servers.proposed().members.len() < MAX_NUMBERS, || {
-                format!("the volume has used all of its {MAX_NUMBERS} server numbers")
-            })?;
-        }
-        // It has a new number as well, so there is no promise that it could have forgotten.
-        let mut member = self.format(&*connection, address, greeting.disk_space).await?;
-        member.role = role;
-        let id = self.array.servers().update(|servers| {
-            let id = servers.add_member(member);
-            if !as_spare {
-                self.reshaper.request(servers, |_| {});
-            }
-            id
-        });
-        self.array.servers().connect(id, self);
-        self.commit_members().await?;
-        if as_spare {
-            let is_connected =
-                |servers: &mut ServerSetState| servers.is_connected(id).then_some(());
-            let _ = self.array.with_io_timeout(self.array.servers().wait_until(is_connected)).await;
-        }
-        Ok(id)
-    }
-
-    /// Adds a server that is listed already: a spare, or one that was to be removed.
-    fn add_again(
-        &self,
-        servers: &mut ServerSetState,
-        id: ServerId,
-        as_spare: bool,
-    ) -> Result<(), AdminError> {
-        let config = servers.proposed();
-        let role = match (config.member(id).role, as_spare) {
-            (Role::Spare, true) => return Ok(()),
-            (Role::Spare, false) => require_place(config, Role::Joining).map(|()| Role::Joining)?,
-            (Role::Leaving, false) if config.change != Some(QuorumChange::Dismiss(id)) => {
-                Role::Active
-            }
-            (role @ (Role::Active | Role::Joining), false) if config.reshaping => role,
-            _ => {
-                let why = format!("{} is in the volume already", servers.name(id));
-                return Err(AdminError::Refused(why));
-            }
+            ids.iter().try_for_each(|id| require_member(&state, *id))?;
+            Vec::from_iter(state.servers.proposed().ids().filter(|id| ids.contains(id)))
         };
-        self.reshaper.request(servers, |config| config.members[id.index()].role = role);
-        Ok(())
-    }
-
-    /// Starts moving all data off a server. The layer above needs `used` blocks.
-    pub async fn remove_server(&self, id: ServerId, used: u64) -> Result<(), AdminError> {
-        let _only_request = self.requests.lock().await;
-        let holds_data = self.array.update(|state| {
-            require_member(state, id)?;
-            let holds_data = state.servers.proposed().ids().any(|member| member == id);
-            if !holds_data {
-                state.servers.remove_idle(id);
-            }
-            Ok::<_, AdminError>(holds_data)
-        })?;
-        if holds_data {
+        if !holders.is_empty() {
             let leave = |config: &mut ArrayConfig| {
-                let role = &mut config.members[id.index()].role;
-                *role = if *role == Role::Active { Role::Leaving } else { *role };
+                holders.iter().for_each(|id| {
+                    let role = &mut config.members[id.index()].role;
+                    *role = if *role == Role::Active { Role::Leaving } else { *role };
+                })
             };
             self.request_if_it_fits(leave, used).await?;
-            // What only a dead server had would otherwise hold the move up for ever.
-            self.array.servers().update(|servers| {
-                if !servers.member(id).offline && servers.can_commit() {
-                    servers.write_off(id);
-                }
-            });
         }
+        self.array.servers().update(|servers| {
+            for &id in ids {
+                match servers.member(id).role {
+                    Role::Witness => {
+                        self.reshaper.request(servers, |config| config.machines.witness = None)
+                    }
+                    Role::Spare | Role::Joining => servers.remove_idle(id),
+                    // What only a dead server had would otherwise hold the move up for ever.
+                    Role::Leaving if !servers.member(id).offline && servers.can_commit() => {
+                        servers.write_off(id)
+                    }
+                    _ => {}
+                }
+            }
+        });
         self.commit_members().await
     }
 
-    /// Starts moving all data to a level, and to a new limit on the width if one is given.
+    /// Starts moving all data to a level, and to a new limit on the width or a new layout if those are given.
     pub async fn reshape(
         &self,
         level: Level,
         width: Option<u8>,
+        survive: Option<Survive>,
         used: u64,
     ) -> Result<(), AdminError> {
         let _only_request = self.requests.lock().await;
@@ -183,7 +120,8 @@ impl Maintenance {
             })?;
         }
         let reshape = |config: &mut ArrayConfig| {
-            (config.level, config.width_limit) = (level, width.unwrap_or(config.width_limit))
+            (config.level, config.width_limit) = (level, width.unwrap_or(config.width_limit));
+            config.machines.survive = survive.unwrap_or(config.machines.survive);
         };
         self.request_if_it_fits(reshape, used).await?;
         self.commit_members().await
@@ -197,6 +135,7 @@ impl Maintenance {
         let mut wanted = self.array.lock().servers.proposed().clone();
         change(&mut wanted);
         require_enough_servers(&wanted)?;
+        require_enough_machines(&wanted)?;
         // What the layer above holds back is a part of the capacity.
         let fits = |outcome: &DryRun| outcome.unplaced == 0 && outcome.capacity / 16 * 15 >= used;
         if !fits(&self.dry_run(&wanted, false).await?) {
@@ -222,6 +161,7 @@ impl Maintenance {
         let (zones, disks) = self
             .array
             .update(|state| (state.table.zones().to_vec(), state.servers.disk_rows().to_vec()));
+        // A zone for metadata never has more.
         let most = wanted.geometry().data() as u32;
         let packings = |index: usize| {
             let zone = &zones[index];

@@ -13,7 +13,7 @@ use super::Maintenance;
 use super::error::AdminError;
 use super::replace::{give_place, go_back, require_room};
 use crate::array::ArrayState;
-use crate::format::{Member, Role, ServerId};
+use crate::format::{Member, Role, ServerId, Zone};
 use crate::servers::{Deposed, Disconnected, ServerSetState};
 
 /// An outage is counted in ticks and not by the clock, so a pause of this process blames no server.
@@ -21,6 +21,9 @@ const TICK: Duration = Duration::from_millis(500);
 
 /// A replacement that is away or full for this long is given up, if the server before it still works.
 const GO_BACK_AFTER: Duration = Duration::from_secs(20);
+
+/// A machine that is away with several disks has seldom lost them, so it gets at least this long.
+const MACHINE_AWAY_FOR: Duration = Duration::from_secs(24 * 3600);
 
 pub fn use_spare(state: &mut ArrayState, spare: ServerId, id: ServerId) -> Result<(), AdminError> {
     let Member { uid, address, size, .. } = state.servers.member(spare).clone();
@@ -48,6 +51,31 @@ pub fn spare_shortfall(state: &ArrayState, spare: ServerId) -> Option<String> {
 fn is_away(servers: &ServerSetState, id: ServerId) -> bool {
     use Disconnected::{Blank, Foreign, Missing, Unreachable};
     matches!(servers.disconnected(id), Some(Missing | Unreachable(_) | Blank | Foreign))
+}
+
+fn is_away_with_its_machine(servers: &ServerSetState, id: ServerId) -> bool {
+    let machines = &servers.proposed().machines;
+    let mut own = servers.proposed().ids().filter(|other| machines.of(*other) == machines.of(id));
+    let is_silent = |id| {
+        matches!(
+            servers.disconnected(id),
+            Some(Disconnected::Missing | Disconnected::Unreachable(_))
+        )
+    };
+    machines.of(id).is_some() && own.clone().count() > 1 && own.all(is_silent)
+}
+
+/// The zones that would have too much on one machine, and so must move, if the spare took the member's place.
+fn zones_crowded_by(state: &ArrayState, spare: ServerId, id: ServerId) -> usize {
+    let (config, zones) = (state.servers.proposed(), state.table.zones().iter());
+    let is_beside = |other: &&ServerId| {
+        **other != id && config.machines.of(**other) == config.machines.of(spare)
+    };
+    let is_crowded = |zone: &&Zone| {
+        zone.layout.servers.contains(&id)
+            && zone.layout.servers.iter().filter(is_beside).count() >= zone.layout.tolerance()
+    };
+    if config.spreads() { zones.filter(is_crowded).count() } else { 0 }
 }
 
 /// A replacement whose disk is full gets no further either.
@@ -79,15 +107,19 @@ impl Outages {
                 *length = Duration::ZERO;
             }
             if state.servers.is_available() {
-                *length += TICK;
+                let pace = limit.div_duration_f64(MACHINE_AWAY_FOR).min(1.0);
+                let is_machine = is_away_with_its_machine(&state.servers, id)
+                    && !can_go_back(&state.servers, id);
+                *length += if is_machine { TICK.mul_f64(pace) } else { TICK };
             }
             if can_go_back(&state.servers, id) {
                 if *length > limit.min(GO_BACK_AFTER) {
                     let _ = go_back(state, id, None);
                 }
             } else if *length > limit {
-                let mut spares = state.servers.proposed().in_roles(&[Role::Spare]);
-                spares.any(|spare| use_spare(state, spare, id).is_ok());
+                let mut spares = Vec::from_iter(state.servers.proposed().in_roles(&[Role::Spare]));
+                spares.sort_by_cached_key(|spare| zones_crowded_by(state, *spare, id));
+                spares.into_iter().any(|spare| use_spare(state, spare, id).is_ok());
             }
         }
     }

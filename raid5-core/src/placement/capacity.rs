@@ -1,5 +1,8 @@
 //! How much a volume can hold, by its servers' sizes and by what their disks have left. No I/O.
 
+use std::cmp::Reverse;
+
+use super::columns::Columns;
 use super::planner::Planner;
 use crate::format::{ArrayConfig, Geometry, Layout, Member, ROW_BYTES, Role, ServerId, Zone};
 use crate::protocol::{DiskSpace, MAX_JOURNAL_BLOCKS};
@@ -78,6 +81,25 @@ fn spread(rows: &mut [u64], geometry: Geometry) -> u64 {
     blocks
 }
 
+/// The same, with no more columns on a machine than it may have. What is left is on its roomiest disks.
+fn spread_over_machines(rows: &mut [u64], geometry: Geometry, columns: &Columns) -> u64 {
+    let mut servers = Vec::from_iter((0..rows.len() as u16).map(ServerId));
+    servers.sort_by_key(|id| Reverse(rows[id.index()]));
+    let offered = columns.offered(&servers, |id| rows[id.index()] as i64, 0);
+    let mut left = Vec::from_iter(offered.iter().map(|column| column.room as u64));
+    left.resize(left.len().max(geometry.width.into()), 0);
+    let blocks = spread(&mut left, geometry);
+    for disks in columns.by_machine(&servers) {
+        let own = offered.iter().zip(&left).filter(|(it, _)| disks.contains(&it.server));
+        let mut unused: u64 = own.map(|(_, left)| left).sum();
+        for disk in disks {
+            rows[disk.index()] = rows[disk.index()].min(unused);
+            unused -= rows[disk.index()];
+        }
+    }
+    blocks
+}
+
 impl SpaceAccount {
     /// It shows no free space until it has the disks.
     pub fn new(config: &ArrayConfig, zones: &[Zone]) -> SpaceAccount {
@@ -122,7 +144,10 @@ impl SpaceAccount {
             _ => 0,
         };
         self.unusable = config.members.iter().enumerate().map(free).collect();
-        self.fresh = spread(&mut self.unusable, config.geometry());
+        self.fresh = match Columns::of(config) {
+            Some(columns) => spread_over_machines(&mut self.unusable, config.geometry(), &columns),
+            None => spread(&mut self.unusable, config.geometry()),
+        };
         // A disk that has not been heard of counts as empty, and so only seems to have more room.
         let unheard =
             self.unusable.iter_mut().zip(disks).filter(|(_, rows)| **rows == UNKNOWN_ROWS);

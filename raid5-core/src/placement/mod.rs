@@ -3,8 +3,10 @@
 //! Invariants:
 //! - Nothing here does I/O. Each answer follows from the root, the zone table and the disks' sizes.
 //! - Each server keeps room for one more zone, so that a full volume can still move its zones.
+//! - In a volume that survives a machine, no zone is placed with over `m` servers of one machine.
 
 mod capacity;
+mod columns;
 mod occupancy;
 mod planner;
 

@@ -6,7 +6,8 @@
 use std::cmp::Reverse;
 
 use super::capacity::{journal_blocks, rows_in, smallest, staging_rows};
-use crate::block::BLOCK_SIZE;
+use super::columns::Columns;
+use crate::block::{BLOCK_SIZE, ChecksumKind};
 use crate::format::{
     ArrayConfig, Bitmap, Geometry, Layout, Level, MAX_ZONE_BLOCKS, MAX_ZONES, Role, ServerId,
     ZoneClass,
@@ -14,6 +15,8 @@ use crate::format::{
 use crate::protocol::SlabId;
 
 const MIN_ZONE_ROWS: i64 = 8;
+/// On paper, a large volume gets zones in runs, each of which takes this part of the room that is left.
+const RUNS: i64 = 128;
 
 /// The rows that each server has left for zones.
 #[derive(Clone)]
@@ -24,6 +27,8 @@ pub struct Planner {
     zone_rows: i64,
     headroom: i64,
     protects_metadata: bool,
+    columns: Option<Columns>,
+    is_large: bool,
     aim: Aim,
 }
 
@@ -94,6 +99,8 @@ impl Planner {
             zone_rows,
             headroom,
             protects_metadata: config.protects_metadata(),
+            columns: Columns::of(config),
+            is_large: config.is_large(),
             aim: Aim::Place,
         };
         zones.for_each(|layout| planner.charge(layout));
@@ -148,18 +155,62 @@ impl Planner {
         self.left[server.index()].unwrap_or(i64::MIN)
     }
 
-    /// The sets of servers that a zone could span, widest first, and in each the roomiest first.
-    fn choices(
-        &self,
-        class: ZoneClass,
-        usable: impl Fn(ServerId) -> bool,
-    ) -> impl Iterator<Item = Vec<ServerId>> {
+    fn least_room(&self, servers: &[ServerId]) -> Option<i64> {
+        servers.iter().map(|id| self.room(*id)).min()
+    }
+
+    /// The roomiest first. In a large volume, equals take turns by `slab`, so that each disk shares zones
+    /// with many others, and a rebuild draws on them all.
+    fn by_room(&self, slab: SlabId, usable: impl Fn(ServerId) -> bool) -> Vec<ServerId> {
         let takes_zones = |id: &ServerId| self.left[id.index()].is_some() && usable(*id);
         let mut servers: Vec<_> =
             (0..self.left.len() as u16).map(ServerId).filter(takes_zones).collect();
+        if self.is_large {
+            let turn = |id: &ServerId| [slab.0, id.0.into()].map(u64::to_le_bytes).concat();
+            servers.sort_by_cached_key(|id| ChecksumKind::Xxh3.digest(&turn(id)));
+        }
         servers.sort_by_key(|server| Reverse(self.room(*server)));
+        servers
+    }
+
+    /// The sets of servers that a zone could span, widest first.
+    fn choices(
+        &self,
+        (slab, class): (SlabId, ZoneClass),
+        usable: impl Fn(ServerId) -> bool,
+    ) -> impl Iterator<Item = Vec<ServerId>> {
+        let mut servers = self.by_room(slab, usable);
+        if let Some(columns) = &self.columns {
+            let offered = columns.offered(&servers, |id| self.room(id), self.zone_rows);
+            servers = offered.into_iter().map(|column| column.server).collect();
+        }
         let widths = self.parity(class) + 1..=servers.len().min(self.widest(class));
         widths.rev().map(move |width| servers[..width].to_vec())
+    }
+
+    /// Whether a zone would leave the room much more even on `new` than on `old`, which are as many.
+    fn is_roomier(&self, old: &[ServerId], new: &[ServerId], margin: i64) -> bool {
+        let newcomers = Vec::from_iter(new.iter().copied().filter(|id| !old.contains(id)));
+        let Some(columns) = &self.columns else {
+            let tightest = self.least_room(old).unwrap_or(i64::MAX);
+            return newcomers.iter().any(|id| self.room(*id) > tightest.saturating_add(margin));
+        };
+        let gain = |room: &dyn Fn(&[ServerId]) -> i64| room(new) - room(old);
+        let margin = margin * newcomers.len() as i64;
+        if new.iter().all(|id| columns.count_beside(*id, old) == columns.count_beside(*id, new)) {
+            return gain(&|servers| servers.iter().map(|id| self.room(*id)).sum()) > margin;
+        }
+        // Between machines, what counts is the room of all their disks.
+        let offered =
+            columns.offered(&self.by_room(SlabId(0), |_| true), |id| self.room(id), i64::MIN);
+        let of_machines = |servers: &[ServerId]| {
+            let room = |disks: Vec<ServerId>| {
+                let own = offered.iter().filter(|it| columns.are_together(it.server, disks[0]));
+                own.take(disks.len()).map(|it| it.room).sum::<i64>()
+            };
+            columns.by_machine(servers).map(room).sum()
+        };
+        gain(&of_machines) > 2 * margin
     }
 
     fn lay_out(
@@ -195,9 +246,9 @@ impl Planner {
         class: ZoneClass,
         usable: impl Fn(ServerId) -> bool,
     ) -> Option<Layout> {
-        self.choices(class, usable).find_map(|servers| {
+        self.choices((slab, class), usable).find_map(|servers| {
             let k = (servers.len() - self.parity(class)) as i64;
-            let room = self.room(*servers.last()?) - slot_rows(self.zone_rows * k, k);
+            let room = self.least_room(&servers)? - slot_rows(self.zone_rows * k, k);
             let rows = Some(self.zone_rows.min(room)).filter(|rows| *rows >= MIN_ZONE_ROWS)?;
             Some(
                 self.lay_out((slab, class), servers, |_| Packing {
@@ -210,11 +261,19 @@ impl Planner {
 
     /// The blocks of all the zones that are still to come.
     pub fn growth(mut self) -> u64 {
-        let zones = std::iter::from_fn(|| self.grow(SlabId(0), |_| true));
-        zones.take(MAX_ZONES).map(|layout| u64::from(layout.blocks)).sum()
+        let (mut zones, mut blocks) = (0, 0);
+        while zones < MAX_ZONES as i64
+            && let Some(layout) = self.next_zone(SlabId(0), ZoneClass::Data, |_| true)
+        {
+            let room = self.least_room(&layout.servers).filter(|_| self.is_large).unwrap_or(0);
+            let run = (room / footprint(&layout) / RUNS).clamp(1, MAX_ZONES as i64 - zones);
+            self.adjust(&layout.servers, -run * footprint(&layout));
+            (zones, blocks) = (zones + run, blocks + run as u64 * u64::from(layout.blocks));
+        }
+        blocks
     }
 
-    /// Whether a zone is of another level, or lies on a server that is leaving.
+    /// Whether a zone is of another level, lies on a server that is leaving, or has too much on one machine.
     pub fn must_move(&self, layout: &Layout) -> bool {
         let level = self.geometry.level;
         usize::from(layout.parity) != self.parity(layout.class)
@@ -222,6 +281,7 @@ impl Planner {
             || layout.rotates != (level != Level::Four)
             || layout.servers.len() > self.widest(layout.class)
             || layout.servers.iter().any(|server| self.left[server.index()].is_none())
+            || self.columns.as_ref().is_some_and(|columns| !columns.allow(&layout.servers))
     }
 
     /// A new place for a zone, if that serves the aim. A zone for metadata that must move, and finds no room
@@ -245,7 +305,7 @@ impl Planner {
         };
         let place = |class| {
             after
-                .choices(class, |_| true)
+                .choices((slab, class), |_| true)
                 .map(|servers| self.lay_out((slab, class), servers, &pack))
                 .find(fits)
         };
@@ -255,19 +315,19 @@ impl Planner {
                 .or_else(|| place(ZoneClass::Data).filter(|_| self.must_move(old)))?,
             _ => place(ZoneClass::Data)?,
         };
-        let least_room = |layout: &Layout| layout.servers.iter().map(|id| after.room(*id)).min();
+        if self.must_move(old) {
+            return Some(new);
+        }
         let is_better = match new.servers.len().cmp(&old.servers.len()) {
             std::cmp::Ordering::Equal => {
-                let (tightest, margin) = (least_room(old)?, footprint(old).max(self.zone_rows));
-                let mut newcomers = new.servers.iter().filter(|id| !old.servers.contains(id));
-                newcomers.any(|id| after.room(*id) > tightest.saturating_add(margin))
+                after.is_roomier(&old.servers, &new.servers, footprint(old).max(self.zone_rows))
             }
             other => other.is_gt(),
         };
         let is_smaller = self.aim == Aim::Compact
             && 4 * footprint(&new) <= 3 * footprint(old)
             && new.servers.len() >= old.servers.len();
-        (is_better || is_smaller || self.must_move(old)).then_some(new)
+        (is_better || is_smaller).then_some(new)
     }
 
     /// `pack` is given the index of a zone, and a `k`.
@@ -300,79 +360,4 @@ pub fn pack(live: &Bitmap, k: u32) -> Packing {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn empty(level: Level, sizes: &[u64]) -> Planner {
-        Planner::new(&ArrayConfig::sample(level, sizes), std::iter::empty())
-    }
-
-    fn bytes(blocks: u64) -> f64 {
-        (blocks * BLOCK_SIZE as u64) as f64
-    }
-
-    /// The zones of a volume that is full.
-    fn filled(config: &ArrayConfig) -> Vec<Layout> {
-        let mut planner = Planner::new(config, std::iter::empty());
-        std::iter::from_fn(|| planner.grow(SlabId(0), |_| true)).collect()
-    }
-
-    fn dry_run(config: &ArrayConfig, zones: &[Layout]) -> DryRun {
-        Planner::new(config, zones.iter())
-            .dry_run(zones.to_vec(), |index, k| Packing::dense(zones[index].blocks, k))
-    }
-
-    #[test]
-    fn nearly_all_space_beyond_parity_and_the_room_for_a_move_is_usable() {
-        for size in [64 << 20, 10 << 30, 30 << 40] {
-            for (level, servers, data) in
-                [(Level::Five, 4, 3), (Level::Six, 5, 3), (Level::One, 4, 2)]
-            {
-                let mut planner = empty(level, &vec![size; servers]);
-                assert!(bytes(planner.headroom as u64) < size as f64 / 60.0);
-                planner.allow_excess(0);
-                let share = bytes(planner.growth()) / (size * data) as f64;
-                assert!((0.95..1.0).contains(&share), "{level:?} {size}: {share}");
-            }
-        }
-    }
-
-    #[test]
-    fn unequal_servers_lose_only_what_parity_takes() {
-        for (level, tib, usable) in [
-            (Level::Five, &[1, 1, 2, 2][..], 4),
-            (Level::Five, &[1, 2, 8], 3),
-            (Level::Six, &[1, 2, 3, 4, 4], 6),
-            (Level::One, &[1, 1, 2], 2),
-        ] {
-            let sizes: Vec<u64> = tib.iter().map(|tib| tib << 40).collect();
-            let share =
-                bytes(empty(level, &sizes).growth()) / (usable as f64 * (1u64 << 40) as f64);
-            // Tags take 1.2%.
-            assert!((0.985..1.0).contains(&share), "{level:?} {tib:?}: {share}");
-        }
-    }
-
-    #[test]
-    fn full_volume_grows_to_what_a_new_one_would_hold() {
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..60 {
-            let level = [Level::One, Level::Five, Level::Six][random.usize(..3)];
-            let mut sizes: Vec<u64> = (0..random.usize(5..=14)).map(|_| 1 << 30).collect();
-            sizes.iter_mut().for_each(|size| *size *= [1, 1, 1, 2, 3][random.usize(..5)]);
-            let zones = filled(&ArrayConfig::sample(level, &sizes[..sizes.len() - 1]));
-            let outcome = dry_run(&ArrayConfig::sample(level, &sizes), &zones);
-            let share = outcome.capacity as f64 / empty(level, &sizes).growth() as f64;
-            assert!(outcome.unplaced == 0 && share > 0.95, "{level:?} {sizes:?}: {share}");
-        }
-    }
-
-    #[test]
-    fn zones_that_cannot_leave_a_server_are_counted() {
-        let mut config = ArrayConfig::sample(Level::Five, &[1 << 30; 4]);
-        let zones = filled(&config);
-        config.members[1].role = Role::Leaving;
-        assert!(dry_run(&config, &zones).unplaced > 0);
-        assert_eq!(dry_run(&config, &zones[..zones.len() * 6 / 10]).unplaced, 0);
-    }
-}
+mod tests;

@@ -49,6 +49,7 @@ fn requests() -> Vec<Request> {
         Request::UseNearTags,
         Request::CheckJournal { reads_all: true },
         Request::MendJournal,
+        Request::Select("/disk".to_owned()),
     ]
 }
 
@@ -69,7 +70,7 @@ fn replies() -> Vec<Reply> {
         Reply::Checked(vec![None, Some(TagSummary { position: Position(2), stamp: stamp(3) })]),
         Reply::Records(Records { records: vec!["record".into()], next: 2, unreadable: true }),
         Reply::Slabs(vec![SlabId(2)]),
-        Reply::Description(peer()),
+        Reply::Description(ServerInfo { peer: peer(), machine: "nas1".parse().ok() }),
         Reply::Inventory(vec![(SlabId(2), 3)]),
         Reply::Trouble(Some("why".to_owned())),
         Reply::Superseded,
@@ -113,6 +114,8 @@ fn transmitted_bytes_stay() {
         Refusal::Malformed("why".to_owned()),
         Refusal::Disk("why".to_owned()),
         Refusal::Full,
+        Refusal::Disks(vec!["/disk".to_owned()]),
+        Refusal::NoSuchDisk,
     ];
     golden.variants("refusal", refusals);
     golden.assert_pinned(include_str!("../../golden/block-protocol.txt"));

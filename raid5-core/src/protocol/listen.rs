@@ -17,7 +17,9 @@ use super::peer_log::PeerLog;
 use super::wire::Protocol;
 
 const MAX_HANDSHAKES: usize = 256;
+/// And so many more for each further disk: two for each mount.
 const MAX_CONNECTIONS: usize = 256;
+const CONNECTIONS_PER_DISK: usize = 64;
 /// A connection this quiet gives its place to a new one, if there is no other.
 const YIELD_AFTER: Duration = Duration::from_secs(2);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
@@ -28,6 +30,7 @@ pub async fn listen<Request, Reply, Served>(
     listener: TcpListener,
     security: Security,
     protocol: Protocol,
+    further_disks: usize,
     mut serve: impl FnMut(Caller<Request, Reply>) -> Served,
 ) where
     Request: 'static,
@@ -36,6 +39,7 @@ pub async fn listen<Request, Reply, Served>(
 {
     let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());
     let (mut places, mut log) = (Places::default(), PeerLog::default());
+    let most = MAX_CONNECTIONS + CONNECTIONS_PER_DISK * further_disks;
     loop {
         tokio::select! {
             biased;
@@ -45,7 +49,7 @@ pub async fn listen<Request, Reply, Served>(
                 }
             }
             Some(ended) = handshakes.join_next() => match ended {
-                Ok((peer, Ok(transport))) if places.free_connection(&mut log) => {
+                Ok((peer, Ok(transport))) if places.free_connection(most, &mut log) => {
                     let caller = Caller::new(transport);
                     let (heard, served) = (caller.last_heard(), serve(caller));
                     let task = connections.spawn(async move { (peer, served.await) });
@@ -105,9 +109,9 @@ impl Places {
     }
 
     /// Says whether there is now a place.
-    fn free_connection(&mut self, log: &mut PeerLog) -> bool {
+    fn free_connection(&mut self, most: usize, log: &mut PeerLog) -> bool {
         self.connections.retain(|(.., task)| !task.is_finished());
-        if self.connections.len() < MAX_CONNECTIONS {
+        if self.connections.len() < most {
             return true;
         }
         let silences = self.connections.iter().map(|(_, heard, _)| heard.elapsed()).zip(0..);

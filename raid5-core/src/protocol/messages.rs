@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::PeerInfo;
+use super::ServerInfo;
 use crate::block::{BLOCK_SIZE, Checksummer, Epoch, Position, Stamp, TAG_SIZE};
 
 /// The tarpc service of a block server. It grows by new variants at the end of [`Request`].
@@ -22,6 +22,8 @@ pub const MAX_BLOCKS_PER_REQUEST: usize = 1024;
 pub const MAX_SLABS_DROPPED: usize = 8;
 /// The largest root that a server keeps.
 pub const MAX_ROOT_SIZE: usize = (1 << 20) - 4096;
+/// The most disks that one server serves.
+pub const MAX_DISKS: usize = 128;
 /// Rows of a slab are numbered below this.
 pub const MAX_SLAB_ROWS: u32 = 1 << 20;
 /// The most blocks in each of a journal's two regions, and in one record.
@@ -252,6 +254,8 @@ pub enum Request {
     },
     /// Says that commits have made those records needless. It clears those pages.
     MendJournal,
+    /// Ties the connection to the disk with this path. It comes first, where a server has several.
+    Select(String),
 }
 
 /// No server has these rows.
@@ -278,7 +282,7 @@ pub enum Reply {
     Checked(Vec<Option<TagSummary>>),
     Records(Records),
     Slabs(Vec<SlabId>),
-    Description(PeerInfo),
+    Description(ServerInfo),
     Inventory(Vec<(SlabId, u32)>),
     Trouble(Option<String>),
     /// A block of a `PutLent` has been left out for a newer one.
@@ -303,4 +307,9 @@ pub enum Refusal {
     /// Only for a client that has asked for a description. It stays attached, and may try again.
     #[error("its disk is full")]
     Full,
+    /// The connection has selected none of the disks with these paths.
+    #[error("it serves several disks, and none of them is this one")]
+    Disks(Vec<String>),
+    #[error("it serves no disk with that path")]
+    NoSuchDisk,
 }

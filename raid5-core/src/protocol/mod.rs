@@ -6,6 +6,7 @@ pub mod codec;
 pub(crate) mod golden;
 mod key;
 mod listen;
+mod machine;
 mod messages;
 mod metered;
 mod multiplexer;
@@ -24,6 +25,7 @@ use futures::future::BoxFuture;
 pub use answer::Caller;
 pub use key::{Key, KeyError, Keyring};
 pub use listen::listen;
+pub use machine::{Machine, MachineId, ServerInfo, is_at, split_disk};
 pub use messages::*;
 pub use metered::Traffic;
 pub use peer::{Features, PeerInfo, ProtocolRevision};
@@ -39,12 +41,14 @@ pub trait Connection: Send + Sync {
     fn call(&self, request: Request) -> BoxFuture<'_, Result<Reply, CallError>>;
 
     /// What the server can do.
-    fn describe(&self) -> BoxFuture<'_, Result<PeerInfo, CallError>> {
+    fn describe(&self) -> BoxFuture<'_, Result<ServerInfo, CallError>> {
         Box::pin(async move {
             match self.call(Request::describe()).await {
-                Ok(Reply::Description(peer)) => Ok(peer),
+                Ok(Reply::Description(server)) => Ok(server),
                 Ok(_) => Err(CallError::wrong_reply()),
-                Err(CallError::Refused(_)) => Ok(PeerInfo::of_first_release()),
+                Err(CallError::Refused(_)) => {
+                    Ok(ServerInfo { peer: PeerInfo::of_first_release(), machine: None })
+                }
                 Err(error) => Err(error),
             }
         })

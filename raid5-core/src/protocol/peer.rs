@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 5] = [
+const DESCRIPTIONS: [(Features, &str, &str); 6] = [
     (
         Features::SETTINGS,
         "settings",
@@ -34,6 +34,11 @@ const DESCRIPTIONS: [(Features, &str, &str); 5] = [
         "a small read of new data costs its server one seek, and not two",
     ),
     (Features::INODE_FLAGS, "inode_flags", "chattr can make a file immutable or append-only"),
+    (
+        Features::MACHINES,
+        "machines",
+        "it can be laid out to survive a whole machine, and can have a witness or over 16 servers",
+    ),
 ];
 
 impl Features {
@@ -43,13 +48,15 @@ impl Features {
     pub const WRITE_BACK: Features = Features(1 << 3);
     pub const NEAR_TAGS: Features = Features(1 << 4);
     pub const INODE_FLAGS: Features = Features(1 << 5);
+    pub const MACHINES: Features = Features(1 << 6);
     /// All that this program knows.
     pub const KNOWN: Features = Features(
         Features::SETTINGS.0
             | Features::METADATA_PARITY.0
             | Features::WRITE_BACK.0
             | Features::NEAR_TAGS.0
-            | Features::INODE_FLAGS.0,
+            | Features::INODE_FLAGS.0
+            | Features::MACHINES.0,
     );
 
     pub fn is_empty(self) -> bool {

@@ -9,12 +9,12 @@ use super::metered::Meter;
 use super::multiplexer::Multiplexer;
 use super::{
     BLOCK_PROTOCOL, BlockServiceRequest, BlockServiceResponse, CallError, Connection, Dialer,
-    Reply, Request, Security, Traffic, resolver,
+    Reply, Request, Security, Traffic, resolver, split_disk,
 };
 
 pub const DEFAULT_PORT: u16 = 8000;
 
-/// Dials `HOST:PORT` addresses.
+/// Dials `HOST:PORT` addresses, which may end in the path of a disk.
 pub struct TcpDialer(pub Security);
 
 struct TcpConnection {
@@ -28,19 +28,23 @@ impl Dialer for TcpDialer {
         address: &'a str,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, CallError>> {
         Box::pin(async move {
-            let meter = Arc::<Meter>::default();
+            let ((address, disk), meter) = (split_disk(address), Arc::<Meter>::default());
             let transport =
                 self.0.dial_metered(address, BLOCK_PROTOCOL, meter.clone()).await.map_err(
                     |error| {
                         error.downcast().map_or_else(CallError::broken, CallError::Unauthenticated)
                     },
                 )?;
-            Ok(Arc::new(TcpConnection { calls: Multiplexer::new(transport), meter }) as _)
+            let connection = TcpConnection { calls: Multiplexer::new(transport), meter };
+            if !disk.is_empty() {
+                connection.call(Request::Select(disk.to_owned())).await?;
+            }
+            Ok(Arc::new(connection) as _)
         })
     }
 
     fn look_up<'a>(&'a self, address: &'a str) -> BoxFuture<'a, ()> {
-        Box::pin(resolver::addresses_of(address).map(drop))
+        Box::pin(resolver::addresses_of(split_disk(address).0).map(drop))
     }
 
     fn understands(&self, address: &str) -> bool {

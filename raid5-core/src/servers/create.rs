@@ -1,21 +1,38 @@
 //! Creates a volume on blank servers.
 
+use std::collections::BTreeSet;
+
 use futures::future::try_join_all;
 
 use super::{derive, session};
 use crate::block::{ChecksumKind, Checksummer, VolumeId};
-use crate::format::{ArrayConfig, Geometry, GeometryError, Level, Member, Root};
-use crate::protocol::{
-    CallError, Claimant, Dialer, Features, Identity, Promise, Request, ServerUid,
+use crate::format::{
+    ArrayConfig, Geometry, GeometryError, Level, MAX_WIDTH, Member, Root, ServerId, Survive,
 };
+use crate::protocol::{
+    CallError, Claimant, Dialer, Features, Identity, Machine, Promise, Request, ServerUid,
+};
+
+/// What is left out follows from the servers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shape {
+    pub level: Option<Level>,
+    pub width: Option<usize>,
+    pub survive: Option<Survive>,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct VolumePlan {
-    pub level: Level,
-    pub width: Option<usize>,
+    pub shape: Shape,
     pub checksum: ChecksumKind,
     /// Random. The identities of the volume and its servers follow from it.
     pub seed: u128,
+}
+
+pub struct Created {
+    pub root: Root,
+    /// By the server's number, and equal for those on one device.
+    pub devices: Vec<u64>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -30,44 +47,90 @@ pub enum CreateError {
     NotBlank(String),
     #[error("server {0:?} is listed twice, perhaps under two names; list each server once")]
     Twice(String),
+    #[error(
+        "a volume that survives a machine needs several machines, and these servers are all on one; if they are not, start each with --machine NAME"
+    )]
+    OneMachine,
+    #[error(
+        "a server runs raid5 0.1, with which a volume has at most {MAX_WIDTH} servers and cannot be laid out by machines; upgrade it"
+    )]
+    OldServer,
 }
 
-/// Changes no server unless all of them answer and are blank. The volume gets every feature that
-/// they all know.
+impl Shape {
+    /// A new volume on these members. With three machines it survives one, unless its stripes are to be wider
+    /// than that allows.
+    pub(crate) fn apply(
+        self,
+        (checksummer, features): (Checksummer, Features),
+        servers: Vec<(Member, Option<Machine>)>,
+    ) -> Result<ArrayConfig, CreateError> {
+        let level = self.level.unwrap_or(Level::usual_for(servers.len()));
+        Geometry::new(level, servers.len(), self.width)?;
+        let (members, machines): (_, Vec<_>) = servers.into_iter().unzip();
+        let mut config =
+            ArrayConfig { features, ..ArrayConfig::new(checksummer, level, self.width, members) };
+        let known =
+            (0..).map(ServerId).zip(machines).filter_map(|(id, machine)| Some((id, machine?)));
+        config.machines.reported = known.collect();
+        let count = BTreeSet::from_iter(config.machines.reported.values().map(|it| it.id)).len();
+        let can = features.contains(Features::MACHINES);
+        let is_usual =
+            can && count >= 3 && self.width.is_none_or(|width| width <= config.spread_width());
+        config.machines.survive =
+            self.survive.unwrap_or(if is_usual { Survive::Machine } else { Survive::Disk });
+        if !can && (config.is_large() || config.machines.survive == Survive::Machine) {
+            return Err(CreateError::OldServer);
+        }
+        if config.machines.survive == Survive::Machine && !config.spreads() {
+            return Err(CreateError::OneMachine);
+        }
+        config.machines.counted = config.due_domains();
+        Ok(config)
+    }
+}
+
+/// Takes every disk at these addresses. Changes none unless all of them answer and are blank. The volume
+/// gets every feature that they all know.
 pub async fn create_volume(
     dialer: &dyn Dialer,
     addresses: &[String],
     plan: VolumePlan,
-) -> Result<Root, CreateError> {
-    Geometry::new(plan.level, addresses.len(), plan.width)?;
+) -> Result<Created, CreateError> {
+    let (addresses, answers): (Vec<_>, Vec<_>) =
+        session::hello_all(dialer, addresses).await.into_iter().unzip();
+    let addresses = &addresses;
     let unusable =
         |index: usize| move |error| CreateError::Unusable(addresses[index].clone(), error);
-    let greet = |index: usize| async move {
-        let (connection, greeting) =
-            session::hello(dialer, &addresses[index]).await.map_err(unusable(index))?;
-        if greeting.blank {
-            Ok((connection, greeting))
-        } else {
-            Err(CreateError::NotBlank(addresses[index].clone()))
-        }
-    };
-    let servers = try_join_all((0..addresses.len()).map(greet)).await?;
-    let mut features = Features::KNOWN;
-    for (index, (connection, _)) in servers.iter().enumerate() {
-        features =
-            features & session::describe(&**connection).await.map_err(unusable(index))?.features;
-    }
-    let call = |index: usize, request| {
-        let connection = &*servers[index].0;
-        async move { session::call(connection, request).await.map_err(unusable(index)) }
-    };
-
     let checksummer =
         Checksummer { volume: VolumeId(derive(plan.seed, 0)), checksum: plan.checksum };
     let identity = |index: usize| Identity {
         checksummer,
         server: ServerUid(derive(plan.seed, index as u128 + 1)),
     };
+    let (mut connections, mut servers, mut devices, mut features) =
+        (Vec::new(), Vec::new(), Vec::new(), Features::KNOWN);
+    for (index, answer) in answers.into_iter().enumerate() {
+        let ((connection, greeting), address) =
+            (answer.map_err(unusable(index))?, addresses[index].clone());
+        if !greeting.blank {
+            return Err(CreateError::NotBlank(address));
+        }
+        let server = session::describe(&*connection).await.map_err(unusable(index))?;
+        features = features & server.peer.features;
+        servers.push((
+            Member::new(identity(index).server, address, greeting.disk_space.size),
+            server.machine,
+        ));
+        devices.push(greeting.disk_space.disk);
+        connections.push(connection);
+    }
+    let root = Root::new(plan.shape.apply((checksummer, features), servers)?);
+    let call = |index: usize, request| {
+        let connection = &*connections[index];
+        async move { session::call(connection, request).await.map_err(unusable(index)) }
+    };
+
     // A server with only an identity is still blank, so a failure up to here leaves nothing behind.
     for index in 0..addresses.len() {
         call(index, Request::Format(identity(index))).await?;
@@ -80,16 +143,6 @@ pub async fn create_volume(
         }
     }
 
-    let member = |index: usize| {
-        Member::new(
-            identity(index).server,
-            addresses[index].clone(),
-            servers[index].1.disk_space.size,
-        )
-    };
-    let members = (0..addresses.len()).map(member).collect();
-    let config = ArrayConfig::new(checksummer, plan.level, plan.width, members);
-    let root = Root::new(ArrayConfig { features, ..config });
     let promise = Promise { epoch: root.stamp.epoch, claimant: Claimant::default() };
     try_join_all(
         (0..addresses.len()).map(|index| call(index, Request::Attach(identity(index), promise))),
@@ -97,5 +150,5 @@ pub async fn create_volume(
     .await?;
     try_join_all((0..addresses.len()).map(|index| call(index, Request::PutRoot(root.encode()))))
         .await?;
-    Ok(root)
+    Ok(Created { root, devices })
 }

@@ -8,7 +8,7 @@ use super::disconnected::Disconnected;
 use super::session;
 use super::survey::{Answers, Survey, SurveyError, held};
 use crate::format::{Root, ServerId};
-use crate::protocol::{CallError, Dialer, PeerInfo};
+use crate::protocol::{Dialer, PeerInfo};
 
 pub struct Inquiry {
     /// The newest.
@@ -22,6 +22,8 @@ pub struct Inquiry {
 
 pub struct Sighting {
     pub peer: Option<PeerInfo>,
+    /// Equal for servers on one device.
+    pub device: u64,
     /// It lacks the newest root, though no mount is writing any.
     pub is_stale: bool,
     /// Its disk is full or read-only.
@@ -31,11 +33,15 @@ pub struct Sighting {
 pub async fn inquire(dialer: &dyn Dialer, addresses: &[String]) -> Result<Inquiry, SurveyError> {
     let (mut answers, mut peers) = (Answers::new(), BTreeMap::new());
     let mut ask_all = async |addresses: &[String], answers: &mut Answers| {
-        let ask = async |address: &String| {
-            let (connection, greeting) = session::hello(dialer, address).await?;
-            Ok::<_, CallError>((greeting, session::describe(&*connection).await.ok()))
+        let describe = async |(address, answer): (String, session::Greeted)| match answer {
+            Ok((connection, greeting)) => {
+                (address, Ok((greeting, session::describe(&*connection).await.ok())))
+            }
+            Err(error) => (address, Err(error)),
         };
-        for (address, answer) in addresses.iter().zip(join_all(addresses.iter().map(ask)).await) {
+        for (address, answer) in
+            join_all(session::hello_all(dialer, addresses).await.into_iter().map(describe)).await
+        {
             let greeting =
                 answer.map(|(greeting, peer)| (greeting, peers.insert(address.clone(), peer)).0);
             answers.insert(address.clone(), Some(greeting));
@@ -51,14 +57,23 @@ pub async fn inquire(dialer: &dyn Dialer, addresses: &[String]) -> Result<Inquir
     ask_all(&unasked, &mut answers).await;
 
     let survey = Survey::new(&answers)?;
-    let (root, present) = (survey.root.clone(), survey.present.clone());
+    let (mut root, present) = (survey.root.clone(), survey.present.clone());
+    for id in &present {
+        let machine =
+            peers.get(&root.config.member(*id).address).and_then(|it| it.clone()?.machine);
+        let was = root.config.machines.of(*id);
+        // The next mount will move zones to suit.
+        root.config.reshaping |= machine.as_ref().is_some_and(|it| Some(it.id) != was);
+        root.config.machines.reported.extend(machine.map(|machine| (*id, machine)));
+    }
     let answer = |id| answers.get(&root.config.member(id).address).and_then(Option::as_ref);
     let is_mounted =
         present.iter().any(|id| matches!(answer(*id), Some(Ok(greeting)) if greeting.leased));
     let sight = |id| match answer(id) {
         _ if root.config.member(id).offline => Err(Disconnected::Offline),
         Some(Ok(greeting)) if present.contains(&id) => Ok(Sighting {
-            peer: peers.get(&root.config.member(id).address).cloned().flatten(),
+            peer: peers.get(&root.config.member(id).address).cloned().flatten().map(|it| it.peer),
+            device: greeting.disk_space.disk,
             is_stale: !is_mounted && held(greeting) < root.stamp,
             lacks_room: greeting.disk_space.disk_free == 0,
         }),

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -17,15 +18,18 @@ use super::stock::Stock;
 use super::survey::held;
 use crate::block::{Epoch, Stamp};
 use crate::format::{Role, Root, ServerId, WHOLE_ARRAY};
-use crate::protocol::{Connection, Greeting, Identity, PeerInfo, Promise, Request};
+use crate::protocol::{Connection, Greeting, Identity, Promise, Request, ServerInfo, split_disk};
 use crate::safety::Rule;
+
+/// Where servers have several disks, a search among them takes many connections.
+const SEARCH_EVERY: Duration = Duration::from_secs(3);
 
 struct Candidate {
     address: String,
     connection: Arc<dyn Connection>,
     greeting: Greeting,
     /// Known once it is attached.
-    peer: Option<PeerInfo>,
+    server: Option<ServerInfo>,
 }
 
 impl ServerSet {
@@ -82,37 +86,41 @@ impl ServerSet {
 
     /// Looks at the member's own address, and at those where no connected server is.
     async fn find(&self, id: ServerId) -> Option<Candidate> {
-        let (own, uid, addresses) = {
+        let (own, uid) = {
             let state = self.lock();
-            let member = state.member(id);
+            (state.member(id).address.clone(), state.member(id).uid)
+        };
+        let mut addresses = vec![own.clone()];
+        let mut add = |more: Vec<String>| {
+            let state = self.lock();
             let taken = |address: &String| {
                 state
                     .proposed
                     .listed()
                     .any(|id| state.is_connected(id) && state.member(id).address == *address)
             };
-            let recorded = state.proposed.listed().map(|id| &state.member(id).address);
-            let mut addresses = vec![member.address.clone()];
-            // At the start each member has just been found at its own address.
-            if state.link(id).session.as_ref().err() != Some(&Disconnected::Dialing) {
-                for address in self.settings.addresses.iter().chain(recorded) {
-                    if !taken(address) && !addresses.contains(address) {
-                        addresses.push(address.clone());
-                    }
+            let mut added = Vec::new();
+            for address in more {
+                if !taken(&address) && !addresses.contains(&address) {
+                    addresses.push(address.clone());
+                    added.push(address);
                 }
             }
-            (member.address.clone(), member.uid, addresses)
+            added
         };
+        let others = self.lock().places_to_search(id, &self.settings.addresses);
+        let first = [own.clone()].into_iter().chain(add(others));
         let ask = |address: String| async {
             let answer = session::hello(&*self.settings.dialer, &address).await;
             (address, answer)
         };
-        let mut answers: FuturesUnordered<_> = addresses.into_iter().map(ask).collect();
+        let mut answers: FuturesUnordered<_> = first.map(ask).collect();
         let wanted = uid.map(|server| Identity { checksummer: self.checksummer, server });
         while let Some((address, answer)) = answers.next().await {
+            answers.extend(add(session::disks_behind(&address, &answer)).into_iter().map(ask));
             let disconnected = match answer {
                 Ok((connection, greeting)) if wanted.is_some() && greeting.identity == wanted => {
-                    return Some(Candidate { address, connection, greeting, peer: None });
+                    return Some(Candidate { address, connection, greeting, server: None });
                 }
                 Ok((_, greeting)) if greeting.blank => Disconnected::Blank,
                 Ok(_) => Disconnected::Foreign,
@@ -141,7 +149,7 @@ impl ServerSet {
             });
         }
         let request = Request::Attach(greeting.identity.ok_or(Disconnected::Blank)?, promise);
-        candidate.peer = Some(session::describe(&*candidate.connection).await?);
+        candidate.server = Some(session::describe(&*candidate.connection).await?);
         let reply = session::call(&*candidate.connection, request).await;
         candidate.greeting = reply.and_then(session::greeting)?;
         self.update(|state| state.yield_to(&candidate.greeting))
@@ -149,6 +157,25 @@ impl ServerSet {
 }
 
 impl ServerSetState {
+    /// Where else than at its own address a member is to be sought now.
+    fn places_to_search(&mut self, id: ServerId, configured: &[String]) -> Vec<String> {
+        // At the start each member has just been found at its own address.
+        if self.disconnected(id) == Some(&Disconnected::Dialing)
+            || self.link(id).search_at > Instant::now()
+        {
+            return Vec::new();
+        }
+        let recorded =
+            Vec::from_iter(self.proposed.listed().map(|id| self.member(id).address.clone()));
+        let hosts =
+            recorded.iter().map(|address| split_disk(address)).filter(|(_, disk)| !disk.is_empty());
+        let hosts = Vec::from_iter(hosts.map(|(host, _)| host.to_owned()));
+        if !hosts.is_empty() {
+            self.link_mut(id).search_at = Instant::now() + SEARCH_EVERY;
+        }
+        [configured, &recorded, &hosts].concat()
+    }
+
     /// Whether a rival holds a server without which too few can promise. Two mounts that split the
     /// servers between them would otherwise each wait for the other.
     fn is_outbid(&self) -> bool {
@@ -159,7 +186,7 @@ impl ServerSetState {
                 None | Some(Disconnected::Dialing | Disconnected::Promised(_))
             )
         };
-        self.proposed.ids().any(|id| disconnected(id) == Some(&Disconnected::Taken))
+        self.proposed.voters().any(|id| disconnected(id) == Some(&Disconnected::Taken))
             && !self.proposed.is_taken_by(may_promise)
     }
 
@@ -221,7 +248,8 @@ impl ServerSetState {
         link.outage_number += 1;
         (link.stock, link.lacks_no_record, link.silent_ticks, link.trouble) =
             (Stock::Unknown, false, 0, None);
-        link.peer.clone_from(&candidate.peer);
+        link.peer = candidate.server.as_ref().map(|it| it.peer.clone());
+        link.machine = candidate.server.as_ref().and_then(|it| it.machine.clone());
         if earlier.err() != Some(Disconnected::Dialing) {
             log::info!("{} is connected", self.name(id));
         }

@@ -5,7 +5,7 @@
 //!
 //! Invariants:
 //! - Records are replayed in order and without gaps, so none is sent after one that is in doubt.
-//! - Any takeover reads from one of a record's servers, since it needs all but `m` of them. So a
+//! - Any takeover reads from one of a record's servers, since it never does without all of them. So a
 //!   server that has lost its records gets no vote until a commit has made them needless.
 //! - A record that was written after a commit is replayed only onto that commit. It may point to
 //!   that commit's blocks, or change a tree that it rolled back to.
@@ -113,7 +113,7 @@ impl ServerSetState {
             .then_some((root, journal.next_index - 1))
     }
 
-    /// Finds room for a record on the next `m + 1` servers in turn.
+    /// Finds room for a record on the next `m + 1` servers in turn that are not all lost together.
     fn place_record(
         &mut self,
         root: JournalRef,
@@ -125,17 +125,31 @@ impl ServerSetState {
         );
         let has_room = |server: usize| self.disk_rows[server] >= 2 * u64::from(root.blocks);
         let Journal { segment, used, turn, .. } = &mut self.journal;
-        let mut places = Vec::new();
+        let (mut places, mut holders) = (Vec::new(), Vec::new());
+        let config = &self.proposed;
+        let together = |holders: &[ServerId]| {
+            if Rule::SpreadRecords.holds() && copies > 1 {
+                config.lost_together(holders)
+            } else {
+                0
+            }
+        };
+        let helps = |holders: &[ServerId], id| {
+            holders.len() + 1 < copies
+                || together(&[holders, &[id]].concat()) < together(holders).max(1)
+        };
+        let mut is_placed = false;
         for server in (*turn..*turn + servers).map(|server| server % servers) {
             let (id, used) = (ServerId(server as u16), used.entry(server).or_default());
             let link = &self.links[server];
             if let Ok(session) = &link.session
 && !(link.is_stalled() || link.is_retiring || link.no_records_until > Instant::now())
-                && places.len() < copies
+                && !is_placed
                 && self.proposed.takes_records(id) && self.proposed.member(id).voter
                 // On a disk that is nearly full, what is left belongs to commits.
                 && has_room(server)
                 && *used + blocks <= root.blocks
+                && helps(&holders, id)
             {
                 let place = JournalPlace {
                     chain: root.chain,
@@ -144,10 +158,12 @@ impl ServerSetState {
                     blocks: root.blocks,
                 };
                 places.push((id, session.clone(), place));
+                holders.push(id);
+                is_placed = holders.len() >= copies && together(&holders) == 0;
                 (*used, *turn) = (*used + blocks, server + 1);
             }
         }
-        (self.confirmed && places.len() == copies && blocks <= MAX_RECORD_BLOCKS).then_some(places)
+        (self.confirmed && is_placed && blocks <= MAX_RECORD_BLOCKS).then_some(places)
     }
 }
 
@@ -242,7 +258,7 @@ impl ServerSet {
         Ok(payloads)
     }
 
-    /// Asks every server that has promised, until all but `m` of the members have answered.
+    /// Asks every server that has promised, until those that have not answered are a tolerated set.
     async fn read_segment(
         &self,
         journal: JournalRef,

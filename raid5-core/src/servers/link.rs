@@ -15,7 +15,7 @@ use super::session::{Counters, Session};
 use super::state::ServerSetState;
 use super::stock::Stock;
 use crate::format::{Role, ServerId};
-use crate::protocol::{CallError, DiskSpace, PeerInfo, Refusal};
+use crate::protocol::{CallError, DiskSpace, Machine, PeerInfo, Refusal};
 
 const REDIAL: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
@@ -57,6 +57,11 @@ pub struct ServerLink {
     pub disk_space: Option<DiskSpace>,
     /// What it said of itself when it last connected.
     pub peer: Option<PeerInfo>,
+    pub machine: Option<Machine>,
+    /// When it is next sought at the addresses of other disks.
+    pub search_at: Instant,
+    /// Until then it may lack a root for which nobody has waited.
+    pub root_due: Instant,
     pub counters: Arc<Counters>,
 }
 
@@ -93,6 +98,9 @@ impl ServerLink {
             outage_number: 0,
             disk_space: None,
             peer: None,
+            machine: None,
+            search_at: Instant::now(),
+            root_due: Instant::now(),
             counters: Arc::default(),
         }
     }

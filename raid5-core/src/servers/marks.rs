@@ -91,6 +91,7 @@ impl ServerSetState {
         let lacking = link.lack.gaps.since().filter(|_| !link.lack.is_precaution);
         let owed = link.outbox.owed_since().filter(|_| Rule::MarkBehind.holds());
         self.member_mut(id).behind_since = lacking.into_iter().chain(owed).min();
+        self.follow_machine(id);
     }
 
     /// Puts the gaps into the next root, where the marks do not say it all.

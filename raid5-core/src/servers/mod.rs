@@ -38,11 +38,12 @@ mod state;
 mod stock;
 mod survey;
 mod suspend;
+mod tolerance;
 mod write_batch;
 mod written_off;
 
 pub(crate) use chores::{Chore, Ticket};
-pub use create::{CreateError, VolumePlan, create_volume};
+pub use create::{CreateError, Created, Shape, VolumePlan, create_volume};
 pub(crate) use disconnected::{Disconnected, Remedy};
 pub(crate) use error::{Deposed, Halted, PublishError, TimedOut};
 pub(crate) use fetch::ReadPolicy;

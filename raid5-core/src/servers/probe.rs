@@ -1,5 +1,6 @@
 //! Asks the servers what they hold, until enough of them could promise a new epoch.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -56,19 +57,31 @@ pub async fn await_quorum(
         settings.addresses.iter().map(|address| (address.clone(), None)).collect();
     let mut probes: SelectAll<_> =
         answers.keys().map(|address| probe(settings, address.clone())).collect();
+    let mut asked = BTreeSet::from_iter(answers.keys().cloned());
     let (start, mut first_found, mut first_enough) = (Instant::now(), None, None);
     loop {
         if let Ok(Some((address, answer))) = timeout(PROBE_EVERY / 4, probes.next()).await {
-            answers.insert(address, Some(answer));
+            let disks = session::disks_behind(&address, &answer);
+            if disks.is_empty() {
+                answers.insert(address, Some(answer));
+            } else {
+                answers.remove(&address);
+            }
+            for disk in disks {
+                if asked.insert(disk.clone()) {
+                    answers.insert(disk.clone(), None);
+                    probes.push(probe(settings, disk));
+                }
+            }
         }
         let all_asked = answers.values().all(Option::is_some);
         let found = Survey::new(&answers);
         if let Ok(Survey { root, present, .. }) = &found {
             // A member may have been repaired to an address that the caller has not heard of.
             let waited = first_found.get_or_insert_with(Instant::now).elapsed() >= SHORT_GRACE;
-            for id in root.config.ids().filter(|id| !present.contains(id) && waited) {
+            for id in root.config.voters().filter(|id| !present.contains(id) && waited) {
                 let address = &root.config.members[id.index()].address;
-                if settings.dialer.understands(address) && !answers.contains_key(address) {
+                if settings.dialer.understands(address) && asked.insert(address.clone()) {
                     answers.insert(address.clone(), None);
                     probes.push(probe(settings, address.clone()));
                 }
@@ -84,7 +97,7 @@ pub async fn await_quorum(
                 let grace =
                     if found.is_complete() || options.is_urgent { SHORT_GRACE } else { GRACE };
                 let waited = now - *first_enough.get_or_insert(now);
-                let all_present = found.root.config.ids().all(|id| found.present.contains(&id));
+                let all_present = found.root.config.voters().all(|id| found.present.contains(&id));
                 // Added up, or the grace would bring the first mount's turn close to the second's.
                 if waited >= options.hold_off + if all_present { Duration::ZERO } else { grace } {
                     return Ok(found);

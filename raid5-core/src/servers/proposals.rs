@@ -8,7 +8,7 @@ use super::chores::Chore;
 use super::disconnected::Disconnected;
 use super::link::ServerLink;
 use super::state::ServerSetState;
-use crate::format::{ArrayConfig, Extensions, Member, QuorumChange, ScrubCursor, ServerId};
+use crate::format::{ArrayConfig, Extensions, Member, QuorumChange, Role, ScrubCursor, ServerId};
 use crate::protocol::Features;
 
 /// Covers the writes that the layer above may have accepted when the volume's shape changes.
@@ -61,8 +61,23 @@ impl ServerSetState {
     pub fn remove_idle(&mut self, id: ServerId) {
         self.disconnect(id, Disconnected::Dialing);
         self.forget_predecessor(id);
-        self.member_mut(id).remove();
+        self.proposed.remove(id);
         self.note_new_shape();
+    }
+
+    /// Takes a witness off the list that is not wanted, once no committed root counts it.
+    pub fn drop_former_witness(&mut self) {
+        let (config, committed) = (&self.proposed, &self.committed.config);
+        let is_needed = config
+            .machines
+            .witness
+            .or(config.voting_witness())
+            .or(committed.voting_witness())
+            .is_some();
+        config
+            .in_roles(&[Role::Witness])
+            .filter(|_| !is_needed)
+            .for_each(|id| self.remove_idle(id));
     }
 
     /// Changes the level or the servers' roles, which the zones are then to follow.

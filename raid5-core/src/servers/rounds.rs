@@ -1,5 +1,6 @@
 //! Sending blocks, waiting until they are flushed, and committing a root.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
@@ -151,7 +152,8 @@ impl ServerSet {
             state.touched.iter().all(|(servers, needed)| holders(servers) >= *needed)
         };
         let finish = |state: &mut ServerSetState| {
-            state.touched.clear();
+            let touched = std::mem::take(&mut state.touched);
+            state.written.extend(touched.into_iter().flat_map(|(servers, _)| servers));
             for id in state.proposed.ids() {
                 if done(state, id) {
                     continue;
@@ -165,7 +167,7 @@ impl ServerSet {
                 state.review(id);
             }
         };
-        self.await_round(Round::Flush, done, enough, finish).await?;
+        self.await_round((Round::Flush, None), done, enough, finish).await?;
         Ok(stamp)
     }
 
@@ -187,6 +189,7 @@ impl ServerSet {
             return Err(PublishError::Salvage);
         }
         let _only_root = self.publisher.lock().await;
+        let awaited = contents.as_ref().and_then(|_| self.lock().take_written());
         loop {
             // In one step: a stamp of an epoch that is not confirmed would hide a rival's root.
             let offer = |state: &mut ServerSetState| {
@@ -200,7 +203,7 @@ impl ServerSet {
                 state.proposed.is_committed_by(|id| done(state, id) && state.member(id).voter)
             };
             if Rule::AwaitRootQuorum.holds() {
-                self.await_round(Round::Root, done, enough, |_| {}).await?;
+                self.await_round((Round::Root, awaited.as_ref()), done, enough, |_| {}).await?;
             }
             let mut state = self.lock();
             // A root of an earlier epoch could be outranked by one of the mount in between.
@@ -215,10 +218,11 @@ impl ServerSet {
     }
 
     /// Waits until `enough` servers are `done` and none that is expected is still working. It goes on
-    /// without stragglers where parity covers them. `finish` runs in the same instant.
+    /// without stragglers where parity covers them, and without any that is not `awaited`. `finish` runs in the
+    /// same instant.
     async fn await_round(
         &self,
-        round: Round,
+        (round, awaited): (Round, Option<&BTreeSet<ServerId>>),
         done: impl Fn(&ServerSetState, ServerId) -> bool,
         enough: impl Fn(&ServerSetState) -> bool,
         finish: impl Fn(&mut ServerSetState),
@@ -231,6 +235,8 @@ impl ServerSet {
                 let mut state = self.lock_unless_deposed()?;
                 let working =
                     state.proposed.ids().filter(|id| state.is_expected(*id) && !done(&state, *id));
+                let working =
+                    working.filter(|id| awaited.is_none_or(|awaited| awaited.contains(id)));
                 let (working, enough): (Vec<_>, _) = (working.collect(), enough(&state));
                 let covered = enough
                     && (working.is_empty()
@@ -284,6 +290,26 @@ impl ServerLink {
 }
 
 impl ServerSetState {
+    /// In a large volume, a commit waits only for the servers that it has written to. The rest get its root
+    /// in their own time.
+    fn take_written(&mut self) -> Option<BTreeSet<ServerId>> {
+        let written = std::mem::take(&mut self.written);
+        if written.is_empty() || !self.proposed.is_large() {
+            return None;
+        }
+        for id in self.proposed.ids().filter(|id| !written.contains(id)) {
+            if self.member(id).holds >= self.committed.stamp {
+                self.link_mut(id).root_due = Instant::now() + MAX_PATIENCE;
+            }
+        }
+        Some(written)
+    }
+
+    /// Whether the server lacks the last root, and has had time to get it.
+    pub fn lacks_root(&self, id: ServerId) -> bool {
+        self.member(id).holds < self.committed.stamp && self.link(id).root_due <= Instant::now()
+    }
+
     /// Makes the next root, checks it, and only then lets the links send it.
     fn offer(&mut self, contents: Option<&Contents>) -> Result<Root, Halted> {
         if contents.is_some() {

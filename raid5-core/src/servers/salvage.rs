@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{BoxFuture, join_all};
+use futures::future::BoxFuture;
 use tokio::time::sleep;
 
 use super::disconnected::Disconnected;
@@ -90,11 +90,10 @@ impl Connection for ReadOnly<dyn Connection> {
 /// A survey for each root that some server has as its last, the newest first.
 async fn surveys(settings: &ArraySettings) -> Result<Vec<Survey>, SurveyError> {
     let ask_all = async |addresses: &[String]| -> Answers {
-        let ask = async |address: &String| {
-            let answer = session::hello(&*settings.dialer, address).await;
-            (address.clone(), Some(answer.map(|(_, greeting)| greeting)))
-        };
-        join_all(addresses.iter().map(ask)).await.into_iter().collect()
+        let greeted = session::hello_all(&*settings.dialer, addresses).await.into_iter();
+        greeted
+            .map(|(address, answer)| (address, Some(answer.map(|(_, greeting)| greeting))))
+            .collect()
     };
     let mut answers = ask_all(&settings.addresses).await;
     // A member may have been repaired to an address that the caller has not heard of.

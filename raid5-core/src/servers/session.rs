@@ -5,8 +5,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::future::join_all;
+
 use crate::protocol::{
-    CallError, Connection, Dialer, Greeting, PeerInfo, Refusal, Reply, Request, Span, record_blocks,
+    CallError, Connection, Dialer, Greeting, MAX_DISKS, Refusal, Reply, Request, ServerInfo, Span,
+    record_blocks,
 };
 use crate::safety::Rule;
 use crate::sync::FirstFailure;
@@ -63,11 +66,10 @@ pub fn greeting(reply: Reply) -> Result<Greeting, CallError> {
     }
 }
 
+pub type Greeted = Result<(Arc<dyn Connection>, Greeting), CallError>;
+
 /// Connects, and asks the server what it holds. Changes nothing there.
-pub async fn hello(
-    dialer: &dyn Dialer,
-    address: &str,
-) -> Result<(Arc<dyn Connection>, Greeting), CallError> {
+pub async fn hello(dialer: &dyn Dialer, address: &str) -> Greeted {
     dialer.look_up(address).await;
     let ask = async {
         let connection = dialer.dial(address).await?;
@@ -75,6 +77,30 @@ pub async fn hello(
         Ok((connection, greeting))
     };
     tokio::time::timeout(HELLO_TIMEOUT, ask).await.map_err(|_| CallError::broken("no answer"))?
+}
+
+/// The addresses of its disks, if the server has answered that it has several.
+pub fn disks_behind<T>(address: &str, answer: &Result<T, CallError>) -> Vec<String> {
+    let Err(CallError::Refused(Refusal::Disks(paths))) = answer else { return Vec::new() };
+    let paths =
+        paths.iter().take(MAX_DISKS).filter(|path| path.starts_with('/') && !address.contains('/'));
+    paths.map(|path| format!("{address}{path}")).collect()
+}
+
+/// Greets each disk at these addresses, and returns its own address with its answer.
+pub async fn hello_all(dialer: &dyn Dialer, addresses: &[String]) -> Vec<(String, Greeted)> {
+    let greet = async |address: String| {
+        let answer = hello(dialer, &address).await;
+        (address, answer)
+    };
+    let greet_all = async |address: &String| {
+        let (address, answer) = greet(address.clone()).await;
+        match disks_behind(&address, &answer) {
+            disks if disks.is_empty() => vec![(address, answer)],
+            disks => join_all(disks.into_iter().map(greet)).await,
+        }
+    };
+    join_all(addresses.iter().map(greet_all)).await.into_iter().flatten().collect()
 }
 
 impl Session {
@@ -139,7 +165,7 @@ impl Session {
 }
 
 /// Asks a server what it can do, for a bounded time.
-pub async fn describe(connection: &dyn Connection) -> Result<PeerInfo, CallError> {
+pub async fn describe(connection: &dyn Connection) -> Result<ServerInfo, CallError> {
     let peer = tokio::time::timeout(HELLO_TIMEOUT, connection.describe()).await;
     peer.map_err(|_| CallError::broken("no answer"))?
 }

@@ -11,6 +11,7 @@ use super::marks::Lack;
 use super::predecessor::PredecessorLink;
 use super::session::{Counters, Session};
 use super::survey::Survey;
+use super::tolerance::ZoneSets;
 use crate::block::{Epoch, Stamp};
 use crate::format::{ArrayConfig, Inconsistency, Member, Role, Root, ServerId};
 use crate::placement::disk_rows;
@@ -42,18 +43,22 @@ pub struct ServerSetState {
     deposed: bool,
     halted: Option<Halted>,
     counter: u64,
-    zone_parity: usize,
+    pub(super) zone_sets: ZoneSets,
+    /// The servers that have been flushed for the next commit.
+    pub(super) written: BTreeSet<ServerId>,
     pub(super) disk_rows: Vec<u64>,
-    revision: Revision,
+    pub(super) revision: Revision,
 }
 
 /// Counts the changes that make a sum over the servers out of date.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Revision {
-    /// Of the level, and of the servers' roles and sizes.
+    /// Of the level, and of the servers' roles, sizes and machines.
     pub shape: u64,
     /// Of the room that their disks have left.
     pub disks: u64,
+    /// Of the machines that they have named.
+    pub machines: u64,
 }
 
 impl ServerSetState {
@@ -87,7 +92,8 @@ impl ServerSetState {
             deposed: false,
             halted: None,
             counter: 0,
-            zone_parity: usize::MAX,
+            zone_sets: ZoneSets::default(),
+            written: BTreeSet::new(),
             disk_rows: vec![0; root.config.members.len()],
             revision: Revision::default(),
             committed: root,
@@ -199,15 +205,15 @@ impl ServerSetState {
 
     /// What can be done if the server does not come back.
     pub fn remedy(&self, id: ServerId) -> Remedy {
-        let may_return = |other: &ServerId| {
-            *other != id
-                && !matches!(self.disconnected(*other), None | Some(Disconnected::Dialing))
-                && !self.is_written_off(*other)
+        let may_return = |other| {
+            !matches!(self.disconnected(other), None | Some(Disconnected::Dialing))
+                && !self.is_written_off(other)
         };
         match self.member(id).role {
             _ if self.is_salvage || !self.open => Remedy::Wait,
-            Role::Spare if self.is_available() => Remedy::Remove,
-            _ if self.proposed.ids().filter(may_return).count() >= self.parity() => Remedy::Wait,
+            Role::Spare | Role::Witness if self.is_available() => Remedy::Remove,
+            Role::Spare | Role::Witness => Remedy::Wait,
+            _ if !self.can_lose(|other| other == id || may_return(other)) => Remedy::Wait,
             Role::Leaving if !self.is_written_off(id) => Remedy::Remove,
             _ => Remedy::Repair,
         }
@@ -236,28 +242,6 @@ impl ServerSetState {
         format!("server {id} ({})", crate::text::printable(self.member(id).address.as_bytes()))
     }
 
-    /// How many servers can fail: `m`.
-    pub fn parity(&self) -> usize {
-        let config = &self.proposed;
-        self.zone_parity.min(config.level.parity()).min(config.quorum_parity.into())
-    }
-
-    /// Takes in the least parity that any zone has.
-    pub fn set_zone_parity(&mut self, parity: usize) {
-        self.zone_parity = parity;
-    }
-
-    /// Whether the server uses up one of the `m` failures.
-    pub fn has_failed(&self, id: ServerId) -> bool {
-        !self.is_connected(id) || (self.member(id).is_marked() && !self.is_covered(id))
-    }
-
-    /// Whether parity would still cover every failure if `also` failed too.
-    pub fn parity_covers(&self, also: &[ServerId]) -> bool {
-        let failed = self.proposed.ids().filter(|id| self.has_failed(*id) || also.contains(id));
-        failed.count() <= self.parity()
-    }
-
     /// The servers that reads should do without: those lately slow, if parity covers them.
     pub fn avoided_for_reads(&self) -> Vec<ServerId> {
         let now = tokio::time::Instant::now();
@@ -272,7 +256,9 @@ impl ServerSetState {
     /// False when work may have to wait for a server to return.
     pub fn is_available(&self) -> bool {
         let can_go_on = self.parity_covers(&[]) || (self.awaits_none() && !self.lacks_servers());
-        self.confirmed && !self.deposed && (can_go_on || self.is_salvage)
+        self.confirmed
+            && !self.deposed
+            && ((can_go_on && self.has_root_quorum(&[])) || self.is_salvage)
     }
 
     /// Says why work has waited for too long.
@@ -283,8 +269,7 @@ impl ServerSetState {
 
     /// Whether enough servers are connected to store a commit, whatever they lack of earlier ones.
     pub fn can_commit(&self) -> bool {
-        self.confirmed
-            && self.proposed.ids().filter(|id| !self.is_connected(*id)).count() <= self.parity()
+        self.confirmed && self.can_lose(|id| !self.is_connected(id)) && self.has_root_quorum(&[])
     }
 
     pub(super) fn blocks_moved(&self) -> u64 {
@@ -321,9 +306,10 @@ impl ServerSetState {
         &self.disk_rows
     }
 
-    /// Follows each change of the level, or of a server's role or size.
+    /// Follows each change of the level, or of a server's role, size or machine.
     pub(super) fn note_new_shape(&mut self) {
         self.revision.shape += 1;
+        self.find_crowded_zones();
         self.count_disks();
     }
 

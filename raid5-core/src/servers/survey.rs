@@ -143,7 +143,7 @@ impl Survey {
             return Err(SurveyError::NoSuchServer(*unknown));
         }
         let (mut voters, mut leased, mut causes) = (Vec::new(), Vec::new(), Vec::new());
-        for id in self.root.config.ids() {
+        for id in self.root.config.voters() {
             let member = self.root.config.member(id);
             let answer = answers.get(&member.address);
             let cause = match answer {
@@ -170,7 +170,7 @@ impl Survey {
         }
         let config = &self.root.config;
         if !config.is_taken_by(votes) && self.excused.is_empty() {
-            let (usable, needed) = (voters.len(), config.promises_needed());
+            let (usable, needed) = (voters.len(), self.promises_needed(&voters));
             let (causes, remedy) = (causes.join(", "), self.remedy(&voters));
             return Err(SurveyError::TooFew { usable, needed, causes, remedy });
         }
@@ -202,6 +202,19 @@ impl Survey {
         {
             self.excused = missing;
         }
+    }
+
+    /// How many it would take if the missing came back in order, to tell a user.
+    fn promises_needed(&self, voters: &[ServerId]) -> usize {
+        let (config, mut voters) = (&self.root.config, voters.to_vec());
+        let mut missing = Vec::from_iter(config.voters().filter(|id| !voters.contains(id)));
+        missing.sort_by_key(|id| config.member(*id).uid.is_none());
+        for id in missing {
+            if !config.is_taken_by(|id| voters.contains(&id)) {
+                voters.push(id);
+            }
+        }
+        voters.len()
     }
 
     fn remedy(&self, voters: &[ServerId]) -> String {

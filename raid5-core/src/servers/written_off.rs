@@ -30,7 +30,7 @@ impl ServerSetState {
 
     /// Whether so many are written off that nothing can be committed until one is replaced.
     pub fn lacks_servers(&self) -> bool {
-        self.proposed.ids().filter(|id| self.is_written_off(*id)).count() > self.parity()
+        !self.can_lose(|id| self.is_written_off(id))
     }
 
     /// Whether these are all the members but those that the takeover does without.

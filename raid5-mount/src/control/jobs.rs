@@ -10,6 +10,7 @@ use raid5_core::cli::control::{ControlResult, Failure, Findings, Job, JobId, Job
 use raid5_core::format::{Extension, LastScrub, ServerId};
 use raid5_core::fs::{Audit, DamagedFiles, LossTracker, Time};
 use raid5_core::maintenance::{Health, LostStripes, Progress, Scrub, ServerState};
+use raid5_core::protocol::is_at;
 use raid5_core::share::Leader;
 use tokio::sync::watch;
 
@@ -41,16 +42,23 @@ fn is_under_way(job: &Job, health: &Health) -> bool {
     match job {
         Job::Repair { id, to } => servers.any(|server| {
             server.id == *id
-                && to.as_ref().is_none_or(|to| *to == server.address)
+                && to.as_ref().is_none_or(|to| is_at(&server.address, to))
                 && server.progress.is_some()
         }),
         Job::Scrub { .. } => false,
         Job::Add { address, spare } => servers.any(|server| {
-            server.address == *address
+            is_at(&server.address, address)
                 && !server.leaving
                 && *spare == (server.state == ServerState::Spare)
         }),
         Job::Remove { id } => servers.all(|server| server.id != *id || server.leaving),
+        Job::AddWitness { address } => {
+            servers.any(|server| server.is_witness && is_at(&server.address, address))
+        }
+        Job::RemoveAll { ids } => servers.all(|server| !ids.contains(&server.id) || server.leaving),
+        Job::Survive { survive, level, width } => {
+            health.survives.layout == *survive && health.geometry.level == *level && width.is_none()
+        }
         Job::Reshape { level, width } => health.geometry.level == *level && width.is_none(),
     }
 }
@@ -126,9 +134,16 @@ impl Jobs {
             Job::Add { address, spare } => {
                 resize::add(&self.leader, (address, spare), is_begun, show).await
             }
-            Job::Remove { id } => resize::remove(&self.leader, id, is_begun, show).await,
+            Job::Remove { id } => resize::remove(&self.leader, &[id], is_begun, show).await,
+            Job::RemoveAll { ids } => resize::remove(&self.leader, &ids, is_begun, show).await,
+            Job::AddWitness { address } => {
+                resize::add_witness(&self.leader, address, is_begun, show).await
+            }
+            Job::Survive { survive, level, width } => {
+                resize::reshape(&self.leader, (level, width, Some(survive)), is_begun, show).await
+            }
             Job::Reshape { level, width } => {
-                resize::reshape(&self.leader, (level, width), is_begun, show).await
+                resize::reshape(&self.leader, (level, width, None), is_begun, show).await
             }
         };
         drop(reporter.send_replace(findings.map(JobState::Done)));

@@ -2,10 +2,12 @@
 
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{ControlResult, Failure, Findings};
-use raid5_core::format::{Level, ServerId};
+use raid5_core::format::{Level, ServerId, Survive};
 use raid5_core::fs::Fs;
 use raid5_core::maintenance::{Health, Progress};
+use raid5_core::protocol::is_at;
 use raid5_core::share::Leader;
+use raid5_core::text::listed;
 
 pub async fn add(
     leader: &Leader,
@@ -13,43 +15,70 @@ pub async fn add(
     is_begun: bool,
     show: impl Fn(Progress),
 ) -> ControlResult<Findings> {
-    let listed = leader.maintenance().health().servers.into_iter().find(|it| it.address == address);
-    let id = match listed.filter(|_| is_begun) {
-        Some(server) => server.id,
-        None => leader.maintenance().add_server(address, spare).await?,
+    // The last leader may not have come to the other disks of a server that has several.
+    let there =
+        leader.maintenance().health().servers.into_iter().rfind(|it| is_at(&it.address, &address));
+    let ids = match there.filter(|_| is_begun) {
+        Some(server) if server.address == address => vec![server.id],
+        Some(server) => {
+            leader.maintenance().add_servers(address, spare).await.unwrap_or(vec![server.id])
+        }
+        None => leader.maintenance().add_servers(address, spare).await?,
     };
     let findings = if spare {
         Findings::default()
     } else {
-        let removed = format!("server {id} was removed again");
-        finish(leader, show, |health| lists(health, id), &removed).await?
+        let removed = format!("server {} was removed again", listed(&ids));
+        finish(leader, show, |health| ids.iter().all(|id| lists(health, *id)), &removed).await?
     };
+    Ok(Findings { added: ids.first().copied(), ..findings })
+}
+
+pub async fn add_witness(
+    leader: &Leader,
+    address: String,
+    is_begun: bool,
+    show: impl Fn(Progress),
+) -> ControlResult<Findings> {
+    let there = leader.maintenance().health().servers.into_iter().find(|it| it.is_witness);
+    let id = match there.filter(|_| is_begun) {
+        Some(server) => server.id,
+        None => leader.maintenance().add_witness(address).await?,
+    };
+    let findings =
+        finish(leader, show, |health| lists(health, id), "the witness was removed again").await?;
     Ok(Findings { added: Some(id), ..findings })
 }
 
 pub async fn remove(
     leader: &Leader,
-    id: ServerId,
+    ids: &[ServerId],
     is_begun: bool,
     show: impl Fn(Progress),
 ) -> ControlResult<Findings> {
     if !is_begun {
-        leader.maintenance().remove_server(id, used_blocks(leader.fs()).await?).await?;
+        leader.maintenance().remove_servers(ids, used_blocks(leader.fs()).await?).await?;
     }
-    let kept = format!("server {id} was added again and holds data, so keep it running");
-    finish(leader, show, |health| !lists(health, id), &kept).await
+    let kept = format!("server {} was added again and holds data, so keep it running", listed(ids));
+    finish(leader, show, |health| !ids.iter().any(|id| lists(health, *id)), &kept).await
 }
 
 pub async fn reshape(
     leader: &Leader,
-    (level, width): (Level, Option<u8>),
+    (level, width, survive): (Level, Option<u8>, Option<Survive>),
     is_begun: bool,
     show: impl Fn(Progress),
 ) -> ControlResult<Findings> {
     if !is_begun {
-        leader.maintenance().reshape(level, width, used_blocks(leader.fs()).await?).await?;
+        leader
+            .maintenance()
+            .reshape(level, width, survive, used_blocks(leader.fs()).await?)
+            .await?;
     }
-    finish(leader, show, |health| health.geometry.level == level, "another level was chosen").await
+    let is_reached = |health: &Health| {
+        health.geometry.level == level && survive.is_none_or(|it| it == health.survives.layout)
+    };
+    finish(leader, show, is_reached, "another level or layout was chosen").await
 }
 
 fn lists(health: &Health, id: ServerId) -> bool {

@@ -230,6 +230,7 @@ impl ControlRouter {
             let status = self.fetch_report().await.unwrap_or_else(|| Status {
                 state: VolumeState::Unavailable,
                 spare_failures: 0,
+                survives: None,
                 advice: vec![format!(
                     "{}; the servers are shown as they last were, and `raid5-admin status --servers` asks them",
                     FsError::NoLeader

@@ -73,6 +73,7 @@ impl Service {
         Ok(match job {
             Job::Repair { id, to: Some(to) } => Job::Repair { id, to: Some(address_of(&to)?) },
             Job::Add { address, spare } => Job::Add { address: address_of(&address)?, spare },
+            Job::AddWitness { address } => Job::AddWitness { address: address_of(&address)? },
             job => job,
         })
     }
@@ -168,7 +169,11 @@ impl ControlService for Service {
     }
 
     async fn offline(self, _: Context, id: ServerId) -> ControlResult<()> {
-        self.maintenance.take_offline(id).await.map_err(Failure::from)
+        self.maintenance.take_offline(&[id]).await.map_err(Failure::from)
+    }
+
+    async fn offline_all(self, _: Context, ids: Vec<ServerId>) -> ControlResult<()> {
+        self.maintenance.take_offline(&ids).await.map_err(Failure::from)
     }
 
     async fn online(self, _: Context, id: ServerId) -> ControlResult<()> {

@@ -51,6 +51,11 @@ impl Exposition {
         for (name, help, value) in [
             ("healthy", "1 if nothing needs the operator.", status.is_well().into()),
             ("spare_failures", "How many more servers can fail.", status.spare_failures as u64),
+            (
+                "survives_machines",
+                "How many more whole machines can fail.",
+                status.survives.as_ref().map_or(0, |it| it.machines as u64),
+            ),
             ("size_bytes", "The size of the volume, as df shows it.", status.space.total),
             ("used_bytes", "Space that data and metadata take.", status.space.used),
             ("free_bytes", "Space that can be written.", status.space.free),
@@ -100,6 +105,14 @@ impl Exposition {
             (vec![id(server), address, ("state", server.state.to_string())], 1)
         };
         self.family("server_info", "A server, in labels.", servers.iter().map(info));
+        let machine = |server: &ServerStatus| {
+            Some((vec![id(server), ("machine", server.machine.clone()?)], 1))
+        };
+        self.family(
+            "server_machine_info",
+            "The machine that it is on.",
+            servers.iter().filter_map(machine),
+        );
         let version = |server: &ServerStatus| {
             Some((vec![id(server), ("version", server.version.clone()?)], 1))
         };

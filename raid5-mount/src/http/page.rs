@@ -129,11 +129,22 @@ fn server(server: &ServerStatus) -> String {
     )
 }
 
-fn servers(servers: &[ServerStatus]) -> String {
+fn servers(status: &Status) -> String {
     let header = ["Server", "State", "Space", "Reading", "Writing", "Requests", "Bad blocks"];
     let header = header.map(|name| format!("<th>{name}</th>")).concat();
-    let rows: String = servers.iter().map(server).collect();
-    format!("<table><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>")
+    let group = |(machine, servers): (Option<&str>, Vec<&ServerStatus>)| {
+        let heading = |name| {
+            format!(
+                r#"<tr class="machine"><th scope="rowgroup" colspan="7">{}</th></tr>"#,
+                escape(name)
+            )
+        };
+        let rows: String =
+            machine.map(heading).into_iter().chain(servers.into_iter().map(server)).collect();
+        format!("<tbody>{rows}</tbody>")
+    };
+    let groups: String = status.by_machine().into_iter().map(group).collect();
+    format!("<table><thead><tr>{header}</tr></thead>{groups}</table>")
 }
 
 fn event(event: &Event) -> String {
@@ -144,6 +155,8 @@ fn event(event: &Event) -> String {
 /// Only a script that bears `nonce` will run.
 pub fn render(status: &Status, nonce: &str) -> String {
     let care = [status.settings_line(), status.scrub_line(), status.upgrade_note()];
+    let survival =
+        status.survives.iter().flat_map(|it| [it.sentence()].into_iter().chain(it.warning_lines()));
     let sections = [
         section("advice", "What to do", status.advice.iter().map(|text| advice(text)).collect()),
         section(
@@ -152,7 +165,8 @@ pub fn render(status: &Status, nonce: &str) -> String {
             status.warnings.iter().map(|warning| advice(&warning.message)).collect(),
         ),
         section("jobs", "In progress", status.jobs.iter().map(job).collect()),
-        section("servers", "Servers", servers(&status.servers)),
+        section("servers", "Servers", servers(status)),
+        section("survives", "What it survives", survival.map(|text| advice(&text)).collect()),
         section(
             "mounts",
             "Mounts",

@@ -8,7 +8,7 @@ use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::Warning;
 use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
 use raid5_core::cli::control::{Load, MountRole, MountStatus, RunningJob, ServerStatus, Status};
-use raid5_core::format::ServerId;
+use raid5_core::format::{ServerId, Survive};
 use raid5_core::maintenance::{
     Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState,
 };
@@ -112,12 +112,19 @@ fn advice(health: &Health, stuck: Option<&str>) -> Vec<String> {
     let servers = health.servers.iter().filter_map(|server| server.advice.as_deref());
     let obstacle = health.reshape.as_ref().and_then(|reshape| reshape.obstacle.as_ref());
     let obstacle = obstacle.map(|obstacle| format!("data waits to be moved: {obstacle}"));
+    // Nothing else would tell of it once the zones are at rest.
+    let is_at_rest = health.state == VolumeState::Healthy && health.reshape.is_none();
+    let is_weak =
+        is_at_rest && health.survives.layout == Survive::Machine && health.survives.machines == 0;
+    let weak = "the volume is to survive a machine, and as its servers stand it does not; spread them over the machines again, or run: raid5-admin reshape --survive disk";
+    let has_no_other = servers.clone().next().is_none();
     waiting
         .as_deref()
         .into_iter()
         .chain(stuck)
         .chain(servers)
         .chain(obstacle.as_deref())
+        .chain((is_weak && has_no_other).then_some(weak))
         .map(one_line)
         .collect()
 }
@@ -159,6 +166,7 @@ impl Reporter {
             role: MountRole::Leader,
             level: health.geometry.level.number(),
             spare_failures: health.spare_failures,
+            survives: Some(health.survives.clone()),
             space: fs.available_space(),
             servers: health.servers.iter().map(server).collect(),
             mounts: leader.mounts().into_iter().map(mount_status).collect(),
@@ -248,6 +256,8 @@ impl Reporter {
             checksum_errors: server.bad_blocks,
             progress: server.progress,
             advice: server.advice.as_deref().map(one_line),
+            machine: Some(server.machine.clone()),
+            witness: server.is_witness,
             version: server.peer.as_ref().map(PeerInfo::shown_version),
         }
     }

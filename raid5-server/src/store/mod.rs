@@ -14,7 +14,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use raid5_core::block::Stamp;
-use raid5_core::protocol::{Greeting, Identity, LEASE, PeerInfo, Promise, Refusal, Reply, Request};
+use raid5_core::protocol::{
+    Greeting, Identity, LEASE, PeerInfo, Promise, Refusal, Reply, Request, ServerInfo,
+};
 use raid5_core::safety::Rule;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -249,7 +251,11 @@ impl Store {
                 contents.check_journal(&*self.disk, reads_all).map(Reply::LostRecords)
             }
             Request::MendJournal => contents.mend_journal(&*self.disk).map(done),
-            Request::Hello | Request::Format(_) | Request::Attach(..) | Request::UseNearTags => {
+            Request::Hello
+            | Request::Format(_)
+            | Request::Attach(..)
+            | Request::UseNearTags
+            | Request::Select(_) => {
                 unreachable!("served apart")
             }
         }
@@ -293,8 +299,10 @@ impl Client {
         match request {
             _ if request.is_describe() => {
                 self.is_recent.store(true, Ordering::Relaxed);
-                Ok(Reply::Description(PeerInfo::of_this_program()))
+                let (peer, machine) = (PeerInfo::of_this_program(), self.store.disk.machine());
+                Ok(Reply::Description(ServerInfo { peer, machine }))
             }
+            Request::Select(_) => Err(Refusal::NoSuchDisk),
             Request::Hello => self.store.hello(),
             Request::Format(identity) => self.store.format(identity),
             Request::Attach(identity, promise) => self.store.attach(self.id, identity, promise),

@@ -81,7 +81,7 @@ impl Edit<'_> {
 
 async fn new_array() -> Arc<Array> {
     let (dialer, addresses) = (Arc::new(MemoryServers::default()), ["a", "b"].map(String::from));
-    let plan = VolumePlan { level: Level::One, width: None, checksum: ChecksumKind::Xxh3, seed: 1 };
+    let plan = VolumePlan { shape: Default::default(), checksum: ChecksumKind::Xxh3, seed: 1 };
     create_volume(&*dialer, &addresses, plan).await.unwrap();
     let (addresses, io_timeout) = (addresses.into(), Duration::from_secs(2));
     let (spare_after, assume_lost) = (Duration::MAX, Vec::new());

@@ -31,6 +31,9 @@ struct Args {
     /// Have mounts write large files at once, while servers and leaders fail
     #[arg(long, conflicts_with_all = ["mounts", "history", "past_parity"])]
     streams: bool,
+    /// Put several disks into each machine, and lose whole machines
+    #[arg(long, conflicts_with_all = ["mounts", "history", "streams", "past_parity"])]
+    machines: bool,
     /// Strike with more faults than parity covers, and check what is left
     #[arg(long, conflicts_with_all = ["mounts", "crashes"])]
     past_parity: bool,
@@ -63,6 +66,7 @@ fn main() -> std::io::Result<ExitCode> {
     };
     let kind = match (args.mounts, args.past_parity) {
         _ if args.history => sim::simulate_checked,
+        _ if args.machines => sim::simulate_machines,
         _ if args.streams => sim::simulate_streams,
         (true, _) => sim::simulate_team,
         (_, true) => sim::simulate_past_parity,

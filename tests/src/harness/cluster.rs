@@ -18,6 +18,13 @@ impl Cluster {
         Cluster::on(Server::several(count, ""), init_flags)
     }
 
+    /// Machines with so many disks each.
+    pub fn on_machines(disks: &[usize], init_flags: &str) -> Cluster {
+        let machine =
+            |(number, disks): (usize, &usize)| Server::machine(number, *disks, "--size 256M");
+        Cluster::on(disks.iter().enumerate().map(machine).collect(), init_flags)
+    }
+
     /// Four servers of the least size, for tests that fill the volume.
     pub fn small() -> Cluster {
         Cluster::on(Server::several(4, "--size 64M"), "")

@@ -32,6 +32,13 @@ impl Server {
         }
     }
 
+    /// The machine `nasNUMBER`, with the disks `nasNUMBER/0` and so on.
+    pub fn machine(number: usize, disks: usize, flags: &str) -> Server {
+        let data =
+            Vec::from_iter((0..disks).map(|disk| format!("nas{number}/{disk}"))).join(" --data ");
+        Server { data, ..Server::new(number, &format!("--machine nas{number} {flags}")) }
+    }
+
     /// Numbered from 0.
     pub fn several(count: usize, flags: &str) -> Vec<Server> {
         (0..count).map(|number| Server::new(number, flags)).collect()

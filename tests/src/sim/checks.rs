@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use raid5_core::format::Survive;
 use raid5_core::fs::{Audit, Fs, FsError};
 use raid5_core::maintenance::{
     Maintenance, MetadataParity, Scrub, ServerHealth, ServerState, VolumeState,
@@ -41,6 +42,9 @@ pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: boo
         }
         for server in health.servers {
             match server.state {
+                ServerState::Blank | ServerState::Foreign if server.is_witness => {
+                    _ = maintenance.remove_servers(&[server.id], 0).await
+                }
                 // One that the operator gave up.
                 ServerState::Foreign if start.elapsed().as_secs() >= 6 => {
                     world.wipe(machine(&server.address))
@@ -76,6 +80,17 @@ pub async fn require_redundancy(maintenance: &Maintenance, parity: Option<usize>
         sleep(Duration::from_millis(150)).await;
     }
     falls_short().map_or(Ok(()), |health| Err(format!("redundancy was given up: {health:?}")))
+}
+
+/// A volume at rest survives what it is laid out for.
+pub fn require_layout(maintenance: &Maintenance) -> Verdict {
+    let health = maintenance.health();
+    let is_at_rest =
+        health.reshape.is_none() && health.servers.iter().all(|it| it.state == ServerState::Online);
+    if is_at_rest && health.survives.layout == Survive::Machine && health.survives.machines == 0 {
+        return Err(format!("the volume does not survive a machine: {health:?}"));
+    }
+    Ok(())
 }
 
 pub async fn require_sound_stripes(maintenance: &Maintenance) -> Verdict {

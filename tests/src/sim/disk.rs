@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use raid5_core::protocol::DiskSpace;
+use raid5_core::protocol::{DiskSpace, Machine};
 use raid5_server::{Disk, DiskFile};
 use tokio::sync::Notify;
 
@@ -42,6 +42,7 @@ struct Platter {
     /// Deleted files that a power cut may bring back.
     unlinked: Vec<(String, File)>,
     disk_space: DiskSpace,
+    host: Option<u8>,
     power: Arc<Power>,
     random: Rng,
     failing: bool,
@@ -154,6 +155,15 @@ impl File {
 }
 
 impl SimDisk {
+    /// Puts it into this machine. A mount learns of that when it next connects.
+    pub fn carry_to(&self, host: u8) {
+        self.0.lock().host = Some(host);
+    }
+
+    pub fn host(&self) -> Option<u8> {
+        self.0.lock().host
+    }
+
     pub fn new(size: u64, power: Arc<Power>, random: Rng) -> SimDisk {
         let disk_space = DiskSpace { size, disk_free: 1 << 40, disk: 0 };
         let platter = Platter {
@@ -164,6 +174,7 @@ impl SimDisk {
             random,
             failing: false,
             is_full: false,
+            host: None,
             lie: None,
             late: Vec::new(),
         };
@@ -320,6 +331,10 @@ impl Disk for SimDisk {
 
     fn disk_space(&self) -> io::Result<DiskSpace> {
         Ok(self.0.lock().disk_space)
+    }
+
+    fn machine(&self) -> Option<Machine> {
+        format!("nas{}", self.host()?).parse().ok()
     }
 }
 

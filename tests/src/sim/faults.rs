@@ -10,7 +10,7 @@ use super::world::World;
 
 /// A run is a series of spells. The volume is whole when one begins, and is mended when it ends.
 pub enum Weather {
-    /// Up to `m` servers suffer anything at all. Applications must see no error.
+    /// Up to `m` servers, or all of a machine that the volume survives, suffer anything at all. Applications must see no error.
     Victims(Vec<usize>),
     /// Any server may stop, lose power or be cut off, but none loses what it has flushed.
     /// Calls may time out.
@@ -89,13 +89,15 @@ pub struct Faults {
     pub weather: Weather,
     /// A disk has done damage that only a scrub finds.
     pub has_lied: bool,
+    /// The victims are a machine, and each fault may strike them all.
+    pub are_together: bool,
     has_struck: bool,
     backup: Option<(usize, Backup)>,
 }
 
 impl Faults {
     pub fn new(weather: Weather) -> Faults {
-        Faults { weather, has_lied: false, has_struck: false, backup: None }
+        Faults { weather, has_lied: false, are_together: false, has_struck: false, backup: None }
     }
 
     pub fn random(random: &mut Rng, machines: &[usize], parity: usize) -> Faults {
@@ -134,7 +136,14 @@ impl Faults {
         let is_sluggish = matches!(self.weather, Weather::Sluggish);
         let passing = if is_sluggish { &Fault::SLOWING[..] } else { &Fault::PASSING };
         let fault = Fault::pick(&[passing, lasting].concat(), random);
-        let disk = &world.disks[server];
+        let all = (self.are_together && random.bool()).then(|| self.victims().to_vec());
+        for server in all.unwrap_or(vec![server]) {
+            self.inflict(fault, server, world, random);
+        }
+    }
+
+    fn inflict(&mut self, fault: Fault, server: usize, world: &World, random: &mut Rng) {
+        let (disk, is_sluggish) = (&world.disks[server], matches!(self.weather, Weather::Sluggish));
         log::debug!("{fault:?} on server {server}");
         self.note_strike();
         self.has_lied |= fault.is_silent();

@@ -56,6 +56,11 @@ pub fn simulate(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
     without(broken, run::run(seed)).map_err(|why| format!("seed {seed}: {why}"))
 }
 
+/// The same, with several disks in each machine.
+pub fn simulate_machines(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
+    without(broken, run::run_on_hosts(seed)).map_err(|why| format!("seed {seed}: {why}"))
+}
+
 /// The same, with several mounts.
 pub fn simulate_team(seed: u64, broken: Option<Rule>) -> checks::Verdict<Tally> {
     without(broken, team::run(seed)).map_err(|why| format!("seed {seed}: {why}"))

@@ -1,12 +1,13 @@
 //! The operator's changes to the servers and the level: one a spell, which is often taken back.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use fastrand::Rng;
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::format::{Level, ServerId};
+use raid5_core::format::{Level, ServerId, Survive};
 use raid5_core::fs::Fs;
-use raid5_core::maintenance::{Health, Maintenance, ServerState};
+use raid5_core::maintenance::{Health, Maintenance, ServerHealth, ServerState};
 
 use super::world::{World, machine};
 
@@ -21,6 +22,8 @@ enum ReshapeRequest {
     Remove(ServerId),
     Reshape(Level, u8),
     Replace { id: ServerId, machine: usize },
+    Survive(Survive),
+    AddWitness { machine: usize },
 }
 
 /// What holds throughout one spell, however far its order gets.
@@ -36,6 +39,8 @@ pub struct Outlook {
     pub replacement: Option<[usize; 2]>,
     pub fewest_servers: usize,
     pub least_parity: usize,
+    /// Any one host may be lost with all its disks.
+    pub survives_a_host: bool,
 }
 
 impl Outlook {
@@ -48,7 +53,10 @@ impl Outlook {
             replacement: None,
             machines: health.servers.iter().map(|server| machine(&server.address)).collect(),
             spare: spare.map(|server| machine(&server.address)),
-            fewest_servers: health.servers.len() - usize::from(spare.is_some()),
+            fewest_servers: health.servers.iter().filter(|it| !it.is_witness).count()
+                - usize::from(spare.is_some()),
+            survives_a_host: health.survives.layout == Survive::Machine
+                && health.survives.machines > 0,
             least_parity: health.geometry.level.parity(),
         }
     }
@@ -89,18 +97,93 @@ impl Outlook {
         };
     }
 
+    /// The same where disks share hosts. No order takes a host's last disk, or gives data to a witness's host.
+    pub fn plan_on_hosts(&mut self, health: &Health, world: &World, random: &mut Rng) {
+        let holders = Vec::from_iter(
+            health.servers.iter().filter(|it| it.state != ServerState::Spare && !it.is_witness),
+        );
+        let host = |server: &ServerHealth| world.disks[machine(&server.address)].host();
+        let hosts = BTreeSet::from_iter(holders.iter().map(|it| host(it)));
+        let one = holders[random.usize(..holders.len())];
+        let may_go =
+            holders.iter().filter(|it| host(it) == host(one)).count() > 1 && self.spare.is_none();
+        let unused = world.servers().find(|it| !self.machines.contains(it));
+        let witness = health.servers.iter().find(|it| it.is_witness);
+        let other_host = random
+            .choice(hosts.iter().flatten().copied().collect::<Vec<_>>())
+            .expect("there are some");
+        let mut take = |new: usize, host: u8| {
+            world.disks[new].carry_to(host);
+            world.wipe(new);
+            self.machines.push(new);
+            new
+        };
+        self.regrets = random.u8(..3) == 0;
+        self.order = match (random.u8(..8), unused) {
+            (0, Some(new)) => {
+                Some(ReshapeRequest::Add { machine: take(new, other_host), spare: false })
+            }
+            (1, Some(new)) if hosts.len() > 2 && self.spare.is_none() => {
+                Some(ReshapeRequest::Add { machine: take(new, 10 + new as u8), spare: true })
+            }
+            (1 | 6 | 7, Some(new)) if hosts.len() == 2 && witness.is_none() => {
+                Some(ReshapeRequest::AddWitness { machine: take(new, 99) })
+            }
+            (1, _) => witness.map(|it| ReshapeRequest::Remove(it.id)),
+            (2, Some(new)) if may_go => {
+                let new = take(new, other_host);
+                (self.replacement, self.survives_a_host) =
+                    (Some([machine(&one.address), new]), false);
+                Some(ReshapeRequest::Replace { id: one.id, machine: new })
+            }
+            (3, _) if may_go && self.fewest_servers > 4 => {
+                self.fewest_servers -= 1;
+                Some(ReshapeRequest::Remove(one.id))
+            }
+            (4, _) if may_go => {
+                world.disks[machine(&one.address)].carry_to(other_host);
+                self.survives_a_host = false;
+                None
+            }
+            (5, _) => {
+                let is_by_machine = std::mem::take(&mut self.survives_a_host);
+                Some(ReshapeRequest::Survive(if is_by_machine {
+                    Survive::Disk
+                } else {
+                    Survive::Machine
+                }))
+            }
+            _ if health.survives.layout == Survive::Disk => {
+                Some(ReshapeRequest::Survive(Survive::Machine))
+            }
+            _ => {
+                let level = [Level::One, Level::Five, Level::Six][random.usize(..3)];
+                self.least_parity = self.least_parity.min(level.parity());
+                Some(ReshapeRequest::Reshape(level, random.u8(level.least_servers() as u8..=8)))
+            }
+        };
+    }
+
     /// Gives the order unless that has been done, and says whether it was taken.
     pub async fn give(&mut self, fs: &Fs, maintenance: &Arc<Maintenance>) -> bool {
         let used = (fs.usage().used + MARGIN) / BLOCK_SIZE as u64;
         let Some(order) = self.order else { return false };
-        let Health { servers, geometry, .. } = maintenance.health();
+        let Health { servers, geometry, survives, .. } = maintenance.health();
         let opposite = match order {
             ReshapeRequest::Add { machine, spare } => maintenance
-                .add_server(machine.to_string(), spare)
+                .add_servers(machine.to_string(), spare)
                 .await
-                .map(|id| (!spare).then_some(ReshapeRequest::Remove(id))),
-            ReshapeRequest::Remove(id) => maintenance.remove_server(id, used).await.map(|()| {
-                let server = servers.iter().find(|server| server.id == id)?;
+                .map(|ids| (!spare).then_some(ReshapeRequest::Remove(ids[0]))),
+            ReshapeRequest::AddWitness { machine } => maintenance
+                .add_witness(machine.to_string())
+                .await
+                .map(|id| Some(ReshapeRequest::Remove(id))),
+            ReshapeRequest::Survive(survive) => {
+                let done = maintenance.reshape(geometry.level, None, Some(survive), used).await;
+                done.map(|()| Some(ReshapeRequest::Survive(survives.layout)))
+            }
+            ReshapeRequest::Remove(id) => maintenance.remove_servers(&[id], used).await.map(|()| {
+                let server = servers.iter().find(|server| server.id == id && !server.is_witness)?;
                 Some(ReshapeRequest::Add { machine: machine(&server.address), spare: false })
             }),
             ReshapeRequest::Replace { id, machine: new } => maintenance
@@ -109,7 +192,7 @@ impl Outlook {
                 .map(|()| Some(ReshapeRequest::Replace { id, machine: self.replacement?[0] })),
             ReshapeRequest::Reshape(level, width) => {
                 let opposite = ReshapeRequest::Reshape(geometry.level, geometry.width);
-                maintenance.reshape(level, Some(width), used).await.map(|()| Some(opposite))
+                maintenance.reshape(level, Some(width), None, used).await.map(|()| Some(opposite))
             }
         };
         log::debug!("{order:?} fails with {:?}", opposite.as_ref().err());

@@ -44,6 +44,18 @@ const SHAPES: [(Level, usize, Option<usize>); 10] = [
     (Level::One, 3, None),
 ];
 
+/// With the host of each disk.
+const SHAPES_ON_HOSTS: [(Level, &[u8]); 8] = [
+    (Level::Five, &[0, 0, 1, 1, 2, 2]),
+    (Level::Six, &[0, 0, 1, 1, 2, 2]),
+    (Level::One, &[0, 0, 1, 2]),
+    (Level::Five, &[0, 0, 0, 1, 1, 2, 3]),
+    (Level::Six, &[0, 0, 0, 1, 1, 2, 2]),
+    (Level::Five, &[0, 0, 1, 1]),
+    (Level::Six, &[0, 0, 1, 1]),
+    (Level::Five, &[0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2]),
+];
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Recovering,
@@ -81,16 +93,36 @@ pub async fn run(seed: u64) -> Verdict<Tally> {
     let (level, servers, width) = SHAPES[random.usize(..SHAPES.len())];
     let geometry = Geometry::new(level, servers, width).expect("the shapes are valid");
     let data_share = (servers * geometry.data()) as u64 * 100 / u64::from(geometry.width);
+    run_with(seed, random, (level, servers, width, data_share), &[]).await
+}
+
+/// Disks share hosts, and a whole host may be the victim.
+pub async fn run_on_hosts(seed: u64) -> Verdict<Tally> {
+    let mut random = Rng::with_seed(seed);
+    let (level, hosts) = SHAPES_ON_HOSTS[random.usize(..SHAPES_ON_HOSTS.len())];
+    run_with(seed, random, (level, hosts.len(), None, 40 * hosts.len().min(8) as u64), hosts).await
+}
+
+/// `data_share` is what the volume holds, in hundredths of a server.
+async fn run_with(
+    seed: u64,
+    mut random: Rng,
+    (level, servers, width, data_share): (Level, usize, Option<usize>, u64),
+    hosts: &[u8],
+) -> Verdict<Tally> {
     let shape =
         Shape { level, servers, width, server_size: (400 << 10) + (700 << 20) / data_share };
     let crowded = random.u8(..4) == 0;
     let mix = Mix { names: 24, file_size: 60_000, snapshots: [0, 3][random.usize(..2)] };
     let model = Model::with_trash(!crowded && random.u8(..3) == 0);
-    let resizes = random.bool();
+    // A disk that is carried away may leave a full volume too little room.
+    let resizes = if hosts.is_empty() { random.bool() } else { !crowded };
     // Such a volume is upgraded at some moment, with whatever it holds by then.
-    let features = if seed % 3 == 2 { Features::NONE } else { Features::KNOWN };
+    let features = if seed % 3 == 2 && hosts.is_empty() { Features::NONE } else { Features::KNOWN };
+    let disks = 0..servers + if resizes { BLANKS } else { 0 };
+    let hosts = Vec::from_iter(disks.map(|disk| hosts.get(disk).copied()));
     let mut run = Run {
-        world: World::with_features(shape, if resizes { BLANKS } else { 0 }, seed, features).await,
+        world: World::on_hosts(shape, &hosts, seed, features).await,
         resizes,
         outlook: Outlook::default(),
         crowded,
@@ -132,7 +164,9 @@ impl Run {
         let health = self.maintenance().health();
         self.tally.spares_used += u64::from(self.outlook.has_used_spare(&health));
         self.outlook = Outlook::new(&health);
-        if self.resizes {
+        if self.resizes && self.world.disks[0].host().is_some() {
+            self.outlook.plan_on_hosts(&health, &self.world, &mut self.random);
+        } else if self.resizes {
             self.outlook.plan(&health, &self.world, &mut self.random);
         }
         self.faults =
@@ -142,6 +176,16 @@ impl Run {
             (&mut self.faults.weather, self.outlook.replacement)
         {
             victims[0] = pair[self.random.usize(..2)];
+        }
+        if let Weather::Victims(victims) = &mut self.faults.weather
+            && self.outlook.survives_a_host
+        {
+            let host = |disk: usize| self.world.disks[disk].host();
+            *victims = Vec::from_iter(
+                self.outlook.machines.iter().copied().filter(|it| host(*it) == host(victims[0])),
+            );
+            self.faults.are_together = true;
+            self.tally.hosts_struck += 1;
         }
         self.has_crashed = false;
         Ok(())
@@ -389,7 +433,7 @@ impl Run {
             }
             1 if is_victim => {
                 self.faults.note_strike();
-                _ = maintenance.take_offline(server.id).await
+                _ = maintenance.take_offline(&[server.id]).await
             }
             _ => _ = maintenance.bring_online(server.id).await,
         }
@@ -434,7 +478,13 @@ impl Run {
         }
         let (world, id) =
             (self.world.clone(), self.mounted.as_ref().map(|mounted| mounted.mount.id));
-        let kept = (self.outlook.fewest_servers > 2).then(|| self.random.usize(world.servers()));
+        // Without a witness, it may need the only disk of one of two hosts, or the third of four at level 6.
+        let is_sure = world.disks[0].host().is_none()
+            || (self.outlook.survives_a_host
+                && self.maintenance().health().survives.fails_over
+                && self.outlook.machines.len() > 5);
+        let kept = (self.outlook.fewest_servers > 2 && is_sure)
+            .then(|| self.random.usize(world.servers()));
         log::debug!("a rival comes, and the mount keeps server {kept:?}");
         self.deposed = None;
         world
@@ -489,6 +539,7 @@ impl Run {
         }
         fs.commit().await.map_err(failed("a commit"))?;
         self.oracle.all_durable();
+        checks::require_layout(&self.maintenance())?;
         if self.faults.has_lied {
             self.world.disks.iter().for_each(|disk| disk.apply_late_writes());
             self.maintenance().scrub(Scrub::default(), |_| {}).await.map_err(failed("a scrub"))?;

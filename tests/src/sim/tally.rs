@@ -10,6 +10,8 @@ pub struct Tally {
     pub in_reshape: u64,
     pub orders: u64,
     pub spares_used: u64,
+    /// Spells in which all the disks of one machine were the victims.
+    pub hosts_struck: u64,
     /// Files and snapshots that were deleted because a move waited for room.
     pub made_room: u64,
     /// Takeovers from a mount that went on running.
@@ -44,6 +46,7 @@ impl std::ops::Add for Tally {
             in_reshape: self.in_reshape + other.in_reshape,
             orders: self.orders + other.orders,
             spares_used: self.spares_used + other.spares_used,
+            hosts_struck: self.hosts_struck + other.hosts_struck,
             made_room: self.made_room + other.made_room,
             takeovers: self.takeovers + other.takeovers,
             operations: self.operations + other.operations,

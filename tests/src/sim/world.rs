@@ -9,12 +9,12 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use raid5_core::array::{Array, OpenError};
 use raid5_core::block::ChecksumKind;
-use raid5_core::format::{Level, Root, ServerId};
+use raid5_core::format::{Level, Root, ServerId, Survive};
 use raid5_core::fs::{Access, AccessTimes, Fs, FsError, Options, SalvageError, Time};
 use raid5_core::maintenance::Maintenance;
 use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::{CallError, Connection, Dialer, Features, Reply, Request, Traffic};
-use raid5_core::servers::{ArraySettings, VolumePlan, create_volume};
+use raid5_core::servers::{self, ArraySettings, VolumePlan, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -148,7 +148,18 @@ impl World {
         seed: u64,
         features: Features,
     ) -> Arc<World> {
-        let machines = shape.servers + blanks;
+        World::on_hosts(shape, &vec![None; shape.servers + blanks], seed, features).await
+    }
+
+    /// With a disk in each of these machines, of which the first make the volume. If they are known, it
+    /// survives one.
+    pub async fn on_hosts(
+        shape: Shape,
+        hosts: &[Option<u8>],
+        seed: u64,
+        features: Features,
+    ) -> Arc<World> {
+        let machines = hosts.len();
         let (mut random, power) = (Rng::with_seed(seed), Arc::<Power>::default());
         let disks = (0..machines)
             .map(|_| SimDisk::new(shape.server_size, power.clone(), random.fork()))
@@ -169,10 +180,17 @@ impl World {
         };
         let world =
             Arc::new(World { power, disks, network: Mutex::new(network), changed: Notify::new() });
+        for (disk, host) in world.disks.iter().zip(hosts) {
+            host.inspect(|host| disk.carry_to(*host));
+        }
         world.servers().for_each(|server| world.start(server));
         let checksum = if seed.is_multiple_of(16) { ChecksumKind::Md5 } else { ChecksumKind::Xxh3 };
-        let plan =
-            VolumePlan { level: shape.level, width: shape.width, checksum, seed: seed.into() };
+        let (level, survive) = (Some(shape.level), hosts[0].map(|_| Survive::Machine));
+        let plan = VolumePlan {
+            shape: servers::Shape { level, width: shape.width, survive },
+            checksum,
+            seed: seed.into(),
+        };
         create_volume(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
             .await
             .expect("the servers are blank");
@@ -425,8 +443,8 @@ impl Connection for Wire {
             }
             world.travel(ends, Some(id)).await?;
             let mut reply = world.network.lock().clients[&id].2.handle(request);
-            if let (0, Ok(Reply::Description(peer))) = (ends.0, &mut reply) {
-                peer.features = world.network.lock().first_features;
+            if let (0, Ok(Reply::Description(server))) = (ends.0, &mut reply) {
+                server.peer.features = world.network.lock().first_features;
             }
             to_mount
                 .carry(

@@ -24,13 +24,14 @@ use stateright::{Checker, HasDiscoveries, Model};
 
 use properties::{BLOCKS_SURVIVE, COMMITS_SURVIVE};
 use protocol::{Rule, Volume};
-use quorum::Change;
+use quorum::{Change, WITNESS};
 use state::World;
 
 /// One takeover, which the first mount cannot answer with a newer epoch.
 const THREE: Volume = Volume {
     servers: 3,
     parity: 1,
+    machines: &[],
     takeovers: 1,
     transactions: 2,
     last_epoch: 2,
@@ -119,6 +120,41 @@ fn changes_of_members_and_of_parity_are_safe() {
     changes().into_iter().for_each(assert_safe);
 }
 
+const THREE_MACHINES: Volume = Volume { machines: &[0, 0, 1, 2], transactions: 1, ..FOUR };
+const WITNESSED: Volume = Volume { machines: &[0, 1, WITNESS], ..THREE };
+
+#[test]
+fn machines_are_safe_through_a_commit() {
+    assert_safe(THREE_MACHINES);
+    assert_safe(Volume { machines: &[0, 0, 1, 1], ..THREE_MACHINES });
+    assert_safe(Volume { machines: &[0, 0, 1, WITNESS], ..THREE_MACHINES });
+}
+
+#[test]
+fn witness_is_safe_through_two_commits_and_when_it_is_wiped() {
+    assert_safe(WITNESSED);
+    assert_safe(Volume { wipe: true, transactions: 1, ..WITNESSED });
+}
+
+#[test]
+fn quorums_safely_begin_and_cease_to_count_machines_and_a_witness() {
+    for volume in [THREE_MACHINES, WITNESSED] {
+        for counts in [true, false] {
+            assert_safe(Volume {
+                change: Some(Change::CountMachines(counts)),
+                transactions: 1,
+                ..volume
+            });
+        }
+    }
+}
+
+#[test]
+fn without_joint_quorums_ceasing_to_count_machines_loses_a_commit() {
+    let volume = Volume { change: Some(Change::CountMachines(false)), ..THREE_MACHINES };
+    assert_needed(Rule::JointQuorum, volume, COMMITS_SURVIVE);
+}
+
 #[test]
 fn without_joint_quorums_a_new_server_loses_a_commit() {
     assert_needed(Rule::JointQuorum, changes()[0], COMMITS_SURVIVE);
@@ -141,14 +177,14 @@ fn without_committing_the_found_root_its_rival_returns_over_reused_blocks() {
 
 #[test]
 fn with_a_smaller_root_quorum_a_commit_is_lost() {
-    for volume in [THREE, FOUR, FOUR_WITH_TWO_PARITY] {
+    for volume in [THREE, FOUR, FOUR_WITH_TWO_PARITY, THREE_MACHINES, WITNESSED] {
         assert_needed(Rule::RootQuorum, volume, COMMITS_SURVIVE);
     }
 }
 
 #[test]
 fn with_a_smaller_takeover_quorum_a_commit_is_lost() {
-    for volume in [THREE, FOUR, FOUR_WITH_TWO_PARITY] {
+    for volume in [THREE, FOUR, FOUR_WITH_TWO_PARITY, THREE_MACHINES, WITNESSED] {
         assert_needed(Rule::TakeoverQuorum, volume, COMMITS_SURVIVE);
     }
 }

@@ -49,6 +49,11 @@ impl Model for Volume {
         let mut world = World::new(self.servers);
         world.servers[0].comes_or_goes =
             matches!(self.change, Some(Change::Admit | Change::Dismiss));
+        world
+            .servers
+            .iter_mut()
+            .zip(self.machines)
+            .for_each(|(server, it)| server.machine = Some(*it));
         vec![world]
     }
 

@@ -1,6 +1,6 @@
 //! The steps of takeover and commit. Each names the code that it stands for.
 
-use crate::quorum::Change;
+use crate::quorum::{Change, WITNESS};
 
 use crate::state::{
     Contents, Link, MOUNTS, Member, Mount, Phase, Promise, Root, Server, Session, Stamp, Uid, World,
@@ -32,6 +32,8 @@ pub enum Rule {
 pub struct Volume {
     pub servers: usize,
     pub parity: usize,
+    /// Of each server, if the quorums count them.
+    pub machines: &'static [u8],
     /// Attempts to take the volume, by either mount.
     pub takeovers: u8,
     pub transactions: u8,
@@ -78,7 +80,12 @@ impl Volume {
     }
 
     pub fn k(&self) -> usize {
-        self.servers - self.parity - usize::from(self.change.is_some())
+        let on = |machine: &u8| self.machines.iter().filter(|it| *it == machine).count();
+        let most = self.machines.iter().map(on).fold(self.parity, usize::max);
+        self.servers
+            - on(&WITNESS)
+            - most
+            - usize::from(self.change.is_some() && self.machines.is_empty())
     }
 
     /// Every action that might be possible. [`Volume::apply`] knows which are.
@@ -311,6 +318,7 @@ impl Turn<'_> {
     /// `Txn::write` and `Array::flush`, on one server. The first put begins the transaction.
     fn put_blocks(&mut self, at: usize) -> Option<()> {
         require(self.mount.open && self.reaches(at) && !self.link(at).flushed)?;
+        require(self.world.servers[at].machine != Some(WITNESS))?;
         if self.mount.draft.is_none() {
             require(!self.is_committing() && self.world.transactions < self.volume.transactions)?;
             self.mount.draft = Some(Contents(self.mount.contents.0 | 1 << self.world.transactions));

@@ -84,6 +84,7 @@ pub struct Server {
     pub uid: Uid,
     /// It is the one that is admitted or dismissed.
     pub comes_or_goes: bool,
+    pub machine: Option<u8>,
     pub promise: Promise,
     pub root: Option<Root>,
     /// A root still on its way, from a session that its mount has left.

@@ -14,17 +14,21 @@ fn addresses(machine: &Machine) -> Vec<Value> {
 }
 
 #[test]
-fn four_machines_get_a_volume_that_survives_reboots() {
-    let all = ["nas1", "nas2", "nas3", "nas4"];
+fn three_machines_of_two_disks_get_a_volume_that_survives_reboots() {
+    let all = ["nas1", "nas2", "nas3"];
     on_machines(&all, |site| {
+        site.each(&all, |machine| drop(machine.sh("mkdir -p /srv/raid5/{one,'and two'}")));
         site.admit("nas1");
         site.follow(&steps(INSTALL, "Set up a volume"), &all);
-        site["nas1"].sh(HEALTHY);
+        assert_eq!(addresses(&site["nas1"])[2], "nas2:8000/srv/raid5/and two");
+        site["nas1"]
+            .sh("raid5-admin wait --timeout 1m; raid5-admin offline nas2; raid5-admin online nas2");
+        site["nas1"].sh("raid5-admin wait --timeout 1m");
 
-        // With nas4 off, the last commit needs both the network and nas1's own server.
-        site["nas4"].shut_down();
+        // With nas3 off, the last commit needs both the network and nas1's own server.
+        site["nas3"].shut_down();
         site["nas1"].shut_down_after(FILL);
-        site.each(&all[1..3], Machine::shut_down);
+        site["nas2"].shut_down();
 
         // Alone, it gives up its first try and lets the boot end.
         let config = site["nas1"].path("/etc/raid5/raid5.toml");
@@ -49,16 +53,17 @@ fn five_servers_and_a_mount_run_apart_and_one_server_is_replaced() {
     let adapted = |heading| -> Vec<Step> {
         let adapt = |Step { command, comment }| Step {
             command: command
-                .replace("nas2 nas3 nas4", "nas1 nas2 nas3 nas4 nas5")
-                .replace(",nas4", ",nas4,nas5"),
+                .replace("nas2 nas3", "nas1 nas2 nas3 nas4 nas5")
+                .replace(",nas3", ",nas3,nas4,nas5"),
             comment: comment.replace("nas1", "desk"),
         };
         steps(INSTALL, heading).into_iter().map(adapt).collect()
     };
     on_machines(&machines, |site| {
+        site.each(&machines, |machine| drop(machine.sh("mkdir -p /srv/raid5/only")));
         site.admit("desk");
         site.follow(&adapted("Set up a volume"), &machines[..6]);
-        site["desk"].sh("systemctl disable --now raid5-server@8000");
+        site["desk"].sh("systemctl disable --now raid5-server");
         let mut expected = ["nas1:8000", "nas2:8000", "nas3:8000", "nas4:8000", "nas5:8000"];
         assert_eq!(addresses(&site["desk"]), expected);
         site["desk"].sh(&format!("{FILL}; sync /mnt/raid"));
@@ -68,7 +73,7 @@ fn five_servers_and_a_mount_run_apart_and_one_server_is_replaced() {
 
         site["nas3"].cut_power();
         site["desk"].wait_until("[[ $(raid5-admin status) == *unreachable* ]]");
-        site.follow(&adapted("Replace a server"), &[]);
+        site.follow(&adapted("Replace a machine"), &[]);
         site["desk"].sh(&format!("{HEALTHY}; raid5-admin scrub --deep"));
         site["desk"].sh("grep '\"spare:8000\"' /etc/raid5/raid5.toml");
 

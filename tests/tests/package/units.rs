@@ -71,7 +71,7 @@ fn units_are_valid_and_the_server_is_confined_and_explains_a_missing_key() {
         let verify = format!("systemd-analyze verify {SERVER} {MOUNT} raid5-verifyall.timer");
         assert_eq!(
             nas.sh(&format!(
-                "{verify} raid5-verifyall.service raid5-headless.service raid5-shutdown.service 2>&1"
+                "{verify} raid5-verifyall.service raid5-headless.service raid5-shutdown.service raid5-server.service 2>&1"
             )),
             ""
         );

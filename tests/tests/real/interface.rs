@@ -91,6 +91,7 @@ fn json_keys_and_metrics_stay() {
         };
         ask("keygen", "new.key");
         ask("init", &keyed(&format!("--servers {}", cluster.addresses())));
+        ask("plan", "a=1T,1T b=1T,1T c=4T");
         mount.start();
         sh("cd raid; seq 9999 | tee file edited one two > /dev/null; rm one two; sync file");
         ask("file slice", "raid/edited 1 1");

@@ -214,7 +214,7 @@ fn server_that_returns_while_a_spare_is_rebuilt_supplies_what_parity_cannot() {
         let world = world_of(Level::Five, 4).await;
         let (mount, fs) = mount(&world).await;
         let file = store(&fs, "file", 12 * MIB).await.unwrap();
-        mount.maintenance.add_server(BLANK.to_string(), true).await.unwrap();
+        mount.maintenance.add_servers(BLANK.to_string(), true).await.unwrap();
         damage_elsewhere(&mount, &fs, file, 11 * MIB).await;
         world.limit_bandwidth(BLANK, Some(100_000));
         world.kill(0);
@@ -290,7 +290,7 @@ fn removal_that_lost_its_room_ends_once_files_are_deleted() {
         // The move waits for this server, while the volume is filled.
         world.kill(1);
         await_state(&mount, 1, ServerState::Unreachable).await.unwrap();
-        mount.maintenance.remove_server(ServerId(3), fs.usage().used / 4096).await.unwrap();
+        mount.maintenance.remove_servers(&[ServerId(3)], fs.usage().used / 4096).await.unwrap();
         let filler = store(&fs, "filler", fs.usage().free).await.unwrap();
         fs.unlink(Local, InodeId::ROOT, b"filler").await.unwrap();
         fs.forget(filler, 1);
@@ -307,7 +307,7 @@ fn server_that_is_offline_is_read_for_its_replacement() {
         let (mount, fs) = mount(&world).await;
         let file = store(&fs, "file", 4 * MIB).await.unwrap();
         damage_elsewhere(&mount, &fs, file, 3 * MIB).await;
-        mount.maintenance.take_offline(ServerId(0)).await.unwrap();
+        mount.maintenance.take_offline(&[ServerId(0)]).await.unwrap();
         sleep(2 * SECOND).await;
         mount.maintenance.start_repair(ServerId(0), Some(BLANK.to_string())).await.unwrap();
         sleep(5 * SECOND).await;
@@ -376,7 +376,7 @@ fn old_disk_that_dies_under_its_server_no_longer_counts_as_redundancy() {
         sleep(40 * SECOND).await;
         let health = mount.maintenance.health();
         assert_eq!((health.servers[0].state, health.spare_failures), (ServerState::Rebuilding, 0));
-        assert!(mount.maintenance.take_offline(ServerId(1)).await.is_err());
+        assert!(mount.maintenance.take_offline(&[ServerId(1)]).await.is_err());
         await_state(&mount, 0, ServerState::Online).await.unwrap();
         require_intact(&fs, file, 48 * MIB).await.unwrap();
     });
@@ -388,7 +388,7 @@ fn server_that_was_replaced_while_behind_takes_its_place_back() {
         let world = world_of(Level::Five, 4).await;
         let (mount, fs) = mount(&world).await;
         let file = store(&fs, "file", 12 * MIB).await.unwrap();
-        mount.maintenance.take_offline(ServerId(0)).await.unwrap();
+        mount.maintenance.take_offline(&[ServerId(0)]).await.unwrap();
         store(&fs, "missed", MIB).await.unwrap();
         begin_replacement(&world, &mount, BLANK).await.unwrap();
         world.kill(BLANK);

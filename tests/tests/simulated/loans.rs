@@ -114,7 +114,7 @@ fn zone_moves_only_once_its_loans_are_committed_or_called_in() {
         let volume = Volume::new().await;
         let (redeemed, open) =
             (volume.filled_loan().await.redeem(BLOCKS).unwrap(), volume.filled_loan().await);
-        volume.mount.maintenance.add_server("3".to_owned(), false).await.unwrap();
+        volume.mount.maintenance.add_servers("3".to_owned(), false).await.unwrap();
         sleep(5 * SECOND).await;
         volume.commit(redeemed).await.unwrap();
         assert!(open.redeem(BLOCKS).is_none());

@@ -9,6 +9,7 @@ mod halting;
 mod history;
 mod leases;
 mod loans;
+mod machines;
 mod pauses;
 mod read_ahead;
 mod replay;

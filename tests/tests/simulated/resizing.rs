@@ -25,7 +25,7 @@ fn full_volume_with_one_live_block_a_stripe_becomes_mirrors() {
         }
         fs.commit().await.unwrap();
 
-        mount.maintenance.reshape(Level::One, None, fs.usage().used / 4096).await.unwrap();
+        mount.maintenance.reshape(Level::One, None, None, fs.usage().used / 4096).await.unwrap();
         mount.maintenance.await_reshape(|_| {}).await.unwrap();
         require_sound_stripes(&mount.maintenance).await.unwrap();
         fs.drop_cache();

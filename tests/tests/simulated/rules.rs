@@ -45,6 +45,9 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         Rule::JointQuorum | Rule::AdmitBeforeRecords => {
             Box::pin(network_splits_during_an_admission())
         }
+        Rule::SpreadRecords => {
+            Box::pin(crate::machines::leader_dies_with_each_machine_after_each_sync())
+        }
         Rule::MoveOntoSteadyServers => Box::pin(server_restarts_during_a_move()),
         Rule::FreezeMovingZone => Box::pin(commit_during_a_move()),
         Rule::WriteWholePages => Box::pin(care::unreadable_sectors_in_every_file()),
@@ -287,7 +290,7 @@ async fn network_splits_during_an_admission() -> Verdict {
         old.array.start_journal(1).await.unwrap();
         (1..3).for_each(|server| world.delay(server, Duration::from_millis(200)));
         let maintenance = old.maintenance.clone();
-        old.array.spawn(async move { maintenance.add_server("3".to_owned(), false).await });
+        old.array.spawn(async move { maintenance.add_servers("3".to_owned(), false).await });
         sleep(Duration::from_millis(millis)).await;
         (1..3).for_each(|server| world.cut(Some(old.id), server));
         // Long enough for the silent servers to be dropped.
@@ -310,7 +313,7 @@ async fn into_a_slow_move(millis: u64) -> (Arc<World>, Mount) {
     let mount = world.mount(&[]).await.unwrap();
     commit_blocks(&mount.array, 1).await.unwrap();
     world.delay(0, Duration::from_millis(200));
-    mount.maintenance.add_server("3".to_owned(), false).await.unwrap();
+    mount.maintenance.add_servers("3".to_owned(), false).await.unwrap();
     sleep(Duration::from_millis(millis)).await;
     (world, mount)
 }

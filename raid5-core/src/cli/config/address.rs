@@ -7,9 +7,9 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, de};
 
 use super::units::{Written, parse_as_written};
-use crate::protocol::DEFAULT_PORT;
+use crate::protocol::{DEFAULT_PORT, split_disk};
 
-/// `HOST:PORT`.
+/// `HOST:PORT`, and after that the path of a disk where the server has several.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServerAddress(pub String);
 
@@ -18,6 +18,13 @@ impl FromStr for ServerAddress {
 
     fn from_str(text: &str) -> Result<ServerAddress, String> {
         let text = text.trim();
+        if let (host, disk) = split_disk(text)
+            && !disk.is_empty()
+            && !disk.starts_with("//")
+        {
+            let ServerAddress(host) = host.parse()?;
+            return Ok(ServerAddress(host + disk.trim_end_matches('/')));
+        }
         if let Ok(address) = text.parse::<SocketAddr>() {
             return Ok(ServerAddress(address.to_string()));
         }
@@ -69,6 +76,9 @@ pub fn listen_address(text: &str) -> Result<ServerAddress, String> {
     let text = text.trim();
     match text.strip_prefix(':').unwrap_or(text).parse::<u16>() {
         Ok(port) => Ok(ServerAddress(format!("0.0.0.0:{port}"))),
+        Err(_) if text.contains('/') => {
+            Err(format!("{text:?} is not an address such as 8000 or 10.0.0.7:8000"))
+        }
         Err(_) => text.parse(),
     }
 }
@@ -104,10 +114,13 @@ mod tests {
             ("::1", "[::1]:8000"),
             ("[::1]", "[::1]:8000"),
             ("[::1]:9", "[::1]:9"),
+            ("nas1/srv/a b/", "nas1:8000/srv/a b"),
         ] {
             assert_eq!(text.parse(), Ok(ServerAddress(full.to_owned())));
         }
-        for text in ["", "a:b", "a:70000", "/srv/a", "a b", ":9", "10.0.7", "010.0.0.7", "8000"] {
+        for text in
+            ["", "a:b", "a:70000", "/srv/a", "a b", ":9", "10.0.7", "010.0.0.7", "8000", "tcp://a"]
+        {
             assert!(text.parse::<ServerAddress>().is_err(), "{text}");
         }
         assert_eq!(listen_address(":9"), Ok(ServerAddress("0.0.0.0:9".to_owned())));

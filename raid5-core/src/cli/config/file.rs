@@ -10,10 +10,12 @@ use toml_edit::Value;
 use super::amend::amend;
 use super::parse::{Mistake, parse};
 use super::text::{self, TextError};
+use super::units::{Written, parse_as_written};
 use super::{Count, MemorySize};
 use super::{
     HttpAddress, ListenAddress, MountAddress, Retention, ServerAddress, Size, Timeout, Trust,
 };
+use crate::protocol::Machine;
 use crate::share::Lead;
 
 #[derive(Debug, Default, Deserialize)]
@@ -51,9 +53,38 @@ pub struct SnapshotConfig {
 #[serde(default, deny_unknown_fields)]
 pub struct ServerConfig {
     pub listen: Option<ListenAddress>,
-    pub data: Option<PathBuf>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub data: Vec<PathBuf>,
+    pub machine: Option<MachineName>,
     pub fast: Option<PathBuf>,
     pub size: Option<Size>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct MachineName(pub Machine);
+
+impl std::str::FromStr for MachineName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<MachineName, String> {
+        text.parse().map(MachineName)
+    }
+}
+
+parse_as_written!(MachineName);
+
+fn one_or_more<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<PathBuf>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a path in quotes, or a list of them")]
+    enum Paths {
+        One(PathBuf),
+        Several(Vec<PathBuf>),
+    }
+    Ok(match Paths::deserialize(from)? {
+        Paths::One(path) => vec![path],
+        Paths::Several(paths) => paths,
+    })
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -132,7 +163,7 @@ impl Config {
 
     /// Says so if `listen` may have been meant for a mount, and has slipped into `[server]`.
     pub fn doubt_for_mount(&self) -> Option<&'static str> {
-        (self.listen.is_none() && self.server.listen.is_some() && self.server.data.is_none()).then_some(
+        (self.listen.is_none() && self.server.listen.is_some() && self.server.data.is_empty()).then_some(
             "the configuration's `listen` under [server] is for raid5-server; for a mount, write it above the first [section]",
         )
     }

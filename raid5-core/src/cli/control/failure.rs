@@ -165,7 +165,10 @@ impl From<DropError> for Failure {
 impl From<CreateError> for Failure {
     fn from(error: CreateError) -> Failure {
         let code = match error {
-            CreateError::Geometry(_) | CreateError::Twice(_) => Failure::INVALID,
+            CreateError::Geometry(_)
+            | CreateError::Twice(_)
+            | CreateError::OneMachine
+            | CreateError::OldServer => Failure::INVALID,
             CreateError::Unusable(..) => Failure::SERVER_UNAVAILABLE,
             CreateError::NotBlank(_) => Failure::NOT_BLANK,
         };

@@ -3,7 +3,7 @@
 use super::{Failure, FeatureReport, ServerStatus, Status, space_warning};
 use crate::format::{BadBlocks, Extension, Member, Role, ServerId};
 use crate::fs::settings_in;
-use crate::maintenance::{MetadataParity, ServerState, VolumeState};
+use crate::maintenance::{MetadataParity, ServerState, Standing, Survives, VolumeState};
 use crate::protocol::{Dialer, Features, PeerInfo};
 use crate::servers::{Disconnected, Inquiry, Remedy, Sighting, SurveyError, inquire};
 use crate::share::Settings;
@@ -48,6 +48,7 @@ fn server(id: ServerId, member: &Member, seen: &Result<Sighting, Disconnected>) 
         state,
         size: member.size,
         leaving: member.role == Role::Leaving,
+        witness: member.role == Role::Witness,
         advice: trouble.map(|trouble| one_line(&format!("{name} {trouble}"))),
         version: seen
             .as_ref()
@@ -76,17 +77,32 @@ impl StatusFromServers {
             })?;
         let (config, extensions) = (&root.config, &root.config.extensions);
         let bad_blocks: BadBlocks = extensions.get(Extension::BadBlocks);
+        let mut machines = config.machine_names();
         let servers = Vec::from_iter(members.iter().map(|(id, seen)| ServerStatus {
             checksum_errors: bad_blocks.of(config.member(*id).uid),
+            machine: machines.remove(id),
             ..server(*id, config.member(*id), seen)
         }));
-        let holders = servers.iter().filter(|server| config.ids().any(|id| id == server.id));
-        let failed = holders.filter(|server| server.state != ServerState::Online).count();
+        let out = servers
+            .iter()
+            .filter(|server| server.state != ServerState::Online)
+            .map(|server| server.id);
+        let out = Vec::from_iter(out.filter(|id| config.voters().any(|voter| voter == *id)));
+        let failed = Vec::from_iter(config.ids().filter(|id| out.contains(id)));
         let parity = config.level.parity().min(config.quorum_parity.into());
+        // The zones are not read, so while they move nothing is known of their machines.
+        let can_lose = |lost: &[ServerId]| {
+            lost.len() <= parity
+                || (!config.reshaping && config.tolerates(lost.iter().copied(), parity))
+        };
+        let device = &|id| Some(members[&id].as_ref().ok()?.device);
+        let survives =
+            Survives::of(config, Standing { failed: &out, parity, can_lose: &can_lose, device });
         let is_whole = config.ids().all(|id| members[&id].is_ok());
         let cramped =
             config.ids().filter(|id| members[id].as_ref().is_ok_and(|it| it.lacks_room)).count();
-        let is_out = obstacle.is_some() || (failed > parity && !is_whole);
+        let is_out =
+            obstacle.is_some() || (!config.tolerates(failed.iter().copied(), parity) && !is_whole);
 
         let known = |seen: &Result<Sighting, _>| {
             seen.as_ref()
@@ -102,13 +118,14 @@ impl StatusFromServers {
             obstacle.map_or("too few servers are up".to_owned(), |it| one_line(&it.to_string()))
         });
         let mut status = Status {
-            state: match failed {
+            state: match failed.len() {
                 _ if is_out => VolumeState::Unavailable,
                 0 if cramped <= parity => VolumeState::Healthy,
                 _ => VolumeState::Degraded,
             },
             level: config.level.number(),
-            spare_failures: parity.saturating_sub(failed),
+            spare_failures: survives.disks,
+            survives: Some(survives),
             space: extensions.get(Extension::Usage),
             advice: outage
                 .into_iter()

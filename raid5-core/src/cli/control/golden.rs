@@ -49,6 +49,7 @@ fn requests() -> Vec<Ask> {
         Ask::HandOver { to: Some(text("to")) },
         Ask::Resume { job: Job::Remove { id: ServerId(2) } },
         Ask::ReportLostPages { mount: text("mount"), cause: text("cause") },
+        Ask::OfflineAll { ids: vec![id] },
     ]
 }
 
@@ -68,6 +69,8 @@ fn status() -> Status {
         progress: Some(PROGRESS),
         advice: Some(text("advice")),
         version: Some(text("takes no bytes")),
+        machine: Some(text("nor does this")),
+        witness: true,
     };
     let job = RunningJob {
         kind: text("kind"),
@@ -185,6 +188,7 @@ fn responses() -> Vec<Told> {
         Told::HandOver(Ok(text("name"))),
         Told::Resume(Ok(JobId(3))),
         Told::ReportLostPages(()),
+        Told::OfflineAll(Ok(())),
     ]
 }
 
@@ -196,6 +200,13 @@ fn jobs(golden: &mut Golden) {
         Job::Add { address: text("host:8000"), spare: true },
         Job::Remove { id },
         Job::Reshape { level: Level::Six, width: Some(4) },
+        Job::AddWitness { address: text("host:8000") },
+        Job::RemoveAll { ids: vec![id] },
+        Job::Survive {
+            survive: crate::format::Survive::Machine,
+            level: Level::Six,
+            width: Some(4),
+        },
     ];
     golden.variants("job", jobs);
     let findings = Findings {

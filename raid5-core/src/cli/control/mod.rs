@@ -5,6 +5,7 @@ use tokio::net::UnixStream;
 use crate::protocol::codec;
 
 mod failure;
+mod forecast;
 mod from_servers;
 #[cfg(test)]
 mod golden;
@@ -16,12 +17,13 @@ mod service;
 mod wording;
 
 pub use failure::Failure;
+pub use forecast::Forecast;
 pub use from_servers::StatusFromServers;
 pub use mounts::{ControlFiles, HEADLESS, MountEntry, SUBTYPE, resolve_mount_point};
 pub use remembered::{SPACE, space_warning};
 pub use reports::*;
 pub use service::*;
-pub use wording::seconds_of;
+pub use wording::{rough_time, seconds_of};
 
 impl ControlServiceClient {
     pub async fn over(stream: UnixStream) -> std::io::Result<ControlServiceClient> {

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::json_only;
 use crate::block::ChecksumKind;
-use crate::format::{Level, ServerId, VirtualBlock};
+use crate::format::{Level, ServerId, Survive, VirtualBlock};
 use crate::fs::{Attr, Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashListing, Usage};
-use crate::maintenance::{MetadataParity, Progress, ServerState, VolumeState};
+use crate::maintenance::{MetadataParity, Progress, ServerState, Survives, VolumeState};
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -76,6 +76,9 @@ pub struct Status {
     /// For each of those: `default`, `set`, or the name of the mount that asks for the value.
     #[serde(default, with = "json_only")]
     pub settings_from: BTreeMap<String, String>,
+    /// `None` if the leader is too old to know of machines.
+    #[serde(default, with = "json_only")]
+    pub survives: Option<Survives>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,6 +133,11 @@ pub struct ServerStatus {
     /// Of raid5, if the server has answered.
     #[serde(default, with = "json_only")]
     pub version: Option<String>,
+    #[serde(default, with = "json_only")]
+    pub machine: Option<String>,
+    /// It votes, and holds no data.
+    #[serde(default, with = "json_only")]
+    pub witness: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -222,11 +230,37 @@ pub struct Trash {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
-    Repair { id: ServerId, to: Option<String> },
-    Scrub { deep: bool, dry_run: bool },
-    Add { address: String, spare: bool },
-    Remove { id: ServerId },
-    Reshape { level: Level, width: Option<u8> },
+    Repair {
+        id: ServerId,
+        to: Option<String>,
+    },
+    Scrub {
+        deep: bool,
+        dry_run: bool,
+    },
+    Add {
+        address: String,
+        spare: bool,
+    },
+    Remove {
+        id: ServerId,
+    },
+    Reshape {
+        level: Level,
+        width: Option<u8>,
+    },
+    /// raid5 0.1 knows none from here on.
+    AddWitness {
+        address: String,
+    },
+    RemoveAll {
+        ids: Vec<ServerId>,
+    },
+    Survive {
+        survive: Survive,
+        level: Level,
+        width: Option<u8>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -60,6 +60,8 @@ pub trait ControlService {
     async fn resume(job: Job) -> ControlResult<JobId>;
     /// The mount of this name has had to refuse pages that were changed through a mapping.
     async fn report_lost_pages(mount: String, cause: String);
+    /// Like `offline`, for all of them or none.
+    async fn offline_all(ids: Vec<ServerId>) -> ControlResult<()>;
 }
 
 impl ControlServiceRequest {
@@ -73,7 +75,11 @@ impl ControlServiceRequest {
             | Self::DropLost { .. }
             | Self::HandOver { .. }
             | Self::Resume { .. }
-            | Self::ReportLostPages { .. } => ProtocolRevision::SECOND,
+            | Self::ReportLostPages { .. }
+            | Self::OfflineAll { .. }
+            | Self::Start {
+                job: Job::AddWitness { .. } | Job::RemoveAll { .. } | Job::Survive { .. },
+            } => ProtocolRevision::SECOND,
             _ => ProtocolRevision::FIRST,
         }
     }
@@ -90,6 +96,7 @@ impl ControlServiceRequest {
                 | Locate { .. }
                 | Inode { .. }
                 | Offline { .. }
+                | OfflineAll { .. }
                 | Online { .. }
                 | Snapshots {}
                 | SnapshotBytes { .. }

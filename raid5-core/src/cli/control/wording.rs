@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::{MountRole, MountStatus, RunningJob, ServerStatus, Severity, Status};
 use crate::cli::config::Size;
+use crate::format::Survive;
 use crate::maintenance::{MetadataParity, VolumeState};
 use crate::protocol::Features;
 use crate::text::counted;
@@ -74,6 +75,21 @@ impl Status {
         counted(self.spare_failures as u64, "more failure")
     }
 
+    /// The servers of each machine. They are one group without a name if there is only one.
+    pub fn by_machine(&self) -> Vec<(Option<&str>, Vec<&ServerStatus>)> {
+        let mut groups: Vec<(_, Vec<_>)> = Vec::new();
+        for server in &self.servers {
+            match groups.iter_mut().find(|(machine, _)| *machine == server.machine.as_deref()) {
+                Some((_, servers)) => servers.push(server),
+                None => groups.push((server.machine.as_deref(), vec![server])),
+            }
+        }
+        if let [(only, _)] = &mut groups[..] {
+            *only = None;
+        }
+        groups
+    }
+
     pub fn capacity(&self) -> String {
         let [used, free, total] = [self.space.used, self.space.free, self.space.total].map(Size);
         format!("{used} used, {free} free, {total} in all")
@@ -85,7 +101,13 @@ impl Status {
         let parts: Vec<_> = wasteful
             .map(|server| format!("{} of server {}", Size(server.unusable), server.id))
             .collect();
-        let others = if self.level == 6 { "two other servers" } else { "another server" };
+        let others = match self.level {
+            _ if self.survives.as_ref().is_some_and(|it| it.layout == Survive::Machine) => {
+                "other machines"
+            }
+            6 => "two other servers",
+            _ => "another server",
+        };
         let why = format!(
             "parity needs as much room on {others}; to use it, run: raid5-admin add ADDRESS"
         );
@@ -95,9 +117,16 @@ impl Status {
 }
 
 impl ServerStatus {
-    /// Its state, and whether it is being removed.
+    /// Its state, and whether it is being removed or is the witness.
     pub fn standing(&self) -> String {
-        format!("{}{}", self.state, if self.leaving { ", leaving" } else { "" })
+        let role = if self.leaving {
+            ", leaving"
+        } else if self.witness {
+            ", witness"
+        } else {
+            ""
+        };
+        format!("{}{role}", self.state)
     }
 }
 
@@ -112,7 +141,7 @@ impl RunningJob {
     }
 }
 
-fn rough_time(seconds: u64) -> String {
+pub fn rough_time(seconds: u64) -> String {
     let minutes = seconds.saturating_add(30) / 60;
     match minutes {
         ..2 => format!("{} s", seconds.max(1)),

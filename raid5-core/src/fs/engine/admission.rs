@@ -19,6 +19,13 @@ const COMMIT_OVERHEAD: u64 = 96 * BLOCK;
 /// How long `df` waits for deletions to show.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
 
+/// The bytes that `df` shows in all.
+pub(crate) fn shown_size(space: Space) -> u64 {
+    let capacity = (space.live + space.free) * BLOCK;
+    // The last part pays for the file maps of whatever is written into the rest.
+    capacity.saturating_sub(reserve(space) + capacity / 64) / BLOCK * BLOCK
+}
+
 /// The bytes that growth leaves alone.
 fn reserve(space: Space) -> u64 {
     let capacity = space.live + space.free;
@@ -141,9 +148,7 @@ impl Fs {
     fn usage_less(&self, reclaimable: impl FnOnce(&FsState) -> u64) -> Usage {
         let state = self.state.lock();
         let space = self.array.space();
-        let capacity = (space.live + space.free) * BLOCK;
-        // The last part pays for the file maps of whatever is written into the rest.
-        let total = capacity.saturating_sub(reserve(space) + capacity / 64) / BLOCK * BLOCK;
+        let total = shown_size(space);
         let used = (space.live + state.counters.reserved) * BLOCK
             + state.pending().growth.next_multiple_of(BLOCK);
         let used = used.saturating_sub(reclaimable(&state));

@@ -27,6 +27,7 @@ mod streams;
 mod trash;
 mod view;
 
+pub(crate) use admission::shown_size;
 pub(crate) use amputate::Cut;
 pub(crate) use batch::SnapshotOp;
 pub(crate) use blocks::CHUNKS_PER_STEP;

@@ -181,7 +181,7 @@ impl VolumeClient {
     /// Asks a server what it can do, for when the leader is too old to have asked.
     pub async fn describe_server(&self, address: &str) -> Option<PeerInfo> {
         let (connection, _) = session::hello(&*self.settings.array.dialer, address).await.ok()?;
-        session::describe(&*connection).await.ok()
+        Some(session::describe(&*connection).await.ok()?.peer)
     }
 
     /// This mount as the leader, whenever it is.

@@ -110,7 +110,7 @@ impl TcpNetwork {
             |service::MountServiceRequest::Ask { request }: &service::MountServiceRequest| {
                 request.weight()
             };
-        tokio::spawn(listen(listener, self.security.clone(), MOUNT_PROTOCOL, move |caller| {
+        tokio::spawn(listen(listener, self.security.clone(), MOUNT_PROTOCOL, 0, move |caller| {
             caller.answer(Service(answerer.clone()).serve(), weigh)
         }));
         Ok(bound)

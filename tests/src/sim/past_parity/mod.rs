@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use raid5_core::format::{Level, ServerId, root_quorum};
+use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, LossTracker};
 use raid5_core::maintenance::{LostStripes, Scrub, ServerState};
@@ -111,7 +111,8 @@ impl Run {
             drop(first);
             self.salvage().await?;
             if lacks_quorum
-                && self.shape.servers - victims.len() < root_quorum(self.shape.servers, parity)
+                && self.shape.servers - victims.len()
+                    < (parity + 1).min(self.shape.servers - parity)
             {
                 return Ok(());
             }
@@ -202,7 +203,7 @@ impl Run {
             }
             let repair = || maintenance.start_repair(id, (way == 1).then(|| blank.clone()));
             let order = match removes {
-                true => maintenance.remove_server(id, mounted.fs.usage().used / 4096).await,
+                true => maintenance.remove_servers(&[id], mounted.fs.usage().used / 4096).await,
                 false => match repair().await {
                     // Unlike the command, this has not waited for the last new server to connect.
                     Err(error) if index > 0 && error.to_string().starts_with("too few other") => {

@@ -101,7 +101,7 @@ async fn live(
                 if let Some(address) = spare.take() {
                     team.leader()?
                         .maintenance()
-                        .add_server(address, false)
+                        .add_servers(address, false)
                         .await
                         .map_err(failed("adding a server"))?;
                 }
