@@ -136,17 +136,25 @@ fn witness_is_safe_through_two_commits_and_when_it_is_wiped() {
     assert_safe(Volume { wipe: true, transactions: 1, ..WITNESSED });
 }
 
-#[test]
-fn quorums_safely_begin_and_cease_to_count_machines_and_a_witness() {
-    for volume in [THREE_MACHINES, WITNESSED] {
-        for counts in [true, false] {
-            assert_safe(Volume {
-                change: Some(Change::CountMachines(counts)),
-                transactions: 1,
-                ..volume
-            });
-        }
+fn assert_safe_recounts(volume: Volume) {
+    for counts in [true, false] {
+        assert_safe(Volume {
+            change: Some(Change::CountMachines(counts)),
+            transactions: 1,
+            ..volume
+        });
     }
+}
+
+#[test]
+fn quorums_safely_begin_and_cease_to_count_a_witness() {
+    assert_safe_recounts(WITNESSED);
+}
+
+#[test]
+#[ignore = "it has nearly six million states"]
+fn quorums_safely_begin_and_cease_to_count_machines() {
+    assert_safe_recounts(THREE_MACHINES);
 }
 
 #[test]
