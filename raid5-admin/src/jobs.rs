@@ -12,8 +12,8 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use crate::client::{Mount, ask, call};
-use crate::output::{Report, counted, printable};
-use crate::target::{Target, servers_of};
+use crate::output::{Report, code_of, counted, failure, printable};
+use crate::target::{Target, servers_of, subject};
 
 const FAILOVER_TIME: Duration = Duration::from_secs(15);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -89,9 +89,17 @@ pub async fn repair(mount: &Mount, target: Target, to: Option<String>) -> Result
         servers.retain(|server| server.state != ServerState::Spare);
     }
     servers.sort_by_key(|server| server.state == ServerState::Online);
-    let mut reports = Vec::new();
+    let (mut reports, mut done) = (Vec::new(), Vec::new());
     for server in servers {
-        reports.push(run(mount, Job::Repair { id: server.id, to: to.clone() }).await?);
+        let report = run(mount, Job::Repair { id: server.id, to: to.clone() }).await;
+        reports.push(report.map_err(|error| match &done[..] {
+            [] => error,
+            done => failure(
+                code_of(&error),
+                format!("{} rebuilt, and server {} is not: {error}", subject(done), server.id),
+            ),
+        })?);
+        done.push(server.id);
     }
     Ok(Report::together("repairs", reports))
 }

@@ -40,7 +40,8 @@ const LEVEL_6_HINT: &str =
 
 pub fn plan(machines: Vec<MachinePlan>, shape: Shape) -> Result<Report> {
     let disks = Vec::from_iter(machines.into_iter().flat_map(|machine| machine.0));
-    let plan = Forecast::of(&disks, shape).map_err(|error| UsageError(error.to_string()))?;
+    let plan = Forecast::of(&disks, shape)
+        .map_err(|error| UsageError(error.to_string().replace("--servers", "the disks")))?;
     let Forecast { level, data_blocks, parity_blocks, raw, usable, .. } = plan;
     let mut lines = vec![
         format!(

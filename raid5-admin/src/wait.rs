@@ -32,7 +32,9 @@ fn obstacle(status: &Status) -> Result<Option<String>> {
     }
     match status.jobs.iter().find(|job| job.kind == "reshape" || job.kind == "remove") {
         _ if survives.machines > 0 => Ok(None),
-        Some(_) => Ok(Some("data is being moved".to_owned())),
+        Some(_) => {
+            Ok(Some(status.advice.first().map_or("data is being moved", String::as_str).to_owned()))
+        }
         None => {
             let why = survives.warnings.first().map_or("see: raid5-admin status", String::as_str);
             bail!(Failure::new(

@@ -56,7 +56,7 @@ impl Poll {
     pub fn new(parity: usize, votes: impl Iterator<Item = Vote>, witness: Option<bool>) -> Poll {
         let [mut agreeing, mut others, mut denied_to_rivals] = [Group::default(); 3];
         for Vote { machine, agrees, is_given_up } in votes {
-            let side = if agrees { &mut agreeing } else { &mut others };
+            let side = if agrees && !is_given_up { &mut agreeing } else { &mut others };
             *side = side.with(machine);
             if agrees || is_given_up {
                 denied_to_rivals = denied_to_rivals.with(machine);
@@ -176,6 +176,8 @@ mod tests {
             given_up: 0,
         };
         assert!(with(false).poll(0b0011).commits() && !with(false).poll(0b0011).takes_over());
+        let alone = Voters { given_up: 0b1100, ..with(true) };
+        assert!(alone.poll(0b0_0011).commits() && !alone.poll(0b1_1100).takes_over());
         assert!(with(true).poll(0b1_0011).takes_over() && !with(true).poll(0b0_0011).commits());
         assert!(
             with(true).poll(0b0_0111).takes_over(),

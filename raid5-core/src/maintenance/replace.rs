@@ -12,7 +12,9 @@ use super::report::{Progress, ServerState};
 use super::spare::use_spare;
 use crate::array::ArrayState;
 use crate::format::{Member, ROW_BYTES, Role, ServerId, ZoneId};
-use crate::protocol::{Connection, DiskSpace, Greeting, Identity, Request, ServerUid};
+use crate::protocol::{
+    CallError, Connection, DiskSpace, Greeting, Identity, Refusal, Request, ServerUid, split_disk,
+};
 use crate::safety::Rule;
 use crate::servers::{Disconnected, Remedy, ServerSetState, derive, session};
 use crate::sync::Finally;
@@ -141,6 +143,7 @@ impl Maintenance {
     /// place, and the old one is read for as long as it answers and is needed. If the member itself is
     /// there, all its blocks are checked.
     pub async fn start_repair(&self, id: ServerId, to: Option<String>) -> Result<(), AdminError> {
+        let is_own = to.is_none();
         let address = {
             let state = self.array.lock();
             require_member(&state, id)?;
@@ -152,7 +155,7 @@ impl Maintenance {
             }
             to.unwrap_or_else(|| state.servers.member(id).address.clone())
         };
-        let (address, (connection, greeting)) = self.find_successor(id, &address).await?;
+        let (address, (connection, greeting)) = self.find_successor(id, &address, is_own).await?;
         let already = recognise(&self.array.lock(), &greeting);
         if already == Some(id) {
             self.array.servers().update(|servers| servers.recheck(id, address));
@@ -235,8 +238,18 @@ impl Maintenance {
         &self,
         id: ServerId,
         address: &str,
+        is_own: bool,
     ) -> Result<(String, Greeted), AdminError> {
-        let disks = self.greet(address).await;
+        let mut disks = self.greet(address).await;
+        // Its new disk may be mounted on another directory.
+        if is_own
+            && matches!(
+                &disks[..],
+                [(_, Err(AdminError::Unusable(_, CallError::Refused(Refusal::NoSuchDisk))))]
+            )
+        {
+            disks.extend(self.greet(split_disk(address).0).await);
+        }
         let state = self.array.lock();
         let rank = |(address, answer): &(String, Result<Greeted, AdminError>)| {
             let Ok((_, greeting)) = answer else { return (4, 0) };
@@ -301,6 +314,7 @@ impl Maintenance {
                 && server.progress.is_none()
             {
                 self.commit_members().await?;
+                self.reshaper.forget_obstacle();
                 return Ok((self.rebuilder.progress(id).done, self.rebuilder.lost(id)));
             }
             match server.progress.filter(|_| available) {

@@ -107,6 +107,10 @@ fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
             "lost blocks may still be on the server that was at {}; start it, delete the lost files, or give those blocks up by repeating the command",
             printable(address.as_bytes())
         )),
+        MoveBlocked::NoRoom if state.servers.proposed().spreads() => Some(
+            "the servers lack room to survive a machine; check that status shows each on its true machine, \
+             and then delete files, or run: raid5-admin add ADDRESS".to_owned(),
+        ),
         MoveBlocked::NoRoom => {
             Some("the servers lack room; delete files, or run: raid5-admin add ADDRESS".to_owned())
         }
@@ -140,6 +144,14 @@ impl Reshaper {
     /// How far the latest change has come.
     pub fn shown(&self) -> Reshape {
         self.state.lock().shown.clone()
+    }
+
+    /// For when a server is whole again. The next pass finds any other obstacle.
+    pub fn forget_obstacle(&self) {
+        let mut state = self.state.lock();
+        if state.warned_of.is_none() {
+            state.shown.obstacle = None;
+        }
     }
 
     fn requests(&self) -> u64 {

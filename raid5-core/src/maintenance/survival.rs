@@ -86,12 +86,14 @@ impl Survives {
         holders: &BTreeMap<&String, Vec<ServerId>>,
         is_whole: bool,
     ) -> Option<String> {
-        let (machine, most) = holders.iter().max_by_key(|(_, ids)| ids.len())?;
+        let crowded = holders.iter().filter(|(_, ids)| ids.len() > config.level.parity());
+        let (crowded, machine) =
+            (Vec::from_iter(crowded.map(|(name, _)| name)), holders.keys().next()?);
         Some(match self.layout {
             _ if holders.len() == 1 => format!("all its servers are on one machine, {machine}"),
-            Survive::Disk if most.len() > config.level.parity() => format!(
-                "servers {} share the machine {machine}, so the volume stops while that is down; to change that, run: raid5-admin reshape --survive machine",
-                listed(most)
+            Survive::Disk if !crowded.is_empty() => format!(
+                "its servers share machines, and it cannot do without {}; to change that, run: raid5-admin reshape --survive machine",
+                listed(&crowded)
             ),
             _ if !is_whole || self.fails_over => return None,
             _ if config.reshaping => "it survives a machine once the change that is under way has ended".to_owned(),

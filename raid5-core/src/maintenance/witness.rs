@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Maintenance;
 use super::error::AdminError;
+use super::replace::recognise;
 use super::resize::{require, require_machines_feature};
 use crate::format::{Role, ServerId};
 use crate::servers::session;
@@ -19,6 +20,11 @@ impl Maintenance {
         })?;
         let (address, answer) = disks.remove(0);
         let greeted = answer?;
+        if let Some(id) = recognise(&self.array.lock(), &greeted.1) {
+            return Err(AdminError::Refused(format!(
+                "{address:?} is in the volume already, as server {id}"
+            )));
+        }
         self.require_new(&address, &greeted)?;
         let server = session::describe(&*greeted.0).await;
         let machine = server.map_err(|error| AdminError::Unusable(address.clone(), error))?.machine;

@@ -198,8 +198,7 @@ impl ServerSetState {
 
     /// Steps down if the server holds a root that is newer than any this mount knows.
     fn yield_to(&mut self, greeting: &Greeting) -> Result<(), Disconnected> {
-        let newest = self.offered.as_ref().map_or(self.found, |root| root.stamp);
-        if held(greeting) <= newest || !Rule::Fence.holds() {
+        if held(greeting) <= self.newest_root() || !Rule::Fence.holds() {
             return Ok(());
         }
         if self.offered.is_some() && !self.is_deposed() {

@@ -188,7 +188,12 @@ impl ServerSet {
         if self.lock().is_salvage() {
             return Err(PublishError::Salvage);
         }
+        let asked = self.lock().newest_root();
         let _only_root = self.publisher.lock().await;
+        // One root serves all who were waiting when it was made, however many servers have news.
+        if contents.is_none() && self.lock().committed.stamp > asked {
+            return Ok(());
+        }
         let awaited = contents.as_ref().and_then(|_| self.lock().take_written());
         loop {
             // In one step: a stamp of an epoch that is not confirmed would hide a rival's root.

@@ -104,6 +104,11 @@ impl ServerSetState {
         &self.committed
     }
 
+    /// The last that this mount has offered, or else the one that it found.
+    pub(super) fn newest_root(&self) -> Stamp {
+        self.offered.as_ref().map_or(self.found, |root| root.stamp)
+    }
+
     pub fn proposed(&self) -> &ArrayConfig {
         &self.proposed
     }

@@ -189,17 +189,17 @@ impl Survey {
     fn do_without(&mut self, voters: &[ServerId], assume_lost: &[ServerId]) {
         let (mut config, votes) = (self.root.config.clone(), |id| voters.contains(&id));
         let missing = Vec::from_iter(config.ids().filter(|id| !votes(*id)));
+        // One that is not named may have commits that only the absent have made.
+        if !missing.iter().all(|id| assume_lost.contains(id) || config.member(*id).uid.is_none()) {
+            return;
+        }
         for id in missing.iter().filter(|id| assume_lost.contains(id) && !self.present.contains(id))
         {
             config.members[id.index()].give_up();
         }
         if config.is_taken_by(votes) {
             self.root.config = config;
-        } else if missing
-            .iter()
-            .all(|id| assume_lost.contains(id) || config.member(*id).uid.is_none())
-            && config.is_committed_by(votes)
-        {
+        } else if config.is_committed_by(votes) {
             self.excused = missing;
         }
     }

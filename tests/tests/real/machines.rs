@@ -1,5 +1,6 @@
 //! Volumes that survive a machine, and the commands that take one.
 
+use nix::sys::signal::Signal;
 use raid5_tests::harness::*;
 use serde_json::json;
 
@@ -205,5 +206,27 @@ fn plan_foretells_what_init_makes() {
         plan("a=4T,4T --survive machine").refused(2, &["several machines"]);
         plan("a=4,8 b=8").refused(2, &["4TB"]);
         plan("4T 8T").refused(2, &["nas1=4TB"]);
+    });
+}
+
+#[test]
+fn one_of_two_machines_goes_on_alone_only_if_all_of_the_other_is_given_up() {
+    isolated(|| {
+        let mut cluster = Cluster::on_machines(&[2, 2], "--survive machine");
+        let witness = start_machine(&mut cluster, 1);
+        cluster.mount.admin(&format!("add {witness} --witness")).succeeded();
+        cluster.mount.admin(&format!("add {witness} --witness")).refused(1, &["already"]);
+        let follower = Mount::new("b", "");
+        follower.start();
+        sh("echo kept >b/file; sync b/file");
+        follower.signal(Signal::SIGSTOP);
+        cluster.servers[1..].iter_mut().for_each(Server::kill);
+        [&cluster.mount, &follower].into_iter().for_each(Mount::kill);
+
+        cluster.mount.flags = "--io-timeout 4s --assume-lost 2".to_owned();
+        cluster.mount.try_start().refused(1, &["--assume-lost 2,3"]);
+        cluster.mount.flags = "--assume-lost 2,3".to_owned();
+        cluster.mount.start();
+        assert_eq!(sh("cat raid/file; echo more >raid/new; sync raid/new"), "kept");
     });
 }

@@ -106,3 +106,9 @@ fn among_40_disks_a_commit_waits_for_none_that_it_does_not_write() {
         assert_eq!(mount.maintenance.health().state, VolumeState::Healthy);
     });
 }
+
+/// Fourteen servers each have a root written when they have caught up, beside one that is slow.
+#[test]
+fn news_of_many_servers_does_not_hold_up_a_mount() {
+    sim::simulate_machines(197657649688394, None).unwrap();
+}
