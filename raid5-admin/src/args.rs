@@ -198,6 +198,9 @@ pub enum MountCommand {
         /// When to give up
         #[arg(long, value_name = "TIME", default_value = "24h")]
         timeout: Timeout,
+        /// The mount that leads is not on that machine, so no other needs to take over
+        #[arg(long)]
+        leader_stays: bool,
     },
     /// Add a server's blank disks, and spread the data over them
     Add {

@@ -70,7 +70,9 @@ async fn run(args: Args) -> Result<Report> {
         MountCommand::Stats { reset } => servers::stats(&mount, reset).await,
         MountCommand::Offline { id } => servers::offline(&mount, id).await,
         MountCommand::Online { id } => servers::online(&mount, id).await,
-        MountCommand::Wait { timeout } => wait::wait(&mount, timeout.0).await,
+        MountCommand::Wait { timeout, leader_stays } => {
+            wait::wait(&mount, timeout.0, leader_stays).await
+        }
         MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount(args.mount.is_some()).await,

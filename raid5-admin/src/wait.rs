@@ -16,7 +16,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(250);
 const STEADY_FOR: Duration = Duration::from_secs(2);
 
 /// What stands in the way, if that may pass by itself.
-fn obstacle(status: &Status) -> Result<Option<String>> {
+fn obstacle(status: &Status, needs_failover: bool) -> Result<Option<String>> {
     let mut servers = status.servers.iter();
     if let Some(server) = servers.clone().find(|server| server.state == ServerState::Offline) {
         bail!(Failure::new(Failure::REFUSED, server.advice.clone().unwrap_or_default()));
@@ -31,10 +31,15 @@ fn obstacle(status: &Status) -> Result<Option<String>> {
         return Ok(Some(format!("server {} is {}", server.id, server.state)));
     }
     match status.jobs.iter().find(|job| job.kind == "reshape" || job.kind == "remove") {
-        _ if survives.machines > 0 => Ok(None),
+        _ if survives.machines > 0 && (survives.fails_over || !needs_failover) => Ok(None),
         Some(_) => {
             Ok(Some(status.advice.first().map_or("data is being moved", String::as_str).to_owned()))
         }
+        None if survives.machines > 0 => bail!(Failure::new(
+            Failure::REFUSED,
+            "no other mount could take over from one on the machine that goes down; run: raid5-admin add ADDRESS --witness, \
+             or, if the mount that leads stays up: raid5-admin wait --leader-stays".to_owned()
+        )),
         None => {
             let why = survives.warnings.first().map_or("see: raid5-admin status", String::as_str);
             bail!(Failure::new(
@@ -45,11 +50,11 @@ fn obstacle(status: &Status) -> Result<Option<String>> {
     }
 }
 
-pub async fn wait(mount: &Mount, limit: Duration) -> Result<Report> {
+pub async fn wait(mount: &Mount, limit: Duration, leader_stays: bool) -> Result<Report> {
     let (start, mut told, mut well_since) = (Instant::now(), String::new(), None);
     loop {
         let status = mount.status().await?;
-        let Some(obstacle) = obstacle(&status)? else {
+        let Some(obstacle) = obstacle(&status, !leader_stays)? else {
             if well_since.get_or_insert_with(Instant::now).elapsed() < STEADY_FOR {
                 sleep(LOOK_EVERY).await;
                 continue;

@@ -1,4 +1,7 @@
-"""An NFS client, on libnfs. In version 3, an open file is only a handle, and any connection can use it."""
+"""An NFS client, on libnfs.
+
+In version 3, an open file is only a handle, and any connection can use it.
+"""
 
 import ctypes
 import ctypes.util

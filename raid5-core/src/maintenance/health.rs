@@ -125,6 +125,13 @@ impl Maintenance {
             parity: state.servers.parity(),
             can_lose: &|lost| state.servers.can_lose(|id| lost.contains(&id)),
             device: &|id| Some(state.servers.disk_space(id)?.disk),
+            moved: &Vec::from_iter(
+                state
+                    .servers
+                    .proposed()
+                    .ids()
+                    .filter_map(|id| Some((state.servers.new_machine(id)?, id))),
+            ),
         };
         let survives = Survives::of(state.servers.proposed(), standing);
         let silent = Vec::from_iter(

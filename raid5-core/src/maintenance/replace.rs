@@ -13,7 +13,8 @@ use super::spare::use_spare;
 use crate::array::ArrayState;
 use crate::format::{Member, ROW_BYTES, Role, ServerId, ZoneId};
 use crate::protocol::{
-    CallError, Connection, DiskSpace, Greeting, Identity, Refusal, Request, ServerUid, split_disk,
+    CallError, Connection, DiskSpace, Features, Greeting, Identity, Refusal, Request, ServerUid,
+    split_disk,
 };
 use crate::safety::Rule;
 use crate::servers::{Disconnected, Remedy, ServerSetState, derive, session};
@@ -277,6 +278,13 @@ impl Maintenance {
         address: String,
         disk_space: DiskSpace,
     ) -> Result<Member, AdminError> {
+        let features = self.array.servers().lock().proposed().features;
+        if !split_disk(&address).1.is_empty() && !features.contains(Features::MACHINES) {
+            return Err(AdminError::Refused(format!(
+                "{address:?} is one of several disks of a server, which raid5 0.1 could not reach; \
+                 give it a server of its own, or first run: raid5-admin upgrade"
+            )));
+        }
         let stamp = self.array.servers().lock().next_stamp();
         let uid = ServerUid(derive(
             self.array.servers().settings().seed,

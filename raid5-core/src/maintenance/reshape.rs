@@ -109,7 +109,7 @@ fn obstacle(state: &ArrayState, blocked: &MoveBlocked) -> Option<String> {
         )),
         MoveBlocked::NoRoom if state.servers.proposed().spreads() => Some(
             "the servers lack room to survive a machine; check that status shows each on its true machine, \
-             and then delete files, or run: raid5-admin add ADDRESS".to_owned(),
+             and then delete files, or run: raid5-admin add ADDRESS, or reshape --survive disk".to_owned(),
         ),
         MoveBlocked::NoRoom => {
             Some("the servers lack room; delete files, or run: raid5-admin add ADDRESS".to_owned())

@@ -39,7 +39,7 @@ fn require_enough_machines(config: &ArrayConfig) -> Result<(), AdminError> {
     require_machines_feature(config)?;
     require(config.spreads(), || {
         "a volume that survives a machine needs several, and its servers would all be on one; first run: \
-         raid5-admin add ADDRESS, or reshape --survive disk".to_owned()
+         raid5-admin add ADDRESS, or reshape --survive disk; or replace a dead machine: repair MACHINE --to ADDRESS".to_owned()
     })
 }
 
@@ -109,20 +109,22 @@ impl Maintenance {
         used: u64,
     ) -> Result<(), AdminError> {
         let _only_request = self.requests.lock().await;
-        {
-            let state = self.array.lock();
-            let failed =
-                state.servers.proposed().ids().filter(|id| state.servers.has_failed(*id)).count();
-            require(failed <= level.parity(), || {
-                format!(
-                    "{failed} servers have failed, which is more than that level survives; repair them first"
-                )
-            })?;
-        }
         let reshape = |config: &mut ArrayConfig| {
             (config.level, config.width_limit) = (level, width.unwrap_or(config.width_limit));
             config.machines.survive = survive.unwrap_or(config.machines.survive);
         };
+        {
+            let state = self.array.lock();
+            let mut wanted = state.servers.proposed().clone();
+            reshape(&mut wanted);
+            let failed = wanted.ids().filter(|id| state.servers.has_failed(*id));
+            require(wanted.tolerates(failed.clone(), level.parity()), || {
+                format!(
+                    "{} servers have failed, which is more than that level survives; repair them first",
+                    failed.count()
+                )
+            })?;
+        }
         self.request_if_it_fits(reshape, used).await?;
         self.commit_members().await
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::format::{ArrayConfig, ServerId, Survive};
+use crate::protocol::MachineId;
 use crate::text::{counted, listed};
 
 /// It crosses the control socket, as JSON only.
@@ -31,6 +32,8 @@ pub struct Standing<'a> {
     pub can_lose: &'a dyn Fn(&[ServerId]) -> bool,
     /// Equal for servers on one device.
     pub device: &'a dyn Fn(ServerId) -> Option<u64>,
+    /// Those that are on another machine than the root says, as a new server is until it has been filled.
+    pub moved: &'a [(MachineId, ServerId)],
 }
 
 fn groups<K: Ord>(servers: impl Iterator<Item = (K, ServerId)>) -> BTreeMap<K, Vec<ServerId>> {
@@ -39,29 +42,81 @@ fn groups<K: Ord>(servers: impl Iterator<Item = (K, ServerId)>) -> BTreeMap<K, V
     groups
 }
 
+/// The sets of servers that go down together. One that has moved goes with either machine, as what it
+/// still lacks is on the old one.
+fn machine_losses(
+    config: &ArrayConfig,
+    names: &BTreeMap<ServerId, String>,
+    moved: &[(MachineId, ServerId)],
+) -> Vec<Vec<ServerId>> {
+    let mut arrived = groups(moved.iter().copied());
+    let mut losses =
+        Vec::from_iter(groups(names.iter().map(|(id, name)| (name, *id))).into_values());
+    for servers in &mut losses {
+        let machine = servers.iter().find_map(|id| config.machines.of(*id));
+        servers.extend(machine.and_then(|it| arrived.remove(&it)).unwrap_or_default());
+    }
+    losses.extend(arrived.into_values());
+    losses.retain(|servers| config.ids().any(|id| servers.contains(&id)));
+    losses
+}
+
+/// How many of `spare` more disks the quorum can do without. That is all, unless it lacks its witness.
+fn disks_within_quorum(
+    config: &ArrayConfig,
+    machines: &[Vec<ServerId>],
+    failed: &[ServerId],
+    spare: usize,
+) -> usize {
+    if config.voting_witness().is_none_or(|witness| !failed.contains(&witness)) {
+        return spare;
+    }
+    let is_up = |id: &ServerId| !failed.contains(id);
+    // The disks of one machine are alike to a quorum.
+    let samples =
+        Vec::from_iter(machines.iter().flat_map(|ids| ids.iter().copied().filter(is_up).take(2)));
+    let commits =
+        |lost: [ServerId; 2]| config.is_committed_by(|id| is_up(&id) && !lost.contains(&id));
+    let without_one = samples.iter().all(|id| commits([*id, *id]));
+    let without_two = samples.iter().all(|one| samples.iter().all(|other| commits([*one, *other])));
+    spare.min(usize::from(without_one) + usize::from(without_two))
+}
+
 impl Survives {
     pub(crate) fn of(config: &ArrayConfig, standing: Standing) -> Survives {
-        let Standing { failed, parity, can_lose, device } = standing;
+        let Standing { failed, parity, can_lose, device, moved } = standing;
         let names = config.machine_names();
         let holders = groups(config.ids().map(|id| (&names[&id], id)));
         let lost = Vec::from_iter(config.ids().filter(|id| failed.contains(id)));
-        let is_left = |machine: &String, id| !failed.contains(&id) && names[&id] != *machine;
-        let goes_on = |machine: &&String| {
+        let machines = machine_losses(config, &names, moved);
+        let is_left = |machine: &[ServerId], id| !failed.contains(&id) && !machine.contains(&id);
+        let goes_on = |machine: &Vec<ServerId>| {
             can_lose(&Vec::from_iter(config.ids().filter(|id| !is_left(machine, *id))))
                 && config.is_committed_by(|id| is_left(machine, id))
         };
-        let survives_one = holders.keys().all(goes_on);
-        let survives_two =
-            parity == 2 && lost.is_empty() && holders.values().all(|ids| ids.len() == 1);
+        let survives_one = machines.iter().all(goes_on);
+        let survives_two = parity == 2
+            && lost.is_empty()
+            && moved.is_empty()
+            && holders.values().all(|ids| ids.len() == 1);
         let mut survives = Survives {
             layout: config.machines.survive,
-            disks: parity.saturating_sub(lost.len()),
+            disks: disks_within_quorum(
+                config,
+                &machines,
+                failed,
+                parity.saturating_sub(lost.len()),
+            ),
             machines: usize::from(survives_one) + usize::from(survives_one && survives_two),
             fails_over: survives_one
-                && holders.keys().all(|it| config.is_taken_by(|id| is_left(it, id))),
+                && machines.iter().all(|it| config.is_taken_by(|id| is_left(it, id))),
             warnings: Vec::new(),
         };
-        survives.warnings.extend(survives.weakness(config, &holders, failed.is_empty()));
+        survives.warnings.extend(survives.weakness(
+            config,
+            &holders,
+            failed.is_empty() && moved.is_empty(),
+        ));
         let devices = groups(config.ids().filter_map(|id| Some((device(id)?, id))));
         for shared in devices.values().filter(|ids| ids.len() > 1) {
             let servers = listed(shared);
@@ -77,7 +132,7 @@ impl Survives {
         let (config, parity) = (&root.config, root.config.level.parity());
         let can_lose = &|lost: &[ServerId]| config.tolerates(lost.iter().copied(), parity);
         let device = &|id: ServerId| devices.get(id.index()).copied();
-        Survives::of(config, Standing { failed: &[], parity, can_lose, device })
+        Survives::of(config, Standing { failed: &[], parity, can_lose, device, moved: &[] })
     }
 
     fn weakness(

@@ -73,7 +73,10 @@ pub fn plan_move(
     let (planner, old) = (move_planner(state).aiming(aim), &state.table.zone(id).layout);
     let blocked = if planner.must_move(old) { MoveBlocked::NoRoom } else { MoveBlocked::Settled };
     let new = planner.relocate(old, SlabId(state.contents().next_slab), pack).ok_or(blocked)?;
-    match new.servers.iter().find(|server| state.servers.has_failed(**server)) {
+    // The plan has gone by the machine that such a server used to be on.
+    let is_misplaced =
+        |id| state.servers.proposed().spreads() && state.servers.new_machine(id).is_some();
+    match new.servers.iter().find(|id| state.servers.has_failed(**id) || is_misplaced(**id)) {
         Some(server) => Err(MoveBlocked::Needs(*server)),
         None => Ok(new),
     }

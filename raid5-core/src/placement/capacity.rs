@@ -108,7 +108,13 @@ impl SpaceAccount {
         let mut capacity = blocks + planner.clone().growth();
         if zones.iter().any(|zone| planner.must_move(&zone.layout)) {
             // Only so much will fit once they have moved.
-            capacity = capacity.min(Planner::new(config, std::iter::empty()).growth());
+            let afterwards = Planner::new(config, std::iter::empty()).growth();
+            // A spare, or a disk that was carried, can leave machines too unequal for what is stored. The zones
+            // then stay, and saving goes on.
+            let live: u64 = zones.iter().map(|zone| u64::from(zone.live)).sum();
+            if live <= afterwards || !config.spreads() {
+                capacity = capacity.min(afterwards);
+            }
         }
         let none = vec![0; config.members.len()];
         let (unusable, written_rows) = (none.clone(), none);

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::state::ServerSetState;
 use crate::format::{Layout, Role, ServerId, Survive};
+use crate::protocol::MachineId;
 
 /// The sets of servers that zones lie on, each with how many of them a write can do without.
 #[derive(Default)]
@@ -70,6 +71,12 @@ impl ServerSetState {
     pub fn has_root_quorum(&self, also: &[ServerId]) -> bool {
         self.proposed.voting_witness().is_none()
             || self.proposed.is_committed_by(|id| self.is_connected(id) && !also.contains(&id))
+    }
+
+    /// The machine that the server is really on, while the volume still counts it with another.
+    pub fn new_machine(&self, id: ServerId) -> Option<MachineId> {
+        let named = self.link(id).machine.as_ref().filter(|_| self.is_connected(id))?.id;
+        self.proposed.machines.of(id).is_some_and(|known| known != named).then_some(named)
     }
 
     /// Records the machine that the server has named. If that is another than before, it waits until the

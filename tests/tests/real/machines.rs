@@ -69,7 +69,8 @@ fn level_6_loses_each_machine_with_the_leader_under_a_syncing_writer() {
 fn two_machines_fail_over_with_a_witness_and_say_so_without() {
     isolated(|| {
         let mut cluster = Cluster::on_machines(&[2, 2], "--survive machine");
-        await_machine(&cluster.mount);
+        cluster.mount.admin("wait --leader-stays --timeout 80s").succeeded();
+        cluster.mount.admin("wait").refused(1, &["--witness", "--leader-stays"]);
         assert_eq!(cluster.mount.status()["survives"]["fails_over"], false);
         assert!(cluster.mount.admin("status").succeeded().contains("add ADDRESS --witness"));
         let mut beside = Server::new(9, "--machine nas1");

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use raid5_core::format::{Level, ServerId};
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::InodeId;
 use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::protocol::Features;
@@ -111,4 +112,59 @@ fn among_40_disks_a_commit_waits_for_none_that_it_does_not_write() {
 #[test]
 fn news_of_many_servers_does_not_hold_up_a_mount() {
     sim::simulate_machines(197657649688394, None).unwrap();
+}
+
+#[test]
+fn disk_that_is_copied_to_a_neighbours_machine_is_lost_with_that() {
+    block_on(async {
+        let world = on_hosts(Level::Five, [0, 0, 1, 1, 2, 2, 1], 1).await;
+        let (mount, fs) = mount(&world).await;
+        create(&fs, "file").await;
+        fs.commit().await.unwrap();
+        let maintenance = &mount.maintenance;
+        maintenance.start_repair(ServerId(0), Some("6".to_owned())).await.unwrap();
+        world.stall(6, Duration::from_millis(500));
+        let health = maintenance.health();
+        assert_eq!(health.servers[0].state, ServerState::Rebuilding);
+        assert_eq!((health.survives.disks, health.survives.machines), (1, 0));
+        restore_health(&world, maintenance, true).await.unwrap();
+        maintenance.await_reshape(|_| {}).await.unwrap();
+        assert_eq!(maintenance.health().survives.machines, 1);
+    });
+}
+
+#[test]
+fn spare_that_leaves_too_few_machines_for_the_data_does_not_fill_the_volume() {
+    block_on(async {
+        let world = on_hosts(Level::Five, [0, 1, 2, 1], 1).await;
+        let (mount, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        let write = async |mibs: std::ops::Range<u64>| {
+            for mib in mibs {
+                fs.write(Local, file, mib << 20, &vec![1; 1 << 20]).await.unwrap();
+            }
+            fs.commit().await.unwrap();
+        };
+        write(0..72).await;
+        world.kill(0);
+        mount.maintenance.start_repair(ServerId(0), Some("3".to_owned())).await.unwrap();
+        mount.maintenance.await_repair(ServerId(0), |_| {}).await.unwrap();
+        let stalled = mount.maintenance.await_reshape(|_| {}).await.unwrap_err().to_string();
+        assert!(stalled.contains("reshape --survive disk"), "{stalled}");
+        write(72..80).await;
+    });
+}
+
+#[test]
+fn without_its_witness_a_pair_of_disks_can_lose_neither() {
+    block_on(async {
+        let world = on_hosts(Level::One, [0, 1, 2], 1).await;
+        let (mount, _fs) = mount(&world).await;
+        mount.maintenance.add_witness("2".to_owned()).await.unwrap();
+        mount.maintenance.await_reshape(|_| {}).await.unwrap();
+        assert_eq!(mount.maintenance.health().survives.disks, 1);
+        world.kill(2);
+        sleep(Duration::from_secs(30)).await;
+        assert_eq!(mount.maintenance.health().survives.disks, 0);
+    });
 }

@@ -96,8 +96,10 @@ impl StatusFromServers {
                 || (!config.reshaping && config.tolerates(lost.iter().copied(), parity))
         };
         let device = &|id| Some(members[&id].as_ref().ok()?.device);
-        let survives =
-            Survives::of(config, Standing { failed: &out, parity, can_lose: &can_lose, device });
+        let survives = Survives::of(
+            config,
+            Standing { failed: &out, parity, can_lose: &can_lose, device, moved: &[] },
+        );
         let is_whole = config.ids().all(|id| members[&id].is_ok());
         let cramped =
             config.ids().filter(|id| members[id].as_ref().is_ok_and(|it| it.lacks_room)).count();
