@@ -12,8 +12,9 @@ use raid5_core::array::Array;
 use raid5_core::block::ChecksumKind;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
-use raid5_core::fs::{Access, AccessTimes, 
-    Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time, Whence, XattrMode,
+use raid5_core::fs::{
+    Access, AccessTimes, Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time,
+    Whence, XattrMode,
 };
 use raid5_core::maintenance::Maintenance;
 use raid5_core::memory::MemoryBudget;
