@@ -10,7 +10,6 @@ use arbitrary::Arbitrary;
 use bytes::Bytes;
 use raid5_core::array::Array;
 use raid5_core::block::ChecksumKind;
-use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{
     Access, AccessTimes, Creator, Fs, InodeId, Kind, NewInode, Options, RenameMode, SetAttr, Time,
