@@ -8,6 +8,7 @@ use raid5_core::format::{Level, Survive};
 use raid5_core::servers::Shape;
 use raid5_core::share::Setting;
 
+use crate::backup::{Receive, Replicate, Send};
 use crate::file::FileCommand;
 use crate::plan::MachinePlan;
 use crate::snapshots::SnapshotCommand;
@@ -97,7 +98,7 @@ pub enum MountCommand {
     },
     /// Change a setting of the volume, on every mount
     Set {
-        /// trash, snapshots.hourly, snapshots.daily, snapshots.weekly, scrub or spare_after
+        /// trash, snapshots.hourly, snapshots.daily, snapshots.weekly, scrub, spare_after or backup_overdue
         key: Setting,
         /// A time such as 7d, a count, off, or default to let the mounts' flags decide
         value: String,
@@ -236,9 +237,17 @@ pub enum MountCommand {
         #[arg(long)]
         width: Option<u8>,
     },
-    /// Create, list, delete or roll back to snapshots
+    /// Create, list, compare, delete or roll back to snapshots
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
+    /// Bring a copy on another volume up to date, here or over ssh
+    Replicate(Replicate),
+    /// Write a snapshot, or what has changed between two, to standard output
+    Send(Send),
+    /// Take what `send` writes from standard input, and make this volume a replica
+    Receive(Receive),
+    /// Make a replica take changes, in place of its source
+    Promote,
     /// List the trash, or restore a file or a directory from it
     Undelete(Undelete),
     /// Commit, unmount, and wait for the daemon to end
@@ -278,6 +287,10 @@ impl MountCommand {
                 Some(path)
             }
             MountCommand::Undelete(undelete) => undelete.existing_path(),
+            MountCommand::Snapshot(SnapshotCommand::Rollback { path: Some(path), .. }) => path
+                .ancestors()
+                .find(|path| path.symlink_metadata().is_ok())
+                .or(Some(Path::new("."))),
             _ => None,
         }
     }
@@ -286,10 +299,10 @@ impl MountCommand {
 /// Whether a command or a flag may be suggested to someone who has mistyped. A command is listed
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
-    const COMMANDS: &str = "add block config create file get hand-over help init inode keygen list locate \
-        offline online plan repair replace reshape scrub set show snapshot stats status undelete unmount verify verifyall wait";
+    const COMMANDS: &str = "add block config create diff file get hand-over help init inode keygen list locate \
+        offline online plan receive repair replace replicate reshape scrub send set show snapshot stats status undelete unmount verify verifyall wait";
     match name.strip_prefix("--") {
-        Some(flag) => !["empty", "force", "yes"].contains(&flag),
+        Some(flag) => !["abort", "empty", "force", "forget", "make-replica", "yes"].contains(&flag),
         None => COMMANDS.split(' ').any(|command| command == name),
     }
 }

@@ -32,6 +32,8 @@ pub struct Mount {
     socket: PathBuf,
     /// Unless it runs outside this namespace of processes.
     daemon: Option<i32>,
+    /// The caller is neither root nor the owner, and reaches only their own files in the trash.
+    pub is_guest: bool,
     pub service: ControlServiceClient,
 }
 
@@ -129,30 +131,42 @@ fn choose_headless(named: Option<&Path>) -> Result<Option<MountEntry>> {
 
 impl Mount {
     /// Connects to a daemon without a mount point, or else to the mount that [`choose`] gives.
-    pub async fn connect(named: Option<&Path>, file: Option<&Path>) -> Result<Mount> {
+    pub async fn connect(
+        named: Option<&Path>,
+        file: Option<&Path>,
+        admits_guests: bool,
+    ) -> Result<Mount> {
         let entry = choose_headless(named)?.map_or_else(|| choose(named, file), Ok)?;
         let (path, me) = (&entry.path, nix::unistd::geteuid());
-        if !me.is_root() && me.as_raw() != entry.owner {
-            bail!(Failure::new(
+        let is_guest = !me.is_root() && me.as_raw() != entry.owner;
+        let denied = || {
+            Failure::new(
                 Failure::PERMISSION_DENIED,
                 format!(
                     "permission denied: only root and the owner of the mount on {path:?} can use it; try sudo"
-                )
-            ));
+                ),
+            )
+        };
+        if is_guest && !admits_guests {
+            bail!(denied());
         }
         for files in ControlFiles::candidates(path, entry.owner) {
-            let stream = match UnixStream::connect(&files.socket).await {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::NotFound | ErrorKind::ConnectionRefused
-                    ) =>
+            let stream =
+                match UnixStream::connect(if is_guest { &files.for_users } else { &files.socket })
+                    .await
                 {
-                    continue;
-                }
-                stream => stream
-                    .map_err(|error| anyhow!("cannot connect to {:?}: {error}", files.socket))?,
-            };
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                        ) =>
+                    {
+                        continue;
+                    }
+                    stream => stream.map_err(|error| {
+                        anyhow!("cannot connect to {:?}: {error}", files.socket)
+                    })?,
+                };
             // Anyone can make a directory in /tmp.
             let peer = stream.peer_cred()?;
             if peer.uid() == entry.owner {
@@ -165,9 +179,13 @@ impl Mount {
                     lock: files.lock,
                     socket: files.socket,
                     daemon,
+                    is_guest,
                     service,
                 });
             }
+        }
+        if is_guest {
+            bail!(denied());
         }
         bail!(Failure::new(
             Failure::NOT_MOUNTED,
@@ -207,6 +225,10 @@ impl Mount {
             });
         }
         call(self.service.status(context())).await
+    }
+
+    pub fn is_headless(&self) -> bool {
+        self.entry.is_headless()
     }
 
     pub fn root(&self) -> &Path {

@@ -1,6 +1,7 @@
 //! `raid5-admin`: creates a volume, and looks after a mounted one through its control socket.
 
 mod args;
+mod backup;
 mod blocks;
 mod client;
 mod confirm;
@@ -14,6 +15,7 @@ mod keygen;
 mod output;
 mod plan;
 mod resize;
+mod restore;
 mod servers;
 mod settings;
 mod snapshots;
@@ -49,7 +51,7 @@ fn main() -> ExitCode {
     config::finish("raid5-admin", report.map(|report| report.print(json)))
 }
 
-async fn run(args: Args) -> Result<Report> {
+async fn run(mut args: Args) -> Result<Report> {
     let command = match args.command {
         Command::Keygen { file } => return keygen::keygen(&file),
         Command::Plan { machines, shape } => return plan::plan(machines, shape.into()),
@@ -60,7 +62,11 @@ async fn run(args: Args) -> Result<Report> {
         }
         Command::Mount(command) => command,
     };
-    let mount = Mount::connect(args.mount.as_deref(), command.path()).await?;
+    if let (MountCommand::Replicate(replicate), None) = (&command, &args.mount) {
+        args.mount = replicate.source()?;
+    }
+    let admits_guests = matches!(command, MountCommand::Undelete(_));
+    let mount = Mount::connect(args.mount.as_deref(), command.path(), admits_guests).await?;
     match command {
         MountCommand::Status { .. } => status::from_mount(&mount).await,
         MountCommand::Set { key, value, yes } => settings::set(&mount, key, &value, yes).await,
@@ -74,6 +80,10 @@ async fn run(args: Args) -> Result<Report> {
             wait::wait(&mount, timeout.0, leader_stays).await
         }
         MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
+        MountCommand::Send(send) => send.run(&mount, args.json).await,
+        MountCommand::Receive(receive) => receive.run(&mount).await,
+        MountCommand::Replicate(replicate) => replicate.run(&mount).await,
+        MountCommand::Promote => backup::promote(&mount).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount(args.mount.is_some()).await,
         MountCommand::Repair { id, to } => jobs::repair(&mount, id, to).await,

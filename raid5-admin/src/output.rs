@@ -24,6 +24,11 @@ impl Report {
         Report { text: text.into(), json: json!(json), success: true }
     }
 
+    /// For a command whose standard output is its data.
+    pub fn silent() -> Report {
+        Report::new("", Value::Null)
+    }
+
     /// Their JSON becomes a list under `key`.
     pub fn together(key: &str, reports: Vec<Report>) -> Report {
         let text = Vec::from_iter(reports.iter().map(|it| it.text.as_str())).join("\n");
@@ -42,6 +47,9 @@ impl Report {
     }
 
     pub fn print(self, json: bool) -> ExitCode {
+        if self.json.is_null() {
+            return ExitCode::SUCCESS;
+        }
         let text = if json { plain_json(&self.json) } else { plain_text(&self.text) };
         // A reader that has seen enough, such as `head`, is no failure.
         let printed = writeln!(io::stdout(), "{}", text.trim_end());

@@ -3,15 +3,19 @@
 use std::ffi::OsString;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use raid5_core::cli::config::Size;
 use raid5_core::cli::control::{SnapshotList, Status};
+use raid5_core::fs::Kind;
+use raid5_core::fs::backup::{Change, ChangeKind, Changes};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
 use crate::client::{Mount, ask, call};
 use crate::output::{Report, counted, printable, table};
+use crate::restore::roll_back_path;
 
 #[derive(clap::Subcommand)]
 pub enum SnapshotCommand {
@@ -31,6 +35,16 @@ pub enum SnapshotCommand {
     Rollback {
         /// As `snapshot list` shows it
         name: OsString,
+        /// Only this folder or file, and nothing beside it
+        #[arg(long, value_name = "DIR")]
+        path: Option<PathBuf>,
+    },
+    /// List what has changed between two snapshots, or since one
+    Diff {
+        /// As `snapshot list` shows it
+        from: OsString,
+        /// [default: the present]
+        to: Option<OsString>,
     },
 }
 
@@ -56,7 +70,16 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
             );
             Ok(Report::new(text, json!({ "name": shown(&name) })))
         }
-        SnapshotCommand::Rollback { name } => {
+        SnapshotCommand::Diff { from, to } => {
+            mount.require_recent().await?;
+            Ok(diff(
+                ask(mount.service.changes(context(), bytes(&from), to.as_ref().map(bytes))).await?,
+            ))
+        }
+        SnapshotCommand::Rollback { name, path: Some(path) } => {
+            roll_back_path(mount, &name, &path).await
+        }
+        SnapshotCommand::Rollback { name, path: None } => {
             start_writing_mapped_pages(mount);
             let saved = printable(&ask(mount.service.roll_back(context(), bytes(&name))).await?);
             let text = format!(
@@ -69,10 +92,42 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
 }
 
 /// The daemon has the kernel write the rest, one page at a time. That of raid5 0.1 relies on this alone.
-fn start_writing_mapped_pages(mount: &Mount) {
+pub fn start_writing_mapped_pages(mount: &Mount) {
     if let Ok(root) = std::fs::File::open(mount.root()) {
         let _ = nix::unistd::syncfs(root);
     }
+}
+
+fn diff(Changes { changes, is_partial }: Changes) -> Report {
+    let line = |Change { change, kind, path, from }: &Change| {
+        let shown = |path| {
+            format!(
+                "/{}{}",
+                printable(path),
+                if *kind == Kind::Directory && !path.is_empty() { "/" } else { "" }
+            )
+        };
+        let (word, from) = (
+            format!("{change:?}").to_lowercase(),
+            from.as_ref().map(|from| format!("{} -> ", shown(from))),
+        );
+        format!("{word:9}{}{}\n", from.unwrap_or_default(), shown(path))
+    };
+    let object = |it: &Change| {
+        let from = it
+            .from
+            .as_ref()
+            .filter(|_| it.change == ChangeKind::Renamed)
+            .map(|from| printable(from));
+        json!({ "change": it.change, "kind": it.kind, "path": printable(&it.path), "from": from })
+    };
+    let end = match (is_partial, changes.is_empty()) {
+        (true, _) => "There are too many changes to list them all.",
+        (false, true) => "Nothing has changed.",
+        (false, false) => "",
+    };
+    let json = json!({ "changes": Vec::from_iter(changes.iter().map(object)), "more": is_partial });
+    Report::new(changes.iter().map(line).collect::<String>() + end, json).succeeds_if(!is_partial)
 }
 
 async fn list(mount: &Mount) -> Result<Report> {

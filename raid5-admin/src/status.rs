@@ -137,6 +137,7 @@ fn text(status: &Status, subject: &str, servers: String, upgrade: Option<String>
                 .into_iter()
                 .chain(status.metadata_line())
                 .chain(status.scrub_line())
+                .chain(status.backup_lines())
                 .chain(upgrade),
         ),
         lines(status.survives.iter().flat_map(Survives::warning_lines)),

@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Result, anyhow, bail};
 use raid5_core::cli::config::Size;
 use raid5_core::cli::control::{Failure, Trash, resolve_mount_point};
-use raid5_core::fs::{Kind, TrashEntry, Undeleted};
+use raid5_core::fs::{Kind, TrashEntry, Undeleted, User};
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 
@@ -77,10 +77,18 @@ fn from_root(root: &Path, path: &Path) -> Result<Vec<u8>> {
     }
 }
 
+/// The daemon goes by what the kernel says of the caller, and not by this.
+fn guest(mount: &Mount) -> Option<User> {
+    mount.is_guest.then(|| User { uid: nix::unistd::geteuid().as_raw(), groups: Vec::new() })
+}
+
 async fn restore(mount: &Mount, path: Vec<u8>, to: Option<Vec<u8>>) -> Result<Report> {
     let place = format!("{}/{}", mount.path(), printable(to.as_ref().unwrap_or(&path)));
-    let Undeleted { restored, taken, earlier } =
-        ask(mount.service.undelete(context(), path.into(), to.map(Into::into))).await?;
+    let (path, to) = (path.into(), to.map(Into::into));
+    let Undeleted { restored, taken, earlier } = match guest(mount) {
+        Some(user) => ask(mount.service.undelete_as(context(), user, path, to)).await?,
+        None => ask(mount.service.undelete(context(), path, to)).await?,
+    };
     let mut text = format!("Restored {} at {place}.\n", counted(restored, "name"));
     if taken > 0 {
         let _ = writeln!(text, "Left in the trash, as the name is in use: {taken}.");
@@ -98,7 +106,10 @@ async fn restore(mount: &Mount, path: Vec<u8>, to: Option<Vec<u8>>) -> Result<Re
 }
 
 async fn list(mount: &Mount, top: Vec<u8>) -> Result<Report> {
-    let Trash { is_on, listing } = ask(mount.service.trash(context(), top.into())).await?;
+    let Trash { is_on, listing } = match guest(mount) {
+        Some(user) => ask(mount.service.trash_of(context(), user, top.into())).await?,
+        None => ask(mount.service.trash(context(), top.into())).await?,
+    };
     let path = |entry: &TrashEntry| format!("{}/{}", mount.path(), printable(&entry.path));
     let row = |entry: &TrashEntry| {
         let size = if entry.attr.kind == Kind::Directory {

@@ -164,6 +164,12 @@ async fn serve(request: MountConfig) -> Result<()> {
         daemon.mount_point.publish_name()?;
     } else {
         daemon.mount_point.raise_read_ahead();
+        if daemon.request.options.access == fuser::SessionACL::All {
+            crate::control::serve_users(
+                &daemon.mount_point.control.for_users,
+                daemon.router.clone(),
+            );
+        }
         daemon.blocking(move |daemon| daemon.mount_point.register(&daemon.request, &source)).await;
     }
     let unmounter = daemon.clone();

@@ -13,8 +13,8 @@ import report
 import sandbox
 from commands import Failure
 from sections import (
-    crowd, lab, lab_aged, lab_fast, lab_links, lab_repair, lab_scale, lab_shared, load, memory,
-    peers, released, repair, resize, scale, snapshots, soak, tls, variants,
+    backup, crowd, lab, lab_aged, lab_fast, lab_links, lab_repair, lab_scale, lab_shared, load,
+    memory, peers, released, repair, resize, scale, snapshots, soak, tls, variants,
 )
 
 SECTIONS = {
@@ -29,6 +29,7 @@ SECTIONS = {
     "scale": scale.measure,
     "memory": memory.measure,
     "snapshots": snapshots.measure,
+    "backup": backup.measure,
     "lab": lab.measure,
     "lab-shared": lab_shared.measure,
     "lab-links": lab_links.measure,
@@ -36,6 +37,7 @@ SECTIONS = {
     "lab-repair": lab_repair.measure,
     "lab-scale": lab_scale.measure,
     "lab-aged": lab_aged.measure,
+    "lab-send": backup.measure_in_lab,
     "soak": soak.measure,
 }
 INTERRUPTED = 130

@@ -25,6 +25,7 @@ sections:
   scale      operations, mounting and memory at up to a million files, or --files
   memory     a leader under a budget of 256 MiB
   snapshots  creating one, cp of a large file, and the workloads beside 1,000 of them
+  backup     a full send beside a cold read; a small change among a million files, beside rsync
   lab        the workloads on modelled spinning disks and 1 Gbit links, alone and shared
   lab-shared three busy mounts there: large files, latency beside a stream, small files;
              --only selects these as seq-write, append-fsync and untar
@@ -33,6 +34,7 @@ sections:
   lab-repair a rebuild there, led by a workstation and by a headless daemon
   lab-scale  cold operations there, at up to a million files
   lab-aged   large files there, at 85% full and after random overwrites
+  lab-send   a full send there, beside a cold read
   soak       fsx, git, SQLite and stress-ng, while servers are killed and repaired
 """
 

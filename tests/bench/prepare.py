@@ -15,7 +15,7 @@ from targets.peers import PEERS
 REPOSITORY = Path(__file__).resolve().parents[2]
 PROGRAMS = ["raid5-server", "raid5-mount", "raid5-admin"]
 # Each tool's Debian package.
-TOOLS = {"fio": "fio", "ip": "iproute2", "tc": "iproute2"}
+TOOLS = {"fio": "fio", "ip": "iproute2", "tc": "iproute2", "rsync": "rsync"}
 SERVICE_POLICY = Path("/usr/sbin/policy-rc.d")
 
 

@@ -1,8 +1,9 @@
 //! The filesystem: inodes, directories and file data, in one tree.
 //!
-//! Its folders are `record`, `engine`, `ops` and `tasks`, and each imports only those before it.
+//! Its folders are `record`, `engine`, `ops`, `tasks` and `backup`, and each imports only those before it.
 //! The invariants stand at the head of each.
 
+pub mod backup;
 mod engine;
 mod open;
 mod ops;
@@ -24,4 +25,5 @@ pub use record::{
 };
 pub(crate) use record::{Basis, Extras, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
 pub(crate) use record::{CAPABILITIES, CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
+pub use record::{Gaps, Hold, Period, SnapshotId, User};
 pub use tasks::{Amputated, DropError, LossTracker, MAX_SNAPSHOTS, Restored};

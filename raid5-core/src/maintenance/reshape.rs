@@ -251,6 +251,9 @@ impl Reshaper {
     async fn move_zones(&self, requests: u64, aim: Aim) -> Result<Option<MoveBlocked>, ArrayError> {
         // A transaction that began before the request may be adding zones of the old kind.
         self.array.await_commit_boundary().await;
+        if self.array.lock().table.account().is_too_full_to_spread() {
+            return Ok(Some(MoveBlocked::NoRoom));
+        }
         let (planner, zones) =
             self.array.update(|state| (move_planner(state), state.table.zones().to_vec()));
         let layouts = zones.iter().map(|zone| (*zone.layout).clone()).collect();

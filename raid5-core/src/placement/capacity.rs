@@ -27,6 +27,8 @@ pub struct SpaceAccount {
     /// The rows of each server that are free, and that too few others can match.
     unusable: Vec<u64>,
     capacity: u64,
+    /// What would fit after the moves that are due, if more than that was stored when they fell due.
+    exceeded: Option<u64>,
     live: u64,
     /// Blocks, and each server's rows, that already take disk space.
     written: u64,
@@ -106,13 +108,14 @@ impl SpaceAccount {
         let planner = Planner::new(config, zones.iter().map(|zone| &*zone.layout));
         let blocks: u64 = zones.iter().map(|zone| u64::from(zone.layout.allocated_blocks())).sum();
         let mut capacity = blocks + planner.clone().growth();
+        let mut exceeded = None;
         if zones.iter().any(|zone| planner.must_move(&zone.layout)) {
             // Only so much will fit once they have moved.
             let afterwards = Planner::new(config, std::iter::empty()).growth();
-            // A spare, or a disk that was carried, can leave machines too unequal for what is stored. The zones
-            // then stay, and saving goes on.
             let live: u64 = zones.iter().map(|zone| u64::from(zone.live)).sum();
-            if live <= afterwards || !config.spreads() {
+            if live > afterwards && config.spreads() {
+                exceeded = Some(afterwards);
+            } else {
                 capacity = capacity.min(afterwards);
             }
         }
@@ -122,6 +125,7 @@ impl SpaceAccount {
             planner,
             unusable,
             capacity,
+            exceeded,
             live: 0,
             written: 0,
             written_rows,
@@ -177,6 +181,12 @@ impl SpaceAccount {
 
     pub fn unusable_rows(&self, server: ServerId) -> u64 {
         self.unusable[server.index()]
+    }
+
+    /// Whether a spare, or a disk that was carried, has left the machines too unequal for what is stored. To move
+    /// what fits would only fill the volume.
+    pub fn is_too_full_to_spread(&self) -> bool {
+        self.exceeded.is_some_and(|afterwards| self.live > afterwards)
     }
 
     pub fn space(&self) -> Space {

@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 6] = [
+const DESCRIPTIONS: [(Features, &str, &str); 7] = [
     (
         Features::SETTINGS,
         "settings",
@@ -39,6 +39,7 @@ const DESCRIPTIONS: [(Features, &str, &str); 6] = [
         "machines",
         "it can be laid out to survive a whole machine, and can have a witness or over 16 servers",
     ),
+    (Features::REPLICA, "replica", "it can receive the snapshots of another volume, as its backup"),
 ];
 
 impl Features {
@@ -49,6 +50,7 @@ impl Features {
     pub const NEAR_TAGS: Features = Features(1 << 4);
     pub const INODE_FLAGS: Features = Features(1 << 5);
     pub const MACHINES: Features = Features(1 << 6);
+    pub const REPLICA: Features = Features(1 << 7);
     /// All that this program knows.
     pub const KNOWN: Features = Features(
         Features::SETTINGS.0
@@ -56,7 +58,8 @@ impl Features {
             | Features::WRITE_BACK.0
             | Features::NEAR_TAGS.0
             | Features::INODE_FLAGS.0
-            | Features::MACHINES.0,
+            | Features::MACHINES.0
+            | Features::REPLICA.0,
     );
 
     pub fn is_empty(self) -> bool {

@@ -7,6 +7,7 @@
 //!   second pointer to a root is a snapshot, and a second pointer to an extent is a clone.
 
 mod cursor;
+mod diff;
 mod merge;
 mod node;
 mod release;
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use crate::format::Extent;
 
 pub use cursor::{Cursor, Reader};
+pub use diff::Difference;
 pub use node::{MAX_ENTRY_SIZE, NODE_BLOCKS, Node};
 pub use release::NODE_WORK;
 pub use relocate::NodeRef;

@@ -6,6 +6,7 @@ mod router;
 mod scrub_schedule;
 mod service;
 mod settings;
+mod users;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -26,6 +27,7 @@ use tokio::task::JoinHandle;
 
 pub use router::ControlRouter;
 pub use scrub_schedule::SCRUB;
+pub use users::serve_users;
 
 const MAX_CONNECTIONS: u32 = 256;
 const MAX_REQUESTS: usize = 8;

@@ -54,7 +54,11 @@ pub struct ControlRouter {
 fn changes_files(response: &Response) -> bool {
     matches!(
         response,
-        Response::RollBack(Ok(_)) | Response::DropLost(Ok(_)) | Response::Undelete(Ok(_))
+        Response::RollBack(Ok(_))
+            | Response::DropLost(Ok(_))
+            | Response::Undelete(Ok(_))
+            | Response::UndeleteAs(Ok(_))
+            | Response::EndReceive(Ok(_))
     )
 }
 
@@ -261,7 +265,11 @@ impl ControlRouter {
             | Command::Snapshots {}
             | Command::Locate { .. }
             | Command::Inode { .. }
-            | Command::Trash { .. } => {}
+            | Command::Trash { .. }
+            | Command::TrashOf { .. }
+            | Command::StartSend { .. }
+            | Command::Pull { .. }
+            | Command::CancelSend { .. } => {}
             _ if self.request.salvage => {
                 return Err(ServerError::new(
                     ErrorKind::Unsupported,
@@ -269,11 +277,17 @@ impl ControlRouter {
                 ));
             }
             // Pages that cannot be saved must not hold up a rollback, which may be what makes room.
-            Command::RollBack { .. } => _ = self.kernel.write_out_mappings().await,
-            Command::TakeSnapshot { .. } => {
+            Command::RollBack { .. } | Command::Changes { .. } => {
+                _ = self.kernel.write_out_mappings().await
+            }
+            Command::TakeSnapshot { .. } | Command::SnapshotPresent { .. } => {
                 if let Err(why) = self.kernel.write_out_mappings().await {
-                    let why = format!("no snapshot is taken, as {why}");
-                    return Ok(Response::TakeSnapshot(Err(Failure::new(Failure::LOST, why))));
+                    let failure =
+                        Failure::new(Failure::LOST, format!("no snapshot is taken, as {why}"));
+                    return Ok(match command {
+                        Command::TakeSnapshot { .. } => Response::TakeSnapshot(Err(failure)),
+                        _ => Response::SnapshotPresent(Err(failure)),
+                    });
                 }
             }
             _ => {}

@@ -7,11 +7,14 @@ use bytes::Bytes;
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{
-    ControlResult, ControlService, Failure, InodeReport, Job, JobId, JobState, Location,
-    SettingsReport, Severity, SnapshotList, Status, Trash,
+    ControlResult, ControlService, Failure, InodeReport, Job, JobId, JobState, Location, Pulled,
+    SettingsReport, Severity, SnapshotList, Status, TransferId, Trash,
 };
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
-use raid5_core::fs::{Amputation, Fs, FsError, InodeId, LossTracker, Undeleted};
+use raid5_core::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
+use raid5_core::fs::{
+    Amputation, Fs, FsError, Hold, InodeId, LossTracker, SnapshotId, Time, Undeleted, User,
+};
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use raid5_core::protocol::PeerInfo;
 use raid5_core::share::{HandOverError, Leader};
@@ -22,7 +25,7 @@ use tokio::time::timeout;
 use super::jobs::Jobs;
 use crate::args::MountConfig;
 use crate::fuse::Kernel;
-use crate::history::History;
+use crate::history::{History, refusal};
 use crate::log_file;
 use crate::monitor::{HealthChange, Monitor};
 
@@ -220,7 +223,7 @@ impl ControlService for Service {
     }
 
     async fn trash(self, _: Context, top: Bytes) -> ControlResult<Trash> {
-        self.history.trash(&top).await
+        self.history.trash(None, &top).await
     }
 
     async fn undelete(
@@ -229,11 +232,91 @@ impl ControlService for Service {
         path: Bytes,
         to: Option<Bytes>,
     ) -> ControlResult<Undeleted> {
-        self.history.clone().undelete(path, to).await
+        self.history.clone().undelete(None, path, to).await
     }
 
     async fn empty_trash(self, _: Context) -> ControlResult<u64> {
         self.history.empty_trash().await
+    }
+
+    async fn trash_of(self, _: Context, user: User, top: Bytes) -> ControlResult<Trash> {
+        self.history.trash(Some(&user), &top).await
+    }
+
+    async fn undelete_as(
+        self,
+        _: Context,
+        user: User,
+        path: Bytes,
+        to: Option<Bytes>,
+    ) -> ControlResult<Undeleted> {
+        self.history.clone().undelete(Some(user), path, to).await
+    }
+
+    async fn changes(self, _: Context, from: Bytes, to: Option<Bytes>) -> ControlResult<Changes> {
+        self.history.changes(&from, to.as_ref()).await
+    }
+
+    async fn start_send(
+        self,
+        _: Context,
+        request: SendRequest,
+    ) -> ControlResult<(TransferId, u64)> {
+        self.history.start_send(request).await
+    }
+
+    async fn pull(self, _: Context, id: TransferId) -> ControlResult<Pulled> {
+        self.history.pull(id).await
+    }
+
+    async fn cancel_send(self, _: Context, id: TransferId) {
+        self.history.cancel_send(id);
+    }
+
+    async fn start_receive(self, _: Context, makes_replica: bool) -> ControlResult<TransferId> {
+        Ok(self.history.start_receive(makes_replica).await)
+    }
+
+    async fn push(self, _: Context, id: TransferId, bytes: Bytes) -> ControlResult<()> {
+        self.history.push(id, &bytes).await
+    }
+
+    async fn end_receive(self, _: Context, id: TransferId) -> ControlResult<Received> {
+        self.history.clone().end_receive(id).await
+    }
+
+    async fn abort_receive(self, _: Context) -> ControlResult<bool> {
+        self.history.abort_receive().await
+    }
+
+    async fn backup_state(self, _: Context) -> ControlResult<(BackupState, bool)> {
+        Ok((self.fs.backup_state(true), self.fs.has_own_files().await.map_err(refusal)?))
+    }
+
+    async fn snapshot_present(self, _: Context, anew: bool) -> ControlResult<Bytes> {
+        self.history.snapshot_present(anew).await
+    }
+
+    async fn hold(self, _: Context, name: Bytes, hold: Hold) -> ControlResult<()> {
+        self.history.hold(&name, hold).await
+    }
+
+    async fn forget_target(self, _: Context, target: String) -> ControlResult<()> {
+        self.history.forget_target(&target).await
+    }
+
+    async fn settle_replica(
+        self,
+        _: Context,
+        id: SnapshotId,
+        time: Time,
+        retention: Retention,
+    ) -> ControlResult<Vec<Bytes>> {
+        self.history.settle_replica(id, time, retention).await
+    }
+
+    async fn promote(self, _: Context) -> ControlResult<Bytes> {
+        self.history.promote().await
     }
 
     async fn describe(self, _: Context) -> PeerInfo {

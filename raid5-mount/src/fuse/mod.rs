@@ -38,6 +38,7 @@ use raid5_core::share::{Action, Answer, Call, Handle, Leases, Lifetimes, Terms, 
 
 use crate::remount::Remounts;
 use acls::Acls;
+pub use backups::BACKUP_NAME;
 use backups::Backup;
 pub use busy_poll::BusyPoll;
 use caller::Caller;

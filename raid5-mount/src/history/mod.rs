@@ -1,4 +1,4 @@
-//! Snapshots and the trash, as the daemon offers them: on command, and as time passes.
+//! Snapshots, their copies and the trash, as the daemon offers them: on command, and as time passes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,9 +12,12 @@ use tokio::time::{Instant, sleep};
 use crate::fuse::Kernel;
 use crate::monitor::Monitor;
 
+mod backup;
 mod drop_lost;
 mod snapshots;
 mod trash;
+
+pub use backup::refusal;
 
 /// How often the clock is looked at. It may be set, or the machine suspended, at any time.
 const TICK: Duration = Duration::from_secs(1);
@@ -36,7 +39,7 @@ pub struct History {
     leader: Arc<Leader>,
     monitor: Arc<Monitor>,
     losses: Arc<LossTracker>,
-
+    transfers: backup::Transfers,
     /// Held through a rollback, which reads two snapshots afterwards, and to delete one.
     turn: Mutex<()>,
 }
@@ -64,9 +67,17 @@ impl History {
         losses: Arc<LossTracker>,
     ) -> Arc<History> {
         let fs = leader.fs().clone();
-        let history =
-            Arc::new(History { fs, kernel, leader, monitor, losses, turn: Mutex::new(()) });
+        let history = Arc::new(History {
+            fs,
+            kernel,
+            leader,
+            monitor,
+            losses,
+            transfers: Default::default(),
+            turn: Mutex::new(()),
+        });
         let array = history.fs.array();
+        array.spawn(history.clone().end_idle_transfers());
         if array.is_salvage() {
             return history;
         }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use raid5_core::array::ArrayError;
 use raid5_core::cli::control::{ControlResult, Failure, Severity, SnapshotList};
 use raid5_core::format::Extension;
+use raid5_core::fs::backup::Changes;
 use raid5_core::fs::{FsError, InodeId, MAX_NAME, MAX_SNAPSHOTS, Time};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
@@ -18,6 +19,8 @@ use crate::monitor::HealthChange;
 
 /// Names of the root are dropped from the kernel this many at a time.
 const BATCH: usize = 1024;
+/// Keeps a list of changes within a frame.
+const MAX_LISTING: usize = 6 << 20;
 const RETRY: Duration = Duration::from_secs(1);
 
 fn refusal(name: &[u8], error: FsError) -> Failure {
@@ -37,6 +40,12 @@ fn refusal(name: &[u8], error: FsError) -> Failure {
             "a snapshot named {shown:?} exists already; choose another name, or delete that one"
         ),
         FsError::NotFound => format!("there is no snapshot named {shown:?}; see: {list}"),
+        FsError::NotPermitted => {
+            let why = format!(
+                "the next copy builds on the snapshot {shown:?}; it is let go when a newer one has been copied, or by: raid5-admin replicate --forget TARGET"
+            );
+            return Failure::new(Failure::REFUSED, why);
+        }
         FsError::TooManyLinks => format!(
             "there are {MAX_SNAPSHOTS} snapshots, which is the limit; delete some from: {list}"
         ),
@@ -70,7 +79,13 @@ impl History {
         if self.fs.array().is_available() { self.fs.snapshot_bytes(root).await.ok() } else { None }
     }
 
+    pub async fn changes(&self, from: &Bytes, to: Option<&Bytes>) -> ControlResult<Changes> {
+        self.leader.recall_all().await.map_err(explain)?;
+        self.fs.changes(from, to, MAX_LISTING).await.map_err(super::refusal)
+    }
+
     pub async fn take_snapshot(&self, name: &[u8]) -> ControlResult<()> {
+        self.require_no_replica()?;
         let _recalled = self.leader.recall_all().await.map_err(explain)?;
         self.fs.take_snapshot(name).await.map_err(|error| refusal(name, error))?;
         log::info!("took the snapshot {:?}", OsStr::from_bytes(name));
@@ -86,6 +101,7 @@ impl History {
 
     /// Returns the name under which the present is saved.
     pub async fn roll_back(self: Arc<Self>, name: Bytes) -> ControlResult<Bytes> {
+        self.require_no_replica()?;
         let (answer, answered) = oneshot::channel();
         // The kernel must be told whenever the rollback happens, also after its caller has given up.
         self.fs.array().clone().spawn(async move {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use raid5_core::cli::control::{ControlResult, Failure, Trash};
-use raid5_core::fs::{FsError, Restored, Undeleted};
+use raid5_core::fs::{FsError, Restored, Undeleted, User};
 
 use super::{History, explain};
 
@@ -14,22 +14,25 @@ use super::{History, explain};
 const MAX_LISTING: usize = 6 << 20;
 
 impl History {
-    pub async fn trash(&self, top: &[u8]) -> ControlResult<Trash> {
+    pub async fn trash(&self, user: Option<&User>, top: &[u8]) -> ControlResult<Trash> {
         self.leader.recall_all().await.map_err(explain)?;
-        let listing = self.fs.list_trash(top, MAX_LISTING).await.map_err(explain)?;
+        let listing = self.fs.list_trash_for(user, top, MAX_LISTING).await.map_err(explain)?;
         Ok(Trash { is_on: self.fs.keeps_trash(), listing })
     }
 
     pub async fn empty_trash(&self) -> ControlResult<u64> {
+        self.require_no_replica()?;
         self.leader.recall_all().await.map_err(explain)?;
         self.fs.empty_trash().await.map_err(explain)
     }
 
     pub async fn undelete(
         self: Arc<Self>,
+        user: Option<User>,
         path: Bytes,
         to: Option<Bytes>,
     ) -> ControlResult<Undeleted> {
+        self.require_no_replica()?;
         // In a task of its own, so that the kernel is told even if the caller goes away.
         let work = tokio::spawn(async move {
             let _recalled = self.leader.recall_all().await.map_err(explain)?;
@@ -38,7 +41,7 @@ impl History {
                 names.push((directory, name));
                 inodes.extend([directory, inode]);
             };
-            let result = self.fs.undelete(&path, to.as_deref(), tell).await;
+            let result = self.fs.undelete_for(user.as_ref(), &path, to.as_deref(), tell).await;
             self.losses.walk_soon();
             inodes.sort_unstable();
             inodes.dedup();
@@ -63,6 +66,9 @@ impl History {
             ),
             FsError::NotDirectory => format!(
                 "the directory for {to:?} is missing, or something else has its name; name another place with --to"
+            ),
+            FsError::NotPermitted => format!(
+                "you may not write to the directory of {to:?}, or it is immutable; name another place with --to"
             ),
             FsError::Invalid | FsError::NameTooLong => {
                 format!("{to:?} cannot be a file's path; name another with --to")

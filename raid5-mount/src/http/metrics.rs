@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
+use raid5_core::cli::control::{BACKUP, BackupStatus, SPACE, seconds_of};
 use raid5_core::cli::control::{RunningJob, ServerStatus, Status};
-use raid5_core::cli::control::{SPACE, seconds_of};
 use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::text::printable;
 
@@ -79,7 +79,7 @@ impl Exposition {
         self.family(
             "warning",
             "1 while a warning of this kind stands.",
-            [SPACE, SCHEDULE, SCRUB, DISK].map(is_given),
+            [SPACE, SCHEDULE, SCRUB, DISK, BACKUP].map(is_given),
         );
         let scrub = status.last_scrub.as_ref().map(|scrub| &scrub.time);
         for (name, help, time) in [
@@ -96,6 +96,24 @@ impl Exposition {
                 [(Labels::new(), time.and_then(|time| seconds_of(time)).unwrap_or(0))],
             );
         }
+    }
+
+    fn backups(&mut self, status: &Status) {
+        let mut each = |name, help, value: fn(&BackupStatus) -> Option<u64>| {
+            let sample = |it: &BackupStatus| {
+                Some((
+                    vec![("target", it.target.clone()), ("volume", it.volume.clone())],
+                    value(it)?,
+                ))
+            };
+            self.family(name, help, status.backups.iter().filter_map(sample));
+        };
+        each("backup_age_seconds", "The age of the last good copy on a target.", |it| {
+            it.age_seconds
+        });
+        each("backup_overdue", "1 if that copy is overdue.", |it| Some(it.overdue.into()));
+        let age = status.replica.as_ref().map(|it| (Labels::new(), it.age_seconds));
+        self.family("replica_age_seconds", "On a replica, the age of what it shows.", age);
     }
 
     fn servers(&mut self, servers: &[ServerStatus]) {
@@ -159,6 +177,7 @@ impl Exposition {
 pub fn render(status: &Status) -> String {
     let mut exposition = Exposition(String::new());
     exposition.volume(status);
+    exposition.backups(status);
     exposition.servers(&status.servers);
     exposition.jobs(&status.jobs);
     exposition.0

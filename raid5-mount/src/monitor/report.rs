@@ -9,11 +9,12 @@ use raid5_core::cli::control::Warning;
 use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
 use raid5_core::cli::control::{Load, MountRole, MountStatus, RunningJob, ServerStatus, Status};
 use raid5_core::format::{ServerId, Survive};
+use raid5_core::fs::Time;
 use raid5_core::maintenance::{
     Health, Progress, ServerHealth, ServerLoad, ServerState, VolumeState,
 };
 use raid5_core::protocol::PeerInfo;
-use raid5_core::share::{Leader, MountInfo};
+use raid5_core::share::{Leader, MountInfo, Setting};
 use raid5_core::text::one_line;
 use raid5_core::text::printable;
 
@@ -211,6 +212,11 @@ impl Reporter {
             severity: Severity::Warning,
             message,
         }));
+        status.add_backups(
+            fs.backup_state(false),
+            leader.settings().time(Setting::BackupOverdue),
+            Time::now(),
+        );
         status
     }
 

@@ -11,6 +11,7 @@ use raid5_core::fs::{FsError, Kind, RenameMode};
 
 pub use driver::{perform, resolve, survey};
 use history::Removed;
+pub use history::SNAPSHOTS;
 pub use operation::{Mix, Operation};
 
 /// Each byte is the name of one component. The root is empty.

@@ -147,3 +147,16 @@ fn monthly_check_repairs_every_volume_and_fails_when_it_cannot_check() {
         nas.run(check).exited(1);
     });
 }
+
+#[test]
+fn hourly_copy_brings_the_replica_up_to_date() {
+    with_servers(|nas| {
+        nas.sh(&format!(
+            "systemctl start {MOUNT}; {FILL}; raid5-mount '/mnt/my copy' --local /srv/a,/srv/b"
+        ));
+        nas.run("systemctl is-enabled raid5-replicate.timer").exited(1);
+        nas.write("/etc/raid5/replicate.conf", "TARGET='/mnt/my copy'\nOPTIONS=--limit 100M");
+        nas.sh("systemd-analyze verify raid5-replicate.timer; systemctl enable --now raid5-replicate.timer
+                systemctl start raid5-replicate.service; cmp /mnt/raid/large '/mnt/my copy/large'");
+    });
+}

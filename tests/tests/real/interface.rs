@@ -102,8 +102,27 @@ fn json_keys_and_metrics_stay() {
         ask("undelete --empty", "");
         ask("snapshot create", "old");
         ask("snapshot list", "");
+        sh("touch raid/new");
+        ask("snapshot diff", "old");
+        ask("snapshot rollback --path", "raid/file old");
         ask("snapshot rollback", "old");
         ask("snapshot delete", "old");
+        let copy = Mount::new("copy", "--config /dev/null --local disk0,disk1");
+        copy.start();
+        ask("replicate", &copy.point);
+        mount.admin("snapshot create next").succeeded();
+        let (send, receive) = (mount.admin_line("send next"), copy.admin_line("receive --json"));
+        let mut described = copy.json("receive --describe");
+        // Its keys are the identities of snapshots.
+        described["snapshots"].take();
+        let of_replica = [
+            ("receive: ", serde_json::from_str(&sh(&format!("{send} | {receive}"))).unwrap()),
+            ("receive --abort: ", copy.json("receive --abort")),
+            ("receive --describe: ", described),
+            ("status: .replica", copy.status()["replica"].clone()),
+            ("promote: ", copy.json("promote")),
+        ];
+        copy.unmount();
         ask("locate", "raid/file");
         ask("show inode", "raid/file");
         ask("show config", "");
@@ -145,6 +164,7 @@ fn json_keys_and_metrics_stay() {
         held_up.wait().unwrap();
         ask("unmount", "");
         keys("status: ", &status, &mut found);
+        of_replica.iter().for_each(|(place, answer)| keys(place, answer, &mut found));
         let types = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE "));
         found.extend(types.map(|metric| format!("/metrics: {metric}")));
         assert_pinned(

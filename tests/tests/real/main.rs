@@ -2,6 +2,7 @@
 
 mod admin;
 mod applications;
+mod backup;
 mod backup_tools;
 mod checked;
 mod coherence;
@@ -47,6 +48,7 @@ mod permissions;
 mod plain_text;
 mod replacing;
 mod resizing;
+mod restoring;
 mod returning;
 mod rollback;
 mod salvage;

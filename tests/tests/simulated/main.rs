@@ -1,5 +1,6 @@
 //! Tests of the real layers over simulated servers, on simulated time.
 
+mod backup;
 mod campaign;
 mod care;
 mod delegations;

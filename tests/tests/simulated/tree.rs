@@ -7,7 +7,7 @@ use fastrand::Rng;
 use raid5_core::array::Array;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::format::{Extent, Level};
-use raid5_core::tree::{FetchedNodes, Nodes, Reader, Tree, Value, Visit};
+use raid5_core::tree::{Difference, FetchedNodes, Nodes, Reader, Tree, Value, Visit};
 use raid5_tests::sim::block_on;
 
 type Map = BTreeMap<Bytes, Value>;
@@ -110,6 +110,21 @@ fn tree_and_its_snapshots_match_btree_maps() {
                     assert_eq!(nodes.get(tree, &from).await.unwrap().as_ref(), map.get(&from));
                     assert!(scan(&nodes, tree, &from, &to).await.iter().eq(map.range(from..to)));
                 }
+                let ((old, before), (new, after)) =
+                    (&trees[random.usize(..trees.len())], &trees[index]);
+                let (from, limit) = (key(random.u16(..2000)), random.usize(1..500));
+                let keys = std::collections::BTreeSet::from_iter(
+                    before.keys().chain(after.keys()).filter(|key| **key >= from),
+                );
+                let differing = keys.into_iter().map(|key| Difference {
+                    key: key.clone(),
+                    old: before.get(key).cloned(),
+                    new: after.get(key).cloned(),
+                });
+                let expected = Vec::from_iter(differing.filter(|it| it.old != it.new).take(limit));
+                assert!(
+                    nodes.diff((old, new), &from[..]..&[255], limit).await.unwrap() == expected
+                );
                 assert_eq!(miscounted(array, &nodes, &trees).await, 0);
             }
             for (tree, map) in trees {

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::array::ArrayError;
+use crate::fs::backup::BackupError;
 use crate::fs::{DropError, FsError};
 use crate::maintenance::AdminError;
 use crate::servers::CreateError;
@@ -157,6 +158,25 @@ impl From<DropError> for Failure {
             DropError::Fs(error) => return error.into(),
             DropError::Awaited(_) => Failure::OUT_OF_REACH,
             DropError::Changed => Failure::INTERRUPTED,
+        };
+        Failure::new(code, error.to_string())
+    }
+}
+
+impl From<BackupError> for Failure {
+    fn from(error: BackupError) -> Failure {
+        use BackupError::*;
+        let code = match error {
+            Fs(error) => return error.into(),
+            NotAStream => Failure::INVALID,
+            Version(_) => Failure::TOO_OLD,
+            Damaged(_) | CutShort(_) | Unsound(_) => Failure::DAMAGED,
+            NoBase(_) | NoSnapshot(_) => Failure::NOT_FOUND,
+            Known(_) => Failure::EXISTS,
+            NotBegun | Withdrawn => Failure::INTERRUPTED,
+            Own | InUse | OtherSource | LacksFeature | NotReplica | TooManyHolds => {
+                Failure::REFUSED
+            }
         };
         Failure::new(code, error.to_string())
     }

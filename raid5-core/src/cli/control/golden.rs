@@ -1,9 +1,15 @@
 //! Pins the messages between `raid5-admin` and a mount.
 
 use super::{ControlServiceRequest as Ask, ControlServiceResponse as Told, *};
-use crate::block::ChecksumKind;
+use crate::block::{ChecksumKind, VolumeId};
 use crate::format::{Level, ServerId, VirtualBlock};
-use crate::fs::{Amputation, Inode, InodeId, Kind, Paths, Time, Undeleted, Usage};
+use crate::fs::backup::{
+    BackupState, Change, ChangeKind, Changes, Incoming, KnownSnapshot, Received, Replica,
+    Retention, SendRequest, Sent,
+};
+use crate::fs::{
+    Amputation, Gaps, Hold, Inode, InodeId, Kind, Paths, SnapshotId, Time, Undeleted, Usage, User,
+};
 use crate::golden::Golden;
 use crate::maintenance::{
     Condition, Corruption, Progress, ServerLoad, ServerState, StripeMember, StripeReport,
@@ -15,6 +21,28 @@ const PROGRESS: Progress = Progress { done: 30, total: 31 };
 
 fn text(text: &str) -> String {
     text.to_owned()
+}
+
+fn hold() -> Hold {
+    Hold {
+        target: VolumeId(1),
+        name: text("name"),
+        time: Time::default(),
+        has_good_copy: true,
+        is_pending: false,
+    }
+}
+
+fn backup_state() -> BackupState {
+    let (id, time) = (SnapshotId(2), Time { secs: 3, nanos: 4 });
+    let snapshot =
+        KnownSnapshot { id, name: "name".into(), time, gaps: Gaps::default(), holds: vec![hold()] };
+    BackupState {
+        volume: VolumeId(5),
+        snapshots: vec![snapshot.clone()],
+        replica: Some(Replica { source: VolumeId(6), snapshot, time }),
+        incoming: Some(Incoming { id, base: Some(SnapshotId(7)), after: "key".into() }),
+    }
 }
 
 fn requests() -> Vec<Ask> {
@@ -50,6 +78,37 @@ fn requests() -> Vec<Ask> {
         Ask::Resume { job: Job::Remove { id: ServerId(2) } },
         Ask::ReportLostPages { mount: text("mount"), cause: text("cause") },
         Ask::OfflineAll { ids: vec![id] },
+        Ask::TrashOf { user: User { uid: 1, groups: vec![2] }, top: name() },
+        Ask::UndeleteAs {
+            user: User { uid: 1, groups: vec![2] },
+            path: name(),
+            to: Some("to".into()),
+        },
+        Ask::Changes { from: name(), to: Some("to".into()) },
+        Ask::StartSend {
+            request: SendRequest {
+                from: Some("from".into()),
+                name: name(),
+                after: Some("key".into()),
+                whole: Gaps::default(),
+            },
+        },
+        Ask::Pull { id: TransferId(2) },
+        Ask::CancelSend { id: TransferId(2) },
+        Ask::StartReceive { makes_replica: true },
+        Ask::Push { id: TransferId(2), bytes: name() },
+        Ask::EndReceive { id: TransferId(2) },
+        Ask::AbortReceive {},
+        Ask::BackupState {},
+        Ask::SnapshotPresent { anew: true },
+        Ask::Hold { name: name(), hold: hold() },
+        Ask::ForgetTarget { target: text("target") },
+        Ask::SettleReplica {
+            id: SnapshotId(2),
+            time: Time::default(),
+            retention: Retention { hourly: 3, daily: 4, weekly: 5 },
+        },
+        Ask::Promote {},
     ]
 }
 
@@ -189,6 +248,40 @@ fn responses() -> Vec<Told> {
         Told::Resume(Ok(JobId(3))),
         Told::ReportLostPages(()),
         Told::OfflineAll(Ok(())),
+        Told::TrashOf(Ok(Trash { is_on: true, listing: Default::default() })),
+        Told::UndeleteAs(Ok(Undeleted::default())),
+        Told::Changes(Ok(Changes {
+            changes: vec![Change {
+                change: ChangeKind::Renamed,
+                kind: Kind::File,
+                path: "to".into(),
+                from: Some("from".into()),
+            }],
+            is_partial: true,
+        })),
+        Told::StartSend(Ok((TransferId(2), 3))),
+        Told::Pull(Ok(Pulled::End(Sent {
+            bytes: 2,
+            lost_bytes: 3,
+            lost_files: vec!["path".into()],
+        }))),
+        Told::CancelSend(()),
+        Told::StartReceive(Ok(TransferId(2))),
+        Told::Push(Ok(())),
+        Told::EndReceive(Ok(Received {
+            name: "name".into(),
+            bytes: 2,
+            saved: Some("saved".into()),
+            lost_files: vec!["path".into()],
+            has_gaps: true,
+        })),
+        Told::AbortReceive(Ok(true)),
+        Told::BackupState(Ok((backup_state(), true))),
+        Told::SnapshotPresent(Ok("name".into())),
+        Told::Hold(Ok(())),
+        Told::ForgetTarget(Ok(())),
+        Told::SettleReplica(Ok(vec!["name".into()])),
+        Told::Promote(Ok("name".into())),
     ]
 }
 

@@ -4,6 +4,7 @@ use tokio::net::UnixStream;
 
 use crate::protocol::codec;
 
+mod backups;
 mod failure;
 mod forecast;
 mod from_servers;
@@ -16,6 +17,7 @@ mod reports;
 mod service;
 mod wording;
 
+pub use backups::*;
 pub use failure::Failure;
 pub use forecast::Forecast;
 pub use from_servers::StatusFromServers;

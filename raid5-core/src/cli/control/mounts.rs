@@ -31,6 +31,8 @@ pub struct ControlFiles {
     pub lock: PathBuf,
     /// Holds the name of a daemon that has no mount point, as no table of the kernel's lists that.
     pub name: PathBuf,
+    /// The abstract socket on which other users reach their own files in the trash.
+    pub for_users: PathBuf,
 }
 
 impl MountEntry {
@@ -120,6 +122,7 @@ impl ControlFiles {
             socket: directory.join(&name).with_extension("sock"),
             lock: directory.join(&name).with_extension("lock"),
             name: directory.join(&name).with_extension(HEADLESS),
+            for_users: format!("\0raid5/{name}").into(),
             directory,
         };
         directories.into_iter().map(files).collect()

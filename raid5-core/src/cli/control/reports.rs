@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::backups::{BackupStatus, ReplicaStatus};
 use super::json_only;
 use crate::block::ChecksumKind;
 use crate::format::{Level, ServerId, Survive, VirtualBlock};
@@ -79,6 +80,13 @@ pub struct Status {
     /// `None` if the leader is too old to know of machines.
     #[serde(default, with = "json_only")]
     pub survives: Option<Survives>,
+    #[serde(default, with = "json_only")]
+    pub backups: Vec<BackupStatus>,
+    #[serde(default, with = "json_only")]
+    pub replica: Option<ReplicaStatus>,
+    /// A snapshot has arrived in part.
+    #[serde(default, with = "json_only", rename = "receiving")]
+    pub is_receiving: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

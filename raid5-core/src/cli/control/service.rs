@@ -3,9 +3,11 @@
 use bytes::Bytes;
 
 use super::Failure;
+use super::backups::{Pulled, TransferId};
 use super::reports::*;
 use crate::format::{ServerId, VirtualBlock};
-use crate::fs::{Amputation, InodeId, Undeleted};
+use crate::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
+use crate::fs::{Amputation, Hold, InodeId, SnapshotId, Time, Undeleted, User};
 use crate::maintenance::{Corruption, ServerLoad, StripeReport};
 use crate::protocol::wire::Protocol;
 use crate::protocol::{PeerInfo, ProtocolRevision};
@@ -62,25 +64,66 @@ pub trait ControlService {
     async fn report_lost_pages(mount: String, cause: String);
     /// Like `offline`, for all of them or none.
     async fn offline_all(ids: Vec<ServerId>) -> ControlResult<()>;
+    /// Like `trash` and `undelete`, with the rights of a user.
+    async fn trash_of(user: User, top: Bytes) -> ControlResult<Trash>;
+    async fn undelete_as(user: User, path: Bytes, to: Option<Bytes>) -> ControlResult<Undeleted>;
+    /// Without `to`, up to the present.
+    async fn changes(from: Bytes, to: Option<Bytes>) -> ControlResult<Changes>;
+    /// Also answers with about how many bytes the stream has.
+    async fn start_send(request: SendRequest) -> ControlResult<(TransferId, u64)>;
+    async fn pull(id: TransferId) -> ControlResult<Pulled>;
+    async fn cancel_send(id: TransferId);
+    /// It takes the place of any stream that is being received.
+    async fn start_receive(makes_replica: bool) -> ControlResult<TransferId>;
+    async fn push(id: TransferId, bytes: Bytes) -> ControlResult<()>;
+    async fn end_receive(id: TransferId) -> ControlResult<Received>;
+    /// Answers whether a snapshot had arrived in part.
+    async fn abort_receive() -> ControlResult<bool>;
+    /// Also answers whether the volume has files that a stream would replace.
+    async fn backup_state() -> ControlResult<(BackupState, bool)>;
+    /// Answers with the name of a snapshot that has the files as they are now.
+    async fn snapshot_present(anew: bool) -> ControlResult<Bytes>;
+    async fn hold(name: Bytes, hold: Hold) -> ControlResult<()>;
+    async fn forget_target(target: String) -> ControlResult<()>;
+    /// Tells a replica when a snapshot was up to date, and thins the others. Answers with those that went.
+    async fn settle_replica(
+        id: SnapshotId,
+        time: Time,
+        retention: Retention,
+    ) -> ControlResult<Vec<Bytes>>;
+    /// Answers with the name of the snapshot that the replica showed.
+    async fn promote() -> ControlResult<Bytes>;
 }
 
 impl ControlServiceRequest {
     /// What a mount must know to decode it.
     pub fn revision(&self) -> ProtocolRevision {
+        use ControlServiceRequest::*;
         match self {
-            Self::Describe {}
-            | Self::Report {}
-            | Self::Set { .. }
-            | Self::Upgrade {}
-            | Self::DropLost { .. }
-            | Self::HandOver { .. }
-            | Self::Resume { .. }
-            | Self::ReportLostPages { .. }
-            | Self::OfflineAll { .. }
-            | Self::Start {
-                job: Job::AddWitness { .. } | Job::RemoveAll { .. } | Job::Survive { .. },
-            } => ProtocolRevision::SECOND,
-            _ => ProtocolRevision::FIRST,
+            Start { job: Job::AddWitness { .. } | Job::RemoveAll { .. } | Job::Survive { .. } } => {
+                ProtocolRevision::SECOND
+            }
+            Status {}
+            | Stats { .. }
+            | Settings {}
+            | Inspect { .. }
+            | Corrupt { .. }
+            | Locate { .. }
+            | Inode { .. }
+            | Offline { .. }
+            | Online { .. }
+            | Start { .. }
+            | Follow { .. }
+            | Unmount {}
+            | Snapshots {}
+            | SnapshotBytes { .. }
+            | TakeSnapshot { .. }
+            | DeleteSnapshot { .. }
+            | RollBack { .. }
+            | Trash { .. }
+            | Undelete { .. }
+            | EmptyTrash {} => ProtocolRevision::FIRST,
+            _ => ProtocolRevision::SECOND,
         }
     }
 
@@ -101,6 +144,10 @@ impl ControlServiceRequest {
                 | Snapshots {}
                 | SnapshotBytes { .. }
                 | Trash { .. }
+                | TrashOf { .. }
+                | Changes { .. }
+                | BackupState {}
+                | Hold { .. }
                 | Set { .. }
                 | Upgrade {}
                 | DropLost { token: None }

@@ -119,7 +119,7 @@ impl Fs {
     pub(crate) fn dependable_room(&self) -> u64 {
         let is_troubled = {
             let state = self.state.lock();
-            state.closing || state.commits.last_failure.is_some()
+            state.closing || state.commits.last_failure.is_some() || state.catalog.shown.is_some()
         };
         let is_stopped =
             self.array.require_running().is_err() || self.array.is_stopped_by_full_disks();

@@ -12,7 +12,9 @@ use super::batch::Batch;
 use super::catalog::{Catalog, Edits, move_pointer};
 use super::early::SentPages;
 use super::{Fs, Orphans};
-use crate::fs::record::{Counters, FsError, Key, KeyChange, Mending, Result, Snapshot, require};
+use crate::fs::record::{
+    Counters, FsError, Key, KeyChange, Lineage, Mending, Result, Snapshot, SnapshotId, require,
+};
 use crate::tree::{LostNode, Tree};
 
 /// What is done to one tree.
@@ -105,9 +107,11 @@ impl Operating<'_> {
                 .await?;
 
             moved.push((tree.clone(), &old.tree));
+            // It is no longer what other volumes have under its identity.
+            let lineage = Lineage { id: Some(SnapshotId::of(&tree)), ..old.lineage.clone() };
             edits.insert(
                 serial,
-                Some(Snapshot { tree, counters: mending.counters, ..(**old).clone() }),
+                Some(Snapshot { tree, counters: mending.counters, lineage, ..(**old).clone() }),
             );
         }
         // Each pointer is its entry's, and moves with that.

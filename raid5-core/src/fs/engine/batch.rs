@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::array::Loan;
-use crate::fs::record::{BLOCK, Key, KeyChange, Label, PREFIX, Snapshot};
+use crate::fs::record::{BLOCK, Key, KeyChange, Label, Lineage, PREFIX, Snapshot};
 use crate::tree::NODE_BLOCKS;
 
 /// The most that one changed key makes a commit write: a leaf, its neighbour and a branch.
@@ -67,7 +67,7 @@ impl Batch {
     /// What one operation's changes add to this batch's cost.
     pub fn cost_of(&self, op: &Batch) -> Cost {
         let (mut cost, mut previous) = (op.cost, None);
-        cost.gross += if op.snapshot_op.is_some() { PATH_COST } else { 0 };
+        cost.gross += op.snapshot_op.as_ref().map_or(0, |op| op.serials().len() as u64 * PATH_COST);
         for (key, change) in &op.changes {
             let earlier = self.changes.get(key);
             let bytes = match (change, earlier) {
@@ -104,14 +104,51 @@ impl Batch {
 pub enum SnapshotOp {
     Take(Label),
     Delete(Arc<Snapshot>),
-    RollBack { to: Arc<Snapshot>, saved: Label },
+    RollBack {
+        to: Arc<Snapshot>,
+        saved: Label,
+    },
+    /// Changes what is said of snapshots, and not their trees.
+    Relabel(Vec<(Label, Lineage)>),
+    /// Makes the changes in a snapshot that is being received, which may be new. Its tree is as of the
+    /// commit that of `from`, or else empty.
+    Receive {
+        snapshot: Snapshot,
+        from: Option<Arc<Snapshot>>,
+        changes: Arc<Batch>,
+    },
+    /// Like a rollback, to a snapshot that has been received whole. Unless it `keeps_saved`, the present goes.
+    Adopt {
+        to: Snapshot,
+        saved: Label,
+        keeps_saved: bool,
+        others: Vec<(Label, Lineage)>,
+    },
 }
 
 impl SnapshotOp {
-    pub fn serial(&self) -> u64 {
+    /// Of the entries that it changes.
+    pub fn serials(&self) -> Vec<u64> {
+        let of =
+            |labels: &[(Label, Lineage)]| Vec::from_iter(labels.iter().map(|(it, _)| it.serial));
         match self {
-            SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. } => label.serial,
-            SnapshotOp::Delete(snapshot) => snapshot.label.serial,
+            SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. } => {
+                vec![label.serial]
+            }
+            SnapshotOp::Delete(snapshot) => vec![snapshot.label.serial],
+            SnapshotOp::Receive { snapshot, .. } => vec![snapshot.label.serial],
+            SnapshotOp::Relabel(labels) => of(labels),
+            SnapshotOp::Adopt { to, saved, others, .. } => {
+                [of(others), vec![to.label.serial, saved.serial]].concat()
+            }
         }
+    }
+
+    pub fn serial(&self) -> u64 {
+        self.serials().into_iter().max().unwrap_or(0)
+    }
+
+    pub fn replaces_live_tree(&self) -> bool {
+        matches!(self, SnapshotOp::RollBack { .. } | SnapshotOp::Adopt { .. })
     }
 }

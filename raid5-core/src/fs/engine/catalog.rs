@@ -10,10 +10,11 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use super::batch::SnapshotOp;
+use super::early::SentPages;
 use super::{Fs, FsState};
 use crate::array::Txn;
-use crate::fs::record::{Head, Result, Snapshot, Superblock, View, keys};
-use crate::tree::{LostNode, NODE_WORK, Nodes, Tree, Value, Visit};
+use crate::fs::record::{Head, Label, Lineage, Result, Snapshot, Superblock, View, keys};
+use crate::tree::{LostNode, NODE_WORK, Nodes, Tree, Visit};
 
 #[derive(Clone, Default)]
 pub struct Catalog {
@@ -22,6 +23,8 @@ pub struct Catalog {
     pub kept: BTreeMap<u64, Arc<Snapshot>>,
     pub deleted: BTreeMap<u64, Arc<Snapshot>>,
     tags: FxHashMap<u16, Arc<Snapshot>>,
+    /// The one of `kept` that a replica shows.
+    pub shown: Option<Arc<Snapshot>>,
     /// Some entries could not be read.
     pub is_damaged: bool,
 }
@@ -64,6 +67,15 @@ impl Catalog {
         self.kept.get(&snapshot.label.serial).map_or(snapshot, |now| now)
     }
 
+    /// Those that people see, oldest first.
+    pub fn listed(&self) -> impl DoubleEndedIterator<Item = &Arc<Snapshot>> {
+        self.kept.values().filter(|snapshot| !snapshot.is_incoming())
+    }
+
+    pub fn incoming(&self) -> Option<&Arc<Snapshot>> {
+        self.kept.values().rfind(|snapshot| snapshot.is_incoming())
+    }
+
     pub fn live(&self) -> View {
         View::Live { base: self.head.inode_base }
     }
@@ -73,7 +85,7 @@ impl Catalog {
     }
 
     pub fn named(&self, name: &[u8]) -> Option<&Arc<Snapshot>> {
-        self.kept.values().find(|snapshot| snapshot.label.name == name)
+        self.listed().find(|snapshot| snapshot.label.name == name)
     }
 
     /// The highest serial number of a snapshot that still holds blocks, or 0.
@@ -87,6 +99,9 @@ impl Catalog {
         if snapshot.left_from.is_some() {
             self.deleted.insert(snapshot.label.serial, snapshot);
         } else {
+            if snapshot.is_shown() {
+                self.shown = Some(snapshot.clone());
+            }
             self.tags.insert(snapshot.label.tag(), snapshot.clone());
             self.kept.insert(snapshot.label.serial, snapshot);
         }
@@ -94,6 +109,7 @@ impl Catalog {
 
     fn remove(&mut self, serial: u64) {
         self.deleted.remove(&serial);
+        self.shown.take_if(|shown| shown.label.serial == serial);
         if let Some(snapshot) = self.kept.remove(&serial) {
             self.tags.remove(&snapshot.label.tag());
         }
@@ -119,32 +135,80 @@ impl Fs {
             let rest = left_from.is_some().then(|| Snapshot { left_from, ..(**snapshot).clone() });
             edits.insert(*serial, rest);
         }
-        match snapshot_op {
-            None => {}
-            Some(SnapshotOp::Delete(snapshot)) => {
-                let deleted =
-                    Snapshot { left_from: Some(Bytes::new()), ..catalog.current(snapshot).clone() };
-                edits.insert(snapshot.label.serial, Some(deleted));
-            }
-            Some(SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. }) => {
-                let (tree, counters) = (next.tree.clone(), next.counters);
-                let taken = Snapshot { label: label.clone(), counters, left_from: None, tree };
-                edits.insert(label.serial, Some(taken));
-                next.catalog.serial = label.serial;
-            }
+        if let Some(snapshot_op) = snapshot_op {
+            let entries = self.entries_after(txn, catalog, snapshot_op, next).await?;
+            edits.extend(entries.into_iter().map(|it| (it.label.serial, Some(it))));
+            next.catalog.serial = next.catalog.serial.max(snapshot_op.serial());
         }
         if edits.is_empty() {
             return Ok(catalog.clone());
         }
         let mut catalog = self.edit_catalog(txn, catalog, (edits, &[]), next).await?;
-        if let Some(SnapshotOp::RollBack { to, .. }) = snapshot_op {
-            let to = catalog.current(to);
+        let to = match snapshot_op {
+            Some(SnapshotOp::RollBack { to, .. }) => Some(&**to),
+            Some(SnapshotOp::Adopt { to, .. }) => Some(to),
+            _ => None,
+        };
+        if let Some(to) = to.map(|to| catalog.current(to)) {
             move_pointer(txn, &next.tree, &to.tree).await?;
             next.catalog.inode_base += next.counters.next_inode;
             (next.tree, next.counters) = (to.tree.clone(), to.counters);
         }
         catalog.head = next.catalog.clone();
         Ok(Arc::new(catalog))
+    }
+
+    /// The entries that an operation makes or changes.
+    async fn entries_after(
+        &self,
+        txn: &mut Txn<'_>,
+        catalog: &Catalog,
+        snapshot_op: &SnapshotOp,
+        live: &Superblock,
+    ) -> Result<Vec<Snapshot>> {
+        let present = |label: &Label| Snapshot {
+            label: label.clone(),
+            counters: live.counters,
+            left_from: None,
+            tree: live.tree.clone(),
+            lineage: Lineage::default(),
+        };
+        let deleted = |snapshot| Snapshot {
+            left_from: Some(Bytes::new()),
+            lineage: Lineage::default(),
+            ..snapshot
+        };
+        let relabelled = |(label, lineage): &(Label, Lineage)| {
+            let old = Snapshot::clone(catalog.kept.get(&label.serial)?);
+            Some(Snapshot { label: label.clone(), lineage: lineage.clone(), ..old })
+        };
+        Ok(match snapshot_op {
+            SnapshotOp::Delete(snapshot) => vec![deleted(catalog.current(snapshot).clone())],
+            SnapshotOp::Take(label) | SnapshotOp::RollBack { saved: label, .. } => {
+                vec![present(label)]
+            }
+            SnapshotOp::Relabel(labels) => labels.iter().filter_map(relabelled).collect(),
+            SnapshotOp::Receive { snapshot, from, changes } => {
+                let old = from
+                    .as_ref()
+                    .map(|from| catalog.current(from).tree.clone())
+                    .unwrap_or_default();
+                let mut tree = old.clone();
+                if !changes.is_empty() {
+                    tree = self
+                        .write_changes(txn, (&changes.changes, SentPages::default()), (&old, &[]))
+                        .await?;
+                    // The pointer is the entry's, and moves with that.
+                    move_pointer(txn, &tree, &old).await?;
+                }
+                vec![Snapshot { tree, ..snapshot.clone() }]
+            }
+            SnapshotOp::Adopt { to, saved, keeps_saved, others } => {
+                let to = Snapshot { tree: catalog.current(to).tree.clone(), ..to.clone() };
+                let saved = if *keeps_saved { present(saved) } else { deleted(present(saved)) };
+                others.iter().filter_map(relabelled).chain([to, saved]).collect()
+            }
+        })
     }
 
     /// Changes entries, each of which owns its root, and cuts the `lost` nodes out of the catalog's tree.
@@ -160,8 +224,7 @@ impl Fs {
             catalog.remove(serial);
             let mut value = None;
             if let Some(snapshot) = snapshot {
-                let bytes = postcard::to_stdvec(&snapshot)?.into();
-                value = Some(Value { bytes, extents: snapshot.tree.0.clone() });
+                value = Some(snapshot.encode()?);
                 catalog.insert(snapshot);
             }
             changes.push((Bytes::copy_from_slice(&serial.to_be_bytes()), value));
@@ -215,7 +278,7 @@ impl FsState {
     }
 
     pub(crate) fn is_rolling_back(&self) -> bool {
-        matches!(self.snapshot_op(), Some(SnapshotOp::RollBack { .. }))
+        self.snapshot_op().is_some_and(SnapshotOp::replaces_live_tree)
     }
 
     /// An inode made now is in no snapshot with a serial number up to this.
@@ -231,6 +294,11 @@ impl FsState {
 }
 
 impl Fs {
+    /// Whether the volume shows what it has received, and takes no other change.
+    pub fn is_replica(&self) -> bool {
+        self.state.lock().catalog.shown.is_some()
+    }
+
     /// Whether a rollback has been accepted and is not committed yet.
     pub fn is_rolling_back(&self) -> bool {
         self.state.lock().is_rolling_back()

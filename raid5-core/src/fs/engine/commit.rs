@@ -214,9 +214,13 @@ impl Fs {
             }
         };
         self.state.update(|state| {
-            if matches!(batch.snapshot_op, Some(SnapshotOp::RollBack { .. })) {
+            if batch.snapshot_op.as_ref().is_some_and(SnapshotOp::replaces_live_tree) {
                 // The snapshot has the orphans of its time, which nobody holds now.
                 (state.counters, state.orphans) = (next.counters, Orphans::Unsought);
+            }
+            if state.catalog.shown.is_some() && catalog.shown.is_none() {
+                // A replica could not free them.
+                state.orphans = Orphans::Unsought;
             }
             if state.orphans == Orphans::WaitingForRoom
                 && catalog.deleted.len() < state.catalog.deleted.len()

@@ -29,7 +29,7 @@ mod view;
 
 pub(crate) use admission::shown_size;
 pub(crate) use amputate::Cut;
-pub(crate) use batch::SnapshotOp;
+pub(crate) use batch::{Batch, SnapshotOp};
 pub(crate) use blocks::CHUNKS_PER_STEP;
 pub(crate) use catalog::Catalog;
 pub(crate) use context::Authorship;
@@ -54,7 +54,6 @@ use crate::memory::MemoryBudget;
 use crate::safety::Rule;
 use crate::sync::Watched;
 use crate::tree::{LostNode, NodeRef, Nodes, Tree};
-use batch::Batch;
 use commit::Commits;
 use early::{ReadyChunks, Stripes};
 use journal::Journaling;

@@ -280,11 +280,11 @@ pub enum Purpose {
 impl Op<'_> {
     pub fn snapshots_inode(&self) -> Step<Inode> {
         let (root, catalog) = (self.inode(InodeId::ROOT)?, &self.state.catalog);
-        let newest = catalog.kept.values().next_back();
+        let (newest, count) = (catalog.listed().next_back(), catalog.listed().count());
         let time = newest.map_or(root.modified, |snapshot| snapshot.label.time);
         Ok(Inode {
-            links: 2 + catalog.kept.len() as u32,
-            size: catalog.kept.len() as u64,
+            links: 2 + count as u32,
+            size: count as u64,
             parent: InodeId::ROOT,
             next_cookie: FIRST_COOKIE + catalog.head.serial + 1,
             ..Inode::new(Kind::Directory, 0o555, (root.uid, root.gid), time)

@@ -154,6 +154,9 @@ impl Fs {
                     return Err(error.into());
                 }
             }
+            if state.catalog.shown.is_some() && !keys.keys().all(|key| SuperblockKeys::holds(key)) {
+                return Err(FsError::ReadOnly.into());
+            }
             if state.is_paused {
                 return Err(Retry::Paused);
             }

@@ -16,7 +16,15 @@ impl Op<'_> {
         let state = self.state;
         (self.view, self.tree.tree) = match id.tag() {
             0 => (state.catalog.live(), &state.tree),
-            tag => (View::Snapshot { tag }, &state.catalog.tagged(tag).ok_or(FsError::Stale)?.tree),
+            tag => (
+                View::Snapshot { tag },
+                &state
+                    .catalog
+                    .tagged(tag)
+                    .filter(|it| !it.is_incoming())
+                    .ok_or(FsError::Stale)?
+                    .tree,
+            ),
         };
         Ok(self.view.inner(id).ok_or(FsError::Stale)?)
     }

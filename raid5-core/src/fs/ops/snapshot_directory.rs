@@ -18,7 +18,8 @@ impl Op<'_> {
 
     pub fn list_snapshots(&mut self, cookies: &Range<u64>, limit: usize) -> Step<Vec<DirEntry>> {
         let from = self.state.catalog().kept.range(cookies.start.saturating_sub(FIRST_COOKIE)..);
-        from.map(|(serial, snapshot)| (serial + FIRST_COOKIE, snapshot))
+        from.filter(|(_, snapshot)| !snapshot.is_incoming())
+            .map(|(serial, snapshot)| (serial + FIRST_COOKIE, snapshot))
             .take_while(|(cookie, _)| *cookie < cookies.end)
             .take(limit)
             .map(|(cookie, snapshot)| {

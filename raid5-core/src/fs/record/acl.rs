@@ -1,6 +1,9 @@
 //! POSIX ACLs in Linux's attribute format, as far as they interact with the mode.
 
 use bytes::{Buf, BufMut};
+use serde::{Deserialize, Serialize};
+
+use super::inode::Inode;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const CAPABILITIES: &[u8] = b"security.capability";
@@ -8,7 +11,9 @@ pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
 const VERSION: u32 = 2;
 const OWNER: u16 = 0x01;
+const NAMED_USER: u16 = 0x02;
 const OWNING_GROUP: u16 = 0x04;
+const NAMED_GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
@@ -82,6 +87,38 @@ impl Acl {
         let shift = self.shifts();
         for entry in &mut self.0 {
             entry.permissions = shift(entry).map_or(entry.permissions, |shift| mode >> shift & 7);
+        }
+    }
+}
+
+/// Someone who asks for more than the kernel sees, so that their rights are checked here.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct User {
+    pub uid: u32,
+    pub groups: Vec<u32>,
+}
+
+impl User {
+    pub(crate) const SEARCH: u16 = 1;
+    pub(crate) const WRITE: u16 = 2;
+
+    /// By the rule of acl(5).
+    pub(crate) fn may(&self, wanted: u16, inode: &Inode, acl: Option<&Acl>) -> bool {
+        let grants = |permissions: u16| permissions & wanted == wanted;
+        // With an ACL, the bits of the group are its mask.
+        let (owner, mask, other) = (inode.mode >> 6, inode.mode >> 3, inode.mode);
+        let plain = [AclEntry { tag: OWNING_GROUP, permissions: mask, id: 0 }];
+        let entries = acl.map_or(&plain[..], |acl| &acl.0);
+        let mut own = entries.iter().filter(|it| it.tag == NAMED_USER && it.id == self.uid);
+        let groups = Vec::from_iter(entries.iter().filter(|it| match it.tag {
+            OWNING_GROUP => self.groups.contains(&inode.gid),
+            tag => tag == NAMED_GROUP && self.groups.contains(&it.id),
+        }));
+        match own.next() {
+            _ if self.uid == inode.uid => grants(owner),
+            Some(entry) => grants(entry.permissions & mask),
+            None if groups.is_empty() => grants(other),
+            None => groups.iter().any(|entry| grants(entry.permissions & mask)),
         }
     }
 }

@@ -101,6 +101,11 @@ impl Chunk {
         block.append_to(&mut self.extents);
     }
 
+    /// The written blocks, and the reserved ones.
+    pub(crate) fn masks(&self) -> (Mask, Mask) {
+        (self.written, self.reserved)
+    }
+
     /// The written blocks, each with its number in the chunk.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = (u8, Extent)> {
         bits(self.written).zip(self.extents.iter().flat_map(|extent| extent.blocks()))

@@ -118,7 +118,10 @@ fn stored(golden: &mut Golden) {
     let label =
         Label { serial: 7, name: "name".into(), time: time(8), period: Some(Period::Daily) };
     let (left_from, tree) = (Some("key".into()), Tree(vec![extent(9)]));
-    golden.value("snapshot", Snapshot { label, counters, left_from, tree });
+    golden.value(
+        "snapshot",
+        Snapshot { label, counters, left_from, tree, lineage: Default::default() },
+    );
 }
 
 fn transmitted(golden: &mut Golden) {

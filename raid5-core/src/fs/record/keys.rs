@@ -39,6 +39,12 @@ impl Table {
         [&[self as u8][..], &inode.0.to_be_bytes(), rest].concat()
     }
 
+    pub fn of_key(key: &[u8]) -> Option<Table> {
+        use Table::*;
+        let all = [Inode, Name, Cookie, Body, Xattr, Chunk, Orphan, Trash, Superblock];
+        all.into_iter().find(|table| key.first() == Some(&(*table as u8)))
+    }
+
     pub fn numbered(self, inode: InodeId, number: u64) -> Key {
         self.key(inode, &number.to_be_bytes())
     }
@@ -67,6 +73,11 @@ pub fn inode(key: &[u8]) -> InodeId {
 
 pub fn number(key: &[u8]) -> u64 {
     number_in(key.get(PREFIX..))
+}
+
+/// The least key that is greater.
+pub fn after(key: &[u8]) -> Key {
+    [key, &[0]].concat()
 }
 
 pub fn borrowed(range: &Range<Key>) -> Range<&[u8]> {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::error::decode;
 use super::ids::View;
 use super::inode::{InodeId, Time};
+use super::lineage::Lineage;
 use super::superblock::Counters;
 use crate::tree::{Tree, Value};
 
@@ -21,7 +22,7 @@ pub struct Head {
     pub inode_base: u64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Label {
     pub serial: u64,
     pub name: Bytes,
@@ -39,6 +40,8 @@ pub struct Snapshot {
     /// Stored as the entry's extents.
     #[serde(skip)]
     pub tree: Tree,
+    #[serde(skip)]
+    pub lineage: Lineage,
 }
 
 impl Label {
@@ -66,15 +69,28 @@ pub struct Schedule {
 
 impl Snapshot {
     pub fn decode(value: &Value, head: &Head) -> Option<Snapshot> {
-        let snapshot: Snapshot = decode(&value.bytes).ok()?;
+        let (snapshot, tail): (Snapshot, _) = postcard::take_from_bytes(&value.bytes).ok()?;
+        let lineage = if tail.is_empty() { Lineage::default() } else { decode(tail).ok()? };
         let Snapshot { label, counters, .. } = &snapshot;
-        (label.serial <= head.serial && label.tag() != 0 && counters.are_sound())
-            .then(|| Snapshot { tree: Tree(value.extents.clone()), ..snapshot })
+        (label.serial <= head.serial
+            && label.tag() != 0
+            && counters.are_sound()
+            && lineage.gaps.is_sound())
+        .then(|| Snapshot { tree: Tree(value.extents.clone()), lineage, ..snapshot })
+    }
+
+    pub fn encode(&self) -> postcard::Result<Value> {
+        let mut bytes = postcard::to_stdvec(self)?;
+        if self.lineage != Lineage::default() {
+            postcard::to_io(&self.lineage, &mut bytes)?;
+        }
+        Ok(Value { bytes: bytes.into(), extents: self.tree.0.clone() })
     }
 
     /// What comes before the paths of its files.
     pub fn path(&self) -> Vec<u8> {
-        [SNAPSHOTS_NAME, b"/", &self.label.name, b"/"].concat()
+        let name = if self.is_incoming() { &b"(being received)"[..] } else { &self.label.name };
+        [SNAPSHOTS_NAME, b"/", name, b"/"].concat()
     }
 
     pub fn root(&self) -> InodeId {

@@ -32,7 +32,7 @@ impl Fs {
     }
 
     /// Runs `check` on one commit: beside later ones, and again if they needed its space.
-    pub(super) async fn on_one_commit<'a, T>(
+    pub(in crate::fs) async fn on_one_commit<'a, T>(
         &'a self,
         check: impl for<'h> Fn(&'h PinnedCommit<'a>, &'h Superblock) -> BoxFuture<'h, Result<T>>,
     ) -> Result<T> {

@@ -166,6 +166,16 @@ impl Fs {
         Ok(files)
     }
 
+    /// The path of each of these files that has a name outside the trash.
+    pub(in crate::fs) async fn live_paths(
+        &self,
+        tree: &Tree,
+        files: BTreeSet<InodeId>,
+    ) -> Result<BTreeMap<InodeId, Vec<u8>>> {
+        let paths = self.paths(tree, files).await?.into_iter();
+        Ok(paths.filter(|(_, path)| !path.is_trashed).map(|(id, path)| (id, path.path)).collect())
+    }
+
     /// One path for each file that has a name, if only in the trash. Nothing points from
     /// a file to its name, so this searches them all, once for each level of directories.
     async fn paths(

@@ -23,7 +23,7 @@ impl Period {
     }
 
     /// When the hour, day or week began that `time` is in, by UTC.
-    fn start_at(self, time: Time) -> i64 {
+    pub(in crate::fs) fn start_at(self, time: Time) -> i64 {
         time.secs - (time.secs - FIRST_MONDAY).rem_euclid(self.length())
     }
 
@@ -52,7 +52,11 @@ impl Fs {
         let surplus = |(period, count): (_, u16)| {
             self.snapshots_of(period).into_iter().rev().skip(count.into())
         };
-        schedule.periods().flat_map(surplus).collect()
+        let catalog = self.catalog();
+        let may_go = |old: &SnapshotInfo| {
+            catalog.shown.is_none() && catalog.named(&old.name).is_some_and(|it| !it.is_held())
+        };
+        schedule.periods().flat_map(surplus).filter(may_go).collect()
     }
 
     /// Oldest first.
@@ -62,6 +66,10 @@ impl Fs {
 
     /// Does what is due at `now`. A period that fails does not hold up the others.
     pub async fn follow_schedule(&self, schedule: Schedule, now: Time) -> Result<()> {
+        // A replica gets its snapshots from its source.
+        if self.is_replica() {
+            return Ok(());
+        }
         let mut result = Ok(());
         for (period, count) in schedule.periods() {
             result = result.and(self.take_due(period, count, now).await);
@@ -80,13 +88,15 @@ impl Fs {
             match self.take_for(period.name_at(now).as_bytes(), Some(period)).await {
                 Ok(()) | Err(FsError::Exists) => return Ok(()),
                 Err(FsError::NoSpace) => {
+                    let is_free = |name| self.catalog().named(name).is_some_and(|it| !it.is_held());
+                    let of_period = self.snapshots_of(period);
                     let expired =
-                        self.snapshots_of(period).into_iter().find(|it| it.time.secs < kept_from);
+                        of_period.iter().find(|it| it.time.secs < kept_from && is_free(&it.name));
                     let expired = expired.ok_or(FsError::NoSpace)?;
                     let helps = self.snapshot_bytes(expired.root).await? >= WORTH_FREEING
                         || self.held_by_snapshots().await? >= WORTH_FREEING;
                     require(helps, FsError::NoSpace)?;
-                    self.expire_snapshot(&expired).await?;
+                    self.expire_snapshot(expired).await?;
                 }
                 Err(error) => return Err(error),
             }
@@ -113,7 +123,7 @@ impl Fs {
 
     async fn expire_snapshot(&self, snapshot: &SnapshotInfo) -> Result<()> {
         match self.delete_snapshot(&snapshot.name).await {
-            Err(FsError::NotFound) => Ok(()),
+            Err(FsError::NotFound | FsError::NotPermitted) => Ok(()),
             deleted => deleted,
         }
     }

@@ -24,10 +24,15 @@ pub const MAX_SNAPSHOTS: usize = 20_000;
 const ENTRY_BYTES: u64 = 128;
 
 impl Op<'_> {
-    fn label(&self, name: &[u8], period: Option<Period>) -> Step<Label> {
-        let catalog = self.state.catalog();
+    pub(in crate::fs) fn label(&self, name: &[u8], period: Option<Period>) -> Step<Label> {
+        require(self.state.catalog().shown.is_none(), FsError::ReadOnly)?;
         check_name(name)?;
-        require(catalog.named(name).is_none(), FsError::Exists)?;
+        require(self.state.catalog().named(name).is_none(), FsError::Exists)?;
+        self.next_label(name, period)
+    }
+
+    pub(in crate::fs) fn next_label(&self, name: &[u8], period: Option<Period>) -> Step<Label> {
+        let catalog = self.state.catalog();
         require(catalog.kept.len() < MAX_SNAPSHOTS, FsError::TooManyLinks)?;
         // A tag comes round again, and a caller may still hold an inode of the snapshot that had it.
         let is_free = |serial: &u64| {
@@ -41,6 +46,13 @@ impl Op<'_> {
         let serial = serial.ok_or(FsError::TooManyLinks)?;
         Ok(Label { serial, name: Bytes::copy_from_slice(name), time: self.now, period })
     }
+
+    /// Whether there are numbers left for the inodes of a tree that replaces the live one.
+    pub(in crate::fs) fn has_numbers_for(&self, next_inode: u64) -> bool {
+        let numbers = [self.effects.counters.next_inode, next_inode];
+        numbers.into_iter().fold(self.state.catalog().head.inode_base, u64::saturating_add)
+            < MAX_INODE / 2
+    }
 }
 
 impl Fs {
@@ -51,7 +63,7 @@ impl Fs {
             let Label { name, time, period, .. } = snapshot.label.clone();
             SnapshotInfo { name, time, period, root: snapshot.root() }
         };
-        catalog.kept.values().map(info).collect()
+        catalog.listed().map(info).collect()
     }
 
     /// Deleted snapshots whose space is not all free yet.
@@ -74,11 +86,13 @@ impl Fs {
         self.take_for(name, None).await
     }
 
-    /// Its space is freed in the background.
+    /// Its space is freed in the background. One that is held is `NotPermitted`.
     pub async fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
         self.snapshot_op(|op| {
             op.effects.purpose = Purpose::Shrink;
-            Ok(SnapshotOp::Delete(op.snapshot(name)?))
+            let snapshot = op.snapshot(name)?;
+            require(!snapshot.is_held(), FsError::NotPermitted)?;
+            Ok(SnapshotOp::Delete(snapshot))
         })
         .await
     }
@@ -88,10 +102,7 @@ impl Fs {
     pub async fn roll_back(&self, name: &[u8], saved: &[u8]) -> Result<()> {
         self.snapshot_op(|op| {
             let (to, saved) = (op.snapshot(name)?, op.label(saved, None)?);
-            let numbers = [op.effects.counters.next_inode, to.counters.next_inode];
-            let last =
-                numbers.into_iter().fold(op.state.catalog().head.inode_base, u64::saturating_add);
-            require(last < MAX_INODE / 2, FsError::NoSpace)?;
+            require(op.has_numbers_for(to.counters.next_inode), FsError::NoSpace)?;
             // A snapshot whose root is lost would leave a volume that takes no change.
             let root = op.open(to.root())?;
             op.find_inode(root)?.filter(Inode::is_directory).ok_or(FsError::Damaged)?;
@@ -109,15 +120,20 @@ impl Fs {
         .await
     }
 
-    async fn snapshot_op(&self, make: impl Fn(&mut Op) -> Step<SnapshotOp>) -> Result<()> {
+    pub(in crate::fs) async fn snapshot_op(
+        &self,
+        make: impl Fn(&mut Op) -> Step<SnapshotOp>,
+    ) -> Result<()> {
         let place = self.change(CallContext::Local, |op| {
             if op.state.snapshot_op().is_some() {
                 return Err(Retry::NeedsCommit);
             }
             let snapshot_op = make(op)?;
             // Read now, so that a lost node fails this call and not every commit after it.
-            Reader { tree: &op.state.catalog().head.tree, ..op.tree }
-                .get(&snapshot_op.serial().to_be_bytes())?;
+            for serial in snapshot_op.serials() {
+                Reader { tree: &op.state.catalog().head.tree, ..op.tree }
+                    .get(&serial.to_be_bytes())?;
+            }
             op.effects.own.snapshot_op = Some(snapshot_op);
             Ok(op.state.active_number())
         });

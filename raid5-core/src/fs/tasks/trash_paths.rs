@@ -7,7 +7,9 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use crate::fs::engine::{ENTRIES_PER_STEP, Fs, Op, Step};
-use crate::fs::record::{Inode, InodeId, Removed, Result, Time, TrashEntry, TrashListing, View};
+use crate::fs::record::{
+    ACCESS_ACL, Acl, Inode, InodeId, Removed, Result, Time, TrashEntry, TrashListing, User, View,
+};
 
 /// Deeper paths are given from as far up as this reaches.
 const MAX_DEPTH: usize = 4096;
@@ -48,6 +50,14 @@ pub fn is_under(path: &[Component], top: &[&[u8]]) -> bool {
     path.len() >= top.len() && path.iter().zip(top).all(|(component, name)| component.name == name)
 }
 
+impl Op<'_> {
+    pub(super) fn allows(&self, user: &User, wanted: u16, id: InodeId) -> Step<bool> {
+        let Some(inode) = self.find_inode(id)? else { return Ok(false) };
+        let acl = self.xattr(id, &inode, ACCESS_ACL)?.and_then(|bytes| Acl::decode(&bytes));
+        Ok(user.may(wanted, &inode, acl.as_ref()))
+    }
+}
+
 impl<'a> TrashWalk<'a> {
     pub async fn start(fs: &'a Fs) -> Result<TrashWalk<'a>> {
         let bounds = fs.run(|op| {
@@ -75,6 +85,9 @@ impl<'a> TrashWalk<'a> {
                 op.trash_entries(start..self.left.end)?.into_iter().map(found).collect()
             });
             (self.batch, self.left.end) = (batch.await?, start);
+            if self.batch.is_empty() {
+                self.pass_unused_numbers().await?;
+            }
         }
         let found = self.batch.pop();
         if let Some(found) = found.as_ref().filter(|found| found.inode.is_directory()) {
@@ -82,6 +95,19 @@ impl<'a> TrashWalk<'a> {
                 .insert(found.removed.inode, (found.removed.directory, found.component()));
         }
         Ok(found)
+    }
+
+    /// By halves, as there may be any number of them.
+    async fn pass_unused_numbers(&mut self) -> Result<()> {
+        let mut used = self.left.start;
+        while self.left.end - used > ENTRIES_PER_STEP as u64 {
+            let upper = used.midpoint(self.left.end)..self.left.end;
+            match self.run(|op| op.trash_entries(upper.clone())).await?.last() {
+                Some((number, _)) => used = *number,
+                None => self.left.end = upper.start,
+            }
+        }
+        Ok(())
     }
 
     /// One whose directory is gone for good begins with `(inode N)`.
@@ -99,6 +125,17 @@ impl<'a> TrashWalk<'a> {
         }
         path.reverse();
         Ok(path)
+    }
+
+    /// Whether the entry is the user's, in a directory that they can reach. It follows `path` for that entry.
+    pub async fn is_for(&self, user: Option<&User>, found: &TrashItem) -> Result<bool> {
+        let Some(user) = user else { return Ok(true) };
+        let parent = |id: &InodeId| Some(self.directories.get(id)?.0);
+        let way = std::iter::successors(Some(found.removed.directory), parent).take(MAX_DEPTH);
+        let is_open = |op: &mut Op| {
+            way.clone().try_fold(true, |all, id| Ok(all && op.allows(user, User::SEARCH, id)?))
+        };
+        Ok(found.inode.uid == user.uid && self.run(is_open).await?)
     }
 
     async fn live_place(&mut self, id: InodeId) -> Result<Option<(InodeId, Component)>> {
@@ -136,11 +173,21 @@ impl TrashItem {
 impl Fs {
     /// The newest entries at or under the path `top`, with about `max_bytes` of paths at most.
     pub async fn list_trash(&self, top: &[u8], max_bytes: usize) -> Result<TrashListing> {
+        self.list_trash_for(None, top, max_bytes).await
+    }
+
+    /// Like `list_trash`. A `user` sees only their own.
+    pub async fn list_trash_for(
+        &self,
+        user: Option<&User>,
+        top: &[u8],
+        max_bytes: usize,
+    ) -> Result<TrashListing> {
         let (mut walk, top) = (TrashWalk::start(self).await?, components(top));
         let (mut listing, mut bytes) = (TrashListing::default(), 0);
         while let Some(found) = walk.next().await? {
             let path = walk.path(&found).await?;
-            if !is_under(&path, &top) {
+            if !is_under(&path, &top) || !walk.is_for(user, &found).await? {
                 continue;
             }
             let path = Vec::from_iter(path.iter().map(|component| &component.name[..])).join(&b'/');

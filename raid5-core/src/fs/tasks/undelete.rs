@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::trash_paths::{Component, TrashItem, TrashWalk, components, is_under};
 use crate::fs::engine::{CallContext, Fs, Op, Step};
-use crate::fs::record::{FsError, InodeId, Remover, Result, Undeleted};
+use crate::fs::record::{FsError, InodeId, Remover, Result, Undeleted, User, require};
 
 /// A name that has come back, in a directory that the caller holds or for an inode that it holds.
 pub struct Restored {
@@ -33,6 +33,8 @@ enum Outcome {
 struct Undelete<'a, F> {
     fs: &'a Fs,
     base: u64,
+    /// `None` for the operator.
+    user: Option<&'a User>,
     tell: F,
     result: Undeleted,
 }
@@ -64,6 +66,13 @@ impl<F: FnMut(Restored)> Undelete<'_, F> {
         // Unaided, or a full volume would empty the trash to make room.
         let restore = self.fs.run_unaided(|op| {
             op.since(self.base)?;
+            if let Some(user) = self.user {
+                let is_own = op.trash_entry(number)?.1.uid == user.uid;
+                require(
+                    is_own && op.allows(user, User::SEARCH | User::WRITE, directory)?,
+                    FsError::NotPermitted,
+                )?;
+            }
             let outcome = op.restore(number, directory, name)?;
             let Outcome::Back(inode) = outcome else { return Ok((outcome, None)) };
             op.sign(CallContext::Local)?;
@@ -88,8 +97,13 @@ impl<F: FnMut(Restored)> Undelete<'_, F> {
                     Outcome::Taken => return Err(FsError::NotDirectory),
                 },
                 None => {
-                    let find =
-                        self.fs.run(|op| op.since(self.base).and_then(|()| op.find(id, name)));
+                    let find = self.fs.run(|op| {
+                        op.since(self.base)?;
+                        let may_search =
+                            self.user.map_or(Ok(true), |user| op.allows(user, User::SEARCH, id))?;
+                        require(may_search, FsError::NotPermitted)?;
+                        op.find(id, name)
+                    });
                     find.await?.ok_or(FsError::NotDirectory)?.inode
                 }
             };
@@ -109,9 +123,21 @@ impl Fs {
         to: Option<&[u8]>,
         tell: impl FnMut(Restored),
     ) -> Result<Undeleted> {
+        self.undelete_for(None, path, to, tell).await
+    }
+
+    /// Like `undelete`. A `user` restores only what they own, to where they may write.
+    pub async fn undelete_for(
+        &self,
+        user: Option<&User>,
+        path: &[u8],
+        to: Option<&[u8]>,
+        tell: impl FnMut(Restored),
+    ) -> Result<Undeleted> {
         self.require_writable(CallContext::Local)?;
         let (mut walk, top) = (TrashWalk::start(self).await?, components(path));
-        let mut work = Undelete { fs: self, base: walk.base, tell, result: Undeleted::default() };
+        let mut work =
+            Undelete { fs: self, base: walk.base, user, tell, result: Undeleted::default() };
         let (mut homes, mut has_top) = (FxHashMap::<InodeId, Home>::default(), false);
         let mut is_present = false;
         while let Some(found) = walk.next().await? {
@@ -126,7 +152,7 @@ impl Fs {
             } else {
                 let mut path = walk.path(&found).await?;
                 let is_live = path.iter().rev().skip(1).all(|component| component.number.is_none());
-                if !is_under(&path, &top) {
+                if !is_under(&path, &top) || !walk.is_for(user, &found).await? {
                     continue;
                 } else if path.len() == top.len() && !std::mem::replace(&mut has_top, true) {
                     if let Some(to) = to {
@@ -157,6 +183,8 @@ impl Fs {
                 Ok(Outcome::Taken) => work.result.taken += 1,
                 // The entry has expired meanwhile, or its directory was removed again.
                 Ok(_) | Err(FsError::NotFound) => {}
+                // It is another user's, in a directory of this one.
+                Err(FsError::NotPermitted) if user.is_some_and(|user| user.uid != inode.uid) => {}
                 Err(error) => return Err(error),
             }
         }

@@ -24,6 +24,7 @@ pub enum Setting {
     Weekly,
     Scrub,
     SpareAfter,
+    BackupOverdue,
 }
 
 /// Of two values for one setting, the greater keeps more, or waits longer.
@@ -50,9 +51,9 @@ pub type Requests = BTreeMap<String, String>;
 pub struct Settings(pub BTreeMap<String, String>);
 
 impl Setting {
-    pub const ALL: [Setting; 6] = {
+    pub const ALL: [Setting; 7] = {
         use Setting::*;
-        [Trash, Hourly, Daily, Weekly, Scrub, SpareAfter]
+        [Trash, Hourly, Daily, Weekly, Scrub, SpareAfter, BackupOverdue]
     };
 
     pub fn name(self) -> &'static str {
@@ -63,6 +64,7 @@ impl Setting {
             Setting::Weekly => "snapshots.weekly",
             Setting::Scrub => "scrub",
             Setting::SpareAfter => "spare_after",
+            Setting::BackupOverdue => "backup_overdue",
         }
     }
 
@@ -71,6 +73,7 @@ impl Setting {
             Setting::Trash | Setting::Scrub => "off",
             Setting::Hourly | Setting::Daily | Setting::Weekly => "0",
             Setting::SpareAfter => "10m",
+            Setting::BackupOverdue => "2d",
         }
     }
 
@@ -94,7 +97,7 @@ impl Setting {
     /// Says what to write, unless `text` is a value for this setting.
     pub fn check(self, text: &str) -> Result<(), String> {
         let wanted = match self {
-            Setting::Trash => "a time such as 24h or 7d, or off",
+            Setting::Trash | Setting::BackupOverdue => "a time such as 24h or 7d, or off",
             Setting::Scrub => "a time such as 30d, or daily, weekly, monthly or off",
             Setting::SpareAfter => "a time such as 10m or 2h, or off",
             _ => "how many snapshots to keep, from 0 to 65535",
