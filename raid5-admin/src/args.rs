@@ -11,6 +11,7 @@ use raid5_core::share::Setting;
 use crate::backup::{Receive, Replicate, Send};
 use crate::file::FileCommand;
 use crate::plan::MachinePlan;
+use crate::quota::QuotaCommand;
 use crate::snapshots::SnapshotCommand;
 use crate::target::Target;
 use crate::undelete::Undelete;
@@ -248,6 +249,13 @@ pub enum MountCommand {
     Receive(Receive),
     /// Make a replica take changes, in place of its source
     Promote,
+    /// Limit the space of a directory, a user or a group
+    #[command(subcommand)]
+    Quota(QuotaCommand),
+    /// Show what takes the space
+    Usage,
+    /// Give free space back to the servers' disks
+    Trim,
     /// List the trash, or restore a file or a directory from it
     Undelete(Undelete),
     /// Commit, unmount, and wait for the daemon to end
@@ -287,6 +295,7 @@ impl MountCommand {
                 Some(path)
             }
             MountCommand::Undelete(undelete) => undelete.existing_path(),
+            MountCommand::Quota(quota) => quota.path(),
             MountCommand::Snapshot(SnapshotCommand::Rollback { path: Some(path), .. }) => path
                 .ancestors()
                 .find(|path| path.symlink_metadata().is_ok())
@@ -300,7 +309,7 @@ impl MountCommand {
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
     const COMMANDS: &str = "add block config create diff file get hand-over help init inode keygen list locate \
-        offline online plan receive repair replace replicate reshape scrub send set show snapshot stats status undelete unmount verify verifyall wait";
+        offline online plan quota receive repair replace replicate reshape scrub send set show snapshot stats status trim undelete unmount usage verify verifyall wait";
     match name.strip_prefix("--") {
         Some(flag) => !["abort", "empty", "force", "forget", "make-replica", "yes"].contains(&flag),
         None => COMMANDS.split(' ').any(|command| command == name),

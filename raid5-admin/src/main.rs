@@ -14,11 +14,13 @@ mod jobs;
 mod keygen;
 mod output;
 mod plan;
+mod quota;
 mod resize;
 mod restore;
 mod servers;
 mod settings;
 mod snapshots;
+mod space;
 mod status;
 mod target;
 mod undelete;
@@ -81,9 +83,12 @@ async fn run(mut args: Args) -> Result<Report> {
         }
         MountCommand::Snapshot(command) => snapshots::run(&mount, command).await,
         MountCommand::Send(send) => send.run(&mount, args.json).await,
-        MountCommand::Receive(receive) => receive.run(&mount).await,
+        MountCommand::Receive(receive) => receive.run(&mount, args.mount.as_deref()).await,
         MountCommand::Replicate(replicate) => replicate.run(&mount).await,
         MountCommand::Promote => backup::promote(&mount).await,
+        MountCommand::Quota(quota) => quota.run(&mount).await,
+        MountCommand::Usage => space::usage(&mount).await,
+        MountCommand::Trim => space::trim(&mount).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount(args.mount.is_some()).await,
         MountCommand::Repair { id, to } => jobs::repair(&mount, id, to).await,

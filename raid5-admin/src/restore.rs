@@ -14,7 +14,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use raid5_core::cli::control::Failure;
-use raid5_core::fs::{ACCESS_ACL, DEFAULT_ACL, Time};
+use raid5_core::fs::{ACCESS_ACL, DEFAULT_ACL, InodeId, QuotaReport, Subject, Time};
 use raid5_core::protocol::wire::context;
 use raid5_core::text::shell_word;
 use rustix::fs::{
@@ -205,6 +205,37 @@ fn below_root(root: &Path, path: &Path) -> Result<PathBuf> {
     Ok(inner.to_owned())
 }
 
+/// The quotas of the directories at and under a path.
+async fn quotas_under(mount: &Mount, inner: &Path) -> Result<Vec<QuotaReport>> {
+    mount.require_recent().await?;
+    let mut quotas = ask(mount.service.quotas(context())).await?;
+    quotas.retain(|quota| {
+        quota
+            .path
+            .as_ref()
+            .is_some_and(|path| Path::new(OsStr::from_bytes(path)).starts_with(inner))
+    });
+    Ok(quotas)
+}
+
+/// Gives those quotas to the directories that have the same paths now.
+async fn move_quotas(mount: &Mount, quotas: Vec<QuotaReport>) -> Result<()> {
+    for QuotaReport { path, limit, .. } in quotas {
+        if let Ok(directory) =
+            Anchor::open(mount.root(), Path::new(OsStr::from_bytes(&path.unwrap_or_default())))
+        {
+            let subject = Subject::Directory(InodeId(directory.0.metadata()?.ino()));
+            ask(mount.service.set_quota(
+                context(),
+                subject,
+                Some((Some(limit.bytes), Some(limit.files))),
+            ))
+            .await?;
+        }
+    }
+    Ok(())
+}
+
 fn path_after<'a>(path: &'a Path, top: Option<&Path>) -> Option<&'a Path> {
     path.strip_prefix(top?).ok()
 }
@@ -243,6 +274,7 @@ pub async fn roll_back_path(mount: &Mount, name: &OsStr, path: &Path) -> Result<
             format!("cannot open {parent:?}: {error}; roll that folder back instead"),
         )
     })?;
+    let quotas = quotas_under(mount, inner).await?;
     let saved = save_present(mount).await?;
     DirBuilder::new()
         .mode(0o700)
@@ -277,6 +309,7 @@ pub async fn roll_back_path(mount: &Mount, name: &OsStr, path: &Path) -> Result<
     };
     let is_gone = (!was_there || is_kept(&old, &kept, true).unwrap_or(false)) && clear();
     home.0.sync_all()?;
+    move_quotas(mount, quotas).await?;
     let (path, left) =
         (mount.root().join(inner), mount.root().join(parent).join(format!(".{saved}")));
     let left = (!is_gone).then(|| printable(left.as_os_str().as_bytes()));

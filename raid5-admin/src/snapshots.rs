@@ -11,6 +11,7 @@ use raid5_core::cli::control::{SnapshotList, Status};
 use raid5_core::fs::Kind;
 use raid5_core::fs::backup::{Change, ChangeKind, Changes};
 use raid5_core::protocol::wire::context;
+use raid5_core::text::listed;
 use serde_json::json;
 
 use crate::client::{Mount, ask, call};
@@ -26,10 +27,16 @@ pub enum SnapshotCommand {
     },
     /// Show each snapshot's time, and the space that deleting it would free
     List,
-    /// Delete a snapshot, and free its space in the background
+    /// Delete snapshots, and free their space in the background
+    #[command(override_usage = "raid5-admin snapshot delete [OPTIONS] <NAME>\n       \
+                                raid5-admin snapshot delete [OPTIONS] <NAME> <NAME>...")]
     Delete {
-        /// As `snapshot list` shows it
-        name: OsString,
+        /// As `snapshot list` shows them
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<OsString>,
+        /// Only say what deleting all of them would free
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Save the present as a snapshot, and make the volume what it was in NAME
     Rollback {
@@ -62,13 +69,35 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
                 json!({ "name": shown(&name), "path": path }),
             ))
         }
-        SnapshotCommand::Delete { name } => {
-            ask(mount.service.delete_snapshot(context(), bytes(&name))).await?;
-            let text = format!(
-                "Deleted the snapshot {}. Its space is freed in the background.",
-                shown(&name)
-            );
-            Ok(Report::new(text, json!({ "name": shown(&name) })))
+        SnapshotCommand::Delete { mut names, dry_run } => {
+            let mut seen = std::collections::BTreeSet::new();
+            names.retain(|name| seen.insert(name.clone()));
+            let all = Vec::from_iter(names.iter().map(shown));
+            let (which, mut json) = (listed(&all), json!({ "name": all[0], "names": all }));
+            // It also finds a name that is wrong, before any other is deleted.
+            if dry_run || names.len() > 1 {
+                mount.require_recent().await?;
+                json["frees"] =
+                    ask(mount.service.freed_by(context(), names.iter().map(bytes).collect()))
+                        .await?
+                        .into();
+            }
+            if let Some(frees) = json["frees"].as_u64().filter(|_| dry_run) {
+                return Ok(Report::new(
+                    format!("Deleting {which} would free {}.", Size(frees)),
+                    json,
+                ));
+            }
+            for name in &names {
+                ask(mount.service.delete_snapshot(context(), bytes(name))).await?;
+            }
+            let (plural, whose) = if names.len() > 1 { ("s", "Their") } else { ("", "Its") };
+            Ok(Report::new(
+                format!(
+                    "Deleted the snapshot{plural} {which}. {whose} space is freed in the background."
+                ),
+                json,
+            ))
         }
         SnapshotCommand::Diff { from, to } => {
             mount.require_recent().await?;

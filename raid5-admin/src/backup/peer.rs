@@ -165,6 +165,18 @@ impl Call {
             bail!(Unanswered(format!("no answer from raid5-admin for {target}: {cause}")));
         };
         match (answer["error"].as_str(), answer["code"].as_str()) {
+            (_, Some(code @ Failure::NOT_MOUNTED)) => bail!(Failure::new(
+                code,
+                format!(
+                    "no raid5 volume is mounted on {target}; mount the replica, or correct the target"
+                )
+            )),
+            (_, Some(code @ Failure::NO_SPACE)) => bail!(Failure::new(
+                code,
+                format!(
+                    "{target} is full; add a disk to it, keep fewer snapshots there, or delete files here"
+                )
+            )),
             (Some(error), code) => bail!(Failure::new(
                 code.unwrap_or(Failure::FAILED),
                 format!("on {target}: {}", one_line(error))

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Read};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
 use raid5_core::cli::config::{Size, UsageError};
+use raid5_core::cli::control::{Failure, resolve_mount_point};
 use raid5_core::fs::backup::{Received, Retention};
 use raid5_core::fs::{Gaps, Time};
 use raid5_core::protocol::wire::context;
@@ -68,7 +70,19 @@ pub struct Settlement {
 }
 
 impl Receive {
-    pub async fn run(self, mount: &Mount) -> Result<Report> {
+    /// `named` is what the mount was found by.
+    pub async fn run(self, mount: &Mount, named: Option<&Path>) -> Result<Report> {
+        if named.is_some_and(|it| {
+            !mount.is_headless() && resolve_mount_point(it).is_ok_and(|it| it != mount.root())
+        }) {
+            bail!(Failure::new(
+                Failure::INVALID,
+                format!(
+                    "a replica is a whole volume, and not a folder; name its mount point, {}",
+                    mount.path()
+                )
+            ));
+        }
         mount.require_recent().await?;
         if self.describe {
             return Ok(Report::new("", describe(mount).await?));

@@ -84,6 +84,9 @@ struct Run<'a> {
     /// The sum of those so far.
     receipt: Receipt,
     is_damaged: bool,
+    /// The snapshot that is being sent is an older one. If that does not fit, the goal still may.
+    is_before_goal: bool,
+    skips_to_goal: bool,
 }
 
 fn may_pass(error: &anyhow::Error) -> bool {
@@ -135,6 +138,8 @@ impl Replicate {
             sent: Vec::new(),
             receipt: Receipt::default(),
             is_damaged: false,
+            is_before_goal: false,
+            skips_to_goal: false,
         };
         let (mut outcome, mut pauses) = (run.attempt(&known).await, PAUSES.iter());
         while let Err(error) = outcome {
@@ -185,17 +190,26 @@ impl Run<'_> {
     async fn attempt(&mut self, target: &Description) -> Result<()> {
         let (volume, name) =
             (VolumeId(u128::from_str_radix(&target.volume, 16)?), self.peer.address.name());
-        let refusal = |error: BackupError| {
-            Failure::from(error.clone()).saying(format!("on {}: {error}", one_line(&name)))
-        };
-        if volume == self.state().await?.volume {
+        let state = self.state().await?;
+        if volume == state.volume {
             bail!(Failure::new(
                 Failure::REFUSED,
                 "the target is this very volume; name the source with --mount DIR, and another as the target"
             ));
         }
         if target.has_own_files && !self.options.make_replica {
-            bail!(refusal(BackupError::InUse));
+            let is_related =
+                state.snapshots.iter().any(|it| target.snapshots.contains_key(&it.id.to_string()));
+            let why = match state.replica {
+                Some(replica) if replica.source == volume => "it is the source of this replica; run replicate there, with this mount as its target".to_owned(),
+                _ if is_related => "it takes changes, and may have newer work than this volume; to fetch that, run replicate there, with this mount as its target. \
+                                    --make-replica sets the work of the target aside in a snapshot".to_owned(),
+                _ => BackupError::InUse.to_string(),
+            };
+            bail!(Failure::new(
+                Failure::REFUSED,
+                format!("nothing is sent to {}: {why}", one_line(&name))
+            ));
         }
         if self.goal.is_none() {
             self.goal = Some(self.choose_goal(target).await?);
@@ -225,7 +239,11 @@ impl Run<'_> {
         let mut base = common.map(|at| &own[at]);
         let mut gaps =
             base.map(|base| target.snapshots[&base.id.to_string()].clone()).unwrap_or_default();
-        for snapshot in &own[common.map_or(0, |at| at + 1)..] {
+        let due = &own[common.map_or(0, |at| at + 1)..];
+        for snapshot in
+            due.iter().filter(|it| !self.skips_to_goal || it.id == goal.id).collect::<Vec<_>>()
+        {
+            self.is_before_goal = snapshot.id != goal.id;
             match self.hold(snapshot, Hold { is_pending: true, ..hold.clone() }).await {
                 // It has been deleted meanwhile. If it was the goal, the next try chooses another.
                 Err(error) if code_of(&error) == Failure::NOT_FOUND && snapshot.id != goal.id => {
@@ -284,17 +302,21 @@ impl Run<'_> {
         Ok(has_thinned)
     }
 
-    /// A target that is full gets no further until it is thinned.
+    /// A target that is full gets no further until it is thinned, or is sent less.
     async fn makes_room(&mut self, error: &anyhow::Error, target: &Description) -> bool {
-        let is_whole = target
-            .shown
-            .as_ref()
-            .and_then(|id| target.snapshots.get(id))
-            .is_some_and(Gaps::is_empty)
-            && !target.is_damaged;
-        code_of(error) == Failure::NO_SPACE
-            && is_whole
-            && self.settle(SnapshotId(0), Time::default()).await.unwrap_or(false)
+        let shown = target.shown.as_ref().and_then(|id| target.snapshots.get(id));
+        let is_whole = shown.is_some_and(Gaps::is_empty) && !target.is_damaged;
+        if code_of(error) != Failure::NO_SPACE {
+            return false;
+        }
+        if is_whole && self.settle(SnapshotId(0), Time::default()).await.unwrap_or(false) {
+            return true;
+        }
+        let can_skip = self.is_before_goal && !std::mem::replace(&mut self.skips_to_goal, true);
+        if can_skip {
+            log::warn!("the older snapshots do not fit the target, so only the newest is sent");
+        }
+        can_skip
     }
 
     async fn hold(&self, snapshot: &KnownSnapshot, hold: Hold) -> Result<()> {
@@ -344,7 +366,7 @@ impl Run<'_> {
         );
         Report::new(text, json)
             .followed_by(
-                saved.map(|saved| format!("The files that it had are in its snapshot {saved}.")),
+                saved.map(|saved| format!("The files that it had are in its snapshot {saved}. To undo this, run promote there, and roll back to that.")),
             )
             .followed_by((!thinned.is_empty()).then(|| {
                 format!("Deleted {} there.", counted(thinned.len() as u64, "old snapshot"))

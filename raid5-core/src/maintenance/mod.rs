@@ -28,6 +28,7 @@ mod spare;
 mod survival;
 mod sweep;
 mod throttle;
+mod trim;
 mod witness;
 mod zone_move;
 

@@ -42,7 +42,7 @@ impl Maintenance {
         }
     }
 
-    fn is_at_ease(&self) -> bool {
+    pub(super) fn is_at_ease(&self) -> bool {
         let health = self.health();
         health.state == VolumeState::Healthy && health.reshape.is_none()
     }

@@ -39,6 +39,8 @@ pub enum Aim {
     Place,
     /// The same, or it would give up a quarter of its room, which others are waiting for.
     Compact,
+    /// It is to give the disk space of its free stripes back.
+    Trim,
     /// It is to become a zone for metadata.
     Protect,
 }
@@ -327,7 +329,8 @@ impl Planner {
         let is_smaller = self.aim == Aim::Compact
             && 4 * footprint(&new) <= 3 * footprint(old)
             && new.servers.len() >= old.servers.len();
-        (is_better || is_smaller).then_some(new)
+        let is_trimmed = self.aim == Aim::Trim && new.servers.len() >= old.servers.len();
+        (is_better || is_smaller || is_trimmed).then_some(new)
     }
 
     /// `pack` is given the index of a zone, and a `k`.

@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 7] = [
+const DESCRIPTIONS: [(Features, &str, &str); 8] = [
     (
         Features::SETTINGS,
         "settings",
@@ -40,6 +40,7 @@ const DESCRIPTIONS: [(Features, &str, &str); 7] = [
         "it can be laid out to survive a whole machine, and can have a witness or over 16 servers",
     ),
     (Features::REPLICA, "replica", "it can receive the snapshots of another volume, as its backup"),
+    (Features::QUOTAS, "quotas", "the space of a directory, a user or a group can be limited"),
 ];
 
 impl Features {
@@ -51,6 +52,7 @@ impl Features {
     pub const INODE_FLAGS: Features = Features(1 << 5);
     pub const MACHINES: Features = Features(1 << 6);
     pub const REPLICA: Features = Features(1 << 7);
+    pub const QUOTAS: Features = Features(1 << 8);
     /// All that this program knows.
     pub const KNOWN: Features = Features(
         Features::SETTINGS.0
@@ -59,7 +61,8 @@ impl Features {
             | Features::NEAR_TAGS.0
             | Features::INODE_FLAGS.0
             | Features::MACHINES.0
-            | Features::REPLICA.0,
+            | Features::REPLICA.0
+            | Features::QUOTAS.0,
     );
 
     pub fn is_empty(self) -> bool {

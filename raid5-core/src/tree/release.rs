@@ -47,9 +47,9 @@ impl Nodes {
         Release { nodes: self, txn, from, work: work.max(1) }.empty(root).await
     }
 
-    /// The blocks that nothing but `tree` points to. Commits that run beside it may blur the count.
-    pub async fn exclusive_blocks(&self, tree: &Tree) -> Result<u64, ArrayError> {
-        self.exclusive(tree, vec![&[][..]..&[u8::MAX][..]], true).await
+    /// The blocks that nothing but `trees` points to. Commits that run beside it may blur the count.
+    pub async fn exclusive_blocks(&self, trees: &[Tree]) -> Result<u64, ArrayError> {
+        self.exclusive(trees, vec![&[][..]..&[u8::MAX][..]], true).await
     }
 
     /// The blocks that nothing but the entries in `ranges` of `tree` points to.
@@ -58,25 +58,33 @@ impl Nodes {
         tree: &Tree,
         ranges: Vec<Range<&[u8]>>,
     ) -> Result<u64, ArrayError> {
-        self.exclusive(tree, ranges, false).await
+        self.exclusive(std::slice::from_ref(tree), ranges, false).await
     }
 
     async fn exclusive(
         &self,
-        tree: &Tree,
+        trees: &[Tree],
         ranges: Vec<Range<&[u8]>>,
         with_nodes: bool,
     ) -> Result<u64, ArrayError> {
         let (mut pointers, mut blocks) = (Pointers::default(), 0);
         for range in ranges {
-            let mut pending = Vec::from_iter(Miss::root(tree));
+            let mut pending = Vec::from_iter(trees.iter().filter_map(Miss::root));
+            // A node is theirs alone once all its pointers have been met.
+            let mut met = BTreeMap::<VirtualBlock, u32>::new();
             while let Some(wanted) = pending.pop() {
-                if self.array.blocks_owned_by(wanted.first_block(), 1, 1).await? == 0 {
+                let count = met.remove(&wanted.first_block()).unwrap_or(0) + 1;
+                if self.array.blocks_owned_by(wanted.first_block(), 1, count).await? == 0 {
+                    met.extend(
+                        (trees.len() > 1 && met.len() < MAX_EDGES)
+                            .then_some((wanted.first_block(), count)),
+                    );
                     continue;
                 }
                 let node = self.load(&wanted).await?;
                 if with_nodes {
-                    pointers.add(&wanted.extents);
+                    blocks +=
+                        wanted.extents.iter().map(|extent| u64::from(extent.len)).sum::<u64>();
                 }
                 for index in
                     node.start_of(range.start)..node.search(range.end).unwrap_or_else(|after| after)

@@ -19,6 +19,8 @@ use crate::monitor::Monitor;
 
 /// Running or finished. The oldest finished one makes way.
 const MAX_JOBS: usize = 64;
+/// `trim` copies a zone to win as little as one part in so many.
+const TRIM_SHARE: u32 = 16;
 const FOLLOW_FOR: Duration = Duration::from_millis(200);
 
 type Reporter = watch::Sender<ControlResult<JobState>>;
@@ -45,7 +47,7 @@ fn is_under_way(job: &Job, health: &Health) -> bool {
                 && to.as_ref().is_none_or(|to| is_at(&server.address, to))
                 && server.progress.is_some()
         }),
-        Job::Scrub { .. } => false,
+        Job::Scrub { .. } | Job::Trim => false,
         Job::Add { address, spare } => servers.any(|server| {
             is_at(&server.address, address)
                 && !server.leaving
@@ -134,6 +136,7 @@ impl Jobs {
             Job::Add { address, spare } => {
                 resize::add(&self.leader, (address, spare), is_begun, show).await
             }
+            Job::Trim => self.trim(show).await,
             Job::Remove { id } => resize::remove(&self.leader, &[id], is_begun, show).await,
             Job::RemoveAll { ids } => resize::remove(&self.leader, &ids, is_begun, show).await,
             Job::AddWitness { address } => {
@@ -162,6 +165,20 @@ impl Jobs {
         let (stripes, lost) = maintenance.await_repair(id, show).await?;
         let damaged_files = self.damaged_files(&lost).await?;
         Ok(Findings { stripes, lost_stripes: lost.count, damaged_files, ..Findings::default() })
+    }
+
+    async fn trim(&self, show: impl Fn(Progress)) -> ControlResult<Findings> {
+        let shown = self.monitor.show_job("trim", None, "Giving free space back to the disks");
+        self.leader.recall_all().await?;
+        self.leader.fs().settle().await?;
+        let show = |progress| {
+            shown.advance(progress);
+            show(progress);
+        };
+        Ok(Findings {
+            repaired: self.leader.maintenance().trim(TRIM_SHARE, show).await?,
+            ..Findings::default()
+        })
     }
 
     pub async fn scrub(&self, scrub: Scrub, show: impl Fn(Progress)) -> ControlResult<Findings> {

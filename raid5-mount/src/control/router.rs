@@ -73,7 +73,7 @@ impl ControlRouter {
         let router =
             Arc::new(ControlRouter { client, request, kernel, remounts, monitor, service });
         let _ = router.monitor.set(Monitor::start(router.first_source().await?, &router.request)?);
-        router.service();
+        router.look_for_replica();
         let answerer = router.clone();
         router.client.set_administrator(Box::new(move |command| {
             let service = answerer.service();
@@ -91,10 +91,17 @@ impl ControlRouter {
                 if watcher.service().is_none() {
                     watcher.status().await;
                 }
+                watcher.look_for_replica();
             }
         });
         tokio::spawn(router.clone().report_lost_pages());
         Ok(router)
+    }
+
+    fn look_for_replica(&self) {
+        let of_leader = self.service().map(|service| service.fs.is_replica());
+        self.kernel
+            .note_replica(of_leader.unwrap_or_else(|| self.monitor().status().replica.is_some()));
     }
 
     /// The leader keeps the events, and may be out of reach for the same cause.

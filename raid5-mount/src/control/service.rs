@@ -1,5 +1,6 @@
 //! Answers `raid5-admin`, on the mount that leads.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,8 @@ use raid5_core::cli::control::{
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
 use raid5_core::fs::{
-    Amputation, Fs, FsError, Hold, InodeId, LossTracker, SnapshotId, Time, Undeleted, User,
+    Amount, Amputation, Fs, FsError, Hold, InodeId, LossTracker, QuotaReport, SnapshotId, SpaceUse,
+    Subject, Time, Undeleted, User,
 };
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use raid5_core::protocol::PeerInfo;
@@ -317,6 +319,29 @@ impl ControlService for Service {
 
     async fn promote(self, _: Context) -> ControlResult<Bytes> {
         self.history.promote().await
+    }
+
+    async fn set_quota(
+        self,
+        _: Context,
+        subject: Subject,
+        limits: Option<(Option<u64>, Option<u64>)>,
+    ) -> ControlResult<()> {
+        self.history.set_quota(subject, limits).await
+    }
+
+    async fn quotas(self, _: Context) -> ControlResult<Vec<QuotaReport>> {
+        self.leader.recall_all().await?;
+        Ok(self.fs.quotas().await?)
+    }
+
+    async fn space_use(self, _: Context) -> ControlResult<(SpaceUse, BTreeMap<u32, Amount>)> {
+        self.leader.recall_all().await?;
+        self.history.space_use().await
+    }
+
+    async fn freed_by(self, _: Context, names: Vec<Bytes>) -> ControlResult<u64> {
+        self.history.freed_by(&names).await
     }
 
     async fn describe(self, _: Context) -> PeerInfo {

@@ -17,6 +17,8 @@ pub fn errno(error: FsError, inode: InodeId) -> Errno {
         FsError::Invalid => libc::EINVAL,
         FsError::FileTooLarge => libc::EFBIG,
         FsError::NoSpace | FsError::Array(ArrayError::Full) => libc::ENOSPC,
+        FsError::OverQuota => libc::EDQUOT,
+        FsError::OtherProject => libc::EXDEV,
         FsError::TooManyLinks => libc::EMLINK,
         FsError::NotPermitted => libc::EPERM,
         FsError::Denied => libc::EACCES,

@@ -1,5 +1,7 @@
 //! Opening and writing files, so that the kernel's cache shows no old bytes.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags, WriteFlags};
 use raid5_core::fs::{Attr, FsError, InodeFlags, Result, SetAttr};
@@ -34,6 +36,12 @@ impl Volume {
             (self.client.new_handle(), !matches!(action, Action::Open), flags & libc::O_ACCMODE);
         if id.is_in_snapshots() && access != libc::O_RDONLY {
             return Err(FsError::ReadOnly);
+        }
+        // A mapping would change the cached pages, whatever becomes of their writes. The volume may just have been promoted,
+        // so a change of nothing asks it.
+        if access != libc::O_RDONLY && !is_new && self.kernel.is_replica.load(Relaxed) {
+            let probe = self.call(target, Action::SetAttributes(SetAttr::default()));
+            Box::pin(probe).await?;
         }
         // The cache would cut an append at a page's end, and put it where this kernel thinks the
         // end is. Writing a new file past the cache spares a round trip for each write.

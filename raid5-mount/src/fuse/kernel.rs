@@ -6,6 +6,8 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -27,9 +29,15 @@ pub struct Kernel {
     pub(super) pages: Arc<Pages>,
     pub(super) open_files: Arc<OpenFiles>,
     pub(super) page_writes: Arc<PageWrites>,
+    /// As the leader has last reported.
+    pub(super) is_replica: Arc<AtomicBool>,
 }
 
 impl Kernel {
+    pub fn note_replica(&self, is_replica: bool) {
+        self.is_replica.store(is_replica, Relaxed);
+    }
+
     pub fn connect(&self, notifier: Notifier) {
         let _ = self.notifier.set(notifier);
     }

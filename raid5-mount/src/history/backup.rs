@@ -138,6 +138,7 @@ impl History {
                 sleep(Duration::from_secs(1)).await;
             }
             if self.shown() != before {
+                self.kernel.note_replica(true);
                 self.kernel.drop_names([old_names, self.root_names().await].concat()).await;
                 self.kernel
                     .drop_inodes(

@@ -1,4 +1,4 @@
-//! Snapshots, their copies and the trash, as the daemon offers them: on command, and as time passes.
+//! Snapshots, their copies, the trash and the space, as the daemon offers them: on command, and as time passes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use crate::monitor::Monitor;
 mod backup;
 mod drop_lost;
 mod snapshots;
+mod space;
 mod trash;
 
 pub use backup::refusal;
@@ -84,6 +85,8 @@ impl History {
         array.spawn(history.clone().expire_trash());
         array.spawn(history.clone().measure_trash());
         array.spawn(history.clone().follow_schedule());
+        array.spawn(history.clone().measure_space());
+        array.spawn(history.clone().trim_when_due());
         history
     }
 

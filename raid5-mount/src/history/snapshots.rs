@@ -94,6 +94,11 @@ impl History {
 
     pub async fn delete_snapshot(&self, name: &[u8]) -> ControlResult<()> {
         let _turn = self.turn.lock().await;
+        if self.fs.backup_state(false).replica.is_some_and(|replica| replica.snapshot.name == name)
+        {
+            let why = "this replica shows that snapshot, and the next copy builds on it; it can go once a newer one has arrived";
+            return Err(Failure::new(Failure::REFUSED, why));
+        }
         self.fs.delete_snapshot(name).await.map_err(|error| refusal(name, error))?;
         log::info!("deleted the snapshot {:?}", OsStr::from_bytes(name));
         Ok(())

@@ -3,7 +3,7 @@
 //! Every string of the report enters the markup through [`escape`].
 
 use raid5_core::cli::config::Size;
-use raid5_core::cli::control::{Event, RunningJob, ServerStatus, Status};
+use raid5_core::cli::control::{Event, Measured, RunningJob, ServerStatus, Status};
 use raid5_core::maintenance::{ServerState, VolumeState};
 use raid5_core::text::{counted, printable};
 
@@ -147,6 +147,11 @@ fn servers(status: &Status) -> String {
     format!("<table><thead><tr>{header}</tr></thead>{groups}</table>")
 }
 
+fn usage(Measured { time, parts }: &Measured) -> String {
+    let parts = parts.parts().map(|(name, size)| format!("{name} {size}")).join(", ");
+    advice(&format!("At {time}: {parts}."))
+}
+
 fn event(event: &Event) -> String {
     let (severity, time, message) = (event.severity, escape(&event.time), escape(&event.message));
     format!(r#"<p class="event {severity}"><time>{time}</time> <span>{message}</span></p>"#)
@@ -173,6 +178,7 @@ pub fn render(status: &Status, nonce: &str) -> String {
             "Mounts",
             status.mount_lines().iter().map(|text| format!("<p>{}</p>", escape(text))).collect(),
         ),
+        section("usage", "What uses the space", status.usage.iter().map(usage).collect()),
         section("waste", "Unused space", status.waste().iter().map(|text| advice(text)).collect()),
         section(
             "care",

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use raid5_core::array::ArrayError;
-use raid5_core::cli::control::{Event, MountRole, RunningJob, Severity, Status, Warning};
+use raid5_core::cli::control::{Event, Measured, MountRole, RunningJob, Severity, Status, Warning};
 use raid5_core::format::{Extension, ServerId};
 use raid5_core::fs::Time;
 use raid5_core::maintenance::{Progress, VolumeState};
@@ -60,6 +60,7 @@ struct Memory {
     jobs: BTreeMap<u64, RunningJob>,
     /// Those that the leader's tasks have given, by kind.
     warnings: BTreeMap<&'static str, Warning>,
+    usage: Option<Measured>,
     stopped: bool,
 }
 
@@ -104,6 +105,7 @@ impl Monitor {
             events: VecDeque::new(),
             jobs: BTreeMap::new(),
             warnings: BTreeMap::new(),
+            usage: None,
             stopped: false,
         };
         memory.take_over("mounted the volume");
@@ -162,6 +164,10 @@ impl Monitor {
             Some(message) => warnings.insert(kind, warning(message)),
             None => warnings.remove(kind),
         };
+    }
+
+    pub fn show_usage(&self, usage: Measured) {
+        self.memory.lock().usage = Some(usage);
     }
 
     /// Tells of a change of health that no report shows.
@@ -228,6 +234,7 @@ impl Monitor {
         let mut status =
             memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
         status.warnings.extend(memory.warnings.values().cloned());
+        status.usage = memory.usage.clone();
         leader.maintenance().record_lazily(Extension::Usage, &status.space);
         if leader.has_stepped_down() {
             return status;

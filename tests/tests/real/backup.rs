@@ -90,6 +90,10 @@ fn everything_arrives_and_later_only_what_has_changed() {
         for top in ["copy", "c"] {
             assert_eq!(errno(fs::write(format!("{top}/new"), "")), Errno::EROFS);
             assert_eq!(errno(fs::write(format!("{top}/second"), "")), Errno::EROFS);
+            assert_eq!(
+                errno(fs::File::options().write(true).open(format!("{top}/second"))),
+                Errno::EROFS
+            );
             assert_eq!(errno(fs::remove_file(format!("{top}/second"))), Errno::EROFS);
         }
         replica.admin("snapshot rollback a").refused(1, &["replica", "promote"]);
@@ -216,13 +220,19 @@ fn after_a_disaster_the_replica_takes_over_and_later_gives_the_work_back() {
         make_oddities("raid/home");
         run("raid5-admin replicate copy").succeeded();
         let before = everything("raid");
-        assert_eq!(replicate(&replica, &cluster.mount, "").json()["code"], "refused");
+        assert!(
+            replicate(&replica, &cluster.mount, "")
+                .exited(1)
+                .contains("the source of this replica")
+        );
+        run("raid5-admin --mount raid replicate copy/home").refused(1, &["a whole volume"]);
         cluster.mount.admin("promote").refused(1, &["not a replica"]);
         cluster.mount.kill();
         cluster.servers.iter_mut().for_each(Server::destroy);
 
         replica.admin("promote").succeeded();
         assert_eq!(everything("copy"), before);
+        sh("echo more >>copy/home/tiny");
         sh("mkdir copy/home/since; echo work >copy/home/since/file");
         let (_new_servers, new) = other_volume("new", 20);
         replicate(&replica, &new, "").succeeded();
@@ -310,5 +320,20 @@ fn lost_blocks_are_reported_until_the_file_is_restored_and_the_rest_is_sent() {
         }
         replica.await_state("healthy");
         source.admin(&replicate).succeeded();
+    });
+}
+
+#[test]
+fn target_that_was_too_small_catches_up_once_the_large_file_is_deleted() {
+    isolated(|| {
+        let (cluster, (_servers, replica)) = (Cluster::start(), other_volume("copy", 10));
+        let (source, replicate) = (&cluster.mount, format!("replicate {}", replica.point));
+        source.admin("set snapshots.daily 2").succeeded();
+        wait_until("the schedule has taken one", || source.snapshots().len() == 1);
+        Pattern(1).write("raid/huge", 260 * MIB);
+        source.admin(&replicate).refused(1, &["copy is full"]);
+        sh("rm raid/huge; echo small >raid/small");
+        source.admin(&replicate).succeeded();
+        assert_eq!((sh("cat copy/*"), names(source)), ("small".to_owned(), names(&replica)));
     });
 }

@@ -123,6 +123,12 @@ fn json_keys_and_metrics_stay() {
             ("promote: ", copy.json("promote")),
         ];
         copy.unmount();
+        ask("quota set", "raid 1G");
+        ask("usage", "");
+        ask("quota list", "");
+        ask("quota remove", "raid");
+        ask("snapshot delete --dry-run", "next");
+        ask("trim", "");
         ask("locate", "raid/file");
         ask("show inode", "raid/file");
         ask("show config", "");

@@ -7,8 +7,16 @@ use raid5_tests::harness::*;
 use serde_json::{Value, json};
 
 const OLD: &str = "0.1.0";
-const FEATURES: [&str; 5] =
-    ["settings", "metadata_parity", "write_back", "near_tags", "inode_flags"];
+const FEATURES: [&str; 8] = [
+    "settings",
+    "metadata_parity",
+    "write_back",
+    "near_tags",
+    "inode_flags",
+    "machines",
+    "replica",
+    "quotas",
+];
 const NEW: &str = env!("CARGO_PKG_VERSION");
 
 pub fn released(mount: &Mount) -> Mount {

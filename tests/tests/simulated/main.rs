@@ -12,6 +12,7 @@ mod leases;
 mod loans;
 mod machines;
 mod pauses;
+mod quotas;
 mod read_ahead;
 mod replay;
 mod resizing;

@@ -121,8 +121,8 @@ impl From<FsError> for Failure {
             Exists => Failure::EXISTS,
             NotDirectory | IsDirectory | NotEmpty | NameTooLong | Invalid | FileTooLarge
             | AttributeName | AttributeTooLarge | Unsupported | PastEnd => Failure::INVALID,
-            NoSpace => Failure::NO_SPACE,
-            TooManyLinks | TooManyLocks | Deadlock => Failure::REFUSED,
+            NoSpace | OverQuota => Failure::NO_SPACE,
+            OtherProject | TooManyLinks | TooManyLocks | Deadlock => Failure::REFUSED,
             NotPermitted | Denied => Failure::PERMISSION_DENIED,
             ReadOnly => Failure::READ_ONLY,
             Busy => Failure::BUSY,

@@ -8,7 +8,8 @@ use crate::fs::backup::{
     Retention, SendRequest, Sent,
 };
 use crate::fs::{
-    Amputation, Gaps, Hold, Inode, InodeId, Kind, Paths, SnapshotId, Time, Undeleted, Usage, User,
+    Amount, Amputation, Gaps, Hold, Inode, InodeId, Kind, Paths, QuotaReport, SnapshotId, SpaceUse,
+    Subject, Time, Undeleted, Usage, User,
 };
 use crate::golden::Golden;
 use crate::maintenance::{
@@ -109,6 +110,10 @@ fn requests() -> Vec<Ask> {
             retention: Retention { hourly: 3, daily: 4, weekly: 5 },
         },
         Ask::Promote {},
+        Ask::SetQuota { subject: Subject::User(2), limits: Some((Some(3), Some(4))) },
+        Ask::Quotas {},
+        Ask::SpaceUse {},
+        Ask::FreedBy { names: vec![name()] },
     ]
 }
 
@@ -282,6 +287,27 @@ fn responses() -> Vec<Told> {
         Told::ForgetTarget(Ok(())),
         Told::SettleReplica(Ok(vec!["name".into()])),
         Told::Promote(Ok("name".into())),
+        Told::SetQuota(Ok(())),
+        Told::Quotas(Ok(vec![QuotaReport {
+            subject: Subject::Directory(InodeId(2)),
+            path: Some("path".into()),
+            limit: Amount { bytes: 3, files: 4 },
+            used: Some(Amount { bytes: 5, files: 6 }),
+        }])),
+        Told::SpaceUse(Ok((
+            SpaceUse {
+                files: 1,
+                trash: 2,
+                snapshots: 3,
+                metadata: 4,
+                preallocated: 5,
+                free: 6,
+                reserve: 7,
+                size: 8,
+            },
+            [(9, Amount { bytes: 10, files: 11 })].into(),
+        ))),
+        Told::FreedBy(Ok(2)),
     ]
 }
 
@@ -300,6 +326,7 @@ fn jobs(golden: &mut Golden) {
             level: Level::Six,
             width: Some(4),
         },
+        Job::Trim,
     ];
     golden.variants("job", jobs);
     let findings = Findings {

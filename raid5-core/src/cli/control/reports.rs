@@ -9,7 +9,9 @@ use super::backups::{BackupStatus, ReplicaStatus};
 use super::json_only;
 use crate::block::ChecksumKind;
 use crate::format::{Level, ServerId, Survive, VirtualBlock};
-use crate::fs::{Attr, Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashListing, Usage};
+use crate::fs::{
+    Attr, Audit, DamagedFiles, FileExtent, SnapshotInfo, SpaceUse, TrashListing, Usage,
+};
 use crate::maintenance::{MetadataParity, Progress, ServerState, Survives, VolumeState};
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -87,6 +89,16 @@ pub struct Status {
     /// A snapshot has arrived in part.
     #[serde(default, with = "json_only", rename = "receiving")]
     pub is_receiving: bool,
+    /// As last measured, with when that was, in RFC 3339 and UTC.
+    #[serde(default, with = "json_only")]
+    pub usage: Option<Measured>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Measured {
+    pub time: String,
+    #[serde(flatten)]
+    pub parts: SpaceUse,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -269,6 +281,8 @@ pub enum Job {
         level: Level,
         width: Option<u8>,
     },
+    /// Its findings have the bytes that it gave back in `repaired`.
+    Trim,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,5 +1,7 @@
 //! What `raid5-admin` can ask of a mount.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 
 use super::Failure;
@@ -7,7 +9,10 @@ use super::backups::{Pulled, TransferId};
 use super::reports::*;
 use crate::format::{ServerId, VirtualBlock};
 use crate::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
-use crate::fs::{Amputation, Hold, InodeId, SnapshotId, Time, Undeleted, User};
+use crate::fs::{
+    Amount, Amputation, Hold, InodeId, QuotaReport, SnapshotId, SpaceUse, Subject, Time, Undeleted,
+    User,
+};
 use crate::maintenance::{Corruption, ServerLoad, StripeReport};
 use crate::protocol::wire::Protocol;
 use crate::protocol::{PeerInfo, ProtocolRevision};
@@ -93,6 +98,16 @@ pub trait ControlService {
     ) -> ControlResult<Vec<Bytes>>;
     /// Answers with the name of the snapshot that the replica showed.
     async fn promote() -> ControlResult<Bytes>;
+    /// The limits are those of bytes and of files, and one that is not given stays. With none, the quota is removed.
+    async fn set_quota(
+        subject: Subject,
+        limits: Option<(Option<u64>, Option<u64>)>,
+    ) -> ControlResult<()>;
+    async fn quotas() -> ControlResult<Vec<QuotaReport>>;
+    /// Also answers with what each user owns.
+    async fn space_use() -> ControlResult<(SpaceUse, BTreeMap<u32, Amount>)>;
+    /// What deleting all of these snapshots would free.
+    async fn freed_by(names: Vec<Bytes>) -> ControlResult<u64>;
 }
 
 impl ControlServiceRequest {
@@ -100,9 +115,10 @@ impl ControlServiceRequest {
     pub fn revision(&self) -> ProtocolRevision {
         use ControlServiceRequest::*;
         match self {
-            Start { job: Job::AddWitness { .. } | Job::RemoveAll { .. } | Job::Survive { .. } } => {
-                ProtocolRevision::SECOND
-            }
+            Start {
+                job:
+                    Job::AddWitness { .. } | Job::RemoveAll { .. } | Job::Survive { .. } | Job::Trim,
+            } => ProtocolRevision::SECOND,
             Status {}
             | Stats { .. }
             | Settings {}
@@ -147,6 +163,9 @@ impl ControlServiceRequest {
                 | TrashOf { .. }
                 | Changes { .. }
                 | BackupState {}
+                | Quotas {}
+                | SpaceUse {}
+                | FreedBy { .. }
                 | Hold { .. }
                 | Set { .. }
                 | Upgrade {}

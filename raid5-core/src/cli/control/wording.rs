@@ -5,9 +5,26 @@ use std::fmt;
 use super::{MountRole, MountStatus, RunningJob, ServerStatus, Severity, Status};
 use crate::cli::config::Size;
 use crate::format::Survive;
+use crate::fs::SpaceUse;
 use crate::maintenance::{MetadataParity, VolumeState};
 use crate::protocol::Features;
 use crate::text::counted;
+
+impl SpaceUse {
+    /// Each part with its name for people. They add up to the size.
+    pub fn parts(&self) -> [(&'static str, Size); 7] {
+        [
+            ("files", self.files),
+            ("snapshots", self.snapshots),
+            ("trash", self.trash),
+            ("metadata", self.metadata),
+            ("preallocated", self.preallocated),
+            ("free", self.free),
+            ("reserve", self.reserve),
+        ]
+        .map(|(name, bytes)| (name, Size(bytes)))
+    }
+}
 
 impl Status {
     /// Whether nothing needs the operator.

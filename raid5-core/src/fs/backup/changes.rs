@@ -56,7 +56,8 @@ fn identity(id: InodeId, inode: &Inode) -> (InodeId, u8, Option<Time>) {
 }
 
 /// Leaves out what a read changes, and for a file that `is_renamed` also what that does.
-fn substance(inode: Inode, is_renamed: bool) -> Inode {
+fn substance(mut inode: Inode, is_renamed: bool) -> Inode {
+    inode.extras.project = None;
     let (accessed, era, next_child, trashed, generation) = Default::default();
     let inode = Inode { accessed, era, next_child, trashed, generation, ..inode };
     if is_renamed { Inode { changed: accessed, parent: InodeId(0), ..inode } } else { inode }

@@ -34,7 +34,8 @@ fn place_of(key: &[u8]) -> FilePlace {
 
 /// Leaves out what has a meaning only on the volume that wrote it.
 fn portable(inode: &[u8]) -> Result<Bytes> {
-    let inode = Inode { era: 0, next_child: 0, ..Inode::decode(inode)? };
+    let mut inode = Inode::decode(inode)?;
+    (inode.era, inode.next_child, inode.extras.project) = (0, 0, None);
     Ok(postcard::to_stdvec(&inode.stored()).expect("records are plain data").into())
 }
 

@@ -161,7 +161,7 @@ fn is_sound_inode(id: InodeId, inode: Inode) -> bool {
         [inode.accessed, inode.modified, inode.changed].into_iter().chain(inode.extras.born);
     times.all(is_time)
         && inode.mode <= 0o7777
-        && (inode.era, inode.next_child) == (0, 0)
+        && (inode.era, inode.next_child, inode.extras.project) == (0, 0, None)
         && (!inode.inline
             || (matches!(inode.kind, Kind::File | Kind::Symlink) && inode.size <= most))
         && (inode.kind == Kind::File || (inode.blocks == 0 && !inode.trimming))

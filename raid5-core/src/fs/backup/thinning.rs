@@ -38,14 +38,14 @@ fn is_automatic(name: &[u8]) -> bool {
 }
 
 impl Retention {
+    fn counts(self) -> [(Period, u16); 3] {
+        [(Period::Hourly, self.hourly), (Period::Daily, self.daily), (Period::Weekly, self.weekly)]
+    }
+
     /// Which of these stay. The newest comes first.
     fn keeps(self, times: &[Time]) -> Vec<bool> {
         let mut kept = vec![false; times.len()];
-        for (period, count) in [
-            (Period::Hourly, self.hourly),
-            (Period::Daily, self.daily),
-            (Period::Weekly, self.weekly),
-        ] {
+        for (period, count) in self.counts() {
             let is_first = |at: &usize| {
                 *at == 0 || period.start_at(times[*at]) != period.start_at(times[at - 1])
             };
@@ -76,7 +76,12 @@ impl Fs {
             received.map(|it| &it.label).filter(|it| it.period.is_some() || is_automatic(&it.name)),
         );
         labels.sort_by_key(|label| std::cmp::Reverse(label.time));
-        let kept = retention.keeps(&Vec::from_iter(labels.iter().map(|label| label.time)));
+        let mut kept = retention.keeps(&Vec::from_iter(labels.iter().map(|label| label.time)));
+        // People look for a day's snapshot by its name, though a later one of that day stays too.
+        for (period, count) in retention.counts() {
+            let own = (0..labels.len()).filter(|at| labels[*at].period == Some(period));
+            own.take(count.into()).for_each(|at| kept[at] = true);
+        }
         let surplus = labels.iter().zip(kept).filter(|(_, is_kept)| !is_kept);
         self.delete_unless_held(surplus.map(|(label, _)| label.name.clone()).collect()).await
     }

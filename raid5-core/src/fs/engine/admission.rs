@@ -123,11 +123,15 @@ impl Fs {
         };
         let is_stopped =
             self.array.require_running().is_err() || self.array.is_stopped_by_full_disks();
-        if is_troubled || is_stopped { 0 } else { self.usage().free }
+        if is_troubled || is_stopped {
+            return 0;
+        }
+        let within_quotas = self.state.lock().room_within_quotas();
+        self.usage().free.min(within_quotas)
     }
 
     /// Waits until what has been deleted is free.
-    pub(crate) async fn settle(&self) -> Result<()> {
+    pub async fn settle(&self) -> Result<()> {
         if self.array.is_stopped_by_full_disks() {
             return Err(ArrayError::Full.into());
         }

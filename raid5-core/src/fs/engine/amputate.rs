@@ -13,7 +13,8 @@ use super::catalog::{Catalog, Edits, move_pointer};
 use super::early::SentPages;
 use super::{Fs, Orphans};
 use crate::fs::record::{
-    Counters, FsError, Key, KeyChange, Lineage, Mending, Result, Snapshot, SnapshotId, require,
+    Accounting, Counters, FsError, Key, KeyChange, Lineage, Mending, Result, Snapshot, SnapshotId,
+    require,
 };
 use crate::tree::{LostNode, Tree};
 
@@ -122,6 +123,13 @@ impl Operating<'_> {
             fs.edit_catalog(&mut txn, &catalog, (edits, &lost_of_catalog), &mut next).await?;
         catalog.is_damaged &= lost_of_catalog.is_empty();
         fs.array.ask_for_recount();
+        // No operation has charged these changes to the quotas.
+        if let Some(accounting) = fs.state.lock().accounting() {
+            next.own_keys.0.insert(
+                Accounting::key(),
+                postcard::to_stdvec(&accounting.next_round(accounting.inode_base))?.into(),
+            );
+        }
         txn.commit_with_journal(fs.encode_superblock(&next)?).await?;
         let first = fs.state.update(|state| {
             state.commits.done = state.active_number();
@@ -130,7 +138,7 @@ impl Operating<'_> {
             state.journaling.all_committed();
             (state.tree, state.counters, state.catalog) =
                 (next.tree, next.counters, Arc::new(catalog));
-            state.orphans = Orphans::Unsought;
+            (state.orphans, state.own_keys) = (Orphans::Unsought, next.own_keys);
             for id in live.mending.dropped {
                 state
                     .held

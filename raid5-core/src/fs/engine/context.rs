@@ -73,7 +73,7 @@ impl Authorship {
 }
 
 impl FsState {
-    fn own_value<T: DeserializeOwned>(&self, key: &Key) -> Option<T> {
+    pub(super) fn own_value<T: DeserializeOwned>(&self, key: &Key) -> Option<T> {
         decode(self.own_keys.0.get(key)?).ok()
     }
 

@@ -18,6 +18,7 @@ mod early;
 mod journal;
 mod numbering;
 mod op;
+mod quota;
 mod read_cache;
 mod reclaim;
 mod relocate;
@@ -106,6 +107,8 @@ pub struct Fs {
     committing: tokio::sync::Mutex<()>,
     /// Held through a check of one commit, as the array pins only one at a time.
     checking: tokio::sync::Mutex<()>,
+    /// Held while the quotas are counted.
+    counting: tokio::sync::Mutex<()>,
 }
 
 pub struct FsState {
@@ -236,6 +239,7 @@ impl Fs {
             logging: Default::default(),
             committing: Default::default(),
             checking: Default::default(),
+            counting: Default::default(),
         });
         if Rule::ReplayJournal.holds() {
             fs.replay().await?;
@@ -285,8 +289,16 @@ impl Fs {
         self.checking.lock().await
     }
 
+    pub(in crate::fs) async fn counting_turn(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.counting.lock().await
+    }
+
+    pub(in crate::fs) fn has_uncounted_quotas(&self) -> bool {
+        self.state.lock().has_uncounted_quotas()
+    }
+
     /// One of the two rises whenever anything changes.
-    pub(in crate::fs) fn changes_and_commits(&self) -> (u64, u64) {
+    pub fn changes_and_commits(&self) -> (u64, u64) {
         let state = self.state.lock();
         (state.journaling.applied, state.commits.done)
     }

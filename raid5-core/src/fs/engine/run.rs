@@ -135,10 +135,11 @@ impl Fs {
                 unlinked: None,
                 outcome: Some(0),
                 author: None,
-                is_promised: false,
+                is_promised: fetched.context.replayed().is_some(),
             },
         };
-        let result = operation(&mut op).and_then(|value| op.read_leaves().map(|()| value));
+        let result = operation(&mut op)
+            .and_then(|value| op.charge_quotas().and_then(|()| op.read_leaves()).map(|()| value));
         let effects = op.effects;
         (result.and_then(|value| self.apply(&mut state, effects).map(|()| value)), seen)
     }

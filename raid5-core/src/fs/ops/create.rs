@@ -136,6 +136,8 @@ impl Fs {
             let mut inode = op.inode(id)?;
             require(!inode.is_directory(), FsError::NotPermitted)?;
             inode.require_unprotected()?;
+            let has_others = inode.links > 0;
+            op.join_project((id, &mut inode), directory, has_others)?;
             op.add_name(directory, name, id, inode.kind)?;
             op.grow_by_name(name);
             if inode.links == 0 && !inode.trimming {

@@ -14,9 +14,17 @@ type Place<'a> = (InodeId, &'a [u8]);
 
 impl Op<'_> {
     /// Notes that an inode now has a name in `directory`. A directory cannot move into itself.
-    fn move_into(&mut self, id: InodeId, directory: InodeId) -> Step<Kind> {
+    fn move_into(&mut self, id: InodeId, (from, directory): (InodeId, InodeId)) -> Step<Kind> {
         let mut inode = self.inode(id)?;
         inode.require_unprotected()?;
+        // A file with several names may be under another quota already, and can still be renamed.
+        if inode.is_directory()
+            || inode.links == 1
+            || self.inode(from)?.extras.project != self.inode(directory)?.extras.project
+        {
+            let has_others = inode.links > 1;
+            self.join_project((id, &mut inode), directory, has_others)?;
+        }
         if inode.is_directory() && inode.parent != directory {
             let mut ancestor = directory;
             for _ in 0..MAX_DEPTH {
@@ -44,7 +52,7 @@ impl Op<'_> {
             _ => {}
         }
         self.directory(from.0)?.require_unprotected()?;
-        let kind = self.move_into(source.inode, to.0)?;
+        let kind = self.move_into(source.inode, (from.0, to.0))?;
         let is_directory = kind == Kind::Directory;
         let Some(target) = target else {
             self.remove_name(from.0, from.1, source, kind)?;
@@ -55,7 +63,7 @@ impl Op<'_> {
         if exchanges {
             self.directory(to.0)?.require_unprotected()?;
             gained = i32::from(is_directory)
-                - i32::from(self.move_into(target.inode, from.0)? == Kind::Directory);
+                - i32::from(self.move_into(target.inode, (to.0, from.0))? == Kind::Directory);
             self.set_name(from.0, from.1, NameEntry { inode: target.inode, ..source }, -gained)?;
         } else {
             self.drop_link(to, target.inode, is_directory, Remover::default())?;

@@ -142,6 +142,11 @@ impl Fs {
             })
             .await?;
         let needed = ((blocks.end - blocks.start) * BLOCK).saturating_sub(allocated);
+        self.run(|op| op.open_live(id).and_then(|id| op.require_quota(&op.inode(id)?, needed)))
+            .await
+            .or_else(|error| {
+                require(!zero && needed == 0 || context.replayed().is_some(), error)
+            })?;
         while needed > self.usage().free {
             self.array().with_io_timeout(self.settle()).await??;
             // The trash is not emptied for a request that would fail all the same.

@@ -174,7 +174,7 @@ impl Fs {
             match self.change(context, write).await {
                 Ok(_) => done += part.len(),
                 // A smaller piece may fit, and an overwrite frees as much again when it commits.
-                Err(FsError::NoSpace) if step > BLOCK_SIZE => {
+                Err(FsError::NoSpace | FsError::OverQuota) if step > BLOCK_SIZE => {
                     step = (step / 2).next_multiple_of(BLOCK_SIZE)
                 }
                 Err(error) if done == 0 => return Err(error),

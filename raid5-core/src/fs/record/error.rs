@@ -69,6 +69,11 @@ pub enum FsError {
     /// It never crosses the network. The call goes on without its caller.
     #[error("a signal has ended the program that waited")]
     Interrupted,
+    /// This one and the next arise only with the feature `quotas`, which no mount of version 1 has.
+    #[error("it would exceed a quota")]
+    OverQuota,
+    #[error("the two directories are under different quotas")]
+    OtherProject,
 }
 
 impl From<postcard::Error> for FsError {

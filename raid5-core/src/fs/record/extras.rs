@@ -1,11 +1,11 @@
-//! What follows an inode in its record: its birth time and its flags.
+//! What follows an inode in its record: its birth time, its flags and its project.
 //!
 //! raid5 0.1 reads past these, and drops them when it saves the inode.
 
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::error::{FsError, Result, require};
-use super::inode::{Attr, Inode, Time};
+use super::inode::{Attr, Inode, InodeId, Time};
 
 /// In an [`Attr`], the flags lie above this many bits of permissions.
 pub(super) const PERMISSION_BITS: u32 = 12;
@@ -18,6 +18,9 @@ pub struct InodeFlags(pub u8);
 pub struct Extras {
     pub born: Option<Time>,
     pub flags: InodeFlags,
+    /// The nearest directory with a quota that it is in, or is. Only the leader needs it, so it is stored apart.
+    #[serde(skip)]
+    pub project: Option<InodeId>,
 }
 
 /// Takes no bytes if it says nothing.
@@ -25,7 +28,11 @@ struct Tail(Extras);
 
 impl Serialize for Tail {
     fn serialize<S: Serializer>(&self, to: S) -> std::result::Result<S::Ok, S::Error> {
-        if self.0 == Extras::default() { to.serialize_unit() } else { self.0.serialize(to) }
+        match self.0.project {
+            Some(project) => (self.0, project).serialize(to),
+            None if self.0 == Extras::default() => to.serialize_unit(),
+            None => self.0.serialize(to),
+        }
     }
 }
 

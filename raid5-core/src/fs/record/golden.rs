@@ -9,6 +9,7 @@ use super::inode::{Inode, InodeId, Kind, Time};
 use super::journal::{BatchRecord, KeyChange};
 use super::keys::Table;
 use super::losses::{Losses, LostFile};
+use super::quota::{Accounting, Amount, Quota, Subject};
 use super::reports::{
     Audit, DamagedFiles, FileExtent, SnapshotInfo, TrashEntry, TrashListing, Undeleted,
 };
@@ -61,10 +62,20 @@ fn stored(golden: &mut Golden) {
         [Table::Inode, Name, Cookie, Body, Xattr, Table::Chunk, Orphan, Trash, Table::Superblock];
     golden.bytes("keys", &tables.map(|table| table.numbered(InodeId(258), 772)).concat());
     golden.value("inode", inode());
-    let extras = Extras { born: Some(time(18)), flags: InodeFlags::APPEND_ONLY };
+    let extras = Extras { born: Some(time(18)), flags: InodeFlags::APPEND_ONLY, project: None };
     let stored = postcard::to_stdvec(&Inode { extras, ..inode() }.stored()).unwrap();
     golden.bytes("inode with extras", &stored);
     assert_eq!(Inode::decode(&stored).unwrap().extras, extras);
+    let extras = Extras { project: Some(InodeId(300)), ..extras };
+    let stored = postcard::to_stdvec(&Inode { extras, ..inode() }.stored()).unwrap();
+    golden.bytes("inode with a project", &stored);
+    assert_eq!(Inode::decode(&stored).unwrap().extras, extras);
+    let (limit, used) = (Amount { bytes: 1, files: 2 }, Amount { bytes: 3, files: 4 });
+    golden.value("quota", Quota { limit, used, born: Some(time(5)), within: Some(InodeId(6)) });
+    golden.value("accounting", Accounting { inode_base: 1, round: 2, counted_below: InodeId(3) });
+    let subjects = [Subject::Directory(InodeId(300)), Subject::User(2), Subject::Group(3)];
+    golden.variants("subject", subjects);
+    golden.bytes("quota keys", &subjects.map(Subject::key).concat());
     use Kind::{BlockDevice, CharDevice, Directory, Fifo, File, Socket, Symlink};
     golden.variants("kind", [File, Directory, Symlink, Fifo, Socket, CharDevice, BlockDevice]);
     golden.value("entry by name", NameEntry { inode: InodeId(1), cookie: 2 });
@@ -202,6 +213,8 @@ fn errors(golden: &mut Golden) {
         Array(ArrayError::Full),
         WrongReply,
         Interrupted,
+        OverQuota,
+        OtherProject,
     ];
     golden.variants("error", errors);
 }

@@ -188,7 +188,9 @@ impl Inode {
     pub fn decode(bytes: &[u8]) -> Result<Inode> {
         let (mut inode, tail): (Inode, _) = postcard::take_from_bytes(bytes)?;
         if !tail.is_empty() {
-            inode.extras = decode(tail)?;
+            let (extras, rest) = postcard::take_from_bytes(tail)?;
+            inode.extras =
+                Extras { project: (!rest.is_empty()).then(|| decode(rest)).transpose()?, ..extras };
         }
         let sound = inode.size <= MAX_FILE_SIZE
             && inode.extras.flags.0 <= InodeFlags::ALL.0

@@ -18,7 +18,8 @@ impl Inode {
         let mut inode = Inode::new(kind, mode, (by.uid, by.gid), now);
         let can_have_flags = matches!(kind, Kind::File | Kind::Directory);
         let flags = if can_have_flags { self.extras.flags.0 & InodeFlags::INHERITED.0 } else { 0 };
-        inode.extras = Extras { born: Some(now), flags: InodeFlags(flags) };
+        inode.extras =
+            Extras { born: Some(now), flags: InodeFlags(flags), project: self.extras.project };
         if self.mode & SET_GROUP != 0 {
             inode.gid = self.gid;
             inode.mode |= if inode.is_directory() { SET_GROUP } else { 0 };

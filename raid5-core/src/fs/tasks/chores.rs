@@ -23,6 +23,7 @@ impl Fs {
         for chore in [Chore::Recount, Chore::Rewrite] {
             self.array().spawn(self.clone().keep_doing(chore));
         }
+        self.array().spawn(self.clone().keep_quotas_counted());
     }
 
     async fn keep_doing(self: Arc<Self>, chore: Chore) {

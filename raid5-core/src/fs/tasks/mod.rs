@@ -1,4 +1,4 @@
-//! Work on the filesystem as a whole: snapshots and their schedule, the trash, and checks.
+//! Work on the filesystem as a whole: snapshots and their schedule, the trash, quotas, and checks.
 //!
 //! Invariants:
 //! - This work runs beside applications, in operations of bounded size.
@@ -9,13 +9,17 @@ mod chores;
 mod drop_lost;
 mod losses;
 mod lost_files;
+mod quotas;
 mod schedule;
 mod snapshots;
+mod space_use;
 mod trash_paths;
 mod trash_space;
 mod undelete;
 
 pub use drop_lost::{Amputated, DropError};
 pub use losses::LossTracker;
+pub use quotas::QuotaReport;
 pub use snapshots::MAX_SNAPSHOTS;
+pub use space_use::SpaceUse;
 pub use undelete::Restored;

@@ -73,7 +73,19 @@ impl Fs {
 
     /// The bytes that deleting the snapshot with this root would free, as of the last commit.
     pub async fn snapshot_bytes(&self, root: InodeId) -> Result<u64> {
-        let tree = || self.run(|op| op.open(root).map(|_| op.tree.tree.clone()));
+        self.bytes_of_snapshots(&[root]).await
+    }
+
+    /// Like `snapshot_bytes`, for deleting all of these, each of which is named once.
+    pub async fn bytes_of_snapshots(&self, roots: &[InodeId]) -> Result<u64> {
+        let tree = || {
+            self.run(|op| {
+                roots
+                    .iter()
+                    .map(|root| op.open(*root).map(|_| op.tree.tree.clone()))
+                    .collect::<Step<Vec<_>>>()
+            })
+        };
         let blocks =
             self.array().with_io_timeout(self.nodes().exclusive_blocks(&tree().await?)).await?;
         // If it was deleted meanwhile, that is the cause of any error.

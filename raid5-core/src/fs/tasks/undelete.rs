@@ -47,6 +47,9 @@ impl Op<'_> {
             let fits = inode.is_directory() && other.is_directory() && inode.uid == other.uid;
             return Ok(if fits { Outcome::Present(link.inode) } else { Outcome::Taken });
         }
+        if inode.links == 0 {
+            self.join_project((removed.inode, &mut inode), directory, false)?;
+        }
         self.take_from_trash(number, &removed, &mut inode);
         self.add_name(directory, name, removed.inode, inode.kind)?;
         if inode.is_directory() {

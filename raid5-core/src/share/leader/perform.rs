@@ -110,7 +110,7 @@ pub async fn perform(
             .map(Answer::Entries),
         Action::Usage => {
             Box::pin(fs.settled_usage()).await;
-            Ok(Answer::Usage(fs.available_space()))
+            Ok(Answer::Usage(Box::pin(fs.available_space_at(id)).await))
         }
         Action::Xattr(name) => fs.xattr(id, name).await.map(Answer::Data),
         Action::XattrNames => fs.xattr_names(id).await.map(Answer::Names),
