@@ -227,6 +227,13 @@ impl Mount {
         call(self.service.status(context())).await
     }
 
+    /// The daemon has the kernel write the rest, one page at a time. That of raid5 0.1 relies on this alone.
+    pub fn start_writing_mapped_pages(&self) {
+        if let Ok(root) = File::open(self.root()) {
+            let _ = nix::unistd::syncfs(root);
+        }
+    }
+
     pub fn is_headless(&self) -> bool {
         self.entry.is_headless()
     }

@@ -24,7 +24,6 @@ use serde_json::json;
 
 use crate::client::{Mount, ask, call};
 use crate::output::{Report, code_of, printable};
-use crate::snapshots::start_writing_mapped_pages;
 
 /// A directory that stays the same one, whatever another user renames.
 struct Anchor(File);
@@ -149,7 +148,7 @@ fn is_kept(path: &Path, kept: &Path, is_top: bool) -> io::Result<bool> {
 }
 
 async fn save_present(mount: &Mount) -> Result<String> {
-    start_writing_mapped_pages(mount);
+    mount.start_writing_mapped_pages();
     let stem = format!("before-rollback-{}", Time::now().to_string().replace([':', 'Z'], ""));
     for name in [stem.clone()].into_iter().chain((2..100).map(|number| format!("{stem}-{number}")))
     {

@@ -61,7 +61,7 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
     match command {
         SnapshotCommand::List => list(mount).await,
         SnapshotCommand::Create { name } => {
-            start_writing_mapped_pages(mount);
+            mount.start_writing_mapped_pages();
             ask(mount.service.take_snapshot(context(), bytes(&name))).await?;
             let path = format!("{}/.snapshots/{}", mount.path(), shown(&name));
             Ok(Report::new(
@@ -109,7 +109,7 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
             roll_back_path(mount, &name, &path).await
         }
         SnapshotCommand::Rollback { name, path: None } => {
-            start_writing_mapped_pages(mount);
+            mount.start_writing_mapped_pages();
             let saved = printable(&ask(mount.service.roll_back(context(), bytes(&name))).await?);
             let text = format!(
                 "Rolled back to {}. To undo that, run: raid5-admin snapshot rollback {saved}",
@@ -117,13 +117,6 @@ pub async fn run(mount: &Mount, command: SnapshotCommand) -> Result<Report> {
             );
             Ok(Report::new(text, json!({ "name": shown(&name), "saved": saved })))
         }
-    }
-}
-
-/// The daemon has the kernel write the rest, one page at a time. That of raid5 0.1 relies on this alone.
-pub fn start_writing_mapped_pages(mount: &Mount) {
-    if let Ok(root) = std::fs::File::open(mount.root()) {
-        let _ = nix::unistd::syncfs(root);
     }
 }
 

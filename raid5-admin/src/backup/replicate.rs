@@ -20,7 +20,6 @@ use super::receive::{Description, Settlement};
 use super::send::{Outlet, Unwritten, carry};
 use crate::client::{Mount, ask};
 use crate::output::{Report, code_of, counted, printable};
-use crate::snapshots::start_writing_mapped_pages;
 
 /// The pauses, in seconds, between tries that get no further.
 const PAUSES: [u64; 6] = [1, 2, 5, 15, 30, 60];
@@ -166,7 +165,7 @@ impl Run<'_> {
     }
 
     async fn choose_goal(&self, target: &Description) -> Result<(KnownSnapshot, Time)> {
-        start_writing_mapped_pages(self.mount);
+        self.mount.start_writing_mapped_pages();
         let present = async |anew| {
             let (now, name) =
                 (Time::now(), ask(self.mount.service.snapshot_present(context(), anew)).await?);

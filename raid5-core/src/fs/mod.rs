@@ -23,9 +23,9 @@ pub use record::{
     MAX_FILE_SIZE, MAX_NAME, Paths, Remover, RenameMode, Result, SNAPSHOTS_NAME, Schedule, SetAttr,
     Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
 };
-pub use record::{Amount, Gaps, Hold, MAX_QUOTAS, Period, SnapshotId, Subject, User};
+pub use record::{
+    Amount, Gaps, Hold, MAX_QUOTAS, Period, QuotaReport, SnapshotId, SpaceUse, Subject, User,
+};
 pub(crate) use record::{Basis, Extras, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
 pub(crate) use record::{CAPABILITIES, CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
-pub use tasks::{
-    Amputated, DropError, LossTracker, MAX_SNAPSHOTS, QuotaReport, Restored, SpaceUse,
-};
+pub use tasks::{Amputated, DropError, LossTracker, MAX_SNAPSHOTS, Restored};

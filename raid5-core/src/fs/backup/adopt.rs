@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::error::{BackupError, Result};
 use super::receive::withdrawn_if_stale;
+use super::reports::Received;
 use super::stream::Header;
 use super::thinning::automatic_name;
 use crate::block::VolumeId;
@@ -15,18 +15,6 @@ use crate::fs::record::{
     Counters, FsError, InodeId, Label, Lineage, MAX_NAME, Snapshot, Standing, require,
 };
 use crate::protocol::Features;
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Received {
-    pub name: Bytes,
-    pub bytes: u64,
-    /// The snapshot that has the files which the volume had before it became a replica.
-    pub saved: Option<Bytes>,
-    /// Some of those that have zeros for lost blocks.
-    pub lost_files: Vec<Bytes>,
-    /// Whether the snapshot has such zeros, from this stream or from an earlier one.
-    pub has_gaps: bool,
-}
 
 /// `stem`, with a number after it if a snapshot has that name.
 pub(super) fn free_name(catalog: &Catalog, stem: &[u8], taken: &[u8]) -> Bytes {

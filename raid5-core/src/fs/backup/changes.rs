@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::error::Result;
+use super::reports::{Change, ChangeKind, Changes};
 use crate::fs::engine::{Catalog, Fs};
 use crate::fs::record::{
     self, FsError, Inode, InodeId, Kind, NameEntry, Superblock, Table, Time, decode, keys,
@@ -14,33 +14,6 @@ use crate::tree::{Difference, Tree, Value};
 
 /// So many changed inodes are looked at, and as many changed names.
 const MAX_DIFFERENCES: usize = 100_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum ChangeKind {
-    Added,
-    Removed,
-    Modified,
-    Renamed,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Change {
-    pub change: ChangeKind,
-    pub kind: Kind,
-    /// From the root, which is itself empty.
-    pub path: Bytes,
-    /// Where it was before it was renamed.
-    pub from: Option<Bytes>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Changes {
-    /// In the order of their paths.
-    pub changes: Vec<Change>,
-    /// There are too many to list them all.
-    pub is_partial: bool,
-}
 
 /// A name that only one of the trees has.
 struct Named {

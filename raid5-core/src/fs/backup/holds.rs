@@ -3,52 +3,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::adopt::free_name;
 use super::error::{BackupError, Result};
+use super::reports::{BackupState, Incoming, KnownSnapshot, Replica};
 use super::thinning::automatic_name;
-use crate::block::VolumeId;
 use crate::fs::engine::{Fs, Purpose, SnapshotOp};
 use crate::fs::record::{
-    FsError, Gaps, Hold, Lineage, MAX_HOLDS, MAX_TARGET_NAME, Snapshot, SnapshotId, Standing,
-    Superblock, Time, require,
+    FsError, Hold, Lineage, MAX_HOLDS, MAX_TARGET_NAME, Snapshot, SnapshotId, Standing, Superblock,
+    Time, require,
 };
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct KnownSnapshot {
-    pub id: SnapshotId,
-    pub name: Bytes,
-    pub time: Time,
-    pub gaps: Gaps,
-    pub holds: Vec<Hold>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Replica {
-    pub source: VolumeId,
-    /// The one that it shows.
-    pub snapshot: KnownSnapshot,
-    /// When that was last known to be up to date.
-    pub time: Time,
-}
-
-/// A snapshot that has arrived in part.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Incoming {
-    pub id: SnapshotId,
-    pub base: Option<SnapshotId>,
-    pub after: Bytes,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct BackupState {
-    pub volume: VolumeId,
-    /// Oldest first.
-    pub snapshots: Vec<KnownSnapshot>,
-    pub replica: Option<Replica>,
-    pub incoming: Option<Incoming>,
-}
 
 impl Fs {
     /// With `is_whole`, it lists every snapshot, and otherwise those that a target holds.

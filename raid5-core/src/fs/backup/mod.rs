@@ -15,15 +15,16 @@ mod holds;
 mod plan;
 mod reading;
 mod receive;
+mod reports;
 mod send;
 mod sharing;
 pub mod stream;
 mod thinning;
 
-pub use adopt::Received;
-pub use changes::{Change, ChangeKind, Changes};
 pub use error::BackupError;
-pub use holds::{BackupState, Incoming, KnownSnapshot, Replica};
 pub use receive::Receiver;
-pub use send::{SendRequest, Sender, Sent};
-pub use thinning::Retention;
+pub use reports::{
+    BackupState, Change, ChangeKind, Changes, Incoming, KnownSnapshot, Received, Replica,
+    Retention, SendRequest, Sent,
+};
+pub use send::Sender;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 
-use super::adopt::Received;
 use super::error::{BackupError, Result, insist};
+use super::reports::Received;
 use super::stream::{ChunkChange, Decoder, Header, Record, Share};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;

@@ -4,16 +4,16 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use tokio::task::JoinHandle;
 
 use super::error::{BackupError, Result};
 use super::plan::{Planned, Planner};
+use super::reports::{SendRequest, Sent};
 use super::stream::{Encoder, Header, Record};
 use crate::array::ArrayError;
 use crate::format::Extent;
 use crate::fs::engine::Fs;
-use crate::fs::record::{BLOCK, Gaps, InodeId, Mask, Snapshot, chunk};
+use crate::fs::record::{BLOCK, InodeId, Mask, Snapshot, chunk};
 
 /// The blocks that one read asks for, and the records that wait for it.
 const PIECE_BLOCKS: u64 = 256;
@@ -22,24 +22,6 @@ const PIECE_BYTES: usize = 512 << 10;
 const MAX_PIECES_AHEAD: u64 = 16;
 /// So many files with lost blocks are named.
 const MAX_NAMED: usize = 1000;
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct SendRequest {
-    pub from: Option<Bytes>,
-    pub name: Bytes,
-    /// The receiver has the records up to this key.
-    pub after: Option<Bytes>,
-    /// The chunks that the receiver lacks of `from`.
-    pub whole: Gaps,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Sent {
-    pub bytes: u64,
-    pub lost_bytes: u64,
-    /// The first of those that had them, by their paths in the snapshot.
-    pub lost_files: Vec<Bytes>,
-}
 
 /// Records, and the read of their blocks. A block that is lost is `None`.
 struct Piece(Vec<Record>, JoinHandle<Option<std::result::Result<Vec<Option<Bytes>>, ArrayError>>>);

@@ -3,22 +3,14 @@
 //! A replica goes by its own counts. What the source deletes stays, as that may have been the accident.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::error::Result;
+use super::reports::Retention;
 use crate::fs::engine::Fs;
 use crate::fs::record::{FsError, Period, Time};
 
 /// Begins the name of a snapshot that was taken only to be sent. Its time follows.
 const AUTOMATIC: &str = "replicate-";
-
-/// The newest snapshot stays of each of so many hours, days and weeks that have one.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Retention {
-    pub hourly: u16,
-    pub daily: u16,
-    pub weekly: u16,
-}
 
 pub(super) fn automatic_name(time: Time) -> Bytes {
     format!("{AUTOMATIC}{}", time.to_string().replace([':', 'Z'], "")).into()

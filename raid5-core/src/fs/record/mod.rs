@@ -55,7 +55,10 @@ pub use lineage::{Gaps, Hold, SnapshotId};
 pub(crate) use losses::{Losses, LostFile};
 pub(crate) use quota::{Accounting, Quota};
 pub use quota::{Amount, MAX_QUOTAS, Subject};
-pub use reports::{Amputation, Audit, DamagedFiles, FileExtent, Paths, TrashEntry, Undeleted};
+pub use reports::{
+    Amputation, Audit, DamagedFiles, FileExtent, Paths, QuotaReport, SpaceUse, TrashEntry,
+    Undeleted,
+};
 pub(crate) use reports::{SnapshotInfo, TrashListing};
 pub(crate) use rules::{Basis, MAX_INLINE, MAX_SYMLINK};
 pub(crate) use snapshot::{Head, Label, Snapshot};

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::inode::{Attr, InodeId, Time};
+use super::quota::{Amount, Subject};
 use super::snapshot::Period;
 use super::trash::Remover;
 use crate::format::Extent;
@@ -109,4 +110,33 @@ pub struct Amputation {
     pub loses_snapshots: bool,
     /// The addresses of servers that have been replaced, are away, and may hold what is missing.
     pub last_hopes: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct QuotaReport {
+    /// A directory has the number that callers know.
+    pub subject: Subject,
+    /// Of a directory, from the root, unless it is gone.
+    pub path: Option<Bytes>,
+    pub limit: Amount,
+    /// `None` while it is being counted.
+    pub used: Option<Amount>,
+}
+
+/// In bytes. All but `size` add up to that. The field names are keys of JSON: never rename one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpaceUse {
+    /// The content of the files that have a name. A block that several share counts once.
+    pub files: u64,
+    /// What only the trash, or a deleted file that is open, has of the live tree.
+    pub trash: u64,
+    /// What only snapshots have, their metadata too.
+    pub snapshots: u64,
+    /// With the content of the smallest files.
+    pub metadata: u64,
+    /// Promised by `fallocate`.
+    pub preallocated: u64,
+    pub free: u64,
+    pub reserve: u64,
+    pub size: u64,
 }

@@ -19,7 +19,5 @@ mod undelete;
 
 pub use drop_lost::{Amputated, DropError};
 pub use losses::LossTracker;
-pub use quotas::QuotaReport;
 pub use snapshots::MAX_SNAPSHOTS;
-pub use space_use::SpaceUse;
 pub use undelete::Restored;

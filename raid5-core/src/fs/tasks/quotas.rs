@@ -9,13 +9,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use crate::fs::engine::{Fs, Op, Purpose, Retry, Step};
 use crate::fs::record::{
-    Accounting, Amount, FsError, Inode, InodeId, MAX_QUOTAS, Quota, Result, Subject, Table, Usage,
-    keys, require,
+    Accounting, Amount, FsError, Inode, InodeId, MAX_QUOTAS, Quota, QuotaReport, Result, Subject,
+    Table, Usage, keys, require,
 };
 use crate::protocol::Features;
 
@@ -23,17 +22,6 @@ const ENTRIES_PER_STEP: usize = 32;
 const INODES_PER_STEP: usize = 512;
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct QuotaReport {
-    /// A directory has the number that callers know.
-    pub subject: Subject,
-    /// Of a directory, from the root, unless it is gone.
-    pub path: Option<Bytes>,
-    pub limit: Amount,
-    /// `None` while it is being counted.
-    pub used: Option<Amount>,
-}
 
 impl Op<'_> {
     fn is_in_round(&self, own: Accounting) -> Step<()> {

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use crate::format::Extent;
 use crate::fs::engine::{Fs, shown_size};
 use crate::fs::record::{
-    Amount, BLOCK, EVERYTHING, Inode, InodeId, Result, Superblock, Table, keys,
+    Amount, BLOCK, EVERYTHING, Inode, InodeId, Result, SpaceUse, Superblock, Table, keys,
 };
 use crate::placement::Space;
 use crate::tree::Visit;
@@ -15,24 +13,6 @@ use crate::tree::Visit;
 /// So many runs of blocks are in memory at once. A volume in more pieces takes several passes.
 const MAX_RUNS: usize = 1 << 18;
 const MAX_USERS: usize = 100_000;
-
-/// In bytes. All but `size` add up to that. The field names are keys of JSON: never rename one.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SpaceUse {
-    /// The content of the files that have a name. A block that several share counts once.
-    pub files: u64,
-    /// What only the trash, or a deleted file that is open, has of the live tree.
-    pub trash: u64,
-    /// What only snapshots have, their metadata too.
-    pub snapshots: u64,
-    /// With the content of the smallest files.
-    pub metadata: u64,
-    /// Promised by `fallocate`.
-    pub preallocated: u64,
-    pub free: u64,
-    pub reserve: u64,
-    pub size: u64,
-}
 
 /// A set of blocks, as the start and the end of each run.
 #[derive(Default)]
