@@ -147,9 +147,15 @@ impl SpaceAccount {
 
     /// Takes in the rows that each server's disk can still give, as [`disk_rows`] counts them.
     pub fn set_disks(&mut self, config: &ArrayConfig, disks: &[u64]) {
+        let allowed = |id: ServerId| self.unwritten_rows(id, config.member(id).size);
+        // A disk that falls short of its server's size leaves the capacity meaningless. So what that holds back is
+        // held back here, with the rest of the zones that the short disk cannot fill.
+        let stranded = self.planner.strandable_rows();
+        let is_short = |id: ServerId| disks[id.index()].saturating_add(stranded) < allowed(id);
+        let held_back = if config.in_roles(&[Role::Active]).any(is_short) { stranded } else { 0 };
         let free = |(index, member): (usize, &Member)| match member.role {
             Role::Active => {
-                rows_in(member.size).saturating_sub(self.written_rows[index]).min(disks[index])
+                allowed(ServerId(index as u16)).saturating_sub(held_back).min(disks[index])
             }
             _ => 0,
         };
@@ -199,6 +205,7 @@ impl SpaceAccount {
 mod tests {
     use super::*;
     use crate::format::Level;
+    use crate::protocol::SlabId;
 
     #[test]
     fn servers_on_one_disk_share_its_free_space() {
@@ -208,6 +215,23 @@ mod tests {
         assert_eq!(
             disk_rows(&[disk_space(1, 600), disk_space(1, 620), None]),
             [300, 300, UNKNOWN_ROWS]
+        );
+    }
+
+    #[test]
+    fn beside_a_short_disk_no_more_is_free_than_the_others_can_take() {
+        let config = ArrayConfig::sample(Level::Five, &[1 << 30; 4]);
+        let mut account = SpaceAccount::new(&config, &[]);
+        account.set_disks(&config, &[0, UNKNOWN_ROWS, UNKNOWN_ROWS, UNKNOWN_ROWS]);
+        let mut planner = account.planner().clone();
+        // It has had room for the start of three zones.
+        (0..3).for_each(|slab| _ = planner.grow(SlabId(slab), |_| true));
+        let zones = std::iter::from_fn(|| planner.grow(SlabId(3), |id| id != ServerId(0)));
+        let placeable: u64 = zones.map(|zone| u64::from(zone.blocks)).sum();
+        let free = account.space().free;
+        assert!(
+            (placeable / 100 * 99..=placeable / 100 * 101).contains(&free),
+            "{free} {placeable}"
         );
     }
 

@@ -26,6 +26,8 @@ pub struct Planner {
     left: Vec<Option<i64>>,
     zone_rows: i64,
     headroom: i64,
+    /// With the headroom, all that a server keeps from its zones.
+    set_aside: i64,
     protects_metadata: bool,
     columns: Option<Columns>,
     is_large: bool,
@@ -100,6 +102,7 @@ impl Planner {
             left: left.collect(),
             zone_rows,
             headroom,
+            set_aside,
             protects_metadata: config.protects_metadata(),
             columns: Columns::of(config),
             is_large: config.is_large(),
@@ -139,6 +142,12 @@ impl Planner {
     /// Has [`Planner::relocate`] serve this aim.
     pub fn aiming(self, aim: Aim) -> Planner {
         Planner { aim, ..self }
+    }
+
+    /// The rows of a server that no block may reach once another's disk is full. Beside what it sets aside, they
+    /// are the zones for data and for metadata that were being written, and one that was made ahead.
+    pub fn strandable_rows(&self) -> u64 {
+        (self.set_aside + 3 * self.headroom) as u64
     }
 
     pub fn protects_metadata(&self) -> bool {
