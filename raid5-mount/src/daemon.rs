@@ -25,8 +25,8 @@ use crate::mount_point::{self, MountPoint};
 use crate::remount::Remounts;
 use crate::{background, log_file, volume};
 
-/// The kernel tells of a file that was closed a moment later.
-const RELEASE_TIME: Duration = Duration::from_secs(1);
+/// How long `unmount` waits for a mount that is busy. The kernel tells of a closed file a moment later.
+const BUSY_TIME: Duration = Duration::from_secs(2);
 /// Of the volume's identity, in the source that the kernel shows.
 const SOURCE_DIGITS: usize = 8;
 const UNMOUNT_TIME: Duration = Duration::from_secs(45);
@@ -267,13 +267,20 @@ impl Daemon {
         self.closed.get_or_init(close).await.clone()
     }
 
-    /// Says whether every file is closed. The kernel would unmount this one place in spite of the others.
-    async fn await_releases(&self) -> bool {
+    /// A program that only looks at the mount, as `df` does, makes it busy for that moment.
+    async fn unmount_once_idle(self: &Arc<Self>) -> io::Result<()> {
         let start = Instant::now();
-        while self.kernel.count_open_files() > 0 && start.elapsed() < RELEASE_TIME {
-            sleep(RELEASE_TIME / 200).await;
+        loop {
+            let unmounted = match self.kernel.count_open_files() {
+                0 => self.blocking(|daemon| daemon.mount_point.unmount(false)).await,
+                // The kernel would unmount this one place in spite of the others.
+                _ => Err(io::Error::other("it is busy, here or through a bind mount")),
+            };
+            if unmounted.is_ok() || start.elapsed() >= BUSY_TIME {
+                return unmounted;
+            }
+            sleep(BUSY_TIME / 200).await;
         }
-        self.kernel.count_open_files() == 0
     }
 
     /// Stays mounted if the changes cannot be committed now, or if a file is in use.
@@ -291,11 +298,7 @@ impl Daemon {
             }
         }
         let path = &self.mount_point.path;
-        let unmounted = match self.await_releases().await {
-            true => self.blocking(|daemon| daemon.mount_point.unmount(false)).await,
-            false => Err(io::Error::other("it is busy, here or through a bind mount")),
-        };
-        unmounted.map_err(|error| {
+        self.unmount_once_idle().await.map_err(|error| {
             let remedy = "close what is open there, which `fuser -vm` lists";
             Failure::new(Failure::BUSY, format!("cannot unmount {path:?}: {error}; {remedy}"))
         })?;

@@ -69,6 +69,17 @@ fn path_that_the_shell_has_left_alone_is_refused_unless_it_exists() {
 }
 
 #[test]
+fn unmount_outlasts_a_program_that_only_passes_through() {
+    isolated(|| {
+        let mount = Mount::new("raid", "");
+        mount.start();
+        sh("mkfifo inside
+            (cd raid; echo > ../inside; sleep 0.3) &
+            read < inside; raid5-admin unmount; wait $!");
+    });
+}
+
+#[test]
 fn mounting_again_while_an_unmount_is_under_way_fails_neither() {
     isolated(|| {
         let mount = Mount::new("raid", "");
@@ -76,7 +87,7 @@ fn mounting_again_while_an_unmount_is_under_way_fails_neither() {
         for round in 0..12 {
             sh(&format!(
                 "raid5-admin unmount & sleep 0.0{round:02}
-                 until raid5-mount raid; do :; done; wait $!"
+                 until raid5-mount raid; do kill -0 $! || wait $! || exit; done; wait $!"
             ));
         }
     });
