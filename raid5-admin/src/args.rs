@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use raid5_core::block::ChecksumKind;
+use raid5_core::cli::config::intended_path;
 use raid5_core::cli::config::{CommonArgs, ServerAddress, Size, Timeout};
 use raid5_core::format::{Level, Survive};
 use raid5_core::servers::Shape;
@@ -68,6 +69,12 @@ pub struct Init {
     /// The checksum of each block
     #[arg(long, default_value = "xxh3")]
     pub checksum: ChecksumKind,
+    /// Encrypt all that the servers store. Whoever loses the key or the passphrase loses the files
+    #[arg(long)]
+    pub encrypt: bool,
+    /// The key to encrypt with, from `keygen`, or a passphrase [default: ask on the terminal]
+    #[arg(long, value_name = "FILE", value_parser = intended_path())]
+    pub volume_key_file: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -99,9 +106,9 @@ pub enum MountCommand {
     },
     /// Change a setting of the volume, on every mount
     Set {
-        /// trash, snapshots.hourly, snapshots.daily, snapshots.weekly, scrub, spare_after or backup_overdue
+        /// trash, snapshots.hourly, snapshots.daily, snapshots.weekly, scrub, spare_after, backup_overdue or compression
         key: Setting,
-        /// A time such as 7d, a count, off, or default to let the mounts' flags decide
+        /// A time such as 7d, a count, lz4 or zstd, off, or default to let the mounts' flags decide
         value: String,
         /// Do not ask before a shorter time or a lower count deletes anything
         #[arg(long)]
@@ -114,6 +121,12 @@ pub enum MountCommand {
     },
     /// Turn on every feature that all servers and mounts know; older releases are then locked out
     Upgrade,
+    /// Give an encrypted volume another passphrase or key. No data is rewritten
+    ChangeKey {
+        /// The new key, from `keygen`, or the new passphrase [default: ask on the terminal]
+        #[arg(long, value_name = "FILE", value_parser = intended_path())]
+        volume_key_file: Option<PathBuf>,
+    },
     /// Have another mount lead the volume
     HandOver {
         /// Its name in `status`, its machine or its mount point [default: the next in line]

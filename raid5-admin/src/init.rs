@@ -4,8 +4,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
+use raid5_core::cli::config::Trust;
 use raid5_core::cli::config::{CommonArgs, Config, UsageError, random_seed};
+use raid5_core::cli::config::{Encryption, new_secret};
 use raid5_core::cli::control::Failure;
+use raid5_core::encryption::{KeySlot, VolumeKey};
 use raid5_core::maintenance::Survives;
 use raid5_core::protocol::{CallError, TcpDialer};
 use raid5_core::servers::{CreateError, Created, VolumePlan, create_volume};
@@ -18,13 +21,21 @@ use crate::output::{Report, failure, printable};
 pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let path = common.config.as_deref().unwrap_or(Path::new(Config::DEFAULT_PATH));
     let servers: Vec<_> = args.servers.into_iter().map(|address| address.0).collect();
-    let trust = common.trust(&Config::load_for_writing(path)?)?;
+    let config = Config::load_for_writing(path)?;
+    let trust = common.trust(&config)?;
     let dialer = TcpDialer(trust.load()?);
 
+    let mut encryption = Encryption::of(args.volume_key_file.as_deref(), &config, true)?;
+    encryption.is_required |= args.encrypt;
+    let key_slot = encryption.is_required.then(|| new_key_slot(&encryption, &trust)).transpose()?;
     // Prepared first, so that a file that cannot be written leaves the servers blank.
-    let config = Config::prepare(path, &servers, &trust)?;
-    let plan =
-        VolumePlan { shape: args.shape.into(), checksum: args.checksum, seed: random_seed()? };
+    let config = Config::prepare(path, &servers, &trust, &encryption)?;
+    let plan = VolumePlan {
+        shape: args.shape.into(),
+        checksum: args.checksum,
+        seed: random_seed()?,
+        key_slot,
+    };
     let Created { root, devices } =
         create_volume(&dialer, &servers, plan).await.map_err(|error| match error {
             // It is running, so the usual advice would mislead.
@@ -49,10 +60,20 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
         survives.sentence(),
     ];
     lines.extend(survives.warning_lines());
+    lines.extend(encryption.is_required.then(|| {
+        "It is encrypted. Without its key or passphrase nobody can read it, so keep a copy of that off the volume and off its servers.".to_owned()
+    }));
     lines.push(format!("Mount it with: raid5-mount{flag} /mnt/raid"));
     let json = json!({
         "volume": volume, "level": level, "width": geometry.width, "checksum": args.checksum, "servers": servers, "config": path,
         "survives": survives,
+        "encrypted": encryption.is_required,
     });
     Ok(Report::new(lines.join("\n"), json))
+}
+
+fn new_key_slot(encryption: &Encryption, trust: &Trust) -> Result<KeySlot> {
+    let secret = new_secret(encryption.key_file.as_deref())?;
+    trust.require_unshared(&secret)?;
+    Ok(KeySlot::new(&VolumeKey::generate()?, &secret)?)
 }

@@ -74,6 +74,9 @@ async fn run(mut args: Args) -> Result<Report> {
         MountCommand::Set { key, value, yes } => settings::set(&mount, key, &value, yes).await,
         MountCommand::Get { key } => settings::get(&mount, key).await,
         MountCommand::Upgrade => settings::upgrade(&mount).await,
+        MountCommand::ChangeKey { volume_key_file } => {
+            settings::change_key(&mount, volume_key_file.as_deref()).await
+        }
         MountCommand::HandOver { to } => hand_over::run(&mount, to).await,
         MountCommand::Stats { reset } => servers::stats(&mount, reset).await,
         MountCommand::Offline { id } => servers::offline(&mount, id).await,

@@ -1,7 +1,8 @@
-//! `set`, `get`, `show config` and `upgrade`: what the volume keeps about itself.
+//! `set`, `get`, `show config`, `upgrade` and `change-key`: what the volume keeps about itself.
 
 use anyhow::{Result, bail};
 use raid5_core::cli::config::UsageError;
+use raid5_core::cli::config::new_secret;
 use raid5_core::cli::control::{Failure, Status};
 use raid5_core::protocol::wire::context;
 use raid5_core::share::Setting;
@@ -101,4 +102,21 @@ pub async fn upgrade(mount: &Mount) -> Result<Report> {
         text,
         json!({ "features": mount.status().await?.features.active, "added": added }),
     ))
+}
+
+pub async fn change_key(mount: &Mount, file: Option<&std::path::Path>) -> Result<Report> {
+    if !mount.status().await?.is_encrypted {
+        bail!(Failure::not_encrypted());
+    }
+    ask(mount.service.change_key(context(), new_secret(file)?)).await?;
+    let how = match file {
+        Some(_) => "put the new file where `volume_key_file` names the old one",
+        None => {
+            "remove `volume_key_file` from the configuration, or write the new passphrase into that file"
+        }
+    };
+    let text = format!(
+        "Only the new secret opens the volume now. Mounts that are running go on.\nBefore their next start, on each machine: {how}."
+    );
+    Ok(Report::new(text, json!({ "encrypted": true })))
 }

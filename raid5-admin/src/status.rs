@@ -135,6 +135,7 @@ fn text(status: &Status, subject: &str, servers: String, upgrade: Option<String>
             status
                 .settings_line()
                 .into_iter()
+                .chain(status.encryption_line())
                 .chain(status.metadata_line())
                 .chain(status.scrub_line())
                 .chain(status.backup_lines())

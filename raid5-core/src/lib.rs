@@ -6,6 +6,7 @@ compile_error!("raid5 needs a 64-bit system; on a Raspberry Pi, install the 64-b
 pub mod array;
 pub mod block;
 pub mod cli;
+pub mod encryption;
 pub mod format;
 pub mod fs;
 #[cfg(test)]

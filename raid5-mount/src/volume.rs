@@ -9,11 +9,16 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use nix::unistd::{getegid, geteuid};
 use raid5_core::block::ChecksumKind;
+use raid5_core::cli::config::Encryption;
+use raid5_core::cli::config::new_secret;
 use raid5_core::cli::config::{MountAddress, UsageError, random_seed};
+use raid5_core::encryption::{KeySlot, VolumeKey};
 use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::{Amputation, Options, Time};
 use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
+use raid5_core::servers::SurveyError;
 use raid5_core::servers::{ArraySettings, Shape, VolumePlan, create_volume};
+use raid5_core::share::JoinError;
 use raid5_core::share::{ClientSettings, Network, Notice, TcpNetwork, VolumeClient};
 use raid5_core::text::{counted, printable};
 use raid5_server::{Directory, LocalDialer, StoreError};
@@ -33,27 +38,56 @@ pub async fn open(
     request: &MountConfig,
     notices: mpsc::Sender<Notice>,
 ) -> Result<(Arc<VolumeClient>, String)> {
-    let mut network = None;
-    let (dialer, addresses, notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
+    let (mut security, mut key) = (None, None);
+    let (dialer, addresses, mut notice): (Arc<dyn Dialer>, _, _) = match &request.servers {
         Servers::Network(addresses, trust) => {
-            let security = trust.load()?;
-            if !request.salvage {
-                network = to_other_mounts(&request.listen, &security, addresses).await?;
-            }
-            (Arc::new(TcpDialer(security)), addresses, String::new())
+            (Arc::new(TcpDialer(security.insert(trust.load()?).clone())), addresses, String::new())
         }
         Servers::Local(directories) if request.salvage => {
             (Arc::new(LocalDialer::read_only()), directories, String::new())
         }
         Servers::Local(directories) => {
             let dialer = LocalDialer::default();
-            let (is_new, disks) = prepare(&dialer, directories).await?;
+            let (is_new, disks) = prepare(&dialer, directories, &request.encryption).await?;
             (Arc::new(dialer), directories, describe(directories, is_new, &disks))
         }
     };
+    // Only the servers know whether it is encrypted, and with what kind of secret.
+    loop {
+        let between_mounts = security.as_ref().filter(|_| !request.salvage).map(|security| {
+            key.as_ref().map_or_else(|| security.clone(), VolumeKey::between_mounts)
+        });
+        let network = match between_mounts {
+            Some(security) => to_other_mounts(&request.listen, &security, addresses).await?,
+            None => None,
+        };
+        let settings =
+            client_settings(request, (&dialer, addresses, key.take()), network, notices.clone())?;
+        let opened = match request.salvage {
+            true => VolumeClient::salvage(settings).await.map(|(client, lost)| {
+                notice = describe_remains(&lost);
+                client
+            }),
+            false => VolumeClient::open(settings).await,
+        };
+        match opened.as_ref().err().and_then(JoinError::survey) {
+            Some(SurveyError::Locked(slot)) => key = Some(request.encryption.unlock(slot)?),
+            _ => return Ok((opened?, notice)),
+        }
+    }
+}
+
+fn client_settings(
+    request: &MountConfig,
+    (dialer, addresses, key): (&Arc<dyn Dialer>, &[String], Option<VolumeKey>),
+    network: Option<Arc<dyn Network>>,
+    notices: mpsc::Sender<Notice>,
+) -> Result<ClientSettings> {
     let settings = ArraySettings {
-        dialer,
-        addresses: addresses.clone(),
+        dialer: dialer.clone(),
+        addresses: addresses.to_vec(),
+        key,
+        requires_encryption: request.encryption.is_required,
         io_timeout: request.io_timeout,
         memory: request.memory,
         // The volume's settings say, once they have been read.
@@ -71,7 +105,7 @@ pub async fn open(
     let name =
         printable(&[machine.trim_ascii(), request.mount_point.as_os_str().as_bytes()].join(&b':'));
     let requests = request.requests.clone();
-    let settings = ClientSettings {
+    Ok(ClientSettings {
         array: settings,
         fs: options,
         requests,
@@ -80,12 +114,7 @@ pub async fn open(
         durability: request.options.behaviour().durability,
         network,
         notices,
-    };
-    if request.salvage {
-        let (client, lost) = VolumeClient::salvage(settings).await?;
-        return Ok((client, describe_remains(&lost)));
-    }
-    Ok((VolumeClient::open(settings).await?, notice))
+    })
 }
 
 fn describe_remains(lost: &Amputation) -> String {
@@ -121,7 +150,11 @@ async fn to_other_mounts(
 
 /// Locks the directories, and creates a volume if all are blank. Says whether it did, and which
 /// disk each of those that work is on.
-async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<(bool, Vec<u64>)> {
+async fn prepare(
+    dialer: &LocalDialer,
+    directories: &[String],
+    encryption: &Encryption,
+) -> Result<(bool, Vec<u64>)> {
     let level = Level::usual_for(directories.len());
     let too_few_or_many =
         |_| UsageError("--local takes 2 to 16 directories, separated by commas".to_owned());
@@ -170,7 +203,10 @@ async fn prepare(dialer: &LocalDialer, directories: &[String]) -> Result<(bool, 
     }
     if !has_volume {
         Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
+        let secret = encryption.is_required.then(|| new_secret(encryption.key_file.as_deref()));
+        let slot = |secret: Result<_>| anyhow::Ok(KeySlot::new(&VolumeKey::generate()?, &secret?)?);
         let plan = VolumePlan {
+            key_slot: secret.map(slot).transpose()?,
             shape: Shape { level: Some(level), ..Shape::default() },
             checksum: ChecksumKind::Xxh3,
             seed: random_seed()?,

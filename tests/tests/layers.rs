@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 /// The modules of `raid5-core`. Each may import only those before it.
-const LAYERS: &str = "text sync memory safety block golden parity protocol format placement servers array \
+const LAYERS: &str = "text sync memory safety block golden parity protocol encryption format placement servers array \
     maintenance tree fs/record fs/engine fs/ops fs/tasks fs/backup fs share/wire share/transport \
     share/leader share/client share cli/config cli/control cli";
 

@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::encrypt::encrypt;
 use super::error::ArrayError;
 use super::metadata::metadata_blocks;
 use super::txn::{DirtyZone, Txn};
 use crate::block::{BLOCK_SIZE, Birth};
+use crate::encryption::VolumeKey;
 use crate::format::{
     Extent, MAX_ZONES, ROW_BYTES, Row, ServerId, ZONES_PER_PAGE, Zone, ZoneClass, ZoneId, stripe,
 };
@@ -20,6 +22,7 @@ use crate::servers::{BLOCKS_PER_PUT, WriteBatch};
 
 /// One write's blocks, and where those at the front have gone.
 pub(super) struct Placement<'a> {
+    key: Option<&'a VolumeKey>,
     pub birth: Birth,
     pub left: &'a [Bytes],
     pub extents: Vec<Extent>,
@@ -37,8 +40,9 @@ impl Placement<'_> {
         let start = row.block(column);
         dirty.busy.set(start.offset(), true);
         dirty.changed = true;
-        Extent { start, len: 1, birth: self.birth }.append_to(&mut self.extents);
-        Some((self.birth, data.clone()))
+        let place = Extent { start, len: 1, birth: self.birth };
+        place.append_to(&mut self.extents);
+        Some((self.birth, encrypt(self.key, data.clone(), place)))
     }
 }
 
@@ -78,7 +82,8 @@ impl Txn<'_> {
     ) -> Result<Vec<Extent>, ArrayError> {
         assert!(blocks.iter().all(|block| block.len() == BLOCK_SIZE));
         let birth = Birth(self.array.servers.lock().next_stamp());
-        let mut placement = Placement { birth, left: blocks, extents: Vec::new() };
+        let mut placement =
+            Placement { key: self.array.key(), birth, left: blocks, extents: Vec::new() };
         let planner = self.planner.clone();
         if class == ZoneClass::Metadata {
             if planner.protects_metadata() && Rule::ProtectMetadata.holds() {

@@ -8,6 +8,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
+use crate::encryption::VolumeKey;
 use crate::protocol::{Connection, ServerUid, split_disk};
 use crate::servers::{ArraySettings, session};
 
@@ -30,6 +31,10 @@ enum Channel {
 impl Channels {
     pub fn new(settings: ArraySettings) -> Channels {
         Channels { settings, channels: Mutex::default() }
+    }
+
+    pub(super) fn key(&self) -> Option<&VolumeKey> {
+        self.settings.key.as_ref()
     }
 
     fn channel(&self, server: ServerUid) -> Arc<tokio::sync::Mutex<Channel>> {

@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use super::Array;
 use super::block_map::{BlockMap, ServerExtents};
 use super::channels::Channels;
+use super::encrypt::decrypt;
 use crate::block::{BLOCK_SIZE, Birth, Checksummer, Position, Tag};
 use crate::format::Extent;
 use crate::protocol::{Reply, Request, Span};
@@ -62,13 +63,15 @@ impl DirectReader {
     }
 
     /// The blocks in order, or `None` if anything at all is amiss.
-    pub async fn read(&self, BlockMap { checksummer, servers }: &BlockMap) -> Option<Vec<Bytes>> {
+    pub async fn read(&self, map: &BlockMap) -> Option<Vec<Bytes>> {
+        let BlockMap { checksummer, servers } = map;
         let found = try_join_all(
             servers.iter().map(async |extents| self.run(checksummer, extents).await.ok_or(())),
         );
         let mut blocks = found.await.ok()?.concat();
         blocks.sort_unstable_by_key(|(index, _)| *index);
-        Some(blocks.into_iter().map(|(_, data)| data).collect())
+        let blocks = blocks.into_iter().map(|(_, data)| data).collect();
+        Some(decrypt(self.channels.key(), blocks, &map.pointers()))
     }
 
     async fn run(

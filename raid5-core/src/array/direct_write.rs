@@ -12,8 +12,10 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::channels::Channels;
+use super::encrypt::encrypt;
 use super::loan_terms::LoanTerms;
 use crate::block::{BLOCK_SIZE, Birth};
+use crate::encryption::VolumeKey;
 use crate::format::stripe;
 use crate::protocol::{Connection, Reply, Request};
 use crate::safety::Rule;
@@ -26,6 +28,7 @@ const PUTS_IN_FLIGHT: usize = 3;
 
 pub struct DirectWriter {
     terms: LoanTerms,
+    key: Option<VolumeKey>,
     /// In the order of the layout's servers.
     connections: Vec<Arc<dyn Connection>>,
     /// The blocks of the stripe that is not full yet.
@@ -50,7 +53,16 @@ impl DirectWriter {
             .map(async |(server, address)| channels.connect(*server, address).await.ok_or(()));
         let connections = try_join_all(dials).await.ok()?;
         let (columns, stripes, writes, puts, has_failed) = Default::default();
-        Some(DirectWriter { terms, connections, columns, stripes, writes, puts, has_failed })
+        Some(DirectWriter {
+            terms,
+            key: channels.key().cloned(),
+            connections,
+            columns,
+            stripes,
+            writes,
+            puts,
+            has_failed,
+        })
     }
 
     pub fn terms(&self) -> &LoanTerms {
@@ -59,14 +71,19 @@ impl DirectWriter {
 
     /// The bytes that it can still take.
     pub fn room(&self) -> usize {
-        let written = self.stripes * self.terms.layout.k() as usize + self.columns.len();
-        if self.has_failed { 0 } else { (self.terms.blocks() - written) * BLOCK_SIZE }
+        if self.has_failed { 0 } else { (self.terms.blocks() - self.written()) * BLOCK_SIZE }
+    }
+
+    fn written(&self) -> usize {
+        self.stripes * self.terms.layout.k() as usize + self.columns.len()
     }
 
     /// `data` is whole blocks, for which there is room.
     pub async fn write(&mut self, data: &Bytes) {
         for block in data.chunks(BLOCK_SIZE) {
-            self.columns.push((Birth(self.terms.stamp), data.slice_ref(block)));
+            let place = self.terms.block(self.written());
+            self.columns
+                .push((place.birth, encrypt(self.key.as_ref(), data.slice_ref(block), place)));
             if self.columns.len() == self.terms.layout.k() as usize {
                 self.close_stripe();
                 if self.stripes.is_multiple_of(BLOCKS_PER_PUT) {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Array;
+use super::encrypt::encrypt;
 use super::loan::{Loan, Search};
 use super::txn::Txn;
 use crate::block::Birth;
@@ -73,12 +74,11 @@ impl EarlyStripes {
         {
             let row = terms.row(self.filled);
             self.filled += 1;
-            places.extend((0..row.k()).map(|column| Extent {
-                start: row.block(column),
-                len: 1,
-                birth,
-            }));
-            let columns = columns.iter().map(|block| (birth, block.clone())).collect();
+            let own = Extent { start: row.first_block(), len: row.k() as u32, birth };
+            places.extend(own.blocks());
+            let stored =
+                |(block, place): (&Bytes, _)| (birth, encrypt(array.key(), block.clone(), place));
+            let columns = columns.iter().zip(own.blocks()).map(stored).collect();
             writes.add_stripe(
                 &row,
                 row.cells(),

@@ -5,6 +5,7 @@
 //! - So does the writer of a loan, and no transaction writes there until the loan has ended.
 //! - A root is offered only after its blocks are flushed.
 //! - The zone table changes in the same instant as the committed root.
+//! - On an encrypted volume, all that the layer above stores is encrypted before parity and checksums.
 //! - A read returns a block only with a valid checksum and the birth that its pointer holds.
 //!
 //! Calls wait for as long as too few servers answer. [`Array::with_io_timeout`] bounds that wait.
@@ -17,6 +18,7 @@ mod demand;
 mod direct_read;
 mod direct_write;
 mod early;
+mod encrypt;
 mod error;
 mod loan;
 mod loan_terms;
@@ -117,7 +119,8 @@ impl Array {
 
     /// What the layer above gave to the last commit.
     pub fn trees(&self) -> Bytes {
-        self.servers.lock().committed().contents.trees.clone()
+        let stored = self.servers.lock().committed().contents.trees.clone();
+        self.open_trees(stored)
     }
 
     /// False while calls may have to wait for a server to return.

@@ -35,7 +35,8 @@ impl Array {
         let mut state = self.lock();
         let id = state.servers.next_stamp();
         state.table.pin_commit(id);
-        let (trees, zones) = (state.contents().trees.clone(), state.table.zones().to_vec());
+        let (trees, zones) =
+            (self.open_trees(state.contents().trees.clone()), state.table.zones().to_vec());
         PinnedCommit { array: self, id, trees, zones }
     }
 

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::Array;
+use super::encrypt::decrypt;
 use super::error::ArrayError;
 use crate::block::{Birth, Stamp};
 use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
@@ -44,6 +45,11 @@ struct Reading<'a> {
 impl Array {
     /// The blocks of `extents`, in order.
     pub async fn read(&self, extents: &[Extent]) -> Result<Vec<Bytes>, ArrayError> {
+        Ok(decrypt(self.key(), self.read_stored(extents).await?, extents))
+    }
+
+    /// The same as the servers hold them.
+    pub(super) async fn read_stored(&self, extents: &[Extent]) -> Result<Vec<Bytes>, ArrayError> {
         let mut reading = Reading::new(self, extents)?;
         let slow = reading.take_direct().await;
         reading.take_rebuilt(ReadPolicy::Hedged(&slow)).await;

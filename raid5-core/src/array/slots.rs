@@ -15,7 +15,7 @@ const PAGES_IN_FLIGHT: usize = 32;
 
 impl Array {
     async fn read_slot(&self, extent: Extent, slot: SlotRef) -> Result<Vec<u8>, ArrayError> {
-        let mut bytes = self.read(&[extent]).await?.concat();
+        let mut bytes = self.read_stored(&[extent]).await?.concat();
         bytes.truncate(slot.bytes as usize);
         Ok(bytes)
     }

@@ -29,6 +29,10 @@ pub fn check_root(
     ensure(new.checksummer == old.checksummer, "the root is of another volume")?;
     ensure(new.members.len() >= old.members.len(), "the root frees the number of a server")?;
     ensure(new.features.contains(old.features), "the root lacks a feature that is in use")?;
+    ensure(
+        new.key_slot.is_some() == old.key_slot.is_some(),
+        "the root gains or loses the volume key",
+    )?;
     let (old, new) = (&committed.contents, &next.contents);
     ensure(new.next_slab >= old.next_slab, "the root frees the number of a slab")?;
     ensure(new.pages.len() >= old.pages.len(), "the root lacks a page of the zone table")

@@ -7,6 +7,7 @@ use super::extensions::Extensions;
 use super::geometry::{DEFAULT_MAX_WIDTH, Geometry, Level, MAX_SERVERS, MAX_WIDTH};
 use super::machines::Machines;
 use crate::block::{Checksummer, Stamp};
+use crate::encryption::KeySlot;
 use crate::protocol::{Features, ServerUid};
 
 pub const MAX_SPARES: usize = 8;
@@ -44,6 +45,9 @@ pub struct ArrayConfig {
     /// It is stored as one of those.
     #[serde(skip)]
     pub machines: Machines,
+    /// Of an encrypted volume. It is stored first, so that each root overwrites an older one's.
+    #[serde(skip)]
+    pub key_slot: Option<Box<KeySlot>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -170,6 +174,7 @@ impl ArrayConfig {
             features: Features::NONE,
             extensions: Extensions::default(),
             machines: Machines::default(),
+            key_slot: None,
         }
     }
 

@@ -3,6 +3,7 @@
 //! A mount carries along those that it does not know. raid5 0.1 drops them all, so each is one that the
 //! volume can do without, unless a feature keeps that release out.
 
+use crate::encryption::{Sealed, VolumeKey};
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
@@ -30,7 +31,40 @@ pub enum Extension {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extensions(BTreeMap<u16, Bytes>);
 
+/// Added to the tag of a record that is sealed.
+const SEALED: u16 = 1 << 15;
+
 impl Extensions {
+    /// Like `set`, for a record that may name files. It is sealed if there is a key.
+    pub fn set_private<T: Serialize + Default + PartialEq>(
+        &mut self,
+        tag: Extension,
+        record: &T,
+        key: Option<&VolumeKey>,
+    ) -> bool {
+        let Some(key) = key else { return self.set(tag, record) };
+        let tag = tag as u16 | SEALED;
+        if *record == T::default() {
+            return self.0.remove(&tag).is_some();
+        }
+        let bytes = Bytes::from(postcard::to_stdvec(record).expect("a record is plain data"));
+        let is_news = self.0.get(&tag).and_then(|old| key.open(Sealed::Extension, old)).as_ref()
+            != Some(&bytes);
+        self.0.extend(is_news.then(|| (tag, key.seal(Sealed::Extension, &bytes))));
+        is_news
+    }
+
+    /// Like `get`. A sealed record takes the place of the open one.
+    pub fn get_private<T: DeserializeOwned + Default>(
+        &self,
+        tag: Extension,
+        key: Option<&VolumeKey>,
+    ) -> T {
+        let sealed = self.0.get(&(tag as u16 | SEALED)).zip(key);
+        let bytes = sealed.and_then(|(sealed, key)| key.open(Sealed::Extension, sealed));
+        bytes.and_then(|bytes| postcard::from_bytes(&bytes).ok()).unwrap_or_else(|| self.get(tag))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

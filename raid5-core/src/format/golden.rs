@@ -54,6 +54,7 @@ fn root() -> Root {
         features: Features::NONE,
         extensions: Extensions::default(),
         machines: Default::default(),
+        key_slot: None,
     };
     Root {
         stamp: stamp(1),

@@ -1,7 +1,7 @@
 //! The root: the one record from which all of a volume is reached.
 //!
 //! Encoded as the format version (4 bytes), the features in use (8), an xxh3-128 of the rest (16),
-//! and the rest in postcard: the root, and then its extensions if it has any.
+//! and the rest in postcard: the key slot if the volume is encrypted, the root, and then its extensions if it has any.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,6 +20,8 @@ use crate::protocol::{EncodedRoot, Features, MAX_JOURNAL_BLOCKS};
 pub const FORMAT_VERSION: u32 = 1;
 
 const HEADER: usize = 28;
+/// Stored among the features, so that a release that cannot decrypt keeps out. No upgrade turns it on.
+const ENCRYPTED: Features = Features(1 << 63);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {
@@ -89,7 +91,11 @@ impl Root {
     }
 
     pub fn encode(&self) -> EncodedRoot {
-        let mut rest = postcard::to_stdvec(self).expect("a root is plain data");
+        let (rest, features) = match &self.config.key_slot {
+            Some(slot) => (postcard::to_stdvec(&(slot, self)), self.config.features | ENCRYPTED),
+            None => (postcard::to_stdvec(self), self.config.features),
+        };
+        let mut rest = rest.expect("a root is plain data");
         let mut extensions = self.config.extensions.clone();
         extensions.set(Extension::Machines, &self.config.machines);
         if !extensions.is_empty() {
@@ -97,7 +103,7 @@ impl Root {
         }
         let mut body = Vec::with_capacity(HEADER + rest.len());
         body.put_u32_le(FORMAT_VERSION);
-        body.put_u64_le(self.config.features.0);
+        body.put_u64_le(features.0);
         body.put_u128_le(ChecksumKind::Xxh3.digest(&rest));
         body.put_slice(&rest);
         EncodedRoot { stamp: self.stamp, body: body.into() }
@@ -109,13 +115,20 @@ impl Root {
         if version != FORMAT_VERSION {
             return Err(RootError::Version(version));
         }
+        let (is_encrypted, features) = (features.contains(ENCRYPTED), features - ENCRYPTED);
         if !Features::KNOWN.contains(features) {
             return Err(RootError::Features((features - Features::KNOWN).0));
         }
         let intact = header.get_u128_le() == ChecksumKind::Xxh3.digest(rest);
+        let (key_slot, rest) = match is_encrypted {
+            true => postcard::take_from_bytes(rest)
+                .map(|(slot, rest)| (Some(slot), rest))
+                .or(Err(RootError::Damaged))?,
+            false => (None, rest),
+        };
         let (mut root, end) =
             postcard::take_from_bytes::<Root>(rest).or(Err(RootError::Damaged))?;
-        root.config.features = features;
+        (root.config.features, root.config.key_slot) = (features, key_slot);
         root.config.extensions = postcard::from_bytes(end).unwrap_or_default();
         root.config.machines =
             root.config.extensions.take(Extension::Machines).ok_or(RootError::Damaged)?;

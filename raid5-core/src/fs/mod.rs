@@ -17,6 +17,7 @@ pub use engine::{CallContext, Fs, Keeping, Options};
 pub use open::SalvageError;
 pub use ops::NewInode;
 pub(crate) use ops::{Names, PlacedData};
+pub(crate) use record::looks_compressible;
 pub use record::{
     ACCESS_ACL, Acl, Amputation, Applied, Attr, Audit, BatchRecord, CallerId, Chunk, Creator,
     DEFAULT_ACL, DamagedFiles, FIRST_COOKIE, FileExtent, FsError, InodeFlags, InodeId, Kind,
@@ -28,4 +29,5 @@ pub use record::{
 };
 pub(crate) use record::{Basis, Extras, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
 pub(crate) use record::{CAPABILITIES, CallId, DirEntry, Losses, SnapshotInfo, TrashListing};
+pub use record::{Compression, Record};
 pub use tasks::{Amputated, DropError, LossTracker, MAX_SNAPSHOTS, Restored};

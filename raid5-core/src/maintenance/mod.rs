@@ -8,6 +8,7 @@
 //!   that one.
 
 mod add;
+mod change_key;
 mod error;
 mod health;
 mod inspect;

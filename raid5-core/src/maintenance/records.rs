@@ -21,7 +21,7 @@ const SAVE_EVERY: Duration = Duration::from_millis(500);
 
 impl Maintenance {
     pub fn recorded<T: DeserializeOwned + Default>(&self, tag: Extension) -> T {
-        self.array.servers().lock().proposed().extensions.get(tag)
+        self.array.servers().lock().proposed().extensions.get_private(tag, self.array.key())
     }
 
     pub fn records(&self) -> Extensions {
@@ -38,6 +38,22 @@ impl Maintenance {
     /// Has a root written for it soon, if it is news.
     pub fn record<T: Serialize + Default + PartialEq>(&self, tag: Extension, record: &T) {
         if self.array.servers().lock().extensions_mut().set(tag, record) {
+            self.unsaved.notify_one();
+        }
+    }
+
+    /// Like `record`, for one that may name files. On an encrypted volume, the servers see only `summary`.
+    pub fn record_privately<T: Serialize + Default + PartialEq>(
+        &self,
+        tag: Extension,
+        record: &T,
+        summary: &T,
+    ) {
+        let (key, mut servers) = (self.array.key(), self.array.servers().lock());
+        let extensions = servers.extensions_mut();
+        if extensions.set_private(tag, record, key)
+            | (key.is_some() && extensions.set(tag, summary))
+        {
             self.unsaved.notify_one();
         }
     }

@@ -6,13 +6,14 @@ use std::str::FromStr;
 
 use ring::hkdf::{HKDF_SHA256, Salt};
 use ring::rand::{SecureRandom, SystemRandom};
+use serde::{Deserialize, Serialize};
 
 const SECRET_SIZE: usize = 32;
 const ID_SIZE: usize = 4;
 const MAX_KEYS: usize = 8;
 
-#[derive(Clone, PartialEq, Eq)]
-pub struct Key([u8; SECRET_SIZE]);
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Key(pub(crate) [u8; SECRET_SIZE]);
 
 /// The keys of a key file: one, or more while the key is being changed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,7 +45,7 @@ impl Key {
     }
 
     /// A secret for one purpose, which tells nothing of those for other purposes.
-    pub(super) fn derive(&self, purpose: &str) -> [u8; SECRET_SIZE] {
+    pub(crate) fn derive(&self, purpose: &str) -> [u8; SECRET_SIZE] {
         let mut derived = [0; SECRET_SIZE];
         let root = Salt::new(HKDF_SHA256, Key::PREFIX.as_bytes()).extract(&self.0);
         root.expand(&[purpose.as_bytes()], HKDF_SHA256)

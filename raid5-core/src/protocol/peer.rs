@@ -12,7 +12,7 @@ const MAX_VERSION: usize = 32;
 pub struct Features(pub u64);
 
 /// Each feature with its name, and what it brings. Bit 0 is left unused.
-const DESCRIPTIONS: [(Features, &str, &str); 8] = [
+const DESCRIPTIONS: [(Features, &str, &str); 9] = [
     (
         Features::SETTINGS,
         "settings",
@@ -41,6 +41,7 @@ const DESCRIPTIONS: [(Features, &str, &str); 8] = [
     ),
     (Features::REPLICA, "replica", "it can receive the snapshots of another volume, as its backup"),
     (Features::QUOTAS, "quotas", "the space of a directory, a user or a group can be limited"),
+    (Features::COMPRESSION, "compression", "its files can be compressed"),
 ];
 
 impl Features {
@@ -53,6 +54,7 @@ impl Features {
     pub const MACHINES: Features = Features(1 << 6);
     pub const REPLICA: Features = Features(1 << 7);
     pub const QUOTAS: Features = Features(1 << 8);
+    pub const COMPRESSION: Features = Features(1 << 9);
     /// All that this program knows.
     pub const KNOWN: Features = Features(
         Features::SETTINGS.0
@@ -62,7 +64,8 @@ impl Features {
             | Features::INODE_FLAGS.0
             | Features::MACHINES.0
             | Features::REPLICA.0
-            | Features::QUOTAS.0,
+            | Features::QUOTAS.0
+            | Features::COMPRESSION.0,
     );
 
     pub fn is_empty(self) -> bool {

@@ -25,6 +25,10 @@ impl Security {
         Security(Some(Tls::new(keys.keys())))
     }
 
+    pub(crate) fn with_key(key: super::Key) -> Security {
+        Security(Some(Tls::new(&[key])))
+    }
+
     /// Connects to `HOST:PORT`. A failure that trying again will not cure holds an `AuthError`.
     pub async fn dial<In, Out>(
         &self,

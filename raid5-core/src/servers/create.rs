@@ -6,6 +6,7 @@ use futures::future::try_join_all;
 
 use super::{derive, session};
 use crate::block::{ChecksumKind, Checksummer, VolumeId};
+use crate::encryption::KeySlot;
 use crate::format::{
     ArrayConfig, Geometry, GeometryError, Level, MAX_WIDTH, Member, Root, ServerId, Survive,
 };
@@ -21,12 +22,14 @@ pub struct Shape {
     pub survive: Option<Survive>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct VolumePlan {
     pub shape: Shape,
     pub checksum: ChecksumKind,
     /// Random. The identities of the volume and its servers follow from it.
     pub seed: u128,
+    /// With one, the volume is encrypted.
+    pub key_slot: Option<KeySlot>,
 }
 
 pub struct Created {
@@ -125,7 +128,8 @@ pub async fn create_volume(
         devices.push(greeting.disk_space.disk);
         connections.push(connection);
     }
-    let root = Root::new(plan.shape.apply((checksummer, features), servers)?);
+    let config = plan.shape.apply((checksummer, features), servers)?;
+    let root = Root::new(ArrayConfig { key_slot: plan.key_slot.map(Box::new), ..config });
     let call = |index: usize, request| {
         let connection = &*connections[index];
         async move { session::call(connection, request).await.map_err(unusable(index)) }

@@ -56,7 +56,7 @@ pub(crate) use probe::{OpenOptions, PROBE_EVERY, await_quorum};
 pub(crate) use session::Session;
 pub(crate) use state::{Revision, ServerSetState};
 pub(crate) use stock::Inventory;
-pub(crate) use survey::SurveyError;
+pub use survey::SurveyError;
 pub(crate) use write_batch::WriteBatch;
 
 use std::sync::Arc;
@@ -68,6 +68,7 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::block::{Checksummer, Epoch};
+use crate::encryption::VolumeKey;
 use crate::format::ServerId;
 use crate::memory::MemoryBudget;
 use crate::protocol::{Claimant, Dialer, Promise};
@@ -94,6 +95,10 @@ pub struct ArraySettings {
     pub assume_lost: Vec<ServerId>,
     /// Random, and different for every mount.
     pub seed: u128,
+    /// With one, only the volume that it belongs to is opened.
+    pub key: Option<VolumeKey>,
+    /// A volume that is not encrypted is refused.
+    pub requires_encryption: bool,
 }
 
 pub struct ServerSet {

@@ -92,7 +92,13 @@ pub async fn await_quorum(
         let assume_lost =
             if now >= deadline.min(start + GRACE) { &settings.assume_lost[..] } else { &[] };
         let contact = found.as_ref().ok().and_then(|found| found.root.config.contact.clone());
-        match found.and_then(|found| found.with_quorum(&answers, assume_lost)) {
+        let key_fits = found.as_ref().map_or(Ok(()), |found| found.check_key(settings));
+        let found = found.and_then(|found| found.with_quorum(&answers, assume_lost));
+        // Too few servers may show a root from before the passphrase was changed.
+        if matches!(found, Ok(_) | Err(SurveyError::InUse)) {
+            key_fits?;
+        }
+        match found {
             Ok(found) => {
                 let grace =
                     if found.is_complete() || options.is_urgent { SHORT_GRACE } else { GRACE };

@@ -8,6 +8,7 @@ use super::chores::Chore;
 use super::disconnected::Disconnected;
 use super::link::ServerLink;
 use super::state::ServerSetState;
+use crate::encryption::KeySlot;
 use crate::format::{ArrayConfig, Extensions, Member, QuorumChange, Role, ScrubCursor, ServerId};
 use crate::protocol::Features;
 
@@ -124,6 +125,10 @@ impl ServerSetState {
 
     pub fn extensions_mut(&mut self) -> &mut Extensions {
         &mut self.proposed.extensions
+    }
+
+    pub fn set_key_slot(&mut self, slot: KeySlot) {
+        self.proposed.key_slot = Some(Box::new(slot));
     }
 
     pub fn set_scrub_cursor(&mut self, cursor: Option<ScrubCursor>) {

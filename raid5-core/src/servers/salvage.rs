@@ -136,7 +136,13 @@ impl ServerSet {
             set.update(|state| (state.is_salvage, state.confirmed) = (true, true));
             set
         };
-        Ok(surveys(&settings).await?.into_iter().map(set).collect())
+        let mut surveys = surveys(&settings).await?;
+        let check = |survey: &Survey| survey.check_key(&settings);
+        if surveys.iter().all(|survey| check(survey).is_err()) {
+            surveys.iter().try_for_each(check)?;
+        }
+        surveys.retain(|survey| check(survey).is_ok());
+        Ok(surveys.into_iter().map(set).collect())
     }
 
     /// Keeps every member connected that can be, and returns once those that were found have been tried.

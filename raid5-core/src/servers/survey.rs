@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::ArraySettings;
 use crate::block::{Epoch, Stamp, VolumeId};
+use crate::encryption::{KeySlot, Sealed, VolumeKey};
 use crate::format::{Root, RootError, ServerId};
 use crate::protocol::wire::AuthError;
 use crate::protocol::{CallError, Greeting};
@@ -31,6 +33,16 @@ pub enum SurveyError {
     NoSuchServer(ServerId),
     #[error(transparent)]
     Format(RootError),
+    #[error("the volume is encrypted; name its key with --volume-key-file")]
+    Locked(Box<KeySlot>),
+    #[error(
+        "the servers no longer hold the volume that this key belongs to, or its root has been altered"
+    )]
+    OtherKey,
+    #[error(
+        "the volume on these servers is not encrypted, and one that is was expected; if it is the right one, do without --volume-key-file, and `volume_key_file` and `encrypted` in the configuration"
+    )]
+    NotEncrypted,
 }
 
 pub struct Survey {
@@ -117,6 +129,20 @@ impl Survey {
             format!("{} {}", address.escape_debug(), trouble(Some(answer)))
         });
         SurveyError::NoAnswer(causes.collect::<Vec<_>>().join(", "))
+    }
+
+    /// Fails unless the key of `settings` is exactly the one that the root calls for, if it calls for any.
+    pub fn check_key(&self, settings: &ArraySettings) -> Result<(), SurveyError> {
+        let trees = &self.root.contents.trees;
+        let opens =
+            |key: &VolumeKey| trees.is_empty() || key.open(Sealed::Superblock, trees).is_some();
+        match (&self.root.config.key_slot, &settings.key) {
+            (None, None) if settings.requires_encryption => Err(SurveyError::NotEncrypted),
+            (None, None) => Ok(()),
+            (Some(slot), None) => Err(SurveyError::Locked(slot.clone())),
+            (Some(slot), Some(key)) if slot.holds(key) && opens(key) => Ok(()),
+            (_, Some(_)) => Err(SurveyError::OtherKey),
+        }
     }
 
     /// Whether every member that is missing is already known to be out.

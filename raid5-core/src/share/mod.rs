@@ -8,6 +8,7 @@ mod leader;
 mod transport;
 mod wire;
 
+pub use client::JoinError;
 pub use client::{Behaviour, ClientSettings, Durability, Leases, Lifetimes, VolumeClient};
 pub use leader::{CACHE_TIME, HandOverError, Leader, MountInfo, Notice, OPEN_ELSEWHERE};
 pub use transport::{Network, Peer, TcpNetwork};

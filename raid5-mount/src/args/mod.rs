@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use raid5_core::cli::config::Encryption;
 use raid5_core::cli::config::{
     CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
     default_memory, intended_path, own_directory,
@@ -48,6 +49,9 @@ pub struct Args {
     /// Run the servers inside this daemon, one on each directory
     #[arg(long, value_name = "DIR,DIR,...", value_delimiter = ',', value_parser = intended_path())]
     local: Vec<PathBuf>,
+    /// The key or the passphrase of an encrypted volume [default: ask on the terminal]
+    #[arg(long, value_name = "FILE", value_parser = intended_path())]
+    volume_key_file: Option<PathBuf>,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     foreground: bool,
@@ -91,6 +95,7 @@ pub struct MountConfig {
     pub mount_point: PathBuf,
     pub is_headless: bool,
     pub servers: Servers,
+    pub encryption: Encryption,
     pub foreground: bool,
     pub options: MountOptions,
     pub memory: MemoryBudget,
@@ -135,6 +140,8 @@ impl Args {
             }
             flags => flags,
         };
+        let is_configured = (servers, local) == (&config.servers, &config.local);
+        let encryption = Encryption::of(self.volume_key_file.as_deref(), &config, is_configured)?;
         let listen = self.listen.clone().or_else(|| config.listen.clone()).unwrap_or_default();
         if is_headless && (servers.is_empty() || listen == MountAddress::Off) {
             let why = "with no mount point, the volume must be open to other mounts; name its --servers, and do without --listen off";
@@ -177,6 +184,7 @@ impl Args {
             mount_point,
             is_headless,
             servers,
+            encryption,
             foreground: self.foreground,
             options: MountOptions::parse(
                 config.options.iter().chain(&self.options).chain(&read_only),

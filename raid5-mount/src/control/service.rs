@@ -11,6 +11,7 @@ use raid5_core::cli::control::{
     ControlResult, ControlService, Failure, InodeReport, Job, JobId, JobState, Location, Pulled,
     SettingsReport, Severity, SnapshotList, Status, TransferId, Trash,
 };
+use raid5_core::encryption::Secret;
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
 use raid5_core::fs::{
@@ -373,6 +374,10 @@ impl ControlService for Service {
 
     async fn upgrade(self, _: Context) -> ControlResult<Vec<String>> {
         Ok(self.leader.upgrade().await?.names())
+    }
+
+    async fn change_key(self, _: Context, secret: Secret) -> ControlResult<()> {
+        super::settings::change_key(&self.leader, &self.request, secret).await
     }
 
     async fn drop_lost(self, _: Context, token: Option<u64>) -> ControlResult<Amputation> {

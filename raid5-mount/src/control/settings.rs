@@ -1,8 +1,12 @@
-//! The `set` command, which asks before a shorter time or a lower count deletes anything.
+//! The commands that change what the volume keeps about itself. `set` asks before it deletes anything.
 
 use raid5_core::cli::control::{ControlResult, Failure};
+use raid5_core::encryption::{KeySlot, Secret};
+use raid5_core::protocol::Features;
 use raid5_core::share::{Leader, Setting, Settings};
 use raid5_core::text::{counted, printable};
+
+use crate::args::{MountConfig, Servers};
 
 /// So many of the snapshots that would go are named.
 const NAMED: usize = 3;
@@ -16,6 +20,11 @@ pub async fn set(
     let invalid = |why| Failure::new(Failure::INVALID, why);
     let setting: Setting = name.parse().map_err(invalid)?;
     value.map_or(Ok(()), |value| setting.check(value)).map_err(invalid)?;
+    let compresses = leader.settings_after(setting, value).compression().is_some();
+    if compresses && !leader.features().active.contains(Features::COMPRESSION) {
+        let why = "the volume lacks the feature `compression`; first run: raid5-admin upgrade";
+        return Err(Failure::new(Failure::REFUSED, why));
+    }
     if !confirmed
         && let Some(cost) = cost(leader, setting, &leader.settings_after(setting, value)).await?
     {
@@ -41,4 +50,23 @@ async fn cost(leader: &Leader, setting: Setting, new: &Settings) -> ControlResul
         }
         _ => Ok(None),
     }
+}
+
+pub async fn change_key(
+    leader: &Leader,
+    request: &MountConfig,
+    secret: Secret,
+) -> ControlResult<()> {
+    let key = leader.fs().array().key().cloned().ok_or_else(Failure::not_encrypted)?;
+    if let Servers::Network(_, trust) = &request.servers {
+        trust
+            .require_unshared(&secret)
+            .map_err(|error| Failure::new(Failure::INVALID, error.to_string()))?;
+    }
+    leader.fs().require_changeable().map_err(crate::history::explain)?;
+    let slot = tokio::task::spawn_blocking(move || KeySlot::new(&key, &secret))
+        .await
+        .expect("a panic aborts");
+    let slot = slot.map_err(|error| Failure::new(Failure::FAILED, error.to_string()))?;
+    Ok(leader.maintenance().change_key_slot(slot).await?)
 }

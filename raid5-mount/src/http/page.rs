@@ -159,7 +159,12 @@ fn event(event: &Event) -> String {
 
 /// Only a script that bears `nonce` will run.
 pub fn render(status: &Status, nonce: &str) -> String {
-    let care = [status.settings_line(), status.scrub_line(), status.upgrade_note()];
+    let care = [
+        status.settings_line(),
+        status.encryption_line(),
+        status.scrub_line(),
+        status.upgrade_note(),
+    ];
     let care = status.backup_lines().into_iter().map(Some).chain(care);
     let survival =
         status.survives.iter().flat_map(|it| [it.sentence()].into_iter().chain(it.warning_lines()));

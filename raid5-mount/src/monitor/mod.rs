@@ -79,7 +79,7 @@ impl Memory {
         self.events.push_front(Event { time: time.clone(), severity, message });
         if let Source::Leads(leader) = &self.source {
             let newest = Vec::from_iter(self.events.iter().take(RECORDED_EVENTS).cloned());
-            leader.maintenance().record(Extension::Events, &newest);
+            leader.maintenance().record_privately(Extension::Events, &newest, &Vec::new());
         }
         time
     }
@@ -87,7 +87,9 @@ impl Memory {
     /// Goes on from what the volume remembers, if this mount leads. `deed` is what it has done.
     fn take_over(&mut self, deed: &str) {
         let Source::Leads(leader) = self.source.clone() else { return };
-        self.events = Status::recorded_events(&leader.maintenance().records()).into();
+        self.events =
+            Status::recorded_events(&leader.maintenance().records(), leader.fs().array().key())
+                .into();
         (self.reporter, self.told) =
             (Reporter::default(), Told::new(&leader.maintenance().health().servers));
         self.warnings.clear();

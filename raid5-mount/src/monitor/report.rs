@@ -173,6 +173,7 @@ impl Reporter {
             mounts: leader.mounts().into_iter().map(mount_status).collect(),
             jobs,
             advice: advice(health, stuck),
+            is_encrypted: fs.array().key().is_some(),
             features: FeatureReport {
                 active: features.active.names(),
                 available: features.available.names(),
@@ -180,7 +181,7 @@ impl Reporter {
             },
             ..Status::default()
         };
-        status.add_records(&leader.maintenance().records());
+        status.add_records(&leader.maintenance().records(), fs.array().key());
         let hope = |address: &String| {
             let address = printable(address.as_bytes());
             format!(

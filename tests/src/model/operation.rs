@@ -101,6 +101,12 @@ pub fn remover(path: &[u8]) -> u32 {
 pub fn pattern(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length.next_multiple_of(8)];
     Rng::with_seed(seed).fill(&mut bytes);
+    // Three in four compress, each by another amount.
+    let kept = [64, 2, 16, 44][seed as usize % 4];
+    bytes
+        .chunks_mut(64)
+        .filter_map(|run| run.get_mut(kept..))
+        .for_each(|rest| rest.fill(seed as u8));
     bytes.truncate(length);
     bytes
 }

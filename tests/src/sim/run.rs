@@ -8,6 +8,7 @@ use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::CallContext::Local;
+use raid5_core::fs::Compression;
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
 use raid5_core::maintenance::{Maintenance, Scrub, ServerState, VolumeState};
 use raid5_core::memory::MemoryBudget;
@@ -76,6 +77,8 @@ struct Run {
     outlook: Outlook,
     /// The volume is kept nearly full, so that it must refill stripes.
     crowded: bool,
+    /// Each mount takes the next of these.
+    compressions: Vec<Option<Compression>>,
     mix: Mix,
     oracle: Oracle,
     faults: Faults,
@@ -119,6 +122,10 @@ async fn run_with(
     let resizes = if hosts.is_empty() { random.bool() } else { !crowded };
     // Such a volume is upgraded at some moment, with whatever it holds by then.
     let features = if seed % 3 == 2 && hosts.is_empty() { Features::NONE } else { Features::KNOWN };
+    let compressions = match seed % 5 < 2 && features == Features::KNOWN {
+        true => vec![Some(Compression::Lz4), Some(Compression::Zstd), Some(Compression::Lz4), None],
+        false => vec![None],
+    };
     let disks = 0..servers + if resizes { BLANKS } else { 0 };
     let hosts = Vec::from_iter(disks.map(|disk| hosts.get(disk).copied()));
     let mut run = Run {
@@ -126,6 +133,7 @@ async fn run_with(
         resizes,
         outlook: Outlook::default(),
         crowded,
+        compressions,
         mix,
         random,
         oracle: Oracle::new(model),
@@ -254,9 +262,17 @@ impl Run {
             [(0, 16 << 20), (64 << 10, 64 << 20), (16 << 20, MemoryBudget::AMPLE.0)]
                 [self.random.usize(..3)];
         self.world.set_memory(MemoryBudget(memory));
-        let (world, victims) = (&self.world, self.faults.victims());
+        // The operator names a place, which both machines of a replacement have.
+        let (world, mut victims) = (&self.world, self.faults.victims().to_vec());
+        victims.extend(
+            self.outlook
+                .replacement
+                .into_iter()
+                .flatten()
+                .filter(|_| !self.faults.victims().is_empty()),
+        );
         let attempt = || async {
-            let mount = world.mount(victims).await.map_err(failed("mounting"))?;
+            let mount = world.mount(&victims).await.map_err(failed("mounting"))?;
             let fs = mount.filesystem(cache).await.map_err(failed("opening the filesystem"))?;
             let contents = model::survey(&fs).await.map_err(failed("reading after a crash"))?;
             Verdict::Ok((Mounted { fs, mount }, contents))
@@ -269,6 +285,8 @@ impl Run {
             attempt => attempt?,
         };
         self.oracle.recovered(&contents)?;
+        self.compressions.rotate_left(1);
+        mounted.fs.set_compression(self.compressions[0]);
         mounted.fs.keep_trash(self.oracle.present().keeps_trash().then_some(Duration::MAX));
         Ok(self.mounted.insert(mounted).fs.clone())
     }

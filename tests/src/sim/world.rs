@@ -9,6 +9,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use raid5_core::array::{Array, OpenError};
 use raid5_core::block::ChecksumKind;
+use raid5_core::encryption::{KeySlot, Secret, VolumeKey};
 use raid5_core::format::{Level, Root, ServerId, Survive};
 use raid5_core::fs::{Access, AccessTimes, Fs, FsError, Options, SalvageError, Time};
 use raid5_core::maintenance::Maintenance;
@@ -37,6 +38,7 @@ pub struct Shape {
 }
 
 pub struct World {
+    key: Option<VolumeKey>,
     pub power: Arc<Power>,
     pub disks: Vec<SimDisk>,
     network: Mutex<Network>,
@@ -178,8 +180,16 @@ impl World {
             memory: MemoryBudget::AMPLE,
             first_features: features,
         };
-        let world =
-            Arc::new(World { power, disks, network: Mutex::new(network), changed: Notify::new() });
+        // raid5 0.1 made no encrypted volumes.
+        let is_encrypted = seed % 7 % 3 == 2 && features == Features::KNOWN;
+        let key = is_encrypted.then(|| VolumeKey::generate().unwrap());
+        let world = Arc::new(World {
+            key,
+            power,
+            disks,
+            network: Mutex::new(network),
+            changed: Notify::new(),
+        });
         for (disk, host) in world.disks.iter().zip(hosts) {
             host.inspect(|host| disk.carry_to(*host));
         }
@@ -190,6 +200,10 @@ impl World {
             shape: servers::Shape { level, width: shape.width, survive },
             checksum,
             seed: seed.into(),
+            key_slot: world.key.as_ref().map(|key| {
+                KeySlot::new(key, &Secret::Key(raid5_core::protocol::Key::generate().unwrap()))
+                    .unwrap()
+            }),
         };
         create_volume(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
             .await
@@ -298,6 +312,8 @@ impl World {
             io_timeout: IO_TIMEOUT,
             memory,
             spare_after: SPARE_AFTER,
+            key: self.key.clone(),
+            requires_encryption: false,
             assume_lost: self.numbers_of(assume_lost),
             seed: self.network.lock().random.u128(..),
         };

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
+use raid5_core::fs::Compression;
 use raid5_core::fs::backup::stream::{Decoder, Encoder, Record};
 use raid5_core::fs::backup::{BackupError, Received, Receiver, SendRequest, Sender};
 use raid5_core::fs::{Creator, Fs, FsError, InodeId, Kind, NewInode, RenameMode};
@@ -77,8 +78,11 @@ fn replica_shows_one_whole_snapshot_through_every_cut_and_crash() {
                 let name = Bytes::from(format!("sent-{round}"));
                 source.take_snapshot(&name).await.unwrap();
                 let expected = present(&source).await;
+                let compressions = [None, Some(Compression::Lz4), Some(Compression::Zstd)];
+                source.set_compression(compressions[(seed as usize + round / 4) % 3]);
                 while replica.backup_state(false).replica.is_none_or(|it| it.snapshot.name != name)
                 {
+                    replica.set_compression(compressions[(seed as usize / 2 + round / 5) % 3]);
                     assert_eq!(model::difference(&shown, &present(&replica).await), None);
                     let after = replica.backup_state(false).incoming.map(|it| it.after);
                     resumed += usize::from(after.as_ref().is_some_and(|key| !key.is_empty()));

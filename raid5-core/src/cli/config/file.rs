@@ -9,6 +9,7 @@ use toml_edit::Value;
 
 use super::amend::amend;
 use super::parse::{Mistake, parse};
+use super::secret::Encryption;
 use super::text::{self, TextError};
 use super::units::{Written, parse_as_written};
 use super::{Count, MemorySize};
@@ -25,6 +26,8 @@ pub struct Config {
     pub local: Vec<PathBuf>,
     pub key_file: Option<PathBuf>,
     pub insecure: bool,
+    pub encrypted: bool,
+    pub volume_key_file: Option<PathBuf>,
     pub cache: Option<MemorySize>,
     pub memory: Option<MemorySize>,
     pub io_timeout: Option<Timeout>,
@@ -155,7 +158,8 @@ impl Config {
                 return Err(invalid(Mistake::at_key(text, key, &cause)));
             }
         }
-        let paths = config.local.iter_mut().chain(&mut config.key_file);
+        let paths =
+            config.local.iter_mut().chain(&mut config.key_file).chain(&mut config.volume_key_file);
         let paths = paths.chain(&mut config.server.data).chain(&mut config.server.fast);
         paths.for_each(|named| *named = anchored(named, path));
         Ok(config)
@@ -175,20 +179,25 @@ impl Config {
         )
     }
 
-    /// Prepares a file that names `servers` and `trust`, with every other setting and comment kept.
+    /// Prepares a file that names `servers`, `trust` and `encryption`, with every other setting and comment kept.
     pub fn prepare(
         path: &Path,
         servers: &[String],
         trust: &Trust,
+        encryption: &Encryption,
     ) -> Result<PendingConfig, ConfigError> {
+        let text = |key: &Path| {
+            key.to_str().map(Value::from).ok_or_else(|| ConfigError::KeyPath(key.to_owned()))
+        };
         let (name, setting, unwanted): (_, Value, &[_]) = match trust {
-            Trust::KeyFile(key) => {
-                let text = key.to_str().ok_or_else(|| ConfigError::KeyPath(key.clone()))?;
-                ("key_file", text.into(), &["local", "insecure"])
-            }
+            Trust::KeyFile(key) => ("key_file", text(key)?, &["local", "insecure"]),
             Trust::Insecure => ("insecure", true.into(), &["local", "key_file"]),
         };
-        let settings = [("servers", servers.iter().collect()), (name, setting)];
+        let mut settings = vec![("servers", servers.iter().collect()), (name, setting)];
+        settings.extend(encryption.is_required.then(|| ("encrypted", true.into())));
+        if let Some(key) = &encryption.key_file {
+            settings.push(("volume_key_file", text(key)?));
+        }
         let document = amend(&read(path, true)?, settings, unwanted).map_err(|error| {
             ConfigError::Invalid(path.to_owned(), 1, error.message().to_owned())
         })?;

@@ -10,6 +10,7 @@ mod mount_address;
 mod parse;
 mod paths;
 mod program;
+mod secret;
 mod service;
 mod text;
 mod trust;
@@ -25,6 +26,7 @@ pub use program::{
     CommonArgs, UsageError, finish, keep_freed_memory, logger, own_directory, parse_args,
     random_seed,
 };
+pub use secret::{Encryption, new_secret};
 pub use service::notify_ready;
 pub use trust::Trust;
 pub use units::{Count, MemorySize, Retention, Size, Timeout};

@@ -8,6 +8,7 @@ use anyhow::anyhow;
 
 use super::text::{self, TextError};
 use super::{CommonArgs, Config, UsageError};
+use crate::encryption::Secret;
 use crate::protocol::{KeyError, Keyring, Security};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +49,18 @@ impl Trust {
             log::warn!("the key file is readable by all users; run: chmod o= {path:?}");
         }
         Ok(Security::with_keys(&keys))
+    }
+
+    /// Fails if `secret` is a key that the servers have.
+    pub fn require_unshared(&self, secret: &Secret) -> anyhow::Result<()> {
+        if let (Trust::KeyFile(path), Secret::Key(key)) = (self, secret)
+            && read_keys(path)?.keys().contains(key)
+        {
+            anyhow::bail!(UsageError(format!(
+                "that is the key in {path:?}, which every server holds; make another for the volume with: raid5-admin keygen FILE"
+            )));
+        }
+        Ok(())
     }
 }
 

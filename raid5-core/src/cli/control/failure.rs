@@ -60,6 +60,11 @@ impl Failure {
         )
     }
 
+    pub fn not_encrypted() -> Failure {
+        let why = "the volume is not encrypted; to get one that is, make it with `raid5-admin init --encrypt`, and replicate this one to it";
+        Failure::new(Failure::REFUSED, why)
+    }
+
     /// The same failure in other words.
     pub fn saying(self, message: impl Into<String>) -> Failure {
         Failure { message: message.into(), ..self }

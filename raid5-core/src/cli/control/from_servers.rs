@@ -134,7 +134,8 @@ impl StatusFromServers {
                 .chain(servers.iter().filter_map(|it| it.advice.clone()))
                 .collect(),
             servers,
-            events: Status::recorded_events(extensions),
+            events: Status::recorded_events(extensions, None),
+            is_encrypted: config.key_slot.is_some(),
             metadata_parity: MetadataParity::of(config),
             features: FeatureReport {
                 active: config.features.names(),
@@ -143,11 +144,13 @@ impl StatusFromServers {
             },
             ..Status::default()
         };
-        status.add_records(extensions);
-        let settings = Settings(settings_in(&root)?);
-        // A mount of raid5 0.1 goes by flags that the volume does not know.
-        if config.features.contains(Features::SETTINGS) || !settings.0.is_empty() {
-            status.add_settings(&settings);
+        status.add_records(extensions, None);
+        if !status.is_encrypted {
+            let settings = Settings(settings_in(&root)?);
+            // A mount of raid5 0.1 goes by flags that the volume does not know.
+            if config.features.contains(Features::SETTINGS) || !settings.0.is_empty() {
+                status.add_settings(&settings);
+            }
         }
         status.warnings.extend(space_warning(status.space, None));
         Ok(StatusFromServers { status, volume: config.checksummer.volume.to_string(), is_mounted })

@@ -114,6 +114,7 @@ fn requests() -> Vec<Ask> {
         Ask::Quotas {},
         Ask::SpaceUse {},
         Ask::FreedBy { names: vec![name()] },
+        Ask::ChangeKey { secret: crate::encryption::Secret::Passphrase("words".to_owned()) },
     ]
 }
 
@@ -308,6 +309,7 @@ fn responses() -> Vec<Told> {
             [(9, Amount { bytes: 10, files: 11 })].into(),
         ))),
         Told::FreedBy(Ok(2)),
+        Told::ChangeKey(Ok(())),
     ]
 }
 

@@ -1,6 +1,7 @@
 //! Puts what the volume remembers into a report, whether a mount or the servers alone are asked.
 
 use super::{Event, ScrubSummary, Severity, Status, Warning};
+use crate::encryption::VolumeKey;
 use crate::format::{Extension, Extensions, LastScrub};
 use crate::fs::{Losses, Time, Usage};
 use crate::maintenance::VolumeState;
@@ -35,8 +36,8 @@ impl Status {
     pub const DAMAGED_CATALOG: &str = "the catalog of snapshots is damaged, so some are not listed; see: raid5-admin drop-lost --dry-run";
 
     /// Comes after the state and the advice on the servers, which go first.
-    pub fn add_records(&mut self, extensions: &Extensions) {
-        let losses: Losses = extensions.get(Extension::Losses);
+    pub fn add_records(&mut self, extensions: &Extensions, key: Option<&VolumeKey>) {
+        let losses: Losses = extensions.get_private(Extension::Losses, key);
         self.lost_files = losses.files.iter().map(|file| printable(&file.path)).collect();
         (self.lost_file_count, self.lost_nodes) = (losses.file_count, losses.nodes);
         if losses.any() && self.state == VolumeState::Healthy {
@@ -70,13 +71,17 @@ impl Status {
     }
 
     /// The newest first, as plain text whatever the root holds.
-    pub fn recorded_events(extensions: &Extensions) -> Vec<Event> {
+    pub fn recorded_events(extensions: &Extensions, key: Option<&VolumeKey>) -> Vec<Event> {
         let plain = |Event { time, severity, message }| Event {
             time: one_line(&time),
             severity,
             message: one_line(&message),
         };
-        extensions.get::<Vec<Event>>(Extension::Events).into_iter().map(plain).collect()
+        extensions
+            .get_private::<Vec<Event>>(Extension::Events, key)
+            .into_iter()
+            .map(plain)
+            .collect()
     }
 
     pub fn add_settings(&mut self, settings: &Settings) {

@@ -92,6 +92,8 @@ pub struct Status {
     /// As last measured, with when that was, in RFC 3339 and UTC.
     #[serde(default, with = "json_only")]
     pub usage: Option<Measured>,
+    #[serde(default, with = "json_only", rename = "encrypted")]
+    pub is_encrypted: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

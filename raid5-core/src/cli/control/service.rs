@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::Failure;
 use super::backups::{Pulled, TransferId};
 use super::reports::*;
+use crate::encryption::Secret;
 use crate::format::{ServerId, VirtualBlock};
 use crate::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
 use crate::fs::{
@@ -108,6 +109,8 @@ pub trait ControlService {
     async fn space_use() -> ControlResult<(SpaceUse, BTreeMap<u32, Amount>)>;
     /// What deleting all of these snapshots would free.
     async fn freed_by(names: Vec<Bytes>) -> ControlResult<u64>;
+    /// From then on, this opens the volume and the old secret does not.
+    async fn change_key(secret: Secret) -> ControlResult<()>;
 }
 
 impl ControlServiceRequest {
@@ -169,6 +172,7 @@ impl ControlServiceRequest {
                 | Hold { .. }
                 | Set { .. }
                 | Upgrade {}
+                | ChangeKey { .. }
                 | DropLost { token: None }
         )
     }

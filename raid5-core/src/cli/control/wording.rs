@@ -70,6 +70,10 @@ impl Status {
         (!settings.is_empty()).then(|| format!("Settings: {}.", settings.join(", ")))
     }
 
+    pub fn encryption_line(&self) -> Option<String> {
+        self.is_encrypted.then(|| "The volume is encrypted.".to_owned())
+    }
+
     pub fn metadata_line(&self) -> Option<String> {
         match self.metadata_parity {
         MetadataParity::Plain => None,

@@ -11,6 +11,7 @@ use super::sharing::{KnownBlocks, Source};
 use super::stream::{ChunkChange, Record, Share};
 use crate::format::Extent;
 use crate::fs::engine::Fs;
+use crate::fs::record::Slot;
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Chunk, FilePlace, Gaps, Inode, Key, Snapshot, Table, keys,
 };
@@ -20,7 +21,7 @@ use crate::tree::Difference;
 const BYTES_PER_INODE: u64 = 96;
 
 /// A record, with the blocks that are to follow it.
-pub type Planned = (Record, Vec<Extent>);
+pub type Planned = (Record, Vec<Slot>);
 
 pub struct Planner {
     /// The ranges of keys in turn, each with whether its chunks go whole.
@@ -30,6 +31,11 @@ pub struct Planner {
 
 fn place_of(key: &[u8]) -> FilePlace {
     (keys::inode(key), keys::number(key))
+}
+
+/// The written blocks, each with its bit and its name.
+fn named(chunk: &Chunk) -> impl Iterator<Item = (u8, Slot, Extent)> {
+    chunk.slots().filter_map(|(bit, slot)| slot.name().map(|name| (bit, slot, name)))
 }
 
 /// Leaves out what has a meaning only on the volume that wrote it.
@@ -105,13 +111,13 @@ impl Planner {
         let holes = (was_written | was_reserved) & !(written | reserved);
         let mut change =
             ChunkChange { holes, reserved: reserved & !was_reserved, ..ChunkChange::of(chunk) };
-        let mut extents = Vec::new();
-        for (bit, block) in new.blocks() {
-            if old.block(bit) == Some(block) {
+        let mut slots = Vec::new();
+        for (bit, slot, block) in named(&new) {
+            if old.slot(bit).as_ref() == Some(&slot) {
                 if is_whole {
                     (change.written, change.unread) =
                         (change.written | 1 << bit, change.unread | 1 << bit);
-                    block.append_to(&mut extents);
+                    slots.push(slot);
                 }
                 continue;
             }
@@ -119,7 +125,7 @@ impl Planner {
                 let place = (chunk.0, chunk.1 * CHUNK_BLOCKS + u64::from(bit));
                 self.known.add(block.start, Source { is_of_base: false, place });
                 change.written |= 1 << bit;
-                block.append_to(&mut extents);
+                slots.push(slot);
                 continue;
             };
             let goes_on = |last: &&mut Share| {
@@ -133,7 +139,7 @@ impl Planner {
                 }
             }
         }
-        (Record::Chunk(change), extents)
+        (Record::Chunk(change), slots)
     }
 
     /// Goes through an incremental stream on paper, and returns about how long it is. Blocks that are older
@@ -148,9 +154,9 @@ impl Planner {
         let mut trial = Planner::new(fs, (Some(base.label.serial), new), whole);
         let taken = base.tree.0.first().map(|root| root.birth);
         let (mut bytes, mut old_bytes) = (0, 0);
-        while let Some((record, extents)) = trial.next(fs).await? {
+        while let Some((record, slots)) = trial.next(fs).await? {
             bytes += postcard::to_stdvec(&record).map_or(0, |bytes| bytes.len() as u64) + 16;
-            for extent in extents {
+            for extent in slots.iter().filter_map(Slot::name) {
                 bytes += u64::from(extent.len) * BLOCK;
                 old_bytes +=
                     if Some(extent.birth) < taken { u64::from(extent.len) * BLOCK } else { 0 };
@@ -166,10 +172,11 @@ impl Planner {
                 .iter()
                 .flat_map(|value| &value.extents)
                 .any(|extent| trial.known.touches(*extent));
-            if !is_wanted || whole.contains(chunk) {
+            let new = Chunk::decode(new)?;
+            if !(is_wanted || new.compressed() != 0) || whole.contains(chunk) {
                 continue;
             }
-            for (bit, block) in Chunk::decode(new)?.blocks() {
+            for (bit, _, block) in named(&new) {
                 if trial.known.find(block.start).is_some() && self.known.find(block.start).is_none()
                 {
                     let place = (chunk.0, chunk.1 * CHUNK_BLOCKS + u64::from(bit));

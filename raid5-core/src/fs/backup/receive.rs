@@ -2,7 +2,7 @@
 //!
 //! A record sets what it names, whatever was there. So one that a resumed stream repeats does no harm.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -13,7 +13,9 @@ use super::reports::Received;
 use super::stream::{ChunkChange, Decoder, Header, Record, Share};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
+use crate::fs::engine::Cost;
 use crate::fs::engine::{Batch, Fs, SnapshotOp};
+use crate::fs::record::GROUP_BLOCKS;
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Chunk, Delta, FilePlace, FsError, Gaps, INCOMING_NAME, InodeId, Key,
     KeyChange, Lineage, Mask, Slot, Snapshot, Standing, Table, chunk, require,
@@ -114,11 +116,7 @@ impl Receiver {
                 }
                 Record::End => {}
             }
-            let cost = self.part.batch.cost;
-            // The last part may not be counted yet, and a commit needs room beside what it leaves.
-            let is_large =
-                cost.gross > 64 * BLOCK && cost.gross >= self.fs.array().space().free * BLOCK / 8;
-            if is_large || cost.memory >= self.fs.array().memory().batch() / 3 * 2 {
+            if self.fs.is_large(self.part.batch.cost) {
                 self.commit_part().await?;
             }
         }
@@ -240,30 +238,54 @@ impl Fs {
         self.commit_received(destination, batch, lost, None).await?;
         let mut copies = Part::default();
         for (chunk, shares) in shares {
-            let (delta, lacking) = self.resolve(destination, &shares).await?;
+            let (delta, lacking) = self.resolve(destination, chunk, &shares).await?;
             copies.lost.extend((lacking != 0).then_some(chunk));
             copies.record(Table::Chunk.numbered(chunk.0, chunk.1), KeyChange::Chunk(delta));
+            if self.is_large(copies.batch.cost) {
+                self.commit_copies(destination, std::mem::take(&mut copies), None).await?;
+            }
         }
-        copies.batch.cost.gross += 2 * copies.batch.cost.memory;
-        self.commit_received(destination, copies.batch, copies.lost, Some(last)).await
+        self.commit_copies(destination, copies, Some(last)).await
+    }
+
+    async fn commit_copies(
+        &self,
+        destination: Destination,
+        mut copies: Part,
+        last: Option<Key>,
+    ) -> Result<()> {
+        let pages = copies.batch.pages().count() as u64 * BLOCK;
+        copies.batch.cost.gross += 2 * copies.batch.cost.memory.saturating_sub(pages);
+        self.commit_received(destination, copies.batch, copies.lost, last).await
+    }
+
+    /// The last part may not be counted yet, and a commit needs room beside what it leaves.
+    fn is_large(&self, cost: Cost) -> bool {
+        (cost.gross > 64 * BLOCK && cost.gross >= self.array().space().free * BLOCK / 8)
+            || cost.memory >= self.array().memory().batch() / 3 * 2
     }
 
     /// Also gives the blocks whose sources were lost.
-    async fn resolve(&self, destination: Destination, shares: &[Share]) -> Result<(Delta, Mask)> {
-        let (mut all, mut lacking) = (Delta::default(), 0);
+    async fn resolve(
+        &self,
+        destination: Destination,
+        target: FilePlace,
+        shares: &[Share],
+    ) -> Result<(Delta, Mask)> {
+        let (mut slots, mut lacking) = (BTreeMap::new(), 0);
         for Share { first, count, is_of_base, source: (file, start) } in shares.iter().copied() {
             let serial = if is_of_base { destination.base } else { Some(destination.serial) };
             let serial =
                 serial.ok_or(BackupError::Unsound("it points into a base, and has none"))?;
-            let (blocks, mut delta) = (start..start + u64::from(count), Delta::default());
+            let blocks = start..start + u64::from(count);
             for index in chunk::indices(&blocks) {
                 let source = Chunk::decode(
                     self.entry_in(serial, &Table::Chunk.numbered(file, index)).await?,
                 )?;
                 for bit in chunk::bits(chunk::mask(index, &blocks)) {
                     let to = first + (index * CHUNK_BLOCKS + u64::from(bit) - start) as u8;
-                    match source.block(bit) {
-                        Some(block) => delta.append(to, Slot::Stored(block)),
+                    match source.slot(bit) {
+                        Some(slot) => _ = slots.insert(to, slot),
                         None => {
                             insist(
                                 self.kept(serial)?.lineage.gaps.contains((file, index)),
@@ -274,10 +296,47 @@ impl Fs {
                     }
                 }
             }
-            all.absorb(delta);
         }
+        self.read_unshareable(destination, target, &mut slots).await?;
+        let mut all = Delta::default();
+        slots.into_iter().for_each(|(bit, slot)| all.append(bit, slot));
         all.absorb(Delta::reserving(lacking));
         Ok((all, lacking))
+    }
+
+    /// Makes pages of the blocks of records, unless they keep their places in a group that has no other.
+    async fn read_unshareable(
+        &self,
+        destination: Destination,
+        (file, index): FilePlace,
+        slots: &mut BTreeMap<u8, Slot>,
+    ) -> Result<()> {
+        let record_of = |(bit, slot): (&u8, &Slot)| match slot {
+            Slot::Compressed(record, within) => Some((*bit, record.clone(), *within)),
+            _ => None,
+        };
+        let compressed = Vec::from_iter(slots.iter().filter_map(record_of));
+        if compressed.is_empty() {
+            return Ok(());
+        }
+        let present = Chunk::decode(
+            self.entry_in(destination.serial, &Table::Chunk.numbered(file, index)).await?,
+        )?;
+        let others = slots.keys().fold(present.compressed(), |left, bit| left & !(1 << bit));
+        for group in compressed.chunk_by(|one, other| chunk::group(one.0) == chunk::group(other.0))
+        {
+            let fits = |(bit, record, within): &(u8, _, u8)| {
+                *record == group[0].1 && bit % GROUP_BLOCKS == *within
+            };
+            if others & chunk::group(group[0].0) != 0 || !group.iter().all(fits) {
+                let wanted = Vec::from_iter(group.iter().map(|(bit, ..)| slots[bit].clone()));
+                let pages = self.array().with_io_timeout(self.read_slots(&wanted)).await??;
+                slots.extend(
+                    group.iter().map(|(bit, ..)| *bit).zip(pages.into_iter().map(Slot::Page)),
+                );
+            }
+        }
+        Ok(())
     }
 
     async fn commit_received(

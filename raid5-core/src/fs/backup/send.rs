@@ -11,8 +11,8 @@ use super::plan::{Planned, Planner};
 use super::reports::{SendRequest, Sent};
 use super::stream::{Encoder, Header, Record};
 use crate::array::ArrayError;
-use crate::format::Extent;
 use crate::fs::engine::Fs;
+use crate::fs::record::Slot;
 use crate::fs::record::{BLOCK, InodeId, Mask, Snapshot, chunk};
 
 /// The blocks that one read asks for, and the records that wait for it.
@@ -53,14 +53,11 @@ impl Fs {
 
     async fn read_what_is_left(
         &self,
-        extents: &[Extent],
+        slots: Vec<Slot>,
     ) -> std::result::Result<Vec<Option<Bytes>>, ArrayError> {
-        let (mut blocks, mut pending) =
-            (Vec::new(), vec![Vec::from_iter(extents.iter().flat_map(|it| it.blocks()))]);
+        let (mut blocks, mut pending) = (Vec::new(), vec![slots]);
         while let Some(mut wanted) = pending.pop() {
-            let mut extents = Vec::new();
-            wanted.iter().for_each(|block| block.append_to(&mut extents));
-            match self.array().with_io_timeout(self.array().read(&extents)).await? {
+            match self.array().with_io_timeout(self.read_slots(&wanted)).await? {
                 Err(error) if error.is_loss() && wanted.len() > 1 => {
                     pending.extend([wanted.split_off(wanted.len() / 2), wanted])
                 }
@@ -121,8 +118,11 @@ impl Sender {
 
     /// Starts to read the blocks of the next records. Says whether there were any.
     async fn read_ahead(&mut self) -> Result<bool> {
-        let (mut records, mut extents, mut blocks, mut bytes) = (Vec::new(), Vec::new(), 0, 0);
-        while blocks < PIECE_BLOCKS && records.len() < PIECE_RECORDS && bytes < PIECE_BYTES {
+        let (mut records, mut slots, mut bytes) = (Vec::new(), Vec::new(), 0);
+        while slots.len() < PIECE_BLOCKS as usize
+            && records.len() < PIECE_RECORDS
+            && bytes < PIECE_BYTES
+        {
             let Some((record, own)): Option<Planned> = self.planner.next(&self.fs).await? else {
                 break;
             };
@@ -132,17 +132,16 @@ impl Sender {
                 .as_ref()
                 .is_none_or(|after| record.key().is_some_and(|key| key[..] > after[..]))
             {
-                blocks += own.iter().map(|extent| u64::from(extent.len)).sum::<u64>();
                 bytes += if let Record::Put(_, value) = &record { value.len() } else { 0 };
                 records.push(record);
-                extents.extend(own);
+                slots.extend(own);
             }
         }
         if records.is_empty() {
             return Ok(false);
         }
         let fs = self.fs.clone();
-        let read = self.fs.array().spawn(async move { fs.read_what_is_left(&extents).await });
+        let read = self.fs.array().spawn(async move { fs.read_what_is_left(slots).await });
         self.pieces.push_back(Piece(records, read));
         Ok(true)
     }

@@ -13,10 +13,12 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::batch::{Batch, SnapshotOp};
 use super::catalog::Catalog;
+use super::compress::ChunkWrite;
 use super::early::{EarlyWrites, SentPages};
 use super::{Fs, FsState, Orphans};
 use crate::array::{ArrayError, Loan, Txn};
 use crate::format::Inconsistency;
+use crate::fs::record::Compression;
 use crate::fs::record::{Chunk, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys};
 use crate::tree::{LostNode, NodeRef, Tree, Value};
 
@@ -38,6 +40,8 @@ pub struct Commits {
     failures: u64,
     pub last_failure: Option<FsError>,
     pub deposed: bool,
+    /// Of the frozen batch.
+    pub compression: Option<Compression>,
     /// Freeing a deleted snapshot has made a commit fail, and is left out until then.
     no_release_until: Option<Instant>,
 }
@@ -172,6 +176,7 @@ impl Fs {
             let batch = Arc::new(std::mem::take(&mut state.active));
             (state.frozen, state.commits.dirty_since) = (Some(batch.clone()), None);
             let counters = state.counters;
+            state.commits.compression = state.compression;
             state.freeze_early();
             (
                 std::mem::take(&mut *early),
@@ -283,20 +288,28 @@ impl Fs {
         (batch, sent): (&BTreeMap<Key, KeyChange>, SentPages),
         (base, lost): (&Tree, &[LostNode]),
     ) -> Result<Tree> {
-        let pages = Vec::from_iter(batch.values().flat_map(KeyChange::pages));
-        let mut places = sent.place(txn, pages).await?.into_iter();
-        let mut changes = Vec::with_capacity(batch.len());
+        let mut chunks = Vec::new();
+        for (key, change) in batch {
+            let KeyChange::Chunk(delta) = change else { continue };
+            let is_new = delta.replaces_all() || lost.iter().any(|lost| lost.held(key));
+            let stored = if is_new { None } else { self.nodes.get(base, key).await? };
+            chunks.push(ChunkWrite::new(Chunk::decode(stored)?, delta));
+        }
+        let mut places = self.store_pages(txn, &mut chunks, sent).await?.into_iter();
+        let (mut chunks, mut changes) = (chunks.into_iter(), Vec::with_capacity(batch.len()));
         for (key, change) in batch.iter().filter(|(key, _)| !SuperblockKeys::holds(key)) {
             let value = match change {
                 KeyChange::Put(bytes) => Some(Value { bytes: bytes.clone(), extents: Vec::new() }),
                 KeyChange::Delete => None,
-                KeyChange::Chunk(delta)
-                    if delta.replaces_all() || lost.iter().any(|lost| lost.held(key)) =>
-                {
-                    Chunk::default().with(delta, &mut places)
-                }
-                KeyChange::Chunk(delta) => {
-                    Chunk::decode(self.nodes.get(base, key).await?)?.with(delta, &mut places)
+                KeyChange::Chunk(_) => {
+                    let value = chunks.next().expect("one for each chunk").entry(&mut places);
+                    if Chunk::decode(value.clone()).is_err() {
+                        return Err(self
+                            .array
+                            .halt(Inconsistency("a chunk does not decode again"))
+                            .into());
+                    }
+                    value
                 }
             };
             changes.push((Bytes::copy_from_slice(key), value));

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::batch::Batch;
+use super::compress::are_compressible;
 use super::{Fs, FsState};
 use crate::array::{EarlyStripes, Loan, Txn};
 use crate::format::Extent;
@@ -104,10 +105,12 @@ impl FsState {
         while (pages.len() as u64 * BLOCK) < 4 * self.step()
             && let Some(key) = self.ready.unsent.pop_first()
         {
-            let before = pages.len();
-            pages.extend(self.pages_of(&key).cloned());
-            self.ready.bytes =
-                self.ready.bytes.saturating_sub((pages.len() - before) as u64 * BLOCK);
+            let count = self.pages_of(&key).count() as u64;
+            // The commit makes records of such pages.
+            if !(self.compresses() && are_compressible(self.pages_of(&key))) {
+                pages.extend(self.pages_of(&key).cloned());
+            }
+            self.ready.bytes = self.ready.bytes.saturating_sub(count * BLOCK);
         }
         if self.ready.unsent.is_empty() {
             self.ready.bytes = 0;
@@ -134,6 +137,10 @@ impl EarlyWrites {
 }
 
 impl SentPages {
+    pub fn has(&self, page: &Bytes) -> bool {
+        self.0.contains_key(&page.as_ptr().addr())
+    }
+
     /// The place of each page, once those that have none yet have been written.
     pub async fn place(mut self, txn: &mut Txn<'_>, pages: Vec<&Bytes>) -> Result<Vec<Extent>> {
         let (mut places, mut unsent) = (Vec::new(), Vec::new());

@@ -13,6 +13,7 @@ use super::context::Authorship;
 use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
+use crate::encryption::Sealed;
 use crate::format::Inconsistency;
 use crate::fs::record::{
     BatchRecord, CallerId, Counters, FsError, InodeId, Key, KeyChange, Result, keys, require,
@@ -37,7 +38,7 @@ pub struct Unlogged {
     bytes: usize,
     /// Of all of them.
     pages: usize,
-    /// They grew too large or point into a loan, and were dropped. So this batch gets no further record.
+    /// They grew too large or point into a loan or to a compressed record, and were dropped. So this batch gets no further record.
     overflowed: bool,
 }
 
@@ -113,8 +114,10 @@ impl Journaling {
             }
         }
         let is_placed = !operation.loans.is_empty() && Rule::CommitPlacedWrites.holds();
+        let shares_records = |change: &KeyChange| matches!(change, KeyChange::Chunk(delta) if delta.shares_records());
         if self.active.overflowed
             || is_placed
+            || operation.changes.values().any(shares_records)
             || !self.active.add(operation, (before, self.applied - 1))
         {
             self.active = Unlogged { overflowed: true, ..Unlogged::default() };
@@ -216,8 +219,10 @@ impl Fs {
                     state => state.take_unlogged(),
                 };
                 let payload = piece.record.and_then(|record| self.encode_record(&record));
+                let payload =
+                    payload.map(|plain| self.array.seal(Sealed::JournalRecord, plain.into()));
                 if let Some(payload) = payload
-                    && self.array.servers().log(piece.batch, payload.into(), piece.closes).await
+                    && self.array.servers().log(piece.batch, payload, piece.closes).await
                 {
                     let journaling = &mut self.state.lock().journaling;
                     journaling.durable = journaling.durable.max(piece.operations);
@@ -248,6 +253,8 @@ impl Fs {
         let payloads = payloads.map_err(ArrayError::from)?;
         let mut state = self.state.lock();
         for payload in payloads {
+            let payload =
+                self.array.unseal(Sealed::JournalRecord, payload).ok_or(FsError::Damaged)?;
             let BatchRecord { counters, changes } =
                 BatchRecord::decode(&payload).ok_or(FsError::Damaged)?;
             state.counters = counters;

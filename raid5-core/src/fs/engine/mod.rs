@@ -13,7 +13,9 @@ mod batch;
 mod blocks;
 mod catalog;
 mod commit;
+mod compress;
 mod context;
+mod decompress;
 mod early;
 mod journal;
 mod numbering;
@@ -30,11 +32,12 @@ mod view;
 
 pub(crate) use admission::shown_size;
 pub(crate) use amputate::Cut;
-pub(crate) use batch::{Batch, SnapshotOp};
+pub(crate) use batch::{Batch, Cost, SnapshotOp};
 pub(crate) use blocks::CHUNKS_PER_STEP;
 pub(crate) use catalog::Catalog;
 pub(crate) use context::Authorship;
 pub use context::{CallContext, Keeping};
+pub(crate) use decompress::extents_of;
 pub(crate) use op::{Op, Purpose, Retry, Step};
 pub(crate) use read_cache::ReadAhead;
 pub(crate) use run::Fetched;
@@ -49,6 +52,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use crate::array::Array;
+use crate::fs::record::Compression;
 use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View, keys};
 use crate::maintenance::LostStripes;
 use crate::memory::MemoryBudget;
@@ -138,6 +142,8 @@ pub struct FsState {
     orphans: Orphans,
     has_reclaimer: bool,
     keep_trash: Option<Duration>,
+    /// For the batches that are frozen from now on.
+    compression: Option<Compression>,
     trash_space: TrashSpace,
     /// The blocks that calls have found lost, until they are taken.
     failed_reads: LostStripes,
@@ -219,6 +225,7 @@ impl Fs {
             orphans: Orphans::Unsought,
             has_reclaimer: false,
             keep_trash: None,
+            compression: None,
             trash_space: TrashSpace::default(),
             failed_reads: LostStripes::default(),
             closing: is_salvage,

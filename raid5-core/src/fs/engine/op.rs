@@ -26,7 +26,7 @@ use crate::tree::{Miss, Reader};
 pub enum Retry {
     Fail(FsError),
     Node(Miss),
-    Block(Extent),
+    Block(Slot),
     /// The file must be trimmed first.
     Trim(InodeId),
     /// Too much is waiting to be committed.
@@ -189,7 +189,11 @@ impl Op<'_> {
         match slot {
             Slot::Zeros => Ok(Bytes::from_static(&ZERO_BLOCK)),
             Slot::Page(page) => Ok(page),
-            Slot::Stored(block) => self.blocks.get(&block).cloned().ok_or(Retry::Block(block)),
+            stored => stored
+                .name()
+                .and_then(|name| self.blocks.get(&name))
+                .cloned()
+                .ok_or(Retry::Block(stored)),
         }
     }
 

@@ -9,6 +9,7 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
 
 use crate::format::Extent;
+use crate::fs::record::Slot;
 use crate::fs::record::{BLOCK, InodeId};
 
 /// Two reads count as a walk if their inodes are no further apart.
@@ -43,13 +44,26 @@ impl ReadAhead {
         (1..=NEAR).contains(&file.0.wrapping_sub(self.last_file.swap(file.0, Ordering::Relaxed)))
     }
 
-    /// The blocks of `extents`, if all of them were read ahead.
-    pub fn take(&self, extents: &[Extent]) -> Option<Vec<Bytes>> {
-        extents
-            .iter()
-            .flat_map(|extent| extent.blocks())
-            .map(|block| Some(self.blocks.remove(&block)?.1))
-            .collect()
+    /// The blocks of `extents`, if all of them were read ahead. They stay if they `may_be_shared`, as
+    /// those of small records are.
+    pub fn take(&self, extents: &[Extent], may_be_shared: bool) -> Option<Vec<Bytes>> {
+        let take = |block| {
+            if may_be_shared {
+                self.blocks.get(&block)
+            } else {
+                Some(self.blocks.remove(&block)?.1)
+            }
+        };
+        extents.iter().flat_map(|extent| extent.blocks()).map(take).collect()
+    }
+
+    /// Makes pages of the slots that an earlier read of their record has left here.
+    pub fn take_decompressed(&self, slots: &mut [Slot]) {
+        for slot in slots.iter_mut().filter(|slot| matches!(slot, Slot::Compressed(..))) {
+            if let Some((_, page)) = slot.name().and_then(|name| self.blocks.remove(&name)) {
+                *slot = Slot::Page(page);
+            }
+        }
     }
 
     pub fn insert(&self, block: Extent, data: &[u8]) {

@@ -216,11 +216,12 @@ impl Fs {
                 self.state.wait_until(|state| (!state.is_paused).then_some(())).await;
                 return Ok(());
             }
-            Retry::Block(block) => self
-                .array
-                .read(&[block])
-                .await
-                .map(|data| fetched.blocks.extend([block].into_iter().zip(data))),
+            Retry::Block(slot) => {
+                let name = slot.name();
+                self.read_slots(&[slot])
+                    .await
+                    .map(|data| fetched.blocks.extend(name.into_iter().zip(data)))
+            }
             Retry::Trim(file) => return self.reclaim(file).await,
             Retry::Backlog => return self.await_commits(seen + 1).await,
             Retry::NeedsCommit => {

@@ -37,7 +37,7 @@ impl Fs {
     }
 
     /// Fails if the operator's commands may not change the volume through this mount.
-    pub(crate) fn require_changeable(&self) -> Result<()> {
+    pub fn require_changeable(&self) -> Result<()> {
         self.require_writable(CallContext::Local)?;
         Ok(self.array.require_running()?)
     }

@@ -2,11 +2,13 @@
 //!
 //! A pointer that waits in a batch or in the journal owns nothing yet. Its block is safe all the
 //! same: the source still had it after every earlier change, and a commit counts new owners before
-//! it takes any away.
+//! it takes any away. Blocks that the commit in progress may write again are not pointed to.
 
 use std::ops::Range;
 
 use crate::fs::engine::{CHUNKS_PER_STEP, CallContext, Fs, Op, Purpose, Step};
+use crate::fs::record::GROUP_BLOCKS;
+use crate::fs::record::Slot;
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Delta, FsError, InodeId, KeyChange, MAX_FILE_SIZE, Result, Table, chunk,
     require,
@@ -60,6 +62,34 @@ impl Op<'_> {
         Ok(deltas)
     }
 
+    /// The first of `blocks` that a copy to block `target` cannot point to, and whether a commit would change
+    /// that. A record is shared only with its whole group, or with all that is left of both files.
+    fn first_unshareable(
+        &self,
+        id: InodeId,
+        blocks: &Range<u64>,
+        target: u64,
+        ends_both: bool,
+    ) -> Step<Option<(u64, bool)>> {
+        let size = u64::from(GROUP_BLOCKS);
+        let whole = match blocks.start % size == target % size {
+            true if ends_both => blocks.start.next_multiple_of(size)..u64::MAX,
+            true => blocks.start.next_multiple_of(size)..blocks.end / size * size,
+            false => 0..0,
+        };
+        for index in self.chunks_in(id, chunk::indices(blocks))? {
+            let (view, start) = (self.chunk(id, index)?, index * CHUNK_BLOCKS);
+            if self.may_be_rewritten(id, index, &view.stored) {
+                return Ok(Some((start.max(blocks.start), true)));
+            }
+            let mut cut = chunk::bits(chunk::mask(index, blocks) & !chunk::mask(index, &whole));
+            if let Some(bit) = cut.find(|bit| matches!(view.slot(*bit), Slot::Compressed(..))) {
+                return Ok(Some((start + u64::from(bit), false)));
+            }
+        }
+        Ok(None)
+    }
+
     fn copy_step(&mut self, from: Place, to: Place, length: u64, settled: bool) -> Step<CopyStep> {
         let target = self.open_live(to.0)?;
         let mut inode = self.file_to_change(target)?;
@@ -83,6 +113,22 @@ impl Op<'_> {
         self.open_live(to.0)?;
         let count = self.step_end(target, &(place..place + count))? - place;
         self.open(from.0)?;
+        let ends_both = ends_both && count * BLOCK >= length;
+        let count =
+            match self.first_unshareable(source, &(first..first + count), place, ends_both)? {
+                None => count,
+                Some((block, _)) if block > first => block - first,
+                Some((_, true)) if !settled => return Ok(CopyStep::Unsettled),
+                Some(_) => {
+                    let group = u64::from(GROUP_BLOCKS) * BLOCK;
+                    let is_aligned = from.1 % group == to.1 % group;
+                    return Ok(CopyStep::Unshareable(length.min(if is_aligned {
+                        group - from.1 % group
+                    } else {
+                        PIECE
+                    })));
+                }
+            };
         let deltas = self.deltas_from(source, &(first..first + count), place)?;
         let pages: usize = deltas.iter().map(|(_, delta)| delta.pages().len()).sum();
         if pages > MAX_COPIED_PAGES && !settled {

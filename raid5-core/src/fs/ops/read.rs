@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::read_ahead::SMALL_FILE;
 use crate::array::BlockMap;
-use crate::block::ZERO_BLOCK;
 use crate::format::{Extent, VirtualBlock};
+use crate::fs::engine::extents_of;
 use crate::fs::engine::{Blocks, CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, FileExtent, FsError, InodeId, Result, Slot, Table, Whence, chunk, require,
@@ -55,7 +55,8 @@ impl Op<'_> {
             slots.extend(chunk::bits(chunk::mask(index, &blocks)).map(|bit| view.slot(bit)));
         }
         let is_walking = offset == 0 && inode.size <= SMALL_FILE && read_ahead.is_walking(id);
-        let is_cold = matches!(&slots[0], Slot::Stored(block) if !read_ahead.has(block));
+        let is_cold =
+            slots[0].extents().iter().flat_map(|it| it.blocks()).any(|it| !read_ahead.has(&it));
         let ahead = if is_walking && is_cold { self.following_files(id) } else { Vec::new() };
         let skip = (offset % BLOCK) as usize;
         Ok(ReadPlan { slots, bytes: skip..skip + (end - offset) as usize, size, seen, ahead })
@@ -88,18 +89,6 @@ impl Op<'_> {
     }
 }
 
-impl ReadPlan {
-    fn stored(&self) -> Vec<Extent> {
-        let mut extents = Vec::new();
-        for slot in &self.slots {
-            if let Slot::Stored(block) = slot {
-                block.append_to(&mut extents);
-            }
-        }
-        extents
-    }
-}
-
 impl Fs {
     async fn plan_read(&self, id: InodeId, offset: u64, length: usize) -> Result<ReadPlan> {
         self.run(|op| {
@@ -121,7 +110,10 @@ impl Fs {
             return Ok(None);
         }
         self.note_access(id, None);
-        Ok(self.array().block_map(&plan.stored()).map(|block_map| (block_map, plan.bytes)))
+        Ok(self
+            .array()
+            .block_map(&extents_of(&plan.slots))
+            .map(|block_map| (block_map, plan.bytes)))
     }
 
     /// Up to `length` bytes. Fewer only at the end of the file.
@@ -132,9 +124,11 @@ impl Fs {
     /// Like `read`, and leaves the access time alone.
     pub(crate) async fn peek(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>> {
         let (plan, stored) = loop {
-            let plan = self.plan_read(id, offset, length).await?;
-            let extents = plan.stored();
-            if let Some(stored) = self.read_ahead().take(&extents) {
+            let mut plan = self.plan_read(id, offset, length).await?;
+            self.read_ahead().take_decompressed(&mut plan.slots);
+            let has_records = plan.slots.iter().any(|slot| matches!(slot, Slot::Compressed(..)));
+            let extents = extents_of(&plan.slots);
+            if let Some(stored) = self.read_ahead().take(&extents, has_records) {
                 break (plan, stored);
             }
             if let Some(stored) = self.read_from_stream(id, offset, &plan).await? {
@@ -145,14 +139,8 @@ impl Fs {
                 break (plan, stored);
             }
         };
-        let (mut stored, mut data, mut skip) =
-            (stored.into_iter(), Vec::with_capacity(plan.bytes.len()), plan.bytes.start);
-        for slot in plan.slots {
-            let block = match slot {
-                Slot::Zeros => Bytes::from_static(&ZERO_BLOCK),
-                Slot::Page(page) => page,
-                Slot::Stored(_) => stored.next().expect("one for each stored slot"),
-            };
+        let (mut data, mut skip) = (Vec::with_capacity(plan.bytes.len()), plan.bytes.start);
+        for block in self.contents_for_reader(&plan.slots, stored)? {
             let part = &block[std::mem::take(&mut skip)..];
             data.extend_from_slice(&part[..part.len().min(plan.bytes.len() - data.len())]);
         }
@@ -166,7 +154,7 @@ impl Fs {
         offset: u64,
         plan: &ReadPlan,
     ) -> Result<Option<Vec<Bytes>>> {
-        let (extents, (streams, this)) = (plan.stored(), self.streams());
+        let (extents, (streams, this)) = (extents_of(&plan.slots), self.streams());
         if extents.is_empty() || plan.size <= SMALL_FILE {
             return Ok(None);
         }
@@ -187,7 +175,7 @@ impl Fs {
     async fn read_piece(&self, id: InodeId, bytes: Range<u64>) -> Option<Blocks> {
         let plan =
             self.plan_read(id, bytes.start, (bytes.end - bytes.start) as usize).await.ok()?;
-        let extents = plan.stored();
+        let extents = extents_of(&plan.slots);
         let blocks = self.array().read_if_available(&extents).await?;
         Some(extents.into_iter().flat_map(Extent::blocks).zip(blocks).collect())
     }
@@ -218,7 +206,7 @@ impl Fs {
         }
     }
 
-    /// The committed block that holds a byte, and whether it is a block of the tree.
+    /// The committed block that holds a byte, or the start of its record, and whether it is a block of the tree.
     pub async fn locate(&self, id: InodeId, offset: u64) -> Result<Option<(VirtualBlock, bool)>> {
         self.run(|op| {
             let id = op.open(id)?;
@@ -230,7 +218,27 @@ impl Fs {
                 return Ok(found.map(|block| (block, true)));
             }
             let stored = op.chunk(id, block / CHUNK_BLOCKS)?.stored;
-            Ok(stored.block((block % CHUNK_BLOCKS) as u8).map(|block| (block.start, false)))
+            let slot = stored.slot((block % CHUNK_BLOCKS) as u8);
+            Ok(slot.and_then(|slot| Some((slot.extents().first()?.start, false))))
+        })
+        .await
+    }
+
+    /// Whether a byte of a file, as committed, is read from that block.
+    pub(in crate::fs) async fn needs_block(
+        &self,
+        id: InodeId,
+        offset: u64,
+        block: VirtualBlock,
+    ) -> Result<bool> {
+        self.run(|op| {
+            let (id, index) = (op.open(id)?, offset / BLOCK);
+            let is_within = offset < op.inode(id)?.size;
+            Ok(is_within
+                && op
+                    .chunk(id, index / CHUNK_BLOCKS)?
+                    .stored
+                    .needs((index % CHUNK_BLOCKS) as u8, block))
         })
         .await
     }
@@ -248,12 +256,18 @@ impl Fs {
             let chunks = op.chunks_in(id, offset / BLOCK / CHUNK_BLOCKS..u64::MAX)?;
             let mut extents: Vec<FileExtent> = Vec::new();
             for &index in &chunks {
-                for (bit, block) in op.chunk(id, index)?.stored.blocks() {
+                let mut pointers = Vec::from_iter(op.chunk(id, index)?.stored.pointers());
+                pointers.sort_by_key(|(bit, _)| *bit);
+                let mut last_bit = None;
+                for (bit, block) in pointers {
+                    // The blocks of a record all stand at its first byte.
+                    let is_same_record = last_bit.replace(bit) == Some(bit);
                     let at = (index * CHUNK_BLOCKS + u64::from(bit)) * BLOCK;
                     match extents.last_mut() {
                         _ if at + BLOCK <= offset => {}
                         Some(FileExtent { offset, extent })
-                            if *offset + u64::from(extent.len) * BLOCK == at
+                            if (is_same_record
+                                || *offset + u64::from(extent.len) * BLOCK == at)
                                 && extent.slice(extent.len, 1) == block =>
                         {
                             extent.len += 1;

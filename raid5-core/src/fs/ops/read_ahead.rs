@@ -24,7 +24,14 @@ impl Op<'_> {
             let size: u32 = entry.value.extents.iter().map(|extent| extent.len).sum();
             if keys::number(&entry.key) == 0 && u64::from(size) * BLOCK <= SMALL_FILE {
                 blocks += size;
-                extents.extend(entry.value.extents);
+                for extent in entry.value.extents {
+                    // A small record may start in the block in which the last has ended.
+                    let is_shared = extents
+                        .last()
+                        .is_some_and(|it: &Extent| it.slice(it.len - 1, 1) == extent.slice(0, 1));
+                    let own = extent.slice(is_shared.into(), extent.len - u32::from(is_shared));
+                    extents.extend((own.len > 0).then_some(own));
+                }
             }
             if blocks >= AHEAD_BLOCKS {
                 break;

@@ -77,14 +77,15 @@ impl Op<'_> {
                 };
                 pages.insert(bit, page);
             }
-            let masks = view.masks();
+            let (masks, delta) =
+                (view.masks(), Delta::writing(pages).in_place_of(view.uncompressed()));
             // Pages are views of their write's buffer, so one that is replaced may still take memory.
             let replaced = view.deltas.last().map_or(0, |delta| delta.paged() & mask).count_ones();
             if data.len() > BLOCK_SIZE {
                 self.effects.own.cost.memory += u64::from(replaced) * BLOCK;
             }
             self.count_written(inode, mask, masks);
-            self.record(Table::Chunk.numbered(id, index), KeyChange::Chunk(Delta::writing(pages)));
+            self.record(Table::Chunk.numbered(id, index), KeyChange::Chunk(delta));
         }
         Ok(())
     }

@@ -1,15 +1,19 @@
 //! A file's map, in chunks of 128 blocks. A chunk that is all hole has no entry.
 
-use std::collections::BTreeMap;
+mod delta;
+
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::compression::{GROUP_BLOCKS, Record};
 use super::error::{FsError, Result};
 use crate::block::BLOCK_SIZE;
-use crate::format::Extent;
+use crate::format::{Extent, VirtualBlock};
 use crate::tree::Value;
+pub use delta::{ChunkView, Delta};
 
 pub const BLOCK: u64 = BLOCK_SIZE as u64;
 pub const CHUNK_BLOCKS: u64 = 128;
@@ -23,24 +27,11 @@ pub struct Chunk {
     written: Mask,
     /// Promised by `fallocate`. They read as zeros.
     reserved: Mask,
-    /// The written blocks, in order.
+    /// The written blocks that are in no record, in order.
     extents: Vec<Extent>,
-}
-
-/// Changes to a chunk that are not committed yet. No block is in two of the four.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Delta {
-    holes: Mask,
-    reserved: Mask,
-    pages: BTreeMap<u8, Bytes>,
-    /// Blocks of other files, or of a loan. Most changes have none.
-    shared: Option<Box<Chunk>>,
-}
-
-/// A stored chunk under the changes of each batch, oldest first.
-pub struct ChunkView<'a> {
-    pub stored: Chunk,
-    pub deltas: Vec<&'a Delta>,
+    /// Each with the blocks that are read from it. The journal takes none.
+    #[serde(skip)]
+    records: Vec<(Mask, Arc<Record>)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +39,43 @@ pub enum Slot {
     Zeros,
     Page(Bytes),
     Stored(Extent),
+    /// With its bit in the group.
+    Compressed(Arc<Record>, u8),
+}
+
+impl Slot {
+    /// What tells a block on the servers from all other content.
+    pub fn name(&self) -> Option<Extent> {
+        match self {
+            Slot::Zeros | Slot::Page(_) => None,
+            Slot::Stored(block) => Some(*block),
+            Slot::Compressed(record, bit) => Some(record.name_of(*bit)),
+        }
+    }
+
+    /// What has to be read for it.
+    pub fn extents(&self) -> &[Extent] {
+        match self {
+            Slot::Zeros | Slot::Page(_) => &[],
+            Slot::Stored(block) => std::slice::from_ref(block),
+            Slot::Compressed(record, _) => &record.extents,
+        }
+    }
+}
+
+/// The blocks of a chunk that could be in one record with `bit`.
+pub fn group(bit: u8) -> Mask {
+    Mask::from(u32::MAX) << (bit - bit % GROUP_BLOCKS)
+}
+
+/// Each of those, lowest first.
+pub fn groups() -> impl Iterator<Item = Mask> {
+    (0..CHUNK_BLOCKS as u8).step_by(GROUP_BLOCKS.into()).map(group)
+}
+
+/// Blocks of one group, as a record lists them.
+pub fn within_group(blocks: Mask) -> u32 {
+    groups().fold(0, |all, group| all | ((blocks & group) >> group.trailing_zeros()) as u32)
 }
 
 /// The blocks of chunk `index` that lie in `blocks` of its file.
@@ -79,26 +107,88 @@ pub fn bits(mut mask: Mask) -> impl Iterator<Item = u8> {
 impl Chunk {
     pub fn decode(value: Option<Value>) -> Result<Chunk> {
         let Some(Value { bytes, extents }) = value else { return Ok(Chunk::default()) };
-        let (written, reserved): (Mask, Mask) = postcard::from_bytes(&bytes)?;
-        Some(Chunk { written, reserved, extents }).filter(Chunk::is_sound).ok_or(FsError::Damaged)
+        let ((written, reserved), rest) = postcard::take_from_bytes(&bytes)?;
+        let mut chunk = Chunk { written, reserved, extents, records: Vec::new() };
+        if !rest.is_empty() {
+            chunk.take_records(rest).ok_or(FsError::Damaged)?;
+        }
+        Some(chunk).filter(Chunk::is_sound).ok_or(FsError::Damaged)
+    }
+
+    /// The extents of the records follow those of the plain blocks.
+    fn take_records(&mut self, bytes: &[u8]) -> Option<()> {
+        let stored: Vec<(u8, u32, Record)> = postcard::from_bytes(bytes).ok()?;
+        let mut above = CHUNK_BLOCKS as u8 / GROUP_BLOCKS;
+        for (group, shows, mut record) in stored.into_iter().rev() {
+            let is_in_order = group < std::mem::replace(&mut above, group);
+            (is_in_order && record.is_sound() && shows != 0 && shows & !record.holds == 0)
+                .then_some(())?;
+            let mut left = record.stored_blocks() as u32;
+            while left > 0 {
+                let extent = self.extents.pop()?;
+                left = left.checked_sub(extent.len)?;
+                record.extents.insert(0, extent);
+            }
+            self.records.insert(0, (Mask::from(shows) << (group * GROUP_BLOCKS), Arc::new(record)));
+        }
+        Some(())
+    }
+
+    fn encode(&self, masks: (Mask, Mask)) -> Value {
+        let (mut bytes, mut extents) = (postcard::to_stdvec(&masks), self.extents.clone());
+        if !self.records.is_empty() {
+            let stored = self.records.iter().map(|(shows, record)| {
+                extents.extend(&record.extents);
+                (shows.trailing_zeros() as u8 / GROUP_BLOCKS, within_group(*shows), record)
+            });
+            bytes = postcard::to_stdvec(&(masks, Vec::from_iter(stored)));
+        }
+        Value { bytes: bytes.expect("masks are plain data").into(), extents }
     }
 
     fn is_sound(&self) -> bool {
         let blocks: u64 = self.extents.iter().map(|extent| u64::from(extent.len)).sum();
-        blocks == u64::from(self.written.count_ones()) && self.written & self.reserved == 0
+        blocks == u64::from(self.plain().count_ones())
+            && self.written & self.reserved == 0
+            && self.compressed() & !self.written == 0
     }
 
-    /// Of written blocks only, in any order.
-    fn of(blocks: impl Iterator<Item = (u8, Extent)>) -> Chunk {
+    /// Of blocks that are on the servers, in any order.
+    fn of(blocks: impl Iterator<Item = (u8, Slot)>) -> Chunk {
         let (mut blocks, mut chunk) = (Vec::from_iter(blocks), Chunk::default());
         blocks.sort_unstable_by_key(|(bit, _)| *bit);
-        blocks.into_iter().for_each(|(bit, block)| chunk.append(bit, block));
+        blocks.into_iter().for_each(|(bit, slot)| chunk.append(bit, slot));
         chunk
     }
 
-    fn append(&mut self, bit: u8, block: Extent) {
+    fn append(&mut self, bit: u8, slot: Slot) {
         self.written |= 1 << bit;
-        block.append_to(&mut self.extents);
+        match (slot, self.records.last_mut()) {
+            (Slot::Stored(block), _) => block.append_to(&mut self.extents),
+            (Slot::Compressed(_, within), _) if within != bit % GROUP_BLOCKS => {
+                unreachable!("a block of a record keeps its place in the group")
+            }
+            (Slot::Compressed(record, _), Some((shows, last)))
+                if *last == record && *shows & group(bit) != 0 =>
+            {
+                *shows |= 1 << bit
+            }
+            (Slot::Compressed(record, _), _) => self.records.push((1 << bit, record)),
+            (Slot::Zeros | Slot::Page(_), _) => unreachable!("it is on the servers"),
+        }
+    }
+
+    /// The blocks that are read from records.
+    pub(crate) fn compressed(&self) -> Mask {
+        self.records.iter().fold(0, |all, (shows, _)| all | shows)
+    }
+
+    fn plain(&self) -> Mask {
+        self.written & !self.compressed()
+    }
+
+    pub(crate) fn records(&self) -> &[(Mask, Arc<Record>)] {
+        &self.records
     }
 
     /// The written blocks, and the reserved ones.
@@ -107,144 +197,45 @@ impl Chunk {
     }
 
     /// The written blocks, each with its number in the chunk.
-    pub(crate) fn blocks(&self) -> impl Iterator<Item = (u8, Extent)> {
-        bits(self.written).zip(self.extents.iter().flat_map(|extent| extent.blocks()))
+    pub(crate) fn slots(&self) -> impl Iterator<Item = (u8, Slot)> {
+        let mut plain = self.extents.iter().flat_map(|extent| extent.blocks()).map(Slot::Stored);
+        bits(self.written)
+            .map_while(move |bit| Some((bit, self.in_record(bit).or_else(|| plain.next())?)))
     }
 
-    pub(crate) fn block(&self, bit: u8) -> Option<Extent> {
-        let mut skip = (self.written >> bit & 1 == 1)
-            .then(|| (self.written & ((1 << bit) - 1)).count_ones())?;
+    fn in_record(&self, bit: u8) -> Option<Slot> {
+        let (_, record) = self.records.iter().find(|(shows, _)| shows >> bit & 1 == 1)?;
+        Some(Slot::Compressed(record.clone(), bit % GROUP_BLOCKS))
+    }
+
+    /// `None` unless it is written.
+    pub(crate) fn slot(&self, bit: u8) -> Option<Slot> {
+        let plain = self.plain();
+        if plain >> bit & 1 == 0 {
+            return self.in_record(bit);
+        }
+        let mut skip = (plain & ((1 << bit) - 1)).count_ones();
         self.extents.iter().find_map(|extent| {
-            let found = (skip < extent.len).then(|| extent.slice(skip, 1));
+            let found = (skip < extent.len).then(|| Slot::Stored(extent.slice(skip, 1)));
             skip = skip.saturating_sub(extent.len);
             found
         })
     }
 
-    /// The entry after `delta`, whose pages were written to the next of `places`.
-    pub(crate) fn with(
-        &self,
-        delta: &Delta,
-        places: &mut impl Iterator<Item = Extent>,
-    ) -> Option<Value> {
-        let touched = delta.touched();
-        let kept = self.blocks().filter(|(bit, _)| touched >> bit & 1 == 0);
-        let placed = delta.pages.keys().copied().zip(places);
-        let Chunk { extents, .. } = Chunk::of(kept.chain(placed).chain(delta.shared_blocks()));
-        let masks = delta.over((self.written, self.reserved));
-        let bytes = postcard::to_stdvec(&masks).expect("masks are plain data").into();
-        (masks != (0, 0)).then_some(Value { bytes, extents })
-    }
-}
-
-impl Delta {
-    pub fn holes(holes: Mask) -> Delta {
-        Delta { holes, ..Delta::default() }
+    /// Each block of the array that it points to, with the first of its own that needs that.
+    pub(crate) fn pointers(&self) -> impl Iterator<Item = (u8, Extent)> {
+        let of_records = self.records.iter().flat_map(|(shows, record)| {
+            let blocks = record.extents.iter().flat_map(|extent| extent.blocks());
+            blocks.map(|block| (shows.trailing_zeros() as u8, block))
+        });
+        bits(self.plain())
+            .zip(self.extents.iter().flat_map(|extent| extent.blocks()))
+            .chain(of_records)
     }
 
-    pub fn reserving(reserved: Mask) -> Delta {
-        Delta { reserved, ..Delta::default() }
-    }
-
-    pub fn writing(pages: BTreeMap<u8, Bytes>) -> Delta {
-        Delta { pages, ..Delta::default() }
-    }
-
-    /// Sets a block that lies after all that it has.
-    pub fn append(&mut self, bit: u8, slot: Slot) {
-        match slot {
-            Slot::Zeros => self.holes |= 1 << bit,
-            // Copied, or it would keep its write's whole buffer in memory.
-            Slot::Page(page) => _ = self.pages.insert(bit, Bytes::copy_from_slice(&page)),
-            Slot::Stored(block) => self.shared.get_or_insert_default().append(bit, block),
-        }
-    }
-
-    fn shared_blocks(&self) -> impl Iterator<Item = (u8, Extent)> {
-        self.shared.iter().flat_map(|shared| shared.blocks())
-    }
-
-    fn shared(&self) -> Mask {
-        self.shared.as_ref().map_or(0, |shared| shared.written)
-    }
-
-    /// What its pointers to shared blocks take.
-    pub fn pointer_bytes(&self) -> u64 {
-        self.shared.as_ref().map_or(0, |shared| size_of_val(&shared.extents[..]) as u64)
-    }
-
-    pub fn pages(&self) -> impl ExactSizeIterator<Item = &Bytes> {
-        self.pages.values()
-    }
-
-    pub fn is_sound(&self) -> bool {
-        let whole =
-            |(bit, page): (&u8, &Bytes)| u64::from(*bit) < CHUNK_BLOCKS && page.len() == BLOCK_SIZE;
-        self.pages.iter().all(whole)
-            && self.shared.as_ref().is_none_or(|shared| shared.is_sound())
-            && self.shared() & self.paged() == 0
-            && self.holes & self.reserved == 0
-            && (self.holes | self.reserved) & self.written() == 0
-    }
-
-    pub fn written(&self) -> Mask {
-        self.paged() | self.shared()
-    }
-
-    pub fn paged(&self) -> Mask {
-        self.pages.keys().fold(0, |mask, bit| mask | 1 << bit)
-    }
-
-    fn touched(&self) -> Mask {
-        self.holes | self.reserved | self.written()
-    }
-
-    /// Whether nothing of the stored chunk is left under it.
-    pub fn replaces_all(&self) -> bool {
-        self.touched() == Mask::MAX
-    }
-
-    /// The written and the reserved blocks after this change.
-    fn over(&self, (written, reserved): (Mask, Mask)) -> (Mask, Mask) {
-        let touched = self.touched();
-        (written & !touched | self.written(), reserved & !touched | self.reserved)
-    }
-
-    pub fn absorb(&mut self, later: Delta) {
-        let (touched, cleared) = (later.touched(), later.holes | later.reserved | later.shared());
-        self.holes = self.holes & !touched | later.holes;
-        self.reserved = self.reserved & !touched | later.reserved;
-        if cleared != 0 {
-            self.pages.retain(|bit, _| cleared >> bit & 1 == 0);
-        }
-        if self.shared() & touched != 0 || later.shared.is_some() {
-            let kept = self.shared_blocks().filter(|(bit, _)| touched >> bit & 1 == 0);
-            self.shared = Some(Box::new(Chunk::of(kept.chain(later.shared_blocks()))));
-        }
-        self.pages.extend(later.pages);
-    }
-}
-
-impl ChunkView<'_> {
-    /// The written blocks, and the reserved ones.
-    pub fn masks(&self) -> (Mask, Mask) {
-        self.deltas
-            .iter()
-            .fold((self.stored.written, self.stored.reserved), |masks, delta| delta.over(masks))
-    }
-
-    pub fn slot(&self, bit: u8) -> Slot {
-        for delta in self.deltas.iter().rev() {
-            if let Some(page) = delta.pages.get(&bit) {
-                return Slot::Page(page.clone());
-            }
-            if let Some(block) = delta.shared.as_ref().and_then(|shared| shared.block(bit)) {
-                return Slot::Stored(block);
-            }
-            if (delta.holes | delta.reserved) >> bit & 1 == 1 {
-                return Slot::Zeros;
-            }
-        }
-        self.stored.block(bit).map_or(Slot::Zeros, Slot::Stored)
+    /// Whether it takes that block of the array to read `bit`.
+    pub(crate) fn needs(&self, bit: u8, block: VirtualBlock) -> bool {
+        let holds = |extent: &Extent| extent.blocks().any(|it| it.start == block);
+        self.slot(bit).is_some_and(|slot| slot.extents().iter().any(holds))
     }
 }

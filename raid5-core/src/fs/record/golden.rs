@@ -89,8 +89,15 @@ fn stored(golden: &mut Golden) {
     delta.append(2, Slot::Page("page".into()));
     delta.append(3, Slot::Stored(extent(30)));
     let Value { bytes, extents } =
-        Chunk::default().with(&delta, &mut [extent(20)].into_iter()).unwrap();
+        Chunk::default().with(&delta, &mut [Slot::Stored(extent(20))].into_iter()).unwrap();
     golden.value("chunk", (bytes, extents));
+    let (compression, extents) = (super::Compression::Zstd, vec![extent(40)]);
+    let record = super::Record { compression, holds: 0b1100, skip: 41, length: 42, extents };
+    let mut clone = Delta::default();
+    clone.append(1, Slot::Stored(extent(30)));
+    clone.append(35, Slot::Compressed(record.into(), 3));
+    let Value { bytes, extents } = Chunk::default().with(&clone, &mut std::iter::empty()).unwrap();
+    golden.value("chunk with a record", (bytes, extents));
     golden.variants(
         "change",
         [KeyChange::Put("put".into()), KeyChange::Delete, KeyChange::Chunk(delta)],

@@ -125,14 +125,18 @@ impl LossTracker {
             sleep(TICK).await;
             let since = self.unsearched_since.lock();
             if since.is_some_and(|since| since.elapsed() >= TICK) {
-                self.maintenance
-                    .record(Extension::Losses, &Losses { is_unsearched: true, ..self.recorded() });
+                self.record(&Losses { is_unsearched: true, ..self.recorded() });
             }
         }
     }
 
     fn recorded(&self) -> Losses {
         self.maintenance.recorded(Extension::Losses)
+    }
+
+    fn record(&self, losses: &Losses) {
+        let nameless = Losses { files: Vec::new(), ..losses.clone() };
+        self.maintenance.record_privately(Extension::Losses, losses, &nameless);
     }
 
     async fn round(&self, watch: &mut Watch) {
@@ -201,7 +205,7 @@ impl LossTracker {
             news.all_ranges().iter().for_each(|blocks| watch.stripes.add_blocks(blocks.clone()));
             // Recorded before the walk, which the next mount makes if this one cannot.
             let stripes = watch.stripes.ranges(MAX_RANGES);
-            self.maintenance.record(Extension::Losses, &Losses { stripes, ..self.recorded() });
+            self.record(&Losses { stripes, ..self.recorded() });
             watch.is_due = true;
         }
     }
@@ -223,7 +227,7 @@ impl LossTracker {
             id = self.fs.lookup(id, name).await?.inode;
             self.fs.forget(id, 1);
         }
-        Ok(self.fs.locate(id, file.offset).await? == Some((file.block, false)))
+        self.fs.needs_block(id, file.offset, file.block).await
     }
 
     async fn walk(&self, stripes: &mut LostStripes) -> Result<()> {
@@ -267,7 +271,7 @@ impl LossTracker {
             losses.files.extend((bytes <= MAX_PATH_BYTES).then_some(file));
         }
         *self.unsearched_since.lock() = None;
-        self.maintenance.record(Extension::Losses, &losses);
+        self.record(&losses);
         Ok(sealed.map(drop)?)
     }
 }

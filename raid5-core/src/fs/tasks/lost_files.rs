@@ -117,7 +117,7 @@ impl Fs {
                 Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => return Ok(false),
                 value => Chunk::decode(value?)?,
             };
-        Ok(chunk.block((index % CHUNK_BLOCKS) as u8).is_some_and(|found| found.start == block))
+        Ok(chunk.needs((index % CHUNK_BLOCKS) as u8, block))
     }
 
     async fn lost_blocks(
@@ -148,7 +148,7 @@ impl Fs {
             if files.contains_key(&file) {
                 continue;
             }
-            let touched = Vec::from_iter(chunk.blocks().filter(|(_, block)| lost.touch(*block)));
+            let touched = Vec::from_iter(chunk.pointers().filter(|(_, block)| lost.touch(*block)));
             let extents = Vec::from_iter(touched.iter().map(|(_, block)| *block));
             let block = match self.array().read(&extents).await {
                 Ok(_) => continue,

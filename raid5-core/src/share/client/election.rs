@@ -55,6 +55,17 @@ pub enum JoinError {
     Salvage(#[from] SalvageError),
 }
 
+impl JoinError {
+    /// What the servers' answers have against it, if that is the cause.
+    pub fn survey(&self) -> Option<&SurveyError> {
+        match self {
+            JoinError::Volume(OpenError::Survey(error))
+            | JoinError::Salvage(SalvageError::Volume(OpenError::Survey(error))) => Some(error),
+            _ => None,
+        }
+    }
+}
+
 /// Passes requests to this mount's leader, while it has one.
 struct Answerer(Weak<VolumeClient>);
 

@@ -29,4 +29,5 @@ mod write_behind;
 mod xattr_cache;
 
 pub use calls::{Behaviour, ClientSettings, Durability, VolumeClient};
+pub use election::JoinError;
 pub use leases::{Leases, Lifetimes};

@@ -12,6 +12,7 @@ use super::queue::{BATCH_BYTES, Entry, Streamed};
 use super::run::Run;
 use crate::array::{Channels, DirectWriter, LoanTerms};
 use crate::block::BLOCK_SIZE;
+use crate::fs::looks_compressible;
 use crate::servers::ArraySettings;
 use crate::share::wire::{Deferred, LeaderReply, RequestBody, Serial, WriteBehind};
 
@@ -28,8 +29,13 @@ pub struct Stream<'a> {
     serial: Serial,
     /// Its own, so that no read waits behind its puts.
     channels: Channels,
-    next_loan: Option<AbortOnDropHandle<Option<Box<LoanTerms>>>>,
+    next_loan: Option<AbortOnDropHandle<Option<Lent>>>,
     last_pause: Option<Instant>,
+}
+
+struct Lent {
+    terms: Box<LoanTerms>,
+    takes_compressible: bool,
 }
 
 pub struct PlacedBatch {
@@ -40,6 +46,7 @@ pub struct PlacedBatch {
     bytes: usize,
     run: Option<Run>,
     writer: DirectWriter,
+    takes_compressible: bool,
 }
 
 impl Ahead {
@@ -63,17 +70,21 @@ impl<'a> Stream<'a> {
         }
     }
 
-    fn borrow(&self) -> AbortOnDropHandle<Option<Box<LoanTerms>>> {
+    fn borrow(&self) -> AbortOnDropHandle<Option<Lent>> {
         let (link, serial) = (self.link.clone(), self.serial);
         AbortOnDropHandle::new(tokio::spawn(async move {
-            let Ok(LeaderReply::Lent(terms)) = link.ask(RequestBody::Borrow(serial)).await else {
-                return None;
-            };
-            terms
+            match link.ask(RequestBody::Borrow(serial)).await.ok()? {
+                LeaderReply::Lent(Some(terms)) => Some(Lent { terms, takes_compressible: true }),
+                LeaderReply::LentUnlessCompressible(terms) => {
+                    Some(Lent { terms, takes_compressible: false })
+                }
+                _ => None,
+            }
         }))
     }
 
-    async fn writer(&mut self) -> Option<DirectWriter> {
+    /// Also says whether it may be given data that would compress.
+    async fn writer(&mut self) -> Option<(DirectWriter, bool)> {
         let pause = self.link.ahead.lock().no_streams_until;
         if std::mem::replace(&mut self.last_pause, pause) != pause {
             // The failure may have been that of a connection, and may have spoilt the loan in hand.
@@ -81,10 +92,10 @@ impl<'a> Stream<'a> {
             self.channels.close_all();
         }
         let loan = self.next_loan.take().unwrap_or_else(|| self.borrow());
-        let terms = timeout(LOAN_WAIT, loan).await.ok()?.ok()??;
+        let Lent { terms, takes_compressible } = timeout(LOAN_WAIT, loan).await.ok()?.ok()??;
         let writer = DirectWriter::connect(&self.channels, *terms).await?;
         self.next_loan = Some(self.borrow());
-        Some(writer)
+        Some((writer, takes_compressible))
     }
 
     /// Takes entries from the queue until a loan is full, or one of them is needed. `None` unless a stream
@@ -93,13 +104,13 @@ impl<'a> Stream<'a> {
         if !self.link.ahead.lock().is_streaming() {
             return None;
         }
-        let Some(writer) = self.writer().await else {
+        let Some((writer, takes_compressible)) = self.writer().await else {
             self.link.ahead.lock().pause_streams();
             return None;
         };
         let (start, end) = (self.link.ahead.lock().queue.taken(), Instant::now() + MAX_AGE);
         let (entries, joined, bytes, run) = Default::default();
-        let mut batch = PlacedBatch { entries, joined, bytes, run, writer };
+        let mut batch = PlacedBatch { entries, joined, bytes, run, writer, takes_compressible };
         while batch.bytes < BATCH_BYTES && Instant::now() < end {
             let next = self.link.wait_until(|ahead| batch.take_next(ahead, start));
             let Ok(Some(Some((entry, is_placed)))) = timeout(MAX_GAP, next).await else { break };
@@ -125,6 +136,12 @@ impl PlacedBatch {
         let placed = front
             .streamed()
             .filter(|write| self.is_continued_by(write) || ahead.queue.begins_with_run());
+        let is_compressible =
+            |write: &Streamed| looks_compressible(write.data.chunks_exact(BLOCK_SIZE));
+        if !self.takes_compressible && placed.as_ref().is_some_and(is_compressible) {
+            ahead.pause_streams();
+            return Some(None);
+        }
         let kept = self.run.as_ref().map_or(0, Run::kept);
         let fits = placed
             .map(|write| (kept + write.data.len()) / BLOCK_SIZE * BLOCK_SIZE <= self.writer.room());

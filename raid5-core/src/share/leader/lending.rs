@@ -34,7 +34,10 @@ impl Leader {
         // The mount has given up on the oldest.
         let excess = loans.len().saturating_sub(MAX_LOANS + 1);
         loans.drain(..excess);
-        LeaderReply::Lent(terms)
+        match terms {
+            Some(terms) if self.fs.compresses() => LeaderReply::LentUnlessCompressible(terms),
+            terms => LeaderReply::Lent(terms),
+        }
     }
 
     /// `None` if the loan has been called in, or its blocks cannot be relied on.

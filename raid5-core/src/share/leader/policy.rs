@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::state::Leader;
 use crate::fs::Result;
+use crate::protocol::Features;
 use crate::share::wire::{Origin, Setting, Settings};
 use crate::text::one_line;
 
@@ -69,6 +70,8 @@ impl Leader {
 
     pub(in crate::share) fn apply_settings(&self) {
         let settings = self.settings();
+        let may_compress = self.active_features().contains(Features::COMPRESSION);
+        self.fs.set_compression(settings.compression().filter(|_| may_compress));
         self.fs.keep_trash(settings.time(Setting::Trash));
         self.maintenance()
             .set_spare_after(settings.time(Setting::SpareAfter).unwrap_or(Duration::MAX));

@@ -239,6 +239,7 @@ fn stored_and_transmitted_bytes_stay() {
         LeaderReply::Delegated(Some(Box::new(delegated()))),
         LeaderReply::Lent(Some(Box::new(loan()))),
         LeaderReply::Taken { change: 2, durable: 3, is_recalled: true },
+        LeaderReply::LentUnlessCompressible(Box::new(loan())),
     ];
     golden.variants("reply", replies);
     use LeaderRefusal::{Broken, CutOff, NotJoined, NotLeading, TooMany};

@@ -143,6 +143,8 @@ pub enum LeaderReply {
         durable: u64,
         is_recalled: bool,
     },
+    /// The volume compresses, which only the leader can do.
+    LentUnlessCompressible(Box<LoanTerms>),
 }
 
 /// Each of these ends the session.

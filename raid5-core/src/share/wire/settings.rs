@@ -8,6 +8,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use crate::fs::Compression;
 use crate::fs::Schedule;
 
 /// So many mounts' requests are kept for each setting.
@@ -25,6 +26,7 @@ pub enum Setting {
     Scrub,
     SpareAfter,
     BackupOverdue,
+    Compression,
 }
 
 /// Of two values for one setting, the greater keeps more, or waits longer.
@@ -33,6 +35,7 @@ enum Value {
     Off,
     Count(u16),
     Time(Duration),
+    Compression(Compression),
 }
 
 /// Where a value in force comes from.
@@ -51,9 +54,9 @@ pub type Requests = BTreeMap<String, String>;
 pub struct Settings(pub BTreeMap<String, String>);
 
 impl Setting {
-    pub const ALL: [Setting; 7] = {
+    pub const ALL: [Setting; 8] = {
         use Setting::*;
-        [Trash, Hourly, Daily, Weekly, Scrub, SpareAfter, BackupOverdue]
+        [Trash, Hourly, Daily, Weekly, Scrub, SpareAfter, BackupOverdue, Setting::Compression]
     };
 
     pub fn name(self) -> &'static str {
@@ -65,12 +68,13 @@ impl Setting {
             Setting::Scrub => "scrub",
             Setting::SpareAfter => "spare_after",
             Setting::BackupOverdue => "backup_overdue",
+            Setting::Compression => "compression",
         }
     }
 
     fn default_text(self) -> &'static str {
         match self {
-            Setting::Trash | Setting::Scrub => "off",
+            Setting::Trash | Setting::Scrub | Setting::Compression => "off",
             Setting::Hourly | Setting::Daily | Setting::Weekly => "0",
             Setting::SpareAfter => "10m",
             Setting::BackupOverdue => "2d",
@@ -84,6 +88,9 @@ impl Setting {
             _ if text.len() > MAX_VALUE || text.contains(char::is_control) => None,
             (Setting::SpareAfter, "0") => None,
             (_, "off" | "false" | "0") => Some(Value::Off),
+            (Setting::Compression, "lz4") => Some(Value::Compression(Compression::Lz4)),
+            (Setting::Compression, "zstd") => Some(Value::Compression(Compression::Zstd)),
+            (Setting::Compression, _) => None,
             _ if is_count => text.parse().ok().map(Value::Count),
             (Setting::Scrub, "daily") => Some(Value::Time(DAY)),
             (Setting::Scrub, "weekly") => Some(Value::Time(7 * DAY)),
@@ -100,6 +107,7 @@ impl Setting {
             Setting::Trash | Setting::BackupOverdue => "a time such as 24h or 7d, or off",
             Setting::Scrub => "a time such as 30d, or daily, weekly, monthly or off",
             Setting::SpareAfter => "a time such as 10m or 2h, or off",
+            Setting::Compression => "lz4, zstd or off",
             _ => "how many snapshots to keep, from 0 to 65535",
         };
         self.parse(text).map(drop).ok_or_else(|| format!("{self} takes {wanted}"))
@@ -171,6 +179,13 @@ impl Settings {
     pub fn time(&self, setting: Setting) -> Option<Duration> {
         match setting.parse(self.in_force(setting).0) {
             Some(Value::Time(time)) => Some(time),
+            _ => None,
+        }
+    }
+
+    pub fn compression(&self) -> Option<Compression> {
+        match Setting::Compression.parse(self.in_force(Setting::Compression).0) {
+            Some(Value::Compression(compression)) => Some(compression),
             _ => None,
         }
     }

@@ -1,0 +1,63 @@
+//! Where the bytes of the layer above become what the servers store. Without a key they stay as they are.
+//!
+//! Space maps, the zone table and the padding of stripes never pass through here.
+
+use bytes::Bytes;
+
+use super::Array;
+use crate::block::Position;
+use crate::encryption::{Sealed, VolumeKey};
+use crate::format::Extent;
+
+/// `place` is the pointer that will lead to the block.
+pub(super) fn encrypt(key: Option<&VolumeKey>, block: Bytes, place: Extent) -> Bytes {
+    match key {
+        Some(key) => key.encrypt(&block, Position(place.start.0), place.birth),
+        None => block,
+    }
+}
+
+/// `blocks` are those of `extents`.
+pub(super) fn decrypt(
+    key: Option<&VolumeKey>,
+    mut blocks: Vec<Bytes>,
+    extents: &[Extent],
+) -> Vec<Bytes> {
+    if let Some(key) = key {
+        for (block, place) in blocks.iter_mut().zip(extents.iter().flat_map(|it| it.blocks())) {
+            *block = key.decrypt(block, Position(place.start.0), place.birth);
+        }
+    }
+    blocks
+}
+
+impl Array {
+    /// `None` unless the volume is encrypted.
+    pub fn key(&self) -> Option<&VolumeKey> {
+        self.servers.settings().key.as_ref()
+    }
+
+    pub(crate) fn seal(&self, kind: Sealed, record: Bytes) -> Bytes {
+        match self.key() {
+            Some(key) => key.seal(kind, &record),
+            None => record,
+        }
+    }
+
+    /// `None` if it has been altered.
+    pub(crate) fn unseal(&self, kind: Sealed, stored: Bytes) -> Option<Bytes> {
+        match self.key() {
+            Some(key) => key.open(kind, &stored),
+            None => Some(stored),
+        }
+    }
+
+    /// A new volume has none.
+    pub(super) fn open_trees(&self, stored: Bytes) -> Bytes {
+        if stored.is_empty() {
+            return stored;
+        }
+        self.unseal(Sealed::Superblock, stored)
+            .expect("the survey has opened them, or this mount has sealed them")
+    }
+}

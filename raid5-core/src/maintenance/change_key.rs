@@ -1,0 +1,29 @@
+//! Puts the volume key under another secret. No data is rewritten.
+
+use super::resize::require;
+use super::{AdminError, Maintenance};
+use crate::encryption::KeySlot;
+
+/// Each server keeps its last four roots, and a slow one may pass some over.
+const ROOTS_TO_FORGET: usize = 8;
+
+impl Maintenance {
+    /// Also has the servers overwrite the old slot.
+    pub async fn change_key_slot(&self, slot: KeySlot) -> Result<(), AdminError> {
+        self.array.require_running()?;
+        // One that is away would keep the old slot, and a salvage from it would need the old secret.
+        require(self.is_at_ease(), || {
+            "the key is changed only while the volume is healthy and no data is being moved; see: raid5-admin status".to_owned()
+        })?;
+        require(self.array.key().is_some_and(|key| slot.holds(key)), || {
+            "that is not this volume's key".to_owned()
+        })?;
+        self.array.servers().lock().set_key_slot(slot);
+        for _ in 0..ROOTS_TO_FORGET {
+            self.commit_members().await.map_err(|error| {
+                AdminError::Stalled(format!("either secret may be the volume's now, so keep both, and run this again: {error}"))
+            })?;
+        }
+        Ok(())
+    }
+}
