@@ -269,6 +269,8 @@ pub enum MountCommand {
     Usage,
     /// Give free space back to the servers' disks
     Trim,
+    /// Close the gaps that overwrites have left within stripes, and then trim
+    Compact,
     /// List the trash, or restore a file or a directory from it
     Undelete(Undelete),
     /// Commit, unmount, and wait for the daemon to end
@@ -321,7 +323,7 @@ impl MountCommand {
 /// Whether a command or a flag may be suggested to someone who has mistyped. A command is listed
 /// here only if it destroys nothing.
 pub fn is_harmless(name: &str) -> bool {
-    const COMMANDS: &str = "add block config create diff file get hand-over help init inode keygen list locate \
+    const COMMANDS: &str = "add block compact config create diff file get hand-over help init inode keygen list locate \
         offline online plan quota receive repair replace replicate reshape scrub send set show snapshot stats status trim undelete unmount usage verify verifyall wait";
     match name.strip_prefix("--") {
         Some(flag) => !["abort", "empty", "force", "forget", "make-replica", "yes"].contains(&flag),

@@ -91,6 +91,7 @@ async fn run(mut args: Args) -> Result<Report> {
         MountCommand::Promote => backup::promote(&mount).await,
         MountCommand::Quota(quota) => quota.run(&mount).await,
         MountCommand::Usage => space::usage(&mount).await,
+        MountCommand::Compact => space::compact(&mount).await,
         MountCommand::Trim => space::trim(&mount).await,
         MountCommand::Undelete(undelete) => undelete.run(&mount).await,
         MountCommand::Unmount => mount.unmount(args.mount.is_some()).await,

@@ -1,4 +1,4 @@
-//! `usage` and `trim`: what takes the space, and giving the rest back to the disks.
+//! `usage`, `trim` and `compact`: what takes the space, and giving the rest back to the disks.
 
 use anyhow::Result;
 use raid5_core::cli::config::Size;
@@ -41,5 +41,19 @@ pub async fn trim(mount: &Mount) -> Result<Report> {
     Ok(Report::new(
         format!("Gave {} back to the servers' disks.", Size(returned)),
         json!({ "returned": returned }),
+    ))
+}
+
+pub async fn compact(mount: &Mount) -> Result<Report> {
+    mount.require_recent().await?;
+    let found = follow(mount, Job::Compact).await?;
+    let (closed, returned) = (found.stripes * raid5_core::block::BLOCK_SIZE as u64, found.repaired);
+    Ok(Report::new(
+        format!(
+            "Closed {} of gaps, and gave {} back to the servers' disks.",
+            Size(closed),
+            Size(returned)
+        ),
+        json!({ "closed": closed, "returned": returned }),
     ))
 }

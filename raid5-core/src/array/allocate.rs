@@ -98,7 +98,9 @@ impl Txn<'_> {
         }
         self.fill_zones(&mut placement, |zone| is_roomy(zone, &planner)).await?;
         self.use_all_space(&mut placement).await?;
-        if !placement.left.is_empty() && self.break_pin() | self.break_move() | self.break_loans() {
+        if !placement.left.is_empty()
+            && self.break_pin() | self.break_move() | self.break_loans() | self.break_evacuation()
+        {
             self.use_all_space(&mut placement).await?;
         }
         if !placement.left.is_empty() {
@@ -151,6 +153,10 @@ impl Txn<'_> {
             self.replan();
         }
         broken
+    }
+
+    fn break_evacuation(&self) -> bool {
+        !std::mem::take(&mut self.array.table.lock().evacuating).is_empty()
     }
 
     fn replan(&mut self) {
@@ -217,6 +223,7 @@ impl Txn<'_> {
         (from..self.zone_count)
             .map(ZoneId)
             .filter(|id| Some(*id) != self.moving || !Rule::FreezeMovingZone.holds())
+            .filter(|id| !state.table.evacuating.contains(id))
             .find(|id| {
                 suits(
                     state

@@ -20,6 +20,7 @@ mod direct_write;
 mod early;
 mod encrypt;
 mod error;
+mod evacuate;
 mod loan;
 mod loan_terms;
 mod metadata;
@@ -43,6 +44,7 @@ pub(crate) use direct_read::DirectReader;
 pub use direct_write::DirectWriter;
 pub(crate) use early::EarlyStripes;
 pub use error::{ArrayError, OpenError};
+pub(crate) use evacuate::{Evacuation, RoomRequest};
 pub use loan::Loan;
 pub use loan_terms::LoanTerms;
 pub(crate) use open::ReadFirst;
@@ -51,13 +53,14 @@ pub(crate) use state::ArrayState;
 pub(crate) use table::ZoneTable;
 pub(crate) use txn::Txn;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
+use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use crate::block::{Birth, Checksummer};
@@ -76,6 +79,8 @@ pub struct Array {
     writer: tokio::sync::Mutex<()>,
     maps: Cache<(ZoneId, Birth), Arc<SpaceMap>, UnitWeighter, FxBuildHasher>,
     demand: Demand,
+    /// Reaches the layer above, once that listens.
+    room_requests: OnceLock<mpsc::Sender<RoomRequest>>,
 }
 
 /// No transaction runs while this lives. Its holder must not wait for a commit.
@@ -98,6 +103,7 @@ impl Array {
                 lifecycle,
             ),
             demand: Demand::new(),
+            room_requests: OnceLock::new(),
         }
     }
 

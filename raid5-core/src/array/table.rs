@@ -1,6 +1,6 @@
 //! The zone table as last committed, and what is being done to its zones. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::loan::LentRows;
@@ -20,6 +20,8 @@ pub struct ZoneTable {
     rewrites: u64,
     /// The zone that is being copied, and where to. No transaction writes in it.
     moving: Option<(ZoneId, Arc<Layout>)>,
+    /// Nor in these, which are being emptied.
+    pub(super) evacuating: BTreeSet<ZoneId>,
     pinned: Option<PinnedMaps>,
     /// They are made only while commits are paused, so a transaction knows of all.
     pub(super) loans: BTreeMap<Stamp, LentRows>,
@@ -40,6 +42,7 @@ impl ZoneTable {
             staged: BTreeMap::new(),
             rewrites: 0,
             moving: None,
+            evacuating: BTreeSet::new(),
             pinned: None,
             loans: BTreeMap::new(),
         }

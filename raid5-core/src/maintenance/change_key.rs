@@ -12,9 +12,7 @@ impl Maintenance {
     pub async fn change_key_slot(&self, slot: KeySlot) -> Result<(), AdminError> {
         self.array.require_running()?;
         // One that is away would keep the old slot, and a salvage from it would need the old secret.
-        require(self.is_at_ease(), || {
-            "the key is changed only while the volume is healthy and no data is being moved; see: raid5-admin status".to_owned()
-        })?;
+        self.require_ease("the key is changed")?;
         require(self.array.key().is_some_and(|key| slot.holds(key)), || {
             "that is not this volume's key".to_owned()
         })?;

@@ -9,8 +9,10 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::AdminError;
 use super::Maintenance;
 use super::report::{MetadataParity, VolumeState};
+use super::resize::require;
 use super::throttle::Throttle;
 use crate::format::{Zone, ZoneId};
 use crate::placement::Aim;
@@ -45,6 +47,15 @@ impl Maintenance {
     pub(super) fn is_at_ease(&self) -> bool {
         let health = self.health();
         health.state == VolumeState::Healthy && health.reshape.is_none()
+    }
+
+    /// For work that can wait. `what` says what is done.
+    pub fn require_ease(&self, what: &str) -> Result<(), AdminError> {
+        require(self.is_at_ease(), || {
+            format!(
+                "{what} only while the volume is healthy and no data is being moved; see: raid5-admin status"
+            )
+        })
     }
 
     /// Moves `host` if it finds room, or else packs the emptiest zone. Says whether any zone moved.

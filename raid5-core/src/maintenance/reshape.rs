@@ -188,6 +188,9 @@ impl Reshaper {
                 blocked = self.move_zones(requests, Aim::Compact).await?;
             }
             let Some(blocked) = blocked else { continue };
+            if matches!(blocked, MoveBlocked::NoRoom) && self.make_room(requests).await {
+                continue;
+            }
             let done = self.array.update(|state| {
                 let (obstacle, mut own) = (obstacle(state, &blocked), self.state.lock());
                 if own.requests == requests {
@@ -215,6 +218,23 @@ impl Reshaper {
                 let _ = timeout(pause, anew).await;
             }
         }
+    }
+
+    /// Has the gaps within stripes closed, which move with their zones. Says whether to try again at once.
+    async fn make_room(&self, requests: u64) -> bool {
+        if self.array.lock().table.account().is_too_full_to_spread() {
+            return false;
+        }
+        let anew = self.array.servers().wait_until(|_| (self.requests() != requests).then_some(()));
+        let has_helped = tokio::select! {
+            biased;
+            anew = anew => return anew.is_ok(),
+            has_helped = self.array.ask_for_room() => has_helped,
+        };
+        if has_helped {
+            self.state.lock().shown.obstacle = None;
+        }
+        has_helped
     }
 
     /// Makes each change that can be made now, and first the one that the last mount left.

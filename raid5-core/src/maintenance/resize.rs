@@ -14,9 +14,11 @@ use super::report::{Progress, Reshape};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
 use crate::format::{ArrayConfig, Level, MAX_WIDTH, Role, ServerId, SpaceMap, Survive, ZoneId};
+use crate::placement::rows_in;
 use crate::placement::{DryRun, Packing, Planner, pack};
 use crate::protocol::Features;
 
+const EMPTY_ZONE_ROWS: usize = 3;
 const MAPS_IN_FLIGHT: usize = 16;
 
 pub(super) fn require(
@@ -140,11 +142,13 @@ impl Maintenance {
         require_enough_machines(&wanted)?;
         // What the layer above holds back is a part of the capacity.
         let fits = |outcome: &DryRun| outcome.unplaced == 0 && outcome.capacity / 16 * 15 >= used;
-        if !fits(&self.dry_run(&wanted, false).await?) {
+        if !fits(&self.dry_run(&wanted, false).await?)
+            && self.compacted_capacity(&wanted) / 16 * 15 < used
+        {
             let outcome = self.array.with_io_timeout(self.dry_run(&wanted, true)).await??;
             require(fits(&outcome), || {
                 let empty = Planner::new(&wanted, std::iter::empty()).growth() / 16 * 15;
-                let otherwise = ", but their disks lack room, or the free space is too scattered";
+                let otherwise = ", but their disks lack room";
                 let cause = if used > empty { "" } else { otherwise };
                 format!(
                     "{} are in use, and the servers would hold {}{cause}; delete files, or first run: \
@@ -156,6 +160,23 @@ impl Maintenance {
         }
         self.array.servers().update(|servers| self.reshaper.request(servers, change));
         Ok(())
+    }
+
+    /// The blocks that the servers would hold with no gaps between them. Each zone that is emptied keeps a few rows.
+    fn compacted_capacity(&self, wanted: &ArrayConfig) -> u64 {
+        let state = self.array.lock();
+        let room = |(id, free): (ServerId, &u64)| {
+            let size = wanted.member(id).size;
+            free + rows_in(size) - state.table.account().unwritten_rows(id, size)
+        };
+        let disks = Vec::from_iter(
+            (0..wanted.members.len() as u16).map(ServerId).zip(state.servers.disk_rows()).map(room),
+        );
+        let emptied = state.table.zones().len() * EMPTY_ZONE_ROWS * wanted.geometry().data();
+        Planner::new(wanted, std::iter::empty())
+            .within(&disks)
+            .growth()
+            .saturating_sub(emptied as u64)
     }
 
     /// Moves the zones on paper: each as if all that was written were live, or `exactly`.

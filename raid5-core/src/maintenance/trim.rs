@@ -56,9 +56,7 @@ impl Maintenance {
             total: zones.iter().map(|(id, _)| u64::from(zone(*id).used_rows()) + 1).sum(),
         };
         for (id, _) in zones {
-            if !self.is_at_ease() {
-                return Err(AdminError::Refused("space is given back only while the volume is healthy and no data is being moved; see: raid5-admin status".to_owned()));
-            }
+            self.require_ease("space is given back")?;
             let before = zone(id);
             self.array.servers().lock().allow_for_shrinking();
             match self.reshaper.move_zone((id, Aim::Trim), false, &throttle).await {

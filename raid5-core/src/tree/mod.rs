@@ -8,6 +8,7 @@
 
 mod cursor;
 mod diff;
+mod leaves;
 mod merge;
 mod node;
 mod release;

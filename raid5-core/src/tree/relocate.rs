@@ -1,4 +1,4 @@
-//! Writes nodes again in a new place, with all else unchanged.
+//! Writes nodes again in a new place, with the same keys.
 //!
 //! Several trees are rewritten together, so that a node which they share is still one node afterwards.
 
@@ -58,13 +58,14 @@ impl Gathering<'_> {
 }
 
 impl Nodes {
-    /// The first `limit` nodes after `after` that lack extra parity, and whether every branch on the
+    /// The first `limit` nodes after `after` whose blocks are `is_wanted`, and whether every branch on the
     /// way could be read. It reads no leaf.
-    pub async fn exposed(
+    pub async fn find_nodes(
         &self,
         trees: &[Tree],
         after: Option<&NodeRef>,
         limit: usize,
+        is_wanted: impl Fn(&[Extent]) -> bool,
     ) -> (Vec<NodeRef>, bool) {
         let (mut found, mut seen, mut is_whole) =
             (BTreeSet::<NodeRef>::new(), FxHashSet::default(), true);
@@ -77,7 +78,7 @@ impl Nodes {
                 continue;
             }
             let node = NodeRef { key, first: pointer.first() };
-            if after.is_none_or(|after| node > *after) && self.array.is_exposed(&pointer.extents) {
+            if after.is_none_or(|after| node > *after) && is_wanted(&pointer.extents) {
                 found.insert(node);
 
                 if found.len() > limit {
@@ -127,11 +128,13 @@ impl Nodes {
 
     /// Rewrites those of `wanted` that the trees have and that can be read, and moves one pointer from
     /// each tree to its result. It does nothing if the transaction has too little room to spare.
+    /// Each entry of a leaf passes through `edit`, which may give it other blocks.
     pub async fn relocate(
         &self,
         txn: &mut Txn<'_>,
         trees: &[Tree],
         wanted: &[NodeRef],
+        edit: &(dyn Fn(Entry) -> Entry + Sync),
     ) -> Result<Vec<Tree>, ArrayError> {
         let old = self.gather(trees, wanted).await;
         // Each may split, and each level ends in a stripe that is partly empty.
@@ -149,7 +152,10 @@ impl Nodes {
             let mut packed = Vec::new();
             for ((_, first), (_, node)) in old.iter().filter(|((own, _), _)| *own == level) {
                 let replace = |entry: Entry| {
-                    let child = entry.value.extents.first().filter(|_| level > 0);
+                    if level == 0 {
+                        return vec![edit(entry)];
+                    }
+                    let child = entry.value.extents.first();
                     child.and_then(|child| new.get(child)).cloned().unwrap_or_else(|| vec![entry])
                 };
                 let entries = (0..node.count()).map(|index| node.entry(index)).flat_map(replace);

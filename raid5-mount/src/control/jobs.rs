@@ -47,7 +47,7 @@ fn is_under_way(job: &Job, health: &Health) -> bool {
                 && to.as_ref().is_none_or(|to| is_at(&server.address, to))
                 && server.progress.is_some()
         }),
-        Job::Scrub { .. } | Job::Trim => false,
+        Job::Scrub { .. } | Job::Trim | Job::Compact => false,
         Job::Add { address, spare } => servers.any(|server| {
             is_at(&server.address, address)
                 && !server.leaving
@@ -137,6 +137,7 @@ impl Jobs {
                 resize::add(&self.leader, (address, spare), is_begun, show).await
             }
             Job::Trim => self.trim(show).await,
+            Job::Compact => self.compact(show).await,
             Job::Remove { id } => resize::remove(&self.leader, &[id], is_begun, show).await,
             Job::RemoveAll { ids } => resize::remove(&self.leader, &ids, is_begun, show).await,
             Job::AddWitness { address } => {
@@ -165,6 +166,22 @@ impl Jobs {
         let (stripes, lost) = maintenance.await_repair(id, show).await?;
         let damaged_files = self.damaged_files(&lost).await?;
         Ok(Findings { stripes, lost_stripes: lost.count, damaged_files, ..Findings::default() })
+    }
+
+    async fn compact(&self, show: impl Fn(Progress) + Sync) -> ControlResult<Findings> {
+        self.leader.fs().require_changeable().map_err(crate::history::explain)?;
+        self.leader.maintenance().require_ease("gaps are closed")?;
+        let shown = self.monitor.show_job("compact", None, "Closing the gaps within stripes");
+        let show_both = |progress| {
+            shown.advance(progress);
+            show(progress);
+        };
+        let closed = self.leader.fs().compact(show_both).await.map_err(crate::history::explain)?;
+        drop(shown);
+        Ok(Findings {
+            stripes: closed / raid5_core::block::BLOCK_SIZE as u64,
+            ..self.trim(show).await?
+        })
     }
 
     async fn trim(&self, show: impl Fn(Progress)) -> ControlResult<Findings> {

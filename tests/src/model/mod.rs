@@ -12,7 +12,7 @@ use raid5_core::fs::{FsError, Kind, RenameMode};
 pub use driver::{perform, resolve, survey};
 use history::Removed;
 pub use history::SNAPSHOTS;
-pub use operation::{Mix, Operation};
+pub use operation::{Mix, Operation, pattern};
 
 /// Each byte is the name of one component. The root is empty.
 pub type Path = Vec<u8>;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use raid5_core::format::Survive;
+use raid5_core::fs::Subject;
 use raid5_core::fs::{Audit, Fs, FsError};
 use raid5_core::maintenance::{
     Maintenance, MetadataParity, Scrub, ServerHealth, ServerState, VolumeState,
@@ -149,6 +150,20 @@ pub async fn require_whole(fs: &Fs, maintenance: &Maintenance, model: &Model) ->
             ));
         }
         sleep(Duration::from_millis(100)).await;
+    }
+    require_right_quotas(fs).await
+}
+
+/// What has been charged to a user's quota is what that user owns.
+async fn require_right_quotas(fs: &Fs) -> Verdict {
+    fs.count_quotas().await.map_err(failed("counting the quotas"))?;
+    for quota in fs.quotas().await.map_err(failed("listing the quotas"))? {
+        let Subject::User(user) = quota.subject else { continue };
+        let owned =
+            fs.space_use().await.map_err(failed("measuring"))?.1.remove(&user).unwrap_or_default();
+        if quota.used != Some(owned) {
+            return Err(format!("{quota:?}, and the user owns {owned:?}"));
+        }
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ use raid5_core::block::BLOCK_SIZE;
 use raid5_core::format::{Geometry, Level};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::Compression;
+use raid5_core::fs::Subject;
 use raid5_core::fs::{Fs, FsError, InodeId, Kind, SetAttr};
 use raid5_core::maintenance::{Maintenance, Scrub, ServerState, VolumeState};
 use raid5_core::memory::MemoryBudget;
@@ -389,7 +390,7 @@ impl Run {
                 checks::require_redundancy(&self.maintenance(), parity).await?;
             }
             match self.random.u8(..41) {
-                40 => self.tend().await,
+                40 => self.tend(&fs).await,
                 0..=5 => self.sync(&fs).await?,
                 6..=9 => self.faults.strike(&self.world, &mut self.random),
                 10..=12 => {
@@ -409,6 +410,12 @@ impl Run {
                         maintenance.scrub(Scrub { deep, ..Scrub::default() }, |_| {}).await
                     };
                     scrub = Some(AbortOnDropHandle::new(tokio::spawn(work)));
+                    if deep {
+                        let (own, maintenance) = (fs.clone(), self.maintenance());
+                        fs.array().spawn(async move {
+                            (own.compact(|_| {}).await, maintenance.trim(16, |_| {}).await)
+                        });
+                    }
                 }
                 // The commit goes on beside the steps that follow.
                 16 | 17 => {
@@ -438,11 +445,15 @@ impl Run {
     }
 
     /// Gives a command that is fit for any moment. It may be refused.
-    async fn tend(&mut self) {
+    async fn tend(&mut self, fs: &Fs) {
         let maintenance = self.maintenance();
         let Some(server) = self.random.choice(maintenance.health().servers) else { return };
         if self.tally.operations > 100 {
             maintenance.activate(Features::KNOWN);
+        }
+        if server.id.0 == 0 {
+            // The model knows no limits, so this one only counts.
+            _ = fs.set_quota(Subject::User(0), Some((Some(1 << 40), None))).await;
         }
         let is_victim = self.faults.victims().contains(&machine(&server.address));
         match self.random.u8(..3) {
@@ -550,11 +561,7 @@ impl Run {
             self.world.power.fail_after(self.random.u32(1..80));
         }
         let eager = self.random.u8(..8) > 0;
-        while let Err(why) = checks::restore_health(&self.world, &self.maintenance(), eager).await {
-            let deletion = self.way_to_make_room().ok_or(why)?;
-            self.tally.made_room += 1;
-            self.perform(&fs, deletion).await?;
-        }
+        checks::restore_health(&self.world, &self.maintenance(), eager).await?;
         fs.commit().await.map_err(failed("a commit"))?;
         self.oracle.all_durable();
         checks::require_layout(&self.maintenance())?;
@@ -566,20 +573,13 @@ impl Run {
             self.tally.rewrites +=
                 u64::from(checks::await_extra_parity(&fs, &self.maintenance()).await?);
         }
+        if !eager {
+            let own = fs.clone();
+            let closed = fs.array().spawn(async move { own.compact(|_| {}).await }).await;
+            let closed = closed.ok().flatten().ok_or("the volume has stopped")?;
+            self.tally.compactions += u64::from(closed.map_err(failed("a compaction"))? > 0);
+        }
         checks::require_whole(&fs, &self.maintenance(), self.oracle.present()).await
-    }
-
-    /// What `status` asks for when a move lacks room. Only a crowded volume may come to that, as
-    /// its scattered writes fill the gaps that the order counted on shedding.
-    fn way_to_make_room(&mut self) -> Option<Operation> {
-        let obstacle = self.maintenance().health().reshape?.obstacle?;
-        if !self.crowded || !obstacle.contains("lack room") {
-            return None;
-        }
-        match self.oracle.present().snapshots().keys().next() {
-            Some(&name) => Some(Operation::DeleteSnapshot { name }),
-            None => Some(Operation::Remove { path: self.pick_file()?.0, as_directory: false }),
-        }
     }
 
     /// With every disk lying, a read still gives the right bytes or an error.

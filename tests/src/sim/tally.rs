@@ -12,8 +12,8 @@ pub struct Tally {
     pub spares_used: u64,
     /// Spells in which all the disks of one machine were the victims.
     pub hosts_struck: u64,
-    /// Files and snapshots that were deleted because a move waited for room.
-    pub made_room: u64,
+    /// Those that closed any gap.
+    pub compactions: u64,
     /// Takeovers from a mount that went on running.
     pub takeovers: u64,
     pub operations: u64,
@@ -47,7 +47,7 @@ impl std::ops::Add for Tally {
             orders: self.orders + other.orders,
             spares_used: self.spares_used + other.spares_used,
             hosts_struck: self.hosts_struck + other.hosts_struck,
-            made_room: self.made_room + other.made_room,
+            compactions: self.compactions + other.compactions,
             takeovers: self.takeovers + other.takeovers,
             operations: self.operations + other.operations,
             rewrites: self.rewrites + other.rewrites,

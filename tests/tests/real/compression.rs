@@ -102,7 +102,10 @@ fn lost_block_costs_its_record_and_names_its_file() {
         mount.remount();
         mount.destroy_block(mount.locate("raid/text", MIB).0 + 1, 1);
         mount.admin("scrub").exited(1);
-        assert_eq!(mount.status()["lost_files"], serde_json::json!([mount.path.join("text")]));
+        assert_eq!(
+            mount.status()["lost_files"],
+            serde_json::json!([std::path::absolute("raid/text").unwrap()])
+        );
         let is_read = |offset| read_uncached("raid/text", offset, 4096).is_ok();
         let record = 128 << 10;
         assert_eq!(

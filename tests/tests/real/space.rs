@@ -85,3 +85,33 @@ fn trim_gives_deleted_space_back_and_the_volume_can_use_it_again() {
         mount.assert_clean();
     });
 }
+
+#[test]
+fn compact_gives_back_what_trim_cannot_and_a_shrink_needs_no_help() {
+    isolated(|| {
+        let cluster = Cluster::small();
+        let (mount, perforate) = (&cluster.mount, |name: &str| {
+            let size = Pattern(1).fill(&format!("raid/{name}"));
+            python(&format!(
+                "import ctypes, os
+file, long = os.open('raid/{name}', os.O_RDWR), ctypes.c_long
+for at in range(0, {size}, 8192):
+    assert ctypes.CDLL(None).fallocate(file, 3, long(at), long(4096)) == 0"
+            ));
+            sh(&format!("md5sum raid/{name} >> sums"));
+        });
+        perforate("first");
+        let before = on_disks();
+        assert!(mount.json("trim")["returned"].as_u64().unwrap() < before / 20);
+        assert!(mount.json("compact")["closed"].as_u64().unwrap() > 60 * MIB);
+        assert!(on_disks() < before * 2 / 3, "{} of {before}", on_disks());
+        mount.remount();
+        sh("md5sum -c sums; rm sums raid/first");
+
+        perforate("second");
+        mount.admin("remove 3").succeeded();
+        mount.remount();
+        sh("md5sum -c sums");
+        mount.assert_clean();
+    });
+}

@@ -18,9 +18,9 @@ fn volume_survives_every_fault_and_crash() {
         .min(tally.in_reshape)
         .min(tally.orders)
         .min(tally.spares_used)
-        .min(tally.rewrites);
+        .min(tally.rewrites)
+        .min(tally.compactions);
     assert!(rarest > RUNS / 10, "some kind of event hardly happens: {tally:?}");
-    assert_eq!(tally.made_room, 0, "a move that was found to fit lacks room");
 }
 
 #[test]

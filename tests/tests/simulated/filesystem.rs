@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
+use raid5_core::fs::Compression;
 use raid5_core::fs::{FsError, InodeId, Kind, MAX_FILE_SIZE, SetAttr, Whence};
 use raid5_core::maintenance::Corruption;
 use raid5_core::protocol::BlockPart;
@@ -16,7 +17,7 @@ use crate::{create, mount, world};
 
 #[test]
 fn filesystem_matches_its_model() {
-    for seed in 0..16 {
+    for seed in 0..24 {
         block_on(async {
             let (mut random, world) = (Rng::with_seed(seed), world(Level::Five, 4, 64 << 20).await);
             let (mut mounted, mut fs) = mount(&world).await;
@@ -25,6 +26,8 @@ fn filesystem_matches_its_model() {
             let mix = Mix { names, file_size, snapshots: if seed & 2 != 0 { 4 } else { 0 } };
             for step in 0..1500 {
                 fs.keep_trash(model.keeps_trash().then_some(Duration::MAX));
+                let compressions = [Some(Compression::Lz4), Some(Compression::Zstd), None];
+                fs.set_compression(compressions[step / 200 % 3].filter(|_| seed >= 16));
                 let operation = Operation::random(&mut random, &model, mix);
                 let outcome = model::perform(&fs, &operation).await.map(drop);
                 assert_eq!(

@@ -3,6 +3,7 @@
 mod backup;
 mod campaign;
 mod care;
+mod compaction;
 mod delegations;
 mod early_writes;
 mod filesystem;

@@ -329,6 +329,7 @@ fn jobs(golden: &mut Golden) {
             width: Some(4),
         },
         Job::Trim,
+        Job::Compact,
     ];
     golden.variants("job", jobs);
     let findings = Findings {

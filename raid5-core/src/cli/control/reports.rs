@@ -285,6 +285,8 @@ pub enum Job {
     },
     /// Its findings have the bytes that it gave back in `repaired`.
     Trim,
+    /// The same, after closing the gaps within stripes. `stripes` counts the blocks of those.
+    Compact,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -120,7 +120,11 @@ impl ControlServiceRequest {
         match self {
             Start {
                 job:
-                    Job::AddWitness { .. } | Job::RemoveAll { .. } | Job::Survive { .. } | Job::Trim,
+                    Job::AddWitness { .. }
+                    | Job::RemoveAll { .. }
+                    | Job::Survive { .. }
+                    | Job::Trim
+                    | Job::Compact,
             } => ProtocolRevision::SECOND,
             Status {}
             | Stats { .. }

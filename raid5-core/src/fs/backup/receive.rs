@@ -236,7 +236,7 @@ impl Fs {
             return self.commit_received(destination, batch, lost, Some(last)).await;
         }
         self.commit_received(destination, batch, lost, None).await?;
-        let mut copies = Part::default();
+        let (mut copies, _places) = (Part::default(), self.keep_places().await);
         for (chunk, shares) in shares {
             let (delta, lacking) = self.resolve(destination, chunk, &shares).await?;
             copies.lost.extend((lacking != 0).then_some(chunk));

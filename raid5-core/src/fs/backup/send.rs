@@ -12,7 +12,6 @@ use super::reports::{SendRequest, Sent};
 use super::stream::{Encoder, Header, Record};
 use crate::array::ArrayError;
 use crate::fs::engine::Fs;
-use crate::fs::record::Slot;
 use crate::fs::record::{BLOCK, InodeId, Mask, Snapshot, chunk};
 
 /// The blocks that one read asks for, and the records that wait for it.
@@ -38,6 +37,7 @@ pub struct Sender {
     estimate: u64,
     sent: Sent,
     damaged: BTreeSet<InodeId>,
+    _places: tokio::sync::OwnedRwLockReadGuard<()>,
 }
 
 impl Drop for Piece {
@@ -50,28 +50,12 @@ impl Fs {
     pub(super) fn named(&self, name: &Bytes) -> Result<Arc<Snapshot>> {
         self.catalog().named(name).cloned().ok_or_else(|| BackupError::NoSnapshot(name.clone()))
     }
-
-    async fn read_what_is_left(
-        &self,
-        slots: Vec<Slot>,
-    ) -> std::result::Result<Vec<Option<Bytes>>, ArrayError> {
-        let (mut blocks, mut pending) = (Vec::new(), vec![slots]);
-        while let Some(mut wanted) = pending.pop() {
-            match self.array().with_io_timeout(self.read_slots(&wanted)).await? {
-                Err(error) if error.is_loss() && wanted.len() > 1 => {
-                    pending.extend([wanted.split_off(wanted.len() / 2), wanted])
-                }
-                Err(error) if error.is_loss() => blocks.push(None),
-                read => blocks.extend(read?.into_iter().map(Some)),
-            }
-        }
-        Ok(blocks)
-    }
 }
 
 impl Sender {
     pub async fn start(fs: Arc<Fs>, request: SendRequest) -> Result<Sender> {
         let SendRequest { from, name, after, whole } = request;
+        let _places = fs.keep_places().await;
         let (snapshot, base) = (fs.named(&name)?, from.map(|from| fs.named(&from)).transpose()?);
         let (serial, source) = (snapshot.label.serial, fs.volume());
         let old = base.as_ref().map(|base| base.label.serial);
@@ -108,6 +92,7 @@ impl Sender {
             estimate,
             sent,
             damaged,
+            _places,
         })
     }
 

@@ -27,7 +27,7 @@ pub struct Cut {
 
 /// No change is accepted or committed while this lives.
 pub struct Operating<'a> {
-    fs: &'a Fs,
+    pub(super) fs: &'a Fs,
     _pause: Pause<'a>,
     _turns: [MutexGuard<'a, ()>; 2],
 }

@@ -250,7 +250,9 @@ impl Fs {
         let mut txn = self.begin().await?;
         let (sent, _loan) = sent.redeem(&txn);
         if !relocations.is_empty() {
-            catalog = self.write_relocations(&mut txn, &catalog, relocations, &mut next).await?;
+            catalog = self
+                .write_relocations(&mut txn, &catalog, (relocations, &|entry| entry), &mut next)
+                .await?;
         }
         if !batch.changes.keys().all(|key| SuperblockKeys::holds(key)) {
             next.tree =

@@ -82,4 +82,22 @@ impl Fs {
     pub(in crate::fs) async fn read_slots(&self, slots: &[Slot]) -> Result<Vec<Bytes>, ArrayError> {
         self.contents(slots, self.array.read(&extents_of(slots)).await?)
     }
+
+    /// A block that is lost is `None`.
+    pub(in crate::fs) async fn read_what_is_left(
+        &self,
+        slots: Vec<Slot>,
+    ) -> Result<Vec<Option<Bytes>>, ArrayError> {
+        let (mut blocks, mut pending) = (Vec::new(), vec![slots]);
+        while let Some(mut wanted) = pending.pop() {
+            match self.array().with_io_timeout(self.read_slots(&wanted)).await? {
+                Err(error) if error.is_loss() && wanted.len() > 1 => {
+                    pending.extend([wanted.split_off(wanted.len() / 2), wanted])
+                }
+                Err(error) if error.is_loss() => blocks.push(None),
+                read => blocks.extend(read?.into_iter().map(Some)),
+            }
+        }
+        Ok(blocks)
+    }
 }

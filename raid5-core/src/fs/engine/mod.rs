@@ -113,6 +113,10 @@ pub struct Fs {
     checking: tokio::sync::Mutex<()>,
     /// Held while the quotas are counted.
     counting: tokio::sync::Mutex<()>,
+    /// Held through a pass of a compaction.
+    compacting: tokio::sync::Mutex<()>,
+    /// Shared by the streams, which know blocks by their places. Held alone while blocks get new ones.
+    places: Arc<tokio::sync::RwLock<()>>,
 }
 
 pub struct FsState {
@@ -247,6 +251,8 @@ impl Fs {
             committing: Default::default(),
             checking: Default::default(),
             counting: Default::default(),
+            compacting: Default::default(),
+            places: Default::default(),
         });
         if Rule::ReplayJournal.holds() {
             fs.replay().await?;
@@ -298,6 +304,19 @@ impl Fs {
 
     pub(in crate::fs) async fn counting_turn(&self) -> tokio::sync::MutexGuard<'_, ()> {
         self.counting.lock().await
+    }
+
+    pub(in crate::fs) async fn compacting_turn(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.compacting.lock().await
+    }
+
+    /// The blocks of snapshots keep their places while the result lives.
+    pub(in crate::fs) async fn keep_places(&self) -> tokio::sync::OwnedRwLockReadGuard<()> {
+        self.places.clone().read_owned().await
+    }
+
+    pub(in crate::fs) fn may_change_places(&self) -> Option<tokio::sync::RwLockWriteGuard<'_, ()>> {
+        self.places.try_write().ok()
     }
 
     pub(in crate::fs) fn has_uncounted_quotas(&self) -> bool {

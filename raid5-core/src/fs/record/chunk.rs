@@ -233,6 +233,22 @@ impl Chunk {
             .chain(of_records)
     }
 
+    /// The entry with each block of the array at its new `place`.
+    pub(crate) fn moved(&self, place: impl Fn(Extent) -> Extent) -> Value {
+        let moved = |old: &[Extent]| {
+            let mut new = Vec::new();
+            old.iter()
+                .flat_map(|extent| extent.blocks())
+                .for_each(|block| place(block).append_to(&mut new));
+            new
+        };
+        let record = |(shows, record): &(Mask, Arc<Record>)| {
+            (*shows, Arc::new(Record { extents: moved(&record.extents), ..**record }))
+        };
+        let (extents, records) = (moved(&self.extents), self.records.iter().map(record).collect());
+        Chunk { extents, records, ..*self }.encode(self.masks())
+    }
+
     /// Whether it takes that block of the array to read `bit`.
     pub(crate) fn needs(&self, bit: u8, block: VirtualBlock) -> bool {
         let holds = |extent: &Extent| extent.blocks().any(|it| it.start == block);

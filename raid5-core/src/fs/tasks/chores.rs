@@ -24,6 +24,8 @@ impl Fs {
             self.array().spawn(self.clone().keep_doing(chore));
         }
         self.array().spawn(self.clone().keep_quotas_counted());
+        self.array()
+            .spawn(self.clone().make_room_on_request(self.array().listen_for_room_requests()));
     }
 
     async fn keep_doing(self: Arc<Self>, chore: Chore) {
@@ -81,14 +83,17 @@ impl Fs {
 
     /// One pass over the trees, in the order of the keys. Says whether nothing is left exposed.
     async fn rewrite_exposed(&self, ticket: Ticket) -> Result<bool> {
-        let mut after = None;
+        let (mut after, is_exposed) = (None, |node: &[_]| self.array().is_exposed(node));
         // Another ticket shows that nodes have found no room with extra parity.
         while self.array().servers().lock().due(Chore::Rewrite) == Some(ticket) {
             let start = Instant::now();
-            let (nodes, _) =
-                self.nodes().exposed(&self.trees(), after.as_ref(), self.nodes_per_commit()).await;
+            let (nodes, _) = self
+                .nodes()
+                .find_nodes(&self.trees(), after.as_ref(), self.nodes_per_commit(), is_exposed)
+                .await;
             let Some(last) = nodes.last().cloned() else {
-                let (left, is_whole) = self.nodes().exposed(&self.trees(), None, 1).await;
+                let (left, is_whole) =
+                    self.nodes().find_nodes(&self.trees(), None, 1, is_exposed).await;
                 return Ok(left.is_empty()
                     && is_whole
                     && self.array().exposed_page_host().is_none());

@@ -6,6 +6,7 @@
 
 mod check;
 mod chores;
+mod compact;
 mod drop_lost;
 mod losses;
 mod lost_files;
