@@ -326,7 +326,8 @@ pub fn is_harmless(name: &str) -> bool {
     const COMMANDS: &str = "add block compact config create diff file get hand-over help init inode keygen list locate \
         offline online plan quota receive repair replace replicate reshape scrub send set show snapshot stats status trim undelete unmount usage verify verifyall wait";
     match name.strip_prefix("--") {
-        Some(flag) => !["abort", "empty", "force", "forget", "make-replica", "yes"].contains(&flag),
+        Some(flag) => !["abort", "empty", "force", "forget", "make-replica", "unencrypted", "yes"]
+            .contains(&flag),
         None => COMMANDS.split(' ').any(|command| command == name),
     }
 }

@@ -25,7 +25,7 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let trust = common.trust(&config)?;
     let dialer = TcpDialer(trust.load()?);
 
-    let mut encryption = Encryption::of(args.volume_key_file.as_deref(), &config, true)?;
+    let mut encryption = Encryption::of(args.volume_key_file.as_deref(), &config)?;
     encryption.is_required |= args.encrypt;
     let key_slot = encryption.is_required.then(|| new_key_slot(&encryption, &trust)).transpose()?;
     // Prepared first, so that a file that cannot be written leaves the servers blank.

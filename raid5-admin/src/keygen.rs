@@ -29,7 +29,8 @@ pub fn keygen(path: &Path) -> Result<Report> {
     let (id, path) = (key.id(), printable(path.as_os_str().as_bytes()));
     let text = format!(
         "Wrote key {id} to {path}. Whoever holds it can read and change the volume.\n\
-         Copy it to each machine, and name it with --key-file."
+         Copy it to each machine, and name it with --key-file.\n\
+         If it is to be a --volume-key-file instead, keep it away from the servers."
     );
     Ok(Report::new(text, json!({ "key_file": path, "key_id": id })))
 }

@@ -1,8 +1,11 @@
 //! `set`, `get`, `show config`, `upgrade` and `change-key`: what the volume keeps about itself.
 
+use std::os::unix::fs::MetadataExt;
+
 use anyhow::{Result, bail};
 use raid5_core::cli::config::UsageError;
 use raid5_core::cli::config::new_secret;
+use raid5_core::cli::control::MountEntry;
 use raid5_core::cli::control::{Failure, Status};
 use raid5_core::protocol::wire::context;
 use raid5_core::share::Setting;
@@ -107,6 +110,14 @@ pub async fn upgrade(mount: &Mount) -> Result<Report> {
 pub async fn change_key(mount: &Mount, file: Option<&std::path::Path>) -> Result<Report> {
     if !mount.status().await?.is_encrypted {
         bail!(Failure::not_encrypted());
+    }
+    let device = file.and_then(|file| file.metadata().ok()).map(|file| file.dev());
+    let device =
+        device.map(|device| (nix::sys::stat::major(device), nix::sys::stat::minor(device)));
+    if MountEntry::all()?.iter().any(|entry| Some(entry.device) == device) {
+        let why =
+            "that file is on a raid5 volume, and could be locked in by itself; move it elsewhere";
+        bail!(Failure::new(Failure::REFUSED, why));
     }
     ask(mount.service.change_key(context(), new_secret(file)?)).await?;
     let how = match file {

@@ -13,8 +13,9 @@ import report
 import sandbox
 from commands import Failure
 from sections import (
-    backup, crowd, lab, lab_aged, lab_fast, lab_links, lab_repair, lab_scale, lab_shared, load,
-    memory, peers, released, repair, resize, scale, snapshots, soak, tls, variants,
+    backup, compression, crowd, lab, lab_aged, lab_fast, lab_links, lab_repair, lab_scale,
+    lab_shared, load, memory, peers, released, repair, resize, scale, snapshots, soak, tls,
+    variants,
 )
 
 SECTIONS = {
@@ -37,6 +38,8 @@ SECTIONS = {
     "lab-repair": lab_repair.measure,
     "lab-scale": lab_scale.measure,
     "lab-aged": lab_aged.measure,
+    "compression": compression.measure,
+    "lab-compression": compression.measure_in_lab,
     "lab-send": backup.measure_in_lab,
     "soak": soak.measure,
 }

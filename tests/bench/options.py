@@ -34,6 +34,8 @@ sections:
   lab-repair a rebuild there, led by a workstation and by a headless daemon
   lab-scale  cold operations there, at up to a million files
   lab-aged   large files there, at 85% full and after random overwrites
+  compression, lab-compression
+             lz4, zstd and encryption beside neither, on loopback and there
   lab-send   a full send there, beside a cold read
   soak       fsx, git, SQLite and stress-ng, while servers are killed and repaired
 """

@@ -52,6 +52,7 @@ pub struct Description {
     /// It is known to have lost data of its own.
     pub is_damaged: bool,
     pub incoming: Option<Begun>,
+    pub is_encrypted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -165,6 +166,7 @@ async fn describe(mount: &Mount) -> Result<Description> {
         snapshots: state.snapshots.into_iter().map(|it| (it.id.to_string(), it.gaps)).collect(),
         shown: state.replica.map(|it| it.snapshot.id.to_string()),
         has_own_files,
+        is_encrypted: status.is_encrypted,
         incoming: state.incoming.map(|it| Begun {
             id: it.id.to_string(),
             base: it.base.map(|base| base.to_string()),

@@ -46,6 +46,9 @@ pub struct Replicate {
     /// Go on if the target has files, or is a replica of another. Its files are kept in a snapshot
     #[arg(long)]
     make_replica: bool,
+    /// Go on if this volume is encrypted and the target is not
+    #[arg(long)]
+    unencrypted: bool,
     /// Send the present whole, and build on nothing that the target has
     #[arg(long)]
     full: bool,
@@ -186,10 +189,9 @@ impl Run<'_> {
         if is_wanting { present(true).await } else { Ok(goal) }
     }
 
-    async fn attempt(&mut self, target: &Description) -> Result<()> {
-        let (volume, name) =
-            (VolumeId(u128::from_str_radix(&target.volume, 16)?), self.peer.address.name());
-        let state = self.state().await?;
+    /// Fails if nothing should be sent to `target`, which is that `volume`.
+    async fn check_target(&self, target: &Description, volume: VolumeId) -> Result<()> {
+        let (state, name) = (self.state().await?, self.peer.address.name());
         if volume == state.volume {
             bail!(Failure::new(
                 Failure::REFUSED,
@@ -210,6 +212,23 @@ impl Run<'_> {
                 format!("nothing is sent to {}: {why}", one_line(&name))
             ));
         }
+        if !target.is_encrypted
+            && !self.options.unencrypted
+            && self.mount.status().await?.is_encrypted
+        {
+            let why = "this volume is encrypted and the target is not; make the target with `init --encrypt`, or add --unencrypted";
+            bail!(Failure::new(
+                Failure::REFUSED,
+                format!("nothing is sent to {}: {why}", one_line(&name))
+            ));
+        }
+        Ok(())
+    }
+
+    async fn attempt(&mut self, target: &Description) -> Result<()> {
+        let (volume, name) =
+            (VolumeId(u128::from_str_radix(&target.volume, 16)?), self.peer.address.name());
+        self.check_target(target, volume).await?;
         if self.goal.is_none() {
             self.goal = Some(self.choose_goal(target).await?);
         }

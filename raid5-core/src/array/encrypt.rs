@@ -37,27 +37,17 @@ impl Array {
         self.servers.settings().key.as_ref()
     }
 
-    pub(crate) fn seal(&self, kind: Sealed, record: Bytes) -> Bytes {
+    pub(super) fn seal_trees(&self, trees: Bytes) -> Bytes {
         match self.key() {
-            Some(key) => key.seal(kind, &record),
-            None => record,
+            Some(key) => key.seal(Sealed::Superblock, &trees),
+            None => trees,
         }
     }
 
-    /// `None` if it has been altered.
-    pub(crate) fn unseal(&self, kind: Sealed, stored: Bytes) -> Option<Bytes> {
-        match self.key() {
-            Some(key) => key.open(kind, &stored),
-            None => Some(stored),
-        }
-    }
-
-    /// A new volume has none.
     pub(super) fn open_trees(&self, stored: Bytes) -> Bytes {
-        if stored.is_empty() {
-            return stored;
-        }
-        self.unseal(Sealed::Superblock, stored)
+        // A new volume has none.
+        let Some(key) = self.key().filter(|_| !stored.is_empty()) else { return stored };
+        key.open(Sealed::Superblock, &stored)
             .expect("the survey has opened them, or this mount has sealed them")
     }
 }

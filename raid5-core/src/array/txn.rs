@@ -11,7 +11,6 @@ use super::error::ArrayError;
 use super::table::ZoneTable;
 use super::{Array, CommitsPaused};
 use crate::block::{BLOCK_SIZE, Birth, Stamp};
-use crate::encryption::Sealed;
 use crate::format::{
     Bitmap, Contents, Extent, JournalRef, Layout, PageRef, Row, SlotKind, SlotRef, SpaceMap,
     VirtualBlock, ZONES_PER_PAGE, Zone, ZoneId, check_map, check_page, page_host, stripe,
@@ -207,13 +206,13 @@ impl Txn<'_> {
     /// Must not be cancelled, unless the array stops.
     pub async fn commit(self, trees: Bytes) -> Result<(), ArrayError> {
         let journal = self.array.servers.lock().journal_after_commit();
-        let trees = self.array.seal(Sealed::Superblock, trees);
+        let trees = self.array.seal_trees(trees);
         self.finish(trees, journal, |_| {}).await
     }
 
     /// Like `commit`, for a transaction that has every change that the journal holds. That ends.
     pub(crate) async fn commit_with_journal(self, trees: Bytes) -> Result<(), ArrayError> {
-        let trees = self.array.seal(Sealed::Superblock, trees);
+        let trees = self.array.seal_trees(trees);
         self.finish(trees, None, |_| {}).await
     }
 

@@ -14,8 +14,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305, XNonce};
+use serde::Serialize;
 
-use crate::block::{Birth, Position};
+use crate::block::{Birth, Position, Stamp};
 use crate::protocol::{Key, Security};
 pub use slot::{KeySlot, Secret};
 use xts::Xts;
@@ -32,13 +33,19 @@ struct Keys {
     records: Sealer,
 }
 
-/// What a sealed record is. One of a kind does not open as another. The numbers are the format.
-#[derive(Clone, Copy)]
+/// What a sealed record is, and opens as. This is its associated data, so the order of the variants is the format.
+#[derive(Clone, Copy, Serialize)]
 pub enum Sealed {
-    VolumeKey = 1,
-    Superblock = 2,
-    JournalRecord = 3,
-    Extension = 4,
+    VolumeKey,
+    Superblock,
+    JournalRecord { chain: Stamp, segment: u64, index: u32, closes: bool, follows_commit: bool },
+    Extension(u16),
+}
+
+impl Sealed {
+    fn bytes(self) -> Vec<u8> {
+        postcard::to_stdvec(&self).expect("it is plain data")
+    }
 }
 
 /// A sealed record is its nonce, its ciphertext and its tag.
@@ -52,13 +59,13 @@ impl Sealer {
     fn seal(&self, kind: Sealed, msg: &[u8]) -> Bytes {
         let random = Key::generate().expect("the kernel gives random bytes once it has booted");
         let nonce: [u8; NONCE_SIZE] = *random.0.first_chunk().expect("a key is longer");
-        let sealed = self.0.encrypt(&nonce.into(), Payload { msg, aad: &[kind as u8] });
+        let sealed = self.0.encrypt(&nonce.into(), Payload { msg, aad: &kind.bytes() });
         [&nonce[..], &sealed.expect("no record is as long as 256 GiB")].concat().into()
     }
 
     fn open(&self, kind: Sealed, sealed: &[u8]) -> Option<Bytes> {
         let (nonce, msg) = sealed.split_first_chunk::<NONCE_SIZE>()?;
-        let plain = self.0.decrypt(&XNonce::from(*nonce), Payload { msg, aad: &[kind as u8] });
+        let plain = self.0.decrypt(&XNonce::from(*nonce), Payload { msg, aad: &kind.bytes() });
         plain.ok().map(Bytes::from)
     }
 }
@@ -106,7 +113,7 @@ impl VolumeKey {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::block::{BLOCK_SIZE, ChecksumKind, Epoch, Stamp};
+    use crate::block::{BLOCK_SIZE, ChecksumKind, Epoch};
 
     fn birth(epoch: u32, counter: u64) -> Birth {
         Birth(Stamp { epoch: Epoch(epoch), counter })
@@ -137,7 +144,7 @@ mod tests {
         let sealed = key.seal(Sealed::Superblock, b"secret");
         assert_ne!(sealed, key.seal(Sealed::Superblock, b"secret"));
         assert_eq!(key.open(Sealed::Superblock, &sealed).unwrap(), "secret");
-        assert_eq!(key.open(Sealed::JournalRecord, &sealed), None);
+        assert_eq!(key.open(Sealed::Extension(1), &sealed), None);
         assert_eq!(VolumeKey::new(Key([2; 32])).open(Sealed::Superblock, &sealed), None);
         for at in 0..sealed.len() {
             let mut altered = sealed.to_vec();

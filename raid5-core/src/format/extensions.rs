@@ -48,9 +48,10 @@ impl Extensions {
             return self.0.remove(&tag).is_some();
         }
         let bytes = Bytes::from(postcard::to_stdvec(record).expect("a record is plain data"));
-        let is_news = self.0.get(&tag).and_then(|old| key.open(Sealed::Extension, old)).as_ref()
-            != Some(&bytes);
-        self.0.extend(is_news.then(|| (tag, key.seal(Sealed::Extension, &bytes))));
+        let is_news =
+            self.0.get(&tag).and_then(|old| key.open(Sealed::Extension(tag), old)).as_ref()
+                != Some(&bytes);
+        self.0.extend(is_news.then(|| (tag, key.seal(Sealed::Extension(tag), &bytes))));
         is_news
     }
 
@@ -60,8 +61,9 @@ impl Extensions {
         tag: Extension,
         key: Option<&VolumeKey>,
     ) -> T {
-        let sealed = self.0.get(&(tag as u16 | SEALED)).zip(key);
-        let bytes = sealed.and_then(|(sealed, key)| key.open(Sealed::Extension, sealed));
+        let own = tag as u16 | SEALED;
+        let sealed = self.0.get(&own).zip(key);
+        let bytes = sealed.and_then(|(sealed, key)| key.open(Sealed::Extension(own), sealed));
         bytes.and_then(|bytes| postcard::from_bytes(&bytes).ok()).unwrap_or_else(|| self.get(tag))
     }
 

@@ -8,6 +8,11 @@ use crate::encryption::KeySlot;
 const ROOTS_TO_FORGET: usize = 8;
 
 impl Maintenance {
+    /// As last committed.
+    pub fn key_slot(&self) -> Option<Box<KeySlot>> {
+        self.array.servers().lock().committed().config.key_slot.clone()
+    }
+
     /// Also has the servers overwrite the old slot.
     pub async fn change_key_slot(&self, slot: KeySlot) -> Result<(), AdminError> {
         self.array.require_running()?;

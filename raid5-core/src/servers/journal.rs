@@ -174,6 +174,7 @@ impl ServerSet {
         let Some((root, index)) = self.lock().next_record(segment) else { return false };
         let record =
             JournalRecord { index, closes, follows_commit: segment == root.first, payload }
+                .seal(self.settings.key.as_ref(), root.chain, segment)
                 .encode();
         let Some(places) = self.lock().place_record(root, record_blocks(record.len())) else {
             return false;
@@ -271,9 +272,13 @@ impl ServerSet {
                     JournalPlace { chain: journal.chain, segment, block, blocks: journal.blocks };
                 match session.call(Request::ReadLog(place)).await? {
                     Reply::Records(found) if found.next > block => {
-                        records.extend(
-                            found.records.iter().filter_map(|record| JournalRecord::decode(record)),
-                        );
+                        records.extend(found.records.iter().filter_map(|record| {
+                            JournalRecord::decode(record)?.open(
+                                self.settings.key.as_ref(),
+                                journal.chain,
+                                segment,
+                            )
+                        }));
                         block = found.next;
                         whole &= !found.unreadable;
                     }

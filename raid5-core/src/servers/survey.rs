@@ -40,7 +40,7 @@ pub enum SurveyError {
     )]
     OtherKey,
     #[error(
-        "the volume on these servers is not encrypted, and one that is was expected; if it is the right one, do without --volume-key-file, and `volume_key_file` and `encrypted` in the configuration"
+        "the volume on these servers is not encrypted, and one that is was expected; if it is the right one, do without --volume-key-file, and name a --config that has no `volume_key_file` and no `encrypted`"
     )]
     NotEncrypted,
 }

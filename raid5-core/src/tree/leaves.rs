@@ -9,11 +9,14 @@ use bytes::Bytes;
 use super::{Miss, Node, NodeRef, Nodes, Tree};
 use crate::array::ArrayError;
 
+/// Thousands of snapshots may each have a leaf of their own for one key.
+const MAX_LEAVES: usize = 512;
+
 #[derive(Default)]
 pub struct Leaves {
     /// Each once, however many trees share it.
     pub found: Vec<(NodeRef, Arc<Node>)>,
-    /// If it is there, only the keys below it have all their leaves among those.
+    /// If it is there, the search goes on from there. The first key may have had too many leaves to give them all.
     pub end: Option<Bytes>,
 }
 
@@ -35,8 +38,11 @@ impl Nodes {
         );
         let (mut found, mut seen) = (Vec::new(), rustc_hash::FxHashSet::default());
         while let Some(((key, _, pointer), wanted)) = pending.pop_first() {
-            if found.len() >= limit && key > first.start {
-                return Ok(Leaves { found, end: Some(key) });
+            if found.len() >= MAX_LEAVES || (found.len() >= limit && key > first.start) {
+                return Ok(Leaves {
+                    found,
+                    end: Some(key.max([&first.start[..], &[0]].concat().into())),
+                });
             }
             // The root of one tree may be a child in another.
             if !seen.insert(pointer) {

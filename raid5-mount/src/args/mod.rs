@@ -140,8 +140,7 @@ impl Args {
             }
             flags => flags,
         };
-        let is_configured = (servers, local) == (&config.servers, &config.local);
-        let encryption = Encryption::of(self.volume_key_file.as_deref(), &config, is_configured)?;
+        let encryption = Encryption::of(self.volume_key_file.as_deref(), &config)?;
         let listen = self.listen.clone().or_else(|| config.listen.clone()).unwrap_or_default();
         if is_headless && (servers.is_empty() || listen == MountAddress::Off) {
             let why = "with no mount point, the volume must be open to other mounts; name its --servers, and do without --listen off";

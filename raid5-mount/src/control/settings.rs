@@ -64,9 +64,12 @@ pub async fn change_key(
             .map_err(|error| Failure::new(Failure::INVALID, error.to_string()))?;
     }
     leader.fs().require_changeable().map_err(crate::history::explain)?;
-    let slot = tokio::task::spawn_blocking(move || KeySlot::new(&key, &secret))
-        .await
-        .expect("a panic aborts");
-    let slot = slot.map_err(|error| Failure::new(Failure::FAILED, error.to_string()))?;
+    let old = leader.maintenance().key_slot();
+    let seal = move || match old.and_then(|old| old.open(&secret)) {
+        Some(_) => Err(Failure::new(Failure::EXISTS, "that is the volume's secret already")),
+        None => KeySlot::new(&key, &secret)
+            .map_err(|error| Failure::new(Failure::FAILED, error.to_string())),
+    };
+    let slot = tokio::task::spawn_blocking(seal).await.expect("a panic aborts")?;
     Ok(leader.maintenance().change_key_slot(slot).await?)
 }

@@ -1,6 +1,7 @@
-"""Large files on a volume that is 85% full, before and after random overwrites have aged it."""
+"""Large files on a volume that is 85% full, fresh, aged by random overwrites, and compacted."""
 
 import shutil
+import time
 from pathlib import Path
 
 from options import Options
@@ -43,8 +44,12 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
                     amount = int(old * OVERWRITTEN_SHARE)
                     overwrite_at_random(volume.mount_point, old, kib * KIB, amount)
                     aged = _stream_rates(volume, options, new)
-                for stream, before, after in zip(STREAMS, fresh, aged):
-                    readings[f"{kib} {stream} fresh"], readings[f"{kib} {stream}"] = before, after
+                    start = time.monotonic()
+                    volume.admin("compact")
+                    readings[f"{kib} seconds"] = time.monotonic() - start
+                    compacted = _stream_rates(volume, options, new)
+                for when, rates in {" fresh": fresh, "": aged, " compacted": compacted}.items():
+                    readings |= {f"{kib} {it}{when}": rate for it, rate in zip(STREAMS, rates)}
             return readings
 
         rates = medians({"aged": one_round}, options.rounds)["aged"]
@@ -61,5 +66,7 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
             "before, MiB/s": Figure(before),
             "after, MiB/s": Figure(after),
             "kept": percent(after / before),
+            "compacted, MiB/s": Figure(rates[f"{kib} {stream} compacted"]),
+            "seconds to compact": Figure(rates[f"{kib} seconds"]),
         })
     return [table]

@@ -69,9 +69,11 @@ class Lab:
     def __init__(self, scratch: Path, binaries: Path, disks: list[Path]) -> None:
         self._home, self._binaries, self._disks = scratch / "raid5", binaries, disks
 
-    def __call__(self, *server_flags: object) -> AbstractContextManager[Volume]:
+    def __call__(
+        self, *server_flags: object, is_encrypted: bool = False
+    ) -> AbstractContextManager[Volume]:
         volume = LabVolume(self._home, self._binaries, self._disks)
-        volume.server_flags = list(server_flags)
+        volume.server_flags, volume.is_encrypted = list(server_flags), is_encrypted
         return started(volume)
 
     def plain_disk(self) -> Target:

@@ -42,6 +42,7 @@ class Volume(Target):
         # For every server and every mount that starts from now on.
         self.server_flags: list[object] = []
         self.mount_flags: list[object] = []
+        self.is_encrypted = False
         self._servers: dict[int, subprocess.Popen[bytes]] = {}
 
     def start(self) -> None:
@@ -50,8 +51,11 @@ class Volume(Target):
         for server in range(SERVERS):
             self.start_server(server)
         addresses = ",".join(f"{self.address}:{port}" for port in self._dialled_ports)
+        volume_key = self.home / "volume.key"
+        run(self._binaries / "raid5-admin", "keygen", volume_key)
+        encryption = ["--encrypt", "--volume-key-file", volume_key] if self.is_encrypted else []
         run(self._binaries / "raid5-admin", "init", self._trust, "--config", self._config,
-            "--servers", addresses, "--level", self._level)
+            "--servers", addresses, "--level", self._level, *encryption)
         self.mount()
 
     def mount(self) -> None:
@@ -144,6 +148,9 @@ def started(volume: Volume) -> Iterator[Volume]:
 
 
 def new_volume(
-    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS, tls: bool = False
+    scratch: Path, binaries: Path, level: int = 5, dialled_ports: range = PORTS, tls: bool = False,
+    is_encrypted: bool = False,
 ) -> AbstractContextManager[Volume]:
-    return started(Volume(scratch / "raid5", binaries, level, dialled_ports, tls))
+    volume = Volume(scratch / "raid5", binaries, level, dialled_ports, tls)
+    volume.is_encrypted = is_encrypted
+    return started(volume)

@@ -116,3 +116,32 @@ fn lost_block_costs_its_record_and_names_its_file() {
         mount.await_state("healthy");
     });
 }
+
+#[test]
+fn request_that_cannot_fit_leaves_the_trash_alone() {
+    isolated(|| {
+        let cluster = Cluster::small();
+        let mount = &cluster.mount;
+        mount.admin("set compression lz4").succeeded();
+        mount.admin("set trash 1h").succeeded();
+        sh("head -c 300M /dev/zero > raid/zeros; sync raid; rm raid/zeros");
+        assert!(run("fallocate -l 250M raid/large").text().contains("No space"));
+        assert_eq!(mount.trash(), ["zeros"]);
+    });
+}
+
+#[test]
+fn overwriting_records_on_a_full_volume_leaves_room_for_other_overwrites() {
+    isolated(|| {
+        let cluster = Cluster::small();
+        cluster.mount.admin("set compression lz4").succeeded();
+        Pattern(1).write("raid/plain", 4 * MIB);
+        sh("head -c 40M /dev/zero > raid/zeros");
+        Pattern(2).fill("raid/fill");
+        let overwrite = |file, mib| {
+            run(&format!("dd if=/dev/urandom of=raid/{file} bs=1M count={mib} conv=notrunc,fsync"))
+        };
+        assert!(overwrite("zeros", 40).text().contains("No space"));
+        overwrite("plain", 4).succeeded();
+    });
+}

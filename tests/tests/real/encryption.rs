@@ -120,6 +120,25 @@ fn leader_does_not_talk_to_one_who_has_only_the_servers_key() {
     });
 }
 
+#[test]
+fn replica_is_encrypted_too_unless_the_owner_says_otherwise() {
+    isolated(|| {
+        let cluster = encrypted();
+        let source = &cluster.mount;
+        source.admin("set compression lz4").succeeded();
+        sh(&format!(
+            "head -c 3M <(yes {SECRET}) > raid/{SECRET}; cp raid/{SECRET} raid/copy; raid5-admin keygen far.key"
+        ));
+        Mount::new("plain", "--config /dev/null --local p0,p1").start();
+        Mount::new("far", "--local f0,f1 --volume-key-file far.key").start();
+        source.admin("replicate plain").refused(1, &["encrypted", "--unencrypted"]);
+        source.admin("replicate far").succeeded();
+        sh(&format!("cmp raid/copy far/{SECRET}; ! grep -r {SECRET} p? f?"));
+        source.admin("replicate plain --unencrypted").succeeded();
+        sh("cmp raid/copy plain/copy");
+    });
+}
+
 /// Runs a command on a terminal, types a line at each prompt, and returns its exit status and all that it showed.
 fn at_terminal(line: &str, answers: &[&str]) -> String {
     python(&format!(
@@ -176,6 +195,9 @@ fn passphrase_is_asked_for_and_can_be_changed_without_rewriting() {
         mount
             .admin(&format!("change-key --volume-key-file {KEY_FILE}"))
             .refused(1, &["every server holds"]);
+        sh("cp -p new raid/inside; ln -s raid/inside link");
+        mount.admin("change-key --volume-key-file link").refused(1, &["raid5 volume"]);
+        mount.admin("change-key --volume-key-file old").refused(1, &["already"]);
         mount.admin("change-key --volume-key-file new").succeeded();
         assert!(
             mount
@@ -224,6 +246,9 @@ fn no_slip_leaves_files_unencrypted_or_the_key_with_the_servers() {
         Mount::new("raid", "--volume-key-file volume.key")
             .try_start()
             .refused(1, &["not encrypted"]);
+        fs::write("own.toml", "encrypted = true").unwrap();
+        let flags = keyed(&format!("--config own.toml --servers {}", cluster.addresses()));
+        Mount::new("raid", &flags).try_start().refused(1, &["not encrypted"]);
         cluster.mount.start();
         cluster
             .mount

@@ -57,7 +57,7 @@ fn setting_applies_at_once_on_every_mount_and_outlives_a_failover_and_a_rollback
         }
         let expected = json!({
             "trash": "7d", "snapshots.hourly": "0", "snapshots.daily": "3", "snapshots.weekly": "0",
-            "scrub": "monthly", "spare_after": "1h", "backup_overdue": "2d",
+            "scrub": "monthly", "spare_after": "1h", "backup_overdue": "2d", "compression": "off",
         });
         wait_until("the schedule is followed", || snapshot_names(a).len() == 2);
         wait_until("a scrub has run", || !a.status()["last_scrub"].is_null());

@@ -75,7 +75,9 @@ fn similarity(written: &str, known: &str) -> f64 {
     let written = spelling(&written.to_lowercase());
     let is_part = known.split('_').any(|word| word == written)
         || written.split('_').any(|word| word == known);
-    strsim::normalized_damerau_levenshtein(&written, known).max(if is_part { SIMILAR } else { 0.0 })
+    let likeness = strsim::normalized_damerau_levenshtein(&written, known);
+    // Of the keys that have the word, the one with least beside it.
+    likeness.max(if is_part { SIMILAR + likeness / 100.0 } else { 0.0 })
 }
 
 fn suggest<T: DeserializeOwned>(key: &str, known: &[&str]) -> String {

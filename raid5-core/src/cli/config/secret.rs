@@ -25,22 +25,19 @@ pub struct Encryption {
 }
 
 impl Encryption {
-    /// The flag wins over the configuration, which demands nothing unless it `names_the_volume`.
-    pub fn of(flag: Option<&Path>, config: &Config, names_the_volume: bool) -> Result<Encryption> {
+    /// The flag's file wins over that of the configuration.
+    pub fn of(flag: Option<&Path>, config: &Config) -> Result<Encryption> {
         let is_configured = config.encrypted || config.volume_key_file.is_some();
         let key_file =
             flag.or(config.volume_key_file.as_deref()).map(std::path::absolute).transpose()?;
-        Ok(Encryption {
-            is_required: flag.is_some() || (is_configured && names_the_volume),
-            key_file,
-        })
+        Ok(Encryption { is_required: flag.is_some() || is_configured, key_file })
     }
 
     pub fn unlock(&self, slot: &KeySlot) -> Result<VolumeKey> {
         let kind = if slot.takes_passphrase() { "passphrase" } else { "key" };
         if let Some(path) = &self.key_file {
             return slot.open(&read_secret(path)?).ok_or_else(|| {
-                anyhow!("{path:?} does not hold this volume's {kind}; name another file with --volume-key-file")
+                anyhow!("{path:?} does not hold this volume's {kind}, which may have been changed; name another file with --volume-key-file, or as `volume_key_file` in the configuration")
             });
         }
         if !slot.takes_passphrase() {

@@ -176,7 +176,6 @@ impl ControlServiceRequest {
                 | Hold { .. }
                 | Set { .. }
                 | Upgrade {}
-                | ChangeKey { .. }
                 | DropLost { token: None }
         )
     }

@@ -13,7 +13,6 @@ use super::context::Authorship;
 use super::{Fs, FsState};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
-use crate::encryption::Sealed;
 use crate::format::Inconsistency;
 use crate::fs::record::{
     BatchRecord, CallerId, Counters, FsError, InodeId, Key, KeyChange, Result, keys, require,
@@ -219,10 +218,8 @@ impl Fs {
                     state => state.take_unlogged(),
                 };
                 let payload = piece.record.and_then(|record| self.encode_record(&record));
-                let payload =
-                    payload.map(|plain| self.array.seal(Sealed::JournalRecord, plain.into()));
                 if let Some(payload) = payload
-                    && self.array.servers().log(piece.batch, payload, piece.closes).await
+                    && self.array.servers().log(piece.batch, payload.into(), piece.closes).await
                 {
                     let journaling = &mut self.state.lock().journaling;
                     journaling.durable = journaling.durable.max(piece.operations);
@@ -253,8 +250,6 @@ impl Fs {
         let payloads = payloads.map_err(ArrayError::from)?;
         let mut state = self.state.lock();
         for payload in payloads {
-            let payload =
-                self.array.unseal(Sealed::JournalRecord, payload).ok_or(FsError::Damaged)?;
             let BatchRecord { counters, changes } =
                 BatchRecord::decode(&payload).ok_or(FsError::Damaged)?;
             state.counters = counters;

@@ -48,8 +48,9 @@ impl Fs {
                 chunk::bits(mask)
                     .zip(&mut places)
                     .for_each(|(bit, block)| delta.append(bit, Slot::Stored(block)));
-                let masks = op.chunk(id, index)?.masks();
-                op.count_written(&mut inode, mask, masks);
+                let view = op.chunk(id, index)?;
+                let (masks, compressed) = (view.masks(), view.compressed());
+                op.count_written(&mut inode, mask, masks, compressed);
                 op.record(Table::Chunk.numbered(id, index), KeyChange::Chunk(delta));
             }
             for (at, part) in [(offset, &head), (start + bytes, &tail)] {

@@ -124,6 +124,12 @@ impl Fs {
         }
     }
 
+    /// What its files take may be far less than their sizes, as they may be compressed or shared.
+    async fn trash_has_room_for(&self, bytes: u64) -> bool {
+        bytes <= self.usage().free + self.trash_bytes()
+            && (self.measure_trash().await.is_err() || bytes <= self.available_space().free)
+    }
+
     /// Sets space aside, so that a write to the range cannot fail for lack of it. With `zero`, the
     /// range's content is dropped first. Unless `keep_size`, the file grows to the range's end.
     pub async fn allocate(
@@ -150,9 +156,8 @@ impl Fs {
         while needed > self.usage().free {
             self.array().with_io_timeout(self.settle()).await??;
             // The trash is not emptied for a request that would fail all the same.
-            let (free, trash) = (self.usage().free, self.trash_bytes());
-            let may_fit =
-                needed <= free || (needed - free <= trash && self.shed_trash(context).await?);
+            let may_fit = needed <= self.usage().free
+                || (self.trash_has_room_for(needed).await && self.shed_trash(context).await?);
             require(may_fit, FsError::NoSpace)?;
         }
         if zero {

@@ -77,29 +77,31 @@ impl Op<'_> {
                 };
                 pages.insert(bit, page);
             }
-            let (masks, delta) =
-                (view.masks(), Delta::writing(pages).in_place_of(view.uncompressed()));
+            let (masks, compressed) = (view.masks(), view.compressed());
+            let delta = Delta::writing(pages).in_place_of(view.uncompressed());
             // Pages are views of their write's buffer, so one that is replaced may still take memory.
             let replaced = view.deltas.last().map_or(0, |delta| delta.paged() & mask).count_ones();
             if data.len() > BLOCK_SIZE {
                 self.effects.own.cost.memory += u64::from(replaced) * BLOCK;
             }
-            self.count_written(inode, mask, masks);
+            self.count_written(inode, mask, masks, compressed);
             self.record(Table::Chunk.numbered(id, index), KeyChange::Chunk(delta));
         }
         Ok(())
     }
 
-    /// Accounts for a write to `mask` of a chunk that had these blocks written and reserved.
+    /// Accounts for a write to `mask` of a chunk that had these blocks written, reserved and compressed.
     pub fn count_written(
         &mut self,
         inode: &mut Inode,
         mask: Mask,
         (written, reserved): (Mask, Mask),
+        compressed: Mask,
     ) {
         inode.blocks += u64::from((mask & !written & !reserved).count_ones());
         self.release_reserved(mask & reserved);
-        self.grow(u64::from((mask & !written).count_ones()) * BLOCK);
+        // To overwrite a part of a record gives nothing back, so it must leave the reserve alone.
+        self.grow(u64::from((mask & (!written | compressed)).count_ones()) * BLOCK);
     }
 
     /// Writes at `offset`, or else at the end, and returns where.

@@ -13,7 +13,9 @@ pub const GROUP_BLOCKS: u8 = 32;
 /// With more, a chunk whose records are all but overwritten could outgrow an entry of the tree.
 const MAX_STORED_BLOCKS: usize = 24;
 const ZSTD_LEVEL: i32 = 3;
+/// A sample has so many bytes, in pieces of so many.
 const SAMPLE_BYTES: usize = 2048;
+const PIECE: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Compression {
@@ -42,9 +44,14 @@ thread_local! {
 
 /// Whether a sample of the blocks is less even than random bytes are. It spares media files the attempt.
 pub fn looks_compressible<'a>(blocks: impl ExactSizeIterator<Item = &'a [u8]>) -> bool {
-    let (each, mut counts) = ((SAMPLE_BYTES / blocks.len().max(1)).max(16), [0u32; 256]);
-    // From the same place in each, so that a block that repeats shows too.
-    let sample = blocks.flat_map(|block| block.iter().skip(BLOCK_SIZE / 4).take(each));
+    const PIECES: usize = BLOCK_SIZE / PIECE;
+    let (each, mut counts) = ((SAMPLE_BYTES / PIECE / blocks.len().max(1)).max(1), [0u32; 256]);
+    // From all over the blocks, and from the same places in four of them, so that one that repeats shows too.
+    let sample = blocks.enumerate().flat_map(|(index, block)| {
+        let starts =
+            (0..each).map(move |piece| (piece * PIECES / each + index / 4 * 23) % PIECES * PIECE);
+        starts.flat_map(|start| block.get(start..start + PIECE).unwrap_or_default())
+    });
     sample.for_each(|byte| counts[usize::from(*byte)] += 1);
     let pairs = |count: u64| count * count.saturating_sub(1);
     let equal: u64 = counts.iter().map(|count| pairs((*count).into())).sum();
@@ -131,6 +138,13 @@ mod tests {
         for count in [1, 2, 7, 32, 128] {
             assert!(!looks(&pages(&mut random, count, 256)));
             assert!(looks(&pages(&mut random, count, 64)));
+            for start in (0..3500).step_by(250) {
+                let padded =
+                    |page: Bytes| [&page[..start], &[0; 500], &page[start + 500..]].concat().into();
+                assert!(looks(&Vec::from_iter(
+                    pages(&mut random, count, 256).into_iter().map(padded)
+                )));
+            }
         }
         assert!(looks(&vec![pages(&mut random, 1, 256).remove(0); 32]));
     }

@@ -23,8 +23,7 @@ use crate::tree::{Entry, Node, NodeRef};
 /// Changes wait while so many blocks are written.
 const BLOCKS_PER_STEP: u64 = 1024;
 const LEAVES_PER_STEP: usize = 16;
-/// A block stays if its pointers are in more leaves, or in more chunks.
-const MAX_LEAVES: usize = 1024;
+/// A block stays if its pointers are in more chunks, or in more leaves than one search gives.
 const MAX_KEYS: usize = 8192;
 /// What it takes to remember that a chunk points to a block.
 const POINTER_BYTES: u64 = 160;
@@ -41,6 +40,8 @@ struct Pass<'a> {
     /// The blocks that have owners which the pass has not come to, each with the chunks that it has.
     waiting: FxHashMap<Extent, BTreeSet<Bytes>>,
     pointers: u64,
+    /// It waits for streams to end. A move may find other room meanwhile.
+    is_patient: bool,
 }
 
 /// The next blocks to move, in the order of their files.
@@ -69,7 +70,8 @@ impl Pass<'_> {
             }
             let step = self.plan(key).await?;
             match self.take(&step).await {
-                Err(FsError::Busy) => sleep(BUSY_REST).await,
+                Err(FsError::Busy) if let Some(error) = fs.commit_failure() => return Err(error),
+                Err(FsError::Busy) if self.is_patient => sleep(BUSY_REST).await,
                 taken => from = taken.map(|()| step.next)?,
             }
         }
@@ -127,6 +129,7 @@ impl Pass<'_> {
 
     async fn take(&mut self, step: &Step) -> Result<()> {
         let fs = self.fs;
+        require(fs.may_change_places().is_some(), FsError::Busy)?;
         // Before changes are stopped, as a pointer's content never changes.
         let (ready, _) = self.owned(step).await?;
         let mut contents = self.read(&ready).await?;
@@ -173,7 +176,7 @@ impl Pass<'_> {
         let (fs, keys) = (self.fs, BTreeSet::from_iter(step.holders.values().flatten()));
         let only = |key: &Bytes| -> Range<Bytes> { key.clone()..keys::after(key).into() };
         let ranges = Vec::from_iter(keys.into_iter().take(MAX_KEYS).map(only));
-        let leaves = fs.nodes().leaves(&fs.trees(), &ranges, MAX_LEAVES).await?.found;
+        let leaves = fs.nodes().leaves(&fs.trees(), &ranges, usize::MAX).await?.found;
         let (mut counts, mut ready) = (FxHashMap::<Extent, u32>::default(), Vec::new());
         let extents =
             leaves.iter().flat_map(|(_, leaf)| chunks(leaf)).flat_map(|it| it.value.extents);
@@ -214,7 +217,13 @@ impl Fs {
         self.settle().await?;
         let Some(evacuation) = self.array().begin_evacuation(for_a_move) else { return Ok(()) };
         let total = evacuation.left();
-        let mut pass = Pass { fs: self, evacuation, waiting: FxHashMap::default(), pointers: 0 };
+        let mut pass = Pass {
+            fs: self,
+            evacuation,
+            waiting: FxHashMap::default(),
+            pointers: 0,
+            is_patient: !for_a_move,
+        };
         pass.run(&|left| go_on(Progress { done: total.saturating_sub(left), total })).await
     }
 

@@ -182,6 +182,14 @@ impl ChunkView<'_> {
         self.stored.slot(bit).unwrap_or(Slot::Zeros)
     }
 
+    /// The blocks that are read from records.
+    pub fn compressed(&self) -> Mask {
+        self.deltas.iter().fold(self.stored.compressed(), |blocks, delta| {
+            blocks & !delta.touched()
+                | delta.shared.as_ref().map_or(0, |shared| shared.compressed())
+        })
+    }
+
     /// The blocks that have a whole block of the array, or are sure to get one.
     pub fn uncompressed(&self) -> Mask {
         self.deltas.iter().fold(self.stored.plain() | self.stored.reserved, |blocks, delta| {
