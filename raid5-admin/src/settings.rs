@@ -1,7 +1,5 @@
 //! `set`, `get`, `show config`, `upgrade` and `change-key`: what the volume keeps about itself.
 
-use std::os::unix::fs::MetadataExt;
-
 use anyhow::{Result, bail};
 use raid5_core::cli::config::UsageError;
 use raid5_core::cli::config::new_secret;
@@ -11,7 +9,7 @@ use raid5_core::protocol::wire::context;
 use raid5_core::share::Setting;
 use serde_json::json;
 
-use crate::client::{Mount, ask, call};
+use crate::client::{Mount, ask, call, holds};
 use crate::confirm::confirm;
 use crate::output::{Report, fields, table};
 
@@ -111,10 +109,8 @@ pub async fn change_key(mount: &Mount, file: Option<&std::path::Path>) -> Result
     if !mount.status().await?.is_encrypted {
         bail!(Failure::not_encrypted());
     }
-    let device = file.and_then(|file| file.metadata().ok()).map(|file| file.dev());
-    let device =
-        device.map(|device| (nix::sys::stat::major(device), nix::sys::stat::minor(device)));
-    if MountEntry::all()?.iter().any(|entry| Some(entry.device) == device) {
+    let meta = file.and_then(|file| file.metadata().ok());
+    if MountEntry::all()?.iter().any(|entry| meta.as_ref().is_some_and(|meta| holds(entry, meta))) {
         let why =
             "that file is on a raid5 volume, and could be locked in by itself; move it elsewhere";
         bail!(Failure::new(Failure::REFUSED, why));

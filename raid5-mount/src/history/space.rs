@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use raid5_core::cli::control::{ControlResult, Failure, Measured};
+use raid5_core::fs::Usage;
 use raid5_core::fs::{Amount, FsError, MAX_QUOTAS, SpaceUse, Subject, Time};
 use tokio::time::{Instant, sleep};
 
@@ -20,6 +21,27 @@ const MEASURE_EVERY: Duration = Duration::from_secs(3600);
 const IDLE_FOR: Duration = Duration::from_secs(3600);
 /// Unasked, a zone moves only if that halves it.
 const SHARE: u32 = 2;
+
+/// Says when to trim unasked.
+struct TrimTimer {
+    /// About so many bytes have been in use since then.
+    steady: (u64, Instant),
+    is_trimmed: bool,
+}
+
+impl TrimTimer {
+    fn new(used: u64, now: Instant) -> TrimTimer {
+        TrimTimer { steady: (used, now), is_trimmed: false }
+    }
+
+    fn is_due(&mut self, space: Usage, is_a_disk_low: bool, now: Instant) -> bool {
+        // The schedule's snapshots and the access times do not make a volume busy.
+        if space.used.abs_diff(self.steady.0) > space.total / 1000 {
+            *self = TrimTimer::new(space.used, now);
+        }
+        !self.is_trimmed && (is_a_disk_low || now >= self.steady.1 + IDLE_FOR)
+    }
+}
 
 impl History {
     pub async fn set_quota(
@@ -84,24 +106,46 @@ impl History {
 
     /// Once nothing has been written for long, or when a disk runs low.
     pub(super) async fn trim_when_due(self: Arc<Self>) {
-        let (maintenance, used) = (self.leader.maintenance(), || self.fs.usage().used);
-        let (mut steady, mut is_trimmed) = ((used(), Instant::now()), false);
+        let maintenance = self.leader.maintenance();
+        let mut timer = TrimTimer::new(self.fs.usage().used, Instant::now());
         loop {
             sleep(LOOK_EVERY).await;
-            // The schedule's snapshots and the access times do not make a volume busy.
-            if used().abs_diff(steady.0) > self.fs.usage().total / 1000 {
-                (steady, is_trimmed) = ((used(), Instant::now()), false);
-            }
-            let is_due =
-                steady.1.elapsed() >= IDLE_FOR || maintenance.would_trim_relieve_a_disk(SHARE);
-            if is_due && !is_trimmed && !self.fs.access().is_read_only {
+            let is_low = maintenance.would_trim_relieve_a_disk(SHARE);
+            if timer.is_due(self.fs.usage(), is_low, Instant::now())
+                && !self.fs.access().is_read_only
+            {
                 let trimmed = maintenance.trim(SHARE, |_| {}).await;
-                is_trimmed = trimmed.is_ok();
+                timer.is_trimmed = trimmed.is_ok();
                 trimmed
                     .into_iter()
                     .filter(|bytes| *bytes > 0)
                     .for_each(|bytes| log::info!("gave {bytes} bytes back to the disks"));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn trim_is_due_once_after_a_steady_hour_and_at_once_for_a_low_disk() {
+        let start = Instant::now();
+        let mut timer = TrimTimer::new(5000, start);
+        let looks = [
+            (50, 2000, false),
+            (100, 2005, false),
+            (110, 2005, false),
+            (200, 2000, true),
+            (205, 1000, true),
+        ];
+        let due = looks.map(|(minute, used, is_low)| {
+            let space = Usage { total: 10_000, used, free: 10_000 - used, inodes: 1 };
+            let is_due = timer.is_due(space, is_low, start + Duration::from_secs(60 * minute));
+            timer.is_trimmed |= is_due;
+            is_due
+        });
+        assert_eq!(due, [false, false, true, false, true]);
     }
 }

@@ -27,13 +27,18 @@ pub const OPTIONS: Options = Options {
 
 pub async fn new_array(seed: u128) -> Arc<Array> {
     let (dialer, addresses) = (Arc::new(MemoryServers::default()), ["a", "b"].map(String::from));
-    let plan = VolumePlan { shape: Default::default(), checksum: ChecksumKind::Xxh3, seed, key_slot: None };
+    let plan = VolumePlan {
+        shape: Default::default(),
+        checksum: ChecksumKind::Xxh3,
+        seed,
+        key_slot: None,
+    };
     create_volume(&*dialer, &addresses, plan).await.unwrap();
     let (addresses, io_timeout) = (addresses.into(), Duration::from_secs(2));
     let (spare_after, assume_lost) = (Duration::MAX, Vec::new());
     let settings = ArraySettings {
-key: None,
-requires_encryption: false,
+        key: None,
+        requires_encryption: false,
         dialer,
         addresses,
         io_timeout,
