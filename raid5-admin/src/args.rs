@@ -3,8 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use raid5_core::block::ChecksumKind;
-use raid5_core::cli::config::intended_path;
-use raid5_core::cli::config::{CommonArgs, ServerAddress, Size, Timeout};
+use raid5_core::cli::config::{CommonArgs, ServerAddress, Size, Timeout, intended_path};
 use raid5_core::format::{Level, Survive};
 use raid5_core::servers::Shape;
 use raid5_core::share::Setting;

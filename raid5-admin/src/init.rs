@@ -4,9 +4,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use raid5_core::cli::config::Trust;
-use raid5_core::cli::config::{CommonArgs, Config, UsageError, random_seed};
-use raid5_core::cli::config::{Encryption, new_secret};
+use raid5_core::cli::config::{
+    CommonArgs, Config, Encryption, Trust, UsageError, new_secret, random_seed,
+};
 use raid5_core::cli::control::Failure;
 use raid5_core::encryption::{KeySlot, VolumeKey};
 use raid5_core::maintenance::Survives;

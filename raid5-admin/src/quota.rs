@@ -6,7 +6,7 @@ use anyhow::Result;
 use nix::unistd::{Gid, Group, Uid, User};
 use raid5_core::cli::config::Size;
 use raid5_core::cli::control::Failure;
-use raid5_core::fs::{QuotaReport, Subject};
+use raid5_core::fs::{Limits, QuotaReport, Subject};
 use raid5_core::protocol::wire::context;
 use serde_json::{Value, json};
 
@@ -137,7 +137,7 @@ impl QuotaCommand {
                         ));
                     }
                 };
-                set(subject, Some((bytes, *files))).await?;
+                set(subject, Some(Limits { bytes, files: *files })).await?;
             }
             QuotaCommand::Remove { gone: true, .. } => {
                 for quota in ask(mount.service.quotas(context())).await? {

@@ -14,7 +14,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use raid5_core::cli::control::Failure;
-use raid5_core::fs::{ACCESS_ACL, DEFAULT_ACL, InodeId, QuotaReport, Subject, Time};
+use raid5_core::fs::{ACCESS_ACL, DEFAULT_ACL, InodeId, Limits, QuotaReport, Subject, Time};
 use raid5_core::protocol::wire::context;
 use raid5_core::text::shell_word;
 use rustix::fs::{
@@ -227,7 +227,7 @@ async fn move_quotas(mount: &Mount, quotas: Vec<QuotaReport>) -> Result<()> {
             ask(mount.service.set_quota(
                 context(),
                 subject,
-                Some((Some(limit.bytes), Some(limit.files))),
+                Some(Limits { bytes: Some(limit.bytes), files: Some(limit.files) }),
             ))
             .await?;
         }

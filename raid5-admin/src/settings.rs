@@ -1,10 +1,8 @@
 //! `set`, `get`, `show config`, `upgrade` and `change-key`: what the volume keeps about itself.
 
 use anyhow::{Result, bail};
-use raid5_core::cli::config::UsageError;
-use raid5_core::cli::config::new_secret;
-use raid5_core::cli::control::MountEntry;
-use raid5_core::cli::control::{Failure, Status};
+use raid5_core::cli::config::{UsageError, new_secret};
+use raid5_core::cli::control::{Failure, MountEntry, Status};
 use raid5_core::protocol::wire::context;
 use raid5_core::share::Setting;
 use serde_json::json;

@@ -1,6 +1,7 @@
 //! `usage`, `trim` and `compact`: what takes the space, and giving the rest back to the disks.
 
 use anyhow::Result;
+use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::config::Size;
 use raid5_core::cli::control::Job;
 use raid5_core::protocol::wire::context;
@@ -47,7 +48,7 @@ pub async fn trim(mount: &Mount) -> Result<Report> {
 pub async fn compact(mount: &Mount) -> Result<Report> {
     mount.require_recent().await?;
     let found = follow(mount, Job::Compact).await?;
-    let (closed, returned) = (found.stripes * raid5_core::block::BLOCK_SIZE as u64, found.repaired);
+    let (closed, returned) = (found.stripes * BLOCK_SIZE as u64, found.repaired);
     Ok(Report::new(
         format!(
             "Closed {} of gaps, and gave {} back to the servers' disks.",

@@ -3,8 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::block::ChecksumKind;
-use crate::block::Stamp;
+use crate::block::{ChecksumKind, Stamp};
 use crate::encryption::{Sealed, VolumeKey};
 
 /// Stored after an xxh3-128 of itself.

@@ -25,7 +25,8 @@ pub use record::{
     Time, TrashEntry, Undeleted, Usage, Whence, XattrMode,
 };
 pub use record::{
-    Amount, Gaps, Hold, MAX_QUOTAS, Period, QuotaReport, SnapshotId, SpaceUse, Subject, User,
+    Amount, Gaps, Hold, Limits, MAX_QUOTAS, Period, QuotaReport, SnapshotId, SpaceUse, Subject,
+    User,
 };
 pub(crate) use record::{Basis, Extras, Inode, MAX_INLINE, MAX_SYMLINK, check_name};
 pub(crate) use record::{CAPABILITIES, CallId, DirEntry, Losses, SnapshotInfo, TrashListing};

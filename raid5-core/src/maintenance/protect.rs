@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::AdminError;
-use super::Maintenance;
 use super::report::{MetadataParity, VolumeState};
 use super::resize::require;
 use super::throttle::Throttle;
+use super::{AdminError, Maintenance};
 use crate::format::{Zone, ZoneId};
 use crate::placement::Aim;
 

@@ -14,8 +14,7 @@ use super::report::{Progress, Reshape};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
 use crate::format::{ArrayConfig, Level, MAX_WIDTH, Role, ServerId, SpaceMap, Survive, ZoneId};
-use crate::placement::rows_in;
-use crate::placement::{DryRun, Packing, Planner, pack};
+use crate::placement::{DryRun, Packing, Planner, pack, rows_in};
 use crate::protocol::Features;
 
 const EMPTY_ZONE_ROWS: usize = 3;

@@ -10,7 +10,6 @@ mod columns;
 mod occupancy;
 mod planner;
 
-pub(crate) use capacity::rows_in;
-pub(crate) use capacity::{Space, SpaceAccount, disk_rows, journal_blocks, staging_rows};
+pub(crate) use capacity::{Space, SpaceAccount, disk_rows, journal_blocks, rows_in, staging_rows};
 pub(crate) use occupancy::used_bytes;
 pub(crate) use planner::{Aim, DryRun, Packing, Planner, pack};

@@ -8,8 +8,9 @@ mod leader;
 mod transport;
 mod wire;
 
-pub use client::JoinError;
-pub use client::{Behaviour, ClientSettings, Durability, Leases, Lifetimes, VolumeClient};
+pub use client::{
+    Behaviour, ClientSettings, Durability, JoinError, Leases, Lifetimes, VolumeClient,
+};
 pub use leader::{CACHE_TIME, HandOverError, Leader, MountInfo, Notice, OPEN_ELSEWHERE};
 pub use transport::{Network, Peer, TcpNetwork};
 pub(crate) use wire::Origin;

@@ -4,10 +4,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use raid5_core::cli::config::Encryption;
 use raid5_core::cli::config::{
-    CommonArgs, Config, MemorySize, MountAddress, ServerAddress, Size, Timeout, Trust, UsageError,
-    default_memory, intended_path, own_directory,
+    CommonArgs, Config, Encryption, MemorySize, MountAddress, ServerAddress, Size, Timeout, Trust,
+    UsageError, default_memory, intended_path, own_directory,
 };
 use raid5_core::cli::control::{HEADLESS, resolve_mount_point};
 use raid5_core::format::ServerId;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use raid5_core::array::ArrayError;
+use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{ControlResult, Failure, Findings, Job, JobId, JobState, Severity};
 use raid5_core::format::{Extension, LastScrub, ServerId};
 use raid5_core::fs::{Audit, DamagedFiles, LossTracker, Time};
@@ -178,10 +179,7 @@ impl Jobs {
         };
         let closed = self.leader.fs().compact(show_both).await.map_err(crate::history::explain)?;
         drop(shown);
-        Ok(Findings {
-            stripes: closed / raid5_core::block::BLOCK_SIZE as u64,
-            ..self.trim(show).await?
-        })
+        Ok(Findings { stripes: closed / BLOCK_SIZE as u64, ..self.trim(show).await? })
     }
 
     async fn trim(&self, show: impl Fn(Progress)) -> ControlResult<Findings> {

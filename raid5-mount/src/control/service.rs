@@ -15,8 +15,8 @@ use raid5_core::encryption::Secret;
 use raid5_core::format::{FORMAT_VERSION, ServerId, VirtualBlock};
 use raid5_core::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
 use raid5_core::fs::{
-    Amount, Amputation, Fs, FsError, Hold, InodeId, LossTracker, QuotaReport, SnapshotId, SpaceUse,
-    Subject, Time, Undeleted, User,
+    Amount, Amputation, Fs, FsError, Hold, InodeId, Limits, LossTracker, QuotaReport, SnapshotId,
+    SpaceUse, Subject, Time, Undeleted, User,
 };
 use raid5_core::maintenance::{Corruption, Maintenance, ServerLoad, StripeReport};
 use raid5_core::protocol::PeerInfo;
@@ -326,7 +326,7 @@ impl ControlService for Service {
         self,
         _: Context,
         subject: Subject,
-        limits: Option<(Option<u64>, Option<u64>)>,
+        limits: Option<Limits>,
     ) -> ControlResult<()> {
         self.history.set_quota(subject, limits).await
     }

@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use raid5_core::cli::control::{ControlResult, Failure, Measured};
-use raid5_core::fs::Usage;
-use raid5_core::fs::{Amount, FsError, MAX_QUOTAS, SpaceUse, Subject, Time};
+use raid5_core::fs::{Amount, FsError, Limits, MAX_QUOTAS, SpaceUse, Subject, Time, Usage};
 use tokio::time::{Instant, sleep};
 
 use super::{History, REST, explain};
@@ -44,11 +43,7 @@ impl TrimTimer {
 }
 
 impl History {
-    pub async fn set_quota(
-        &self,
-        subject: Subject,
-        limits: Option<(Option<u64>, Option<u64>)>,
-    ) -> ControlResult<()> {
+    pub async fn set_quota(&self, subject: Subject, limits: Option<Limits>) -> ControlResult<()> {
         self.require_no_replica()?;
         let _recalled = self.leader.recall_all().await.map_err(explain)?;
         self.fs.set_quota(subject, limits).await.map_err(|error| match error {

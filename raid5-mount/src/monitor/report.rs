@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use raid5_core::array::ArrayError;
 use raid5_core::block::BLOCK_SIZE;
-use raid5_core::cli::control::Warning;
-use raid5_core::cli::control::{FeatureReport, Severity, space_warning};
-use raid5_core::cli::control::{Load, MountRole, MountStatus, RunningJob, ServerStatus, Status};
+use raid5_core::cli::control::{
+    FeatureReport, Load, MountRole, MountStatus, RunningJob, ServerStatus, Severity, Status,
+    Warning, space_warning,
+};
 use raid5_core::format::{ServerId, Survive};
 use raid5_core::fs::Time;
 use raid5_core::maintenance::{
@@ -15,8 +16,7 @@ use raid5_core::maintenance::{
 };
 use raid5_core::protocol::PeerInfo;
 use raid5_core::share::{Leader, MountInfo, Setting};
-use raid5_core::text::one_line;
-use raid5_core::text::printable;
+use raid5_core::text::{one_line, printable};
 
 use super::rate::Rate;
 

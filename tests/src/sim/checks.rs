@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use raid5_core::format::Survive;
-use raid5_core::fs::Subject;
-use raid5_core::fs::{Audit, Fs, FsError};
+use raid5_core::fs::{Audit, Fs, FsError, Subject};
 use raid5_core::maintenance::{
     Maintenance, MetadataParity, Scrub, ServerHealth, ServerState, VolumeState,
 };

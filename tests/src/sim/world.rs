@@ -14,7 +14,7 @@ use raid5_core::format::{Level, Root, ServerId, Survive};
 use raid5_core::fs::{Access, AccessTimes, Fs, FsError, Options, SalvageError, Time};
 use raid5_core::maintenance::Maintenance;
 use raid5_core::memory::MemoryBudget;
-use raid5_core::protocol::{CallError, Connection, Dialer, Features, Reply, Request, Traffic};
+use raid5_core::protocol::{CallError, Connection, Dialer, Features, Key, Reply, Request, Traffic};
 use raid5_core::servers::{self, ArraySettings, VolumePlan, create_volume};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
@@ -200,10 +200,10 @@ impl World {
             shape: servers::Shape { level, width: shape.width, survive },
             checksum,
             seed: seed.into(),
-            key_slot: world.key.as_ref().map(|key| {
-                KeySlot::new(key, &Secret::Key(raid5_core::protocol::Key::generate().unwrap()))
-                    .unwrap()
-            }),
+            key_slot: world
+                .key
+                .as_ref()
+                .map(|key| KeySlot::new(key, &Secret::Key(Key::generate().unwrap())).unwrap()),
         };
         create_volume(&Port(world.clone(), 0), &world.addresses()[..shape.servers], plan)
             .await

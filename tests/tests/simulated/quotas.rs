@@ -5,14 +5,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
-use raid5_core::fs::{Creator, Fs, InodeId, Kind, NewInode, RenameMode, Subject};
+use raid5_core::fs::{Creator, Fs, InodeId, Kind, Limits, NewInode, RenameMode, Subject};
 use raid5_tests::model::{self, Mix, Model, Operation};
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};
 
 use crate::{mount, world};
 
-const ROOMY: Option<(Option<u64>, Option<u64>)> = Some((Some(1 << 40), None));
+const ROOMY: Option<Limits> = Some(Limits { bytes: Some(1 << 40), files: None });
 
 /// Every inode of the model is root's, and under the top directory. The account by users is made apart from the quotas.
 async fn require_right_counts(fs: &Fs) {

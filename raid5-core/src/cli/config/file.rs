@@ -12,9 +12,9 @@ use super::parse::{Mistake, parse};
 use super::secret::Encryption;
 use super::text::{self, TextError};
 use super::units::{Written, parse_as_written};
-use super::{Count, MemorySize};
 use super::{
-    HttpAddress, ListenAddress, MountAddress, Retention, ServerAddress, Size, Timeout, Trust,
+    Count, HttpAddress, ListenAddress, MemorySize, MountAddress, Retention, ServerAddress, Size,
+    Timeout, Trust,
 };
 use crate::protocol::Machine;
 use crate::share::Lead;

@@ -2,14 +2,15 @@
 
 use super::{ControlServiceRequest as Ask, ControlServiceResponse as Told, *};
 use crate::block::{ChecksumKind, VolumeId};
+use crate::encryption::Secret;
 use crate::format::{Level, ServerId, VirtualBlock};
 use crate::fs::backup::{
     BackupState, Change, ChangeKind, Changes, Incoming, KnownSnapshot, Received, Replica,
     Retention, SendRequest, Sent,
 };
 use crate::fs::{
-    Amount, Amputation, Gaps, Hold, Inode, InodeId, Kind, Paths, QuotaReport, SnapshotId, SpaceUse,
-    Subject, Time, Undeleted, Usage, User,
+    Amount, Amputation, Gaps, Hold, Inode, InodeId, Kind, Limits, Paths, QuotaReport, SnapshotId,
+    SpaceUse, Subject, Time, Undeleted, Usage, User,
 };
 use crate::golden::Golden;
 use crate::maintenance::{
@@ -110,11 +111,14 @@ fn requests() -> Vec<Ask> {
             retention: Retention { hourly: 3, daily: 4, weekly: 5 },
         },
         Ask::Promote {},
-        Ask::SetQuota { subject: Subject::User(2), limits: Some((Some(3), Some(4))) },
+        Ask::SetQuota {
+            subject: Subject::User(2),
+            limits: Some(Limits { bytes: Some(3), files: Some(4) }),
+        },
         Ask::Quotas {},
         Ask::SpaceUse {},
         Ask::FreedBy { names: vec![name()] },
-        Ask::ChangeKey { secret: crate::encryption::Secret::Passphrase("words".to_owned()) },
+        Ask::ChangeKey { secret: Secret::Passphrase("words".to_owned()) },
     ]
 }
 

@@ -11,8 +11,8 @@ use crate::encryption::Secret;
 use crate::format::{ServerId, VirtualBlock};
 use crate::fs::backup::{BackupState, Changes, Received, Retention, SendRequest};
 use crate::fs::{
-    Amount, Amputation, Hold, InodeId, QuotaReport, SnapshotId, SpaceUse, Subject, Time, Undeleted,
-    User,
+    Amount, Amputation, Hold, InodeId, Limits, QuotaReport, SnapshotId, SpaceUse, Subject, Time,
+    Undeleted, User,
 };
 use crate::maintenance::{Corruption, ServerLoad, StripeReport};
 use crate::protocol::wire::Protocol;
@@ -99,11 +99,8 @@ pub trait ControlService {
     ) -> ControlResult<Vec<Bytes>>;
     /// Answers with the name of the snapshot that the replica showed.
     async fn promote() -> ControlResult<Bytes>;
-    /// The limits are those of bytes and of files, and one that is not given stays. With none, the quota is removed.
-    async fn set_quota(
-        subject: Subject,
-        limits: Option<(Option<u64>, Option<u64>)>,
-    ) -> ControlResult<()>;
+    /// With no `limits`, the quota is removed.
+    async fn set_quota(subject: Subject, limits: Option<Limits>) -> ControlResult<()>;
     async fn quotas() -> ControlResult<Vec<QuotaReport>>;
     /// Also answers with what each user owns.
     async fn space_use() -> ControlResult<(SpaceUse, BTreeMap<u32, Amount>)>;

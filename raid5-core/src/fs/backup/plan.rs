@@ -11,9 +11,8 @@ use super::sharing::{KnownBlocks, Source};
 use super::stream::{ChunkChange, Record, Share};
 use crate::format::Extent;
 use crate::fs::engine::Fs;
-use crate::fs::record::Slot;
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Chunk, FilePlace, Gaps, Inode, Key, Snapshot, Table, keys,
+    BLOCK, CHUNK_BLOCKS, Chunk, FilePlace, Gaps, Inode, Key, Slot, Snapshot, Table, keys,
 };
 use crate::tree::Difference;
 

@@ -13,12 +13,10 @@ use super::reports::Received;
 use super::stream::{ChunkChange, Decoder, Header, Record, Share};
 use crate::array::ArrayError;
 use crate::block::BLOCK_SIZE;
-use crate::fs::engine::Cost;
-use crate::fs::engine::{Batch, Fs, SnapshotOp};
-use crate::fs::record::GROUP_BLOCKS;
+use crate::fs::engine::{Batch, Cost, Fs, SnapshotOp};
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Chunk, Delta, FilePlace, FsError, Gaps, INCOMING_NAME, InodeId, Key,
-    KeyChange, Lineage, Mask, Slot, Snapshot, Standing, Table, chunk, require,
+    BLOCK, CHUNK_BLOCKS, Chunk, Delta, FilePlace, FsError, GROUP_BLOCKS, Gaps, INCOMING_NAME,
+    InodeId, Key, KeyChange, Lineage, Mask, Slot, Snapshot, Standing, Table, chunk, require,
 };
 
 /// What a pointer to a block takes at most, in memory and in the tree.

@@ -18,8 +18,9 @@ use super::early::{EarlyWrites, SentPages};
 use super::{Fs, FsState, Orphans};
 use crate::array::{ArrayError, Loan, Txn};
 use crate::format::Inconsistency;
-use crate::fs::record::Compression;
-use crate::fs::record::{Chunk, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys};
+use crate::fs::record::{
+    Chunk, Compression, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys,
+};
 use crate::tree::{LostNode, NodeRef, Tree, Value};
 
 /// With the time that a commit takes, this keeps what a crash loses to about five seconds.

@@ -18,6 +18,7 @@ use crate::fs::record::{
     BLOCK, Chunk, Compression, Delta, GROUP_BLOCKS, InodeId, KeyChange, Mask, Record, Result, Slot,
     Table, chunk, looks_compressible,
 };
+use crate::tree::Value;
 
 /// A shorter record starts where the last has ended, and a longer one in a block of its own.
 const SHARES_BLOCKS_BELOW: usize = 4 * BLOCK_SIZE;
@@ -123,13 +124,18 @@ impl<'a> ChunkWrite<'a> {
     }
 
     /// The chunk's new entry. Its plain pages were written to the next of `places`.
-    pub fn entry(&self, places: &mut impl Iterator<Item = Extent>) -> Option<crate::tree::Value> {
+    pub fn entry(&self, places: &mut impl Iterator<Item = Extent>) -> Option<Value> {
         let place = |bit: u8| match self.records.iter().find(|(blocks, _)| blocks >> bit & 1 == 1) {
             Some((_, record)) => Some(Slot::Compressed(record.clone(), bit % GROUP_BLOCKS)),
             None => places.next().map(Slot::Stored),
         };
         self.stored.with(&self.delta, &mut chunk::bits(self.delta.paged()).map_while(place))
     }
+}
+
+/// Each group of so many chunks, with the index of its chunk.
+fn groups_of(chunks: usize) -> impl Iterator<Item = (usize, Mask)> {
+    (0..chunks).flat_map(|index| chunk::groups().map(move |group| (index, group)))
 }
 
 /// On other threads, unless the runtime has only one: the simulator must repeat itself.
@@ -193,8 +199,7 @@ impl Fs {
         let (mut packing, mut packed, mut in_records) =
             (Packing::default(), Vec::new(), vec![0; chunks.len()]);
         if let Some(compression) = compression {
-            let groups = (0..chunks.len())
-                .flat_map(|index| chunk::groups().map(move |group| (index, group)));
+            let groups = groups_of(chunks.len());
             let candidate = |(index, group): (usize, Mask)| {
                 let chunk = &chunks[index];
                 Some(((index, chunk.delta.paged() & group), chunk.candidate(group, &sent)?))
@@ -238,8 +243,7 @@ impl Fs {
         chunks: &mut [ChunkWrite<'_>],
         compresses: bool,
     ) {
-        let groups =
-            (0..chunks.len()).flat_map(|index| chunk::groups().map(move |group| (index, group)));
+        let groups = groups_of(chunks.len());
         let mut due = Vec::from_iter(
             groups.filter(|(index, group)| chunks[*index].is_worth_rewriting(*group, compresses)),
         );

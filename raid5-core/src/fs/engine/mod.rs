@@ -52,8 +52,9 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use crate::array::Array;
-use crate::fs::record::Compression;
-use crate::fs::record::{Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View, keys};
+use crate::fs::record::{
+    Compression, Counters, InodeId, Result, Superblock, SuperblockKeys, Time, View, keys,
+};
 use crate::maintenance::LostStripes;
 use crate::memory::MemoryBudget;
 use crate::safety::Rule;

@@ -1,7 +1,6 @@
 //! The blocks that have been read ahead, until a program asks for them.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use quick_cache::UnitWeighter;
@@ -9,8 +8,7 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
 
 use crate::format::Extent;
-use crate::fs::record::Slot;
-use crate::fs::record::{BLOCK, InodeId};
+use crate::fs::record::{BLOCK, InodeId, Slot};
 
 /// Two reads count as a walk if their inodes are no further apart.
 const NEAR: u64 = 256;

@@ -11,10 +11,8 @@ use super::amputate::Operating;
 use super::catalog::{Catalog, Edits, move_pointer};
 use crate::array::Txn;
 use crate::format::Extent;
-use crate::fs::record::{Chunk, Table};
-use crate::fs::record::{FsError, Result, Snapshot, Superblock, require};
-use crate::tree::Entry;
-use crate::tree::{NodeRef, Tree};
+use crate::fs::record::{Chunk, FsError, Result, Snapshot, Superblock, Table, require};
+use crate::tree::{Entry, NodeRef, Tree};
 
 impl Fs {
     /// The catalog's, the live one, and those of the snapshots that are kept, as last committed.

@@ -7,11 +7,9 @@
 use std::ops::Range;
 
 use crate::fs::engine::{CHUNKS_PER_STEP, CallContext, Fs, Op, Purpose, Step};
-use crate::fs::record::GROUP_BLOCKS;
-use crate::fs::record::Slot;
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Delta, FsError, InodeId, KeyChange, MAX_FILE_SIZE, Result, Table, chunk,
-    require,
+    BLOCK, CHUNK_BLOCKS, Delta, FsError, GROUP_BLOCKS, InodeId, KeyChange, MAX_FILE_SIZE, Result,
+    Slot, Table, chunk, require,
 };
 
 /// Blocks that are not committed have no place yet. More than these are worth a commit.

@@ -7,8 +7,7 @@ use bytes::Bytes;
 use super::read_ahead::SMALL_FILE;
 use crate::array::BlockMap;
 use crate::format::{Extent, VirtualBlock};
-use crate::fs::engine::extents_of;
-use crate::fs::engine::{Blocks, CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step};
+use crate::fs::engine::{Blocks, CHUNKS_PER_STEP, Fs, Op, ReadAhead, Step, extents_of};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, FileExtent, FsError, InodeId, Result, Slot, Table, Whence, chunk, require,
 };

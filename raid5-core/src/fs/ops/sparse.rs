@@ -6,10 +6,9 @@ use std::ops::Range;
 
 use crate::block::ZERO_BLOCK;
 use crate::fs::engine::{CallContext, Fs, Op, Purpose, Retry, Step};
-use crate::fs::record::MAX_INLINE;
 use crate::fs::record::{
-    BLOCK, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE, Result, Slot,
-    Table, chunk, require,
+    BLOCK, CHUNK_BLOCKS, Delta, FsError, Inode, InodeId, KeyChange, MAX_FILE_SIZE, MAX_INLINE,
+    Result, Slot, Table, chunk, require,
 };
 
 const RESERVE_STEP: u64 = 64 * CHUNK_BLOCKS;

@@ -57,7 +57,7 @@ pub(crate) use lineage::{FilePlace, INCOMING_NAME, Lineage, MAX_HOLDS, MAX_TARGE
 pub use lineage::{Gaps, Hold, SnapshotId};
 pub(crate) use losses::{Losses, LostFile};
 pub(crate) use quota::{Accounting, Quota};
-pub use quota::{Amount, MAX_QUOTAS, Subject};
+pub use quota::{Amount, Limits, MAX_QUOTAS, Subject};
 pub use reports::{
     Amputation, Audit, DamagedFiles, FileExtent, Paths, QuotaReport, SpaceUse, TrashEntry,
     Undeleted,

@@ -22,6 +22,13 @@ pub enum Subject {
     Group(u32),
 }
 
+/// A change to a quota. A limit that is not given stays.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Limits {
+    pub bytes: Option<u64>,
+    pub files: Option<u64>,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Amount {
     pub bytes: u64,

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use crate::array::{Evacuation, RoomRequest};
 use crate::format::Extent;
 use crate::fs::engine::Fs;
-use crate::fs::record::{BLOCK, FsError, Result, Table, keys, require};
+use crate::fs::record::{BLOCK, FsError, Result, Slot, Table, keys, require};
 use crate::maintenance::Progress;
 use crate::tree::{Entry, Node, NodeRef};
 
@@ -197,7 +197,7 @@ impl Pass<'_> {
 
     /// Leaves out those that are lost, or have been freed.
     async fn read(&self, blocks: &[Extent]) -> Result<FxHashMap<Extent, Bytes>> {
-        let slots = blocks.iter().copied().map(crate::fs::record::Slot::Stored).collect();
+        let slots = blocks.iter().copied().map(Slot::Stored).collect();
         let found = blocks.iter().zip(self.fs.read_what_is_left(slots).await?);
         Ok(found.filter_map(|(block, content)| Some((*block, content?))).collect())
     }

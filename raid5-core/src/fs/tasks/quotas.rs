@@ -13,8 +13,8 @@ use tokio::time::sleep;
 
 use crate::fs::engine::{Fs, Op, Purpose, Retry, Step};
 use crate::fs::record::{
-    Accounting, Amount, FsError, Inode, InodeId, MAX_QUOTAS, Quota, QuotaReport, Result, Subject,
-    Table, Usage, keys, require,
+    Accounting, Amount, FsError, Inode, InodeId, Limits, MAX_QUOTAS, Quota, QuotaReport, Result,
+    Subject, Table, Usage, keys, require,
 };
 use crate::protocol::Features;
 
@@ -88,11 +88,7 @@ impl Op<'_> {
 
 impl Fs {
     /// Changes the limits that are given, and returns once the quota is counted and durable. With `None` it is removed.
-    pub async fn set_quota(
-        &self,
-        subject: Subject,
-        limits: Option<(Option<u64>, Option<u64>)>,
-    ) -> Result<()> {
+    pub async fn set_quota(&self, subject: Subject, limits: Option<Limits>) -> Result<()> {
         self.require_changeable()?;
         let features = self.array().servers().lock().committed().config.features;
         require(features.contains(Features::QUOTAS), FsError::Unsupported)?;
@@ -113,7 +109,7 @@ impl Fs {
                 op.state.quotas().count(),
             );
             op.effects.purpose = Purpose::Shrink;
-            let Some((bytes, files)) = limits else {
+            let Some(Limits { bytes, files }) = limits else {
                 old.ok_or(FsError::NotFound)?;
                 op.delete(subject.key());
                 match subject {

@@ -8,8 +8,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::fs::Compression;
-use crate::fs::Schedule;
+use crate::fs::{Compression, Schedule};
 
 /// So many mounts' requests are kept for each setting.
 const MAX_REQUESTS: usize = 32;
