@@ -7,7 +7,7 @@ use raid5_tests::harness::*;
 use serde_json::{Value, json};
 
 const OLD: &str = "0.1.0";
-const FEATURES: [&str; 8] = [
+const FEATURES: [&str; 9] = [
     "settings",
     "metadata_parity",
     "write_back",
@@ -16,6 +16,7 @@ const FEATURES: [&str; 8] = [
     "machines",
     "replica",
     "quotas",
+    "compression",
 ];
 const NEW: &str = env!("CARGO_PKG_VERSION");
 
