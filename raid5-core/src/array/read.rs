@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::Array;
 use super::encrypt::decrypt;
 use super::error::ArrayError;
+use super::{Array, ArrayState};
 use crate::block::{Birth, Stamp};
 use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
 use crate::safety::Rule;
@@ -34,6 +34,10 @@ impl Wanted {
     }
 }
 
+fn failed_servers(state: &ArrayState) -> Vec<ServerId> {
+    state.servers.proposed().ids().filter(|id| state.servers.has_failed(*id)).collect()
+}
+
 /// One call of `read`.
 struct Reading<'a> {
     array: &'a Array,
@@ -54,15 +58,17 @@ impl Array {
         let slow = reading.take_direct().await;
         reading.take_rebuilt(ReadPolicy::Hedged(&slow)).await;
         while !reading.wanted.is_empty() {
-            let (rewrites, could_wait) = {
+            let (rewrites, could_wait, failed) = {
                 let state = self.lock();
-                (state.table.rewrites(), !state.servers.is_available())
+                (state.table.rewrites(), !state.servers.is_available(), failed_servers(&state))
             };
             reading.take_staged();
             let Some(failure) = reading.take_rebuilt(ReadPolicy::Full(&[])).await else { break };
             let (overtaken, available) = {
                 let state = self.lock_unless_deposed()?;
-                (state.table.rewrites() != rewrites, state.servers.is_available())
+                // A server that has caught up meanwhile may have answered with what it had before.
+                let has_returned = failed.iter().any(|id| !state.servers.has_failed(*id));
+                (state.table.rewrites() != rewrites || has_returned, state.servers.is_available())
             };
             // A session may have failed so lately that the state does not show it, or be about to begin.
             let is_unsettled = |id: &ServerId| {

@@ -23,6 +23,12 @@ fn volume_survives_every_fault_and_crash() {
     assert!(rarest > RUNS / 10, "some kind of event hardly happens: {tally:?}");
 }
 
+/// In this run a slow mirror catches up during a read, just after the other has gone.
+#[test]
+fn read_that_overtakes_a_late_write_is_tried_again() {
+    sim::simulate(204319134972626, None).unwrap();
+}
+
 #[test]
 fn seed_repeats_its_run() {
     for seed in 0..4 {
