@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use raid5_core::format::{Geometry, Level};
-use raid5_core::fs::{Compression, Fs, Kind};
+use raid5_core::fs::{Compression, Fs, FsError, Kind};
 use raid5_core::maintenance::{Maintenance, Scrub};
 use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::Features;
@@ -310,7 +310,10 @@ impl Run {
             let own = fs.clone();
             let closed = fs.array().spawn(async move { own.compact(|_| {}).await }).await;
             let closed = closed.ok().flatten().ok_or("the volume has stopped")?;
-            self.tally.compactions += u64::from(closed.map_err(failed("a compaction"))? > 0);
+            // The first blocks need somewhere to go.
+            let is_full = closed == Err(FsError::NoSpace) && fs.usage().free == 0;
+            self.tally.compactions +=
+                u64::from(!is_full && closed.map_err(failed("a compaction"))? > 0);
         }
         checks::require_whole(&fs, &self.maintenance(), self.oracle.present()).await
     }
