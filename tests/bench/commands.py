@@ -43,9 +43,11 @@ def seconds_for(action: Callable[[], object]) -> float:
     return time.monotonic() - start
 
 
-def wait_until(condition: Callable[[], bool], what: str) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+def wait_until(
+    condition: Callable[[], bool], what: str, seconds: int = PATIENCE_SECONDS, pause: float = 0.05
+) -> None:
+    deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
-            raise Failure(f"waited {PATIENCE_SECONDS} s in vain for {what}")
-        time.sleep(0.05)
+            raise Failure(f"waited {seconds} s in vain for {what}")
+        time.sleep(pause)

@@ -37,7 +37,7 @@ sections:
   compression, lab-compression
              lz4, zstd and encryption beside neither, on loopback and there
   lab-send   a full send there, beside a cold read
-  soak       fsx, git, SQLite and stress-ng, while servers are killed and repaired
+  soak       programs and a model on three machines, under every fault and command
 """
 
 
@@ -48,6 +48,7 @@ class Options:
     peers: list[str]
     rounds: int
     minutes: int
+    seed: int
     sizes: Sizes
     binaries: Path | None
     released: Path | None
@@ -63,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("sections", nargs="*", metavar="SECTION", help="default: all but soak")
     add("--rounds", type=int, default=3, metavar="N", help="print medians of N rounds (default: 3)")
     add("--minutes", type=int, default=60, metavar="N", help="the length of soak (default: 60)")
+    add("--seed", type=int, default=1, metavar="N", help="for the choices of soak (default: 1)")
     add("--only", metavar="A,B", help=f"in all but load and scale: {', '.join(WORKLOADS)}")
     add("--peers", default="gluster", metavar="A,B",
         help=f"{', '.join(PEERS)}, or none (default: gluster)")
@@ -98,6 +100,7 @@ def parse(sections: list[str]) -> Options:
         peers=[] if args.peers == "none" else pick("peer", args.peers.split(","), PEERS),
         rounds=args.rounds,
         minutes=args.minutes,
+        seed=args.seed,
         sizes=replace(sizes, many_files=args.files or sizes.many_files),
         binaries=args.bin,
         released=args.released,

@@ -47,7 +47,7 @@ def install_for_lab() -> None:
 
 
 def install_for_soak() -> None:
-    _install_packages({"git": "git", "stress-ng": "stress-ng"})
+    _install_packages({"git": "git", "stress-ng": "stress-ng", "nft": "nftables"})
     if not shutil.which("fsx"):
         raise Failure("fsx is not on root's PATH; tests/run installs it")
 

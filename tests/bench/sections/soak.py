@@ -1,13 +1,12 @@
-"""Real programs for a long time, while servers are killed and repaired."""
+"""Real programs and a model for a long time, with everything on, under faults and commands."""
 
-import itertools
 import random
 import shutil
 import statistics
 import sys
-import threading
+import tempfile
 import time
-from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import procfs
@@ -15,75 +14,36 @@ from commands import Failure
 from options import Options
 from report import Cell, Figure, Table
 from sizes import MIB
-from soak_loads import LOADS
-from targets.target import SERVERS
-from targets.volume import Volume, new_volume
+from soak.chores import CHORES
+from soak.faults import FAULTS, everything_dies
+from soak.loads import Loads
+from soak.model import Model
+from soak.scene import Scene
+from soak.site import Site
 
-# Never killed, so that a leak in it can show.
-SURVIVOR = 0
-SPELL_SECONDS = 10
+SETTINGS = {"compression": "zstd", "trash": "2m", "snapshots.hourly": 2}
 QUARTERS = ["first", "second", "third", "last"]
 
-
-class Loads:
-    """Runs each load again and again, on a thread of its own."""
-
-    def __init__(self, root: Path) -> None:
-        self.passes: Counter[str] = Counter()
-        self._failures: list[str] = []
-        self._stop = threading.Event()
-        self._threads = [
-            threading.Thread(target=self._repeat, args=(name, root / name), daemon=True)
-            for name in LOADS
-        ]
-        for thread in self._threads:
-            thread.start()
-
-    def _repeat(self, name: str, directory: Path) -> None:
-        try:
-            directory.mkdir()
-            while not self._stop.is_set():
-                LOADS[name](directory, self.passes[name])
-                self.passes[name] += 1
-        except Exception as error:
-            self._failures.append(f"{name}, pass {self.passes[name]}: {error}")
-            self._stop.set()
-
-    def go_on_for(self, seconds: float) -> None:
-        self._stop.wait(seconds)
-        if self._failures:
-            raise Failure(self._failures[0])
-
-    def finish(self) -> None:
-        self._stop.set()
-        for thread in self._threads:
-            thread.join()
-        self.go_on_for(0)
+Event = Callable[[Scene], None]
+Sample = dict[str, float]
 
 
-def _lose_and_regain(volume: Volume, loads: Loads, server: int, loses_disk: bool) -> None:
-    volume.kill_server(server)
-    loads.go_on_for(SPELL_SECONDS)
-    if loses_disk:
-        shutil.rmtree(volume.data_directory(server))
-    volume.start_server(server)
-    if loses_disk:
-        volume.wait_for_state(server, "blank")
-        volume.admin("repair", server)
-    volume.wait_for_state(server, "online")
+def _events(chance: random.Random) -> Iterator[Event]:
+    """Each comes once before any comes again."""
+    while True:
+        yield from chance.sample(FAULTS + CHORES, len(FAULTS + CHORES))
 
 
-def _sample(volume: Volume) -> dict[str, float]:
-    sample: dict[str, float] = {}
-    for name, pid in [("mount", volume.daemon_pid()), ("server", volume.server_pids()[SURVIVOR])]:
-        sample[f"{name}, MiB resident"] = procfs.memory(pid) / MIB
-        sample[f"{name}, descriptors"] = procfs.descriptors(pid)
-    files = volume.data_directory(SURVIVOR).iterdir()
-    sample["server, MiB on disk"] = sum(file.stat().st_blocks for file in files) * 512 / MIB
+def _sample(site: Site) -> Sample:
+    sample: Sample = {}
+    for name, process in [("mount", site.survivor.mount), ("server", site.survivor.server)]:
+        assert process
+        sample[f"{name}, MiB resident"] = procfs.memory(process.pid) / MIB
+        sample[f"{name}, descriptors"] = procfs.descriptors(process.pid)
     return sample
 
 
-def _by_quarter(samples: list[dict[str, float]], figure: str) -> dict[str, Cell]:
+def _by_quarter(samples: list[Sample], figure: str) -> dict[str, Cell]:
     row: dict[str, Cell] = {"figure": figure}
     for number, quarter in enumerate(QUARTERS):
         start, end = (len(samples) * edge // len(QUARTERS) for edge in (number, number + 1))
@@ -92,25 +52,48 @@ def _by_quarter(samples: list[dict[str, float]], figure: str) -> dict[str, Cell]
     return row
 
 
-def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
-    samples, victims = [], random.Random(1)
-    with new_volume(scratch, binaries) as volume:
-        loads, end = Loads(volume.mount_point), time.monotonic() + options.minutes * 60
-        for loses_disk in itertools.cycle([False, True]):
-            _lose_and_regain(volume, loads, victims.randrange(SURVIVOR + 1, SERVERS), loses_disk)
-            loads.go_on_for(SPELL_SECONDS)
-            samples.append(_sample(volume))
-            print(*(f"{key}: {value:.0f};" for key, value in samples[-1].items()), file=sys.stderr)
-            if time.monotonic() > end:
-                break
-        loads.finish()
-        volume.remount()
-        found = volume.admin("verifyall", "--deep")
-        if found["damaged"]:
-            raise Failure(f"the volume is damaged: {found}")
-    passes = ", ".join(f"{count:,} of {name}" for name, count in loads.passes.items())
+def _begin(site: Site, seed: int) -> Scene:
+    site.start()
+    root = site.survivor.mount_point
+    model = Model([machine.mount_point for machine in site.machines], random.Random(seed))
+    for key, value in SETTINGS.items():
+        site.admin("set", key, value)
+    site.admin("quota", "set", root, "3G")
+    site.admin("quota", "set", "--user", "root", "3G")
+    for _ in range(50):
+        model.change_something()
+    return Scene(site, model, Loads(root, model), random.Random(-seed - 1))
+
+
+def _soak(site: Site, options: Options) -> Table:
+    scene, samples, faults = _begin(site, options.seed), [], 0
+    start = time.monotonic()
+    scene.loads.start()
+    for event in _events(scene.chance):
+        elapsed = time.monotonic() - start
+        if elapsed > options.minutes * 60:
+            break
+        print(f"{elapsed:5.0f} s: {event.__name__}", file=sys.stderr)
+        event(scene)
+        site.await_health()
+        scene.loads.go_on_for(1)
+        samples.append(_sample(site))
+        faults += event in FAULTS
+    scene.loads.finish()
+    everything_dies(scene)
+    passes = ", ".join(f"{count:,} of {name}" for name, count in scene.loads.passes.items())
     note = (
-        f"Medians by quarter of {options.minutes} minutes. {len(samples)} servers were killed, "
-        f"{len(samples) // 2} with their disks. No pass failed: {passes}."
+        f"Medians by quarter of {options.minutes} minutes, with {faults} faults and "
+        f"{len(samples) - faults} chores. No pass failed: {passes}."
     )
-    return [Table("Soak", note, [_by_quarter(samples, figure) for figure in samples[0]])]
+    return Table("Soak", note, [_by_quarter(samples, figure) for figure in samples[0]])
+
+
+def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
+    site = Site(scratch, binaries)
+    try:
+        return [_soak(site, options)]
+    except (Failure, OSError) as failure:
+        logs = tempfile.mkdtemp(prefix="raid5-soak-logs-", dir=options.data_parent)
+        shutil.copytree(site.logs, logs, dirs_exist_ok=True)
+        raise Failure(f"{failure}\nThe logs of the servers and mounts are in {logs}.")

@@ -68,7 +68,7 @@ def stress_ng(directory: Path, number: int) -> None:
         "--temp-path", directory, *STRESS_LIMITS, cwd=directory)
 
 
-LOADS: dict[str, Callable[[Path, int], None]] = {
+PROGRAMS: dict[str, Callable[[Path, int], None]] = {
     "fsx": fsx,
     "git": git,
     "SQLite": sqlite,
