@@ -53,6 +53,12 @@ fn several_mounts_lose_nothing_repeat_nothing_and_see_nothing_stale() {
     assert!(tally.operations > 1000 * SEEDS, "{tally:?}");
 }
 
+/// In this run an open sees an append of its own mount, and the leader dies before it answers that.
+#[test]
+fn read_does_not_overtake_a_change_that_is_sent_again() {
+    sim::simulate_team(254041100569644, None).unwrap();
+}
+
 #[test]
 fn mounts_that_split_the_servers_between_them_do_not_wait_for_each_other() {
     let shape = Shape { level: Level::Five, servers: 4, width: None, server_size: 64 << 20 };

@@ -199,8 +199,17 @@ impl VolumeClient {
     }
 
     pub(super) async fn link(&self) -> Result<Arc<LeaderLink>> {
+        self.link_for(None).await
+    }
+
+    /// An earlier leader may have shown this mount a change that it never answered. So a call that reads
+    /// waits until that change has been made again, whatever its inode: a look-up shows those of others.
+    pub(super) async fn link_for(&self, call: Option<&Call>) -> Result<Arc<LeaderLink>> {
+        let reads = call.is_some_and(|call| call.action.only_reads());
         let current = |state: &mut ClientState| match state {
-            ClientState { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
+            ClientState { link: Some(link), replay, .. } if !link.has_ended() => {
+                (!(reads && replay.is_repeating(link.session))).then(|| Ok(link.clone()))
+            }
             ClientState { is_fenced: true, .. } => Some(Err(ArrayError::Deposed.into())),
             _ => None,
         };
@@ -277,7 +286,7 @@ impl VolumeClient {
         if call.action.only_releases() {
             self.state.lock().replay.admit(call)?;
         }
-        let link = self.link().await?;
+        let link = self.link_for(Some(call)).await?;
         if let Some(leader) = link.leader() {
             self.state.lock().replay.admit(call)?;
             match leader.serve_exclusive(call).await {

@@ -24,6 +24,8 @@ pub struct ReplayState {
     lockers: BTreeMap<(InodeId, LockOwner), Handle>,
     pub unstable: Unstable,
     free_slots: BTreeSet<u8>,
+    /// By its number, each change under way: the session that it was first sent in.
+    sent: BTreeMap<u64, u64>,
     calls: u64,
 }
 
@@ -40,6 +42,7 @@ impl ReplayState {
             lockers,
             unstable,
             free_slots,
+            sent: BTreeMap::new(),
             calls,
         }
     }
@@ -131,6 +134,19 @@ impl ReplayState {
         let slot =
             self.free_slots.pop_first().expect("there is one for each call and each kept write");
         (CallId { slot, number: self.calls }, self.free_slots.len() >= MAX_CHANGES)
+    }
+
+    pub fn note_sent(&mut self, call_id: CallId, session: u64) {
+        self.sent.entry(call_id.number).or_insert(session);
+    }
+
+    /// Whether a change was sent before `session`, and still has no answer.
+    pub fn is_repeating(&self, session: u64) -> bool {
+        self.sent.values().any(|first| *first < session)
+    }
+
+    pub fn note_ended(&mut self, call_id: CallId) {
+        self.sent.remove(&call_id.number);
     }
 
     pub fn give_back(&mut self, call_id: CallId) {

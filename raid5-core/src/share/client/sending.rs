@@ -12,16 +12,22 @@ use crate::share::wire::{
     described,
 };
 
-/// Gives a slot back, unless a write keeps it.
+/// Ends a change that is under way, and gives its slot back unless a write keeps it.
 struct CallIdGuard<'a> {
     client: &'a VolumeClient,
     call_id: Option<CallId>,
+    is_kept: bool,
 }
 
 impl Drop for CallIdGuard<'_> {
     fn drop(&mut self) {
         if let Some(call_id) = self.call_id {
-            self.client.state.lock().replay.give_back(call_id);
+            self.client.state.update(|state| {
+                state.replay.note_ended(call_id);
+                if !self.is_kept {
+                    state.replay.give_back(call_id);
+                }
+            });
         }
     }
 }
@@ -34,7 +40,8 @@ impl VolumeClient {
     ) -> Result<(Answer, Leases)> {
         let _turn =
             if call.action.has_receipt() { self.changes.acquire().await.ok() } else { None };
-        let (mut guard, mut may_hold_slot) = (CallIdGuard { client: self, call_id: None }, false);
+        let (mut guard, mut may_hold_slot) =
+            (CallIdGuard { client: self, call_id: None, is_kept: false }, false);
         if call.action.has_receipt() {
             let (call_id, is_spare) = self.state.lock().replay.take_call_id();
             guard.call_id = Some(call_id);
@@ -43,7 +50,7 @@ impl VolumeClient {
         let (call_id, mut first_sent) = (guard.call_id, None);
         let mut needs_all = false;
         loop {
-            let link = self.link().await?;
+            let link = self.link_for(Some(call)).await?;
             if link.peer.revision < call.action.revision() {
                 // An earlier leader may have made the change.
                 let is_in_doubt = first_sent.is_some() && call.action.changes();
@@ -61,7 +68,7 @@ impl VolumeClient {
                     link.arrive(call, departure, None);
                     return Err(error);
                 }
-                call_id.is_some()
+                call_id.inspect(|id| state.replay.note_sent(*id, link.session)).is_some()
                     && state.replay.unstable.has_room(self.settings.array.memory)
                     && !self.behaviour().durability.covers(&call.action)
             };
@@ -115,7 +122,8 @@ impl VolumeClient {
                 let unstable = &mut state.replay.unstable;
                 if let Some(applied) = applied {
                     unstable.keep(call.clone(), applied, (link.session, change));
-                } else if let Some(call_id) = guard.call_id.take_if(|_| is_replayable) {
+                } else if let Some(call_id) = call_id.filter(|_| is_replayable) {
+                    guard.is_kept = true;
                     unstable.keep_write(UnstableWrite { call: call.clone(), call_id, change });
                 }
             }
