@@ -139,13 +139,15 @@ impl Rule {
     }
 }
 
-/// A mistake that a test can plant, to show that it is caught before it is committed.
+/// A mistake that a test can plant, to show that it does no harm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bug {
     /// A zone's count of live blocks is one too high.
     MiscountZone,
     /// A root would give out the number of a slab again.
     ReuseSlab,
+    /// A commit fails if all that it does is to free a deleted snapshot.
+    FailRelease,
 }
 
 #[cfg(feature = "sabotage")]

@@ -11,13 +11,12 @@
 //!   that commit's blocks, or change a tree that it rolled back to.
 //! - A mount serves only once a root has closed the chain that it found.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -60,6 +59,14 @@ enum Tail {
     /// Its last record may or may not be there. Only its commit lets the journal go on.
     #[default]
     InDoubt,
+}
+
+/// Once a replay has a copy of each record, it waits so long for the other copies, in case one has rotted.
+const LAST_COPIES_WAIT: Duration = Duration::from_secs(2);
+
+fn has_gap<'a>(records: impl Iterator<Item = &'a JournalRecord>) -> bool {
+    let indices = BTreeSet::from_iter(records.map(|record| record.index));
+    indices.last().is_some_and(|last| *last as usize >= indices.len())
 }
 
 impl ServerSetState {
@@ -297,8 +304,18 @@ impl ServerSet {
             };
             let (sessions, config) = self.wait_until(connected).await?;
             let asked: Vec<_> = sessions.iter().map(|(id, _)| *id).collect();
-            let answers: Vec<_> =
-                join_all(sessions.into_iter().map(read)).await.into_iter().flatten().collect();
+            let mut reads = FuturesUnordered::from_iter(sessions.into_iter().map(read));
+            let (mut answers, mut until) = (Vec::<(_, Vec<_>, bool)>::new(), None);
+            while let Some(answer) = match until {
+                Some(until) => timeout_at(until, reads.next()).await.ok().flatten(),
+                None => reads.next().await,
+            } {
+                answers.extend(answer);
+                let is_whole = |id| answers.iter().any(|(from, _, whole)| *from == id && *whole);
+                let is_covered = config.is_covered_by(|id| config.member(id).voter && is_whole(id));
+                until = (is_covered && !has_gap(answers.iter().flat_map(|it| &it.1)))
+                    .then(|| until.unwrap_or_else(|| Instant::now() + LAST_COPIES_WAIT));
+            }
             let answer =
                 |id| answers.iter().find(|(from, ..)| *from == id).map(|(.., whole)| *whole);
             // What one server cannot read, one that is still starting may hold.

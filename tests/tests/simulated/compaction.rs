@@ -7,7 +7,8 @@ use fastrand::Rng;
 use raid5_core::format::{Level, ServerId};
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::backup::{SendRequest, Sender};
-use raid5_core::fs::{Compression, Fs, InodeId, SNAPSHOTS_NAME};
+use raid5_core::fs::{Compression, Fs, FsError, InodeId, SNAPSHOTS_NAME};
+use raid5_core::safety::{Bug, plant};
 use raid5_tests::model::pattern;
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};
@@ -68,6 +69,33 @@ fn shrink_that_fits_only_without_its_gaps_is_carried_out() {
             assert!(read(&fs, &[SNAPSHOTS_NAME, b"held", b"file"]).await == contents);
         });
     }
+}
+
+#[test]
+fn compaction_gives_up_while_a_deleted_snapshot_cannot_be_freed() {
+    block_on(async {
+        let world = world(Level::Five, 4, 32 << 20).await;
+        let (_mount, fs) = mount(&world).await;
+        let names = Vec::from_iter((0..1500).map(|number| format!("small{number}")));
+        for name in &names {
+            let file = create(&fs, name).await;
+            fs.write(Local, file, 0, &[1; 2000]).await.unwrap();
+            fs.forget(file, 1);
+        }
+        fs.take_snapshot(b"old").await.unwrap();
+        for name in &names {
+            fs.unlink(Local, InodeId::ROOT, name.as_bytes()).await.unwrap();
+        }
+        perforate(&fs, 60).await;
+        plant(Some(Bug::FailRelease));
+        fs.delete_snapshot(b"old").await.unwrap();
+        sleep(Duration::from_secs(5)).await;
+        create(&fs, "later").await;
+        fs.commit().await.unwrap();
+        let ended = timeout(Duration::from_secs(600), fs.compact(|_| {})).await;
+        plant(None);
+        assert_eq!(ended, Ok(Err(FsError::NoSpace)));
+    });
 }
 
 #[test]

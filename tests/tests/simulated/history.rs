@@ -6,6 +6,7 @@ use std::time::Duration;
 use raid5_core::format::Level;
 use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, FsError, InodeId, Schedule, SetAttr, Time};
+use raid5_core::safety::{Bug, plant};
 use raid5_tests::sim::{block_on, checks};
 use tokio::time::{sleep, timeout};
 
@@ -53,6 +54,35 @@ async fn freed(fs: &Arc<Fs>) {
         }
     };
     timeout(Duration::from_secs(600), done).await.expect("the space is freed");
+}
+
+#[test]
+fn journal_starts_at_the_right_commit_while_a_snapshot_is_being_freed() {
+    block_on(async {
+        let world = world(Level::Five, 3, 16 << 20).await;
+        let (first, fs) = mount(&world).await;
+        let names = grow_tree(&fs).await;
+        fs.take_snapshot(b"old").await.unwrap();
+        for name in names {
+            fs.unlink(Local, ROOT, name.as_bytes()).await.unwrap();
+        }
+        plant(Some(Bug::FailRelease));
+        fs.delete_snapshot(b"old").await.unwrap();
+        fs.commit().await.unwrap();
+        sleep(Duration::from_secs(5)).await;
+        put(&fs, "replayed", b"synced").await;
+        fs.sync().await.unwrap();
+        drop(first);
+
+        let (_second, fs) = mount(&world).await;
+        sleep(Duration::from_secs(5)).await;
+        plant(None);
+        assert_eq!(fs.snapshots_being_freed(), 1, "it is freed in too few steps");
+        let (_, commits) = fs.changes_and_commits();
+        put(&fs, "logged", b"synced").await;
+        fs.sync().await.unwrap();
+        assert_eq!(fs.changes_and_commits().1, commits, "the journal has refused a record");
+    });
 }
 
 #[test]

@@ -44,6 +44,41 @@ fn hung_or_slow_servers_cost_one_pause_of_two_seconds() {
 }
 
 #[test]
+fn disk_that_pauses_does_not_hold_up_the_replay_of_the_journal() {
+    block_on(async {
+        let world = world(Level::Five, 4, 64 << 20).await;
+        let (first, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        fs.write(Local, file, 0, b"synced").await.unwrap();
+        fs.sync().await.unwrap();
+        drop(first);
+        world.stall(0, Duration::from_secs(100));
+        let (_second, fs) = mount(&world).await;
+        assert_eq!(fs.read(file, 0, 100).await.unwrap(), &b"synced"[..]);
+    });
+}
+
+#[test]
+fn replay_waits_for_a_slow_disk_while_a_record_is_missing() {
+    block_on(async {
+        let world = world(Level::Five, 4, 64 << 20).await;
+        let (first, fs) = mount(&world).await;
+        let file = create(&fs, "file").await;
+        fs.commit().await.unwrap();
+        for round in 0..20 {
+            fs.write(Local, file, round * 8192, &[round as u8; 8192]).await.unwrap();
+            fs.sync().await.unwrap();
+        }
+        drop(first);
+        world.disks[1].rot(1);
+        world.stall(0, Duration::from_secs(8));
+        let (_second, fs) = mount(&world).await;
+        let expected = Vec::from_iter((0..20).flat_map(|round| [round; 8192]));
+        assert!(fs.read(file, 0, usize::MAX).await.unwrap() == expected);
+    });
+}
+
+#[test]
 fn calls_fail_after_the_timeout_and_resume_with_the_buffered_data() {
     block_on(async {
         let world = world(Level::Five, 4, 64 << 20).await;

@@ -21,6 +21,7 @@ use crate::format::Inconsistency;
 use crate::fs::record::{
     Chunk, Compression, FsError, Key, KeyChange, Result, Superblock, SuperblockKeys,
 };
+use crate::safety::Bug;
 use crate::tree::{LostNode, NodeRef, Tree, Value};
 
 /// With the time that a commit takes, this keeps what a crash loses to about five seconds.
@@ -45,6 +46,7 @@ pub struct Commits {
     pub compression: Option<Compression>,
     /// Freeing a deleted snapshot has made a commit fail, and is left out until then.
     no_release_until: Option<Instant>,
+    release_failure: Option<FsError>,
 }
 
 impl FsState {
@@ -88,6 +90,13 @@ impl Fs {
     pub(crate) async fn lend_stripes(&self, blocks: u32) -> Option<Loan> {
         let promised = self.state.lock().promised(self.array.space());
         self.array.spawn(self.array.clone().lend(blocks, promised)).await.ok()??.ok()?
+    }
+
+    /// Why a deleted snapshot is not being freed, if one is not.
+    pub(in crate::fs) fn release_failure(&self) -> Option<FsError> {
+        let state = self.state.lock();
+        let is_stuck = !state.catalog.deleted.is_empty() && !state.is_releasing();
+        state.commits.release_failure.clone().filter(|_| is_stuck)
     }
 
     /// Why changes cannot be committed, if they cannot.
@@ -204,6 +213,7 @@ impl Fs {
                 Err(error) => self.state.update(|FsState { commits, .. }| {
                     if release {
                         commits.no_release_until = Some(Instant::now() + RETRY_RELEASE);
+                        commits.release_failure = Some(error.clone());
                     }
                     if commits.last_failure.replace(error.clone()).is_none() && !error.is_halt() {
                         log::error!("cannot commit, and will keep trying: {error}");
@@ -248,6 +258,9 @@ impl Fs {
         (release, relocations): (bool, &[NodeRef]),
         (sent, early): (EarlyWrites, &Mutex<EarlyWrites>),
     ) -> Result<(Superblock, Arc<Catalog>)> {
+        if Bug::FailRelease.is_planted() && release && batch.is_empty() {
+            return Err(FsError::NoSpace);
+        }
         let mut txn = self.begin().await?;
         let (sent, _loan) = sent.redeem(&txn);
         if !relocations.is_empty() {

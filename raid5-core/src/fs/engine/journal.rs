@@ -267,8 +267,13 @@ impl Fs {
     pub(in crate::fs) async fn close_old_journal(&self) -> Result<()> {
         match self.commit().await {
             Ok(()) => {
-                let first = self.state.lock().active_number();
-                Ok(self.array.with_io_timeout(self.array.start_journal(first)).await??)
+                // A batch that frees a snapshot may be frozen already, and be the next to commit.
+                let start = async {
+                    let _turn = self.committing.lock().await;
+                    let first = self.state.lock().commits.done + 1;
+                    self.array.start_journal(first).await
+                };
+                Ok(self.array.with_io_timeout(start).await??)
             }
             Err(error) if error.is_timeout() || error == ArrayError::Deposed.into() => Err(error),
             // Damage beyond parity must not keep people from the files that are left.

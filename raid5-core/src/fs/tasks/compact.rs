@@ -67,6 +67,7 @@ impl Pass<'_> {
             // A snapshot that is being freed still points to blocks, and its tree cannot be changed.
             if !fs.catalog().deleted.is_empty() {
                 fs.settle().await?;
+                fs.release_failure().map_or(Ok(()), Err)?;
             }
             let step = self.plan(key).await?;
             match self.take(&step).await {
