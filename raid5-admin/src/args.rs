@@ -74,6 +74,9 @@ pub struct Init {
     /// The key to encrypt with, from `keygen`, or a passphrase [default: ask on the terminal]
     #[arg(long, value_name = "FILE", value_parser = intended_path())]
     pub volume_key_file: Option<PathBuf>,
+    /// Encrypt with the key in this file, and first write a new one there if it does not exist
+    #[arg(long, value_name = "FILE", value_parser = intended_path(), conflicts_with = "volume_key_file")]
+    pub new_volume_key: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -171,6 +174,9 @@ pub enum MountCommand {
         /// Do not ask
         #[arg(long, conflicts_with = "dry_run")]
         yes: bool,
+        /// Go on though a server that has been replaced is away, and may hold what is lost
+        #[arg(long, conflicts_with = "dry_run")]
+        force: bool,
     },
     /// Damage a stored block on purpose, to see it repaired
     CorruptBlock {

@@ -10,15 +10,19 @@ use serde_json::json;
 
 use crate::client::{Mount, ask};
 use crate::confirm::confirm;
-use crate::output::{Report, counted, printable};
+use crate::output::{Report, counted, failure, printable};
 
-pub async fn run(mount: &Mount, dry_run: bool, yes: bool) -> Result<Report> {
+pub async fn run(mount: &Mount, dry_run: bool, yes: bool, force: bool) -> Result<Report> {
     mount.require_recent().await?;
     let (root, mut lost) = (mount.path(), ask(mount.service.drop_lost(context(), None)).await?);
     let mut text = describe(&root, &lost);
     if lost.nodes > 0 && dry_run {
         text += "Nothing was changed. To cut it out, run: raid5-admin drop-lost";
     } else if lost.nodes > 0 {
+        if let Some(address) = lost.last_hopes.first().filter(|_| !force) {
+            let why = format!("{}; if it is gone for good, add --force", hope(address));
+            return Err(failure(Failure::REFUSED, why));
+        }
         if !yes {
             write!(io::stderr(), "{}", std::mem::take(&mut text))?;
             confirm(Failure::new(Failure::UNCONFIRMED, "what is dropped cannot be brought back"))?;
@@ -36,6 +40,7 @@ pub async fn run(mount: &Mount, dry_run: bool, yes: bool) -> Result<Report> {
         "untraced_count": lost.untraced,
         "lost_nodes": lost.nodes,
         "catalog_damaged": lost.loses_snapshots,
+        "awaited": lost.last_hopes,
         "dry_run": dry_run,
     });
     Ok(Report::new(text, json))
@@ -76,11 +81,11 @@ fn describe(root: &str, lost: &Amputation) -> String {
     if lines.len() == 1 {
         lines.push("No file goes, as what it held can be worked out from the rest.".to_owned());
     }
-    let hope = |address: &String| {
-        format!(
-            "The server that was at {} may still hold it. If it works, start it first.",
-            printable(address.as_bytes())
-        )
-    };
-    lines.into_iter().chain(lost.last_hopes.iter().map(hope)).map(|line| line + "\n").collect()
+    lines.extend(lost.last_hopes.iter().map(|address| format!("Note that {}.", hope(address))));
+    lines.into_iter().map(|line| line + "\n").collect()
+}
+
+fn hope(address: &str) -> String {
+    let address = printable(address.as_bytes());
+    format!("the server that was at {address} may still hold what is lost, so start it if it works")
 }

@@ -4,11 +4,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use raid5_core::cli::config::{
-    CommonArgs, Config, Encryption, Trust, UsageError, new_secret, random_seed,
-};
+use raid5_core::cli::config::{CommonArgs, Config, Encryption, UsageError, random_seed};
 use raid5_core::cli::control::Failure;
-use raid5_core::encryption::{KeySlot, VolumeKey};
 use raid5_core::maintenance::Survives;
 use raid5_core::protocol::{CallError, TcpDialer};
 use raid5_core::servers::{CreateError, Created, VolumePlan, create_volume};
@@ -16,6 +13,7 @@ use raid5_core::text::shell_word;
 use serde_json::json;
 
 use crate::args::Init;
+use crate::keygen::keygen;
 use crate::output::{Report, failure, printable};
 
 pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
@@ -25,9 +23,14 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
     let trust = common.trust(&config)?;
     let dialer = TcpDialer(trust.load()?);
 
-    let mut encryption = Encryption::of(args.volume_key_file.as_deref(), &config)?;
+    let key_file = args.new_volume_key.as_deref().or(args.volume_key_file.as_deref());
+    let mut encryption = Encryption::of(key_file, &config)?;
     encryption.is_required |= args.encrypt;
-    let key_slot = encryption.is_required.then(|| new_key_slot(&encryption, &trust)).transpose()?;
+    // It stays if the rest fails, as some server may have a root by then.
+    if let Some(path) = args.new_volume_key.filter(|path| path.symlink_metadata().is_err()) {
+        keygen(&path)?;
+    }
+    let key_slot = encryption.new_key_slot(|secret| trust.require_unshared(secret))?;
     // Prepared first, so that a file that cannot be written leaves the servers blank.
     let config = Config::prepare(path, &servers, &trust, &encryption)?;
     let plan = VolumePlan {
@@ -60,8 +63,10 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
         survives.sentence(),
     ];
     lines.extend(survives.warning_lines());
+    let secret = encryption.key_file.as_ref().map(|it| printable(it.as_os_str().as_bytes()));
     lines.extend(encryption.is_required.then(|| {
-        "It is encrypted. Without its key or passphrase nobody can read it, so keep a copy of that off the volume and off its servers.".to_owned()
+        let secret = secret.as_deref().unwrap_or("its passphrase");
+        format!("It is encrypted. Without {secret} nobody can read it, so keep a copy of that off the volume and off its servers.")
     }));
     lines.push(format!("Mount it with: raid5-mount{flag} /mnt/raid"));
     let json = json!({
@@ -70,10 +75,4 @@ pub async fn init(args: Init, common: &CommonArgs) -> Result<Report> {
         "encrypted": encryption.is_required,
     });
     Ok(Report::new(lines.join("\n"), json))
-}
-
-fn new_key_slot(encryption: &Encryption, trust: &Trust) -> Result<KeySlot> {
-    let secret = new_secret(encryption.key_file.as_deref())?;
-    trust.require_unshared(&secret)?;
-    Ok(KeySlot::new(&VolumeKey::generate()?, &secret)?)
 }

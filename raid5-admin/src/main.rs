@@ -106,7 +106,9 @@ async fn run(mut args: Args) -> Result<Report> {
         }
         MountCommand::Add { address, spare, .. } => resize::add(&mount, address, spare).await,
         MountCommand::Remove { id, yes } => resize::remove(&mount, id, yes).await,
-        MountCommand::DropLost { dry_run, yes } => drop_lost::run(&mount, dry_run, yes).await,
+        MountCommand::DropLost { dry_run, yes, force } => {
+            drop_lost::run(&mount, dry_run, yes, force).await
+        }
         MountCommand::Reshape { level, width, survive } => {
             resize::reshape(&mount, level, width, survive).await
         }

@@ -97,7 +97,7 @@ fn mount(
         anyhow!("cannot mount on {:?}: {}; {remedy}", mount_point.path, error.to_string().trim())
     })?;
     request.options.late_flags().map(|flags| mount_point.set_flags(flags)).transpose()?;
-    if let Some(entry) = MountEntry::at(&mount_point.path)?.filter(|_| !request.salvage) {
+    if let Some(entry) = MountEntry::at(&mount_point.path)?.filter(|_| request.salvage.is_none()) {
         remounts.watch(entry)?;
     }
     busy_poll.watch(&session)?;

@@ -9,10 +9,10 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use nix::unistd::{getegid, geteuid};
 use raid5_core::block::ChecksumKind;
-use raid5_core::cli::config::{Encryption, MountAddress, UsageError, new_secret, random_seed};
-use raid5_core::encryption::{KeySlot, VolumeKey};
+use raid5_core::cli::config::{Encryption, MountAddress, UsageError, random_seed};
+use raid5_core::encryption::VolumeKey;
 use raid5_core::format::{Geometry, Level};
-use raid5_core::fs::{Amputation, Options, Time};
+use raid5_core::fs::{Options, Remains, Time};
 use raid5_core::protocol::{Dialer, Reply, Security, TcpDialer};
 use raid5_core::servers::{ArraySettings, Shape, SurveyError, VolumePlan, create_volume};
 use raid5_core::share::{ClientSettings, JoinError, Network, Notice, TcpNetwork, VolumeClient};
@@ -39,7 +39,7 @@ pub async fn open(
         Servers::Network(addresses, trust) => {
             (Arc::new(TcpDialer(security.insert(trust.load()?).clone())), addresses, String::new())
         }
-        Servers::Local(directories) if request.salvage => {
+        Servers::Local(directories) if request.salvage.is_some() => {
             (Arc::new(LocalDialer::read_only()), directories, String::new())
         }
         Servers::Local(directories) => {
@@ -50,9 +50,10 @@ pub async fn open(
     };
     // Only the servers know whether it is encrypted, and with what kind of secret.
     loop {
-        let between_mounts = security.as_ref().filter(|_| !request.salvage).map(|security| {
-            key.as_ref().map_or_else(|| security.clone(), VolumeKey::between_mounts)
-        });
+        let between_mounts =
+            security.as_ref().filter(|_| request.salvage.is_none()).map(|security| {
+                key.as_ref().map_or_else(|| security.clone(), VolumeKey::between_mounts)
+            });
         let network = match between_mounts {
             Some(security) => to_other_mounts(&request.listen, &security, addresses).await?,
             None => None,
@@ -60,11 +61,13 @@ pub async fn open(
         let settings =
             client_settings(request, (&dialer, addresses, key.take()), network, notices.clone())?;
         let opened = match request.salvage {
-            true => VolumeClient::salvage(settings).await.map(|(client, lost)| {
-                notice = describe_remains(&lost);
-                client
-            }),
-            false => VolumeClient::open(settings).await,
+            Some(choice) => {
+                VolumeClient::salvage(settings, choice).await.map(|(client, remains)| {
+                    notice = describe_remains(&remains);
+                    client
+                })
+            }
+            None => VolumeClient::open(settings).await,
         };
         match opened.as_ref().err().and_then(JoinError::survey) {
             Some(SurveyError::Locked(slot)) => key = Some(request.encryption.unlock(slot)?),
@@ -113,8 +116,11 @@ fn client_settings(
     })
 }
 
-fn describe_remains(lost: &Amputation) -> String {
+fn describe_remains(Remains { lost, is_newest }: &Remains) -> String {
     let mut text = "Copy your files off. A part that is lost gives an I/O error.\n".to_owned();
+    if !is_newest {
+        text += "This is an older state. The newest is more damaged, but may have later files; to copy those too, salvage again with --newest.\n";
+    }
     if lost.nodes > 0 {
         let (untraced, found) = (counted(lost.untraced, "file"), counted(lost.found.count, "file"));
         text += &format!(
@@ -199,10 +205,8 @@ async fn prepare(
     }
     if !has_volume {
         Geometry::new(level, directories.len(), None).map_err(too_few_or_many)?;
-        let secret = encryption.is_required.then(|| new_secret(encryption.key_file.as_deref()));
-        let slot = |secret: Result<_>| anyhow::Ok(KeySlot::new(&VolumeKey::generate()?, &secret?)?);
         let plan = VolumePlan {
-            key_slot: secret.map(slot).transpose()?,
+            key_slot: encryption.new_key_slot(|_| Ok(()))?,
             shape: Shape { level: Some(level), ..Shape::default() },
             checksum: ChecksumKind::Xxh3,
             seed: random_seed()?,

@@ -26,6 +26,10 @@ fn in_use(zone: &Zone) -> u64 {
     u64::from(zone.used_rows() * zone.layout.k())
 }
 
+fn gaps(zone: &Zone) -> u64 {
+    in_use(zone).saturating_sub(zone.live.into())
+}
+
 fn unused(zone: &Zone) -> u64 {
     zone.layout.allocated_blocks().saturating_sub(zone.live).into()
 }
@@ -39,10 +43,7 @@ impl Array {
         let planner = state.table.account().planner();
         let is_due = |zone: &Zone| match for_a_move {
             true => planner.must_move(&zone.layout),
-            false => {
-                !zone.layout.is_for_metadata()
-                    && in_use(zone).saturating_sub(zone.live.into()) * GAP_SHARE >= in_use(zone)
-            }
+            false => !zone.layout.is_for_metadata() && gaps(zone) * GAP_SHARE >= in_use(zone),
         };
         let mut due = Vec::from_iter(
             (0..).map(ZoneId).zip(table).filter(|(_, zone)| zone.live > 0 && is_due(zone)),
@@ -73,7 +74,7 @@ impl Array {
     pub fn gaps(&self) -> u64 {
         let table = self.table.lock();
         let of_data = table.zones().iter().filter(|zone| !zone.layout.is_for_metadata());
-        of_data.map(|zone| in_use(zone).saturating_sub(zone.live.into())).sum()
+        of_data.map(gaps).sum()
     }
 
     /// The live blocks of the zones that must move.

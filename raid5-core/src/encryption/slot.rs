@@ -126,6 +126,22 @@ mod tests {
         }
     }
 
+    /// A new slot is random, so the samples are opened rather than made again.
+    #[test]
+    fn slots_are_pinned() {
+        let samples = Vec::from_iter(include_str!("../../golden/key-slots.txt").lines());
+        let [key, _, passphrase, _] = secrets();
+        for (sample, secret) in [(samples[0], key), (samples[1], passphrase)] {
+            let digits = sample.split_once(": ").unwrap().1;
+            let byte = |at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
+            let bytes = Vec::from_iter((0..digits.len()).step_by(2).map(byte));
+            let slot: KeySlot = postcard::from_bytes(&bytes).unwrap();
+            assert_eq!(postcard::to_stdvec(&slot).unwrap(), bytes);
+            let opened = slot.open(&secret).unwrap();
+            assert!(slot.holds(&opened) && opened.0.key == Key([9; 32]));
+        }
+    }
+
     #[test]
     fn slot_cannot_ask_for_endless_work() {
         let [.., secret] = secrets();

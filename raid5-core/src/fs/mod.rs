@@ -14,7 +14,7 @@ pub(crate) use engine::shown_size;
 pub use engine::{Access, AccessTimes};
 pub(crate) use engine::{Authorship, Blocks, Prefetched, Streams, settings_in};
 pub use engine::{CallContext, Fs, Keeping, Options};
-pub use open::SalvageError;
+pub use open::{Remains, SalvageChoice, SalvageError};
 pub use ops::NewInode;
 pub(crate) use ops::{Names, PlacedData};
 pub(crate) use record::looks_compressible;

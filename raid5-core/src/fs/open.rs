@@ -18,6 +18,19 @@ pub enum SalvageError {
     Filesystem(#[from] FsError),
 }
 
+/// Which state a salvage shows, where the servers have different ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SalvageChoice {
+    /// The newest whose live tree is whole, or else the one that leads to the most files.
+    Soundest,
+    Newest,
+}
+
+pub struct Remains {
+    pub lost: Amputation,
+    pub is_newest: bool,
+}
+
 impl Fs {
     /// Opens the filesystem in `array`, or makes an empty one there. Its tasks end with the array.
     pub async fn open(array: Arc<Array>, options: Options) -> Result<Arc<Fs>> {
@@ -48,16 +61,16 @@ impl Fs {
     }
 
     /// Opens what is left of a volume, for reading, and writes nothing. Also says what metadata is lost.
-    ///
-    /// Where the servers have different roots, it takes the newest whose live tree is whole, or else the
-    /// one that leads to the most files.
     pub async fn salvage(
         settings: &ArraySettings,
         options: Options,
-    ) -> std::result::Result<(Arc<Fs>, Amputation), SalvageError> {
+        choice: SalvageChoice,
+    ) -> std::result::Result<(Arc<Fs>, Remains), SalvageError> {
         let (options, mut failure) = (Options { access: Access::READ_ONLY, ..options }, None);
         let mut best: Option<(_, _, u64, _)> = None;
-        for array in Array::for_salvage(settings).await? {
+        let tries = if choice == SalvageChoice::Newest { 1 } else { usize::MAX };
+        for (age, array) in Array::for_salvage(settings).await?.into_iter().take(tries).enumerate()
+        {
             let guard = array.stop_unless_kept();
             let open = async {
                 array.load_remains().await?;
@@ -68,7 +81,7 @@ impl Fs {
                 Ok((fs, lost, inodes)) => {
                     let is_whole = lost.nodes == 0;
                     if is_whole || best.as_ref().is_none_or(|(.., most, _)| inodes > *most) {
-                        best = Some((fs, lost, inodes, guard));
+                        best = Some((fs, Remains { lost, is_newest: age == 0 }, inodes, guard));
                     }
                     if is_whole {
                         break;
@@ -77,8 +90,8 @@ impl Fs {
                 Err(error) => _ = failure.get_or_insert(error),
             }
         }
-        let (fs, lost, _, guard) = best.ok_or(failure.unwrap_or(FsError::Damaged))?;
+        let (fs, remains, _, guard) = best.ok_or(failure.unwrap_or(FsError::Damaged))?;
         guard.keep();
-        Ok((fs, lost))
+        Ok((fs, remains))
     }
 }

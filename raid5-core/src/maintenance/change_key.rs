@@ -18,6 +18,14 @@ impl Maintenance {
         self.array.require_running()?;
         // One that is away would keep the old slot, and a salvage from it would need the old secret.
         self.require_ease("the key is changed")?;
+        let is_any_away = {
+            let servers = self.array.servers().lock();
+            servers.proposed().listed().any(|id| !servers.is_connected(id))
+        };
+        require(!is_any_away, || {
+            "a spare or the witness is away, and would keep the old secret; start or remove it"
+                .to_owned()
+        })?;
         require(self.array.key().is_some_and(|key| slot.holds(key)), || {
             "that is not this volume's key".to_owned()
         })?;

@@ -185,7 +185,7 @@ impl<'a> Move<'a> {
                 || ArrayError::Lost(source.first_block(), "parity cannot restore it".to_owned());
             let losses = self.losses.ok_or_else(lost)?;
             let awaited = |id: &ServerId| {
-                Some(array.servers().lock().awaited_predecessor(*id)?.member.address.clone())
+                Some(array.servers().lock().awaited_predecessor(*id)?.address.clone())
             };
             if let Some(address) = self.from.servers.iter().find_map(awaited) {
                 return Err(MoveBlocked::NeedsPredecessor(address));

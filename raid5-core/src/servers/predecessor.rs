@@ -82,20 +82,26 @@ impl ServerSetState {
 
     pub fn write_off_predecessors(&mut self) {
         for link in self.links.iter_mut().filter_map(|link| link.predecessor.as_mut()) {
-            link.is_written_off = link.session.is_none();
+            link.is_written_off = link.session.is_none() || link.record.earlier.is_some();
         }
     }
 
-    /// The member's predecessor, if that is away and may return with blocks that seem lost.
-    pub fn awaited_predecessor(&self, id: ServerId) -> Option<&Predecessor> {
+    /// A server that had the member's place, is not being read, and may return with blocks that seem lost.
+    pub fn awaited_predecessor(&self, id: ServerId) -> Option<&Member> {
         let link = self.link(id).predecessor.as_ref().filter(|link| !link.is_written_off)?;
-        self.predecessor_session(id).is_none().then_some(&link.record)
+        let last = self.predecessor_session(id).is_none().then_some(&link.record.member);
+        last.or(link.record.earlier.as_ref())
     }
 
     /// The addresses of those that do not answer.
     pub fn absent_predecessors(&self) -> Vec<String> {
-        let absent = self.proposed.ids().filter(|id| self.predecessor_session(*id).is_none());
-        absent.filter_map(|id| Some(self.predecessor(id)?.member.address.clone())).collect()
+        let absent = |id| {
+            let record = self.predecessor(id);
+            let last = record.filter(|_| self.predecessor_session(id).is_none());
+            let earlier = record.and_then(|it| it.earlier.as_ref());
+            last.map(|it| &it.member).into_iter().chain(earlier)
+        };
+        self.proposed.ids().flat_map(absent).map(|member| member.address.clone()).collect()
     }
 
     /// Whether the member has a predecessor that is still to be tried.

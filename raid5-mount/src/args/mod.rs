@@ -10,6 +10,7 @@ use raid5_core::cli::config::{
 };
 use raid5_core::cli::control::{HEADLESS, resolve_mount_point};
 use raid5_core::format::ServerId;
+use raid5_core::fs::SalvageChoice;
 use raid5_core::memory::MemoryBudget;
 use raid5_core::share::{Lead, Requests};
 
@@ -81,6 +82,9 @@ pub struct Args {
     /// Mount read-only whatever is left of a volume that will not mount. Nothing is written
     #[arg(long, conflicts_with_all = ["assume_lost", "listen"])]
     salvage: bool,
+    /// Salvage the newest state that any server has, even if an older one is less damaged
+    #[arg(long, requires = "salvage")]
+    newest: bool,
     #[command(flatten)]
     requests: RequestArgs,
     #[command(flatten)]
@@ -102,7 +106,7 @@ pub struct MountConfig {
     pub io_timeout: Duration,
 
     pub assume_lost: Vec<ServerId>,
-    pub salvage: bool,
+    pub salvage: Option<SalvageChoice>,
     pub requests: Requests,
     pub listen: MountAddress,
     pub lead: Lead,
@@ -187,7 +191,10 @@ impl Args {
             options: MountOptions::parse(
                 config.options.iter().chain(&self.options).chain(&read_only),
             )?,
-            salvage: self.salvage,
+            salvage: self.salvage.then_some(match self.newest {
+                true => SalvageChoice::Newest,
+                false => SalvageChoice::Soundest,
+            }),
             memory,
             cache,
             io_timeout: self.io_timeout.or(config.io_timeout).unwrap_or(DEFAULT_TIMEOUT).0,

@@ -277,7 +277,7 @@ impl ControlRouter {
             | Command::StartSend { .. }
             | Command::Pull { .. }
             | Command::CancelSend { .. } => {}
-            _ if self.request.salvage => {
+            _ if self.request.salvage.is_some() => {
                 return Err(ServerError::new(
                     ErrorKind::Unsupported,
                     Failure::from(ArrayError::Salvage).into(),

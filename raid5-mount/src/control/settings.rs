@@ -65,11 +65,14 @@ pub async fn change_key(
     }
     leader.fs().require_changeable().map_err(crate::history::explain)?;
     let old = leader.maintenance().key_slot();
-    let seal = move || match old.and_then(|old| old.open(&secret)) {
-        Some(_) => Err(Failure::new(Failure::EXISTS, "that is the volume's secret already")),
-        None => KeySlot::new(&key, &secret)
-            .map_err(|error| Failure::new(Failure::FAILED, error.to_string())),
+    let seal = move || match old.filter(|old| old.open(&secret).is_some()) {
+        Some(old) => Ok((*old, false)),
+        None => KeySlot::new(&key, &secret).map(|slot| (slot, true)),
     };
-    let slot = tokio::task::spawn_blocking(seal).await.expect("a panic aborts")?;
-    Ok(leader.maintenance().change_key_slot(slot).await?)
+    let sealed = tokio::task::spawn_blocking(seal).await.expect("a panic aborts");
+    let (slot, is_new) =
+        sealed.map_err(|error| Failure::new(Failure::FAILED, error.to_string()))?;
+    // An earlier change may have stalled before the servers had overwritten the slot before it.
+    leader.maintenance().change_key_slot(slot).await?;
+    is_new.then_some(()).ok_or(Failure::new(Failure::EXISTS, "that is the volume's secret already"))
 }

@@ -11,7 +11,9 @@ use raid5_core::array::{Array, OpenError};
 use raid5_core::block::ChecksumKind;
 use raid5_core::encryption::{KeySlot, Secret, VolumeKey};
 use raid5_core::format::{Level, Root, ServerId, Survive};
-use raid5_core::fs::{Access, AccessTimes, Fs, FsError, Options, SalvageError, Time};
+use raid5_core::fs::{
+    Access, AccessTimes, Fs, FsError, Options, SalvageChoice, SalvageError, Time,
+};
 use raid5_core::maintenance::Maintenance;
 use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::{CallError, Connection, Dialer, Features, Key, Reply, Request, Traffic};
@@ -293,7 +295,7 @@ impl World {
 
     /// Its caller stops its array.
     pub async fn salvage(self: &Arc<Self>) -> Result<Arc<Fs>, SalvageError> {
-        Ok(Fs::salvage(&self.settings(&[]).1, options(1 << 20)).await?.0)
+        Ok(Fs::salvage(&self.settings(&[]).1, options(1 << 20), SalvageChoice::Soundest).await?.0)
     }
 
     /// With a tiny budget, small files are written early and read ahead.

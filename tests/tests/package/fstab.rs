@@ -1,7 +1,7 @@
 //! mount(8), umount(8) and /etc/fstab.
 
 use crate::machine::Machine;
-use crate::page::{INSTALL, steps};
+use crate::page::{SYSTEMD, steps};
 use crate::site::{CHECK, FILL, INSTALL_PACKAGE, KEY, on_machines, with_servers};
 
 fn setting(nas: &Machine, name: &str) -> serde_json::Value {
@@ -13,7 +13,7 @@ fn line_in_fstab_mounts_at_boot_and_commits_at_shutdown() {
     with_servers(|nas| {
         // One server's disk is itself a network mount.
         let disk = "/srv/disk /var/lib/raid5-server/8002 none bind,_netdev";
-        nas.write("/etc/fstab", &format!("{}\n{disk}\n", steps(INSTALL, "/etc/fstab")[0].command));
+        nas.write("/etc/fstab", &format!("{}\n{disk}\n", steps(SYSTEMD, "/etc/fstab")[0].command));
         nas.sh("systemctl stop raid5-server@8002; mv /var/lib/raid5-server/8002 /srv/disk
                 systemctl daemon-reload; systemctl start raid5-server@8002");
         nas.sh("systemctl daemon-reload; mount /mnt/raid; mount --all; mountpoint /mnt/raid");

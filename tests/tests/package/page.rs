@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 pub const INSTALL: &str = "docs/install.md";
+pub const SYSTEMD: &str = "docs/systemd.md";
 
 pub struct Step {
     pub command: String,
@@ -33,7 +34,7 @@ pub fn steps(page: &str, heading: &str) -> Vec<Step> {
 
 /// The fenced piece of a unit that starts with `group`.
 pub fn drop_in(group: &str) -> String {
-    let section = section(INSTALL, "The units");
+    let section = section(SYSTEMD, "The units");
     let mut pieces = section.split("```").filter_map(|part| part.strip_prefix("ini\n"));
     pieces.find(|piece| piece.starts_with(group)).expect("the page has it").to_owned()
 }

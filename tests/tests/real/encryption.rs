@@ -217,6 +217,35 @@ fn passphrase_is_asked_for_and_can_be_changed_without_rewriting() {
     });
 }
 
+#[test]
+fn key_is_not_changed_while_a_spare_would_keep_the_old_one() {
+    isolated(|| {
+        let mut cluster = encrypted();
+        let (spare, id) = (cluster.start_blank(8192), cluster.servers.len() - 1);
+        cluster.mount.admin(&format!("add {spare} --spare")).succeeded();
+        sh("raid5-admin keygen new.key");
+        cluster.servers[id].kill();
+        cluster.mount.await_server(id, "unreachable");
+        cluster.mount.admin("change-key --volume-key-file new.key").refused(1, &["spare"]);
+        cluster.servers[id].start();
+        cluster.mount.await_server(id, "spare");
+        cluster.mount.admin("change-key --volume-key-file new.key").succeeded();
+    });
+}
+
+#[test]
+fn init_makes_a_volume_key_and_never_replaces_one() {
+    isolated(|| {
+        const FLAG: &str = "--new-volume-key keys/volume.key";
+        run(&keyed(&format!("raid5-admin init --servers 127.0.0.1:1,127.0.0.1:2 {FLAG}")))
+            .exited(1);
+        let key = sh("cat keys/volume.key");
+        let Cluster { mount, .. } = &Cluster::with(3, FLAG);
+        assert_eq!(mount.status()["encrypted"], true);
+        assert_eq!(sh("cat keys/volume.key; stat -c %a keys/volume.key"), key + "\n600");
+    });
+}
+
 /// The start of the key slot in each root that a server keeps.
 fn key_slots(server: &Server) -> Vec<Vec<u8>> {
     // The costs of stretching a passphrase, which come first.

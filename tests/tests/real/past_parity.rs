@@ -103,8 +103,8 @@ fn volume_of_the_release_survives_the_same_once_it_is_upgraded() {
     });
 }
 
-/// `raid/new` needs a server that has been replaced and is away, and a reshape has stopped at it.
-fn reshape_that_needs_the_old_server() -> Cluster {
+/// `raid/new` needs a server that has been replaced and is away.
+fn file_that_needs_the_old_server() -> Cluster {
     let mut cluster = Cluster::with(5, "");
     cluster.servers[0].signal(Signal::SIGSTOP);
     Pattern(2).write("raid/new", MIB);
@@ -117,6 +117,11 @@ fn reshape_that_needs_the_old_server() -> Cluster {
     assert!(
         cluster.mount.admin(&format!("repair 1 --to {address}")).exited(1).contains("raid/new")
     );
+    cluster
+}
+
+fn reshape_that_needs_the_old_server() -> Cluster {
+    let cluster = file_that_needs_the_old_server();
     cluster.mount.admin("reshape --level 6").refused(1, &["lost blocks may still be on"]);
     cluster
 }
@@ -145,6 +150,84 @@ fn move_that_is_ordered_again_does_without_that_server() {
         assert_eq!(mount.status()["lost_files"], json!([scratch("raid/new")]));
         fs::remove_file("raid/new").unwrap();
         mount.assert_clean();
+    });
+}
+
+#[test]
+fn lost_file_in_the_trash_keeps_the_hope_for_a_server_that_was_replaced() {
+    isolated(|| {
+        let mut cluster = file_that_needs_the_old_server();
+        let mount = cluster.mount.clone();
+        mount.admin("set trash 1d").succeeded();
+        fs::remove_file("raid/new").unwrap();
+        wait_until("it is named", || mount.admin("status").text().contains("new (in the trash)"));
+        cluster.servers[1].start();
+        mount.await_state("healthy");
+        mount.admin("undelete raid/new").succeeded();
+        mount.remount();
+        Pattern(2).check("raid/new", MIB);
+    });
+}
+
+#[test]
+fn that_hope_outlasts_a_second_replacement() {
+    isolated(|| {
+        let mut cluster = file_that_needs_the_old_server();
+        let mount = cluster.mount.clone();
+        mount.admin("set trash 1d").succeeded();
+        // So that the copy takes some seconds.
+        Pattern(3).write("raid/large", 512 * MIB);
+        fs::remove_file("raid/new").unwrap();
+        wait_until("it is named", || mount.admin("status").text().contains("new (in the trash)"));
+        let replace = mount.admin_line(&format!("replace 1 --to {}", cluster.start_blank(8192)));
+        sh(&format!(
+            "({replace} || true; touch ended) &
+            until [ -e ended ]; do dd if=/dev/zero of=raid/busy bs=1M count=32 conv=fsync; done"
+        ));
+        cluster.servers[1].start();
+        mount.await_state("healthy");
+        mount.admin("undelete raid/new").succeeded();
+        mount.remount();
+        Pattern(2).check("raid/new", MIB);
+    });
+}
+
+#[test]
+fn lost_file_in_the_trash_does_not_hide_its_copy_in_a_snapshot() {
+    isolated(|| {
+        let Cluster { mount, .. } = &Cluster::start();
+        mount.admin("set trash 1d").succeeded();
+        // Its map takes several leaves.
+        let (file, last) = (File::create("raid/file").unwrap(), 1500 * MIB);
+        for offset in (0..=last).step_by(MIB as usize) {
+            file.write_all_at(&Pattern(1).bytes(offset, BLOCK), offset).unwrap();
+        }
+        mount.admin("snapshot create kept").succeeded();
+        file.write_all_at(&Pattern(2).bytes(0, BLOCK), 0).unwrap();
+        drop(file);
+        for offset in [0, last] {
+            mount.destroy_block(mount.locate("raid/file", offset).0, 1);
+        }
+        fs::remove_file("raid/file").unwrap();
+        let named = mount.admin("scrub --json").json()["lost_files"].clone();
+        assert_eq!(named, json!([scratch("raid/.snapshots/kept/file")]));
+    });
+}
+
+#[test]
+fn metadata_is_not_dropped_unasked_while_a_server_that_was_replaced_is_away() {
+    isolated(|| {
+        let mut cluster = file_that_needs_the_old_server();
+        let mount = cluster.mount.clone();
+        write_tiny_files("raid/tiny");
+        destroy_node(&mount, mount.locate("raid/tiny/50", 0).0);
+        mount.remount();
+        let old = cluster.servers.remove(1).address.clone();
+        assert_eq!(mount.json("drop-lost --dry-run")["awaited"], json!([old]));
+        mount.admin("drop-lost --yes").refused(1, &[&old, "--force"]);
+        assert!(fs::exists("raid/tiny/50").unwrap());
+        mount.admin("drop-lost --yes --force").succeeded();
+        assert!(!fs::exists("raid/tiny/50").unwrap());
     });
 }
 

@@ -102,6 +102,31 @@ fn lost_nodes_cost_only_their_own_files() {
 }
 
 #[test]
+fn older_state_that_is_whole_does_not_hide_the_newest() {
+    isolated(|| {
+        let mut cluster = Cluster::start();
+        let mount = cluster.mount.clone();
+        Pattern(1).write("raid/monday", MIB);
+        mount.admin("snapshot create kept").succeeded();
+        mount.unmount();
+        sh("cp -a server0 old");
+        mount.start();
+        write_tiny_files("raid/tiny");
+        destroy_node(&mount, mount.locate("raid/tiny/50", 0).0);
+        mount.unmount();
+        cluster.servers[0].destroy();
+        fs::rename("old", "server0").unwrap();
+        cluster.servers[0].start();
+
+        let left = Mount::new("left", "--salvage");
+        assert!(left.try_start().text().contains("--newest"));
+        assert_eq!(sh("ls left"), "monday");
+        left.unmount();
+        salvage("--newest", |_| assert!(unreadable_tiny_files("left/tiny").len() < 20));
+    });
+}
+
+#[test]
 fn failed_mount_of_a_released_volume_leaves_the_older_root_for_a_salvage() {
     isolated(|| {
         let mut cluster = released_volume(&as_released());

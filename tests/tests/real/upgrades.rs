@@ -117,6 +117,50 @@ fn cluster_is_upgraded_one_machine_at_a_time_under_load() {
 }
 
 #[test]
+fn machines_that_crash_into_the_new_version_keep_the_snapshots_and_the_journal() {
+    isolated(|| {
+        let mut cluster = released_volume(&as_released());
+        let mounts = ["a", "b", "c"].map(|name| Mount::new(name, ""));
+        mounts.iter().for_each(|mount| released(mount).start());
+        for (seed, name) in [(1, "first"), (2, "second")] {
+            Pattern(seed).write("a/file", 3 * MIB);
+            released(&mounts[0]).admin(&format!("snapshot create {name}")).succeeded();
+        }
+        let (mut ledgers, watcher) = (Vec::new(), |id: usize| &mounts[(id + 1) % 3]);
+        // The mount that leads goes first. The fourth machine has only a server.
+        for id in 0..4 {
+            let writer = SyncingWriter::start(&format!("{}/ledger{id}", watcher(id).point));
+            writer.await_progress();
+            mounts.get(id).inspect(|mount| mount.kill());
+            cluster.servers[id].kill();
+            writer.await_progress();
+            cluster.servers[id].wrapper.clear();
+            cluster.servers[id].start();
+            mounts.get(id).inspect(|mount| mount.start());
+            watcher(id).await_state("healthy");
+            ledgers.push(writer.finish());
+        }
+        let writer = SyncingWriter::start("c/last");
+        assert_eq!(mounts[0].json("upgrade")["features"], json!(FEATURES));
+        mounts[0].admin("set compression zstd").succeeded();
+        writer.await_progress();
+        ledgers.push(writer.finish());
+        mounts.iter().for_each(Mount::kill);
+        cluster.servers[0].kill();
+        mounts.iter().for_each(Mount::start);
+        ledgers.iter().for_each(|ledger| ledger.check());
+        for (seed, path) in
+            [(1, ".snapshots/first/file"), (2, ".snapshots/second/file"), (2, "file")]
+        {
+            Pattern(seed).check(format!("b/{path}"), 3 * MIB);
+        }
+        cluster.servers[0].start();
+        mounts[0].await_state("healthy");
+        mounts[0].assert_clean();
+    });
+}
+
+#[test]
 fn volume_goes_back_to_the_release_with_its_settings_until_it_is_upgraded() {
     isolated(|| {
         let Cluster { mount, .. } = &released_volume("");

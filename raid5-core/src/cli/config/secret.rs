@@ -33,6 +33,16 @@ impl Encryption {
         Ok(Encryption { is_required: flag.is_some() || is_configured, key_file })
     }
 
+    /// For a new volume, if that is to be encrypted. `check` may refuse the secret.
+    pub fn new_key_slot(&self, check: impl Fn(&Secret) -> Result<()>) -> Result<Option<KeySlot>> {
+        if !self.is_required {
+            return Ok(None);
+        }
+        let secret = new_secret(self.key_file.as_deref())?;
+        check(&secret)?;
+        Ok(Some(KeySlot::new(&VolumeKey::generate()?, &secret)?))
+    }
+
     pub fn unlock(&self, slot: &KeySlot) -> Result<VolumeKey> {
         let kind = if slot.takes_passphrase() { "passphrase" } else { "key" };
         if let Some(path) = &self.key_file {

@@ -9,7 +9,7 @@ use std::ops::Range;
 use crate::fs::engine::{CHUNKS_PER_STEP, CallContext, Fs, Op, Purpose, Step};
 use crate::fs::record::{
     BLOCK, CHUNK_BLOCKS, Delta, FsError, GROUP_BLOCKS, InodeId, KeyChange, MAX_FILE_SIZE, Result,
-    Slot, Table, chunk, require,
+    Table, chunk, require,
 };
 
 /// Blocks that are not committed have no place yet. More than these are worth a commit.
@@ -80,8 +80,8 @@ impl Op<'_> {
             if self.may_be_rewritten(id, index, &view.stored) {
                 return Ok(Some((start.max(blocks.start), true)));
             }
-            let mut cut = chunk::bits(chunk::mask(index, blocks) & !chunk::mask(index, &whole));
-            if let Some(bit) = cut.find(|bit| matches!(view.slot(*bit), Slot::Compressed(..))) {
+            let cut = chunk::mask(index, blocks) & !chunk::mask(index, &whole);
+            if let Some(bit) = chunk::bits(cut & view.compressed()).next() {
                 return Ok(Some((start + u64::from(bit), false)));
             }
         }

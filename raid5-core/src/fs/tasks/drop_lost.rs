@@ -14,6 +14,7 @@ use crate::fs::record::{
     Amputation, Census, Chunk, ChunkView, Circumstances, Counters, EVERYTHING, FsError, InodeId,
     Key, KeyChange, Result, SuperblockKeys, Table,
 };
+use crate::servers::Attendance;
 use crate::tree::{LostNode, Tree, Visit};
 
 #[derive(Debug, thiserror::Error)]
@@ -133,10 +134,11 @@ impl Fs {
     }
 
     /// Changes when a server comes or goes. Fails while one is away that may return.
-    fn attendance(&self) -> std::result::Result<Vec<u64>, DropError> {
+    fn attendance(&self) -> std::result::Result<(Vec<u64>, Attendance), DropError> {
         let servers = self.array().servers().lock();
         servers.awaited().map_or(Ok(()), |id| Err(DropError::Awaited(id)))?;
-        Ok(servers.proposed().ids().map(|id| servers.outage_number(id)).collect())
+        let members = servers.proposed().ids().map(|id| servers.outage_number(id)).collect();
+        Ok((members, servers.attendance_of_predecessors()))
     }
 
     /// Says what cutting the lost nodes out does. It does so only with the `token` of an earlier answer.

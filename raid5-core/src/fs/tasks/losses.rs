@@ -230,11 +230,20 @@ impl LossTracker {
         self.fs.needs_block(id, file.offset, file.block).await
     }
 
+    fn awaits_a_predecessor(&self) -> bool {
+        let servers = self.fs.array().servers().lock();
+        servers.proposed().ids().any(|id| servers.awaited_predecessor(id).is_some())
+    }
+
     async fn walk(&self, stripes: &mut LostStripes) -> Result<()> {
         let attendance = self.fs.array().servers().lock().attendance_of_predecessors();
         let mut damage = self.fs.find_damage(stripes).await?;
         if self.fs.rescue(&damage.lost_nodes).await {
             damage = self.fs.find_damage(stripes).await?;
+        }
+        // A reseal would end the hope for them, and without one their neighbours have no parity.
+        if self.awaits_a_predecessor() {
+            damage.list_the_nameless();
         }
         let mut sealed = Ok(false);
         if damage.files.is_empty()

@@ -1,6 +1,7 @@
 //! Finds the files that have blocks in lost stripes, in the live tree and in the snapshots.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use rustc_hash::FxHashSet;
 
@@ -32,6 +33,20 @@ pub struct Damage {
     pub lost_nodes: Vec<LostNode>,
 }
 
+impl Damage {
+    /// Counts them among the files.
+    pub fn list_the_nameless(&mut self) {
+        for (id, (index, block)) in std::mem::take(&mut self.nameless) {
+            let path = match self.trashed.get(&id) {
+                Some(path) => [path, &b" (in the trash)"[..]].concat(),
+                None => format!("(inode {id})").into_bytes(),
+            };
+            let (path, offset) = (path.into(), index * BLOCK);
+            self.files.push(LostFile { path, is_rooted: false, offset, block });
+        }
+    }
+}
+
 /// One lost block of each file: its index in the file, and its address.
 type LostBlocks = BTreeMap<InodeId, (u64, VirtualBlock)>;
 
@@ -49,13 +64,10 @@ impl Fs {
         if lost.count == 0 {
             return Ok(DamagedFiles::default());
         }
-        let Damage { files, nameless, trashed, is_partial, lost_nodes } =
-            self.find_damage(lost).await?;
-        let nameless = nameless.into_keys().map(|id| match trashed.get(&id) {
-            Some(path) => [path, &b" (in the trash)"[..]].concat(),
-            None => format!("(inode {id})").into_bytes(),
-        });
-        let files = files.into_iter().map(|file| file.path.into()).chain(nameless).collect();
+        let mut damage = self.find_damage(lost).await?;
+        damage.list_the_nameless();
+        let Damage { files, is_partial, lost_nodes, .. } = damage;
+        let files = files.into_iter().map(|file| file.path.into()).collect();
         Ok(DamagedFiles { files, more_files: is_partial, lost_nodes: lost_nodes.len() as u64 })
     }
 
@@ -67,6 +79,8 @@ impl Fs {
     async fn damage_in(&self, superblock: &Superblock, lost: &LostStripes) -> Result<Damage> {
         let (mut damage, mut entered) = (Damage::default(), FxHashSet::default());
         let mut named = BTreeSet::new();
+        // For each nameless file, the nodes that have no lost block of it.
+        let mut sound = BTreeMap::<InodeId, FxHashSet<VirtualBlock>>::new();
         let count_lost = |visit: Visit<'_>| {
             if let Visit::Lost(node) = visit {
                 damage.lost_nodes.push(node);
@@ -78,10 +92,15 @@ impl Fs {
             if damage.is_partial {
                 break;
             }
-            let mut files = self.lost_blocks(&tree, lost, &mut entered, &mut damage).await?;
-            for (id, place) in &damage.nameless {
-                if self.has_block(&tree, *id, *place).await? {
-                    files.insert(*id, *place);
+            let mut files =
+                self.lost_blocks((&tree, EVERYTHING), lost, &mut entered, &mut damage).await?;
+            // That walk passes over the nodes which a newer tree has too, where a file had no name.
+            for id in damage.nameless.keys() {
+                let (map, sound) = (Table::Chunk.of(*id), sound.entry(*id).or_default());
+                let (within, mut apart) = ((&tree, keys::borrowed(&map)), Damage::default());
+                for (id, place) in self.lost_blocks(within, lost, sound, &mut apart).await? {
+                    files.insert(id, place);
+                    sound.clear();
                 }
             }
             let mut paths = self.paths(&tree, files.keys().copied().collect()).await?;
@@ -106,23 +125,9 @@ impl Fs {
         Ok(damage)
     }
 
-    async fn has_block(
-        &self,
-        tree: &Tree,
-        id: InodeId,
-        (index, block): (u64, VirtualBlock),
-    ) -> Result<bool> {
-        let chunk =
-            match self.nodes().get(tree, &Table::Chunk.numbered(id, index / CHUNK_BLOCKS)).await {
-                Err(ArrayError::Lost(..) | ArrayError::Damaged(_)) => return Ok(false),
-                value => Chunk::decode(value?)?,
-            };
-        Ok(chunk.needs((index % CHUNK_BLOCKS) as u8, block))
-    }
-
     async fn lost_blocks(
         &self,
-        tree: &Tree,
+        (tree, range): (&Tree, Range<&[u8]>),
         lost: &LostStripes,
         entered: &mut FxHashSet<VirtualBlock>,
         damage: &mut Damage,
@@ -141,7 +146,7 @@ impl Fs {
             }
             true
         };
-        self.nodes().walk(tree, EVERYTHING, visit).await?;
+        self.nodes().walk(tree, range, visit).await?;
         // The sound blocks of a lost stripe can still be read.
         let mut files = LostBlocks::new();
         for (file, number, chunk) in suspects {

@@ -12,7 +12,7 @@ use super::calls::{ClientSettings, FAILOVER_TIME, VolumeClient};
 use super::link::{LeaderLink, Route};
 use crate::array::{ArrayError, OpenError};
 use crate::format::Contact;
-use crate::fs::{Access, Amputation, Fs, FsError, Options, SalvageError};
+use crate::fs::{Access, Fs, FsError, Options, Remains, SalvageChoice, SalvageError};
 use crate::maintenance::Maintenance;
 use crate::protocol::{PeerInfo, ProtocolRevision};
 use crate::servers::{ArraySettings, OpenOptions, SurveyError};
@@ -97,8 +97,9 @@ impl VolumeClient {
     /// Opens what is left of the volume for reading, apart from any other mount. Also says what is lost.
     pub async fn salvage(
         settings: ClientSettings,
-    ) -> Result<(Arc<VolumeClient>, Amputation), JoinError> {
-        let (fs, lost) = Fs::salvage(&settings.array, settings.fs).await?;
+        choice: SalvageChoice,
+    ) -> Result<(Arc<VolumeClient>, Remains), JoinError> {
+        let (fs, remains) = Fs::salvage(&settings.array, settings.fs, choice).await?;
         let (options, requests) =
             (Options { access: Access::READ_ONLY, ..settings.fs }, Default::default());
         let client = Arc::new(VolumeClient::new(ClientSettings {
@@ -108,7 +109,7 @@ impl VolumeClient {
             ..settings
         }));
         client.serve(Maintenance::new(fs.array().clone()), fs).await?;
-        Ok((client, lost))
+        Ok((client, remains))
     }
 
     async fn stay_linked(self: Arc<Self>, mut link: Arc<LeaderLink>) {
