@@ -1,6 +1,6 @@
 //! Volumes that releases wrote open whole, and what a later release wrote is left alone.
 //!
-//! `tests/volumes` has one archive for each format. None is ever changed or removed.
+//! `tests/volumes` has the archives of each release. None is ever changed or removed.
 
 use std::io::Write;
 use std::net::TcpListener;
@@ -9,8 +9,8 @@ use std::{env, fs, thread};
 use raid5_tests::harness::*;
 use twox_hash::XxHash3_128;
 
-const RELEASED: &[&[u8]] = &[include_bytes!("../../volumes/format-1.tar.gz")];
-/// Names a file in which to keep the archive that this build writes.
+const RELEASED: &[&str] = &["format-1", "0.2-plain", "0.2-encrypted"];
+/// The start of the names under which to keep the archives that this build writes.
 const KEEP: &str = "RAID5_KEEP_VOLUME";
 const BEHIND: usize = 1;
 
@@ -22,11 +22,44 @@ fn listing() -> String {
         find . .snapshots/* -print0 | LC_ALL=C sort -z | xargs -0 getfattr -hd -m- -ebase64"#)
 }
 
-/// Packs the servers' directories as a crash leaves them, with the listing that they must give.
+/// What the listing leaves out, as raid5 0.1 did not have it.
+fn features() -> String {
+    sh(r#"lsattr raid/packed/*; stat -c %W raid/packed/lz4
+        raid5-admin --mount raid quota list --json | sed "s|$PWD||g"
+        for key in compression scrub; do raid5-admin --mount raid get $key; done"#)
+}
+
+fn servers() -> Vec<Server> {
+    Vec::from_iter((0..4).map(|id| Server::new(id, &format!("--size 64M --machine m{id}"))))
+}
+
+/// The flag for the secret, if the volume has one.
+fn secret() -> &'static str {
+    if fs::exists("passphrase").unwrap() { "--volume-key-file passphrase" } else { "" }
+}
+
+fn local(name: &str) -> Mount {
+    let mount =
+        Mount::new(name, &format!("--config /dev/null --local {name}0,{name}1 {}", secret()));
+    mount.start();
+    mount
+}
+
+/// Packs the servers' directories as a crash leaves them, with the listings that they must give, a
+/// replica and a stream.
 fn write_volume(archive: &str) {
-    let mut cluster = Cluster::small();
+    let mut cluster = Cluster::on(servers(), secret());
     cluster.mount.flags = "--trash 100y".to_owned();
     cluster.mount.remount();
+    sh(
+        r#"cd raid; mkdir packed; raid5-admin quota set packed 9M; raid5-admin quota set --user 12 1M --files 5
+        for codec in lz4 zstd; do
+            raid5-admin set compression $codec; seq -f '%0150g' 1000 > packed/$codec
+            for n in 1 2 3; do seq -f "%099g$n" 90 > packed/small-$codec-$n; done
+            raid5-admin snapshot create $codec
+        done
+        raid5-admin set compression off; raid5-admin set scrub 100y; chattr +i packed/lz4; chattr +a packed/zstd"#,
+    );
     sh(r#"cd raid; mkdir -p tree/empty many; seq 20000 > tree/large; echo tiny > tree/tiny
         for n in $(seq 300); do echo $n > many/$n; done
         ln tree/tiny tree/link; ln -s tiny tree/symlink; mkfifo tree/fifo; mknod tree/device c 1 3
@@ -37,31 +70,62 @@ fn write_volume(archive: &str) {
     cluster.mount.admin("snapshot create first").succeeded();
     sh("cd raid; cp tree/large clone; echo changed | dd of=clone bs=1 seek=9000 conv=notrunc");
     assert_eq!(cluster.mount.locate("raid/clone", 0), cluster.mount.locate("raid/tree/large", 0));
+    let replica = local("replica");
+    cluster.mount.admin("replicate replica").succeeded();
+    replica.unmount();
+    sh(&format!("mkdir packed; {} > packed/stream", cluster.mount.admin_line("send first")));
     cluster.lose(BEHIND);
     sh("cd raid; seq 9 19999 > missed; mv tree/tiny moved; truncate -s 50000 tree/large");
     cluster.mount.admin("snapshot create second").succeeded();
     sh("cd raid; seq 3000 > journalled; rm many/7; sync journalled");
     cluster.mount.kill();
-    sh("mkdir packed; cp -a --sparse=always server? packed");
+    sh(
+        "cp -a --sparse=always server? replica? packed; [ ! -e passphrase ] || cp -p passphrase packed",
+    );
     cluster.mount.start();
     fs::write("packed/listing", listing()).unwrap();
+    fs::write("packed/features", features()).unwrap();
     sh(&format!("tar -C packed --sparse --numeric-owner -czf {archive} ."));
     cluster.mount.unmount();
     cluster.servers.iter_mut().for_each(Server::destroy);
 }
 
 fn mount_archive(archive: &str, afterwards: &str) -> Cluster {
-    sh(&format!("rm -rf server?; tar -xf {archive}; {afterwards}"));
-    let mut servers = Server::several(4, "--size 64M");
+    sh(&format!("rm -rf server? replica? passphrase features; tar -xf {archive}; {afterwards}"));
+    let mut servers = servers();
     servers.iter_mut().for_each(Server::start);
     let mut cluster = Cluster { servers, mount: Mount::new("raid", "") };
-    cluster.mount.flags = keyed(&format!("--trash 100y --servers {}", cluster.addresses()));
+    cluster.mount.flags = keyed(&format!(
+        "--config /dev/null --trash 100y --servers {} {}",
+        cluster.addresses(),
+        secret()
+    ));
     cluster.mount.start();
     cluster
 }
 
+/// The stream is received, and the replica goes on from where it was.
+fn assert_backups_work(mount: &Mount) {
+    let same = |left: &str, right: &str| {
+        assert_eq!(sh(&format!("rsync -nicaHAX --delete {left}/ {right}/")), "");
+    };
+    let (replica, fresh) = (local("replica"), local("fresh"));
+    sh(&format!("{} < stream", fresh.admin_line("receive")));
+    same("raid/.snapshots/first", "fresh");
+    same("raid/.snapshots/first", "replica");
+    assert!(mount.json("replicate replica")["bytes"].as_u64() < Some(200 * KIB));
+    same("raid", "replica");
+    replica.assert_clean();
+    [replica, fresh].iter().for_each(Mount::unmount);
+    sh("rm -r fresh?");
+}
+
 fn assert_opens_whole(archive: &str) {
-    assert!(fs::metadata(archive).unwrap().len() < MIB);
+    // Encrypted blocks do not shrink.
+    assert!(
+        fs::metadata(archive).unwrap().len()
+            < if archive.contains("encrypted") { 8 * MIB } else { MIB }
+    );
     let mut cluster = mount_archive(archive, "rm server?/raid5.journal");
     assert!(!fs::exists("raid/journalled").unwrap(), "the journal had been committed");
     cluster.mount.unmount();
@@ -76,6 +140,10 @@ fn assert_opens_whole(archive: &str) {
     cluster.mount.remount();
     assert_eq!(listing(), expected);
     cluster.regain(BEHIND + 1);
+    if let Ok(expected) = fs::read_to_string("features") {
+        assert_eq!(features(), expected);
+        assert_backups_work(&cluster.mount);
+    }
     cluster.mount.admin("undelete raid/trashed").succeeded();
     cluster.mount.admin("snapshot delete first").succeeded();
     sh("cd raid; rm tree/large; test ! -e many/7; seq 3000 | cmp - journalled
@@ -87,20 +155,32 @@ fn assert_opens_whole(archive: &str) {
 
 #[test]
 fn the_volume_of_each_release_opens_whole() {
+    let read = |name| fs::read(format!("{}/volumes/{name}.tar.gz", env!("CARGO_MANIFEST_DIR")));
+    let archives = Vec::from_iter(RELEASED.iter().map(|name| (name, read(name).unwrap())));
     isolated(|| {
-        for archive in RELEASED {
-            fs::write("released", archive).unwrap();
-            assert_opens_whole("released");
+        for (name, archive) in archives {
+            fs::write(name, archive).unwrap();
+            assert_opens_whole(name);
         }
     });
 }
 
+fn write_and_open(kind: &str) {
+    let archive = format!("{}-{kind}.tar.gz", env::var(KEEP).unwrap_or_else(|_| scratch("volume")));
+    write_volume(&archive);
+    assert_opens_whole(&archive);
+}
+
 #[test]
 fn a_volume_of_this_build_opens_whole() {
+    isolated(|| write_and_open("plain"));
+}
+
+#[test]
+fn a_volume_of_this_build_with_a_passphrase_opens_whole() {
     isolated(|| {
-        let archive = env::var(KEEP).unwrap_or_else(|_| scratch("volume.tar.gz"));
-        write_volume(&archive);
-        assert_opens_whole(&archive);
+        sh("umask 077; echo 'grüne Äpfel' > passphrase");
+        write_and_open("encrypted");
     });
 }
 

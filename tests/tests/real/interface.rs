@@ -1,7 +1,7 @@
 //! What scripts rely on: commands, flags, configuration keys, JSON keys and metrics.
 //!
 //! The files in `tests/interface` list what releases have offered, and no line of theirs is ever
-//! changed or removed. Those in `tests/interface/unreleased` list what has been added since.
+//! changed or removed. Only those in its folder `unreleased` may change.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -15,8 +15,8 @@ use serde_json::Value;
 type Lines = BTreeSet<String>;
 
 #[track_caller]
-fn assert_pinned(found: &Lines, released: &str, unreleased: &str) {
-    let pinned = Lines::from_iter(released.lines().chain(unreleased.lines()).map(str::to_owned));
+fn assert_pinned(found: &Lines, lists: &[&str]) {
+    let pinned = Lines::from_iter(lists.iter().flat_map(|list| list.lines()).map(str::to_owned));
     let only = |these: &Lines, those| Vec::from_iter(these.difference(those).cloned()).join("\n");
     let (gone, new) = (only(&pinned, found), only(found, &pinned));
     assert!(gone.is_empty(), "these are pinned, so they must stay:\n{gone}\n");
@@ -59,8 +59,11 @@ fn commands_flags_and_configuration_keys_stay() {
         }
         assert_pinned(
             &found,
-            include_str!("../../interface/commands.txt"),
-            include_str!("../../interface/unreleased/commands.txt"),
+            &[
+                include_str!("../../interface/commands.txt"),
+                include_str!("../../interface/0.2/commands.txt"),
+                include_str!("../../interface/unreleased/commands.txt"),
+            ],
         );
     });
 }
@@ -129,6 +132,7 @@ fn json_keys_and_metrics_stay() {
         ask("quota remove", "raid");
         ask("snapshot delete --dry-run", "next");
         ask("trim", "");
+        ask("compact", "");
         ask("locate", "raid/file");
         ask("show inode", "raid/file");
         ask("show config", "");
@@ -175,8 +179,11 @@ fn json_keys_and_metrics_stay() {
         found.extend(types.map(|metric| format!("/metrics: {metric}")));
         assert_pinned(
             &found,
-            include_str!("../../interface/output.txt"),
-            include_str!("../../interface/unreleased/output.txt"),
+            &[
+                include_str!("../../interface/output.txt"),
+                include_str!("../../interface/0.2/output.txt"),
+                include_str!("../../interface/unreleased/output.txt"),
+            ],
         );
     });
 }
