@@ -112,7 +112,7 @@ fn assert_backups_work(mount: &Mount) {
     let (replica, fresh) = (local("replica"), local("fresh"));
     sh(&format!("{} < stream", fresh.admin_line("receive")));
     same("raid/.snapshots/first", "fresh");
-    same("raid/.snapshots/first", "replica");
+    same("raid/.snapshots/replicate-*", "replica");
     assert!(mount.json("replicate replica")["bytes"].as_u64() < Some(200 * KIB));
     same("raid", "replica");
     replica.assert_clean();
