@@ -23,6 +23,8 @@ const SLOW_HEDGE: Duration = Duration::from_secs(1);
 const AVOID_FOR: Duration = Duration::from_secs(10);
 /// How long a read waits for the first attempt to reach a predecessor.
 const DIAL_WAIT: Duration = Duration::from_secs(10);
+/// How long a predecessor, whose disk may be failing, gets to contradict a server that seems whole.
+const SECOND_OPINION: Duration = Duration::from_secs(2);
 
 /// Each kind names servers that are not to be asked.
 #[derive(Clone, Copy)]
@@ -188,7 +190,12 @@ impl ServerSet {
     }
 
     /// Fills in the stripes that lack too many columns from the servers that have been replaced.
-    async fn complete_stripes(&self, rows: &[Row], found: &mut [Vec<Found>]) {
+    async fn complete_stripes(
+        &self,
+        rows: &[Row],
+        found: &mut [Vec<Found>],
+        policy: ReadPolicy<'_>,
+    ) {
         let (replaced, whole) = {
             let state = self.lock();
             let ids = || state.proposed.ids();
@@ -197,19 +204,26 @@ impl ServerSet {
                 Vec::from_iter(ids().filter(|id| !state.member(*id).is_marked())),
             )
         };
-        let mut wanted = Vec::new();
+        let (mut wanted, mut is_needed) = (Vec::new(), false);
         for (index, (row, found)) in
             rows.iter().zip(&*found).enumerate().filter(|_| !replaced.is_empty())
         {
             let newest = stripe::stamps(found).first().copied();
             let is_newest =
                 |found: &Found| found.valid().is_some_and(|block| Some(block.tag.stamp) == newest);
-            if found.iter().filter(|found| is_newest(found)).count() < row.k() {
+            // Servers that have missed a write can make a whole stripe among them, as one mirror does.
+            let enough = match policy {
+                ReadPolicy::Full(_) => row.k().max(usize::from(row.layout.parity) + 1),
+                ReadPolicy::Hedged(_) => row.k(),
+            };
+            let agreeing = found.iter().filter(|found| is_newest(found)).count();
+            if agreeing < enough {
                 // A successor that is silent may have a later write, unless a whole server shows the last.
                 let is_last = row
                     .cells()
                     .zip(found)
                     .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found));
+                is_needed |= agreeing < row.k() || !is_last;
                 let lacking = row.cells().enumerate().filter(|(column, cell)| {
                     replaced.contains(&cell.server)
                         && !is_newest(&found[*column])
@@ -222,9 +236,12 @@ impl ServerSet {
             return;
         }
         let cells = Vec::from_iter(wanted.iter().map(|(_, _, cell, _)| *cell));
-        for ((index, column, _, newest), old) in
-            wanted.into_iter().zip(self.fetch_from_predecessors(&cells).await)
-        {
+        let fetch = self.fetch_from_predecessors(&cells);
+        let old = match is_needed {
+            true => fetch.await,
+            false => timeout(SECOND_OPINION, fetch).await.unwrap_or_default(),
+        };
+        for ((index, column, _, newest), old) in wanted.into_iter().zip(old) {
             // An older block would only make a server that is silent seem to have answered.
             if old.valid().is_some_and(|block| Some(block.tag.stamp) >= newest) {
                 found[index][column] = old;
@@ -240,7 +257,7 @@ impl ServerSet {
     ) -> Vec<Vec<Found>> {
         let cells: Vec<_> = rows.iter().flat_map(Row::cells).collect();
         let mut found = by_row(rows, self.fetch(&cells, policy).await);
-        self.complete_stripes(rows, &mut found).await;
+        self.complete_stripes(rows, &mut found, policy).await;
         found
     }
 
