@@ -59,6 +59,14 @@ fn read_does_not_overtake_a_change_that_is_sent_again() {
     sim::simulate_team(254041100569644, None).unwrap();
 }
 
+/// In these runs such a change is held up under one leader after another.
+#[test]
+fn read_that_waits_for_that_change_does_not_time_out_before_it() {
+    for seed in [259544544489870, 49657315913037] {
+        sim::simulate_team(seed, None).unwrap();
+    }
+}
+
 #[test]
 fn mounts_that_split_the_servers_between_them_do_not_wait_for_each_other() {
     let shape = Shape { level: Level::Five, servers: 4, width: None, server_size: 64 << 20 };

@@ -198,18 +198,25 @@ impl VolumeClient {
         self.leader.borrow().iter().for_each(|leader| leader.fs().forget(id, lookups));
     }
 
-    pub(super) async fn link(&self) -> Result<Arc<LeaderLink>> {
-        self.link_for(None).await
-    }
-
     /// An earlier leader may have shown this mount a change that it never answered. So a call that reads
     /// waits until that change has been made again, whatever its inode: a look-up shows those of others.
-    pub(super) async fn link_for(&self, call: Option<&Call>) -> Result<Arc<LeaderLink>> {
-        let reads = call.is_some_and(|call| call.action.only_reads());
-        let current = |state: &mut ClientState| match state {
-            ClientState { link: Some(link), replay, .. } if !link.has_ended() => {
-                (!(reads && replay.is_repeating(link.session))).then(|| Ok(link.clone()))
+    pub(super) async fn link_for(&self, call: &Call) -> Result<Arc<LeaderLink>> {
+        loop {
+            let link = self.link().await?;
+            if !(call.action.only_reads() && self.state.lock().replay.is_repeating(link.session)) {
+                return Ok(link);
             }
+            // The change has a limit of its own, for each leader.
+            let is_over = |state: &mut ClientState| {
+                (link.has_ended() || !state.replay.is_repeating(link.session)).then_some(())
+            };
+            Box::pin(self.state.wait_until(is_over)).await;
+        }
+    }
+
+    pub(super) async fn link(&self) -> Result<Arc<LeaderLink>> {
+        let current = |state: &mut ClientState| match state {
+            ClientState { link: Some(link), .. } if !link.has_ended() => Some(Ok(link.clone())),
             ClientState { is_fenced: true, .. } => Some(Err(ArrayError::Deposed.into())),
             _ => None,
         };
@@ -286,7 +293,7 @@ impl VolumeClient {
         if call.action.only_releases() {
             self.state.lock().replay.admit(call)?;
         }
-        let link = self.link_for(Some(call)).await?;
+        let link = self.link_for(call).await?;
         if let Some(leader) = link.leader() {
             self.state.lock().replay.admit(call)?;
             match leader.serve_exclusive(call).await {

@@ -50,7 +50,7 @@ impl VolumeClient {
         let (call_id, mut first_sent) = (guard.call_id, None);
         let mut needs_all = false;
         loop {
-            let link = self.link_for(Some(call)).await?;
+            let link = self.link_for(call).await?;
             if link.peer.revision < call.action.revision() {
                 // An earlier leader may have made the change.
                 let is_in_doubt = first_sent.is_some() && call.action.changes();
