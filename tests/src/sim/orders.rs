@@ -34,6 +34,8 @@ pub struct Outlook {
     regrets: bool,
     /// The machines that are in the volume, or may come to be.
     pub machines: Vec<usize>,
+    /// The machine and the number of each server as the spell began.
+    places: Vec<(usize, ServerId)>,
     pub spare: Option<usize>,
     /// The machines of a server that is to be replaced, and of its successor.
     pub replacement: Option<[usize; 2]>,
@@ -44,6 +46,10 @@ pub struct Outlook {
 }
 
 impl Outlook {
+    pub fn numbers_of(&self, machines: &[usize]) -> Vec<ServerId> {
+        self.places.iter().filter(|it| machines.contains(&it.0)).map(|it| it.1).collect()
+    }
+
     /// Of a volume at rest.
     pub fn new(health: &Health) -> Outlook {
         let spare = health.servers.iter().find(|server| server.state == ServerState::Spare);
@@ -52,6 +58,7 @@ impl Outlook {
             regrets: false,
             replacement: None,
             machines: health.servers.iter().map(|server| machine(&server.address)).collect(),
+            places: health.servers.iter().map(|it| (machine(&it.address), it.id)).collect(),
             spare: spare.map(|server| machine(&server.address)),
             fewest_servers: health.servers.iter().filter(|it| !it.is_witness).count()
                 - usize::from(spare.is_some()),

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use raid5_core::format::{Geometry, Level};
+use raid5_core::format::{Geometry, Level, ServerId};
 use raid5_core::fs::{Compression, Fs, FsError, Kind};
-use raid5_core::maintenance::{Maintenance, Scrub};
+use raid5_core::maintenance::{Maintenance, Scrub, ServerState};
 use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::Features;
 use tokio::time::{sleep, timeout};
@@ -19,7 +19,7 @@ use super::faults::{self, Faults, Weather};
 use super::oracle::Oracle;
 use super::orders::{BLANKS, Outlook};
 use super::tally::Tally;
-use super::world::{Mount, Shape, World};
+use super::world::{Mount, Shape, World, machine};
 use crate::model::{self, Mix, Model};
 
 const SPELLS: usize = 8;
@@ -58,6 +58,14 @@ enum Phase {
 struct Mounted {
     fs: Arc<Fs>,
     mount: Mount,
+    /// Servers other than the victims that the takeover found behind, as a crash can leave them.
+    left_behind: Vec<ServerId>,
+}
+
+fn behind(mount: &Mount, victims: &[usize]) -> Vec<ServerId> {
+    let servers = mount.maintenance.health().servers.into_iter();
+    let servers = servers.filter(|it| !victims.contains(&machine(&it.address)));
+    servers.filter(|it| it.state == ServerState::Behind).map(|it| it.id).collect()
 }
 
 struct Run {
@@ -138,6 +146,9 @@ async fn run_with(
     let verdict = timeout(Duration::from_secs(24 * 3600), run.all())
         .await
         .unwrap_or(Err("it hangs".to_owned()));
+    if let (Err(_), Some(mounted)) = (&verdict, &run.mounted) {
+        log::debug!("it fails with {:?}", mounted.mount.maintenance.health());
+    }
     verdict.map(|()| run.tally).map_err(|why| format!("{why} ({shape:?})"))
 }
 
@@ -263,10 +274,20 @@ impl Run {
                 .filter(|_| !self.faults.victims().is_empty()),
         );
         let attempt = || async {
-            let mount = world.mount(&victims).await.map_err(failed("mounting"))?;
+            let mount = match world.mount(&victims).await {
+                // A spare may have just taken a victim's place, which keeps its number.
+                Err(error)
+                    if !victims.is_empty() && error.to_string().contains("--assume-lost") =>
+                {
+                    world.mount_without(&victims, &self.outlook.numbers_of(&victims)).await
+                }
+                mount => mount,
+            };
+            let mount = mount.map_err(failed("mounting"))?;
+            let left_behind = behind(&mount, &victims);
             let fs = mount.filesystem(cache).await.map_err(failed("opening the filesystem"))?;
             let contents = model::survey(&fs).await.map_err(failed("reading after a crash"))?;
-            Verdict::Ok((Mounted { fs, mount }, contents))
+            Verdict::Ok((Mounted { fs, mount, left_behind }, contents))
         };
         let (mounted, contents) = match attempt().await {
             Err(_) if matches!(self.faults.weather, Weather::Storm) => {

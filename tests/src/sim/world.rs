@@ -288,7 +288,18 @@ impl World {
     }
 
     pub async fn mount(self: &Arc<Self>, assume_lost: &[usize]) -> Result<Mount, OpenError> {
-        let (id, settings) = self.settings(assume_lost);
+        self.mount_without(assume_lost, &[]).await
+    }
+
+    /// Assumes that the servers on these `machines` are lost, and those with these `numbers`.
+    pub async fn mount_without(
+        self: &Arc<Self>,
+        machines: &[usize],
+        numbers: &[ServerId],
+    ) -> Result<Mount, OpenError> {
+        let (id, mut settings) = self.settings(machines);
+        settings.assume_lost.retain(|id| !numbers.contains(id));
+        settings.assume_lost.extend(numbers);
         let maintenance = Maintenance::open(settings).await?;
         Ok(Mount { id, array: maintenance.array().clone(), maintenance, world: self.clone() })
     }

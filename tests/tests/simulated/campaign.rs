@@ -48,3 +48,29 @@ fn past_parity_only_what_was_hit_is_lost_and_the_volume_heals() {
     println!("{tally:?}");
     assert!(tally.healed > 100 && tally.struck > 1000 && tally.nodes_cut > 20, "{tally:?}");
 }
+
+/// In this run a storm ends while two disks say that they are full, and a third is away.
+#[test]
+fn work_resumes_when_full_disks_have_room_again() {
+    sim::simulate(229290858764106, None).unwrap();
+}
+
+/// In this run the only current copy of a block is on the server that is being replaced.
+#[test]
+fn mirror_that_is_behind_does_not_hide_the_server_that_is_being_replaced() {
+    sim::simulate(37261535633054, None).unwrap();
+}
+
+/// In this run a server hangs while those that a crash left behind are still being checked.
+#[test]
+fn work_resumes_after_a_hang_just_after_a_crash() {
+    sim::simulate(139613830649891, None).unwrap();
+}
+
+/// In these runs the mount crashes just after a spare has stepped in, and a second server is lost.
+#[test]
+fn place_that_a_spare_has_just_taken_can_be_assumed_lost() {
+    for seed in [106214731976767, 219136642098958] {
+        sim::simulate(seed, None).unwrap();
+    }
+}

@@ -17,7 +17,7 @@ use crate::sim::checks::{self, Verdict, failed};
 use crate::sim::faults::Weather;
 use crate::sim::world::machine;
 
-use super::{Phase, Run};
+use super::{Phase, Run, behind};
 
 /// A write that is never synced is promised to be durable after about this long.
 const COMMIT_TIME: Duration = Duration::from_secs(5);
@@ -50,11 +50,19 @@ impl Run {
                 Weather::Storm,
                 FsError::Array(ArrayError::TimedOut | ArrayError::OutOfReach(_) | ArrayError::Full)
             ) | (Weather::Rivals, FsError::Array(ArrayError::Deposed))
-        );
+        ) || (error.is_timeout() && self.has_failures_beside_the_victims());
         if excused {
             self.relieve_all();
         }
         excused
+    }
+
+    /// A server that a crash has left behind counts as a failure until it has been checked.
+    fn has_failures_beside_the_victims(&self) -> bool {
+        let victims = self.faults.victims();
+        self.mounted.as_ref().filter(|_| !victims.is_empty()).is_some_and(|mounted| {
+            behind(&mounted.mount, victims).iter().any(|id| mounted.left_behind.contains(id))
+        })
     }
 
     async fn perform(&mut self, fs: &Fs, operation: Operation) -> Verdict {
@@ -93,7 +101,13 @@ impl Run {
             Ok(()) => self.oracle.all_durable(),
             // The storm is over, so work must resume.
             Err(error) if error.is_timeout() && self.excuses(&error) => {
-                fs.sync().await.map_err(failed("a sync after the servers returned"))?;
+                let mut again = fs.sync().await;
+                // A disk counts as full for 2 s after it last said so.
+                if again == Err(ArrayError::Full.into()) {
+                    sleep(Duration::from_secs(2)).await;
+                    again = fs.sync().await;
+                }
+                again.map_err(failed("a sync after the servers returned"))?;
                 self.oracle.all_durable();
             }
             Err(error) if self.excuses(&error) => {}
