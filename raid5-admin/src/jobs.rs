@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use raid5_core::cli::control::{Failure, Findings, Job, JobId, JobState, ServerStatus};
+use raid5_core::cli::control::{Failure, Findings, Job, JobId, JobState, Status};
 use raid5_core::format::ServerId;
 use raid5_core::maintenance::ServerState;
+use raid5_core::protocol::split_disk;
 use raid5_core::protocol::wire::context;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -104,36 +105,27 @@ pub async fn repair(mount: &Mount, target: Target, to: Option<String>) -> Result
     Ok(Report::together("repairs", reports))
 }
 
-/// The job is that of `repair --to`. But raid5 0.1 gives the old server up at once, so it is refused there.
+/// raid5 0.1 gives the old server up at once, so this is refused there.
 pub async fn replace(mount: &Mount, id: ServerId, to: String) -> Result<Report> {
     mount.require_recent().await?;
+    let address_in = |status: Status| {
+        status.servers.into_iter().find(|server| server.id == id).map(|server| server.address)
+    };
     let status = mount.status().await?;
     if status.settings.is_empty() {
         bail!(Failure::too_old("the mount that leads"));
     }
-    let old = status
-        .servers
-        .iter()
-        .find(|server| server.id == id)
-        .map(|server| printable(server.address.as_bytes()));
-    let is_it = |server: &ServerStatus| server.id == id && server.address == to;
-    if status.servers.iter().any(|server| is_it(server) && server.state == ServerState::Online) {
-        bail!(Failure::new(
-            Failure::INVALID,
-            format!("server {id} is at {to:?} itself; name the new server with --to")
-        ));
-    }
-    let job = Job::Repair { id, to: Some(to) };
+    let old = address_in(status).unwrap_or_default();
+    let job = Job::Replace { id, from: old.clone(), to };
     let findings = follow(mount, job.clone()).await?;
 
-    let now = mount.status().await?;
-    let is_unused = |old: &String| {
-        now.servers.iter().all(|server| printable(server.address.as_bytes()) != *old)
-    };
-    let last = old.filter(is_unused).filter(|_| findings.lost_stripes == 0);
-    let last = last.map(|old| {
+    let new = address_in(mount.status().await?).filter(|new| *new != old);
+    let last = new.filter(|_| findings.lost_stripes == 0).map(|new| {
+        let is_elsewhere = split_disk(&new).0 != split_disk(&old).0;
         format!(
-            "The old server, {old}, is no longer needed. Put the new address in the configuration."
+            "The old server, {}, is no longer needed.{}",
+            printable(old.as_bytes()),
+            if is_elsewhere { " Put the new address in the configuration." } else { "" }
         )
     });
     Ok(report(&mount.path(), &job, findings).followed_by(last))
@@ -143,7 +135,9 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
     let damaged: u64 = found.damaged.iter().map(|(_, blocks)| blocks).sum();
     let stripes = counted(found.stripes, "stripe");
     let mut lines = vec![match job {
-        Job::Repair { id, .. } => format!("Server {id} is rebuilt: {stripes}."),
+        Job::Repair { id, .. } | Job::Replace { id, .. } => {
+            format!("Server {id} is rebuilt: {stripes}.")
+        }
         _ => format!(
             "Checked {stripes}: {} damaged, {} repaired.",
             counted(damaged, "block"),
@@ -212,7 +206,7 @@ fn report(root: &str, job: &Job, found: Findings) -> Report {
         "skipped_servers": found.skipped, "lost_stripes": found.lost_stripes, "lost_files": files,
         "more_lost_files": found.damaged_files.more_files, "lost_nodes": lost_nodes, "miscounted": audit.miscounted,
     });
-    if let Job::Repair { id, .. } = job {
+    if let Job::Repair { id, .. } | Job::Replace { id, .. } = job {
         json["id"] = json!(id);
     }
     let remaining =

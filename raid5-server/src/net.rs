@@ -26,7 +26,7 @@ pub struct ServedDisk {
     /// By which a connection selects it.
     pub path: String,
     /// Or why it is not open yet.
-    pub store: Mutex<Result<Arc<Store>, String>>,
+    pub store: Mutex<Result<Arc<Store>, Refusal>>,
 }
 
 #[derive(Clone)]
@@ -41,7 +41,7 @@ struct Service {
 
 impl Service {
     fn select(&self, disk: &ServedDisk) -> Result<Arc<Client>, Refusal> {
-        let store = disk.store.lock().clone().map_err(Refusal::Disk)?;
+        let store = disk.store.lock().clone()?;
         Ok(self.client.get_or_init(|| Arc::new(store.client())).clone())
     }
 

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 use raid5_core::cli::config::{self, UsageError};
 use raid5_core::cli::control::resolve_mount_point;
-use raid5_core::protocol::{MAX_DISKS, Machine};
+use raid5_core::protocol::{MAX_DISKS, Machine, Refusal};
 use raid5_server::{Directory, ServedDisk, Store};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -109,7 +109,7 @@ impl Opener {
     pub async fn open_several(&self, data: &[PathBuf]) -> Result<Vec<Arc<ServedDisk>>> {
         let (tell, mut first_tries) = mpsc::channel(data.len());
         let start = |data: &PathBuf| {
-            let store = Mutex::new(Err("it does not answer".to_owned()));
+            let store = Mutex::new(Err(Refusal::Disk("it does not answer".to_owned())));
             let disk = Arc::new(ServedDisk { path: path_in_address(data), store });
             let (opener, data, served, tell) =
                 (self.clone(), data.clone(), disk.clone(), tell.clone());
@@ -139,7 +139,10 @@ impl Opener {
         let mut tell = Some(tell);
         loop {
             let outcome = self.open(data);
-            let store = outcome.as_ref().map_or_else(|error| Err(error.to_string()), Clone::clone);
+            let store = match &outcome {
+                Ok(store) => store.clone().map_err(Refusal::NotMounted),
+                Err(error) => Err(Refusal::Disk(error.to_string())),
+            };
             let before = std::mem::replace(&mut *disk.store.lock(), store.clone());
             let is_told = tell
                 .take()
@@ -147,7 +150,8 @@ impl Opener {
                 .is_some_and(|(tell, failure)| tell.try_send(failure).is_ok());
             match store {
                 Ok(_) => return log::info!("opened {data:?}"),
-                Err(why) if !is_told && before.err().as_ref() != Some(&why) => log::warn!("{why}"),
+                Err(refusal) if is_told || before.err().as_ref() == Some(&refusal) => {}
+                Err(Refusal::Disk(why) | Refusal::NotMounted(why)) => log::warn!("{why}"),
                 Err(_) => {}
             }
             std::thread::sleep(RETRY_EVERY);

@@ -20,6 +20,14 @@ use crate::safety::Rule;
 use crate::servers::{Disconnected, Remedy, ServerSetState, derive, session};
 use crate::sync::Finally;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Successor {
+    /// The member itself, or a blank disk where it was.
+    InItsPlace,
+    Any,
+    Another,
+}
+
 pub const POLL: Duration = Duration::from_millis(50);
 
 /// How long commits wait for a new server to connect.
@@ -144,7 +152,34 @@ impl Maintenance {
     /// place, and the old one is read for as long as it answers and is needed. If the member itself is
     /// there, all its blocks are checked.
     pub async fn start_repair(&self, id: ServerId, to: Option<String>) -> Result<(), AdminError> {
-        let is_own = to.is_none();
+        let wanted = if to.is_none() { Successor::InItsPlace } else { Successor::Any };
+        self.start_rebuild(id, to, wanted).await
+    }
+
+    /// Like `start_repair`, but the member at `from` never counts as its own successor.
+    pub async fn start_replacement(
+        &self,
+        id: ServerId,
+        from: &str,
+        to: String,
+    ) -> Result<(), AdminError> {
+        let is_begun = {
+            let state = self.array.lock();
+            require_member(&state, id)?;
+            let member = state.servers.member(id);
+            member.address != from
+                || (member.rebuild_from.is_some() && state.servers.predecessor(id).is_some())
+        };
+        let wanted = if is_begun { Successor::Any } else { Successor::Another };
+        self.start_rebuild(id, Some(to), wanted).await
+    }
+
+    async fn start_rebuild(
+        &self,
+        id: ServerId,
+        to: Option<String>,
+        wanted: Successor,
+    ) -> Result<(), AdminError> {
         let address = {
             let state = self.array.lock();
             require_member(&state, id)?;
@@ -156,8 +191,13 @@ impl Maintenance {
             }
             to.unwrap_or_else(|| state.servers.member(id).address.clone())
         };
-        let (address, (connection, greeting)) = self.find_successor(id, &address, is_own).await?;
+        let (address, (connection, greeting)) = self.find_successor(id, &address, wanted).await?;
         let already = recognise(&self.array.lock(), &greeting);
+        if already == Some(id) && wanted == Successor::Another {
+            return Err(AdminError::Refused(format!(
+                "{address:?} is server {id} itself, and no blank disk is served beside it; start a server on the new disk, and name that with --to"
+            )));
+        }
         if already == Some(id) {
             self.array.servers().update(|servers| servers.recheck(id, address));
             return Ok(());
@@ -239,11 +279,11 @@ impl Maintenance {
         &self,
         id: ServerId,
         address: &str,
-        is_own: bool,
+        wanted: Successor,
     ) -> Result<(String, Greeted), AdminError> {
         let mut disks = self.greet(address).await;
         // Its new disk may be mounted on another directory.
-        if is_own
+        if wanted == Successor::InItsPlace
             && matches!(
                 &disks[..],
                 [(_, Err(AdminError::Unusable(_, CallError::Refused(Refusal::NoSuchDisk))))]
@@ -259,6 +299,7 @@ impl Maintenance {
                 && others.all(|other| state.servers.member(other).address != *address);
             let size = greeting.disk_space.size;
             match recognise(&state, greeting) {
+                Some(known) if known == id && wanted == Successor::Another => (4, 1),
                 Some(known) if known == id => (0, 0),
                 None if is_free && require_room(&state, id, size).is_ok() => (1, size),
                 Some(known) if state.servers.member(known).role == Role::Spare => (2, size),

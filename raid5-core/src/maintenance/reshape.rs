@@ -181,6 +181,7 @@ impl Reshaper {
                 servers.proposed().reshaping.then(|| self.requests())
             };
             let requests = servers.wait_until(requested).await?;
+            let attendance = servers.lock().attendance_of_predecessors();
             self.change_quorums().await?;
             let mut blocked = self.move_zones(requests, Aim::Place).await?;
             // Zones keep their room when their files are deleted.
@@ -214,7 +215,10 @@ impl Reshaper {
                     } else {
                         RETRY
                     };
-                let anew = servers.wait_until(|_| (self.requests() != requests).then_some(()));
+                let anew = servers.wait_until(|servers| {
+                    let has_news = servers.attendance_of_predecessors() != attendance;
+                    (has_news || self.requests() != requests).then_some(())
+                });
                 let _ = timeout(pause, anew).await;
             }
         }

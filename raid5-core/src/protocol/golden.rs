@@ -116,6 +116,7 @@ fn transmitted_bytes_stay() {
         Refusal::Full,
         Refusal::Disks(vec!["/disk".to_owned()]),
         Refusal::NoSuchDisk,
+        Refusal::NotMounted("why".to_owned()),
     ];
     golden.variants("refusal", refusals);
     golden.assert_pinned(include_str!("../../golden/block-protocol.txt"));

@@ -312,4 +312,7 @@ pub enum Refusal {
     Disks(Vec<String>),
     #[error("it serves no disk with that path")]
     NoSuchDisk,
+    /// One of several disks, which has not been opened so far.
+    #[error("it is {0}")]
+    NotMounted(String),
 }

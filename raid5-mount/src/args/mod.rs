@@ -146,14 +146,21 @@ impl Args {
         let encryption = Encryption::of(self.volume_key_file.as_deref(), &config)?;
         let listen = self.listen.clone().or_else(|| config.listen.clone()).unwrap_or_default();
         if is_headless && (servers.is_empty() || listen == MountAddress::Off) {
-            let why = "with no mount point, the volume must be open to other mounts; name its --servers, and do without --listen off";
-            return Err(UsageError(why.to_owned()).into());
+            let remedy = match listen {
+                MountAddress::Off => "name its --servers, and do without --listen off",
+                _ => "name its --servers, or copy raid5.toml from a machine that mounts it",
+            };
+            let why = "with no mount point, the volume must be open to other mounts";
+            return Err(UsageError(format!("{why}; {remedy}")).into());
         }
         let servers = match (&servers[..], &local[..]) {
             ([], []) => {
                 let home = own_directory("/var/lib/raid5", "XDG_DATA_HOME", ".local/share")?;
                 let directories: Vec<_> =
                     (0..DEFAULT_SERVERS).map(|id| home.join(format!("server{id}"))).collect();
+                if self.common.config.is_none() && !directories.iter().any(|it| it.exists()) {
+                    require_no_network_key()?;
+                }
                 local_servers(&directories, &mount_point)?
             }
             ([], local) => local_servers(local, &mount_point)?,
@@ -211,6 +218,18 @@ impl Args {
             monitoring: self.monitoring.resolve(&config),
         })
     }
+}
+
+/// A machine with that key is meant to mount other servers, so a new volume here would be taken for theirs.
+fn require_no_network_key() -> Result<(), UsageError> {
+    let key = Path::new(Config::DEFAULT_PATH).with_file_name("raid5.key");
+    if key.exists() && nix::unistd::geteuid().is_root() {
+        return Err(UsageError(format!(
+            "this machine has {key:?}, but its configuration names no servers; run raid5-admin init, \
+             or copy raid5.toml from where that has run; for a volume on this machine alone, give --local"
+        )));
+    }
+    Ok(())
 }
 
 /// The budget, and the bytes of the cache. A larger cache than is usual leaves less for the rest of a

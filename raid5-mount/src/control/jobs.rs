@@ -48,6 +48,8 @@ fn is_under_way(job: &Job, health: &Health) -> bool {
                 && to.as_ref().is_none_or(|to| is_at(&server.address, to))
                 && server.progress.is_some()
         }),
+        Job::Replace { id, from, .. } => servers
+            .any(|server| server.id == *id && server.address != *from && server.progress.is_some()),
         Job::Scrub { .. } | Job::Trim | Job::Compact => false,
         Job::Add { address, spare } => servers.any(|server| {
             is_at(&server.address, address)
@@ -130,7 +132,14 @@ impl Jobs {
         let show = |progress| drop(reporter.send_replace(Ok(JobState::Running(progress))));
         let is_begun = found.is_some_and(|health| is_under_way(&job, &health));
         let findings = match job {
-            Job::Repair { id, to } => self.repair((id, to), is_begun, show).await,
+            Job::Repair { id, to } => {
+                let start = self.leader.maintenance().start_repair(id, to);
+                self.rebuild(id, (!is_begun).then_some(start), show).await
+            }
+            Job::Replace { id, from, to } => {
+                let start = self.leader.maintenance().start_replacement(id, &from, to);
+                self.rebuild(id, (!is_begun).then_some(start), show).await
+            }
             Job::Scrub { deep, dry_run } => {
                 self.scrub(Scrub { deep, dry_run, ..Scrub::default() }, show).await
             }
@@ -154,15 +163,15 @@ impl Jobs {
         drop(reporter.send_replace(findings.map(JobState::Done)));
     }
 
-    async fn repair(
+    async fn rebuild<E: Into<Failure>>(
         &self,
-        (id, to): (ServerId, Option<String>),
-        is_begun: bool,
+        id: ServerId,
+        start: Option<impl Future<Output = Result<(), E>>>,
         show: impl Fn(Progress),
     ) -> ControlResult<Findings> {
         let maintenance = self.leader.maintenance();
-        if !is_begun {
-            maintenance.start_repair(id, to).await?;
+        if let Some(start) = start {
+            start.await.map_err(Into::into)?;
         }
         let (stripes, lost) = maintenance.await_repair(id, show).await?;
         let damaged_files = self.damaged_files(&lost).await?;

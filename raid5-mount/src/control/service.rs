@@ -78,6 +78,7 @@ impl Service {
         };
         Ok(match job {
             Job::Repair { id, to: Some(to) } => Job::Repair { id, to: Some(address_of(&to)?) },
+            Job::Replace { id, from, to } => Job::Replace { id, from, to: address_of(&to)? },
             Job::Add { address, spare } => Job::Add { address: address_of(&address)?, spare },
             Job::AddWitness { address } => Job::AddWitness { address: address_of(&address)? },
             job => job,

@@ -35,6 +35,8 @@ const MAX_EVENTS: usize = 50;
 /// These bound the events that the volume keeps, which are in every root.
 const RECORDED_EVENTS: usize = 20;
 const MAX_MESSAGE: usize = 400;
+const MUTE_LEADER: &str = "the mount that leads has no health command, so no failure will be told; \
+    set on_health on its machine too, or run: raid5-admin hand-over";
 
 pub struct Monitor {
     mount: String,
@@ -61,6 +63,7 @@ struct Memory {
     /// Those that the leader's tasks have given, by kind.
     warnings: BTreeMap<&'static str, Warning>,
     usage: Option<Measured>,
+    is_leader_mute: bool,
     stopped: bool,
 }
 
@@ -93,6 +96,7 @@ impl Memory {
         (self.reporter, self.told) =
             (Reporter::default(), Told::new(&leader.maintenance().health().servers));
         self.warnings.clear();
+        self.is_leader_mute = false;
         let name = leader.mounts().into_iter().find(|mount| mount.leads).map(|mount| mount.name);
         self.record(Severity::Info, &format!("{} has {deed}", name.unwrap_or_default()));
     }
@@ -108,6 +112,7 @@ impl Monitor {
             jobs: BTreeMap::new(),
             warnings: BTreeMap::new(),
             usage: None,
+            is_leader_mute: false,
             stopped: false,
         };
         memory.take_over("mounted the volume");
@@ -208,11 +213,10 @@ impl Monitor {
         let leader = match &memory.source {
             Source::Leads(leader) => leader.clone(),
             Source::Follows(status) => {
-                return Status {
-                    mount: self.mount.clone(),
-                    role: MountRole::Follower,
-                    ..*status.clone()
-                };
+                let (mount, role) = (self.mount.clone(), MountRole::Follower);
+                let mut status = Status { mount, role, ..*status.clone() };
+                self.warn_of_a_mute_leader(memory, &mut status);
+                return status;
             }
         };
         let stuck = leader.fs().commit_failure();
@@ -237,6 +241,7 @@ impl Monitor {
             memory.reporter.report((&leader, &health), &self.mount, jobs, stuck.as_deref());
         status.warnings.extend(memory.warnings.values().cloned());
         status.usage = memory.usage.clone();
+        status.has_health_command = Some(self.command.get().is_some());
         leader.maintenance().record_lazily(Extension::Usage, &status.space);
         if leader.has_stepped_down() {
             return status;
@@ -251,6 +256,25 @@ impl Monitor {
             self.tell(memory, &change, before, &status);
         }
         status
+    }
+
+    /// The operator of a follower with a command expects to be told, and would take silence for health.
+    fn warn_of_a_mute_leader(&self, memory: &mut Memory, status: &mut Status) {
+        let is_mute = self.command.get().is_some() && status.has_health_command == Some(false);
+        let was_mute = std::mem::replace(&mut memory.is_leader_mute, is_mute);
+        if is_mute {
+            let (kind, severity) = ("on_health".to_owned(), Severity::Warning);
+            let message = MUTE_LEADER.to_owned();
+            status.warnings.push(Warning {
+                kind: kind.clone(),
+                severity,
+                message: message.clone(),
+            });
+            if !was_mute {
+                let change = HealthChange { kind, severity, server: None, message };
+                self.tell(memory, &change, status.state, status);
+            }
+        }
     }
 
     fn tell(

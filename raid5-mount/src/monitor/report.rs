@@ -174,6 +174,7 @@ impl Reporter {
             jobs,
             advice: advice(health, stuck),
             is_encrypted: fs.array().key().is_some(),
+            has_health_command: None,
             features: FeatureReport {
                 active: features.active.names(),
                 available: features.available.names(),

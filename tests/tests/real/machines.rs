@@ -231,3 +231,44 @@ fn one_of_two_machines_goes_on_alone_only_if_all_of_the_other_is_given_up() {
         assert_eq!(sh("cat raid/file; echo more >raid/new; sync raid/new"), "kept");
     });
 }
+
+#[test]
+fn replace_takes_the_blank_disk_of_a_machine_and_never_the_old_one() {
+    isolated(|| {
+        let mut cluster = Cluster::on_machines(&[2, 2, 2], "");
+        let (mount, machine) = (cluster.mount.clone(), cluster.servers[1].address.clone());
+        Pattern(1).write("raid/file", 4 * MIB);
+        for name in [machine.clone(), machine.replace("127.0.0.1", "localhost")] {
+            mount.admin(&format!("replace 3 --to {name}")).refused(1, &["server 3 itself"]);
+        }
+        cluster.servers[1].stop();
+        cluster.servers[1].data += " --data nas1/new";
+        cluster.servers[1].start();
+        await_machine(&mount);
+        let said = mount.admin(&format!("replace 3 --to {machine}")).succeeded();
+        assert!(said.ends_with("nas1/1, is no longer needed."), "{said}");
+        assert!(mount.status()["servers"][3]["address"].as_str().unwrap().ends_with("nas1/new"));
+        mount.assert_clean();
+    });
+}
+
+#[test]
+fn disk_that_is_not_mounted_is_not_called_failed() {
+    isolated(|| {
+        let mut cluster = Cluster::on_machines(&[2, 2, 2], "");
+        cluster.servers[1].stop();
+        let disk = scratch("nas1/1");
+        sh(&format!(
+            "mv {disk} away; mkdir {disk}; echo '/dev/sdz {disk} ext4 defaults' >fstab
+             test -e /etc/fstab || touch /etc/fstab"
+        ));
+        bind("fstab", "/etc/fstab");
+        cluster.servers[1].start();
+        let mut said = String::new();
+        wait_until("the cause is named", || {
+            said = cluster.mount.admin("status").text();
+            said.contains("is not mounted")
+        });
+        assert!(!said.contains("its disk failed"), "{said}");
+    });
+}

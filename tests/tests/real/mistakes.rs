@@ -63,6 +63,8 @@ fn wrong_mount_flags_create_nothing() {
         mount("-o sideways").refused(2, &["sideways"]);
         mount("--servers 127.0.0.1:8000,127.0.0.1:8001").refused(2, &["--insecure"]);
         mount("--config missing.toml").refused(1, &["missing.toml", "--config"]);
+        sh("raid5-admin keygen /etc/raid5/raid5.key");
+        mount("").refused(2, &["names no servers", "raid5-admin init", "--local"]);
         fs::write("/etc/raid5/raid5.toml", "cahce = \"1G\"").unwrap();
         mount("").refused(1, &["raid5.toml", "line 1", "cahce"]);
         assert_eq!(sh("ls -A /var/lib/raid5"), "");

@@ -108,3 +108,20 @@ fn command_is_killed_at_its_time_limit_and_a_failure_is_told() {
         assert!(log.contains("no mailer") && log.len() < 20_000, "{log}");
     });
 }
+
+#[test]
+fn follower_says_once_that_the_leader_has_no_command() {
+    isolated(|| {
+        let Cluster { mount: leader, .. } = &Cluster::start();
+        sh(&format!("echo 'echo $RAID5_EVENT >>{}' >tell; chmod +x tell", scratch("told")));
+        let follower = Mount::new("b", &format!("--on-health {}", scratch("tell")));
+        follower.start();
+        await_last("on_health");
+        assert_eq!(follower.status()["warnings"][0]["kind"], "on_health");
+        assert_eq!(leader.status()["warnings"][0]["kind"], serde_json::Value::Null);
+        leader.admin("hand-over").succeeded();
+        wait_until("the warning goes", || follower.status()["warnings"][0].is_null());
+        follower.unmount();
+        assert_eq!(lines("told"), ["on_health"]);
+    });
+}

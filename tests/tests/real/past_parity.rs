@@ -134,6 +134,11 @@ fn move_keeps_the_hope_for_a_server_that_was_replaced() {
         another_request.refused(1, &["lost blocks may still be on"]);
         cluster.servers[1].start();
         wait_until("the file reads", || fs::read("raid/new").is_ok());
+        let start = std::time::Instant::now();
+        wait_until("the advice goes", || {
+            !cluster.mount.admin("status").text().contains("may still")
+        });
+        assert!(start.elapsed().as_secs() < 30, "it has waited for the next try");
         cluster.mount.admin("reshape --level 6").succeeded();
         cluster.mount.await_state("healthy");
         cluster.mount.assert_clean();

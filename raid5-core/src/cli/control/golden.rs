@@ -334,6 +334,7 @@ fn jobs(golden: &mut Golden) {
         },
         Job::Trim,
         Job::Compact,
+        Job::Replace { id, from: text("from"), to: text("to") },
     ];
     golden.variants("job", jobs);
     let findings = Findings {

@@ -94,6 +94,9 @@ pub struct Status {
     pub usage: Option<Measured>,
     #[serde(default, with = "json_only", rename = "encrypted")]
     pub is_encrypted: bool,
+    /// Whether the mount that leads has one. `None` if it is too old to say.
+    #[serde(default, with = "json_only")]
+    pub has_health_command: Option<bool>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -287,6 +290,12 @@ pub enum Job {
     Trim,
     /// The same, after closing the gaps within stripes. `stripes` counts the blocks of those.
     Compact,
+    /// `from` is the address that the server had when this was asked for.
+    Replace {
+        id: ServerId,
+        from: String,
+        to: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -121,7 +121,8 @@ impl ControlServiceRequest {
                     | Job::RemoveAll { .. }
                     | Job::Survive { .. }
                     | Job::Trim
-                    | Job::Compact,
+                    | Job::Compact
+                    | Job::Replace { .. },
             } => ProtocolRevision::SECOND,
             Status {}
             | Stats { .. }

@@ -59,7 +59,12 @@ impl Status {
         );
         Some(format!(
             "The volume can be upgraded, so that {}. Older releases cannot mount it afterwards. To do that, run: raid5-admin upgrade",
-            benefits.join(", and ")
+            match &benefits[..] {
+                [first, rest @ ..] if rest.len() > 1 => {
+                    format!("{first}, and for {} more features", rest.len())
+                }
+                few => few.join(", and "),
+            }
         ))
     }
 
