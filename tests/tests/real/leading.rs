@@ -25,7 +25,7 @@ fn hand_over_keeps_locks_and_writes_and_raises_no_alarm() {
         let (held, writer) =
             (open("raid/held"), Appender::start("raid/log", 0, &[100], Duration::from_millis(5)));
         held.lock().unwrap();
-        let [second, third] = ["second", "third"].map(|name| Mount::new(name, ""));
+        let [second, third] = ["second", "third"].map(|name| Mount::new(name, &first.flags));
         second.start();
         third.start();
         first.admin("hand-over nowhere").refused(1, &["no mount is called", "status"]);
