@@ -44,18 +44,22 @@ impl Server {
         (0..count).map(|number| Server::new(number, flags)).collect()
     }
 
-    /// Returns once it listens.
+    /// Returns once it has opened its directories, or has warned that it cannot. It listens sooner.
     pub fn start(&mut self) {
         assert!(self.process.is_none(), "{} is running already", self.address);
         let Server { address, data, flags, wrapper, .. } = &*self;
         let line =
             format!("{wrapper} raid5-server --listen {address} --data {data} {}", keyed(flags));
         note(&line);
-        let log = File::options().create(true).append(true).open(format!("logs/server-{address}"));
-        let process = self.process.insert(command(&line).stderr(log.unwrap()).spawn().unwrap());
-        wait_until("the server listens", || {
+        let path = format!("logs/server-{address}");
+        let log = File::options().create(true).append(true).open(&path).unwrap();
+        let earlier = log.metadata().unwrap().len() as usize;
+        let process = self.process.insert(command(&line).stderr(log).spawn().unwrap());
+        wait_until("the server has started", || {
             assert_eq!(process.try_wait().unwrap(), None, "the server ended");
-            TcpStream::connect(&self.address).is_ok()
+            let said = String::from_utf8_lossy(&fs::read(&path).unwrap()[earlier..]).into_owned();
+            (said.contains(" serving ") || said.contains(" WARN "))
+                && TcpStream::connect(&self.address).is_ok()
         });
     }
 
