@@ -12,7 +12,7 @@ use super::link::ServerLink;
 use super::state::ServerSetState;
 use super::write_batch::{ServerBatch, WriteBatch};
 use crate::block::Stamp;
-use crate::format::{Contents, Root, ServerId, WHOLE_ARRAY, check_root};
+use crate::format::{Contents, Role, Root, ServerId, WHOLE_ARRAY, check_root};
 use crate::protocol::Refusal;
 use crate::safety::Rule;
 
@@ -302,12 +302,17 @@ impl ServerSetState {
         if written.is_empty() || !self.proposed.is_large() {
             return None;
         }
-        for id in self.proposed.ids().filter(|id| !written.contains(id)) {
+        self.allow_time_for_root(self.proposed.ids().filter(|id| !written.contains(id)));
+        Some(written)
+    }
+
+    /// For servers that the next commit does not wait for, and that are not behind for following it.
+    fn allow_time_for_root(&mut self, ids: impl Iterator<Item = ServerId>) {
+        for id in ids {
             if self.member(id).holds >= self.committed.stamp {
                 self.link_mut(id).root_due = Instant::now() + MAX_PATIENCE;
             }
         }
-        Some(written)
     }
 
     /// Whether the server lacks the last root, and has had time to get it.
@@ -322,6 +327,7 @@ impl ServerSetState {
         }
         self.record_gaps();
         self.record_predecessors();
+        self.allow_time_for_root(self.proposed.in_roles(&[Role::Joining, Role::Witness]));
         let contents = contents.unwrap_or(&self.committed.contents).clone();
         let root = Root { stamp: self.next_stamp(), config: self.proposed.clone(), contents };
         let encoded = root.encode();

@@ -168,3 +168,24 @@ fn without_its_witness_a_pair_of_disks_can_lose_neither() {
         assert_eq!(mount.maintenance.health().survives.disks, 0);
     });
 }
+
+#[test]
+fn witness_that_answers_after_the_others_is_behind_only_when_it_is_long_overdue() {
+    block_on(async {
+        let world = on_hosts(Level::One, [0, 1, 2], 1).await;
+        let (mount, fs) = mount(&world).await;
+        mount.maintenance.add_witness("2".to_owned()).await.unwrap();
+        mount.maintenance.await_reshape(|_| {}).await.unwrap();
+        sleep(Duration::from_secs(10)).await;
+        let witness = || mount.maintenance.health().servers[2].state;
+        for (name, stall, after) in [("a", 1, ServerState::Online), ("b", 8, ServerState::Behind)] {
+            world.stall(2, Duration::from_secs(stall));
+            create(&fs, name).await;
+            fs.commit().await.unwrap();
+            assert_eq!(witness(), ServerState::Online);
+            assert_eq!(mount.maintenance.health().survives.machines, 1);
+            sleep(Duration::from_secs(6)).await;
+            assert_eq!(witness(), after);
+        }
+    });
+}
