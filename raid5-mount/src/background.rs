@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Result, anyhow};
@@ -31,6 +31,10 @@ pub fn launch() -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let status = daemon.wait()?;
+    // Ctrl-C at the prompt for a passphrase reaches the daemon alone.
+    if status.signal() == Some(libc::SIGINT) {
+        return Ok(ExitCode::from(128 + libc::SIGINT as u8));
+    }
     let code = status
         .code()
         .ok_or_else(|| anyhow!("the daemon ended before it had mounted, by {status}"))?;

@@ -42,6 +42,7 @@ pub struct Unanswered(String);
 pub struct Call {
     child: Child,
     target: String,
+    could_use_sudo: bool,
     outputs: [Option<JoinHandle<Vec<u8>>>; 2],
 }
 
@@ -129,7 +130,8 @@ impl Peer {
         let input = OwnedFd::from(child.stdin.take().expect("it is piped")).into();
         let outputs =
             [collect(child.stdout.take(), MAX_ANSWER), collect(child.stderr.take(), MAX_COMPLAINT)];
-        Ok((Call { child, target: one_line(&self.address.name()), outputs }, input))
+        let could_use_sudo = self.address.host.is_some() && !self.uses_sudo;
+        Ok((Call { child, target: one_line(&self.address.name()), could_use_sudo, outputs }, input))
     }
 
     pub async fn ask<T: DeserializeOwned>(&self, flags: &[&str]) -> Result<T> {
@@ -177,6 +179,14 @@ impl Call {
                     "{target} is full; add a disk to it, keep fewer snapshots there, or delete files here"
                 )
             )),
+            (_, Some(code @ Failure::PERMISSION_DENIED)) if self.could_use_sudo => {
+                bail!(Failure::new(
+                    code,
+                    format!(
+                        "the user that ssh logs in as may not use {target}; add --sudo, or log in as root"
+                    )
+                ))
+            }
             (Some(error), code) => bail!(Failure::new(
                 code.unwrap_or(Failure::FAILED),
                 format!("on {target}: {}", one_line(error))

@@ -166,6 +166,11 @@ fn replicate_goes_on_after_a_broken_connection_and_keeps_what_the_next_run_needs
         source
             .admin("replicate elsewhere:/mnt --ssh ./ssh")
             .refused(1, &["no answer", "elsewhere:/mnt"]);
+        fs::write("ssh-as-user", format!("#!/bin/sh\nexec {AS_NOBODY} sh -c \"$2\"\n")).unwrap();
+        sh("chmod +x ssh-as-user");
+        source
+            .admin(&format!("replicate nas:{} --ssh ./ssh-as-user", replica.point))
+            .refused(1, &["add --sudo"]);
         source.admin(&format!("replicate {}", source.point)).refused(1, &["this very volume"]);
         source.admin("snapshot create named").succeeded();
         Pattern(1).write("raid/file", 30 * MIB);

@@ -153,7 +153,7 @@ try:
         if answers and shown.endswith((b'volume: ', b'again: ')):
             while termios.tcgetattr(terminal)[3] & termios.ECHO:
                 time.sleep(0.01)
-            os.write(terminal, answers.pop(0).encode() + b'\\n')
+            os.write(terminal, (answers.pop(0) + '\\n').replace('CTRL-C\\n', chr(3)).encode())
 except OSError:
     print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), shown.decode())"
     ))
@@ -183,6 +183,11 @@ fn passphrase_is_asked_for_and_can_be_changed_without_rewriting() {
         assert!(
             at_terminal(&mount.command_line(), &["a", "b", "c"])
                 .contains("not the volume's passphrase")
+        );
+        let interrupted = at_terminal(&mount.command_line(), &["CTRL-C"]);
+        assert!(
+            interrupted.starts_with("130 ") && !interrupted.contains("daemon"),
+            "{interrupted}"
         );
         assert!(at_terminal(&mount.command_line(), &["a", OLD]).starts_with("0 "));
         Pattern(1).write("raid/file", 8 * MIB);
