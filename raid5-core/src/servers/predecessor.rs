@@ -86,22 +86,23 @@ impl ServerSetState {
         }
     }
 
-    /// A server that had the member's place, is not being read, and may return with blocks that seem lost.
-    pub fn awaited_predecessor(&self, id: ServerId) -> Option<&Member> {
-        let link = self.link(id).predecessor.as_ref().filter(|link| !link.is_written_off)?;
-        let last = self.predecessor_session(id).is_none().then_some(&link.record.member);
-        last.or(link.record.earlier.as_ref())
+    /// The servers that had the member's place and are not being read, the last of them first.
+    fn absent_from(&self, id: ServerId) -> impl Iterator<Item = &Member> {
+        let record = self.predecessor(id);
+        let last = record.filter(|_| self.predecessor_session(id).is_none());
+        last.map(|it| &it.member).into_iter().chain(record.and_then(|it| it.earlier.as_ref()))
     }
 
-    /// The addresses of those that do not answer.
+    /// One of those, which may return with blocks that seem lost.
+    pub fn awaited_predecessor(&self, id: ServerId) -> Option<&Member> {
+        self.link(id).predecessor.as_ref().filter(|link| !link.is_written_off)?;
+        self.absent_from(id).next()
+    }
+
+    /// The addresses of all those, for every member.
     pub fn absent_predecessors(&self) -> Vec<String> {
-        let absent = |id| {
-            let record = self.predecessor(id);
-            let last = record.filter(|_| self.predecessor_session(id).is_none());
-            let earlier = record.and_then(|it| it.earlier.as_ref());
-            last.map(|it| &it.member).into_iter().chain(earlier)
-        };
-        self.proposed.ids().flat_map(absent).map(|member| member.address.clone()).collect()
+        let absent = self.proposed.ids().flat_map(|id| self.absent_from(id));
+        absent.map(|member| member.address.clone()).collect()
     }
 
     /// Whether the member has a predecessor that is still to be tried.

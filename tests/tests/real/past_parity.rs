@@ -158,42 +158,41 @@ fn move_that_is_ordered_again_does_without_that_server() {
     });
 }
 
+/// Deletes that file, and has it back whole once the old server has returned.
+fn comes_back_from_the_trash(mut cluster: Cluster, meanwhile: impl FnOnce(&mut Cluster)) {
+    let mount = cluster.mount.clone();
+    mount.admin("set trash 1d").succeeded();
+    fs::remove_file("raid/new").unwrap();
+    wait_until("it is named", || mount.admin("status").text().contains("new (in the trash)"));
+    meanwhile(&mut cluster);
+    cluster.servers[1].start();
+    mount.await_state("healthy");
+    mount.admin("undelete raid/new").succeeded();
+    mount.remount();
+    Pattern(2).check("raid/new", MIB);
+}
+
 #[test]
 fn lost_file_in_the_trash_keeps_the_hope_for_a_server_that_was_replaced() {
     isolated(|| {
-        let mut cluster = file_that_needs_the_old_server();
-        let mount = cluster.mount.clone();
-        mount.admin("set trash 1d").succeeded();
-        fs::remove_file("raid/new").unwrap();
-        wait_until("it is named", || mount.admin("status").text().contains("new (in the trash)"));
-        cluster.servers[1].start();
-        mount.await_state("healthy");
-        mount.admin("undelete raid/new").succeeded();
-        mount.remount();
-        Pattern(2).check("raid/new", MIB);
+        comes_back_from_the_trash(file_that_needs_the_old_server(), |_| {});
     });
 }
 
 #[test]
 fn that_hope_outlasts_a_second_replacement() {
     isolated(|| {
-        let mut cluster = file_that_needs_the_old_server();
-        let mount = cluster.mount.clone();
-        mount.admin("set trash 1d").succeeded();
+        let cluster = file_that_needs_the_old_server();
         // So that the copy takes some seconds.
         Pattern(3).write("raid/large", 512 * MIB);
-        fs::remove_file("raid/new").unwrap();
-        wait_until("it is named", || mount.admin("status").text().contains("new (in the trash)"));
-        let replace = mount.admin_line(&format!("replace 1 --to {}", cluster.start_blank(8192)));
-        sh(&format!(
-            "({replace} || true; touch ended) &
-            until [ -e ended ]; do dd if=/dev/zero of=raid/busy bs=1M count=32 conv=fsync; done"
-        ));
-        cluster.servers[1].start();
-        mount.await_state("healthy");
-        mount.admin("undelete raid/new").succeeded();
-        mount.remount();
-        Pattern(2).check("raid/new", MIB);
+        comes_back_from_the_trash(cluster, |cluster| {
+            let new = cluster.start_blank(8192);
+            let replace = cluster.mount.admin_line(&format!("replace 1 --to {new}"));
+            sh(&format!(
+                "({replace} || true; touch ended) &
+                until [ -e ended ]; do dd if=/dev/zero of=raid/busy bs=1M count=32 conv=fsync; done"
+            ));
+        });
     });
 }
 

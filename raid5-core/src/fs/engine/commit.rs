@@ -44,17 +44,25 @@ pub struct Commits {
     pub deposed: bool,
     /// Of the frozen batch.
     pub compression: Option<Compression>,
-    /// Freeing a deleted snapshot has made a commit fail, and is left out until then.
-    no_release_until: Option<Instant>,
-    release_failure: Option<FsError>,
+    release_pause: Option<ReleasePause>,
+}
+
+/// Freeing a deleted snapshot has made a commit fail, and is left out for a while.
+struct ReleasePause {
+    until: Instant,
+    cause: FsError,
+}
+
+impl Commits {
+    fn release_pause(&self) -> Option<&ReleasePause> {
+        self.release_pause.as_ref().filter(|pause| pause.until > Instant::now())
+    }
 }
 
 impl FsState {
     /// Whether the next commit frees a part of a deleted snapshot.
     pub(super) fn is_releasing(&self) -> bool {
-        !self.catalog.deleted.is_empty()
-            && !self.closing
-            && self.commits.no_release_until.is_none_or(|time| time <= Instant::now())
+        !self.catalog.deleted.is_empty() && !self.closing && self.commits.release_pause().is_none()
     }
 
     /// The trees as last committed, with all else as of the active batch.
@@ -95,8 +103,8 @@ impl Fs {
     /// Why a deleted snapshot is not being freed, if one is not.
     pub(in crate::fs) fn release_failure(&self) -> Option<FsError> {
         let state = self.state.lock();
-        let is_stuck = !state.catalog.deleted.is_empty() && !state.is_releasing();
-        state.commits.release_failure.clone().filter(|_| is_stuck)
+        let pause = state.commits.release_pause().filter(|_| !state.catalog.deleted.is_empty());
+        pause.map(|pause| pause.cause.clone())
     }
 
     /// Why changes cannot be committed, if they cannot.
@@ -162,7 +170,7 @@ impl Fs {
             state.commits.dirty_since.or_else(|| state.is_releasing().then(Instant::now))
         };
         // Nothing announces the end of a pause in freeing, and an idle volume must go on with it.
-        let pause = self.state.lock().commits.no_release_until.filter(|end| *end > Instant::now());
+        let pause = self.state.lock().commits.release_pause().map(|pause| pause.until);
         let since = match pause {
             Some(end) => match timeout_at(end, self.state.wait_until(due)).await {
                 Ok(since) => since,
@@ -212,8 +220,8 @@ impl Fs {
                 Ok(written) => break written,
                 Err(error) => self.state.update(|FsState { commits, .. }| {
                     if release {
-                        commits.no_release_until = Some(Instant::now() + RETRY_RELEASE);
-                        commits.release_failure = Some(error.clone());
+                        let until = Instant::now() + RETRY_RELEASE;
+                        commits.release_pause = Some(ReleasePause { until, cause: error.clone() });
                     }
                     if commits.last_failure.replace(error.clone()).is_none() && !error.is_halt() {
                         log::error!("cannot commit, and will keep trying: {error}");
