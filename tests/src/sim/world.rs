@@ -18,6 +18,7 @@ use raid5_core::maintenance::Maintenance;
 use raid5_core::memory::MemoryBudget;
 use raid5_core::protocol::{CallError, Connection, Dialer, Features, Key, Reply, Request, Traffic};
 use raid5_core::servers::{self, ArraySettings, VolumePlan, create_volume};
+use raid5_core::share::{Requests, Setting};
 use raid5_server::{Client, Store};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -40,6 +41,8 @@ pub struct Shape {
 }
 
 pub struct World {
+    /// What mounts that share the volume ask of its settings.
+    pub(super) requests: Requests,
     key: Option<VolumeKey>,
     pub power: Arc<Power>,
     pub disks: Vec<SimDisk>,
@@ -185,7 +188,10 @@ impl World {
         // raid5 0.1 made no encrypted volumes.
         let is_encrypted = seed % 7 % 3 == 2 && features == Features::KNOWN;
         let key = is_encrypted.then(|| VolumeKey::generate().unwrap());
+        let codec = [(3, "lz4"), (8, "zstd")].into_iter().find(|(digit, _)| seed % 10 == *digit);
+        let request = |(_, codec): (_, &str)| (Setting::Compression.name().into(), codec.into());
         let world = Arc::new(World {
+            requests: Requests::from_iter(codec.map(request)),
             key,
             power,
             disks,

@@ -46,7 +46,7 @@ impl Mounts {
         let settings = ClientSettings {
             array,
             fs: Options { clock, ..options(4 << 20) },
-            requests: Default::default(),
+            requests: self.0.requests.clone(),
             name: mount.to_string(),
             lead: Lead::Auto,
             durability: Default::default(),
