@@ -30,6 +30,14 @@ fn three_machines_of_two_disks_get_a_volume_that_survives_reboots() {
         site["desk"].shut_down();
         assert_eq!(site["nas1"].sh("cat /mnt/raid/greeting"), "hello");
 
+        // The connection breaks after the key has been copied.
+        let ssh = "#!/bin/bash\n[[ $* != *--accept* ]] || exit 255\nexec /usr/bin/ssh \"$@\"\n";
+        site["nas1"].write("/root/bin/ssh", ssh);
+        site["nas1"]
+            .run("chmod +x /root/bin/ssh; PATH=/root/bin:$PATH raid5-enlist nas2")
+            .refused(1, &["ssh to nas2 failed"]);
+        site["nas2"].sh("[[ -z $(find /tmp -type f) ]]");
+
         // It can be run again, and replaces no key.
         site["nas3"].sh("cd /etc/raid5; mv raid5.key kept; raid5-admin keygen raid5.key");
         let again = site["nas1"].run("raid5-enlist nas1 nas2 nas3");

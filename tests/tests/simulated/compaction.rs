@@ -50,7 +50,7 @@ fn compact(fs: &Arc<Fs>) -> impl Future<Output = u64> + use<> {
 fn shrink_that_fits_only_without_its_gaps_is_carried_out() {
     for (servers, level) in [(5, Level::Five), (4, Level::One)] {
         block_on(async {
-            let world = world(Level::Five, servers, 16 << 20).await;
+            let world = world(Level::Five, servers, 32 << 20).await;
             let (mount, fs) = mount(&world).await;
             let (_, contents) = perforate(&fs, 99).await;
             fs.take_snapshot(b"held").await.unwrap();
@@ -163,5 +163,51 @@ fn no_block_moves_under_a_stream_and_the_next_stream_is_no_larger() {
         fs.take_snapshot(b"second").await.unwrap();
         let request = SendRequest { from: Some("first".into()), ..request("second") };
         assert!(Sender::start(fs.clone(), request).await.unwrap().estimate() < 1000);
+    });
+}
+
+/// No block can move for as long as the result is kept.
+async fn stream_of_an_empty_snapshot(fs: &Arc<Fs>) -> Sender {
+    fs.take_snapshot(b"empty").await.unwrap();
+    let request = SendRequest { name: "empty".into(), ..SendRequest::default() };
+    Sender::start(fs.clone(), request).await.unwrap()
+}
+
+#[test]
+fn compaction_stops_waiting_for_a_stream_when_commits_fail() {
+    block_on(async {
+        let world = world(Level::Five, 4, 16 << 20).await;
+        let (_mount, fs) = mount(&world).await;
+        let _stream = stream_of_an_empty_snapshot(&fs).await;
+        let (file, _) = perforate(&fs, 60).await;
+        let halt = async {
+            sleep(Duration::from_secs(30)).await;
+            fs.write(Local, file, 0, &[1; 1 << 20]).await.unwrap();
+            plant(Some(Bug::MiscountZone));
+            let error = fs.commit().await.unwrap_err();
+            plant(None);
+            error
+        };
+        let (ended, error) =
+            tokio::join!(timeout(Duration::from_secs(600), fs.compact(|_| {})), halt);
+        assert_eq!(ended, Ok(Err(error)));
+    });
+}
+
+#[test]
+fn shrink_that_a_stream_keeps_from_closing_gaps_uses_the_room_of_deleted_files() {
+    block_on(async {
+        let world = world(Level::Five, 5, 32 << 20).await;
+        let (mount, fs) = mount(&world).await;
+        let _stream = stream_of_an_empty_snapshot(&fs).await;
+        let (file, _) = perforate(&fs, 99).await;
+        let used = fs.usage().used / BLOCK as u64;
+        mount.maintenance.remove_servers(&[ServerId(1)], used).await.unwrap();
+        sleep(Duration::from_secs(30)).await;
+        assert!(mount.maintenance.health().reshape.is_some());
+        fs.unlink(Local, InodeId::ROOT, b"file").await.unwrap();
+        fs.forget(file, 1);
+        sleep(Duration::from_secs(60)).await;
+        assert!(mount.maintenance.health().reshape.is_none());
     });
 }

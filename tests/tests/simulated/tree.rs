@@ -167,3 +167,23 @@ fn changes_all_over_a_large_tree_leave_only_its_new_nodes_in_memory() {
         assert_eq!(miscounted(array, &nodes, &[(tree, map)]).await, 0);
     });
 }
+
+#[test]
+fn search_among_a_thousand_versions_of_one_leaf_loads_a_part_and_goes_past_it() {
+    block_on(async {
+        let world = crate::world(Level::Five, 4, 256 << 20).await;
+        let mount = world.mount(&[]).await.unwrap();
+        let nodes = Nodes::new(mount.array.clone(), 256 << 20);
+        let (mut txn, mut trees) = (mount.array.begin().await, Vec::new());
+        for version in 0..1000u16 {
+            let value = Value { bytes: key(version), extents: Vec::new() };
+            let change = [(key(5), Some(value))];
+            trees.push(nodes.merge(&mut txn, &Tree::default(), &change).await.unwrap());
+        }
+        txn.commit(Bytes::new()).await.unwrap();
+        let range = key(5)..key(10);
+        let leaves = nodes.leaves(&trees, std::slice::from_ref(&range), 16).await.unwrap();
+        assert_eq!(leaves.found.len(), 512);
+        assert!(leaves.end.is_some_and(|end| end > range.start));
+    });
+}
