@@ -19,7 +19,7 @@ struct Args {
     /// Run until there have been this many crashes, however long it takes
     #[arg(long, conflicts_with = "time")]
     crashes: Option<u64>,
-    /// Repeat this one run. RUST_LOG=debug shows its events
+    /// Repeat this one run. RUST_LOG=debug shows its events, and trace its calls too
     #[arg(long, conflicts_with_all = ["time", "crashes"])]
     seed: Option<u64>,
     /// Run several mounts, and check what their applications see

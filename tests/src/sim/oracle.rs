@@ -8,11 +8,13 @@ pub struct Oracle {
     /// In order. The last may have been cut short by the crash.
     since: Vec<Operation>,
     present: Model,
+    /// What a replay may still give, after a mount that could not commit the journal which it found.
+    replayable: Vec<Model>,
 }
 
 impl Oracle {
     pub fn new(model: Model) -> Oracle {
-        Oracle { durable: model.clone(), since: Vec::new(), present: model }
+        Oracle { durable: model.clone(), since: Vec::new(), present: model, replayable: Vec::new() }
     }
 
     pub fn present(&self) -> &Model {
@@ -43,7 +45,8 @@ impl Oracle {
     }
 
     /// Accepts what a new mount shows if it is one of the states, and goes on from that.
-    pub fn recovered(&mut self, found: &Contents) -> Result<(), String> {
+    /// Unless that `is_committed`, the next mount may find more or fewer of the records that no sync vouched for.
+    pub fn recovered(&mut self, found: &Contents, is_committed: bool) -> Result<(), String> {
         let states = self.since.iter().scan(self.durable.clone(), |model, operation| {
             let before = model.clone();
             let _ = model.apply(operation);
@@ -59,13 +62,15 @@ impl Oracle {
                 model
             })
         });
-        let Some(model) = whole.chain(partial).find(|model| model.contents() == *found) else {
+        let allowed = whole.chain(partial).chain(self.replayable.iter().cloned());
+        let Some(model) = allowed.clone().find(|model| model.contents() == *found) else {
             let difference = difference(&self.durable.contents(), found).unwrap_or_default();
             return Err(format!(
                 "the volume is in no state that it has been in since the last sync; against that, {difference}"
             ));
         };
-        *self = Oracle::new(model);
+        let replayable = if is_committed { Vec::new() } else { allowed.collect() };
+        *self = Oracle { replayable, ..Oracle::new(model) };
         Ok(())
     }
 }

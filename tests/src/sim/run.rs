@@ -296,7 +296,9 @@ impl Run {
             }
             attempt => attempt?,
         };
-        self.oracle.recovered(&contents)?;
+        let servers = mounted.mount.maintenance.health().servers;
+        let is_full = servers.iter().flat_map(|it| &it.advice).any(|it| it.contains("is full"));
+        self.oracle.recovered(&contents, !is_full || mounted.fs.durable() > 0)?;
         self.compressions.rotate_left(1);
         mounted.fs.set_compression(self.compressions[0]);
         mounted.fs.keep_trash(self.oracle.present().keeps_trash().then_some(Duration::MAX));

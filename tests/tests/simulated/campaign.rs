@@ -74,3 +74,9 @@ fn place_that_a_spare_has_just_taken_can_be_assumed_lost() {
         sim::simulate(seed, None).unwrap();
     }
 }
+
+/// In this run a mount cannot commit the journal that it finds, and the next lacks its last, unsynced record.
+#[test]
+fn full_disk_during_a_replay_costs_nothing_that_was_synced() {
+    sim::simulate(98021299175399, None).unwrap();
+}

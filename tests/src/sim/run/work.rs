@@ -70,6 +70,7 @@ impl Run {
         let expected = self.oracle.present().clone().apply(&operation);
         self.oracle.begin(&operation);
         let outcome = model::perform(fs, &operation).await;
+        log::trace!("{operation:?} fails with {:?}", outcome.as_ref().err());
         if operation.may_outlast_failure()
             && outcome.as_ref().is_err_and(|error| self.excuses(error))
         {
@@ -97,6 +98,7 @@ impl Run {
 
     async fn sync(&mut self, fs: &Fs) -> Verdict {
         let synced = if self.random.u8(..3) == 0 { fs.commit().await } else { fs.sync().await };
+        log::trace!("a sync gives {synced:?}");
         match synced {
             Ok(()) => self.oracle.all_durable(),
             // The storm is over, so work must resume.

@@ -52,7 +52,11 @@ impl Simulated {
     }
 
     pub async fn end(self, verdict: Verdict<Tally>) -> Verdict<Tally> {
-        let audit = async { require_right_owners(self.leader()?.fs()).await };
+        let audit = async {
+            // Calls go on during a hand-over, so one may not have ended.
+            sleep(REUNION).await;
+            require_right_owners(self.leader()?.fs()).await
+        };
         let audited = if verdict.is_ok() { audit.await } else { Ok(()) };
         self.kernels.iter().for_each(|kernel| self.network.kill(&kernel.volume));
         // A mount gets over a change that the leader refuses, so nothing else shows that it had it wrong.
