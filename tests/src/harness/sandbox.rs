@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use nix::mount::{MsFlags, mount};
-use parking_lot::RwLock;
+use tokio::sync::Semaphore;
 
 use super::{binaries, key, sh, timed};
 
@@ -24,17 +24,26 @@ const SLOW: Duration = Duration::from_secs(15);
 const MEASURED: &str = "measured: ";
 const LOG_LINES: usize = 60;
 
-static MACHINE: RwLock<()> = RwLock::new(());
+/// Many tests spend their time waiting for a timeout, so more of them run than there are cores.
+const AT_ONCE: u32 = 4;
+static TURNS: Semaphore = Semaphore::const_new(AT_ONCE as usize);
 
 /// Runs `test` in a sandbox, beside other tests.
 pub fn isolated(test: impl FnOnce()) {
-    let _shared = MACHINE.read();
+    let _turn = futures::executor::block_on(TURNS.acquire());
     sandboxed(test);
 }
 
-/// Runs `test` in a sandbox while no other runs: for tests that hold the product to a time limit.
+/// Runs `test` in a sandbox while no other runs: for tests that hold the product to a time limit, or that expect
+/// what it does only while no server stalls.
 pub fn isolated_alone(test: impl FnOnce()) {
-    let _exclusive = MACHINE.write();
+    // It does not queue, or the others would wait with it for the longest that is running.
+    let _all_turns = loop {
+        match TURNS.try_acquire_many(AT_ONCE) {
+            Ok(turns) => break turns,
+            Err(_) => thread::sleep(Duration::from_millis(100)),
+        }
+    };
     sandboxed(test);
 }
 

@@ -51,6 +51,7 @@ impl Server {
         let line =
             format!("{wrapper} raid5-server --listen {address} --data {data} {}", keyed(flags));
         note(&line);
+        let disks = data.split(" --data ").count();
         let path = format!("logs/server-{address}");
         let log = File::options().create(true).append(true).open(&path).unwrap();
         let earlier = log.metadata().unwrap().len() as usize;
@@ -58,7 +59,8 @@ impl Server {
         wait_until("the server has started", || {
             assert_eq!(process.try_wait().unwrap(), None, "the server ended");
             let said = String::from_utf8_lossy(&fs::read(&path).unwrap()[earlier..]).into_owned();
-            (said.contains(" serving ") || said.contains(" WARN "))
+            let are_open = disks == 1 || said.matches(" opened ").count() >= disks;
+            ((said.contains(" serving ") && are_open) || said.contains(" WARN "))
                 && TcpStream::connect(&self.address).is_ok()
         });
     }
@@ -86,6 +88,12 @@ impl Server {
     pub fn stop(&mut self) {
         self.signal(Signal::SIGTERM);
         assert!(self.process.take().unwrap().wait().unwrap().success());
+    }
+
+    /// Afterwards it carries out no request that it had received before.
+    pub fn restart(&mut self) {
+        self.stop();
+        self.start();
     }
 
     /// Kills it if it runs, and deletes all it held.

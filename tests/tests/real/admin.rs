@@ -45,7 +45,7 @@ fn status_shows_each_server_and_what_to_do_next() {
 
 #[test]
 fn stats_show_an_even_load_and_can_be_reset() {
-    isolated(|| {
+    isolated_alone(|| {
         let Cluster { mount, .. } = &Cluster::start();
         Pattern(1).write("raid/file", 24 * MIB);
         let about = |counts: Vec<u64>, bytes: u64| {

@@ -17,6 +17,14 @@ fn cluster_with_a_file(servers: usize, init_flags: &str) -> (Cluster, u64, usize
     (cluster, block, server)
 }
 
+/// A read goes around a server that has stalled, and then does not see its blocks.
+fn read_until_damage_is_met(mount: &Mount, server: usize) {
+    wait_until("a read meets the damage", || {
+        Pattern(1).check("raid/file", SIZE);
+        mount.counter("checksum_errors")[server] > 0
+    });
+}
+
 fn a_read_repairs(init_flags: &str, corruption: &str) {
     let (mut cluster, block, server) = cluster_with_a_file(4, init_flags);
     let mount = cluster.mount.clone();
@@ -25,7 +33,7 @@ fn a_read_repairs(init_flags: &str, corruption: &str) {
         assert!(mount.admin(&format!("verify {block}")).exited(1).contains("damaged"));
     }
 
-    Pattern(1).check("raid/file", SIZE);
+    read_until_damage_is_met(&mount, server);
     let errors = mount.counter("checksum_errors");
     assert!(errors.iter().enumerate().all(|(id, count)| (*count > 0) == (id == server)));
     assert!(mount.log().contains(&format!("block {block} on server {server} ")));
@@ -133,8 +141,7 @@ fn level_6_repairs_a_bad_block_while_a_server_is_down() {
         let (mut cluster, block, server) = cluster_with_a_file(5, "--level 6");
         cluster.mount.admin(&format!("corrupt-block {block}")).succeeded();
         cluster.lose((server + 1) % 5);
-        Pattern(1).check("raid/file", SIZE);
-        assert!(cluster.mount.counter("checksum_errors")[server] > 0);
+        read_until_damage_is_met(&cluster.mount, server);
     });
 }
 

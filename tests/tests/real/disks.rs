@@ -231,9 +231,15 @@ fn reads_and_deletions_go_on_when_other_programs_fill_the_disks() {
         mount.remount();
         let pending = File::create("raid/pending").unwrap();
         pending.write_all_at(&Pattern(2).bytes(0, 16 * MIB), 0).unwrap();
-        sh("for disk in disk?; do
+        // The daemon would commit by itself after three seconds.
+        let daemon = mount.daemon().unwrap();
+        sh(&format!(
+            "kill -STOP {daemon}
+            for disk in disk?; do
                 for size in 64M 8M 1M 64K 4K; do while fallocate -l $size $(mktemp -p $disk other.XXXXXX); do :; done; done
-            done 2> /dev/null");
+            done 2> /dev/null
+            kill -CONT {daemon}"
+        ));
         assert_eq!(pending.sync_all().unwrap_err().kind(), ErrorKind::StorageFull);
 
         let status = mount.admin("status").exited(1);

@@ -161,7 +161,8 @@ fn a_change_of_leader_pauses_applications_for_no_longer_than_promised() {
             let writer = appender(&team.mounts[mount], 0);
             writer.await_more(2);
             fault(team);
-            writer.await_more(3);
+            // More than a delegation lasts for, under which the first may be answered at once.
+            writer.await_more(50);
             let appended = writer.stop();
             assert!(appended.result.is_ok(), "{appended:?}");
             measured(format!("{what}: a pause of {:.2?}", appended.longest_call));

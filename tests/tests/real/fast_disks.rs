@@ -80,7 +80,7 @@ fn server_does_not_start_without_its_own_journal() {
 
 #[test]
 fn lost_ssd_costs_nothing_unless_it_had_every_copy_and_then_that_is_told() {
-    isolated(|| {
+    isolated_alone(|| {
         let mut servers = Server::several(2, FAST);
         servers[1].flags = "--fast other".to_owned();
         let mut cluster = Cluster::on(servers, "");
@@ -126,6 +126,7 @@ fn takeover_waits_for_the_other_copy_of_what_a_lost_ssd_held() {
         cluster.servers[0].start();
         cluster.mount.try_start().exited(1);
         cluster.servers[2].start();
+        cluster.mount.flags.clear();
         cluster.mount.start();
         assert_eq!(sh("cat raid/synced"), "synced");
     });

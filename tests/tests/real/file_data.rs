@@ -145,7 +145,7 @@ fn direct_and_buffered_io_see_each_other() {
 
 #[test]
 fn locks_exclude_until_they_are_released() {
-    isolated(|| {
+    isolated_alone(|| {
         let _cluster = Cluster::start();
         let (holder, rival) = (open("raid/file", 0), open("raid/file", 0));
         let range = |l_start| libc::flock {

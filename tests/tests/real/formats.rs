@@ -173,12 +173,12 @@ fn write_and_open(kind: &str) {
 
 #[test]
 fn a_volume_of_this_build_opens_whole() {
-    isolated(|| write_and_open("plain"));
+    isolated_alone(|| write_and_open("plain"));
 }
 
 #[test]
 fn a_volume_of_this_build_with_a_passphrase_opens_whole() {
-    isolated(|| {
+    isolated_alone(|| {
         sh("umask 077; echo 'grüne Äpfel' > passphrase");
         write_and_open("encrypted");
     });

@@ -77,7 +77,7 @@ fn mount_that_must_not_lead_waits_for_one_that_may() {
 
 #[test]
 fn preferred_mount_takes_the_lead_when_it_starts_and_when_the_leader_dies() {
-    isolated(|| {
+    isolated_alone(|| {
         let Cluster { mount, .. } = &Cluster::start();
         fs::write("raid/file", "not synced").unwrap();
         let (other, server) = (Mount::new("other", ""), Mount::new("server", "--lead prefer"));
@@ -131,6 +131,7 @@ fn commands_that_take_long_outlive_a_change_of_leader() {
                 } else {
                     let handing = scope.spawn(|| first.admin("hand-over"));
                     wait_until("the lead has moved", || (stutter(), handing.is_finished()).1);
+                    handing.join().unwrap().succeeded();
                 }
                 cluster.servers[0].signal(Signal::SIGCONT);
                 command.join().unwrap().succeeded();

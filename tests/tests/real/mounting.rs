@@ -118,9 +118,13 @@ fn a_foreground_mount_commits_and_ends_when_it_is_unmounted() {
 const STOP_TIME: Duration = Duration::from_secs(90);
 
 /// Sends `SIGTERM` to a mount with unsynced data in an open file, after `trouble`.
-fn terminate_while_dirty(cluster: &mut Cluster, trouble: impl FnOnce(&mut Cluster)) -> Outcome {
+fn terminate_while_dirty(
+    cluster: &mut Cluster,
+    flags: &str,
+    trouble: impl FnOnce(&mut Cluster),
+) -> Outcome {
     cluster.mount.unmount();
-    let line = format!("{} --foreground --io-timeout 2s", cluster.mount.command_line());
+    let line = format!("{} --foreground {flags}", cluster.mount.command_line());
     let daemon = thread::spawn(move || run(&line));
     wait_until("it is mounted", || cluster.mount.is_mounted());
     let mut file = File::create("raid/dirty").unwrap();
@@ -138,7 +142,7 @@ fn terminate_while_dirty(cluster: &mut Cluster, trouble: impl FnOnce(&mut Cluste
 fn sigterm_commits_a_dirty_open_file() {
     isolated(|| {
         let mut cluster = Cluster::start();
-        terminate_while_dirty(&mut cluster, |_| {}).succeeded();
+        terminate_while_dirty(&mut cluster, "", |_| {}).succeeded();
         cluster.mount.start();
         Pattern(1).check("raid/dirty", MIB);
     });
@@ -149,7 +153,7 @@ fn sigterm_with_the_servers_down_ends_and_reports_the_loss() {
     isolated(|| {
         let mut cluster = Cluster::start();
         Pattern(2).write("raid/synced", MIB);
-        let outcome = terminate_while_dirty(&mut cluster, |cluster| {
+        let outcome = terminate_while_dirty(&mut cluster, "--io-timeout 2s", |cluster| {
             cluster.servers.iter_mut().for_each(Server::kill);
         });
         assert!(outcome.stderr.lines().last().unwrap().starts_with("raid5-mount: "), "{outcome:?}");

@@ -192,6 +192,7 @@ fn that_hope_outlasts_a_second_replacement() {
                 "({replace} || true; touch ended) &
                 until [ -e ended ]; do dd if=/dev/zero of=raid/busy bs=1M count=32 conv=fsync; done"
             ));
+            assert_eq!(cluster.mount.status()["servers"][1]["address"], new);
         });
     });
 }
@@ -426,12 +427,12 @@ fn files_that_lose_their_names_are_found_and_a_damaged_catalog_says_so() {
     isolated(|| {
         let Cluster { mount, .. } = &Cluster::start();
         sh(
-            "mkdir raid/d; cd raid/d; for n in $(seq 300); do echo $n > $n-$(printf %0100d 0); done",
+            "mkdir raid/d; cd raid/d; for n in $(seq 101 400); do echo $n > $n-$(printf %0100d 0); done",
         );
         mount.admin("snapshot create the-only-snapshot").succeeded();
-        // Both entries of that name, and the catalog.
+        // Both entries of that name, and the catalog. They are over a leaf away from those of other tables.
         let blocks =
-            [blocks_holding(mount, "150-000"), blocks_holding(mount, "the-only-snapshot")].concat();
+            [blocks_holding(mount, "250-000"), blocks_holding(mount, "the-only-snapshot")].concat();
         for block in blocks {
             for which in ["--parity --force", "--parity --force", "--force"] {
                 mount.admin(&format!("corrupt-block {block} {which}")).succeeded();
@@ -449,7 +450,7 @@ fn files_that_lose_their_names_are_found_and_a_damaged_catalog_says_so() {
             report["catalog_damaged"] == true && report["found_count"].as_u64() > Some(0),
             "{report}"
         );
-        assert_eq!(sh("cat raid/d/* raid/lost+found/* | sort -n"), sh("seq 300"));
+        assert_eq!(sh("cat raid/d/* raid/lost+found/* | sort -n"), sh("seq 101 400"));
         assert_eq!(mount.snapshots().len(), 0);
         mount.assert_clean();
     });

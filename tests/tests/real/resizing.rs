@@ -338,7 +338,7 @@ fn reshape_goes_on_after_a_crash_from_where_it_stopped() {
         // A busy application slows the move, so that it is caught part of the way.
         let writer = SyncingWriter::start("raid/log");
         let mut reshape = command(&cluster.mount.admin_line("reshape --level 6")).spawn().unwrap();
-        wait_until("a part has moved", || progress(&cluster.mount)[0] > stripes / 8);
+        wait_until("a part has moved", || progress(&cluster.mount)[0] > stripes / 4);
         cluster.servers[1].signal(Signal::SIGSTOP);
         cluster.mount.kill();
         cluster.servers[1].kill();

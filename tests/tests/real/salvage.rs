@@ -141,6 +141,7 @@ fn failed_mount_of_a_released_volume_leaves_the_older_root_for_a_salvage() {
         let outcome = attempt.try_start();
         if outcome.code == Some(0) {
             attempt.kill();
+            [0, 2, 3].into_iter().for_each(|id| cluster.servers[id].restart());
         } else {
             assert_refused(outcome, &["server 1", "--salvage"]);
             assert_eq!(roots(), before);

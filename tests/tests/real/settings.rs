@@ -211,6 +211,10 @@ fn space_that_the_trash_would_give_up_is_available() {
 fn scheduled_snapshots_expire_on_a_full_volume_and_the_failure_is_told() {
     isolated(|| {
         let calendar = Calendar::start();
+        // An hour has just begun, so that no other does by itself.
+        let ahead = 3600 - std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() % 3600;
+        let set_hour = |hour: u64| calendar.set(&format!("+{}", ahead + hour * 3600));
+        set_hour(0);
         let mut cluster = Cluster::unmounted(Server::several(4, "--size 64M"), "");
         cluster.mount.wrapper = calendar.wrapper();
         let mount = &cluster.mount;
@@ -227,10 +231,10 @@ fn scheduled_snapshots_expire_on_a_full_volume_and_the_failure_is_told() {
         let is_failing = || {
             mount.status()["warnings"].as_array().unwrap().iter().any(|it| it["kind"] == "schedule")
         };
-        calendar.set("+1h");
+        set_hour(1);
         wait_until("the failure shows", is_failing);
         assert_eq!(snapshot_names(mount), first, "it is not two hours old yet");
-        calendar.set("+4h");
+        set_hour(4);
         wait_until("the space returns", || free_space("raid") > empty / 2 && !is_failing());
         assert!(snapshot_names(mount).len() == 1 && snapshot_names(mount) != first);
     });

@@ -153,7 +153,7 @@ fn mapped_pages_reach_other_mounts_also_through_a_descriptor_that_appends() {
 
 #[test]
 fn a_follower_reads_from_the_servers_and_asks_the_leader_when_that_fails() {
-    isolated(|| {
+    isolated_alone(|| {
         let mut team = Team::start(2);
         Pattern(1).write("a/file", 32 * MIB);
         team.mounts[0].assert_clean();

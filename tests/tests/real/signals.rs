@@ -8,6 +8,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use raid5_tests::harness::*;
 
+/// Returns once the program waits for the daemon's answer.
+fn await_request_of(program: &std::process::Child) {
+    let place = format!("/proc/{}/wchan", program.id());
+    wait_until("it waits", || std::fs::read_to_string(&place).unwrap().contains("request"));
+}
+
 #[test]
 fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
     isolated(|| {
@@ -20,8 +26,7 @@ fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
         cluster.servers.iter().for_each(|server| server.signal(Signal::SIGSTOP));
         let waiter = |line: &str| {
             let program = command(line).spawn().unwrap();
-            let place = format!("/proc/{}/wchan", program.id());
-            wait_until("it waits", || std::fs::read_to_string(&place).unwrap().contains("request"));
+            await_request_of(&program);
             program
         };
         for (line, signal) in [
@@ -38,7 +43,8 @@ fn fatal_signal_ends_a_wait_and_later_calls_see_what_came_of_it() {
         let script = "import os, signal; signal.signal(signal.SIGALRM, lambda *_: 0); \
                       signal.setitimer(0, 0.05, 0.05); os.mkdir('raid/patient'); os._exit(0)";
         let mut patient = Command::new("python3").args(["-c", script]).spawn().unwrap();
-        std::thread::sleep(Duration::from_secs(1));
+        await_request_of(&patient);
+        std::thread::sleep(Duration::from_millis(500));
         cluster.servers.iter().for_each(|server| server.signal(Signal::SIGCONT));
         assert!(patient.wait().unwrap().success());
         wait_until("the kernel knows of the directory", || run("rmdir raid/d/new").code == Some(0));
@@ -61,6 +67,7 @@ fn call_does_not_overtake_the_change_of_a_program_that_was_killed() {
         assert_eq!(run("timeout 1 truncate -s 5000 raid/f").code, Some(124));
         let mut asker = command("stat --cached=never -c %s raid/f");
         let asker = asker.stdout(std::process::Stdio::piped()).spawn().unwrap();
+        await_request_of(&asker);
         std::thread::sleep(Duration::from_millis(500));
         cluster.servers.iter().for_each(|server| server.signal(Signal::SIGCONT));
         assert_eq!(asker.wait_with_output().unwrap().stdout, b"5000\n");

@@ -105,12 +105,12 @@ fn catch_up_goes_on_where_it_was_after_a_pause_and_a_restart() {
     isolated(|| {
         let mut cluster = Cluster::start();
         cluster.lose(0);
-        Pattern(1).write("raid/file", 64 * MIB);
+        Pattern(1).write("raid/file", 128 * MIB);
         let throttle = Throttle::to(&cluster.servers[0]);
         cluster.servers[0].start();
         let mount = cluster.mount.clone();
         let progress = |key: &str| mount.status()["servers"][0]["progress"][key].as_u64();
-        wait_until("it is half done", || progress("done") > Some(2500));
+        wait_until("a part is done", || progress("done") > Some(2500));
         cluster.servers[0].signal(Signal::SIGSTOP);
         thread::sleep(Duration::from_secs(2));
         cluster.servers[0].signal(Signal::SIGCONT);
@@ -121,7 +121,7 @@ fn catch_up_goes_on_where_it_was_after_a_pause_and_a_restart() {
         assert!(progress("done") > Some(2500));
         mount.remount();
         wait_until("it goes on", || progress("total") > Some(0));
-        assert!(progress("total") < Some(3800), "of 5,500 stripes");
+        assert!(progress("total") < Some(9300), "of 11,000 stripes");
         throttle.lift();
         mount.assert_clean();
     });

@@ -34,7 +34,7 @@ fn copy_while(fault: impl FnOnce()) {
 
 #[test]
 fn stream_passes_the_leader_by_however_its_writes_are_cut() {
-    isolated(|| {
+    isolated_alone(|| {
         let team = start();
         for (point, piece) in [("b", 1 << 20), ("b", 1_000_001), ("a", 128 << 10)] {
             team.mounts[0].admin("stats --reset").succeeded();

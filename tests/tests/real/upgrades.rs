@@ -56,8 +56,9 @@ fn cluster_is_upgraded_one_machine_at_a_time_under_load() {
         // A new follower, of an old leader, on old servers.
         released(&b).unmount();
         b.start();
+        // Under an old leader, a follower asks the servers itself, and does not wait long.
+        wait_until("it shows their versions", || versions(&b.status(), "servers") == [OLD; 4]);
         let status = b.status();
-        assert_eq!(versions(&status, "servers"), [OLD; 4]);
         assert_eq!(versions(&status, "mounts"), [OLD, NEW]);
         assert_eq!(status["features"]["available"], json!([]));
         assert_eq!(released(&b).status()["state"], "healthy");
@@ -76,7 +77,7 @@ fn cluster_is_upgraded_one_machine_at_a_time_under_load() {
             cluster.servers[id].start();
             a.await_state("healthy");
             writer.await_progress();
-            assert_eq!(versions(&b.status(), "servers")[id], NEW);
+            wait_until("it shows the new one", || versions(&b.status(), "servers")[id] == NEW);
         }
         let first = writer.finish();
 
@@ -163,7 +164,8 @@ fn machines_that_crash_into_the_new_version_keep_the_snapshots_and_the_journal()
 #[test]
 fn volume_goes_back_to_the_release_with_its_settings_until_it_is_upgraded() {
     isolated(|| {
-        let Cluster { mount, .. } = &released_volume("");
+        let mut cluster = released_volume("");
+        let mount = &cluster.mount;
         mount.start();
         assert!(mount.admin("set trash 7d").succeeded().contains("raid5 0.1 ignores"));
         Pattern(1).write("raid/file", MIB);
@@ -187,6 +189,7 @@ fn volume_goes_back_to_the_release_with_its_settings_until_it_is_upgraded() {
         Pattern(3).check("raid/later", MIB);
         mount.admin("upgrade").succeeded();
         mount.kill();
+        cluster.servers.iter_mut().for_each(Server::restart);
         let contents = || ["server0", "server1"].map(fingerprint);
         let before = contents();
         released(&Mount::new("other", "")).try_start().refused(1, &["upgrade raid5"]);

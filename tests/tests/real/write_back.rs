@@ -68,7 +68,7 @@ fn tree_that_the_leader_lost_is_made_again_as_it_was() {
             sh(&format!("cd {point}; find tree -printf '%p %i %n %m %s %T@ %C@ %l\\n' | sort"))
         };
         let holds = |signal| team.cluster.servers.iter().for_each(|server| server.signal(signal));
-        // What the servers get while they are frozen is lost when they are killed.
+        // While the servers are frozen, the leader can commit none of this.
         holds(Signal::SIGSTOP);
         sh("tar xf tree.tar -C b tree/0; cd b/tree/0; mv 2 moved; rm 3; echo more >> 4");
         let before = listing("b");
