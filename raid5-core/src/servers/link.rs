@@ -135,7 +135,10 @@ impl ServerSet {
             self.watch_predecessor(id);
             let due = {
                 let state = self.lock();
-                state.link(id).retry_at <= Instant::now() || !state.parity_covers(&[])
+                // A newcomer gets its vote only through a commit, which may need this server.
+                let is_needed = !state.parity_covers(&[])
+                    || !state.proposed.is_committed_by(|id| state.votes(id));
+                state.link(id).retry_at <= Instant::now() || is_needed
             };
             if due && let Some(session) = self.join(id).await? {
                 self.watch_predecessor(id);
