@@ -68,6 +68,9 @@ fn behind(mount: &Mount, victims: &[usize]) -> Vec<ServerId> {
     servers.filter(|it| it.state == ServerState::Behind).map(|it| it.id).collect()
 }
 
+/// Far less than a real mount may be given.
+const LEAST_MEMORY: u64 = 16 << 20;
+
 struct Run {
     world: Arc<World>,
     random: Rng,
@@ -261,7 +264,7 @@ impl Run {
         }
         (self.mounted, self.phase) = (None, Phase::Recovering);
         let (cache, memory) =
-            [(0, 16 << 20), (64 << 10, 64 << 20), (16 << 20, MemoryBudget::AMPLE.0)]
+            [(0, LEAST_MEMORY), (64 << 10, 64 << 20), (16 << 20, MemoryBudget::AMPLE.0)]
                 [self.random.usize(..3)];
         self.world.set_memory(MemoryBudget(memory));
         // The operator names a place, which both machines of a replacement have.
@@ -293,6 +296,15 @@ impl Run {
             Err(_) if matches!(self.faults.weather, Weather::Storm) => {
                 self.relieve_all();
                 attempt().await?
+            }
+            // Servers that the crash has left behind count as failures beside the victims.
+            Err(error) if !victims.is_empty() && error.contains("answered in time") => {
+                self.relieve_all();
+                let (mounted, contents) = attempt().await?;
+                if mounted.left_behind.is_empty() {
+                    return Err(error);
+                }
+                (mounted, contents)
             }
             attempt => attempt?,
         };

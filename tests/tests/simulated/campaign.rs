@@ -80,3 +80,22 @@ fn place_that_a_spare_has_just_taken_can_be_assumed_lost() {
 fn full_disk_during_a_replay_costs_nothing_that_was_synced() {
     sim::simulate(98021299175399, None).unwrap();
 }
+
+/// In this run a spare waits for its vote, and the third server has failed often enough to be left alone for long.
+#[test]
+fn server_that_the_quorum_needs_is_tried_again_at_once() {
+    sim::simulate(232256571895531, None).unwrap();
+}
+
+/// In these runs a disk fills up while servers that a crash left behind are still being checked.
+#[test]
+fn work_resumes_after_a_full_disk_just_after_a_crash() {
+    for seed in [85306575951168, 261445006656180] {
+        sim::simulate(seed, None).unwrap();
+    }
+}
+
+#[test]
+fn slow_server_whose_queue_outgrows_the_memory_catches_up_later() {
+    sim::simulate(206605493493857, None).unwrap();
+}

@@ -17,7 +17,7 @@ use crate::sim::checks::{self, Verdict, failed};
 use crate::sim::faults::Weather;
 use crate::sim::world::machine;
 
-use super::{Phase, Run, behind};
+use super::{LEAST_MEMORY, Phase, Run, behind};
 
 /// A write that is never synced is promised to be durable after about this long.
 const COMMIT_TIME: Duration = Duration::from_secs(5);
@@ -50,7 +50,8 @@ impl Run {
                 Weather::Storm,
                 FsError::Array(ArrayError::TimedOut | ArrayError::OutOfReach(_) | ArrayError::Full)
             ) | (Weather::Rivals, FsError::Array(ArrayError::Deposed))
-        ) || (error.is_timeout() && self.has_failures_beside_the_victims());
+        ) || ((error.is_timeout() || *error == ArrayError::Full.into())
+            && self.has_failures_beside_the_victims());
         if excused {
             self.relieve_all();
         }
@@ -134,9 +135,10 @@ impl Run {
             if self.random.u8(..6) == 0 {
                 self.tally.orders += u64::from(self.outlook.give(&fs, &self.maintenance()).await);
             }
-            if !self.has_crashed
-                && (self.faults.is_calm() || matches!(self.faults.weather, Weather::Sluggish))
-            {
+            // A slow server is dropped once its queue no longer fits in memory.
+            let keeps_slow_servers = matches!(self.faults.weather, Weather::Sluggish)
+                && fs.array().memory().0 > LEAST_MEMORY;
+            if !self.has_crashed && (self.faults.is_calm() || keeps_slow_servers) {
                 let parity = self.faults.is_calm().then_some(self.outlook.least_parity);
                 checks::require_redundancy(&self.maintenance(), parity).await?;
             }
