@@ -380,7 +380,7 @@ impl Rebuilder {
     }
 
     /// Servers that are all behind may agree on an old write. Only a pointer can tell, so such a stripe
-    /// is noted among the losses.
+    /// is noted among the losses. Its last write is unknown while a predecessor may hold a later one.
     fn last_write(
         &self,
         state: &ArrayState,
@@ -391,6 +391,9 @@ impl Rebuilder {
         let last = stripe::last_write(&evidence, row.k());
         if last.is_some() && !evidence.iter().any(|column| column.current && column.stamp == last) {
             self.losses.add(row);
+            if row.cells().any(|cell| state.servers.predecessor(cell.server).is_some()) {
+                return None;
+            }
         }
         last
     }

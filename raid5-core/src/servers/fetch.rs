@@ -211,23 +211,25 @@ impl ServerSet {
             let newest = stripe::stamps(found).first().copied();
             let is_newest =
                 |found: &Found| found.valid().is_some_and(|block| Some(block.tag.stamp) == newest);
+            let is_last = row
+                .cells()
+                .zip(found)
+                .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found));
             // Servers that have missed a write can make a whole stripe among them, as one mirror does.
+            // Where a place has changed hands, all of them can.
             let enough = match policy {
+                ReadPolicy::Full(_) if !is_last => usize::MAX,
                 ReadPolicy::Full(_) => row.k().max(usize::from(row.layout.parity) + 1),
                 ReadPolicy::Hedged(_) => row.k(),
             };
             let agreeing = found.iter().filter(|found| is_newest(found)).count();
             if agreeing < enough {
-                // A successor that is silent may have a later write, unless a whole server shows the last.
-                let is_last = row
-                    .cells()
-                    .zip(found)
-                    .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found));
                 is_needed |= agreeing < row.k() || !is_last;
+                // A successor that is silent may have a later write, unless a whole server shows the last.
+                let may_lack =
+                    |found: &Found| if is_last { !is_newest(found) } else { !found.is_silent() };
                 let lacking = row.cells().enumerate().filter(|(column, cell)| {
-                    replaced.contains(&cell.server)
-                        && !is_newest(&found[*column])
-                        && (is_last || !found[*column].is_silent())
+                    replaced.contains(&cell.server) && may_lack(&found[*column])
                 });
                 wanted.extend(lacking.map(|(column, cell)| (index, column, cell, newest)));
             }

@@ -52,7 +52,7 @@ impl Server {
             format!("{wrapper} raid5-server --listen {address} --data {data} {}", keyed(flags));
         note(&line);
         let disks = data.split(" --data ").count();
-        let path = format!("logs/server-{address}");
+        let path = self.log_path();
         let log = File::options().create(true).append(true).open(&path).unwrap();
         let earlier = log.metadata().unwrap().len() as usize;
         let process = self.process.insert(command(&line).stderr(log).spawn().unwrap());
@@ -67,7 +67,11 @@ impl Server {
 
     /// What it has logged, over all its starts.
     pub fn log(&self) -> String {
-        fs::read_to_string(format!("logs/server-{}", self.address)).unwrap()
+        fs::read_to_string(self.log_path()).unwrap()
+    }
+
+    fn log_path(&self) -> String {
+        format!("logs/server-{}", self.address)
     }
 
     pub fn pid(&self) -> Pid {

@@ -61,6 +61,12 @@ fn mirror_that_is_behind_does_not_hide_the_server_that_is_being_replaced() {
     sim::simulate(37261535633054, None).unwrap();
 }
 
+/// In this run both mirrors are behind, and the block is on a server that has given its place back.
+#[test]
+fn mirrors_that_agree_do_not_hide_the_server_that_has_given_its_place_back() {
+    sim::simulate(243160630028754, None).unwrap();
+}
+
 /// In this run a server hangs while those that a crash left behind are still being checked.
 #[test]
 fn work_resumes_after_a_hang_just_after_a_crash() {

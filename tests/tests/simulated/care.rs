@@ -398,6 +398,35 @@ fn server_that_was_replaced_while_behind_takes_its_place_back() {
     });
 }
 
+#[test]
+fn write_that_only_a_replacement_holds_outlives_going_back() {
+    block_on(async {
+        let shape = Shape { level: Level::One, servers: 2, width: None, server_size: 24 << 20 };
+        let (world, blank) = (World::with_blanks(shape, 1, 1).await, 2);
+        let (mount, fs) = mount(&world).await;
+        store(&fs, "kept", 6 * MIB).await.unwrap();
+        // Both mirrors then have an old write in each free stripe.
+        let filler = store(&fs, "filler", fs.usage().free).await.unwrap();
+        fs.unlink(Local, InodeId::ROOT, b"filler").await.unwrap();
+        fs.forget(filler, 1);
+        sleep(30 * SECOND).await;
+
+        begin_replacement(&world, &mount, blank).await.unwrap();
+        mount.maintenance.take_offline(&[ServerId(1)]).await.unwrap();
+        let file = store(&fs, "file", MIB).await.unwrap();
+        world.stall(1, 2 * SECOND);
+        mount.maintenance.bring_online(ServerId(1)).await.unwrap();
+        mount.maintenance.start_repair(ServerId(0), Some("0".to_owned())).await.unwrap();
+        assert_eq!(state_of(&mount, 1), ServerState::Behind);
+
+        await_state(&mount, 0, ServerState::Online).await.unwrap();
+        await_state(&mount, 1, ServerState::Online).await.unwrap();
+        world.kill(blank);
+        require_intact(&fs, file, MIB).await.unwrap();
+        require_sound_stripes(&mount.maintenance).await.unwrap();
+    });
+}
+
 /// Server 0 is rebuilt onto the first blank one while it is away, and a block of the file is lost.
 async fn rebuild_with_a_loss(world: &Arc<World>) -> (Mount, Arc<Fs>, InodeId) {
     let (mount, fs) = mount(world).await;
