@@ -83,7 +83,14 @@ impl Txn<'_> {
         }
         let array = self.array;
         rows.sort_by_key(Row::first_block);
-        let images = array.read_whole(&rows, ReadPolicy::Hedged(&[])).await?;
+        // The first servers to answer may agree on an old write, which would then outrank the last.
+        let is_safe_to_hedge = {
+            let servers = array.servers.lock();
+            servers.parity_covers(&[])
+                && !rows.iter().any(|row| servers.can_hide_a_write(&row.layout))
+        };
+        let policy = if is_safe_to_hedge { ReadPolicy::Hedged(&[]) } else { ReadPolicy::Full(&[]) };
+        let images = array.read_whole(&rows, policy).await?;
         let stamp = array.servers.lock().next_stamp();
         let mut stripes = Vec::new();
         // A stripe that cannot be rebuilt is left alone, with what can still be read of it.

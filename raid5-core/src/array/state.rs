@@ -75,6 +75,11 @@ impl ArrayState<'_> {
         !member.is_marked() || !member.may_lack(zone, self.latest(zone))
     }
 
+    /// Whether it is current, or has every write together with its predecessor.
+    pub fn has_writes(&self, id: ServerId, zone: ZoneId) -> bool {
+        self.is_current(id, zone) || self.servers.is_covered(id)
+    }
+
     /// Pairs each column's answer, if it gave one, with what is known of its server.
     pub fn evidence(
         &self,
@@ -84,7 +89,7 @@ impl ArrayState<'_> {
         let column = |(cell, answer): (Cell, Option<Option<Stamp>>)| ColumnEvidence {
             answered: answer.is_some(),
             stamp: answer.flatten(),
-            current: self.is_current(cell.server, row.zone) || self.servers.is_covered(cell.server),
+            current: self.has_writes(cell.server, row.zone),
         };
         row.cells().zip(answers).map(column).collect()
     }

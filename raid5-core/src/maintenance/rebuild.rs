@@ -26,6 +26,7 @@ use super::sweep::{
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState};
 use crate::block::{BLOCK_SIZE, Stamp};
+use crate::format::stripe::ColumnEvidence;
 use crate::format::{Found, Member, Row, ServerId, VirtualBlock, ZoneId, stripe};
 use crate::protocol::ServerUid;
 use crate::safety::Rule;
@@ -58,6 +59,14 @@ struct Pass {
     lost: LostStripes,
     /// The server that it is for, until it has finished.
     unfinished: Option<ServerUid>,
+}
+
+/// The stripes of a batch in which a server cannot be shown, by tags alone, to hold the last write.
+struct Differing {
+    /// Each with the stamp of that write, if it is known.
+    rows: Vec<(Row, Option<Stamp>)>,
+    /// The server has no sound block in any of them, so that it need not be read.
+    has_none: bool,
 }
 
 /// Why a pass ended early.
@@ -264,9 +273,10 @@ impl Rebuilder {
     /// Makes the server's columns of some stripes of one zone right, once it has flushed.
     async fn rebuild(&self, id: ServerId, since: Stamp, batch: &[Row]) -> Result<(), EndedEarly> {
         // Even a blank server is asked. What an earlier pass left in its cache is flushed only if checked.
-        let (differing, has_none) = self.differing(id, since, batch).await;
+        let Differing { rows, has_none } = self.differing(id, since, batch).await;
+        let attendance = self.array.servers().lock().attendance_of_predecessors();
         let (mut repairs, mut doubtful) = (WriteBatch::default(), Vec::new());
-        let rows = self.copy_from_predecessor(id, differing, &mut repairs).await;
+        let rows = self.copy_from_predecessor(id, rows, &mut repairs).await;
         // Its own column may look right only because its predecessor has answered for it.
         let mut take = |row: &Row, image: Vec<stripe::Block>, bad: Vec<usize>| {
             let cells = row.cells().zip(image).enumerate();
@@ -284,7 +294,7 @@ impl Rebuilder {
                 let stamp = |found: &Found| {
                     (!found.is_silent()).then(|| found.valid().map(|it| it.tag.stamp))
                 };
-                self.last_write(&self.array.lock(), row, found.iter().map(stamp));
+                self.last_write(row, &self.array.lock().evidence(row, found.iter().map(stamp)));
             }
             match verdict {
                 Verdict::Known(image, bad) => take(row, image, bad),
@@ -312,6 +322,7 @@ impl Rebuilder {
                 Verdict::Unknown => return Err(EndedEarly::Later),
             }
         }
+        self.array.servers().lock().note_predecessors_missed(&batch[0].layout, &attendance);
         if let Some(zone) = lost_slots {
             rewrite_slots(&self.array, zone).await.map_err(|_| EndedEarly::Later)?;
         }
@@ -379,33 +390,18 @@ impl Rebuilder {
         }
     }
 
-    /// Servers that are all behind may agree on an old write. Only a pointer can tell, so such a stripe
-    /// is noted among the losses. Its last write is unknown while a predecessor may hold a later one.
-    fn last_write(
-        &self,
-        state: &ArrayState,
-        row: &Row,
-        answers: impl Iterator<Item = Option<Option<Stamp>>>,
-    ) -> Option<Stamp> {
-        let evidence = state.evidence(row, answers);
-        let last = stripe::last_write(&evidence, row.k());
-        if last.is_some() && !evidence.iter().any(|column| column.current && column.stamp == last) {
+    /// Also says whether a current server confirms it. Servers that are all behind may agree on an old write.
+    /// Only a pointer can tell, so such a stripe is noted among the losses.
+    fn last_write(&self, row: &Row, evidence: &[ColumnEvidence]) -> Option<(Stamp, bool)> {
+        let last = stripe::last_write(evidence, row.k())?;
+        let is_confirmed = evidence.iter().any(|it| it.current && it.stamp == Some(last));
+        if !is_confirmed {
             self.losses.add(row);
-            if row.cells().any(|cell| state.servers.predecessor(cell.server).is_some()) {
-                return None;
-            }
         }
-        last
+        Some((last, is_confirmed))
     }
 
-    /// The stripes in which the server cannot be shown, by tags alone, to hold the last write, each
-    /// with the stamp of that if it is known. Also says whether it has no sound block in any of them, so that it need not be read.
-    async fn differing(
-        &self,
-        id: ServerId,
-        since: Stamp,
-        rows: &[Row],
-    ) -> (Vec<(Row, Option<Stamp>)>, bool) {
+    async fn differing(&self, id: ServerId, since: Stamp, rows: &[Row]) -> Differing {
         let servers = self.array.servers();
         // Asking the others for their tags takes their disks almost as long as reading their blocks.
         if since == Stamp::ZERO && servers.lock().predecessor(id).is_none() {
@@ -414,22 +410,41 @@ impl Rebuilder {
             if own.len() == rows.len()
                 && servers.check(&own, |_| Stamp::MAX).await.iter().all(|it| *it == Some(None))
             {
-                return (rows.iter().map(|row| (row.clone(), None)).collect(), true);
+                let rows = rows.iter().map(|row| (row.clone(), None)).collect();
+                return Differing { rows, has_none: true };
             }
         }
+        // A server that catches up meanwhile may answer with what it had before.
+        let behind = {
+            let (state, Row { zone, layout, .. }) = (self.array.lock(), &rows[0]);
+            Vec::from_iter(
+                layout.servers.iter().copied().filter(|id| !state.has_writes(*id, *zone)),
+            )
+        };
         let answers = servers
             .check_stripes(rows, |server| if server == id { since } else { Stamp::MAX })
             .await;
         let state = self.array.lock();
-        let (mut differing, mut has_none) = (Vec::new(), true);
+        let is_in_doubt = state.servers.is_in_doubt(&rows[0].layout);
+        let is_replaced = |id: &ServerId| state.servers.predecessor(*id).is_some();
+        let has_predecessor = rows[0].layout.servers.iter().any(is_replaced);
+        let mut differing = Differing { rows: Vec::new(), has_none: true };
         for (row, answers) in rows.iter().zip(answers) {
-            let last = self.last_write(&state, row, answers.iter().copied());
+            let mut evidence = state.evidence(row, answers.iter().copied());
+            for (cell, column) in row.cells().zip(&mut evidence) {
+                column.current &= !behind.contains(&cell.server);
+            }
+            let last = self.last_write(row, &evidence);
+            // A predecessor may hold a later one.
+            let is_unconfirmed =
+                has_predecessor && (is_in_doubt || last.is_some_and(|(_, confirmed)| !confirmed));
+            let last = last.filter(|_| !is_unconfirmed).map(|(stamp, _)| stamp);
             let Some(column) = row.cells().position(|cell| cell.server == id) else { continue };
             if last.is_none() || answers[column] != Some(last) {
-                differing.push((row.clone(), last));
-                has_none &= answers[column] == Some(None);
+                differing.rows.push((row.clone(), last));
+                differing.has_none &= answers[column] == Some(None);
             }
         }
-        (differing, has_none)
+        differing
     }
 }

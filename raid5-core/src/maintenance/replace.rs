@@ -81,7 +81,7 @@ pub fn give_place(
     require_member(state, id)?;
     require_others(state, id)?;
     if state.servers.is_connected(id)
-        && state.servers.member(id).rebuild_from.is_some()
+        && state.servers.has_work_due(id)
         && state.servers.predecessor_session(id).is_some()
     {
         let name = state.servers.name(id);

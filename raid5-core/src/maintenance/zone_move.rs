@@ -168,6 +168,15 @@ impl<'a> Move<'a> {
         }
     }
 
+    /// Fails while one of the zone's servers has a predecessor that is away, and may return.
+    fn require_predecessors(&self) -> Result<(), MoveBlocked> {
+        let servers = self.array.servers().lock();
+        match self.from.servers.iter().find_map(|id| servers.awaited_predecessor(*id)) {
+            Some(member) => Err(MoveBlocked::NeedsPredecessor(member.address.clone())),
+            None => Ok(()),
+        }
+    }
+
     /// Writes and flushes these stripes of the copy, and returns how many they are.
     async fn copy(&self, rows: &[u32]) -> Result<usize, MoveBlocked> {
         let (array, zone, old_k, k) = (self.array, self.zone, self.from.k(), self.to.k());
@@ -180,16 +189,14 @@ impl<'a> Move<'a> {
         // Of two mirrors, the one that answers first may have lost the last write.
         let remains = array.read_remains(&sources).await?;
         self.require_undisturbed(true)?;
+        if array.servers().lock().is_in_doubt(&self.from) {
+            self.require_predecessors()?;
+        }
         for (source, _) in sources.iter().zip(&remains).filter(|(_, (_, is_lost))| *is_lost) {
             let lost =
                 || ArrayError::Lost(source.first_block(), "parity cannot restore it".to_owned());
             let losses = self.losses.ok_or_else(lost)?;
-            let awaited = |id: &ServerId| {
-                Some(array.servers().lock().awaited_predecessor(*id)?.address.clone())
-            };
-            if let Some(address) = self.from.servers.iter().find_map(awaited) {
-                return Err(MoveBlocked::NeedsPredecessor(address));
-            }
+            self.require_predecessors()?;
             losses.add(source);
         }
         let column = |offset: u32| {

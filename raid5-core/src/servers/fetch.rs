@@ -190,19 +190,17 @@ impl ServerSet {
     }
 
     /// Fills in the stripes that lack too many columns from the servers that have been replaced.
+    /// The servers in `whole` lacked no write when they were asked.
     async fn complete_stripes(
         &self,
         rows: &[Row],
         found: &mut [Vec<Found>],
         policy: ReadPolicy<'_>,
+        whole: &[ServerId],
     ) {
-        let (replaced, whole) = {
+        let replaced = {
             let state = self.lock();
-            let ids = || state.proposed.ids();
-            (
-                Vec::from_iter(ids().filter(|id| state.predecessor(*id).is_some())),
-                Vec::from_iter(ids().filter(|id| !state.member(*id).is_marked())),
-            )
+            Vec::from_iter(state.proposed.ids().filter(|id| state.predecessor(*id).is_some()))
         };
         let (mut wanted, mut is_needed) = (Vec::new(), false);
         for (index, (row, found)) in
@@ -214,7 +212,8 @@ impl ServerSet {
             let is_last = row
                 .cells()
                 .zip(found)
-                .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found));
+                .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found))
+                && !self.lock().is_in_doubt(&row.layout);
             // Servers that have missed a write can make a whole stripe among them, as one mirror does.
             // Where a place has changed hands, all of them can.
             let enough = match policy {
@@ -258,8 +257,12 @@ impl ServerSet {
         policy: ReadPolicy<'_>,
     ) -> Vec<Vec<Found>> {
         let cells: Vec<_> = rows.iter().flat_map(Row::cells).collect();
+        let whole = {
+            let state = self.lock();
+            Vec::from_iter(state.proposed.ids().filter(|id| !state.member(*id).is_marked()))
+        };
         let mut found = by_row(rows, self.fetch(&cells, policy).await);
-        self.complete_stripes(rows, &mut found, policy).await;
+        self.complete_stripes(rows, &mut found, policy, &whole).await;
         found
     }
 

@@ -83,6 +83,12 @@ impl ServerSetState {
         self.review(id);
     }
 
+    /// Whether all its blocks are being checked, though it was not blank.
+    pub(super) fn is_rechecked(&self, id: ServerId) -> bool {
+        self.member(id).rebuild_from.is_none()
+            && self.link(id).lack.gaps.since() == Some(Stamp::ZERO)
+    }
+
     /// Follows each change of what the server has, owes or lacks.
     pub(super) fn review(&mut self, id: ServerId) {
         let has_root = self.offered.as_ref().is_none_or(|root| self.member(id).holds >= root.stamp);

@@ -13,13 +13,15 @@ use super::disconnected::Disconnected;
 use super::marks::Lack;
 use super::session::{self, Session};
 use super::state::ServerSetState;
-use crate::format::{ArrayConfig, Extension, Member, Predecessor, ServerId};
+use crate::format::{ArrayConfig, Extension, Layout, Member, Predecessor, ServerId};
 use crate::protocol::{DiskSpace, Identity, Request, ServerUid};
 use crate::safety::Rule;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// So many looks without a sign of life end its session.
 const SILENT_LOOKS: u32 = 20;
+/// One that hangs at a bad spot would otherwise have its successor checked without end.
+const MAX_RECHECKS: u32 = 5;
 
 /// For each member that has a predecessor: how often that has connected, and whether it is now.
 #[derive(PartialEq, Eq)]
@@ -36,6 +38,8 @@ pub struct PredecessorLink {
     is_written_off: bool,
     /// In this session it has answered with nothing but bad blocks.
     is_failing: bool,
+    /// How often its successor has been checked against it.
+    rechecks: u32,
 }
 
 impl PredecessorLink {
@@ -48,6 +52,7 @@ impl PredecessorLink {
             sessions: 0,
             is_written_off: false,
             is_failing: false,
+            rechecks: 0,
         }
     }
 
@@ -118,9 +123,38 @@ impl ServerSetState {
             && self.member(id).behind_since.is_none()
     }
 
+    /// Whether so many places have changed hands that a write may be on predecessors alone. All the members
+    /// then agree on an older one.
+    pub fn can_hide_a_write(&self, layout: &Layout) -> bool {
+        let replaced = layout.servers.iter().filter(|id| self.predecessor(**id).is_some());
+        replaced.count() + layout.tolerance() >= layout.servers.len()
+    }
+
+    /// Whether that may be so whatever the marks say, since a predecessor that is needed has yet to be compared.
+    pub fn is_in_doubt(&self, layout: &Layout) -> bool {
+        let is_due = |id: &ServerId| {
+            self.predecessor(*id)
+                .is_some_and(|it| it.is_needed || it.earlier.is_some() || self.is_rechecked(*id))
+        };
+        layout.servers.iter().any(is_due) && self.can_hide_a_write(layout)
+    }
+
     /// Notes that a stripe could not be rebuilt without the predecessor, which did not answer.
     pub fn note_predecessor_needed(&mut self, id: ServerId) {
         self.link_mut(id).predecessor.iter_mut().for_each(|link| link.record.is_needed = true);
+    }
+
+    /// Notes the same of each that may hide a write of such a zone, and has not answered throughout since `before`.
+    pub fn note_predecessors_missed(&mut self, layout: &Layout, before: &Attendance) {
+        if !self.is_in_doubt(layout) {
+            return;
+        }
+        let has_changed = self.attendance_of_predecessors() != *before;
+        for &id in &layout.servers {
+            if has_changed || self.predecessor_session(id).is_none() {
+                self.note_predecessor_needed(id);
+            }
+        }
     }
 
     /// It no longer counts as redundancy. If it is needed, it is kept until it connects afresh.
@@ -155,7 +189,12 @@ impl ServerSetState {
                 };
                 self.link_mut(id).predecessor = earlier.map(needed).map(PredecessorLink::new);
             }
+            Some(link) if answers && link.rechecks == MAX_RECHECKS => log::warn!(
+                "the server that was replaced, at {:?}, keeps dropping out; mount again to read it once more",
+                link.record.member.address
+            ),
             Some(link) if answers && !link.is_failing => {
+                link.rechecks += 1;
                 link.record.is_needed = false;
                 self.doubt(id);
             }
@@ -188,16 +227,29 @@ impl ServerSetState {
             _ => it.earlier.clone(),
         });
         let earlier = self.predecessor(id).filter(|it| it.member.uid != successor.uid).cloned();
-        let record = match earlier {
+        // Of the two that had the place, one is no longer read. It is remembered if the others may lack what it holds.
+        let is_relied_on = !self.parity_covers(&[id]);
+        let remembered =
+            |member: Member| Some(member).filter(|it| is_relied_on && it.uid.is_some());
+        let mut record = match earlier {
             // The one before has more than a successor that was never finished, unless only that answers.
-            Some(earlier)
+            Some(it)
                 if old.rebuild_from.is_some()
                     && (self.predecessor_session(id).is_some() || !self.is_connected(id)) =>
             {
-                Predecessor { was_whole: false, ..earlier }
+                Predecessor {
+                    was_whole: false,
+                    earlier: it.earlier.or(remembered(old.clone())),
+                    ..it
+                }
             }
-            _ => Predecessor { member: old.clone(), was_whole, is_needed: false, earlier: needed },
+            _ => {
+                let earlier = needed.or(earlier.and_then(|it| remembered(it.member)));
+                Predecessor { member: old.clone(), was_whole, is_needed: false, earlier }
+            }
         };
+        // Elsewhere a rebuild would notice a write that it cannot restore.
+        record.is_needed |= is_relied_on && self.has_mirrored_zones(id);
         self.forget_predecessor(id);
         let (is_useful, link) =
             (record.member.uid.is_some() && Rule::KeepPredecessor.holds(), self.link_mut(id));

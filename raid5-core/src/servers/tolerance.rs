@@ -41,6 +41,12 @@ impl ServerSetState {
         self.zone_sets.crowded = crowded.cloned().collect();
     }
 
+    /// Whether the server has a zone in which those that may miss a write make a whole stripe, as one mirror does.
+    pub(super) fn has_mirrored_zones(&self, id: ServerId) -> bool {
+        let mut zones = self.zone_sets.all.iter();
+        zones.any(|(servers, parity)| servers.contains(&id) && servers.len() <= 2 * parity)
+    }
+
     /// How many servers can fail, wherever they are: `m`.
     pub fn parity(&self) -> usize {
         let (config, of_zones) =

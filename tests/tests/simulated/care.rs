@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use crate::rules::require;
 use crate::{create, mount};
 
-const SECOND: Duration = Duration::from_secs(1);
+pub const SECOND: Duration = Duration::from_secs(1);
 /// The machine that is not in the volume.
 const BLANK: usize = 4;
 
@@ -24,7 +24,7 @@ async fn world_of(level: Level, servers: usize) -> Arc<World> {
     World::with_blanks(Shape { level, servers, width: None, server_size: 256 << 20 }, 1, 1).await
 }
 
-async fn store(fs: &Fs, name: &str, length: u64) -> Verdict<InodeId> {
+pub async fn store(fs: &Fs, name: &str, length: u64) -> Verdict<InodeId> {
     let file = create(fs, name).await;
     for offset in (0..length).step_by(MIB as usize) {
         let bytes = Pattern(file.0).bytes(offset, MIB.min(length - offset));
@@ -33,17 +33,17 @@ async fn store(fs: &Fs, name: &str, length: u64) -> Verdict<InodeId> {
     fs.commit().await.map(|()| file).map_err(failed("a commit"))
 }
 
-async fn require_intact(fs: &Fs, file: InodeId, length: u64) -> Verdict {
+pub async fn require_intact(fs: &Fs, file: InodeId, length: u64) -> Verdict {
     fs.drop_cache();
     let bytes = fs.read(file, 0, length as usize).await.map_err(failed("a read"))?;
     require(bytes == Pattern(file.0).bytes(0, length), "the file has other bytes")
 }
 
-fn state_of(mount: &Mount, server: usize) -> ServerState {
+pub fn state_of(mount: &Mount, server: usize) -> ServerState {
     mount.maintenance.health().servers[server].state
 }
 
-async fn await_state(mount: &Mount, server: usize, state: ServerState) -> Verdict {
+pub async fn await_state(mount: &Mount, server: usize, state: ServerState) -> Verdict {
     let start = Instant::now();
     while state_of(mount, server) != state {
         require(
@@ -68,7 +68,7 @@ async fn damage_elsewhere(mount: &Mount, fs: &Fs, file: InodeId, from: u64) {
 }
 
 /// Starts to replace server 0, over a link that makes it take a while.
-async fn begin_replacement(world: &World, mount: &Mount, blank: usize) -> Verdict {
+pub async fn begin_replacement(world: &World, mount: &Mount, blank: usize) -> Verdict {
     world.limit_bandwidth(blank, Some(200_000));
     mount
         .maintenance
@@ -395,35 +395,6 @@ fn server_that_was_replaced_while_behind_takes_its_place_back() {
         await_state(&mount, 0, ServerState::Online).await.unwrap();
         world.kill(1);
         require_intact(&fs, file, 12 * MIB).await.unwrap();
-    });
-}
-
-#[test]
-fn write_that_only_a_replacement_holds_outlives_going_back() {
-    block_on(async {
-        let shape = Shape { level: Level::One, servers: 2, width: None, server_size: 24 << 20 };
-        let (world, blank) = (World::with_blanks(shape, 1, 1).await, 2);
-        let (mount, fs) = mount(&world).await;
-        store(&fs, "kept", 6 * MIB).await.unwrap();
-        // Both mirrors then have an old write in each free stripe.
-        let filler = store(&fs, "filler", fs.usage().free).await.unwrap();
-        fs.unlink(Local, InodeId::ROOT, b"filler").await.unwrap();
-        fs.forget(filler, 1);
-        sleep(30 * SECOND).await;
-
-        begin_replacement(&world, &mount, blank).await.unwrap();
-        mount.maintenance.take_offline(&[ServerId(1)]).await.unwrap();
-        let file = store(&fs, "file", MIB).await.unwrap();
-        world.stall(1, 2 * SECOND);
-        mount.maintenance.bring_online(ServerId(1)).await.unwrap();
-        mount.maintenance.start_repair(ServerId(0), Some("0".to_owned())).await.unwrap();
-        assert_eq!(state_of(&mount, 1), ServerState::Behind);
-
-        await_state(&mount, 0, ServerState::Online).await.unwrap();
-        await_state(&mount, 1, ServerState::Online).await.unwrap();
-        world.kill(blank);
-        require_intact(&fs, file, MIB).await.unwrap();
-        require_sound_stripes(&mount.maintenance).await.unwrap();
     });
 }
 

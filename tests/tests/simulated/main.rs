@@ -13,6 +13,7 @@ mod leases;
 mod loans;
 mod machines;
 mod pauses;
+mod predecessors;
 mod quotas;
 mod read_ahead;
 mod replay;
