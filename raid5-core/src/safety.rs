@@ -117,6 +117,8 @@ pub enum Rule {
     ReadLeavesFirst,
     /// What is left of a stripe that is beyond parity gets parity again before the volume is called healthy.
     Reseal,
+    /// A server's answer counts as current only if the server was so before it was asked.
+    JudgeByEarlierMarks,
 }
 
 #[cfg(feature = "sabotage")]

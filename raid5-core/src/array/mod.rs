@@ -49,7 +49,7 @@ pub use loan::Loan;
 pub use loan_terms::LoanTerms;
 pub(crate) use open::ReadFirst;
 pub(crate) use pin::{PinnedCommit, RefcountCheck};
-pub(crate) use state::ArrayState;
+pub(crate) use state::{ArrayState, Laggards};
 pub(crate) use table::ZoneTable;
 pub(crate) use txn::Txn;
 

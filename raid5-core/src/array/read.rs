@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::encrypt::decrypt;
 use super::error::ArrayError;
-use super::{Array, ArrayState};
+use super::{Array, ArrayState, Laggards};
 use crate::block::{Birth, Stamp};
 use crate::format::{Block, Extent, Found, Image, Row, ServerId, VirtualBlock, stripe};
 use crate::safety::Rule;
@@ -102,9 +102,12 @@ impl Array {
         mut policy: ReadPolicy<'_>,
     ) -> Result<Vec<Option<Image>>, ArrayError> {
         loop {
-            let found = self.servers.fetch_stripes(rows, policy).await;
-            let images: Vec<_> =
-                rows.iter().zip(&found).map(|(row, found)| self.restore(row, found)).collect();
+            let (found, laggards) = self.fetch_stripes(rows, policy).await;
+            let images: Vec<_> = rows
+                .iter()
+                .zip(&found)
+                .map(|(row, found)| self.restore(row, found, &laggards))
+                .collect();
             let lacks_answers = |index: usize| {
                 images[index].is_none() && self.unanswered(&rows[index], &found[index]).is_some()
             };
@@ -122,21 +125,40 @@ impl Array {
     }
 
     /// The data columns of each stripe, or what is left of them where it is beyond parity, and whether it is.
-    /// Fails if a server that may return could supply more.
+    /// Fails if a server that may return, or one that is slow, could supply more.
     pub(crate) async fn read_remains(
         &self,
         rows: &[Row],
     ) -> Result<Vec<(Vec<(Birth, Bytes)>, bool)>, ArrayError> {
-        let found = self.servers.fetch_stripes(rows, ReadPolicy::Full(&[])).await;
-        let remains = |(row, found): (&Row, Vec<Found>)| match (
-            self.restore(row, &found),
-            self.unanswered(row, &found),
-        ) {
-            (Some(image), _) => Ok((stripe::contents(row, &image), false)),
-            (None, Some(server)) => Err(ArrayError::OutOfReach(server)),
-            (None, None) => Ok((stripe::remains(self.checksummer(), row, &found), true)),
+        let (found, laggards) = self.fetch_stripes(rows, ReadPolicy::Full(&[])).await;
+        let remains = |(row, found): (&Row, Vec<Found>)| {
+            let (image, slow) =
+                (self.restore(row, &found, &laggards), laggards.slow_server_of(row));
+            // A mirror that is slow answers with an old write, which only a current server contradicts.
+            let is_confirmed = |image: &Image| {
+                let evidence = self.lock().evidence_of(row, &found, &laggards);
+                evidence.iter().any(|it| it.current && it.stamp == Some(image[0].tag.stamp))
+            };
+            match (
+                image.filter(|image| slow.is_none() || is_confirmed(image)),
+                self.unanswered(row, &found).or(slow),
+            ) {
+                (Some(image), _) => Ok((stripe::contents(row, &image), false)),
+                (None, Some(server)) => Err(ArrayError::OutOfReach(server)),
+                (None, None) => Ok((stripe::remains(self.checksummer(), row, &found), true)),
+            }
         };
         rows.iter().zip(found).map(remains).collect()
+    }
+
+    /// Every column of each stripe, and what it takes to judge them.
+    pub(crate) async fn fetch_stripes(
+        &self,
+        rows: &[Row],
+        policy: ReadPolicy<'_>,
+    ) -> (Vec<Vec<Found>>, Laggards) {
+        let laggards = self.lock().laggards(rows);
+        (self.servers.fetch_stripes(rows, policy).await, laggards)
     }
 
     /// A server of the stripe that has not answered, and still may.
@@ -146,8 +168,8 @@ impl Array {
     }
 
     /// The stripe as last written, if what was found proves it and is enough to rebuild it.
-    pub(crate) fn restore(&self, row: &Row, found: &[Found]) -> Option<Image> {
-        let stamp = self.lock().last_write(row, found)?;
+    pub(crate) fn restore(&self, row: &Row, found: &[Found], laggards: &Laggards) -> Option<Image> {
+        let stamp = self.lock().last_write(row, found, laggards)?;
         stripe::assemble(self.checksummer(), row, found, stamp)
     }
 
@@ -264,7 +286,7 @@ impl<'a> Reading<'a> {
         }
         let array = self.array;
 
-        let found = array.servers.fetch_stripes(&rows, policy).await;
+        let (found, laggards) = array.fetch_stripes(&rows, policy).await;
         let (mut repairs, mut failure, is_salvage) =
             (WriteBatch::default(), None, array.is_salvage());
         for ((row, found), wanted) in rows.iter().zip(found).zip(stripes.values()) {
@@ -303,7 +325,7 @@ impl<'a> Reading<'a> {
                 let steady = state.table.rewrites() == rewrites
                     && state.table.staged(row).is_none()
                     && !is_salvage;
-                state.last_write(row, &found).filter(|_| steady)
+                state.last_write(row, &found, &laggards).filter(|_| steady)
             };
             if let Some(image) = images.first()
                 && last_write == Some(image[0].tag.stamp)

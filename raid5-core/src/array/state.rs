@@ -1,5 +1,7 @@
 //! The servers and the zone table in one instant, for the questions that take both.
 
+use std::collections::BTreeSet;
+
 use parking_lot::MutexGuard;
 
 use super::Array;
@@ -9,12 +11,27 @@ use crate::format::{
     Cell, ColumnEvidence, Contents, Found, Row, ServerId, VirtualBlock, ZONES_PER_PAGE, ZoneId,
     stripe,
 };
+use crate::safety::Rule;
 use crate::servers::{Deposed, ServerSetState};
 
 /// Holds both locks, and so is never kept across I/O.
 pub struct ArrayState<'a> {
     pub servers: MutexGuard<'a, ServerSetState>,
     pub table: MutexGuard<'a, ZoneTable>,
+}
+
+/// Which servers lacked writes before some stripes were read. One that catches up during the read may
+/// answer with what it had before, so its mark afterwards proves nothing.
+pub struct Laggards {
+    behind: BTreeSet<(ServerId, ZoneId)>,
+    /// Those that will store their writes by themselves.
+    slow: Vec<ServerId>,
+}
+
+impl Laggards {
+    pub fn slow_server_of(&self, row: &Row) -> Option<ServerId> {
+        row.cells().map(|cell| cell.server).find(|id| self.slow.contains(id))
+    }
 }
 
 impl Array {
@@ -76,8 +93,16 @@ impl ArrayState<'_> {
     }
 
     /// Whether it is current, or has every write together with its predecessor.
-    pub fn has_writes(&self, id: ServerId, zone: ZoneId) -> bool {
+    fn has_writes(&self, id: ServerId, zone: ZoneId) -> bool {
         self.is_current(id, zone) || self.servers.is_covered(id)
+    }
+
+    pub fn laggards(&self, rows: &[Row]) -> Laggards {
+        let zones = rows.chunk_by(|a, b| a.zone == b.zone).map(|rows| &rows[0]);
+        let places = zones.flat_map(|row| row.cells().map(|cell| (cell.server, row.zone)));
+        let behind = BTreeSet::from_iter(places.filter(|(id, zone)| !self.has_writes(*id, *zone)));
+        let slow = behind.iter().map(|(id, _)| *id).filter(|id| self.servers.owes(*id)).collect();
+        Laggards { behind, slow }
     }
 
     /// Pairs each column's answer, if it gave one, with what is known of its server.
@@ -85,19 +110,31 @@ impl ArrayState<'_> {
         &self,
         row: &Row,
         answers: impl Iterator<Item = Option<Option<Stamp>>>,
+        laggards: &Laggards,
     ) -> Vec<ColumnEvidence> {
         let column = |(cell, answer): (Cell, Option<Option<Stamp>>)| ColumnEvidence {
             answered: answer.is_some(),
             stamp: answer.flatten(),
-            current: self.has_writes(cell.server, row.zone),
+            current: self.has_writes(cell.server, row.zone)
+                && !(laggards.behind.contains(&(cell.server, row.zone))
+                    && Rule::JudgeByEarlierMarks.holds()),
         };
         row.cells().zip(answers).map(column).collect()
     }
 
-    pub fn last_write(&self, row: &Row, found: &[Found]) -> Option<Stamp> {
+    pub fn evidence_of(
+        &self,
+        row: &Row,
+        found: &[Found],
+        laggards: &Laggards,
+    ) -> Vec<ColumnEvidence> {
         let answer = |found: &Found| {
             (!found.is_silent()).then(|| found.valid().map(|block| block.tag.stamp))
         };
-        stripe::last_write(&self.evidence(row, found.iter().map(answer)), row.k())
+        self.evidence(row, found.iter().map(answer), laggards)
+    }
+
+    pub fn last_write(&self, row: &Row, found: &[Found], laggards: &Laggards) -> Option<Stamp> {
+        stripe::last_write(&self.evidence_of(row, found, laggards), row.k())
     }
 }

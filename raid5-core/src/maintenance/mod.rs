@@ -135,6 +135,14 @@ impl Maintenance {
         self.losses.any()
     }
 
+    /// For when nothing is lost, so that replaced servers which are away have nothing to give.
+    pub fn forget_absent_predecessors(&self) {
+        let servers = self.array.servers();
+        if servers.lock().forget_absent_predecessors() {
+            servers.notify();
+        }
+    }
+
     /// Commits the members as they are now, within the I/O timeout.
     async fn commit_members(&self) -> Result<(), AdminError> {
         Ok(self.array.with_io_timeout(self.array.servers().publish_members()).await??)

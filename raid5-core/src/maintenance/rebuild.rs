@@ -286,15 +286,13 @@ impl Rebuilder {
         };
         // A predecessor's block counts only where its successor is seen to have no later one.
         let is_skipped = has_none && self.array.servers().lock().predecessor_session(id).is_none();
+        let laggards = self.array.lock().laggards(&rows);
         let skip = if is_skipped { &[id][..] } else { &[] };
         for (row, (verdict, found)) in
             rows.iter().zip(examine(&self.array, &rows, skip, false).await)
         {
             if is_skipped {
-                let stamp = |found: &Found| {
-                    (!found.is_silent()).then(|| found.valid().map(|it| it.tag.stamp))
-                };
-                self.last_write(row, &self.array.lock().evidence(row, found.iter().map(stamp)));
+                self.last_write(row, &self.array.lock().evidence_of(row, &found, &laggards));
             }
             match verdict {
                 Verdict::Known(image, bad) => take(row, image, bad),
@@ -414,13 +412,7 @@ impl Rebuilder {
                 return Differing { rows, has_none: true };
             }
         }
-        // A server that catches up meanwhile may answer with what it had before.
-        let behind = {
-            let (state, Row { zone, layout, .. }) = (self.array.lock(), &rows[0]);
-            Vec::from_iter(
-                layout.servers.iter().copied().filter(|id| !state.has_writes(*id, *zone)),
-            )
-        };
+        let laggards = self.array.lock().laggards(rows);
         let answers = servers
             .check_stripes(rows, |server| if server == id { since } else { Stamp::MAX })
             .await;
@@ -430,10 +422,7 @@ impl Rebuilder {
         let has_predecessor = rows[0].layout.servers.iter().any(is_replaced);
         let mut differing = Differing { rows: Vec::new(), has_none: true };
         for (row, answers) in rows.iter().zip(answers) {
-            let mut evidence = state.evidence(row, answers.iter().copied());
-            for (cell, column) in row.cells().zip(&mut evidence) {
-                column.current &= !behind.contains(&cell.server);
-            }
+            let evidence = state.evidence(row, answers.iter().copied(), &laggards);
             let last = self.last_write(row, &evidence);
             // A predecessor may hold a later one.
             let is_unconfirmed =

@@ -92,6 +92,7 @@ impl Maintenance {
     ) -> Vec<Row> {
         // For each stripe: whether it is sound, and which columns answered.
         let mut looks: Vec<(bool, Vec<bool>)> = Vec::new();
+        let laggards = self.array.lock().laggards(rows);
         // The check also has each server read its disk, and not its cache.
         let checked = self.array.servers().check_stripes(rows, |_| Stamp::ZERO).await;
         if deep {
@@ -101,7 +102,7 @@ impl Maintenance {
             }
         } else {
             for (row, answers) in rows.iter().zip(checked) {
-                let evidence = self.array.lock().evidence(row, answers.iter().copied());
+                let evidence = self.array.lock().evidence(row, answers.iter().copied(), &laggards);
                 let last = stripe::last_write(&evidence, row.k());
                 let sound = last.is_some() && answers.iter().flatten().all(|stamp| *stamp == last);
                 looks.push((sound, answers.iter().map(Option::is_some).collect()));

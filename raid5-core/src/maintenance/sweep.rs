@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use crate::array::{Array, ArrayError, ArrayState};
+use crate::array::{Array, ArrayError, ArrayState, Laggards};
 use crate::block::Stamp;
 use crate::format::{Found, Image, Row, ServerId, SlotKind, ZONES_PER_PAGE, ZoneId, stripe};
 use crate::servers::ReadPolicy;
@@ -58,12 +58,15 @@ pub async fn examine(
     skip: &[ServerId],
     deep: bool,
 ) -> Vec<(Verdict, Vec<Found>)> {
-    let found = array.servers().fetch_stripes(rows, ReadPolicy::Full(skip)).await;
-    rows.iter().zip(found).map(|(row, found)| (judge(array, row, &found, deep), found)).collect()
+    let (found, laggards) = array.fetch_stripes(rows, ReadPolicy::Full(skip)).await;
+    rows.iter()
+        .zip(found)
+        .map(|(row, found)| (judge(array, row, &found, &laggards, deep), found))
+        .collect()
 }
 
-fn judge(array: &Array, row: &Row, found: &[Found], deep: bool) -> Verdict {
-    let Some(mut image) = array.restore(row, found) else {
+fn judge(array: &Array, row: &Row, found: &[Found], laggards: &Laggards, deep: bool) -> Verdict {
+    let Some(mut image) = array.restore(row, found, laggards) else {
         let newest = stripe::stamps(found).first().copied().unwrap_or(Stamp::MAX);
         let bad: Vec<_> =
             (0..found.len()).filter(|&column| found[column].falls_short_of(newest)).collect();

@@ -18,7 +18,9 @@ use super::sweep::{BATCHES_IN_FLIGHT, STRIPES_PER_BATCH};
 use super::throttle::Throttle;
 use crate::array::{Array, ArrayError, ArrayState, CommitsPaused};
 use crate::block::{Birth, ZERO_BLOCK};
-use crate::format::{Bitmap, Layout, Row, ServerId, ZoneId, stripe};
+use crate::format::{
+    ArrayConfig, Bitmap, Layout, QuorumChange, Role, Row, ServerId, ZoneId, stripe,
+};
 use crate::placement::{Aim, Packing, Planner, pack};
 use crate::protocol::SlabId;
 use crate::safety::Rule;
@@ -80,6 +82,11 @@ pub fn plan_move(
         Some(server) => Err(MoveBlocked::Needs(*server)),
         None => Ok(new),
     }
+}
+
+fn is_dismissed(config: &ArrayConfig, id: ServerId) -> bool {
+    config.change == Some(QuorumChange::Dismiss(id))
+        || config.members[id.index()].role == Role::Removed
 }
 
 /// Blocks of a loan that has been redeemed are not in the zone's map until the next commit.
@@ -155,6 +162,15 @@ impl<'a> Move<'a> {
             return Err(MoveBlocked::Interrupted);
         }
         self.require_undisturbed(true)?;
+        // A server that held no zone may have been removed during the copy.
+        if self
+            .to
+            .servers
+            .iter()
+            .any(|id| is_dismissed(self.array.servers().lock().proposed(), *id))
+        {
+            return Err(MoveBlocked::Interrupted);
+        }
         Ok(txn.commit_move(self.zone, self.to.clone(), unallocated).await?)
     }
 

@@ -80,6 +80,8 @@ impl ServerSet {
             self.outlive_journal().await.ok()?;
             self.record(id, session, |state| state.give_vote(id))?;
             self.publish_members().await.ok()?;
+        } else if self.lock().has_unrecorded_vote(id) {
+            self.publish_members().await.ok()?;
         }
         std::future::pending().await
     }
@@ -256,6 +258,12 @@ impl ServerSetState {
         let votes = |id| self.votes(id);
         self.confirmed |= self.proposed.is_taken_by(votes) || self.are_all_but_excused(votes);
         session
+    }
+
+    /// Whether it got its vote as it connected. A takeover counts that only once it is in a root.
+    fn has_unrecorded_vote(&self, id: ServerId) -> bool {
+        let recorded = self.committed.config.members.get(id.index());
+        self.is_open() && recorded.is_none_or(|it| !it.voter || it.uid != self.member(id).uid)
     }
 
     fn give_vote(&mut self, id: ServerId) {

@@ -157,6 +157,11 @@ impl ServerSetState {
         true
     }
 
+    /// Whether it is connected, and commits have gone on without a part of its queue.
+    pub fn owes(&self, id: ServerId) -> bool {
+        self.is_connected(id) && self.link(id).outbox.owes()
+    }
+
     /// Whether it is connected, and behind only by what it still has to store of its queue.
     pub fn is_only_slow(&self, id: ServerId) -> bool {
         self.is_connected(id) && !self.has_work_due(id) && !self.is_full(id)

@@ -202,6 +202,21 @@ impl ServerSetState {
         }
     }
 
+    /// Lets go of those that are away, unless a member has yet to get something.
+    pub fn forget_absent_predecessors(&mut self) -> bool {
+        let is_absent = |id: &ServerId| {
+            self.predecessor(*id).is_some()
+                && self.predecessor_session(*id).is_none()
+                && !self.is_dialing_predecessor(*id)
+        };
+        let absent = Vec::from_iter(self.proposed.ids().filter(is_absent));
+        if absent.is_empty() || self.proposed.ids().any(|id| self.has_work_due(id)) {
+            return false;
+        }
+        absent.into_iter().for_each(|id| self.forget_predecessor(id));
+        true
+    }
+
     pub(super) fn forget_predecessor(&mut self, id: ServerId) {
         self.link_mut(id)
             .predecessor

@@ -21,6 +21,14 @@ pub fn failed<E: std::fmt::Display>(what: &str) -> impl FnOnce(E) -> String {
     move |error| format!("{what} failed: {error}")
 }
 
+/// Moves wait for a replaced server until the tracker has found no file lost. These runs have none, and
+/// fail if a file is.
+fn stand_in_for_the_loss_tracker(maintenance: &Maintenance, waiting_since: Instant) {
+    if waiting_since.elapsed() > MEND_TIME / 2 {
+        maintenance.forget_absent_predecessors();
+    }
+}
+
 /// Does what an operator would, until the volume is healthy and at rest. An `eager` one does not
 /// wait for servers to be tried again.
 pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: bool) -> Verdict {
@@ -40,6 +48,7 @@ pub async fn restore_health(world: &World, maintenance: &Maintenance, eager: boo
         if start.elapsed() > MEND_TIME || health.deposed {
             return Err(format!("the volume does not become healthy: {health:?}"));
         }
+        stand_in_for_the_loss_tracker(maintenance, start);
         for server in health.servers {
             match server.state {
                 ServerState::Blank | ServerState::Foreign if server.is_witness => {
@@ -110,6 +119,7 @@ pub async fn await_extra_parity(fs: &Fs, maintenance: &Maintenance) -> Verdict<b
         if start.elapsed() > MEND_TIME {
             return Err("the metadata does not get its extra parity".to_owned());
         }
+        stand_in_for_the_loss_tracker(maintenance, start);
         sleep(Duration::from_millis(100)).await;
     }
     Ok(was_pending && !is_pending())

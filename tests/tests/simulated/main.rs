@@ -9,6 +9,7 @@ mod early_writes;
 mod filesystem;
 mod halting;
 mod history;
+mod late_writes;
 mod leases;
 mod loans;
 mod machines;

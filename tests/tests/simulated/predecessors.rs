@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use raid5_core::format::{Level, ServerId};
-use raid5_core::fs::CallContext::Local;
-use raid5_core::fs::{Fs, InodeId};
+use raid5_core::fs::{Fs, InodeId, LossTracker};
 use raid5_core::maintenance::ServerState;
 use raid5_tests::harness::MIB;
 use raid5_tests::sim::checks::{Verdict, failed, require_sound_stripes, restore_health};
@@ -12,6 +11,7 @@ use raid5_tests::sim::{Mount, Shape, World, block_on};
 use tokio::time::sleep;
 
 use crate::care::{SECOND, await_state, begin_replacement, require_intact, state_of, store};
+use crate::late_writes::delete;
 use crate::mount;
 
 const SHAPES: [(Level, usize); 2] = [(Level::One, 2), (Level::Five, 3)];
@@ -31,11 +31,11 @@ impl Scene {
         let shape = Shape { level, servers, width: None, server_size: 24 << 20 };
         let world = World::with_blanks(shape, 2, 1).await;
         let (mount, fs) = mount(&world).await;
+        LossTracker::start(fs.clone(), mount.maintenance.clone());
         store(&fs, "kept", 6 * MIB).await.unwrap();
         // Each free stripe then holds an old write, on which the servers agree.
         let filler = store(&fs, "filler", fs.usage().free).await.unwrap();
-        fs.unlink(Local, InodeId::ROOT, b"filler").await.unwrap();
-        fs.forget(filler, 1);
+        delete(&fs, "filler", filler).await;
         sleep(30 * SECOND).await;
 
         begin_replacement(&world, &mount, servers).await.unwrap();
@@ -177,5 +177,38 @@ fn move_of_mirrors_waits_for_the_replacement_that_is_away() {
         restore_health(&scene.world, maintenance, true).await.unwrap();
         assert_eq!(maintenance.health().servers.len(), 2);
         scene.require_file_without_replacement().await;
+    });
+}
+
+#[test]
+fn replacement_that_is_away_is_forgotten_once_no_file_needs_it() {
+    for shape in SHAPES {
+        block_on(async {
+            let scene = Scene::new(shape).await;
+            scene.give_place_to(0).await.unwrap();
+            scene.world.kill(scene.replacement);
+            scene.await_rebuilds().await;
+            let absent = || scene.mount.maintenance.health().absent_predecessors;
+            sleep(60 * SECOND).await;
+            assert_eq!(absent(), [scene.replacement.to_string()]);
+
+            delete(&scene.fs, "file", scene.file).await;
+            sleep(60 * SECOND).await;
+            assert_eq!(absent(), [""; 0]);
+        });
+    }
+}
+
+#[test]
+fn replacement_has_its_vote_on_record_at_once() {
+    block_on(async {
+        let shape = Shape { level: Level::Five, servers: 3, width: None, server_size: 24 << 20 };
+        let world = World::with_blanks(shape, 1, 1).await;
+        let (first, fs) = mount(&world).await;
+        let file = store(&fs, "file", 6 * MIB).await.unwrap();
+        begin_replacement(&world, &first, 3).await.unwrap();
+        drop(first);
+        world.kill(1);
+        require_intact(&mount(&world).await.1, file, 6 * MIB).await.unwrap();
     });
 }

@@ -25,7 +25,7 @@ use raid5_tests::sim::checks::{Verdict, failed, restore_health};
 use raid5_tests::sim::{self, Mount, Shape, World};
 use tokio::time::sleep;
 
-use crate::{care, create, delegations, leases, loans, mount, replay, team, world};
+use crate::{care, create, delegations, late_writes, leases, loans, mount, replay, team, world};
 
 const SEEDS: u64 = 200;
 
@@ -75,6 +75,9 @@ fn scenario(rule: Rule) -> Option<LocalBoxFuture<'static, Verdict>> {
         Rule::FlushLoans => Box::pin(loans::power_fails_before_the_commit()),
         Rule::RedeemSteadyLoans => Box::pin(loans::disk_is_replaced_before_the_loan_is_redeemed()),
         Rule::CatchUpOnLoans => Box::pin(loans::disk_is_replaced_before_the_commit()),
+        Rule::JudgeByEarlierMarks => {
+            Box::pin(late_writes::mirror_catches_up_after_it_has_answered())
+        }
         _ => return None,
     })
 }

@@ -143,6 +143,9 @@ impl LossTracker {
         self.take_in_news(watch);
         if watch.stripes.count == 0 {
             (watch.is_due, watch.needs_commit) = (false, false);
+            if watch.whole_with.is_some() {
+                self.maintenance.forget_absent_predecessors();
+            }
             return;
         }
         if !self.fs.array().is_available() {
