@@ -37,9 +37,10 @@ impl Maintenance {
                     |verdict: &Verdict| matches!(verdict, Verdict::Known(_, bad) if bad.is_empty());
                 let broken =
                     rows.iter().zip(verdicts).filter(|(_, (verdict, _))| !is_whole(verdict));
-                let (slots, broken): (Vec<Row>, Vec<Row>) =
-                    broken.map(|(row, _)| row.clone()).partition(is_slot);
-                if !slots.is_empty() {
+                let broken = broken.map(|(row, _)| row).filter(|row| !is_slot(row));
+                let broken = Vec::from_iter(broken.cloned());
+                // Mirrors may agree on an old slot, and no walk of the files would notice.
+                if rows.iter().any(is_slot) {
                     rewrite_slots(&self.array, zone).await?;
                 }
                 has_changed |= !broken.is_empty();

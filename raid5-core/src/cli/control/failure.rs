@@ -161,7 +161,7 @@ impl From<DropError> for Failure {
     fn from(error: DropError) -> Failure {
         let code = match error {
             DropError::Fs(error) => return error.into(),
-            DropError::Awaited(_) => Failure::OUT_OF_REACH,
+            DropError::Awaited(_) | DropError::Slow(_) => Failure::OUT_OF_REACH,
             DropError::Changed => Failure::INTERRUPTED,
         };
         Failure::new(code, error.to_string())

@@ -24,6 +24,10 @@ pub enum DropError {
     )]
     Awaited(ServerId),
     #[error(
+        "server {0} is slow, and has yet to store what may be missing; try again when it is online"
+    )]
+    Slow(ServerId),
+    #[error(
         "what is lost has changed since it was listed, and nothing was dropped; run the command again"
     )]
     Changed,
@@ -133,10 +137,12 @@ impl Fs {
         !nodes.is_empty() && self.relocate(nodes).await == Ok(true) && self.trees() != before
     }
 
-    /// Changes when a server comes or goes. Fails while one is away that may return.
+    /// Changes when a server comes or goes. Fails while one is away that may return, or is slow.
     fn attendance(&self) -> std::result::Result<(Vec<u64>, Attendance), DropError> {
         let servers = self.array().servers().lock();
         servers.awaited().map_or(Ok(()), |id| Err(DropError::Awaited(id)))?;
+        let slow = servers.proposed().ids().find(|id| servers.owes(*id));
+        slow.map_or(Ok(()), |id| Err(DropError::Slow(id)))?;
         let members = servers.proposed().ids().map(|id| servers.outage_number(id)).collect();
         Ok((members, servers.attendance_of_predecessors()))
     }

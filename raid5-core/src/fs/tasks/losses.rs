@@ -181,7 +181,8 @@ impl LossTracker {
     fn take_in_news(&self, watch: &mut Watch) {
         let whole_with = {
             let servers = self.fs.array().servers().lock();
-            let is_whole = |id| servers.is_connected(id) && !servers.has_work_due(id);
+            let is_whole =
+                |id| servers.is_connected(id) && !servers.has_work_due(id) && !servers.owes(id);
             servers.proposed().ids().all(is_whole).then(|| servers.attendance_of_predecessors())
         };
         // A server that has returned, or one that it has replaced, may have brought what seemed lost.
