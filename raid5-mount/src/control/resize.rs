@@ -1,13 +1,18 @@
 //! The jobs that change the servers or the level.
 
+use std::time::{Duration, Instant};
+
 use raid5_core::block::BLOCK_SIZE;
 use raid5_core::cli::control::{ControlResult, Failure, Findings};
 use raid5_core::format::{Level, ServerId, Survive};
 use raid5_core::fs::Fs;
-use raid5_core::maintenance::{Health, Progress};
+use raid5_core::maintenance::{Health, Progress, ServerState};
 use raid5_core::protocol::is_at;
 use raid5_core::share::Leader;
 use raid5_core::text::listed;
+
+const SETTLE_TIME: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(20);
 
 pub async fn add(
     leader: &Leader,
@@ -31,6 +36,7 @@ pub async fn add(
         let removed = format!("server {} was removed again", listed(&ids));
         finish(leader, show, |health| ids.iter().all(|id| lists(health, *id)), &removed).await?
     };
+    await_newcomers(leader, &ids).await;
     Ok(Findings { added: ids.first().copied(), ..findings })
 }
 
@@ -47,6 +53,7 @@ pub async fn add_witness(
     };
     let findings =
         finish(leader, show, |health| lists(health, id), "the witness was removed again").await?;
+    await_newcomers(leader, &[id]).await;
     Ok(Findings { added: Some(id), ..findings })
 }
 
@@ -83,6 +90,18 @@ pub async fn reshape(
 
 fn lists(health: &Health, id: ServerId) -> bool {
     health.servers.iter().any(|server| server.id == id)
+}
+
+/// A server counts as failed until its first check has ended, and the command would report that.
+async fn await_newcomers(leader: &Leader, ids: &[ServerId]) {
+    let is_any_behind = || {
+        let servers = leader.maintenance().health().servers;
+        servers.iter().any(|it| ids.contains(&it.id) && it.state == ServerState::Behind)
+    };
+    let start = Instant::now();
+    while is_any_behind() && start.elapsed() < SETTLE_TIME {
+        tokio::time::sleep(POLL).await;
+    }
 }
 
 /// With what was just deleted counted as free.

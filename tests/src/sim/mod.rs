@@ -118,13 +118,3 @@ pub fn campaign_of(
     let (runs, total) = shared.into_inner();
     total.map(|total| (runs, total))
 }
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_panic_in_a_spawned_task_fails_the_run() {
-        let test = async { Ok(tokio::spawn(async { panic!("on purpose") }).await.is_err()) };
-        assert_eq!(super::without(None, test), Err("it panicked".to_owned()));
-        assert_eq!(super::without(None, async { Ok(()) }), Ok(()));
-    }
-}

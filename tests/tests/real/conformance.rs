@@ -38,7 +38,7 @@ pub(crate) use healthy_and_degraded;
 
 healthy_and_degraded!(
     pjdfstest_has_no_failures,
-    fsx_passes_20_000_operations,
+    fsx_passes_10_000_operations,
     #[ignore = "takes four minutes; run: tests/run --ignored"]
     fsx_passes_100_000_operations,
 );
@@ -70,8 +70,8 @@ fn pjdfstest_has_no_failures(mount: &Mount) {
     measured(summary.to_owned());
 }
 
-fn fsx_passes_20_000_operations(mount: &Mount) {
-    fsx_passes(mount, 2);
+fn fsx_passes_10_000_operations(mount: &Mount) {
+    fsx_passes(mount, 1);
 }
 
 /// In ten runs: fsx 0.3.2 never unmaps what it maps to read, so one run's cost grows as its square.

@@ -6,15 +6,25 @@ use raid5_tests::harness::*;
 const SIZE: u64 = 5 * MIB + 123;
 
 #[test]
+fn a_source_tree_and_a_large_file_survive_the_loss_and_repair_of_each_server() {
+    lose_and_repair_each_server(256 * MIB);
+}
+
+#[test]
+#[ignore = "takes two minutes; run: tests/run --ignored"]
 fn a_source_tree_and_a_gibibyte_survive_the_loss_and_repair_of_each_server() {
+    lose_and_repair_each_server(GIB);
+}
+
+fn lose_and_repair_each_server(large: u64) {
     isolated(|| {
         let mut cluster = Cluster::start();
         sh("cp -a /usr/include raid/include");
-        Pattern(9).write("raid/large", GIB);
+        Pattern(9).write("raid/large", large);
         let headers = fingerprint("/usr/include");
         let check = |written_while_degraded: u64| {
             assert_eq!(fingerprint("raid/include"), headers);
-            Pattern(9).check("raid/large", GIB);
+            Pattern(9).check("raid/large", large);
             for id in 0..written_while_degraded {
                 Pattern(id).check(format!("raid/without-{id}"), SIZE);
             }

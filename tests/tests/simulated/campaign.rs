@@ -4,8 +4,8 @@ use raid5_core::safety::Rule;
 use raid5_tests::sim::checks::Verdict;
 use raid5_tests::sim::{self, Tally};
 
-/// About two minutes on two cores.
-const RUNS: u64 = 300;
+/// The seeds on which `rules.rs` relies. `simulate` makes longer campaigns.
+const RUNS: u64 = 200;
 
 #[test]
 fn volume_survives_every_fault_and_crash() {
@@ -27,6 +27,13 @@ fn volume_survives_every_fault_and_crash() {
 #[test]
 fn read_that_overtakes_a_late_write_is_tried_again() {
     sim::simulate(204319134972626, None).unwrap();
+}
+
+#[test]
+fn a_panic_in_a_spawned_task_fails_the_run() {
+    let test = async { Ok(tokio::spawn(async { panic!("on purpose") }).await.is_err()) };
+    assert_eq!(sim::without(None, test), Err("it panicked".to_owned()));
+    assert_eq!(sim::without(None, async { Ok(()) }), Ok(()));
 }
 
 #[test]
