@@ -137,7 +137,7 @@ impl Array {
             // A mirror that is slow answers with an old write, which only a current server contradicts.
             let is_confirmed = |image: &Image| {
                 let evidence = self.lock().evidence_of(row, &found, &laggards);
-                evidence.iter().any(|it| it.current && it.stamp == Some(image[0].tag.stamp))
+                stripe::is_confirmed(&evidence, image[0].tag.stamp)
             };
             match (
                 image.filter(|image| slow.is_none() || is_confirmed(image)),

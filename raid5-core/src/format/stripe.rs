@@ -166,12 +166,16 @@ pub struct ColumnEvidence {
 /// few to agree on an older one. Otherwise it takes a current server, or all of them, to know.
 pub fn last_write(evidence: &[ColumnEvidence], k: usize) -> Option<Stamp> {
     let newest = evidence.iter().filter_map(|column| column.stamp).max()?;
-    let mut holders = evidence.iter().filter(|column| column.stamp == Some(newest));
-    let proven = holders.clone().count() >= k
+    let proven = evidence.iter().filter(|column| column.stamp == Some(newest)).count() >= k
         && (2 * k > evidence.len()
-            || holders.any(|column| column.current)
+            || is_confirmed(evidence, newest)
             || evidence.iter().all(|column| column.answered));
     proven.then_some(newest)
+}
+
+/// Whether a server that has missed no write holds this stamp.
+pub fn is_confirmed(evidence: &[ColumnEvidence], stamp: Stamp) -> bool {
+    evidence.iter().any(|column| column.current && column.stamp == Some(stamp))
 }
 
 #[cfg(test)]

@@ -392,7 +392,7 @@ impl Rebuilder {
     /// Only a pointer can tell, so such a stripe is noted among the losses.
     fn last_write(&self, row: &Row, evidence: &[ColumnEvidence]) -> Option<(Stamp, bool)> {
         let last = stripe::last_write(evidence, row.k())?;
-        let is_confirmed = evidence.iter().any(|it| it.current && it.stamp == Some(last));
+        let is_confirmed = stripe::is_confirmed(evidence, last);
         if !is_confirmed {
             self.losses.add(row);
         }

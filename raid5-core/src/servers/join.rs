@@ -76,11 +76,12 @@ impl ServerSet {
     /// Gives a server that may have lost records of the journal its vote, once no mount needs them.
     /// It stores blocks meanwhile, as the commit that this waits for may need it.
     pub(super) async fn admit(&self, id: ServerId, session: &Session) -> Option<Infallible> {
-        if !self.lock().member(id).voter {
+        let is_new = !self.lock().member(id).voter;
+        if is_new {
             self.outlive_journal().await.ok()?;
             self.record(id, session, |state| state.give_vote(id))?;
-            self.publish_members().await.ok()?;
-        } else if self.lock().has_unrecorded_vote(id) {
+        }
+        if is_new || self.lock().has_unrecorded_vote(id) {
             self.publish_members().await.ok()?;
         }
         std::future::pending().await

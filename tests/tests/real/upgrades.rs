@@ -141,6 +141,10 @@ fn machines_that_crash_into_the_new_version_keep_the_snapshots_and_the_journal()
             watcher(id).await_state("healthy");
             ledgers.push(writer.finish());
         }
+        // A mount that was killed counts until its lease ends, and then no longer if it is back.
+        wait_until("only new mounts are left", || {
+            versions(&mounts[0].status(), "mounts") == [NEW; 3]
+        });
         let writer = SyncingWriter::start("c/last");
         assert_eq!(mounts[0].json("upgrade")["features"], json!(FEATURES));
         mounts[0].admin("set compression zstd").succeeded();
@@ -241,5 +245,19 @@ fn released_programs_hear_of_lost_files_in_words_that_they_know() {
         }
         fs::remove_file("follower/file").unwrap();
         follower.await_state("healthy");
+    });
+}
+
+#[test]
+fn old_mount_that_crashed_and_came_back_new_does_not_hold_the_upgrade_back() {
+    isolated(|| {
+        let Cluster { mount, .. } = &released_volume("");
+        mount.start();
+        let other = Mount::new("other", "");
+        released(&other).start();
+        other.kill();
+        other.start();
+        wait_until("its lease ends", || versions(&mount.status(), "mounts") == [NEW; 2]);
+        assert_eq!(mount.json("upgrade")["features"], json!(FEATURES));
     });
 }

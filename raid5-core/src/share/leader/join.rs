@@ -60,6 +60,9 @@ impl Leader {
             Arc::new(MountSession { name, peer, lead, session, was_present, is_new, ..blank });
         {
             let mut state = self.state.lock();
+            for namesake in state.sessions.values().filter(|it| is_new && it.name == joining.name) {
+                namesake.is_superseded.store(true, Relaxed);
+            }
             state.sessions.insert(mount, member.clone());
             state.was_shared |= !is_own || !is_new;
             state.has_late_mount |= !was_present && !is_new;

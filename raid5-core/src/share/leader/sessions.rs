@@ -42,6 +42,7 @@ impl MountSession {
             is_new: false,
             is_recorded: AtomicBool::new(false),
             is_ready: AtomicBool::new(false),
+            is_superseded: AtomicBool::new(false),
             unborn: Default::default(),
             former_locks: Default::default(),
             returned: Default::default(),
@@ -123,7 +124,10 @@ impl Leader {
         }
         let LeaderRequest { mount, session, body } = request;
         let found = self.state.lock().sessions.get(&mount).cloned();
-        found.iter().for_each(|member| member.ticks_left.store(LEASE_TICKS, Relaxed));
+        if let Some(member) = &found {
+            member.ticks_left.store(LEASE_TICKS, Relaxed);
+            member.is_superseded.store(false, Relaxed);
+        }
         let member =
             found.filter(|member| member.session == session).ok_or(LeaderRefusal::NotJoined);
         let leader = self.clone();
@@ -281,7 +285,8 @@ impl Leader {
         state.sessions.remove(&mount);
         state.awaited.remove(&mount);
         state.silent.retain(|_, (since, _)| since.elapsed() < MAY_RETURN);
-        if may_return && has_joined && state.silent.len() < MAX_MOUNTS {
+        let may_be_cut_off = may_return && has_joined && !member.is_superseded.load(Relaxed);
+        if may_be_cut_off && state.silent.len() < MAX_MOUNTS {
             state.silent.insert(member.name.clone(), (Instant::now(), member.peer.clone()));
         }
         Ok(())

@@ -180,6 +180,8 @@ pub(super) struct MountSession {
     /// The mount table has it durably, so the next leader will wait for the changes that it keeps.
     pub is_recorded: AtomicBool,
     pub is_ready: AtomicBool,
+    /// A new mount of its name has joined since it was last heard, so it has ended if it stays silent.
+    pub is_superseded: AtomicBool,
     /// What it has open of the files that its replay has yet to make.
     pub unborn: Mutex<BTreeMap<InodeId, Vec<Handle>>>,
     /// It holds these once more during a late replay.
