@@ -106,7 +106,7 @@ impl Array {
             let images: Vec<_> = rows
                 .iter()
                 .zip(&found)
-                .map(|(row, found)| self.restore(row, found, &laggards))
+                .map(|(row, found)| self.restore_to_rewrite(row, found, &laggards))
                 .collect();
             let lacks_answers = |index: usize| {
                 images[index].is_none() && self.unanswered(&rows[index], &found[index]).is_some()
@@ -133,7 +133,7 @@ impl Array {
         let (found, laggards) = self.fetch_stripes(rows, ReadPolicy::Full(&[])).await;
         let remains = |(row, found): (&Row, Vec<Found>)| {
             let (image, slow) =
-                (self.restore(row, &found, &laggards), laggards.slow_server_of(row));
+                (self.restore_to_rewrite(row, &found, &laggards), laggards.slow_server_of(row));
             // A mirror that is slow answers with an old write, which only a current server contradicts.
             let is_confirmed = |image: &Image| {
                 let evidence = self.lock().evidence_of(row, &found, &laggards);
@@ -171,6 +171,14 @@ impl Array {
     pub(crate) fn restore(&self, row: &Row, found: &[Found], laggards: &Laggards) -> Option<Image> {
         let stamp = self.lock().last_write(row, found, laggards)?;
         stripe::assemble(self.checksummer(), row, found, stamp)
+    }
+
+    /// The same for a caller whose copy will outrank every write so far. A server that has not answered may
+    /// be the only one to show that the last write is on a predecessor.
+    fn restore_to_rewrite(&self, row: &Row, found: &[Found], laggards: &Laggards) -> Option<Image> {
+        let is_open = self.unanswered(row, found).is_some()
+            && self.servers.lock().has_predecessor_to_compare(&row.layout);
+        self.restore(row, found, laggards).filter(|_| !is_open)
     }
 
     /// Counts and logs a bad block, unless its server is known to lack writes there.

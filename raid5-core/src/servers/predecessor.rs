@@ -130,13 +130,19 @@ impl ServerSetState {
         replaced.count() + layout.tolerance() >= layout.servers.len()
     }
 
-    /// Whether that may be so whatever the marks say, since a predecessor that is needed has yet to be compared.
+    /// Whether that may be so whatever the marks say.
     pub fn is_in_doubt(&self, layout: &Layout) -> bool {
+        self.has_predecessor_to_compare(layout) && self.can_hide_a_write(layout)
+    }
+
+    /// Whether a predecessor that is needed has yet to be compared. Members then count as current, though
+    /// they lack what could not be rebuilt without it.
+    pub fn has_predecessor_to_compare(&self, layout: &Layout) -> bool {
         let is_due = |id: &ServerId| {
             self.predecessor(*id)
                 .is_some_and(|it| it.is_needed || it.earlier.is_some() || self.is_rechecked(*id))
         };
-        layout.servers.iter().any(is_due) && self.can_hide_a_write(layout)
+        layout.servers.iter().any(is_due)
     }
 
     /// Notes that a stripe could not be rebuilt without the predecessor, which did not answer.

@@ -1,8 +1,10 @@
 //! A place changes hands while the server that leaves it holds a write which the others have missed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use raid5_core::format::{Level, ServerId};
+use raid5_core::fs::CallContext::Local;
 use raid5_core::fs::{Fs, InodeId, LossTracker};
 use raid5_core::maintenance::ServerState;
 use raid5_tests::harness::MIB;
@@ -27,7 +29,17 @@ struct Scene {
 }
 
 impl Scene {
-    async fn new((level, servers): (Level, usize)) -> Scene {
+    async fn new(shape: (Level, usize)) -> Scene {
+        Scene::with(shape, async |_| {}, async |_| {}).await
+    }
+
+    /// `before` changes the volume while it is whole, and `meanwhile` when the file has been written.
+    /// As many servers miss that as there is parity.
+    async fn with(
+        (level, servers): (Level, usize),
+        before: impl AsyncFnOnce(&Fs),
+        meanwhile: impl AsyncFnOnce(&Fs),
+    ) -> Scene {
         let shape = Shape { level, servers, width: None, server_size: 24 << 20 };
         let world = World::with_blanks(shape, 2, 1).await;
         let (mount, fs) = mount(&world).await;
@@ -36,13 +48,18 @@ impl Scene {
         // Each free stripe then holds an old write, on which the servers agree.
         let filler = store(&fs, "filler", fs.usage().free).await.unwrap();
         delete(&fs, "filler", filler).await;
+        before(&fs).await;
         sleep(30 * SECOND).await;
 
         begin_replacement(&world, &mount, servers).await.unwrap();
-        mount.maintenance.take_offline(&[ServerId(1)]).await.unwrap();
+        let behind = Vec::from_iter((1..).map(ServerId).take(level.parity()));
+        mount.maintenance.take_offline(&behind).await.unwrap();
         let file = store(&fs, "file", MIB).await.unwrap();
-        world.stall(1, 2 * SECOND);
-        mount.maintenance.bring_online(ServerId(1)).await.unwrap();
+        meanwhile(&fs).await;
+        for server in behind {
+            world.stall(server.index(), 2 * SECOND);
+            mount.maintenance.bring_online(server).await.unwrap();
+        }
         Scene { world, mount, fs, file, replacement: servers, blank: servers + 1 }
     }
 
@@ -53,9 +70,15 @@ impl Scene {
     }
 
     async fn await_rebuilds(&self) {
-        for server in [0, 1] {
+        for server in 0..self.replacement {
             await_state(&self.mount, server, ServerState::Online).await.unwrap();
         }
+    }
+
+    async fn go_back_without_replacement(&self) {
+        self.give_place_to(0).await.unwrap();
+        self.world.kill(self.replacement);
+        self.await_rebuilds().await;
     }
 
     async fn bring_replacement_back(&self) {
@@ -102,9 +125,7 @@ fn replacement_that_is_away_after_going_back_is_read_when_it_returns() {
     for shape in SHAPES {
         block_on(async {
             let scene = Scene::new(shape).await;
-            scene.give_place_to(0).await.unwrap();
-            scene.world.kill(scene.replacement);
-            scene.await_rebuilds().await;
+            scene.go_back_without_replacement().await;
             scene.bring_replacement_back().await;
             scene.require_file_without_replacement().await;
         });
@@ -116,9 +137,7 @@ fn replacement_that_returns_between_two_mounts_is_read() {
     for shape in SHAPES {
         block_on(async {
             let mut scene = Scene::new(shape).await;
-            scene.give_place_to(0).await.unwrap();
-            scene.world.kill(scene.replacement);
-            scene.await_rebuilds().await;
+            scene.go_back_without_replacement().await;
             scene.fs.close().await.unwrap();
             drop(scene.mount);
             scene.world.limit_bandwidth(scene.replacement, None);
@@ -165,9 +184,7 @@ fn replacement_that_is_replaced_while_away_is_read_when_it_returns() {
 fn move_of_mirrors_waits_for_the_replacement_that_is_away() {
     block_on(async {
         let scene = Scene::new(SHAPES[0]).await;
-        scene.give_place_to(0).await.unwrap();
-        scene.world.kill(scene.replacement);
-        scene.await_rebuilds().await;
+        scene.go_back_without_replacement().await;
         let maintenance = &scene.mount.maintenance;
         maintenance.add_servers(scene.blank.to_string(), false).await.unwrap();
         sleep(5 * SECOND).await;
@@ -185,9 +202,7 @@ fn replacement_that_is_away_is_forgotten_once_no_file_needs_it() {
     for shape in SHAPES {
         block_on(async {
             let scene = Scene::new(shape).await;
-            scene.give_place_to(0).await.unwrap();
-            scene.world.kill(scene.replacement);
-            scene.await_rebuilds().await;
+            scene.go_back_without_replacement().await;
             let absent = || scene.mount.maintenance.health().absent_predecessors;
             sleep(60 * SECOND).await;
             assert_eq!(absent(), [scene.replacement.to_string()]);
@@ -197,6 +212,140 @@ fn replacement_that_is_away_is_forgotten_once_no_file_needs_it() {
             assert_eq!(absent(), [""; 0]);
         });
     }
+}
+
+async fn named(fs: &Fs, name: &str) -> InodeId {
+    let file = fs.lookup(InodeId::ROOT, name.as_bytes()).await.unwrap().inode;
+    fs.forget(file, 1);
+    file
+}
+
+#[test]
+fn space_map_that_only_the_replacement_had_is_written_again_before_that_is_forgotten() {
+    block_on(async {
+        let shorten = async |fs: &Fs| {
+            let kept = named(fs, "kept").await;
+            for offset in (0..6).map(|index| index * MIB) {
+                fs.punch_hole(Local, kept, offset, 4096).await.unwrap();
+            }
+            fs.commit().await.unwrap();
+        };
+        let scene = Scene::with(SHAPES[0], async |_| {}, shorten).await;
+        scene.go_back_without_replacement().await;
+        delete(&scene.fs, "file", scene.file).await;
+        sleep(120 * SECOND).await;
+        assert_eq!(scene.mount.maintenance.health().absent_predecessors, [""; 0]);
+        scene.fs.close().await.unwrap();
+        drop(scene.mount);
+        let (_mount, fs) = mount(&scene.world).await;
+        assert_eq!(fs.audit().await, Ok(Default::default()));
+    });
+}
+
+/// Leaves no whole stripe, so that each write goes into the gaps of the file `sieve`.
+async fn perforate(fs: &Fs) {
+    let length = fs.usage().free / MIB * MIB;
+    let sieve = store(fs, "sieve", length).await.unwrap();
+    for offset in (0..length).step_by(8192) {
+        fs.punch_hole(Local, sieve, offset, 4096).await.unwrap();
+    }
+    fs.commit().await.unwrap();
+    store(fs, "plug", fs.usage().free - 3 * MIB).await.unwrap();
+}
+
+/// Frees the blocks of `sieve` in the file's stripes, which have two data columns.
+async fn open_gaps_beside(fs: &Fs, file: InodeId) {
+    let stripe = async |file, offset| Some(fs.locate(file, offset).await.ok()??.0.0 / 2);
+    let (sieve, mut shared, mut gaps) = (named(fs, "sieve").await, Vec::new(), 0);
+    for offset in (0..MIB).step_by(4096) {
+        shared.extend(stripe(file, offset).await);
+    }
+    for offset in (0..48 * MIB).step_by(4096) {
+        if stripe(sieve, offset).await.is_some_and(|it| shared.contains(&it)) {
+            fs.punch_hole(Local, sieve, offset, 4096).await.unwrap();
+            gaps += 1;
+        }
+    }
+    assert!(gaps > 0, "the file is in stripes of its own");
+    fs.commit().await.unwrap();
+}
+
+#[test]
+fn refill_does_not_bury_a_write_of_which_only_a_silent_server_knows() {
+    for is_cut in [false, true] {
+        block_on(async {
+            let scene = Scene::with((Level::Six, 4), perforate, async |_| {}).await;
+            scene.go_back_without_replacement().await;
+            open_gaps_beside(&scene.fs, scene.file).await;
+            let world = &scene.world;
+            if is_cut {
+                world.cut(None, 3)
+            } else {
+                world.delay(3, SECOND * 2 / 5)
+            }
+            // There is no other room, so the commit needs that server.
+            assert_eq!(store(&scene.fs, "more", MIB).await.is_err(), is_cut);
+            world.delay(3, Duration::ZERO);
+            world.join(None, 3);
+            scene.bring_replacement_back().await;
+            scene.fs.commit().await.unwrap();
+            require_intact(&scene.fs, named(&scene.fs, "more").await, MIB).await.unwrap();
+            require_intact(&scene.fs, scene.file, MIB).await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn move_does_not_bury_a_write_of_which_only_an_offline_server_knows() {
+    for (level, servers, last) in [(Level::Five, 3, ServerId(2)), (Level::Six, 4, ServerId(3))] {
+        block_on(async {
+            let scene = Scene::new((level, servers)).await;
+            scene.go_back_without_replacement().await;
+            let maintenance = &scene.mount.maintenance;
+            maintenance.add_servers(scene.blank.to_string(), false).await.unwrap();
+            sleep(5 * SECOND).await;
+            maintenance.take_offline(&[last]).await.unwrap();
+            maintenance.remove_servers(&[last], scene.fs.usage().used / 4096).await.unwrap();
+            sleep(60 * SECOND).await;
+            maintenance.bring_online(last).await.expect("the removal has waited for it");
+            scene.bring_replacement_back().await;
+            restore_health(&scene.world, maintenance, true).await.unwrap();
+            assert_eq!(maintenance.health().servers.len(), servers);
+            require_intact(&scene.fs, scene.file, MIB).await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn refill_asks_the_two_replacements_that_alone_have_a_write() {
+    block_on(async {
+        let shape = Shape { level: Level::Six, servers: 4, width: None, server_size: 24 << 20 };
+        let world = World::with_blanks(shape, 2, 1).await;
+        let (mount, fs) = mount(&world).await;
+        let maintenance = &mount.maintenance;
+        store(&fs, "kept", 6 * MIB).await.unwrap();
+        perforate(&fs).await;
+        let give = async |place, server: usize| {
+            world.limit_bandwidth(server, Some(200_000));
+            maintenance.start_repair(ServerId(place), Some(server.to_string())).await.unwrap();
+        };
+        give(0, 4).await;
+        give(1, 5).await;
+        sleep(SECOND).await;
+        maintenance.take_offline(&[ServerId(2), ServerId(3)]).await.unwrap();
+        let file = store(&fs, "file", MIB).await.unwrap();
+        for server in [2, 3] {
+            world.limit_bandwidth(server, Some(20_000));
+            maintenance.bring_online(ServerId(server as _)).await.unwrap();
+        }
+        give(0, 0).await;
+        give(1, 1).await;
+        open_gaps_beside(&fs, file).await;
+        store(&fs, "more", MIB).await.unwrap();
+        world.servers().for_each(|server| world.limit_bandwidth(server, None));
+        sleep(120 * SECOND).await;
+        require_intact(&fs, file, MIB).await.unwrap();
+    });
 }
 
 #[test]
