@@ -81,6 +81,9 @@ def _incremental(source: Volume, replica: Volume, options: Options) -> Table:
     first = seconds_for(partial(source.admin, "replicate", replica.mount_point))
     rsync = partial(run, "rsync", "-aHAX", "--delete", f"{files.root}/", source.home / "rsync")
     first_rsync = seconds_for(rsync)
+    # rsync has changed the access time of every directory, which is not the change to be measured.
+    source.admin("snapshot", "create", "b")
+    source.admin("replicate", replica.mount_point)
     increment = partial(_increment, source, replica, files, sizes)
     taken = medians({"raid5": increment}, options.rounds)["raid5"]
     go_cold(source, sizes)
