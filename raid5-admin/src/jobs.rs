@@ -119,8 +119,10 @@ pub async fn replace(mount: &Mount, id: ServerId, to: String) -> Result<Report> 
     let job = Job::Replace { id, from: old.clone(), to };
     let findings = follow(mount, job.clone()).await?;
 
-    let new = address_in(mount.status().await?).filter(|new| *new != old);
-    let last = new.filter(|_| findings.lost_stripes == 0).map(|new| {
+    let status = mount.status().await?;
+    // A stripe may look whole, and hold an old write where the old server has the last.
+    let is_whole = findings.lost_stripes + status.lost_file_count + status.lost_nodes == 0;
+    let last = address_in(status).filter(|new| is_whole && *new != old).map(|new| {
         let is_elsewhere = split_disk(&new).0 != split_disk(&old).0;
         format!(
             "The old server, {}, is no longer needed.{}",

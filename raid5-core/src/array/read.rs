@@ -163,8 +163,7 @@ impl Array {
 
     /// A server of the stripe that has not answered, and still may.
     pub(crate) fn unanswered(&self, row: &Row, found: &[Found]) -> Option<ServerId> {
-        let silent = row.cells().zip(found).filter(|(_, found)| found.is_silent());
-        silent.map(|(cell, _)| cell.server).find(|id| !self.servers.lock().is_written_off(*id))
+        stripe::silent(row, found).into_iter().find(|id| !self.servers.lock().is_written_off(*id))
     }
 
     /// The stripe as last written, if what was found proves it and is enough to rebuild it.
@@ -176,8 +175,7 @@ impl Array {
     /// The same for a caller whose copy will outrank every write so far. A server that has not answered may
     /// be the only one to show that the last write is on a predecessor.
     fn restore_to_rewrite(&self, row: &Row, found: &[Found], laggards: &Laggards) -> Option<Image> {
-        let is_open = self.unanswered(row, found).is_some()
-            && self.servers.lock().has_predecessor_to_compare(&row.layout);
+        let is_open = self.servers.lock().forbids_rewrite(&row.layout, &stripe::silent(row, found));
         self.restore(row, found, laggards).filter(|_| !is_open)
     }
 

@@ -44,6 +44,9 @@ impl Txn<'_> {
         {
             from = id.0 + 1;
             self.dirty(id).await?;
+            if self.awaits_server(id) {
+                continue;
+            }
             for (dead, row) in self.part_live_stripes(id) {
                 batch.push(row);
                 room += dead as usize;
@@ -57,6 +60,13 @@ impl Txn<'_> {
             }
         }
         self.refill_batch(batch, placement).await
+    }
+
+    /// Whether no stripe of a dirty zone may be rewritten now, so that reading them would be in vain.
+    fn awaits_server(&self, id: ZoneId) -> bool {
+        let (layout, servers) = (&self.dirty_zones[&id].zone.layout, self.array.servers.lock());
+        let away = layout.servers.iter().copied().filter(|id| !servers.is_connected(*id));
+        servers.is_available() && servers.forbids_rewrite(layout, &Vec::from_iter(away))
     }
 
     /// The committed stripes of a dirty zone that have dead columns, those with most first.
@@ -87,7 +97,7 @@ impl Txn<'_> {
         let is_safe_to_hedge = {
             let servers = array.servers.lock();
             servers.parity_covers(&[])
-                && !rows.iter().any(|row| servers.can_hide_a_write(&row.layout))
+                && !rows.iter().any(|row| servers.can_hide_a_write(&row.layout, &[]))
         };
         let policy = if is_safe_to_hedge { ReadPolicy::Hedged(&[]) } else { ReadPolicy::Full(&[]) };
         let images = array.read_whole(&rows, policy).await?;

@@ -81,9 +81,9 @@ pub struct Predecessor {
     pub member: Member,
     /// It had every write until the change, so that the two together have them all.
     pub was_whole: bool,
-    /// A stripe could not be rebuilt while it was away. It may have the missing block.
+    /// It may have a write that the members lack, and is to be compared with them.
     pub is_needed: bool,
-    /// The server before this one, which was still needed. It is the predecessor again after this one.
+    /// Another server that had the place and is still needed. It is the predecessor after this one.
     pub earlier: Option<Member>,
 }
 

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::ServerId;
 use super::layout::{Cell, Row};
 use crate::block::{Birth, Checksummer, Stamp, Tag, ZERO_BLOCK};
 use crate::parity;
@@ -171,6 +172,12 @@ pub fn last_write(evidence: &[ColumnEvidence], k: usize) -> Option<Stamp> {
             || is_confirmed(evidence, newest)
             || evidence.iter().all(|column| column.answered));
     proven.then_some(newest)
+}
+
+/// The servers of the stripe that have not answered.
+pub fn silent(row: &Row, found: &[Found]) -> Vec<ServerId> {
+    let silent = row.cells().zip(found).filter(|(_, found)| found.is_silent());
+    silent.map(|(cell, _)| cell.server).collect()
 }
 
 /// Whether a server that has missed no write holds this stamp.

@@ -67,6 +67,8 @@ struct Differing {
     rows: Vec<(Row, Option<Stamp>)>,
     /// The server has no sound block in any of them, so that it need not be read.
     has_none: bool,
+    /// The servers that did not answer for all of them.
+    silent: Vec<ServerId>,
 }
 
 /// Why a pass ended early.
@@ -273,7 +275,7 @@ impl Rebuilder {
     /// Makes the server's columns of some stripes of one zone right, once it has flushed.
     async fn rebuild(&self, id: ServerId, since: Stamp, batch: &[Row]) -> Result<(), EndedEarly> {
         // Even a blank server is asked. What an earlier pass left in its cache is flushed only if checked.
-        let Differing { rows, has_none } = self.differing(id, since, batch).await;
+        let Differing { rows, has_none, mut silent } = self.differing(id, since, batch).await;
         let attendance = self.array.servers().lock().attendance_of_predecessors();
         let (mut repairs, mut doubtful) = (WriteBatch::default(), Vec::new());
         let rows = self.copy_from_predecessor(id, rows, &mut repairs).await;
@@ -288,12 +290,16 @@ impl Rebuilder {
         let is_skipped = has_none && self.array.servers().lock().predecessor_session(id).is_none();
         let laggards = self.array.lock().laggards(&rows);
         let skip = if is_skipped { &[id][..] } else { &[] };
+        // A server that confirmed the last write by its tags may have left since.
+        let mut note = |row: &Row, found: &[Found], skip: &[ServerId]| {
+            silent.extend(stripe::silent(row, found).into_iter().filter(|id| !skip.contains(id)));
+            let evidence = self.array.lock().evidence_of(row, found, &laggards);
+            self.last_write(row, &evidence);
+        };
         for (row, (verdict, found)) in
             rows.iter().zip(examine(&self.array, &rows, skip, false).await)
         {
-            if is_skipped {
-                self.last_write(row, &self.array.lock().evidence_of(row, &found, &laggards));
-            }
+            note(row, &found, skip);
             match verdict {
                 Verdict::Known(image, bad) => take(row, image, bad),
                 _ => doubtful.push(row.clone()),
@@ -301,7 +307,8 @@ impl Rebuilder {
         }
         let predecessor = self.array.servers().lock().predecessor_session(id).cloned();
         let (mut lost, mut lost_slots) = (Vec::new(), None);
-        for (row, verdict, _) in examine_steadily(&self.array, doubtful, false).await? {
+        for (row, verdict, found) in examine_steadily(&self.array, doubtful, false).await? {
+            note(&row, &found, &[]);
             match verdict {
                 Verdict::Known(image, bad) => take(&row, image, bad),
                 Verdict::Lost(_) if is_slot(&row) => lost_slots = Some(row.zone),
@@ -320,7 +327,11 @@ impl Rebuilder {
                 Verdict::Unknown => return Err(EndedEarly::Later),
             }
         }
-        self.array.servers().lock().note_predecessors_missed(&batch[0].layout, &attendance);
+        self.array.servers().lock().note_predecessors_missed(
+            &batch[0].layout,
+            &silent,
+            &attendance,
+        );
         if let Some(zone) = lost_slots {
             rewrite_slots(&self.array, zone).await.map_err(|_| EndedEarly::Later)?;
         }
@@ -409,7 +420,7 @@ impl Rebuilder {
                 && servers.check(&own, |_| Stamp::MAX).await.iter().all(|it| *it == Some(None))
             {
                 let rows = rows.iter().map(|row| (row.clone(), None)).collect();
-                return Differing { rows, has_none: true };
+                return Differing { rows, has_none: true, silent: Vec::new() };
             }
         }
         let laggards = self.array.lock().laggards(rows);
@@ -417,10 +428,14 @@ impl Rebuilder {
             .check_stripes(rows, |server| if server == id { since } else { Stamp::MAX })
             .await;
         let state = self.array.lock();
-        let is_in_doubt = state.servers.is_in_doubt(&rows[0].layout);
+        let cells = rows.iter().flat_map(Row::cells).zip(answers.iter().flatten());
+        let silent = Vec::from_iter(
+            cells.filter(|(_, answer)| answer.is_none()).map(|(cell, _)| cell.server),
+        );
+        let is_in_doubt = state.servers.is_in_doubt(&rows[0].layout, &silent);
         let is_replaced = |id: &ServerId| state.servers.predecessor(*id).is_some();
         let has_predecessor = rows[0].layout.servers.iter().any(is_replaced);
-        let mut differing = Differing { rows: Vec::new(), has_none: true };
+        let mut differing = Differing { rows: Vec::new(), has_none: true, silent };
         for (row, answers) in rows.iter().zip(answers) {
             let evidence = state.evidence(row, answers.iter().copied(), &laggards);
             let last = self.last_write(row, &evidence);

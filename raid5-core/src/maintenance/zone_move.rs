@@ -205,7 +205,7 @@ impl<'a> Move<'a> {
         // Of two mirrors, the one that answers first may have lost the last write.
         let remains = array.read_remains(&sources).await?;
         self.require_undisturbed(true)?;
-        if array.servers().lock().is_in_doubt(&self.from) {
+        if array.servers().lock().is_in_doubt(&self.from, &[]) {
             self.require_predecessors()?;
         }
         for (source, _) in sources.iter().zip(&remains).filter(|(_, (_, is_lost))| *is_lost) {

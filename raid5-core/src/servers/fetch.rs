@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -175,11 +175,35 @@ impl ServerSet {
 
     /// Reads and checks each cell on the predecessor of its server.
     pub(crate) async fn fetch_from_predecessors(&self, cells: &[Cell]) -> Vec<Found> {
+        let (is_dialing, session) =
+            (ServerSetState::is_dialing_predecessor, ServerSetState::predecessor_session);
+        self.fetch_from_former(cells, is_dialing, session).await
+    }
+
+    /// The same with the newer block of the two, where a place remembers two predecessors.
+    async fn fetch_from_all_predecessors(&self, cells: &[Cell]) -> Vec<Found> {
+        let (is_dialing, session) =
+            (ServerSetState::is_dialing_earlier, ServerSetState::earlier_session);
+        let (later, earlier) = join(
+            self.fetch_from_predecessors(cells),
+            self.fetch_from_former(cells, is_dialing, session),
+        )
+        .await;
+        let stamp = |found: &Found| found.valid().map(|block| block.tag.stamp);
+        later.into_iter().zip(earlier).map(|(a, b)| std::cmp::max_by_key(a, b, stamp)).collect()
+    }
+
+    async fn fetch_from_former(
+        &self,
+        cells: &[Cell],
+        is_dialing: fn(&ServerSetState, ServerId) -> bool,
+        session_of: SessionOf,
+    ) -> Vec<Found> {
         let are_tried = |state: &mut ServerSetState| {
-            cells.iter().all(|cell| !state.is_dialing_predecessor(cell.server)).then_some(())
+            cells.iter().all(|cell| !is_dialing(state, cell.server)).then_some(())
         };
         let _ = timeout(DIAL_WAIT, self.wait_until(are_tried)).await;
-        let reads = self.reads(cells, &[], ServerSetState::predecessor_session);
+        let reads = self.reads(cells, &[], session_of);
         let mut found = vec![Found::Silent; cells.len()];
         for (reply, read) in
             join_all(reads.into_iter().map(|read| read.send(Request::GetUnfenced))).await
@@ -209,11 +233,15 @@ impl ServerSet {
             let newest = stripe::stamps(found).first().copied();
             let is_newest =
                 |found: &Found| found.valid().is_some_and(|block| Some(block.tag.stamp) == newest);
+            let mut silent = stripe::silent(row, found);
+            if let ReadPolicy::Full(skipped) = policy {
+                silent.retain(|id| !skipped.contains(id));
+            }
             let is_last = row
                 .cells()
                 .zip(found)
                 .any(|(cell, found)| whole.contains(&cell.server) && is_newest(found))
-                && !self.lock().is_in_doubt(&row.layout);
+                && !self.lock().is_in_doubt(&row.layout, &silent);
             // Servers that have missed a write can make a whole stripe among them, as one mirror does.
             // Where a place has changed hands, all of them can.
             let enough = match policy {
@@ -237,7 +265,7 @@ impl ServerSet {
             return;
         }
         let cells = Vec::from_iter(wanted.iter().map(|(_, _, cell, _)| *cell));
-        let fetch = self.fetch_from_predecessors(&cells);
+        let fetch = self.fetch_from_all_predecessors(&cells);
         let old = match is_needed {
             true => fetch.await,
             false => timeout(SECOND_OPINION, fetch).await.unwrap_or_default(),

@@ -41,10 +41,14 @@ impl ServerSetState {
         self.zone_sets.crowded = crowded.cloned().collect();
     }
 
-    /// Whether the server has a zone in which those that may miss a write make a whole stripe, as one mirror does.
-    pub(super) fn has_mirrored_zones(&self, id: ServerId) -> bool {
-        let mut zones = self.zone_sets.all.iter();
-        zones.any(|(servers, parity)| servers.contains(&id) && servers.len() <= 2 * parity)
+    /// Whether the server has a zone in which those that may miss a write, with it and others that are new in
+    /// their places, make a whole stripe.
+    pub(super) fn has_narrow_zones(&self, id: ServerId) -> bool {
+        let is_new = |it: &&ServerId| **it == id || self.predecessor(**it).is_some();
+        self.zone_sets.all.iter().any(|(servers, parity)| {
+            servers.contains(&id)
+                && servers.len() <= 2 * parity + servers.iter().filter(is_new).count()
+        })
     }
 
     /// How many servers can fail, wherever they are: `m`.

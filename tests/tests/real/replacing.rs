@@ -52,6 +52,31 @@ fn bad_block_on_another_server_costs_nothing_and_the_old_one_is_copied() {
 }
 
 #[test]
+fn mirror_that_alone_has_a_file_is_not_called_needless() {
+    isolated(|| {
+        let mut cluster = Cluster::with(2, "--level 1");
+        let mount = cluster.mount.clone();
+        // Each free stripe then holds an old write, which a rebuild takes for the last.
+        Pattern(1).write("raid/old", SIZE);
+        std::fs::remove_file("raid/old").unwrap();
+        mount.remount();
+        mount.admin("offline 1").succeeded();
+        Pattern(2).write("raid/file", MIB);
+        mount.admin("snapshot create committed").succeeded();
+        let new = cluster.start_blank(2048);
+        cluster.servers[0].kill();
+        let _ = mount.admin("online 1");
+        let said = mount.admin(&format!("replace 0 --to {new}"));
+        let said = said.stdout + &said.stderr;
+        assert!(said.contains("raid/file") && !said.contains("no longer needed"), "{said}");
+
+        cluster.servers[0].start();
+        wait_until("nothing is lost", || mount.status()["lost_file_count"] == 0);
+        Pattern(2).check("raid/file", MIB);
+    });
+}
+
+#[test]
 fn another_server_dies_during_the_copy() {
     isolated(|| {
         let mut cluster = loaded_cluster();

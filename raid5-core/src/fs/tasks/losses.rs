@@ -268,7 +268,10 @@ impl LossTracker {
             nodes: lost_nodes.len() as u64,
             ..Losses::default()
         };
-        if !losses.any() && nameless.is_empty() && sealed.is_ok() {
+        // What a predecessor has supplied may be on no member, and it is let go if it leaves with no stripe in question.
+        let is_unaided = !attendance.is_anyone_present()
+            && attendance == self.fs.array().servers().lock().attendance_of_predecessors();
+        if !losses.any() && nameless.is_empty() && sealed.is_ok() && is_unaided {
             *stripes = LostStripes::default();
         }
         // Until then, sound blocks of other files may have no parity.

@@ -3,23 +3,21 @@
 //! Every new write goes to the successor, and the predecessor has the old ones. Its blocks are judged by
 //! their checksums and stamps like any others, so it needs no promise, and may be out of date.
 
+mod follow;
+
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio_util::sync::DropGuard;
 
-use super::ServerSet;
+pub(super) use self::follow::fall_silent;
 use super::disconnected::Disconnected;
 use super::marks::Lack;
-use super::session::{self, Session};
+use super::session::Session;
 use super::state::ServerSetState;
 use crate::format::{ArrayConfig, Extension, Layout, Member, Predecessor, ServerId};
-use crate::protocol::{DiskSpace, Identity, Request, ServerUid};
+use crate::protocol::{DiskSpace, ServerUid};
 use crate::safety::Rule;
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// So many looks without a sign of life end its session.
-const SILENT_LOOKS: u32 = 20;
 /// One that hangs at a bad spot would otherwise have its successor checked without end.
 const MAX_RECHECKS: u32 = 5;
 
@@ -27,10 +25,17 @@ const MAX_RECHECKS: u32 = 5;
 #[derive(PartialEq, Eq)]
 pub struct Attendance(Vec<(ServerId, u64, bool)>);
 
+impl Attendance {
+    pub fn is_anyone_present(&self) -> bool {
+        self.0.iter().any(|(_, _, is_present)| *is_present)
+    }
+}
+
 pub struct PredecessorLink {
     record: Predecessor,
     session: Option<Arc<Session>>,
-    is_watched: bool,
+    /// Ends the task that keeps it connected.
+    watch: Option<DropGuard>,
     has_been_tried: bool,
     /// How often it has connected.
     sessions: u64,
@@ -40,6 +45,15 @@ pub struct PredecessorLink {
     is_failing: bool,
     /// How often its successor has been checked against it.
     rechecks: u32,
+    earlier: EarlierLink,
+}
+
+/// The server that waits behind a predecessor. It is read too, and compared when its turn comes.
+#[derive(Default)]
+struct EarlierLink {
+    session: Option<Arc<Session>>,
+    has_been_tried: bool,
+    rechecks: u32,
 }
 
 impl PredecessorLink {
@@ -47,12 +61,13 @@ impl PredecessorLink {
         PredecessorLink {
             record,
             session: None,
-            is_watched: false,
+            watch: None,
             has_been_tried: false,
             sessions: 0,
             is_written_off: false,
             is_failing: false,
             rechecks: 0,
+            earlier: EarlierLink::default(),
         }
     }
 
@@ -73,13 +88,28 @@ impl ServerSetState {
         self.link(id).predecessor.as_ref()?.session.as_ref().filter(|session| !session.has_ended())
     }
 
+    pub(super) fn earlier_session(&self, id: ServerId) -> Option<&Arc<Session>> {
+        self.link(id)
+            .predecessor
+            .as_ref()?
+            .earlier
+            .session
+            .as_ref()
+            .filter(|session| !session.has_ended())
+    }
+
+    pub(super) fn is_dialing_earlier(&self, id: ServerId) -> bool {
+        let link = self.link(id).predecessor.as_ref();
+        link.is_some_and(|link| link.record.earlier.is_some() && !link.earlier.has_been_tried)
+    }
+
     /// Changes when one of them comes or goes.
     pub fn attendance_of_predecessors(&self) -> Attendance {
         let attendance = |id| {
             Some((
                 id,
                 self.link(id).predecessor.as_ref()?.sessions,
-                self.predecessor_session(id).is_some(),
+                self.predecessor_session(id).or(self.earlier_session(id)).is_some(),
             ))
         };
         Attendance(self.proposed.ids().filter_map(attendance).collect())
@@ -123,26 +153,30 @@ impl ServerSetState {
             && self.member(id).behind_since.is_none()
     }
 
-    /// Whether so many places have changed hands that a write may be on predecessors alone. All the members
-    /// then agree on an older one.
-    pub fn can_hide_a_write(&self, layout: &Layout) -> bool {
-        let replaced = layout.servers.iter().filter(|id| self.predecessor(**id).is_some());
-        replaced.count() + layout.tolerance() >= layout.servers.len()
+    /// Whether so many places have changed hands, or are `silent`, that a write may be on those alone. All the
+    /// members that answer then agree on an older one.
+    pub fn can_hide_a_write(&self, layout: &Layout, silent: &[ServerId]) -> bool {
+        let is_hidden = |id: &&ServerId| self.predecessor(**id).is_some() || silent.contains(id);
+        layout.servers.iter().filter(is_hidden).count() + layout.tolerance() >= layout.servers.len()
     }
 
     /// Whether that may be so whatever the marks say.
-    pub fn is_in_doubt(&self, layout: &Layout) -> bool {
-        self.has_predecessor_to_compare(layout) && self.can_hide_a_write(layout)
+    pub fn is_in_doubt(&self, layout: &Layout, silent: &[ServerId]) -> bool {
+        layout.servers.iter().any(|id| self.is_to_be_compared(*id))
+            && self.can_hide_a_write(layout, silent)
+    }
+
+    /// Whether such a stripe must not be copied, as the copy would outrank a write of which only one of `silent`
+    /// has a sign.
+    pub fn forbids_rewrite(&self, layout: &Layout, silent: &[ServerId]) -> bool {
+        silent.iter().any(|id| !self.is_written_off(*id)) && self.is_in_doubt(layout, silent)
     }
 
     /// Whether a predecessor that is needed has yet to be compared. Members then count as current, though
     /// they lack what could not be rebuilt without it.
-    pub fn has_predecessor_to_compare(&self, layout: &Layout) -> bool {
-        let is_due = |id: &ServerId| {
-            self.predecessor(*id)
-                .is_some_and(|it| it.is_needed || it.earlier.is_some() || self.is_rechecked(*id))
-        };
-        layout.servers.iter().any(is_due)
+    fn is_to_be_compared(&self, id: ServerId) -> bool {
+        self.predecessor(id)
+            .is_some_and(|it| it.is_needed || it.earlier.is_some() || self.is_rechecked(id))
     }
 
     /// Notes that a stripe could not be rebuilt without the predecessor, which did not answer.
@@ -151,8 +185,13 @@ impl ServerSetState {
     }
 
     /// Notes the same of each that may hide a write of such a zone, and has not answered throughout since `before`.
-    pub fn note_predecessors_missed(&mut self, layout: &Layout, before: &Attendance) {
-        if !self.is_in_doubt(layout) {
+    pub fn note_predecessors_missed(
+        &mut self,
+        layout: &Layout,
+        silent: &[ServerId],
+        before: &Attendance,
+    ) {
+        if !self.is_in_doubt(layout, silent) {
             return;
         }
         let has_changed = self.attendance_of_predecessors() != *before;
@@ -208,12 +247,31 @@ impl ServerSetState {
         }
     }
 
+    /// Gives the turn to the server that waits, if nothing more can be had from a needed predecessor for now.
+    fn prefer_earlier(&mut self, id: ServerId) -> Option<()> {
+        self.earlier_session(id).filter(|_| !self.has_work_due(id))?;
+        let link = self.link_mut(id).predecessor.as_mut()?;
+        if !link.record.is_needed || !link.has_been_tried || link.earlier.rechecks == MAX_RECHECKS {
+            return None;
+        }
+        let (mut record, rechecks) = (link.record.clone(), (link.earlier.rechecks, link.rechecks));
+        std::mem::swap(&mut record.member, record.earlier.as_mut()?);
+        let mut next = PredecessorLink::new(Predecessor { was_whole: false, ..record });
+        (next.rechecks, next.earlier.rechecks, next.sessions) =
+            (rechecks.0, rechecks.1, link.sessions + 1);
+        self.forget_predecessor(id);
+        self.link_mut(id).predecessor = Some(next);
+        Some(())
+    }
+
     /// Lets go of those that are away, unless a member has yet to get something.
     pub fn forget_absent_predecessors(&mut self) -> bool {
         let is_absent = |id: &ServerId| {
             self.predecessor(*id).is_some()
                 && self.predecessor_session(*id).is_none()
+                && self.earlier_session(*id).is_none()
                 && !self.is_dialing_predecessor(*id)
+                && !self.is_dialing_earlier(*id)
         };
         let absent = Vec::from_iter(self.proposed.ids().filter(is_absent));
         if absent.is_empty() || self.proposed.ids().any(|id| self.has_work_due(id)) {
@@ -224,11 +282,8 @@ impl ServerSetState {
     }
 
     pub(super) fn forget_predecessor(&mut self, id: ServerId) {
-        self.link_mut(id)
-            .predecessor
-            .take()
-            .and_then(|link| link.session)
-            .inspect(|session| session.end());
+        let Some(link) = self.link_mut(id).predecessor.take() else { return };
+        link.session.iter().chain(&link.earlier.session).for_each(|session| session.end());
     }
 
     pub(super) fn record_predecessors(&mut self) {
@@ -249,7 +304,8 @@ impl ServerSetState {
         });
         let earlier = self.predecessor(id).filter(|it| it.member.uid != successor.uid).cloned();
         // Of the two that had the place, one is no longer read. It is remembered if the others may lack what it holds.
-        let is_relied_on = !self.parity_covers(&[id]);
+        let is_unsettled = self.is_to_be_compared(id);
+        let is_relied_on = is_unsettled || !self.parity_covers(&[id]);
         let remembered =
             |member: Member| Some(member).filter(|it| is_relied_on && it.uid.is_some());
         let mut record = match earlier {
@@ -269,8 +325,8 @@ impl ServerSetState {
                 Predecessor { member: old.clone(), was_whole, is_needed: false, earlier }
             }
         };
-        // Elsewhere a rebuild would notice a write that it cannot restore.
-        record.is_needed |= is_relied_on && self.has_mirrored_zones(id);
+        // A doubt stays with the place. In wider stripes a rebuild would notice a write that it cannot restore.
+        record.is_needed |= is_unsettled || (is_relied_on && self.has_narrow_zones(id));
         self.forget_predecessor(id);
         let (is_useful, link) =
             (record.member.uid.is_some() && Rule::KeepPredecessor.holds(), self.link_mut(id));
@@ -285,74 +341,5 @@ impl ServerSetState {
         self.review(id);
         self.disconnect(id, Disconnected::Dialing);
         self.recall(id);
-    }
-}
-
-impl ServerSet {
-    /// Starts to keep the member's predecessor connected, unless it has none or that is being done.
-    pub(super) fn watch_predecessor(self: &Arc<Self>, id: ServerId) {
-        let mut state = self.lock();
-        if let Some(link) = &mut state.link_mut(id).predecessor
-            && !std::mem::replace(&mut link.is_watched, true)
-        {
-            let (servers, member) = (self.clone(), link.record.member.clone());
-            self.spawn(async move {
-                servers.follow_predecessor(id, member).await;
-                servers.watch_predecessor(id);
-            });
-        }
-    }
-
-    /// Ends when the member has another predecessor, or none.
-    async fn follow_predecessor(&self, id: ServerId, member: Member) -> Option<()> {
-        let set = |session: Option<Arc<Session>>| {
-            self.update(|state| {
-                let link = state
-                    .link_mut(id)
-                    .predecessor
-                    .as_mut()
-                    .filter(|link| link.record.member == member)?;
-                link.sessions += u64::from(session.is_some());
-                link.is_written_off &= session.is_none();
-                link.is_failing = false;
-                (link.session, link.has_been_tried) = (session, true);
-                if link.record.is_needed {
-                    state.settle_predecessor(id);
-                }
-                Some(())
-            })
-        };
-        let identity = member.uid.map(|server| Identity { checksummer: self.checksummer, server });
-        loop {
-            if let Ok((connection, greeting)) =
-                session::hello(&*self.settings.dialer, &member.address).await
-                && greeting.identity == identity
-            {
-                let session = Session::new(connection, Arc::default());
-                set(Some(session.clone()))?;
-                log::info!(
-                    "{} may read from the server that it replaces, at {:?}",
-                    self.lock().name(id),
-                    member.address
-                );
-                tokio::select! {
-                    biased;
-                    _ = session.failure() => {}
-                    () = fall_silent(&session) => session.end(),
-                }
-            }
-            set(None)?;
-            sleep(LOOK_EVERY).await;
-        }
-    }
-}
-
-/// Returns once the server has been silent for long.
-pub(super) async fn fall_silent(session: &Session) {
-    let mut silent = 0;
-    while silent < SILENT_LOOKS {
-        let before = session.signs_of_life();
-        let _ = tokio::join!(timeout(LOOK_EVERY, session.call(Request::Hello)), sleep(LOOK_EVERY));
-        silent = if session.signs_of_life() == before { silent + 1 } else { 0 };
     }
 }

@@ -1,5 +1,7 @@
 //! A place changes hands while the server that leaves it holds a write which the others have missed.
 
+mod wandering;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +12,15 @@ use raid5_core::maintenance::ServerState;
 use raid5_tests::harness::MIB;
 use raid5_tests::sim::checks::{Verdict, failed, require_sound_stripes, restore_health};
 use raid5_tests::sim::{Mount, Shape, World, block_on};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::care::{SECOND, await_state, begin_replacement, require_intact, state_of, store};
 use crate::late_writes::delete;
 use crate::mount;
 
 const SHAPES: [(Level, usize); 2] = [(Level::One, 2), (Level::Five, 3)];
+/// The last server gets the write too, and is the only member that shows it.
+const WITNESSED: [(Level, usize); 2] = [(Level::Five, 3), (Level::Six, 4)];
 
 /// Server 0 is being replaced. The file was written meanwhile, and server 1 has yet to get it.
 struct Scene {
@@ -129,6 +133,66 @@ fn replacement_that_is_away_after_going_back_is_read_when_it_returns() {
             scene.bring_replacement_back().await;
             scene.require_file_without_replacement().await;
         });
+    }
+}
+
+#[test]
+fn replacement_that_returns_while_the_other_holder_is_away_is_kept_for_it() {
+    for (level, servers) in WITNESSED {
+        block_on(async {
+            let scene = Scene::new((level, servers)).await;
+            scene.go_back_without_replacement().await;
+            scene.world.kill(servers - 1);
+            sleep(30 * SECOND).await;
+            scene.bring_replacement_back().await;
+            scene.world.start(servers - 1);
+            sleep(60 * SECOND).await;
+            scene.require_file_without_replacement().await;
+        });
+    }
+}
+
+#[test]
+fn replacement_is_kept_when_it_and_the_other_holder_go_away_together() {
+    for pause in (0..=60).step_by(10).map(Duration::from_millis) {
+        block_on(async {
+            let scene = Scene::new(WITNESSED[0]).await;
+            scene.give_place_to(0).await.unwrap();
+            scene.world.kill(scene.replacement);
+            sleep(pause).await;
+            scene.world.kill(2);
+            sleep(60 * SECOND).await;
+            scene.world.start(2);
+            sleep(60 * SECOND).await;
+            scene.bring_replacement_back().await;
+            scene.require_file_without_replacement().await;
+        });
+    }
+}
+
+#[test]
+fn replacement_is_read_though_the_server_that_took_its_place_is_dead_and_replaced() {
+    for shape in [SHAPES[0], WITNESSED[0], WITNESSED[1]] {
+        for is_being_compared in [false, true] {
+            block_on(async {
+                let scene = Scene::new(shape).await;
+                let (world, maintenance) = (&scene.world, &scene.mount.maintenance);
+                scene.go_back_without_replacement().await;
+                if is_being_compared {
+                    world.limit_bandwidth(scene.replacement, Some(20_000));
+                    world.start(scene.replacement);
+                    sleep(2 * SECOND).await;
+                    assert!(maintenance.health().servers[0].progress.is_some());
+                }
+                world.kill(0);
+                sleep(SECOND).await;
+                maintenance.start_repair(ServerId(0), Some(scene.blank.to_string())).await.unwrap();
+                scene.await_rebuilds().await;
+                world.kill(scene.replacement);
+                scene.bring_replacement_back().await;
+                scene.require_file_without_replacement().await;
+            });
+        }
     }
 }
 
@@ -284,7 +348,9 @@ fn refill_does_not_bury_a_write_of_which_only_a_silent_server_knows() {
                 world.delay(3, SECOND * 2 / 5)
             }
             // There is no other room, so the commit needs that server.
+            let start = Instant::now();
             assert_eq!(store(&scene.fs, "more", MIB).await.is_err(), is_cut);
+            assert!(!is_cut || start.elapsed() < 30 * SECOND, "it has read stripes in vain");
             world.delay(3, Duration::ZERO);
             world.join(None, 3);
             scene.bring_replacement_back().await;
@@ -297,9 +363,9 @@ fn refill_does_not_bury_a_write_of_which_only_a_silent_server_knows() {
 
 #[test]
 fn move_does_not_bury_a_write_of_which_only_an_offline_server_knows() {
-    for (level, servers, last) in [(Level::Five, 3, ServerId(2)), (Level::Six, 4, ServerId(3))] {
+    for (level, servers) in WITNESSED {
         block_on(async {
-            let scene = Scene::new((level, servers)).await;
+            let (scene, last) = (Scene::new((level, servers)).await, ServerId(servers as u16 - 1));
             scene.go_back_without_replacement().await;
             let maintenance = &scene.mount.maintenance;
             maintenance.add_servers(scene.blank.to_string(), false).await.unwrap();
