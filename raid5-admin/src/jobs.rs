@@ -122,11 +122,16 @@ pub async fn replace(mount: &Mount, id: ServerId, to: String) -> Result<Report> 
     let status = mount.status().await?;
     // A stripe may look whole, and hold an old write where the old server has the last.
     let is_whole = findings.lost_stripes + status.lost_file_count + status.lost_nodes == 0;
-    let last = address_in(status).filter(|new| is_whole && *new != old).map(|new| {
+    let last = address_in(status).filter(|new| *new != old).map(|new| {
         let is_elsewhere = split_disk(&new).0 != split_disk(&old).0;
         format!(
-            "The old server, {}, is no longer needed.{}",
+            "The old server, {}, {}{}",
             printable(old.as_bytes()),
+            if is_whole {
+                "is no longer needed."
+            } else {
+                "may have what is lost. Do not wipe it before you have read the status."
+            },
             if is_elsewhere { " Put the new address in the configuration." } else { "" }
         )
     });

@@ -18,15 +18,13 @@ from workloads import write_stream, write_synced_files
 IMBALANCE_LIMIT = 0.02
 REQUESTS_LIMIT = 1
 AMPLIFICATION_LIMIT = 1.05
-STAT_BLOCK = 512
 
 
 def _byte_counters(volume: Volume) -> dict[str, int]:
-    files = (path for n in range(SERVERS) for path in volume.data_directory(n).rglob("*"))
     return {
         "wire": procfs.loopback_traffic(),
         "written": sum(map(procfs.written_to_disk, volume.server_pids())),
-        "stored": sum(path.stat().st_blocks * STAT_BLOCK for path in files),
+        "stored": volume.stored_bytes(),
     }
 
 

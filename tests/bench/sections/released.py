@@ -1,11 +1,13 @@
-"""Every workload on loopback, beside the programs of the last release."""
+"""Every workload on loopback, and the space of a tree, beside the programs of the last release."""
 
+import time
 from functools import partial
 from pathlib import Path
 
 from options import Options
-from report import Figure, Table, times
+from report import Cell, Figure, Table, times
 from rounds import Readings, medians, run_workloads
+from sizes import MIB
 from targets.volume import new_volume
 from workloads import WORKLOADS
 
@@ -18,6 +20,13 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
         with new_volume(scratch, builds[build]) as volume:
             return run_workloads(volume, options.workloads, options.sizes)
 
+    def tree_mib(build: str) -> float:
+        with new_volume(scratch, builds[build]) as volume:
+            before = volume.stored_bytes()
+            WORKLOADS["untar"].rate(volume.mount_point, options.sizes)
+            time.sleep(options.sizes.settle_seconds)
+            return (volume.stored_bytes() - before) / MIB
+
     rates = medians({build: partial(one_round, build) for build in builds}, options.rounds)
     table = Table("Beside the last release")
     for workload in options.workloads:
@@ -27,4 +36,7 @@ def measure(options: Options, binaries: Path, scratch: Path) -> list[Table]:
             **{build: Figure(rates[build][workload]) for build in builds},
             "ratio": times(rates["this build"][workload] / rates["released"][workload]),
         })
-    return [table]
+    space = {build: tree_mib(build) for build in builds}
+    row: dict[str, Cell] = {build: Figure(mib, "{:.1f}") for build, mib in space.items()}
+    row["ratio"] = Figure(space["this build"] / space["released"], "{:.3f}x")
+    return [table, Table("MiB that the tree of untar takes on the servers", rows=[row])]

@@ -16,6 +16,7 @@ from targets.target import SERVERS, Target
 
 HOST = "127.0.0.1"
 PORTS = range(8000, 8000 + SERVERS)
+STAT_BLOCK = 512
 
 
 def is_listening(address: str, port: int) -> bool:
@@ -87,6 +88,10 @@ class Volume(Target):
 
     def data_directory(self, server: int) -> Path:
         return self.home / f"server{server}"
+
+    def stored_bytes(self) -> int:
+        files = (path for n in range(SERVERS) for path in self.data_directory(n).rglob("*"))
+        return sum(path.stat().st_blocks * STAT_BLOCK for path in files)
 
     def start_server(self, server: int) -> None:
         port = PORTS.start + server

@@ -68,7 +68,8 @@ fn mirror_that_alone_has_a_file_is_not_called_needless() {
         let _ = mount.admin("online 1");
         let said = mount.admin(&format!("replace 0 --to {new}"));
         let said = said.stdout + &said.stderr;
-        assert!(said.contains("raid/file") && !said.contains("no longer needed"), "{said}");
+        assert!(said.contains("raid/file") && said.contains("Do not wipe it"), "{said}");
+        assert!(mount.admin("status").stdout.contains("127.0.0.1:8000"));
 
         cluster.servers[0].start();
         wait_until("nothing is lost", || mount.status()["lost_file_count"] == 0);

@@ -27,6 +27,7 @@ struct Scene {
     world: Arc<World>,
     mount: Mount,
     fs: Arc<Fs>,
+    tracker: Arc<LossTracker>,
     file: InodeId,
     replacement: usize,
     blank: usize,
@@ -47,7 +48,7 @@ impl Scene {
         let shape = Shape { level, servers, width: None, server_size: 24 << 20 };
         let world = World::with_blanks(shape, 2, 1).await;
         let (mount, fs) = mount(&world).await;
-        LossTracker::start(fs.clone(), mount.maintenance.clone());
+        let tracker = LossTracker::start(fs.clone(), mount.maintenance.clone());
         store(&fs, "kept", 6 * MIB).await.unwrap();
         // Each free stripe then holds an old write, on which the servers agree.
         let filler = store(&fs, "filler", fs.usage().free).await.unwrap();
@@ -64,7 +65,7 @@ impl Scene {
             world.stall(server.index(), 2 * SECOND);
             mount.maintenance.bring_online(server).await.unwrap();
         }
-        Scene { world, mount, fs, file, replacement: servers, blank: servers + 1 }
+        Scene { world, mount, fs, tracker, file, replacement: servers, blank: servers + 1 }
     }
 
     async fn give_place_to(&self, server: usize) -> Verdict {
@@ -194,6 +195,25 @@ fn replacement_is_read_though_the_server_that_took_its_place_is_dead_and_replace
             });
         }
     }
+}
+
+#[test]
+fn replacement_is_kept_though_the_file_was_found_intact_with_its_help() {
+    block_on(async {
+        let scene = Scene::new(SHAPES[0]).await;
+        scene.go_back_without_replacement().await;
+        sleep(60 * SECOND).await;
+        scene.world.start(scene.replacement);
+        sleep(SECOND).await;
+        scene.tracker.walk_soon();
+        scene.tracker.catch_up().await;
+        assert!(scene.mount.maintenance.health().servers[0].progress.is_some());
+
+        scene.world.kill(scene.replacement);
+        sleep(60 * SECOND).await;
+        scene.bring_replacement_back().await;
+        scene.require_file_without_replacement().await;
+    });
 }
 
 #[test]
