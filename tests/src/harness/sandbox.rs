@@ -124,7 +124,7 @@ fn launch(name: &str, scratch: &Path) -> Child {
         // The shell stays as process 1, where it reaps the daemons that detach.
         .args(["sh", "-c", r#"umask 022; "$@"; exit"#, "sh"])
         .arg(env::current_exe().unwrap())
-        .args(["--exact", name, "--nocapture"])
+        .args(["--exact", name, "--include-ignored", "--nocapture"])
         .current_dir(scratch)
         .env(SCRATCH, scratch)
         .env(binaries::PREBUILT, &*binaries::DIRECTORY)
